@@ -1,0 +1,1 @@
+"""The gNMI server: schema, configuration, telemetry and the terminal."""

@@ -1,0 +1,1 @@
+"""The forwarding manager, its data planes and LSP ping."""

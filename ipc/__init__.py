@@ -1,0 +1,1 @@
+"""What every process shares: replicated tables, links, logging and the supervisor."""

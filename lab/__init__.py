@@ -1,0 +1,1 @@
+"""Routers in network namespaces, for the demo, the tests and the benchmarks."""

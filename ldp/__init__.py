@@ -1,0 +1,1 @@
+"""The LDP speaker (RFC 5036): the ldp-wire and ldp-labels processes."""
