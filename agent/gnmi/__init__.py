@@ -1,0 +1,1 @@
+"""The gNMI server: its RPCs, paths and encodings."""

@@ -1,0 +1,1 @@
+"""The readable tree, its subscriptions and the event log."""
