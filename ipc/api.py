@@ -1,0 +1,26 @@
+"""What the supervisor and the agent tell each other."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from ipc.settings import Role
+from ipc.table import Table
+
+
+class ProcessState(Struct, frozen=True, kw_only=True):
+    status: Literal["starting", "running", "restarting", "stopped"]
+    pid: int | None = None
+    started_at: float | None = None  # seconds since the epoch
+    restarts: int = 0
+    last_failure: str | None = None
+
+
+def process_table() -> Table[Role, ProcessState]:
+    """Published by the supervisor, which lists itself too."""
+    return Table("processes", Role, ProcessState)
+
+
+def demand_table() -> Table[Role, bool]:
+    """Published by the agent: the processes that run only on demand, while their row is True."""
+    return Table("demand", Role, bool)

@@ -1,0 +1,65 @@
+"""Address prefix FECs as plain integers, so that a million of them fit and compare at C speed.
+
+IPv4 is `length << 32 | address` and IPv6 is `(256 + length) << 128 | address`. The address takes the low
+bits because those pick a dict's bucket.
+"""
+
+import socket
+from array import array
+from collections.abc import Sequence
+from itertools import repeat
+
+IPV6_BASE = 256 << 128  # every IPv6 FEC is at least this, and every IPv4 FEC is below it
+_WIDE = 18  # octets that hold any FEC
+
+
+def make(address: bytes, length: int) -> int:
+    """The FEC of a packed 4- or 16-octet address, with its host bits cleared."""
+    bits = 8 * len(address)
+    if bits not in (32, 128) or not 0 <= length <= bits:
+        raise ValueError(f"prefix length {length} does not fit a {bits}-bit address")
+    network = int.from_bytes(address) >> (bits - length) << (bits - length)
+    return length << 32 | network if bits == 32 else (256 + length) << 128 | network
+
+
+def version(fec: int) -> int:
+    return 4 if fec < IPV6_BASE else 6
+
+
+def length(fec: int) -> int:
+    return fec >> 32 if fec < IPV6_BASE else (fec >> 128) - 256
+
+
+def address(fec: int) -> bytes:
+    return (fec & 0xFFFF_FFFF).to_bytes(4) if fec < IPV6_BASE else fec.to_bytes(_WIDE)[2:]
+
+
+def parse(text: str) -> int:
+    """The FEC of "10.0.0.0/8" or "2001:db8::/32"; a bare address is its host prefix."""
+    host, slash, bits = text.partition("/")
+    try:
+        packed = socket.inet_pton(socket.AF_INET6 if ":" in host else socket.AF_INET, host)
+        if slash and not (bits.isascii() and bits.isdigit()):
+            raise ValueError
+        return make(packed, int(bits) if slash else 8 * len(packed))
+    except (OSError, ValueError):
+        raise ValueError(f"{text!r} is not an IP prefix") from None
+
+
+def to_text(fec: int) -> str:
+    if fec < IPV6_BASE:
+        return f"{socket.inet_ntoa((fec & 0xFFFF_FFFF).to_bytes(4))}/{fec >> 32}"
+    return f"{socket.inet_ntop(socket.AF_INET6, address(fec))}/{length(fec)}"
+
+
+def pack(fecs: Sequence[int]) -> bytes:
+    """Many FECs as bytes: one octet that gives the width, then the FECs."""
+    if max(fecs, default=0) < IPV6_BASE:
+        return b"\x08" + array("Q", fecs).tobytes()
+    return bytes([_WIDE]) + b"".join(map(int.to_bytes, fecs, repeat(_WIDE)))
+
+
+def unpack(data: bytes) -> list[int]:
+    if data[0] == 8:
+        return array("Q", data[1:]).tolist()
+    return [int.from_bytes(data[at : at + _WIDE]) for at in range(1, len(data), _WIDE)]

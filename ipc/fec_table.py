@@ -1,0 +1,190 @@
+"""Per-FEC state as columns of 32-bit cells.
+
+One dict per process maps each FEC to a slot, and a column is an array over those slots. A further peer thus
+costs 4 bytes per FEC where a dict would cost over 100. The bulk methods keep their loops inside C.
+"""
+
+from array import array
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from itertools import compress, count, repeat
+from operator import ne, not_
+from weakref import WeakSet, WeakValueDictionary
+
+ABSENT = 0xFFFF_FFFF  # the value of an empty cell; 0 is taken, by explicit null
+
+Watcher = Callable[["Column", Sequence[int], Sequence[int], Sequence[int]], None]
+"""Gets (column, FECs, old values, new values) after cells really changed. It must not alter the sequences."""
+
+_BLANK = array("I", [ABSENT])
+_COMPACT_AFTER = 4096
+
+
+class FecIndex:
+    """The slots of all FECs that a process knows. Share one between its tables."""
+
+    def __init__(self) -> None:
+        self._slots: dict[int, int] = {}
+        self._fecs = [-1]  # slot 0 stands for every unknown FEC, and is never written
+        self._columns: WeakSet[Column] = WeakSet()
+        self._emptied = 0
+
+    def __len__(self) -> int:
+        """Slots in use, counting those that are empty but not yet reclaimed."""
+        return len(self._slots)
+
+    def _find(self, fecs: Iterable[int]) -> list[int]:
+        return list(map(self._slots.get, fecs, repeat(0)))
+
+    def _assign(self, fecs: Sequence[int]) -> list[int]:
+        """Slots for distinct FECs, made where they are missing."""
+        slots = self._find(fecs)
+        if all(slots):
+            return slots
+        new = list(compress(fecs, map(not_, slots)))
+        fresh = list(range(len(self._fecs), len(self._fecs) + len(new)))
+        self._slots.update(zip(new, fresh, strict=True))
+        self._fecs += new
+        return fresh if len(new) == len(fecs) else self._find(fecs)
+
+    def _occupied(self, columns: Iterable["Column"]) -> list[bool]:
+        """For each slot, whether any of the columns has a value there."""
+        size = 4 * len(self._fecs)
+        merged = (1 << 8 * size) - 1
+        for column in columns:  # ABSENT is all ones, so only it survives an AND
+            if column:
+                merged &= int.from_bytes(column._grown())
+        return list(map(ne, array("I", merged.to_bytes(size)), repeat(ABSENT)))
+
+    def _reclaim(self, emptied: int) -> None:
+        """Drop the slots that are empty everywhere, rarely enough that the cost per deletion is constant."""
+        self._emptied += emptied
+        if self._emptied < _COMPACT_AFTER + len(self._fecs) // 2:
+            return
+        self._emptied = 0
+        keep = self._occupied(self._columns)
+        if 4 * keep.count(False) < len(keep):
+            return
+        keep[0] = True
+        for column in self._columns:
+            column._cells = array("I", compress(column._cells, keep))
+        self._fecs = list(compress(self._fecs, keep))
+        self._slots = dict(zip(self._fecs[1:], count(1)))
+
+
+class Column:
+    """One value per FEC. Reading an empty cell gives ABSENT, and writing ABSENT empties it."""
+
+    def __init__(self, table: "FecTable", name: str) -> None:
+        self.table = table
+        self.name = name
+        self._index = table.index
+        self._index._columns.add(self)
+        self._cells = array("I")
+        self._filled = 0
+
+    def __len__(self) -> int:
+        return self._filled
+
+    def __contains__(self, fec: int) -> bool:
+        return self.get(fec) != ABSENT
+
+    def get(self, fec: int) -> int:
+        try:
+            return self._cells[self._index._slots.get(fec, 0)]
+        except IndexError:
+            return ABSENT
+
+    def get_many(self, fecs: Sequence[int]) -> list[int]:
+        if not self._filled:
+            return [ABSENT] * len(fecs)
+        return list(map(self._grown().__getitem__, map(self._index._slots.get, fecs, repeat(0))))
+
+    def fecs(self) -> list[int]:
+        """The FECs that have a value, oldest first, in the order of `values`."""
+        return list(compress(self._index._fecs, map(ne, self._cells, repeat(ABSENT))))
+
+    def values(self) -> list[int]:
+        return list(filter(ABSENT.__ne__, self._cells))
+
+    def items(self) -> list[tuple[int, int]]:
+        return list(zip(self.fecs(), self.values(), strict=True))
+
+    def where(self, test: Callable[[int], object]) -> list[int]:
+        """The FECs whose value passes `test`, such as a set's `__contains__`. It must refuse ABSENT."""
+        return list(compress(self._index._fecs, map(test, self._cells)))
+
+    def set(self, fec: int, value: int) -> None:
+        if self.get(fec) != value:
+            self.set_many([fec], [value])
+
+    def delete(self, fec: int) -> None:
+        self.set(fec, ABSENT)
+
+    def set_many(self, fecs: Sequence[int], values: Sequence[int]) -> None:
+        """Write one value for each FEC; of a FEC that is repeated, the last."""
+        if len(fecs) != len(values):
+            raise ValueError(f"{len(values)} values for {len(fecs)} FECs")
+        if len(set(fecs)) != len(fecs):
+            last = dict(zip(fecs, values, strict=True))
+            fecs, values = list(last), list(last.values())
+        old = self.get_many(fecs)
+        differs = list(map(ne, old, values))
+        if not all(differs):
+            fecs, old, values = (list(compress(items, differs)) for items in (fecs, old, values))
+        if not fecs:
+            return
+        slots = self._index._assign(fecs)
+        deque(map(self._grown().__setitem__, slots, values), maxlen=0)
+        emptied = values.count(ABSENT)
+        self._filled += old.count(ABSENT) - emptied
+        if self._filled:
+            self.table._filled[self.name] = self
+        else:
+            del self.table._filled[self.name]
+            self._cells = array("I")
+        self._index._reclaim(emptied)
+        for watcher in self.table._watchers:
+            watcher(self, fecs, old, values)
+
+    def fill(self, fecs: Sequence[int], value: int) -> None:
+        self.set_many(fecs, [value] * len(fecs))
+
+    def delete_many(self, fecs: Sequence[int]) -> None:
+        self.fill(fecs, ABSENT)
+
+    def clear(self) -> None:
+        self.delete_many(self.fecs())
+
+    def _grown(self) -> "array[int]":
+        if missing := len(self._index._fecs) - len(self._cells):
+            self._cells += _BLANK * missing
+        return self._cells
+
+
+class FecTable:
+    """Named columns. `table[name]` makes a column on first use, and an empty one costs nothing."""
+
+    def __init__(self, name: str, index: FecIndex | None = None) -> None:
+        self.name = name
+        self.index = FecIndex() if index is None else index
+        self._columns: WeakValueDictionary[str, Column] = WeakValueDictionary()
+        self._filled: dict[str, Column] = {}
+        self._watchers: list[Watcher] = []
+
+    def __getitem__(self, name: str) -> Column:
+        column = self._columns.get(name)
+        if column is None:
+            column = self._columns[name] = Column(self, name)
+        return column
+
+    def columns(self) -> list[Column]:
+        """The columns that hold at least one value."""
+        return list(self._filled.values())
+
+    def fecs(self, columns: Iterable[Column] | None = None) -> list[int]:
+        """The FECs that have a value in any of `columns`, or in any of this table's."""
+        return list(compress(self.index._fecs, self.index._occupied(self.columns() if columns is None else columns)))
+
+    def watch(self, watcher: Watcher) -> None:
+        self._watchers.append(watcher)

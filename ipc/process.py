@@ -1,0 +1,73 @@
+"""The life of a supervised process, seen from inside it."""
+
+import asyncio
+import logging
+import os
+import signal
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+from ipc.settings import Settings
+
+log = logging.getLogger(__name__)
+
+ALIVE, READY = b".", b"R"  # what a process writes to its heartbeat pipe
+EXIT_FATAL = os.EX_CONFIG
+
+_heartbeat_fd: int | None = None
+
+
+class FatalError(Exception):
+    """A restart would not help, so all of lsrd stops. The message tells the operator what to do."""
+
+
+def ready() -> None:
+    """Tell the supervisor that this process is serving."""
+    _report(READY)
+
+
+def run(main: Callable[[Settings], Coroutine[Any, Any, None]], settings: Settings, heartbeat_fd: int) -> int:
+    """Run `main` until SIGTERM cancels it, and return the exit status."""
+    global _heartbeat_fd
+    _heartbeat_fd = heartbeat_fd
+    os.set_blocking(heartbeat_fd, False)
+    try:
+        asyncio.run(_serve(main, settings))
+    except Exception as error:
+        if fatal := _fatal_cause(error):
+            log.error("%s", fatal)
+            return EXIT_FATAL
+        log.exception("stopping after an internal error")
+        return 1
+    return 0
+
+
+async def _serve(main: Callable[[Settings], Coroutine[Any, Any, None]], settings: Settings) -> None:
+    loop = asyncio.get_running_loop()
+    task = asyncio.create_task(main(settings))
+
+    def beat() -> None:  # from the event loop, since that is what must not hang
+        _report(ALIVE)
+        loop.call_later(settings.watchdog_seconds / 5, beat)
+
+    def stop() -> None:
+        if not task.cancelling():  # a second signal must not cut the clean-up short
+            task.cancel()
+
+    beat()
+    loop.add_signal_handler(signal.SIGTERM, stop)
+    with suppress(asyncio.CancelledError):
+        await task
+
+
+def _report(what: bytes) -> None:
+    if _heartbeat_fd is not None:
+        with suppress(BlockingIOError, BrokenPipeError):
+            os.write(_heartbeat_fd, what)
+
+
+def _fatal_cause(error: BaseException) -> FatalError | None:
+    if isinstance(error, BaseExceptionGroup):
+        return next(filter(None, map(_fatal_cause, error.exceptions)), None)
+    return error if isinstance(error, FatalError) else None
