@@ -1,0 +1,38 @@
+"""Every module in yang/ compiles with two independent tools, and the IETF ones define the published schema."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+YANG = ROOT / "yang"
+BUNDLED = Path(sys.prefix, "share/yang/modules")
+SEARCH_PATH = [YANG, BUNDLED / "ietf", BUNDLED / "iana"]
+MODULES = sorted(YANG.glob("*.yang"))
+SCHEMA_FACTS = ROOT.parent / "shared/tools/schema-facts"
+
+
+def complaints(*command):
+    done = subprocess.run(command, capture_output=True, text=True)
+    return done.returncode, done.stderr
+
+
+def test_pyang_finds_nothing_to_say():
+    pyang = Path(sys.executable).with_name("pyang")
+    assert complaints(pyang, "--strict", "--path", ":".join(map(str, SEARCH_PATH)), *MODULES) == (0, "")
+
+
+@pytest.mark.skipif(not shutil.which("yanglint"), reason="needs yanglint")
+def test_yanglint_finds_nothing_to_say():
+    paths = [f"--path={folder}" for folder in SEARCH_PATH]
+    assert complaints("yanglint", *paths, BUNDLED / "ietf/ietf-ip.yang", *MODULES) == (0, "")
+
+
+@pytest.mark.skipif(not SCHEMA_FACTS.exists(), reason="needs the tables of the published schemas")
+def test_ietf_modules_define_the_published_schema():
+    done = subprocess.run([sys.executable, SCHEMA_FACTS, YANG], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count(": same") == len(list(YANG.glob("ietf-*.yang")))
