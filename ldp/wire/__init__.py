@@ -1,0 +1,1 @@
+"""The ldp-wire process: hello adjacencies, TCP sessions and their timers."""
