@@ -1,0 +1,399 @@
+"""What the forwarding manager exchanges with the other processes.
+
+Each class of tables is built at both ends of a link, and its `tables` are published by one and mirrored by the other.
+Addresses are packed (4 or 16 octets), FECs are those of `ipc.fec`, and a label cell holds the label itself.
+"""
+
+from enum import StrEnum
+
+from msgspec import Struct
+
+from ipc.fec_table import FecIndex, FecTable
+from ipc.replication import AnyTable
+from ipc.table import Table
+
+IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, IMPLICIT_NULL = 0, 2, 3
+FIRST_LABEL, LAST_LABEL = 16, 0xFFFFF
+DEFAULT_RANGE = (16000, LAST_LABEL)  # for LDP, without a manager block; the labels below stay free for static LSPs
+ONLY = ""  # the key in a table of one row
+
+
+class Row(Struct, frozen=True):
+    """Immutable and hashable."""
+
+
+class Message(Struct, frozen=True, tag=True):
+    """Sent or called over a link."""
+
+
+# The kernel's interfaces and routes: from forwarding to anybody.
+
+
+class Interface(Row, kw_only=True):
+    name: str
+    up: bool  # enabled, with a carrier
+    enabled: bool = True
+    oper_state: int = 0  # IF_OPER_*
+    mtu: int = 1500
+    mac: bytes = b""
+    hardware: int = 1  # ARPHRD_*
+    kind: str = ""  # "veth", "vlan"...; empty for a physical port
+    loopback: bool = False
+    point_to_point: bool = False
+    arp: bool = True  # whether next hops on it have link-layer addresses to resolve
+    master: int = 0
+    parent: int = 0
+    changed_ns: int = 0  # when `up` last changed; 0 if that was before forwarding started
+
+
+class Address(Row):
+    ifindex: int
+    address: bytes
+    length: int
+    usable: bool = True  # not while duplicate detection runs, nor after it failed
+    flags: int = 0  # IFA_F_*
+    peer: bytes = b""  # the other end, on a point-to-point link
+
+
+class Host:
+    """Interfaces by ifindex, and their addresses by (ifindex, address, length), those of down interfaces too."""
+
+    def __init__(self) -> None:
+        self.interfaces: Table[int, Interface] = Table("interfaces", int, Interface)
+        self.addresses: Table[tuple[int, bytes, int], Address] = Table("addresses", tuple[int, bytes, int], Address)
+        self.tables: list[AnyTable] = [self.interfaces, self.addresses]
+
+
+class RouteKind(StrEnum):
+    CONNECTED = "connected"  # a subnet of ours, or an address of ours on a loopback interface
+    REMOTE = "remote"
+    BLACKHOLE = "blackhole"
+    UNREACHABLE = "unreachable"
+    PROHIBIT = "prohibit"
+
+
+class NextHop(Row, order=True):
+    ifindex: int
+    address: bytes = b""  # empty if the destination is on the link
+    weight: int = 1
+
+
+class NextHopGroup(Row):
+    """All that a route says besides its prefix. Hops on interfaces that are down are left out."""
+
+    kind: RouteKind
+    hops: tuple[NextHop, ...] = ()
+    protocol: int = 0  # RTPROT_*
+    metric: int = 0
+
+    @property
+    def is_fec(self) -> bool:
+        """Whether LDP binds labels to such routes: not to those that discard, nor to BGP's (protocol 186)."""
+        return bool(self.hops) and self.protocol != 186
+
+
+class Rib:
+    """The best usable route of each prefix in the main table, without link-local, multicast and 127/8 prefixes.
+
+    A group's ID derives from its content: a row never changes, and a restart of forwarding changes no cell. A cell that
+    is about to change may name a group that has gone, so read groups with `get`. The first snapshot is complete.
+    """
+
+    def __init__(self, index: FecIndex | None = None) -> None:
+        self.groups: Table[int, NextHopGroup] = Table("next-hop-groups", int, NextHopGroup)
+        self.table = FecTable("rib", index)
+        self.routes = self.table["group"]
+        self.tables: list[AnyTable] = [self.groups, self.table]
+
+
+# Between forwarding and ldp-labels.
+
+
+class LabelPool:
+    """The labels that LDP may bind: those in `ranges` that are not in `static`.
+
+    `ranges` has one row, of sorted inclusive ranges. It is missing while forwarding waits for its configuration, which
+    means "unknown": keep the pool as it was, `static` too.
+    """
+
+    def __init__(self) -> None:
+        self.ranges: Table[str, tuple[tuple[int, int], ...]] = Table("label-ranges", str, tuple[tuple[int, int], ...])
+        self.static: Table[int, bool] = Table("static-labels", int, bool)
+        self.tables: list[AnyTable] = [self.ranges, self.static]
+
+
+class LdpPeer(Row):
+    addresses: frozenset[bytes] = frozenset()  # from its Address messages
+    interfaces: frozenset[int] = frozenset()  # where it has link adjacencies; link-local addresses count only there
+
+
+class LdpSettings(Row):
+    interfaces: frozenset[str] = frozenset()  # where LDP is enabled: labelled packets may come and go there
+    disabled: frozenset[tuple[str, int]] = frozenset()  # ldp-disable, as (interface, 4 or 6)
+    keep_at_stop: bool = False  # graceful restart: leave the data plane forwarding when lsrd stops
+    starved_fecs: int = 0  # how many FECs wait for a label because the pool is exhausted
+
+
+LOCAL = "local"  # the column of our own labels, the null ones included
+
+
+class LdpBindings:
+    """From ldp-labels. Besides LOCAL, `labels` has a column of accepted labels for each key of `peers`."""
+
+    def __init__(self, index: FecIndex | None = None) -> None:
+        self.settings: Table[str, LdpSettings] = Table("ldp-settings", str, LdpSettings)
+        self.peers: Table[str, LdpPeer] = Table("ldp-peers", str, LdpPeer)
+        self.labels = FecTable("ldp-labels", index)
+        self.local = self.labels[LOCAL]
+        self.tables: list[AnyTable] = [self.settings, self.peers, self.labels]
+
+
+# Configuration: from the agent.
+
+
+class LabelBlock(Row):
+    first: int
+    last: int
+    managed: bool  # LDP takes labels from it; else it is kept free for applications
+
+
+class MplsConfig(Row):
+    ttl_propagate: bool = True
+
+
+class MplsInterfaceConfig(Row):
+    enabled: bool = False
+    maximum_labeled_packet: int | None = None
+
+
+class IpConfig(Row):
+    """None leaves the kernel's value alone."""
+
+    enabled: bool | None = None
+    forwarding: bool | None = None
+    mtu: int | None = None
+    addresses: frozenset[tuple[bytes, int]] = frozenset()
+
+
+class InterfaceConfig(Row):
+    enabled: bool | None = None
+    ipv4: IpConfig = IpConfig()
+    ipv6: IpConfig = IpConfig()
+
+
+class StaticRoute(Row):
+    kind: RouteKind  # CONNECTED stands for "receive"
+    hops: tuple[tuple[str, bytes], ...] = ()  # interface and address; one of them may be empty
+
+
+class Operation(StrEnum):
+    IMPOSE = "impose-and-forward"
+    POP = "pop-and-forward"
+    POP_IMPOSE = "pop-impose-and-forward"
+    SWAP = "swap-and-forward"
+    POP_LOOKUP = "pop-and-lookup"
+
+
+class StackEntry(Row):
+    label: int
+    traffic_class: int | None = None
+    ttl: int | None = None
+
+
+class StaticNhlfe(Row):
+    index: str = ""
+    interface: str = ""  # empty: the one on whose subnet `address` is
+    address: bytes = b""  # empty: the other end of `interface`
+    stack: tuple[StackEntry, ...] = ()  # top first
+    loadshare: int = 1
+    primary: bool = True
+    backup: bool = False
+    backup_index: str | None = None
+
+
+class StaticLsp(Row):
+    operation: Operation
+    fec: int | None = None  # for IMPOSE, and `in_label` for the others
+    in_label: int | None = None
+    in_interface: str = ""
+    nhlfes: tuple[StaticNhlfe, ...] = ()
+
+
+class Configuration:
+    def __init__(self) -> None:
+        self.mpls: Table[str, MplsConfig] = Table("mpls", str, MplsConfig)
+        self.blocks: Table[str, LabelBlock] = Table("label-blocks", str, LabelBlock)
+        self.mpls_interfaces: Table[str, MplsInterfaceConfig] = Table("mpls-interfaces", str, MplsInterfaceConfig)
+        self.interfaces: Table[str, InterfaceConfig] = Table("interface-config", str, InterfaceConfig)
+        self.static_routes: Table[int, StaticRoute] = Table("static-routes", int, StaticRoute)
+        self.static_lsps: Table[str, StaticLsp] = Table("static-lsps", str, StaticLsp)
+        self.tables: list[AnyTable] = [
+            self.mpls,
+            self.blocks,
+            self.mpls_interfaces,
+            self.interfaces,
+            self.static_routes,
+            self.static_lsps,
+        ]
+
+
+# The LFIB: from forwarding to the agent.
+
+
+class LdpPath(Row):
+    peer: str  # its label is in that column of `Lfib.used`
+    hop: NextHop
+
+
+class LdpPaths(Row):
+    """What many LDP entries share. A FEC is up while it has a path."""
+
+    paths: tuple[LdpPath, ...] = ()
+    reason: str = ""  # why the entries are not installed; empty if they are
+
+
+class NhlfeState(Row):
+    hop: NextHop | None = None  # as resolved
+    active: bool = False
+    reason: str = ""  # why it could not carry traffic
+
+
+class StaticState(Row):
+    nhlfes: tuple[NhlfeState, ...] = ()  # one for each of the StaticLsp
+    reason: str = ""  # why the LSP is not installed; empty if it is
+
+
+class Status(Row):
+    dataplane: str  # "kernel", "bpf" or "none"
+    why: str
+    counts: bool = False  # whether entries have counters
+    problems: tuple[str, ...] = ()  # what on this host keeps MPLS, or the configuration, from working
+    starved_fecs: int = 0
+
+
+class Lfib:
+    """An LDP entry exists where `paths` has a cell, an ID in `path_sets` that behaves like those of `Rib.groups`.
+
+    `used` has the labels in use for forwarding, in a column per peer that is named as in `LdpBindings`.
+    """
+
+    def __init__(self, index: FecIndex | None = None) -> None:
+        self.path_sets: Table[int, LdpPaths] = Table("ldp-paths", int, LdpPaths)
+        self.ldp = FecTable("lfib", index)
+        self.paths, self.in_labels = self.ldp["paths"], self.ldp["in-label"]
+        self.used = FecTable("used-labels", self.ldp.index)
+        self.static: Table[str, StaticState] = Table("static-state", str, StaticState)
+        self.labels_in_use: Table[str, int] = Table("labels-in-use", str, int)  # by manager block
+        self.status: Table[str, Status] = Table("forwarding-status", str, Status)
+        self.tables: list[AnyTable] = [
+            self.path_sets,
+            self.ldp,
+            self.used,
+            self.static,
+            self.labels_in_use,
+            self.status,
+        ]
+
+
+class FecEvents(Message):
+    """FECs that got their first path or lost their last, packed by `ipc.fec.pack`."""
+
+    time_ns: int
+    up: bytes
+    down: bytes
+
+
+class ReadCounters(Message):
+    """Returns Counters."""
+
+    labels: list[int] = []
+    fecs: bytes = b""  # packed
+
+
+class Counters(Row):
+    labels: list[tuple[int, int]]  # packets and octets, in the order asked for
+    fecs: list[tuple[int, int]]
+
+
+class ReadDrops(Message):
+    """Returns dict[str, int]: packets that the data plane dropped, by reason."""
+
+
+class ReadInterfaces(Message):
+    """Returns dict[int, InterfaceDetails], by ifindex."""
+
+
+class InterfaceDetails(Row):
+    """What the kernel changes without an event."""
+
+    statistics: dict[str, int]  # by the field names of rtnl_link_stats64
+    ipv4: IpConfig
+    ipv6: IpConfig
+
+
+class ReadStatus(Message):
+    """Looks the host over again, and returns once `Lfib.status` is up to date."""
+
+
+AgentRequest = ReadCounters | ReadDrops | ReadInterfaces | ReadStatus
+
+
+# For LSP ping: oam mirrors Host and MplsInterfaces, and asks about the rest.
+
+
+class MplsInterfaces:
+    """The interfaces that accept labelled packets: the largest labelled packet on each, by ifindex."""
+
+    def __init__(self) -> None:
+        self.mtus: Table[int, int] = Table("mpls-mtus", int, int)
+        self.tables: list[AnyTable] = [self.mtus]
+
+
+class Downstream(Row):
+    hop: NextHop
+    interface: str
+    mac: bytes  # of the next hop; empty on a link without such addresses
+    mtu: int  # the largest labelled packet
+    labels: tuple[int, ...]  # top first; LDP's implicit null is listed as 3
+    peer: str = ""  # for LDP
+
+
+class Lsp(Row):
+    """An LFIB entry, with the next hops that carry its traffic now."""
+
+    owner: str  # "ldp" or "static"
+    name: str  # the static LSP's, or the prefix
+    operation: Operation
+    fec: int | None
+    in_label: int | None
+    in_interface: str
+    downstream: tuple[Downstream, ...]
+    reason: str  # why it is not installed; empty if it is
+
+
+class FindLabel(Message):
+    """Returns the Lsp for an incoming label, or None."""
+
+    label: int
+
+
+class FindFec(Message):
+    """Returns FecState."""
+
+    fec: int
+
+
+class FindStatic(Message):
+    """Returns the Lsp of a static LSP, or None."""
+
+    name: str
+
+
+class FecState(Row):
+    route: NextHopGroup | None
+    local_label: int | None  # what LDP bound; a null label means that this router is the egress
+    ldp: Lsp | None
+    static: Lsp | None  # where it has a downstream, traffic takes it rather than `ldp`
+
+
+OamRequest = FindLabel | FindFec | FindStatic
