@@ -1,0 +1,196 @@
+"""The one interface to the data planes. `choose.open_dataplane` returns an implementation.
+
+A data plane keeps no copy of its entries: what it reports is read from the kernel. Opening one adopts whatever an
+earlier process left, without touching it; the owner installs what it wants and then calls `sweep`.
+Every call is synchronous and costs in proportion to its arguments.
+"""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import ClassVar
+
+from msgspec import Struct
+
+IMPLICIT_NULL = 3
+
+ROUTE_TABLE = 646
+"""The routing table, and with ROUTE_PROTOCOL the mark, of the IP routes that a data plane adds. They are not FECs."""
+ROUTE_PROTOCOL = 146
+
+OWN_LINKS = ("lsrd-gso0", "lsrd-gso1")
+"""The veth pair in which the bpf data plane has large packets segmented. It is no interface of the router."""
+
+
+class DataplaneError(Exception):
+    """The data plane cannot be used, or refused a change that is not about one entry."""
+
+
+class Kind(enum.IntEnum):
+    """What an entry matches."""
+
+    LABEL = 0
+    """The key is the top label, which is removed."""
+    PREFIX = 1
+    """The key is a FEC (see ipc.fec), matched against the IP destination."""
+
+
+class Feature(enum.Enum):
+    """What not every data plane can do. The value is the name to refuse it by."""
+
+    WEIGHTS = "unequal loadshare"
+    INCOMING_INTERFACE = "incoming-interface"
+    MAXIMUM_LABELED_PACKET = "maximum-labeled-packet"
+    COUNTERS = "counters per entry"
+
+
+class Path(Struct, frozen=True, array_like=True):
+    """One NHLFE. Implicit null among the labels stands for no label."""
+
+    ifindex: int
+    address: bytes
+    """The next hop, 4 or 16 bytes, of either family whatever the payload; empty on a link without link addresses."""
+    labels: tuple[int, ...] = ()
+    """Pushed, top first: none is a pop, one a swap, more a pop and impose."""
+    weight: int = 1
+
+
+class Action(Struct, frozen=True, array_like=True):
+    """What is done with a packet that matches.
+
+    Without paths, a label is popped and what it covered is looked up, and a prefix is left to IP routing. Every
+    unlabelled route that lies inside a labelled prefix needs such an entry, or the shorter prefix takes its traffic.
+    """
+
+    paths: tuple[Path, ...] = ()
+    incoming_ifindex: int = 0
+    """For a label: the only interface on which it is accepted."""
+    steer: bool = False
+    """For a prefix: the kernel may have no route to it, or one that leads elsewhere, as with a static LSP."""
+
+
+class Interface(Struct, frozen=True):
+    ifindex: int
+    name: str
+    mac: bytes
+    """Six bytes on Ethernet; anything else marks another kind of link."""
+    mtu: int
+    mpls_input: bool = False
+    maximum_labeled_packet: int = 0
+    """Labels included; 0 leaves the MTU as the only limit."""
+    ipv4: bytes = b""
+    """The source of ICMP errors about packets that leave here: an address of the link, or else of the router."""
+    ipv6: bytes = b""
+    """The same for ICMPv6; not link-local."""
+
+
+class Counters(Struct, frozen=True, array_like=True):
+    packets: int = 0
+    octets: int = 0
+
+
+class Flow(Struct, frozen=True, array_like=True):
+    """The fields of a labelled packet on which the choice among paths may depend."""
+
+    labels: tuple[int, ...]
+    """As received, top first."""
+    source: bytes
+    destination: bytes
+    protocol: int = 17
+    source_port: int = 0
+    destination_port: int = 0
+
+
+class Dataplane(ABC):
+    name: ClassVar[str]
+    forwards: ClassVar[bool] = True
+    """False where `install` succeeds without any packet being forwarded."""
+    needs_neighbours: ClassVar[bool] = False
+    """Whether next hops must be resolved and given to `set_neighbour`."""
+    unsupported: ClassVar[frozenset[Feature]] = frozenset()
+    max_paths: ClassVar[int] = 16
+    max_labels: ClassVar[int] = 16
+
+    reason: str = ""
+    """Why this data plane is the one in use."""
+    adopted: bool = False
+    """Whether an earlier process had left it running."""
+
+    @abstractmethod
+    def set_ttl_propagate(self, propagate: bool) -> None:
+        """Choose the uniform (True) or the pipe model of RFC 3443."""
+
+    @abstractmethod
+    def set_interface(self, interface: Interface) -> None:
+        """Describe a link, before any path uses it and whenever it changes. Raises DataplaneError."""
+
+    @abstractmethod
+    def remove_interface(self, ifindex: int) -> None:
+        """Forget a link, which may be gone already."""
+
+    @abstractmethod
+    def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
+        """Give or withdraw the MAC address of a next hop, for all the entries that use it."""
+
+    @abstractmethod
+    def install(
+        self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]] = ()
+    ) -> dict[int, str]:
+        """Add or atomically replace entries that share an action, and return why, for each key that failed.
+
+        `labels` is empty or has a column for each path: `labels[p][k]` goes on top of the labels of path `p` for
+        `keys[k]`. A key that failed has no entry afterwards. The kernel drops routes silently when their link goes
+        down or loses its addresses, so entries that use such a link must be installed again when it is back.
+        """
+
+    @abstractmethod
+    def remove(self, kind: Kind, keys: Sequence[int]) -> None:
+        """Remove entries and their counters; a key without an entry is ignored."""
+
+    @abstractmethod
+    def lookup(self, kind: Kind, key: int) -> Action | None:
+        """Read the entry with exactly this key. Each path has its whole stack, without implicit nulls."""
+
+    @abstractmethod
+    def read(self, kind: Kind) -> Iterator[tuple[int, Action]]:
+        """Read all entries, in the form of `lookup`. Those that only leave a prefix to IP routing may be missing."""
+
+    def keys(self, kind: Kind) -> Iterable[int]:
+        return [key for key, _ in self.read(kind)]
+
+    def sweep(self, kind: Kind, wanted: Callable[[int], bool]) -> int:
+        """Remove the entries that are not wanted, which ends an adoption, and return how many there were."""
+        stale = [key for key in self.keys(kind) if not wanted(key)]
+        self.remove(kind, stale)
+        return len(stale)
+
+    def counters(self, kind: Kind, keys: Sequence[int] | None = None) -> dict[int, Counters]:
+        """What these entries, or all, have forwarded. An entry that has forwarded nothing is left out."""
+        return {}
+
+    def drops(self) -> dict[str, int]:
+        """Dropped packets by reason."""
+        return {}
+
+    @abstractmethod
+    def branches(self, flows: Sequence[Flow]) -> list[Path | None]:
+        """The path that each flow takes through the label entry really installed, or None if it is not sent on."""
+
+    @abstractmethod
+    def close(self, *, keep_forwarding: bool = False) -> None:
+        """Remove and restore all that this process and those it adopted from have changed, or leave it running."""
+
+    def refusal(self, action: Action, extra_labels: int = 0) -> str | None:
+        """Why this data plane cannot perform an action, if it cannot."""
+        if len(action.paths) > self.max_paths:
+            return f"the {self.name} data plane supports at most {self.max_paths} paths"
+        if any(len(path.labels) + extra_labels > self.max_labels for path in action.paths):
+            return f"the {self.name} data plane supports at most {self.max_labels} labels in a stack"
+        needs = {
+            Feature.WEIGHTS: len({path.weight for path in action.paths}) > 1,
+            Feature.INCOMING_INTERFACE: action.incoming_ifindex != 0,
+        }
+        for feature, needed in needs.items():
+            if needed and feature in self.unsupported:
+                return f"the {self.name} data plane does not support {feature.value}"
+        return None
