@@ -5,7 +5,15 @@ import struct
 from typing import NamedTuple
 
 from ldp.codec.codes import DEFAULT_MAX_PDU_LENGTH, U_BIT, DecodeError, MessageType, Status, TlvType
-from ldp.codec.framing import PDU_HEADER, LdpId, decode_message, decode_pdu_header, encode_message, encode_pdu, encode_tlv
+from ldp.codec.framing import (
+    PDU_HEADER,
+    LdpId,
+    decode_message,
+    decode_pdu_header,
+    encode_message,
+    encode_pdu,
+    encode_tlv,
+)
 
 INFINITE_HOLD = 0xFFFF
 
