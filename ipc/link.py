@@ -153,10 +153,10 @@ class Link(asyncio.Protocol):
         self._send_rows()
         if not self._write(_Kind.CALL, payload, call_id):
             raise LinkDownError(f"the {self.peer} process is not running")
-        reply = self._calls[call_id] = asyncio.get_running_loop().create_future()
+        self._calls[call_id] = asyncio.get_running_loop().create_future()
         try:
             async with asyncio.timeout(timeout):
-                return await reply
+                return await self._calls[call_id]
         except TimeoutError:
             raise LinkDownError(f"the {self.peer} process did not answer within {timeout:g} s") from None
         finally:

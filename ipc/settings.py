@@ -5,6 +5,8 @@ from pathlib import Path
 
 from msgspec import Struct
 
+DEFAULT_STATE_DIR = "/var/lib/lsrd"
+
 
 class Role(StrEnum):
     """The processes. Of any two, the later connects to the earlier."""
