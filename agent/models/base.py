@@ -10,8 +10,8 @@ changed once it has been handed over, in either direction.
 
         def __init__(self, agent: Agent) -> None:
             super().__init__(agent)
-            self.link = agent.link("forwarding")
-            ...  # publish self.wanted and mirror self.widgets on the link
+            self.wanted, self.widgets = wanted_table(), widget_table()
+            self.link = agent.link(Role.FORWARDING).attach(publishes=[self.wanted], mirrors=[self.widgets])
             view = agent.view(("example:widgets",), self.render, refresh=self.fetch_counters)
             self.widgets.watch(view.changed)
             agent.operation("/example:reset-widgets", self.reset)
@@ -41,8 +41,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar
 
 if TYPE_CHECKING:
     from agent.datastore.schema import Schema
-    from ipc.link import Link
-    from ipc.settings import Settings
+    from agent.links import SharedLink
+    from ipc.settings import Role, Settings
 
 Tree = dict[Any, Any]
 Path = tuple[Any, ...]
@@ -171,7 +171,7 @@ class Agent(Protocol):
     def model(self, kind: type[M]) -> M:
         """The one instance of another model, such as the one that mirrors a table which both need."""
 
-    def link(self, process: str) -> Link:
+    def link(self, process: Role) -> SharedLink:
         """The link to a process, shared by all models."""
 
     def view(
