@@ -1,0 +1,78 @@
+"""The entry point, and the list of commands. Only the command in use is imported, which keeps start-up short."""
+
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Collection
+from typing import Annotated
+
+import typer
+
+from agent.cli.errors import CommandError
+
+# name: (function or typer.Typer, as "module:attribute" below agent.cli; summary)
+COMMANDS = {
+    "run": ("run:run", "Run the router."),
+    "show": ("show:app", "Show peers, adjacencies, bindings, forwarding entries, LSPs or health."),
+    "monitor": ("monitor:monitor", "Print events as they happen."),
+    "clear": ("clear:app", "Reset sessions, adjacencies or statistics."),
+    "config": ("config:app", "Read, compare and apply the configuration."),
+    "user": ("user:app", "Manage who may use the gNMI port."),
+    "lab": ("lab:app", "Try lsrd on routers in network namespaces."),
+}
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"lsrd {version('lsrd')}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    """An MPLS router for Linux, managed over gNMI with the IETF YANG models."""
+
+
+def build(wanted: Collection[str]) -> typer.Typer:
+    """The application, in which every command but the wanted ones is only a line in the help."""
+    app = typer.Typer(
+        callback=_options,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,  # importing rich would double the time that --help takes
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+    )
+    for name, (location, summary) in COMMANDS.items():
+        module, _, attribute = location.partition(":")
+        command = getattr(importlib.import_module(f"agent.cli.{module}"), attribute) if name in wanted else lambda: None
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name, help=summary, no_args_is_help=True)
+        else:
+            app.command(name, short_help=summary)(command)
+    return app
+
+
+def main() -> None:
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain failed connections ourselves
+    being_completed = os.environ.get("COMP_WORDS") or os.environ.get("_TYPER_COMPLETE_ARGS", "")
+    words = being_completed.split()[1:] if "_LSRD_COMPLETE" in os.environ else sys.argv[1:]
+    try:
+        build([word for word in words if word != "--"][:1])(prog_name="lsrd")
+    except CommandError as error:
+        _fail(str(error))
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+
+
+def _fail(message: str) -> None:
+    from ipc.logs import printable
+
+    sys.exit("lsrd: " + "\n".join(map(printable, message.split("\n"))))

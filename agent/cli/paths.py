@@ -1,0 +1,42 @@
+"""gNMI paths as text, and the ones that the commands use."""
+
+import re
+from collections.abc import Iterable
+
+from agent.cli.errors import CommandError
+from agent.gnmi.stubs import gnmi_pb2
+
+PROTOCOLS = "/ietf-routing:routing/control-plane-protocols"
+ANY_LDP = f"{PROTOCOLS}/control-plane-protocol[type=ietf-mpls-ldp:mpls-ldp]/ietf-mpls-ldp:mpls-ldp"
+MPLS = "/ietf-routing:routing/ietf-mpls:mpls"
+LFIB = f"{MPLS}/lsrd-mpls:lfib"
+STATIC_LSPS = f"{MPLS}/ietf-mpls-static:static-lsps"
+SYSTEM = "/lsrd-system:system"
+PEER_EVENT = "/ietf-mpls-ldp:mpls-ldp-peer-event"
+ADJACENCY_EVENT = "/ietf-mpls-ldp:mpls-ldp-hello-adjacency-event"
+FEC_EVENT = "/ietf-mpls-ldp:mpls-ldp-fec-event"
+
+_KEY = re.compile(r"\[([^\[\]=]+)=((?:\\.|[^\]\\])*)\]")
+_ELEMENT = re.compile(rf"/([^/\[\]]+)((?:{_KEY.pattern})*)")
+
+
+def parse_path(text: str) -> gnmi_pb2.Path:
+    """Read "/a/b[key=value]/c". In a value, a backslash escapes the next character."""
+    path = gnmi_pb2.Path()
+    rest = "/" + text.strip("/") if text.strip("/") else ""
+    while rest:
+        if not (element := _ELEMENT.match(rest)):
+            raise CommandError(f"{text} is not a path: cannot read {rest}")
+        keys = {name: re.sub(r"\\(.)", r"\1", value) for name, value in _KEY.findall(element[2])}
+        path.elem.add(name=element[1], key=keys)
+        rest = rest[element.end() :]
+    return path
+
+
+def format_path(elements: Iterable[gnmi_pb2.PathElem]) -> str:
+    """The inverse of parse_path, with keys in alphabetical order."""
+    return "".join(f"/{element.name}{format_keys(sorted(element.key.items()))}" for element in elements) or "/"
+
+
+def format_keys(keys: Iterable[tuple[str, object]]) -> str:
+    return "".join("[" + name + "=" + re.sub(r"([\]\\])", r"\\\1", str(value)) + "]" for name, value in keys)

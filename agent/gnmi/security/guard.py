@@ -1,0 +1,157 @@
+"""The door of the gNMI port: where and how it listens, and who may make each call."""
+
+import asyncio
+import errno
+import ipaddress
+import logging
+import socket
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import grpc
+
+from agent.gnmi.security import users
+from agent.gnmi.security.files import split_address, users_path, version_of
+from agent.gnmi.security.logins import Logins, Refusal
+from agent.gnmi.security.users import Role, User, UsersError
+from ipc.process import FatalError
+from ipc.settings import Settings
+
+log = logging.getLogger(__name__)
+
+ANONYMOUS = "anonymous"
+_REVIEW_SECONDS = 2
+
+Context = grpc.aio.ServicerContext[Any, Any]
+
+
+class Security:
+    """Raises FatalError for settings that are unsafe or cannot work."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._state_dir = Path(settings.state_dir)
+        self._users_path = users_path(self._state_dir)
+        self._users_version = version_of(self._users_path)
+        self._logins = Logins()
+        self._calls: dict[Context, tuple[str, User | None]] = {}
+        self._reviewer: asyncio.Task[None] | None = None
+        if bool(settings.tls_cert) != bool(settings.tls_key):
+            raise FatalError("--tls-cert and --tls-key go together")
+        if settings.insecure and (settings.tls_cert or settings.tls_client_ca):
+            raise FatalError("--insecure turns TLS off, so it cannot go with --tls-cert or --tls-client-ca")
+        try:
+            self._users = users.load(self._state_dir)
+            self._host, self._port = split_address(settings.listen)
+            self._addresses = socket.getaddrinfo(
+                self._host or None, self._port, 0, socket.SOCK_STREAM, 0, socket.AI_PASSIVE
+            )
+        except UsersError as error:
+            raise FatalError(str(error)) from None
+        except (ValueError, OSError) as error:
+            raise FatalError(f"cannot listen on {settings.listen}: {getattr(error, 'strerror', error)}") from None
+        self._local = all(ipaddress.ip_address(address[4][0]).is_loopback for address in self._addresses)
+        self._users_optional = self._local or settings.allow_unauthenticated or settings.tls_client_ca is not None
+        if not self._users and not self._users_optional:
+            raise FatalError(
+                f"refusing to listen on {settings.listen} with no authentication: add a user with "
+                f"`lsrd user add NAME --role read-write --state-dir {self._state_dir}`, require client certificates "
+                "with --tls-client-ca, or let anyone in with --allow-unauthenticated"
+            )
+
+    def bind(self, server: grpc.aio.Server) -> int:
+        """Make the server listen, and return its port."""
+        address = (
+            f"[{self._host or '::'}]:{self._port}" if ":" in (self._host or "::") else f"{self._host}:{self._port}"
+        )
+        self._try_binding()
+        try:
+            if self._settings.insecure:
+                port, transport = server.add_insecure_port(address), "without TLS"
+            else:
+                from agent.gnmi.security.tls import TlsFiles
+
+                tls = TlsFiles(self._settings, self._host)
+                port = server.add_secure_port(address, tls.credentials())
+                transport = (
+                    f"with {'mutual ' if self._settings.tls_client_ca else ''}TLS, certificate {tls.certificate}"
+                )
+        except RuntimeError:
+            raise FatalError(f"cannot listen on {self._settings.listen}") from None
+        log.info("gNMI listens on %s:%d %s", address.rpartition(":")[0], port, transport)
+        if not self._local and not self._users and not self._settings.tls_client_ca:
+            log.warning("anyone who can reach %s can reconfigure this router", self._settings.listen)
+        elif not self._local and self._settings.insecure:
+            log.warning("passwords cross the network unencrypted, because of --insecure")
+        return port
+
+    def _try_binding(self) -> None:
+        """gRPC does not say why it cannot bind, and would share a port with another gRPC server."""
+        for family, kind, _, _, address in self._addresses:
+            try:
+                with socket.socket(family, kind) as trial:
+                    trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                    trial.bind(address)
+            except OSError as error:
+                if error.errno == errno.EADDRINUSE or len(self._addresses) == 1:
+                    reason = f"cannot listen on {self._settings.listen}: {error.strerror}"
+                    raise FatalError(f"{reason}; choose another address or port with --listen") from None
+
+    async def authorize(self, context: Context, write: bool) -> str:
+        """Return the caller's name, or end the RPC. If the caller loses the right later, the RPC is ended then."""
+        try:
+            name, user = await self._identify(context)
+            if write and user and user.role != Role.READ_WRITE:
+                raise Refusal(grpc.StatusCode.PERMISSION_DENIED, f"user {name} is read-only")
+        except Refusal as refusal:
+            await context.abort(refusal.code, str(refusal))
+        self._watch(context, name, user)
+        return name
+
+    async def _identify(self, context: Context) -> tuple[str, User | None]:
+        known = self._current_users()
+        certified = self._common_name(context)
+        if not known and self._users_optional:
+            return certified or ANONYMOUS, None
+        metadata = {key: value for key, value in context.invocation_metadata() or () if isinstance(value, str)}
+        name, password = metadata.get("username") or certified, metadata.get("password", "")
+        if not name:
+            raise Refusal(grpc.StatusCode.UNAUTHENTICATED, "a user name and password are needed")
+        user = known.get(name)
+        if not (user and user.password is None and name == certified):
+            await self._logins.check(context.peer(), name, password, user.password if user else None)
+        return name, user
+
+    def _common_name(self, context: Context) -> str:
+        if not self._settings.tls_client_ca:
+            return ""
+        return next(iter(context.auth_context().get("x509_common_name", ())), b"").decode(errors="replace")
+
+    def _current_users(self) -> dict[str, User]:
+        version = version_of(self._users_path)
+        if version != self._users_version:
+            self._users_version = version
+            try:
+                self._users = users.load(self._state_dir)
+                log.info("reloaded the users: there are %d", len(self._users))
+            except UsersError as error:
+                log.error("keeping the previous users: %s", error)
+        return self._users
+
+    def _watch(self, context: Context, name: str, user: User | None) -> None:
+        self._calls[context] = name, user
+        context.add_done_callback(lambda _: self._calls.pop(context, None))  # type: ignore[arg-type]
+        if self._reviewer is None or self._reviewer.done():
+            self._reviewer = asyncio.create_task(self._review())
+
+    async def _review(self) -> None:
+        """End the subscriptions of users who were removed or changed since they logged in."""
+        while self._calls:
+            await asyncio.sleep(_REVIEW_SECONDS)
+            known = self._current_users()
+            for context, (name, user) in list(self._calls.items()):
+                if known.get(name) != user if user else known:
+                    self._calls.pop(context, None)
+                    with suppress(grpc.aio.BaseError):  # abort always raises
+                        await context.abort(grpc.StatusCode.UNAUTHENTICATED, "the users have changed: log in again")

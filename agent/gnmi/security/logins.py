@@ -1,0 +1,85 @@
+"""Checking passwords: slowly the first time, at once afterwards, and not at all for a source that keeps failing."""
+
+import asyncio
+import hmac
+import ipaddress
+import logging
+import math
+import os
+import time
+from urllib.parse import unquote
+
+import grpc
+
+from agent.gnmi.security.throttle import Throttle
+from agent.gnmi.security.users import PasswordHash
+
+log = logging.getLogger(__name__)
+
+FREE_FAILURES_PER_USER = 5
+FREE_FAILURES_PER_SOURCE = 30
+_MOST_REMEMBERED = 4096
+
+# Stands in for an unknown user's hash, so that the time taken does not tell which names exist.
+_NOBODY = PasswordHash(salt=bytes(16), digest=b"")
+
+
+class Refusal(Exception):
+    def __init__(self, code: grpc.StatusCode, reason: str) -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+class Logins:
+    def __init__(self) -> None:
+        self._secret = os.urandom(32)
+        self._proven: dict[object, None] = {}  # fingerprints of right passwords, alone and with their connections
+        self._by_user = Throttle(FREE_FAILURES_PER_USER)
+        self._by_source = Throttle(FREE_FAILURES_PER_SOURCE)
+        self._hashing = asyncio.Lock()  # one hash at a time: guesses cannot overtake the throttle or exhaust memory
+
+    async def check(self, peer: str, name: str, password: str, stored: PasswordHash | None) -> None:
+        """Raise Refusal unless the password is right. `peer` is gRPC's name for the client's address and port."""
+        fingerprint = (stored, hmac.digest(self._secret, password.encode(), "sha256"))
+        if (peer, fingerprint) in self._proven:
+            return  # a connection that has logged in is not punished for its neighbours' failures
+        source, name = _source(peer), name[:64]
+        self._refuse_if_throttled(source, name)
+        if fingerprint not in self._proven:
+            async with self._hashing:
+                self._refuse_if_throttled(source, name)
+                if fingerprint not in self._proven:
+                    await self._hash(source, name, password, stored or _NOBODY)
+                    self._remember(fingerprint)
+        self._remember((peer, fingerprint))
+
+    async def _hash(self, source: str, name: str, password: str, stored: PasswordHash) -> None:
+        right = False
+        try:
+            right = await asyncio.to_thread(stored.matches, password)
+        finally:  # hanging up early counts as a failure too
+            if not right:
+                self._by_user.failed((source, name), time.monotonic())
+                self._by_source.failed(source, time.monotonic())
+                log.warning("failed login as %r from %s", name, source)
+        if not right:
+            raise Refusal(grpc.StatusCode.UNAUTHENTICATED, "wrong user name or password")
+
+    def _refuse_if_throttled(self, source: str, name: str) -> None:
+        now = time.monotonic()
+        if wait := max(self._by_user.wait_seconds((source, name), now), self._by_source.wait_seconds(source, now)):
+            raise Refusal(
+                grpc.StatusCode.RESOURCE_EXHAUSTED, f"too many failed logins: try again in {math.ceil(wait)} s"
+            )
+
+    def _remember(self, proof: object) -> None:
+        self._proven[proof] = None
+        if len(self._proven) > _MOST_REMEMBERED:
+            del self._proven[next(iter(self._proven))]
+
+
+def _source(peer: str) -> str:
+    """The address in "ipv4:192.0.2.1:4711" or "ipv6:%5B2001:db8::1%5D:4711". One IPv6 host may use a whole /64."""
+    family, _, rest = unquote(peer).partition(":")
+    host = rest.rpartition(":")[0].strip("[]").partition("%")[0]
+    return str(ipaddress.IPv6Network((host, 64), strict=False)) if family == "ipv6" and host != "::1" else host

@@ -1,0 +1,36 @@
+"""Waiting for conditions, so that nothing depends on how fast the machine is."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+T = TypeVar("T")
+
+TIMEOUT_SECONDS = 60.0
+
+
+def _attempts(timeout: float) -> Iterator[None]:
+    deadline = time.monotonic() + timeout
+    pause = 0.02
+    yield
+    while time.monotonic() < deadline:
+        time.sleep(pause)
+        pause = min(pause * 1.5, 0.5)
+        yield
+
+
+def wait_for(condition: Callable[[], T | None], what: str = "a condition", timeout: float = TIMEOUT_SECONDS) -> T:
+    """Return the first true value of `condition`, or raise TimeoutError."""
+    for _ in _attempts(timeout):
+        if value := condition():
+            return value
+    raise TimeoutError(f"waited {timeout:g} s for {what}")
+
+
+def wait_until_equal(read: Callable[[], object], expected: object, timeout: float = TIMEOUT_SECONDS) -> None:
+    """Wait until `read` returns `expected`, or what `expected` returns if it is callable."""
+    for _ in _attempts(timeout):
+        actual, wanted = read(), expected() if callable(expected) else expected
+        if actual == wanted:
+            return
+    raise TimeoutError(f"after {timeout:g} s,\n  expected {wanted!r}\n  but got  {actual!r}")
