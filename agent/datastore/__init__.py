@@ -1,0 +1,13 @@
+"""The YANG schema and the configuration that it describes.
+
+schema, types    the compiled schema: a tree of Nodes (`loader.load_schema` gives it)
+paths            names from a client -> Paths through the schema
+tree, view       configuration trees, their differences, and reading them by name
+derived          the same trees with their defaults, and without their secrets
+codec            JSON <-> trees
+candidate        edits
+validate         the constraints of the schema
+datastore        transactions, history and confirmed commits
+store            the file that holds all that
+files            configuration files
+"""

@@ -1,0 +1,210 @@
+"""JSON <-> trees. Decoding checks names, types and keys; the constraints between nodes are validate's."""
+
+import json
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from agent.datastore.errors import DataError, quote
+from agent.datastore.paths import Key, Path, Step
+from agent.datastore.schema import Node, NodeKind
+from agent.datastore.tree import Entries, Tree
+
+
+class _Number(Decimal):
+    """A JSON number with a fraction or exponent. It keeps its spelling, in case the leaf is a string."""
+
+    spelling: str
+
+    def __str__(self) -> str:
+        return self.spelling
+
+
+def _number(spelling: str) -> _Number:
+    number = _Number(spelling)
+    number.spelling = spelling
+    return number
+
+
+class DuplicateMemberError(DataError):
+    pass
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        seen: set[str] = set()
+        for name, _ in pairs:
+            if name in seen:
+                raise DuplicateMemberError(f"{quote(name)} is given twice")
+            seen.add(name)
+    return members
+
+
+def parse_json(text: str | bytes) -> Any:
+    """Raises json.JSONDecodeError if the text is not JSON, and DataError if it is JSON that we refuse."""
+    try:
+        text = text if isinstance(text, str) else text.decode()
+        return json.loads(text, object_pairs_hook=_object, parse_float=_number, parse_constant=str)
+    except json.JSONDecodeError:
+        raise
+    except UnicodeDecodeError:
+        raise DataError("the value is not UTF-8") from None
+    except RecursionError:
+        raise DataError("the value is nested too deeply") from None
+    except (ValueError, InvalidOperation):
+        raise DataError("a number is too large") from None
+
+
+def decode(node: Node, raw: object, path: Path) -> Any:
+    """The tree for a JSON value at a path that ends at `node`. Below configuration, state is refused.
+
+    The value of a path with keys is that entry, and may leave the keys out. That of a list without them is an array.
+    """
+    try:
+        if path and path[-1].is_entry:
+            raw = _unwrapped(node, raw)
+            return _entry(node, raw[0] if isinstance(raw, list) and len(raw) == 1 else raw, path[-1].key)[1]
+        return _value(node, raw if node.is_leaf else _unwrapped(node, raw))
+    except DataError as error:
+        below = error.path if isinstance(error.path, Path) else Path()
+        error.path = Path((*(path[:-1] if below and below[0].node is node else path), *below))
+        raise
+
+
+def _unwrapped(node: Node, raw: object) -> object:
+    """Accept {"name": value} for the value, as RESTCONF writes it."""
+    if isinstance(raw, dict) and len(raw) == 1:
+        ((name, inner),) = raw.items()
+        if node.is_named(name) and not node.matches(name):
+            return inner
+    return raw
+
+
+def _locate(error: DataError, where: str | int | None, step: Step | None) -> None:
+    """Put an error one level deeper. Paths are built on the way out, since nearly all values have no error."""
+    below = error.path if isinstance(error.path, Path) else Path()
+    if step is not None and not (below and below[0].node is step.node):
+        error.path = Path((step, *below))
+    if where is not None:
+        error.location = (where, *error.location)
+
+
+def _value(node: Node, raw: object) -> Any:
+    if node.kind is NodeKind.LEAF:
+        return raw if node.secret and raw == node.placeholder else node.parse(raw)
+    if node.is_leaf:
+        items = raw if isinstance(raw, list | tuple) else [raw]  # gnmic drops the brackets around one value
+        values = tuple(map(node.parse, items))
+        if node.config and len(set(values)) < len(values):
+            raise DataError("a value is given twice")
+        return values
+    return _list(node, raw) if node.is_list else _members(node, raw)
+
+
+def _members(node: Node, raw: object) -> Tree:
+    if not isinstance(raw, dict):
+        raise DataError(f"expected an object with the members of this {node.kind}")
+    tree: Tree = {}
+    hollow = []
+    for name, inner in raw.items():
+        child = None
+        try:
+            child = node.children.get(name) or _data_child(node, name)
+            if node.config and not child.config:
+                raise DataError("is state, which cannot be configured")
+            if child.member in tree:
+                raise DataError("is given twice")
+            value = tree[child.member] = _value(child, inner)
+        except DataError as error:
+            _locate(error, name, child and Step.whole(child))
+            raise
+        if not value and is_hollow(child, value):
+            hollow.append(child.member)
+    for member in hollow:
+        del tree[member]
+    if node.choices:
+        for member in tree:
+            if not (child := node.children[member]).rivals.isdisjoint(tree):
+                rival = min(child.rivals.intersection(tree))
+                raise DataError(f"'{member}' and '{rival}' exclude each other: they are cases of one choice")
+    return tree
+
+
+def _data_child(node: Node, name: str) -> Node:
+    child = node.child(name)
+    if child.member not in node.children:
+        raise DataError(f"{quote(name)} is not data: it is the name of this {child.kind}")
+    return child
+
+
+def is_hollow(node: Node, value: Any) -> bool:
+    """Whether a value says nothing: an empty list, leaf-list or container without presence."""
+    return not value and node.kind is not NodeKind.LEAF and not node.presence
+
+
+def _list(node: Node, raw: object) -> Entries | list[Tree]:
+    if isinstance(raw, dict):
+        raw = [raw] if raw else []
+    if not isinstance(raw, list):
+        raise DataError("expected an array with the entries of this list")
+    if not node.keys:
+        return [_members(node, item) for item in raw]
+    entries = Entries()
+    for index, item in enumerate(raw):
+        try:
+            key, entry = _entry(node, item, None)
+            if key in entries:
+                raise DataError("this entry is given twice", Path((Step(node, key),)))
+        except DataError as error:
+            _locate(error, index, Step(node, key_of(node, item)))
+            raise
+        entries[key] = entry
+    return entries
+
+
+def _entry(node: Node, raw: object, key: Key | None) -> tuple[Key, Tree]:
+    entry = _members(node, raw)
+    if key is not None:
+        for leaf, value in zip(node.keys, key, strict=True):
+            if entry.get(leaf.member, value) != value:
+                raise DataError(f"the key '{leaf.name}' in the value contradicts the path")
+        return key, new_entry(node, key) | entry
+    try:
+        key = tuple([entry[leaf.member] for leaf in node.keys])
+    except KeyError as missing:
+        raise DataError(f"an entry lacks its key {missing}") from None
+    if "*" in key:
+        raise DataError("'*' cannot be a key: in a path it is the wildcard")
+    return key, entry
+
+
+def new_entry(node: Node, key: Key) -> Tree:
+    return {leaf.member: value for leaf, value in zip(node.keys, key, strict=True)}
+
+
+def key_of(node: Node, raw: object) -> Key:
+    """The key of an entry in JSON, with None for each part that is missing or invalid."""
+
+    def part(leaf: Node) -> Any:
+        members = raw.items() if isinstance(raw, dict) else ()
+        try:
+            return next((leaf.parse(value) for name, value in members if leaf.is_named(name)), None)
+        except DataError:
+            return None
+
+    return tuple(map(part, node.keys))
+
+
+def encode(node: Node, value: Any, *, secrets: bool = False) -> Any:
+    """The RFC 7951 form of a leaf, container or list entry, with placeholders unless `secrets` is set."""
+    if node.is_leaf:
+        return node.type.encode(value) if secrets and node.secret else node.encode(value)
+    result = {}
+    for member, inner in value.items():
+        child = node.children[member]
+        if child.is_list:
+            entries = inner.values() if child.keys else inner
+            result[member] = [encode(child, entry, secrets=secrets) for entry in entries]
+        else:
+            result[member] = encode(child, inner, secrets=secrets)
+    return result

@@ -1,0 +1,67 @@
+"""The compiled schema as plain data: what the compiler hands over and the cache holds."""
+
+from typing import Any
+
+from msgspec import Struct
+
+
+class TypeSpec(Struct, omit_defaults=True):
+    base: str  # the built-in type; a leafref has its target's
+    typedefs: list[str] = []  # "module:name", the nearest first
+    ranges: list[tuple[int, int]] = []  # of a decimal64, in units of its last digit
+    lengths: list[tuple[int, int]] = []
+    patterns: list[tuple[str, str, bool]] = []  # as written, as a Python expression, inverted
+    names: list[str] = []  # enums, bits or identities
+    members: list["TypeSpec"] = []
+    fraction_digits: int = 0
+
+
+class ExpressionSpec(Struct, omit_defaults=True):
+    text: str
+    tree: Any  # see compiler._xpath
+    on_parent: bool = False  # the context is the parent: the `when` of an augment, uses, choice or case
+    message: str = ""
+
+
+class NodeSpec(Struct, omit_defaults=True):
+    kind: str
+    name: str
+    module: str
+    children: list["NodeSpec"] = []
+    config: bool = False
+    supported: bool = True
+    presence: bool = False
+    mandatory: bool = False
+    secret: bool = False
+    volatile: bool = False
+    obsolete: bool = False
+    keys: list[str] = []
+    type: int = -1  # index in SchemaSpec.types
+    defaults: list[str] = []  # of a choice, its default case
+    units: str = ""
+    min_elements: int = 0
+    max_elements: int | None = None
+    unique: list[list[str]] = []
+    musts: list[ExpressionSpec] = []
+    whens: list[ExpressionSpec] = []
+    leafref: ExpressionSpec | None = None  # only if an instance is required
+
+
+class Module(Struct, frozen=True):
+    name: str
+    revision: str
+    namespace: str
+    prefix: str
+    organization: str
+    implemented: bool  # false if it only lends types and groupings
+    features: tuple[str, ...]  # those that guard a supported node
+    deviations: tuple[str, ...]
+    submodules: tuple[tuple[str, str], ...]  # name and revision
+    file: str  # without its directory
+
+
+class SchemaSpec(Struct):
+    modules: list[Module]
+    identities: dict[str, list[str]]  # each with all that it is derived from
+    types: list[TypeSpec]
+    nodes: list[NodeSpec]

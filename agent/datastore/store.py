@@ -1,0 +1,215 @@
+"""The configuration on disk: one SQLite file with a snapshot and the commits around it (docs/store-format.md)."""
+
+import contextlib
+import os
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+
+FILE_NAME = "config.db"
+FORMAT = 1
+APPLICATION_ID = int.from_bytes(b"lsrd")
+COMMITS_KEPT = 100
+_LEAST_JOURNAL_BYTES = 256 * 1024
+
+_TABLES = f"""
+BEGIN;
+CREATE TABLE snapshot (commit_id INTEGER NOT NULL, config BLOB NOT NULL);
+CREATE TABLE commits (id INTEGER PRIMARY KEY, record BLOB NOT NULL, changes BLOB NOT NULL);
+CREATE TABLE pending (record BLOB NOT NULL);
+INSERT INTO snapshot VALUES (0, x'{zlib.compress(b"{}").hex()}');
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+class StoreError(Exception):
+    """The store cannot be used or written. The message names the file and says what to do."""
+
+
+class Commit(msgspec.Struct, frozen=True):
+    """Who changed what, and when. It holds no secret."""
+
+    id: int
+    time_ns: int
+    user: str
+    cause: str  # set, seed, restore or rollback
+    change_count: int
+    changes: tuple[tuple[str, str, str | None, str | None], ...]  # the first few: operation, path, old and new value
+    client: str = ""
+
+
+class Pending(msgspec.Struct, frozen=True):
+    """A commit that is undone unless it is confirmed in time."""
+
+    id: str  # the client's
+    rollback_to: int
+    deadline_ns: int  # by the wall clock, which runs on while lsrd does not
+    duration_ns: int
+    user: str
+
+
+class Stored(NamedTuple):
+    snapshot: Any
+    journal: list[Any]  # the changes of each commit after the snapshot
+    commits: list[Commit]
+    pending: Pending | None
+
+
+def _pack(value: object) -> bytes:
+    # zlib's checksum finds the damage inside a value that SQLite's own check cannot see.
+    return zlib.compress(msgspec.json.encode(value), 1)
+
+
+class Store:
+    """Calls may come from any thread, one at a time. The file is locked for as long as it is open."""
+
+    def __init__(self, directory: Path) -> None:
+        self.file = directory / FILE_NAME
+        self._snapshot_id = self._snapshot_bytes = self._journal_bytes = 0
+        with self._reading():
+            directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not self.file.exists():
+                self._create()
+            self._check_header()
+            self._db = sqlite3.connect(self.file, timeout=0.5, isolation_level=None, check_same_thread=False)
+            try:
+                # Exclusive mode keeps the WAL index in memory, so a full disk cannot stop us from opening the file.
+                self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+                self._check_format(self._db.execute("PRAGMA user_version").fetchone()[0])
+                if (verdict := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                    raise self.damaged(" ".join(verdict.split()))
+                self._db.execute("PRAGMA synchronous = FULL")
+                self._db.execute("PRAGMA secure_delete = FAST")
+                self._db.execute("PRAGMA journal_size_limit = 4194304")
+            except BaseException:
+                self._db.close()
+                raise
+
+    def _create(self) -> None:
+        """Make the file under another name, so that one of the real name is never half made."""
+        wal = self.file.with_name(f"{FILE_NAME}-wal")
+        if wal.exists():
+            raise self.damaged(f"it is missing, but {wal.name} is there")
+        draft = self.file.with_suffix(".new")
+        for leftover in self.file.parent.glob(f"{draft.name}*"):
+            leftover.unlink()
+        draft.touch(mode=0o600)  # SQLite gives the WAL the same mode
+        with contextlib.closing(sqlite3.connect(draft, isolation_level=None)) as db:
+            db.executescript(_TABLES)
+            db.execute("PRAGMA journal_mode = WAL")
+        draft.rename(self.file)
+        directory = os.open(self.file.parent, os.O_RDONLY)
+        try:
+            os.fsync(directory)
+        finally:
+            os.close(directory)
+
+    def _check_header(self) -> None:
+        """Look before SQLite does: it takes an empty file for a new database, and then discards the WAL."""
+        with self.file.open("rb") as file:
+            header = file.read(100)
+        if not header.startswith(b"SQLite format 3\0") or int.from_bytes(header[68:72]) != APPLICATION_ID:
+            raise self.damaged("it is not a store of lsrd" if header else "it is empty")
+        self._check_format(int.from_bytes(header[60:64]))
+
+    def _check_format(self, version: int) -> None:
+        if version > FORMAT:
+            raise StoreError(
+                f"{self.file} has format {version}, from a newer lsrd; this one reads format {FORMAT}. "
+                "It was left as it is: run the newer lsrd, or use another state directory"
+            )
+        if version != FORMAT:
+            raise self.damaged(f"its format is {version}")
+
+    def damaged(self, cause: object) -> StoreError:
+        return StoreError(
+            f"{self.file} is damaged ({cause}). It was left as it is: put a backup in its place, "
+            f"or move {FILE_NAME}* away to start with an empty configuration"
+        )
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StoreError(f"cannot open {self.file}: {error.strerror}") from error
+        except sqlite3.Error as error:
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
+            if code == sqlite3.SQLITE_BUSY:
+                raise StoreError(f"{self.file} is in use by another process") from error
+            if code in (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                raise self.damaged(error) from error
+            raise StoreError(f"cannot open {self.file}: {error}") from error
+        except (zlib.error, ValueError, TypeError) as error:
+            raise self.damaged("a record cannot be read") from error
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            with self._db:
+                self._db.execute("BEGIN IMMEDIATE")
+                yield
+        except sqlite3.Error as error:
+            raise StoreError(f"cannot write {self.file}: {error}") from error
+
+    def load(self) -> Stored:
+        with self._reading():
+            ((self._snapshot_id, packed),) = self._db.execute("SELECT commit_id, config FROM snapshot").fetchall()
+            snapshot = zlib.decompress(packed)
+            rows = self._db.execute("SELECT id, record, changes FROM commits ORDER BY id").fetchall()
+            journal = {number: zlib.decompress(changes) for number, _, changes in rows if number > self._snapshot_id}
+            commits = [msgspec.json.decode(zlib.decompress(record), type=Commit) for _, record, _ in rows]
+            last = commits[-1].id if commits else 0
+            if list(journal) != list(range(self._snapshot_id + 1, last + 1)) or last < self._snapshot_id:
+                raise self.damaged("commits are missing")
+            self._snapshot_bytes, self._journal_bytes = len(snapshot), sum(map(len, journal.values()))
+            pending = self._db.execute("SELECT record FROM pending").fetchone()
+            return Stored(
+                msgspec.json.decode(snapshot),
+                [msgspec.json.decode(changes) for changes in journal.values()],
+                commits[-COMMITS_KEPT:],
+                pending and msgspec.json.decode(zlib.decompress(pending[0]), type=Pending),
+            )
+
+    def changes(self, commit_id: int) -> Any:
+        with self._reading():
+            (packed,) = self._db.execute("SELECT changes FROM commits WHERE id = ?", (commit_id,)).fetchone()
+            return msgspec.json.decode(zlib.decompress(packed))
+
+    def append(self, commit: Commit, changes: object, pending: Pending | None) -> None:
+        """Durable when it returns. If it raises, nothing has changed."""
+        text = msgspec.json.encode(changes)
+        with self._writing():
+            self._db.execute("INSERT INTO commits VALUES (?, ?, ?)", (commit.id, _pack(commit), zlib.compress(text, 1)))
+            self._db.execute("DELETE FROM commits WHERE id <= ?", (min(self._snapshot_id, commit.id - COMMITS_KEPT),))
+            self._write_pending(pending)
+        self._journal_bytes += len(text)
+
+    def set_pending(self, pending: Pending | None) -> None:
+        with self._writing():
+            self._write_pending(pending)
+
+    def _write_pending(self, pending: Pending | None) -> None:
+        self._db.execute("DELETE FROM pending WHERE 1")  # without WHERE, SQLite writes even to an empty table
+        if pending is not None:
+            self._db.execute("INSERT INTO pending VALUES (?)", (_pack(pending),))
+
+    @property
+    def wants_snapshot(self) -> bool:
+        """A snapshot waits until the commits since the last are as large, so its cost spreads over them evenly."""
+        return self._journal_bytes > max(self._snapshot_bytes, _LEAST_JOURNAL_BYTES)
+
+    def write_snapshot(self, commit_id: int, config: object) -> None:
+        text = msgspec.json.encode(config)
+        with self._writing():
+            self._db.execute("UPDATE snapshot SET commit_id = ?, config = ?", (commit_id, zlib.compress(text, 1)))
+        self._snapshot_id, self._snapshot_bytes, self._journal_bytes = commit_id, len(text), 0
+
+    def close(self) -> None:
+        self._db.close()

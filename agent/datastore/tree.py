@@ -1,0 +1,119 @@
+"""Data trees and their differences.
+
+A container or list entry is a dict by RFC 7951 member name, a list is a dict of entries by the tuple of their key
+values (a Python list if it has no keys), a leaf-list is a tuple, and a leaf is a canonical value (see types).
+A configuration tree holds only what was set, never an empty list or an empty container without presence. It is never
+changed once committed, and shares with the next version all that stayed the same.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from agent.datastore.paths import Key, Path
+from agent.datastore.schema import Node
+
+Tree = dict[str, Any]
+
+
+class Entries(dict[Key, Tree]):
+    """A list that knows which keys may differ from the list it was copied from, which spares a diff the others."""
+
+    __slots__ = ("origin", "touched", "version")
+
+    def __init__(self, source: Mapping[Key, Tree] | None = None) -> None:
+        super().__init__(source or ())
+        self.version = object()
+        self.origin = getattr(source, "version", None)
+        self.touched: dict[Key, None] = {}
+
+
+class Change(NamedTuple):
+    """A leaf that changed, or a leaf, container or list entry that came or went with all that it holds."""
+
+    path: Path
+    old: Any  # None if it is new
+    new: Any  # None if it was deleted
+
+
+def changed_keys(old: Mapping[Key, Tree] | None, new: Mapping[Key, Tree] | None) -> list[Key]:
+    """The keys of the entries that differ between two versions of a list."""
+    if old is new:
+        return []
+    if not old or not new:
+        return list(old or new or ())
+    keys: Iterable[Key]
+    if isinstance(old, Entries) and isinstance(new, Entries) and new.origin is old.version:
+        keys = new.touched
+    else:
+        keys = {**old, **new}
+    return [key for key in keys if not same(old.get(key), new.get(key))]
+
+
+def same(old: object, new: object) -> bool:
+    return old is new or old == new
+
+
+def diff(node: Node, old: Tree, new: Tree, path: Path = Path()) -> Iterator[Change]:  # noqa: B008 (immutable)
+    """The changes from one version of a container to another. `node` and `path` say where it is."""
+    for member in {**old, **new}:
+        before, after = old.get(member), new.get(member)
+        if before is after:
+            continue
+        child = node.children[member]
+        if child.keys:
+            before, after = before or {}, after or {}
+            for key in changed_keys(before, after):
+                if key in before and key in after:
+                    yield from diff(child, before[key], after[key], path.child(child, key))
+                else:
+                    yield Change(path.child(child, key), before.get(key), after.get(key))
+        elif child.is_leaf or child.is_list or (child.presence and (before is None or after is None)):
+            if before != after:
+                yield Change(path.child(child), before, after)
+        else:
+            yield from diff(child, before or {}, after or {}, path.child(child))
+
+
+def lookup(tree: Tree, path: Path) -> Any:
+    """What a tree has at a path without wildcards, or None. A last step without keys gives the whole list."""
+    value: Any = tree
+    for step in path:
+        value = value.get(step.node.member)
+        if value is not None and step.is_entry:
+            value = value.get(step.key)
+        if value is None:
+            return None
+    return value
+
+
+def select(tree: Tree, path: Path, depth: int = 0) -> Iterator[tuple[Path, Any]]:
+    """Each leaf, container or list entry that a path matches, with its own path."""
+    if depth == len(path):
+        yield path, tree
+        return
+    step = path[depth]
+    value = tree.get(step.node.member)
+    if value is None:
+        return
+    if step.is_entry:
+        if step.key in value:
+            yield from select(value[step.key], path, depth + 1)
+    elif step.key:
+        for key in filter(step.matches, value):
+            yield from select(value[key], Path((*path[:depth], step._replace(key=key), *path[depth + 1 :])), depth + 1)
+    elif not step.node.is_list or depth + 1 == len(path):
+        yield from select(value, path, depth + 1)
+
+
+def leaves(node: Node, value: Any, path: Path) -> Iterator[tuple[Path, Any]]:
+    """Each leaf and leaf-list of a leaf, container or list entry. A list without keys counts as one value."""
+    if node.is_leaf or (node.is_list and not node.keys):
+        yield path, value
+        return
+    for member, inner in value.items():
+        child = node.children[member]
+        if child.keys:
+            for key, entry in inner.items():
+                yield from leaves(child, entry, path.child(child, key))
+        else:
+            yield from leaves(child, inner, path.child(child))
