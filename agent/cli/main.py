@@ -14,6 +14,7 @@ from agent.cli.errors import CommandError
 # name: (function or typer.Typer, as "module:attribute" below agent.cli; summary)
 COMMANDS = {
     "run": ("run:run", "Run the router."),
+    "check": ("check:check", "Validate a configuration file without running it."),
     "show": ("show:app", "Show peers, adjacencies, bindings, forwarding entries, LSPs or health."),
     "monitor": ("monitor:monitor", "Print events as they happen."),
     "clear": ("clear:app", "Reset sessions, adjacencies or statistics."),

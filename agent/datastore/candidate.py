@@ -80,7 +80,7 @@ class Candidate:
         return self._references
 
     def referrers(self, target: str) -> dict[Any, list[Node]]:
-        """The values that leafrefs to a leaf ("/interfaces/interface/name") now have, with the leaves that have them."""
+        """The values that leafrefs to a leaf ("/interfaces/interface/name") now have, with the referring leaves."""
         return self.references.to(self.schema.find(target))
 
     def put(self, path: Path, value: Any) -> None:

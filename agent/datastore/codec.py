@@ -93,7 +93,8 @@ def _value(node: Node, raw: object) -> Any:
     if node.kind is NodeKind.LEAF:
         return raw if node.secret and raw == node.placeholder else node.parse(raw)
     if node.is_leaf:
-        items = raw if isinstance(raw, list | tuple) else [raw]  # gnmic drops the brackets around one value
+        # gnmic drops the brackets around one value.
+        items = raw if isinstance(raw, list | tuple) else [] if raw == {} else [raw]
         values = tuple(map(node.parse, items))
         if node.config and len(set(values)) < len(values):
             raise DataError("a value is given twice")
@@ -116,7 +117,7 @@ def _members(node: Node, raw: object) -> Tree:
                 raise DataError("is given twice")
             value = tree[child.member] = _value(child, inner)
         except DataError as error:
-            _locate(error, name, child and Step.whole(child))
+            _locate(error, name, Step.whole(child) if child else None)
             raise
         if not value and is_hollow(child, value):
             hollow.append(child.member)

@@ -244,7 +244,7 @@ class _Compiler:
         node.volatile = not node.config and (node.volatile or any(map(_VOLATILE_TYPES.fullmatch, spec.typedefs)))
         holders = [leaf, *(link.i_typedef for link in chain[:-1])]
         node.units = next(filter(None, (_argument(holder, "units") for holder in holders)), "")
-        defaults = next(filter(None, (holder.search("default") for holder in holders)), [])
+        defaults: list[Statement] = next(filter(None, (holder.search("default") for holder in holders)), [])
         if not node.mandatory:
             names = [_resolve_prefix(default.arg, default) for default in defaults]
             node.defaults = [

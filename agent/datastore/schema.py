@@ -192,7 +192,7 @@ class Node:
         try:
             return self.type.parse(raw)
         except ValueError as error:
-            if raw is None:
+            if raw is None or raw == {}:
                 raise DataError("has no value; to remove a leaf, delete it or leave it out") from None
             shown = "" if self.secret or isinstance(raw, dict | list) else f" {quote(raw)}"
             raise DataError(f"invalid value{shown}: {error}") from None

@@ -23,7 +23,7 @@ _FORBIDDEN_CHARACTER = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufff
 
 
 class Unquoted(str):
-    """A YAML scalar without quotes: text, unless the schema wants a boolean or nothing."""
+    """A YAML scalar without quotes: text, unless the schema wants a boolean."""
 
     __slots__ = ()
 
@@ -121,7 +121,7 @@ class Empty(Type):
     def parse(self, raw: object) -> bool:
         # gnmic drops the brackets of [null], and a typed value can only be true.
         inner = raw[0] if isinstance(raw, list) and len(raw) == 1 else raw
-        if inner is None or inner is True or (isinstance(inner, Unquoted) and inner.lower() in ("null", "~", "true")):
+        if inner is None or inner is True or inner == {} or (isinstance(inner, Unquoted) and inner == "true"):
             return True
         raise ValueError("expected [null], as this leaf has no value")
 

@@ -10,7 +10,7 @@ from typing import Any
 from agent.datastore import xpath
 from agent.datastore.candidate import Candidate
 from agent.datastore.codec import decode
-from agent.datastore.errors import DataError, Kind, quote
+from agent.datastore.errors import DataError, quote
 from agent.datastore.paths import Path, Step
 from agent.datastore.references import indexed_target
 from agent.datastore.schema import Node, NodeKind
@@ -41,7 +41,6 @@ def validate_input(config: View, path: Path, raw: object) -> View:
     node = operation.children["input"]
     view = View(node, decode(node, {} if raw is None else raw, path), parent)
     try:
-        # An action's `when` may read the state of its parent, which the configuration does not show.
         _check_changes(view, None, set())
     except DataError as error:
         if isinstance(error.path, Path):
@@ -130,16 +129,15 @@ def _reaching(scope: Node) -> list[tuple[Node, set[Node]]]:
 
 
 def _check_changes(view: View, old: Tree | None, changed: set[Node]) -> None:
-    """Check a container or entry that is new (`old` is None) or differs, and note the nodes that came, went or changed."""
+    """Check a container or entry that is new (`old` is None) or differs, and note which nodes changed."""
     node, new = view.node, view.data
     _check_children(view)
     for member in new if old is None else {**old, **new}:
         child = node.children[member]
-        before, after = old and old.get(member), new.get(member)
+        before, after = (old or {}).get(member), new.get(member)
         if old is None:
             if not _has_checks_below(child):
                 continue
-            before = None
         elif before is after:
             continue
         elif child.is_leaf or before is None or after is None:
@@ -192,7 +190,7 @@ def _check_child(parent: View, node: Node) -> None:
         if len(value or ()) < spec.min_elements and required:
             raise parent.error(f"needs at least {spec.min_elements} entries", node.member)
         if spec.max_elements is not None and len(value or ()) > spec.max_elements:
-            raise parent.error(f"has at most {spec.max_elements} entries", node.member, Kind.INVALID_ARGUMENT)
+            raise parent.error(f"has at most {spec.max_elements} entries", node.member)
         for leaves in spec.unique:
             _check_unique(parent.instances(node), leaves)
     if value is None and node.kind is NodeKind.CONTAINER and required:

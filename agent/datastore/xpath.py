@@ -105,7 +105,7 @@ class Expression:
 
     def _bind_path(self, start: str, steps: list[Any], context: Node | None) -> tuple[Evaluate, Node | None]:
         node = {"root": self.context.schema.root, "current": self.context, "context": context}[start]
-        moves = []
+        moves: list[Evaluate] = []
         self._reach(node)
         for name, predicates in steps:
             if node is None:

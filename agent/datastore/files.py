@@ -1,0 +1,148 @@
+"""Configuration files: JSON or YAML, in the encodings that editors write, with errors that name the line."""
+
+import codecs
+import contextlib
+import json
+import pathlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from agent.datastore.candidate import Candidate
+from agent.datastore.codec import DuplicateMemberError, decode, key_of, parse_json
+from agent.datastore.errors import DataError
+from agent.datastore.implicit import add_interfaces
+from agent.datastore.loader import load_schema
+from agent.datastore.paths import Path, resolve_one
+from agent.datastore.tree import Tree
+from agent.datastore.validate import validate
+from agent.datastore.yaml_reader import SyntaxFault, read_yaml
+
+MAX_FILE_BYTES = 64 * 1024 * 1024
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "UTF-32LE"),  # before UTF-16's, which it starts with
+    (codecs.BOM_UTF32_BE, "UTF-32BE"),
+    (codecs.BOM_UTF16_LE, "UTF-16LE"),
+    (codecs.BOM_UTF16_BE, "UTF-16BE"),
+)
+
+
+def read_text(file: pathlib.Path) -> str:
+    """The text of a file, with plain line ends."""
+    try:
+        with file.open("rb") as stream:
+            data = stream.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise DataError(error.strerror or str(error), file) from None
+    if len(data) > MAX_FILE_BYTES:
+        raise DataError(f"is larger than {MAX_FILE_BYTES >> 20} MiB", file)
+    try:
+        return decode_text(data)
+    except SyntaxFault as fault:
+        raise DataError(fault.reason, f"{file}:{fault.line}") from None
+
+
+def decode_text(data: bytes) -> str:
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "UTF-8")
+    if encoding == "UTF-8" and b"\0" in data[:2]:  # without a mark, the first character is ASCII
+        encoding = "UTF-16BE" if data[0] == 0 else "UTF-16LE"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise SyntaxFault(f"is not {encoding} text; save the file as UTF-8", line) from None
+    return re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+
+
+def parse_document(text: str, *, is_json: bool = False) -> Any:
+    """Text that starts as JSON does is read as JSON. If that fails it may yet be YAML, unless `is_json` says not."""
+    if text.lstrip().startswith("{"):
+        try:
+            return parse_json(text)
+        except DuplicateMemberError:
+            read_yaml(text.replace("\t", " "))  # this raises the same with the line
+            raise
+        except json.JSONDecodeError as error:
+            if is_json or re.match(r'\s*\{\s*"', text):
+                raise SyntaxFault(f"not valid JSON: {_json_problem(error)}", error.lineno) from None
+    document, _ = read_yaml(text)
+    if document is None:
+        raise SyntaxFault("has no configuration in it; an empty one is written {}", 1)
+    return document
+
+
+def _json_problem(error: json.JSONDecodeError) -> str:
+    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    if before.endswith(",") and rest[:1] in ("}", "]"):
+        return "no comma may come before a closing bracket"
+    if rest.startswith(("//", "/*", "#")):
+        return "it cannot have comments, but YAML can"
+    if not rest.strip():
+        return "the file ends too early"
+    return f"{error.msg[0].lower()}{error.msg[1:].removesuffix(' at')} at column {error.colno}"
+
+
+@contextlib.contextmanager
+def reading(file: pathlib.Path) -> Iterator[Any]:
+    """Give a file's document. A DataError from the file, or from the block that uses it, gets the file and the line."""
+    text = read_text(file)
+    try:
+        yield parse_document(text, is_json=file.suffix.lower() == ".json")
+    except SyntaxFault as fault:
+        raise DataError(fault.reason, f"{file}:{fault.line}") from None
+    except DataError as error:
+        line = _line_of(error, text)
+        raise DataError(str(error), f"{file}:{line}" if line else file, error.kind) from None
+
+
+def _line_of(error: DataError, text: str) -> int | None:
+    try:
+        # For its lines, JSON is read as the YAML that it nearly is.
+        document, lines = read_yaml(text.replace("\t", " ") if text.lstrip().startswith("{") else text)
+    except SyntaxFault:
+        return None
+    line = None
+    for key in error.location or _location(document, error.path):
+        if isinstance(document, dict) and isinstance(key, int):
+            continue  # one entry without the brackets of a list
+        line = lines.get(id(document), {}).get(key, line)
+        with contextlib.suppress(LookupError, TypeError):
+            document = document[key]
+    return line
+
+
+def _location(document: Any, path: object) -> Iterator[str | int]:
+    """The members and indexes that lead as far along a path as the document goes."""
+    if isinstance(path, str):
+        with contextlib.suppress(DataError):
+            path = resolve_one(load_schema(), path)
+    for node, key in path if isinstance(path, Path) else ():
+        name = next(filter(node.is_named, document), None) if isinstance(document, dict) else None
+        if name is None:
+            return
+        yield name
+        document = document[name]
+        if node.is_list and isinstance(document, list):
+            index = next((index for index, entry in enumerate(document) if key_of(node, entry) == key), None)
+            if index is None:
+                return
+            yield index
+            document = document[index]
+
+
+def load(file: pathlib.Path) -> Tree:
+    """A file's configuration as it is written, with any placeholders, once it has passed the schema's constraints."""
+    with reading(file) as document:
+        return check_document(document)[0]
+
+
+def check_document(document: object) -> tuple[Tree, Tree]:
+    """A configuration as it is written, and as a router that has all the interfaces it refers to would store it."""
+    schema = load_schema()
+    written: Tree = decode(schema.root, document, Path())
+    candidate = Candidate(schema, {})
+    candidate.put(Path(), written)
+    add_interfaces(candidate, lambda name: "iana-if-type:other")
+    validate(candidate)
+    return written, candidate.new.data

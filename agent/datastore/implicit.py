@@ -1,0 +1,23 @@
+"""The entry under /interfaces that a reference to an interface implies."""
+
+from collections.abc import Callable
+
+from agent.datastore.candidate import Candidate
+from agent.datastore.paths import Path
+from agent.datastore.tree import lookup
+
+
+def add_interfaces(candidate: Candidate, type_of: Callable[[str], str | None]) -> None:
+    """Give each interface that is referred to its minimal entry. `type_of` is None for one that the host lacks."""
+    interface = candidate.schema.find("/interfaces/interface")
+    for name, referrers in candidate.referrers("/interfaces/interface/name").items():
+        path = Path().child(candidate.schema.find("/interfaces")).child(interface, (name,))
+        entry = lookup(candidate.new.data, path)
+        if entry is None:
+            if (interface_type := type_of(name)) is None:
+                continue
+            entry = {"name": name, "type": interface_type}
+            candidate.put(path, entry)
+        # RFC 9070's references have a `must` that wants an address family too.
+        if any(node.spec.musts for node in referrers) and not entry.keys() & {"ietf-ip:ipv4", "ietf-ip:ipv6"}:
+            candidate.put(path.child(interface.child("ipv4")), {})
