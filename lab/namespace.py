@@ -12,6 +12,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from lab.waiting import wait_for
+
 NETNS_DIRECTORY = Path("/run/netns")
 _CLONE_NEWNET = 0x40000000
 
@@ -64,7 +66,8 @@ class Namespace:
 
     def delete(self) -> None:
         """Kill whatever still runs inside, and remove the namespace with its links."""
-        self.signal_all(signal.SIGKILL)
+        with contextlib.suppress(TimeoutError):
+            wait_for(lambda: not self._kill_all(), timeout=10)  # again and again, since one may just have forked
         for child in self._children:
             child.kill()
             child.wait()
@@ -75,10 +78,11 @@ class Namespace:
         listed = run("ip", "netns", "pids", self.netns, check=False).stdout.split()
         return [pid for pid in map(int, listed) if pid != os.getpid()]
 
-    def signal_all(self, signum: int) -> None:
-        for pid in self.pids():
+    def _kill_all(self) -> list[int]:
+        for pid in (pids := self.pids()):
             with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signum)
+                os.kill(pid, signal.SIGKILL)
+        return pids
 
     def command(self, *command: Argument) -> list[str]:
         """The command line that runs `command` inside."""

@@ -110,11 +110,12 @@ class Lab:
     def _add(self, kind: type[N], name: str, number: int | None) -> N:
         number = number or max((node.number for node in self.nodes), default=0) + 1
         node = kind(name, f"{self.name}-{name}", number, self.directory / name)
+        node.create()  # fails if the name is taken, before anything would delete that namespace
+        self.nodes.append(node)
         if self._janitor and self._janitor.stdin:
             self._janitor.stdin.write(f"{node.netns}\n".encode())
             self._janitor.stdin.flush()
-        node.create()
-        self.nodes.append(node)
+        node.prepare()
         return node
 
     def host(self, name: str, number: int | None = None) -> Node:

@@ -35,8 +35,8 @@ class Node(Namespace):
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name}>"
 
-    def create(self) -> None:
-        super().create()
+    def prepare(self) -> None:
+        """Fill the namespace, once it has been created."""
         self.directory.mkdir()
         for name, value in _SYSCTLS.items():
             self.sysctl(name, value)

@@ -6,7 +6,7 @@ import ipaddress
 import logging
 import math
 import os
-import time
+from time import monotonic
 from urllib.parse import unquote
 
 import grpc
@@ -59,14 +59,14 @@ class Logins:
             right = await asyncio.to_thread(stored.matches, password)
         finally:  # hanging up early counts as a failure too
             if not right:
-                self._by_user.failed((source, name), time.monotonic())
-                self._by_source.failed(source, time.monotonic())
+                self._by_user.failed((source, name), monotonic())
+                self._by_source.failed(source, monotonic())
                 log.warning("failed login as %r from %s", name, source)
         if not right:
             raise Refusal(grpc.StatusCode.UNAUTHENTICATED, "wrong user name or password")
 
     def _refuse_if_throttled(self, source: str, name: str) -> None:
-        now = time.monotonic()
+        now = monotonic()
         if wait := max(self._by_user.wait_seconds((source, name), now), self._by_source.wait_seconds(source, now)):
             raise Refusal(
                 grpc.StatusCode.RESOURCE_EXHAUSTED, f"too many failed logins: try again in {math.ceil(wait)} s"
