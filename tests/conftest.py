@@ -12,6 +12,7 @@ os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")  # every child execs at once
 
 pytest.register_assert_rewrite("tests.support")
+pytest_plugins = ["tests.support.schema_use"]
 
 _LOG_LINES = 60
 _open_labs = []

@@ -2,22 +2,20 @@
 
 import contextlib
 import threading
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import grpc
 import pytest
 
 from agent.cli.client import CHANNEL_OPTIONS, Client, deletes, updates
 from lab import wait_for
+from tests.support.schema_use import note_set, watched
 
 _RECONNECT_QUICKLY = [("grpc.initial_reconnect_backoff_ms", 100), ("grpc.max_reconnect_backoff_ms", 200)]
 
 
 class Gnmi(Client):
     """get, get_all, set, invoke and outputs come from Client. A call waits for a router that is restarting."""
-
-    observers: ClassVar[list] = []
-    """Each is called with ("set" or "read", path, value) for what was accepted or returned."""
 
     def __init__(self, target, metadata=()):
         options = [*CHANNEL_OPTIONS, *_RECONNECT_QUICKLY, ("grpc.use_local_subchannel_pool", 1)]
@@ -30,19 +28,13 @@ class Gnmi(Client):
         grpc.channel_ready_future(self.channel).result(self.timeout)
         return super().call(*arguments)
 
-    def observe(self, action, values):
-        for observer in self.observers:
-            for path, value in values.items():
-                observer(action, path, value)
-        return values
-
     def get_all(self, path, kind="all"):
-        return self.observe("read", super().get_all(path, kind))
+        return watched(super().get_all(path, kind), [path])
 
     def set(self, *, replace=None, update=None, **rest):
         response = super().set(replace=replace, update=update, **rest)
-        self.observe("set", replace or {})
-        self.observe("set", update or {})
+        note_set(replace or {})
+        note_set(update or {})
         return response
 
     def update(self, path, value):
@@ -56,11 +48,11 @@ class Gnmi(Client):
 
     def once(self, *paths):
         """Subscribe ONCE: the value of every leaf, by path."""
-        return self.observe("read", {p: v for reply in self.stream(paths, "once") for p, v in updates(reply.update)})
+        return watched({p: v for reply in self.stream(paths, "once") for p, v in updates(reply.update)}, paths)
 
     def subscribe(self, *paths, mode="on_change", **options):
         """Start a STREAM subscription and wait for its sync. The options are those of Client.stream."""
-        return Subscription(self, self.stream(paths, mode, **options))
+        return Subscription(self, self.stream(paths, mode, **options), paths)
 
 
 class Event(NamedTuple):
@@ -72,7 +64,8 @@ class Event(NamedTuple):
 class Subscription:
     """Reads in the background. `cache` holds the leaves by path, `events` the YANG notifications in order."""
 
-    def __init__(self, client, call):
+    def __init__(self, client, call, paths=()):
+        self._paths = paths
         self.notifications = []
         self.events = []
         self.error = None
@@ -80,7 +73,7 @@ class Subscription:
         self._lock = threading.Lock()
         self._call = call
         self._synced = threading.Event()
-        threading.Thread(target=self._read, args=(client,), daemon=True).start()
+        threading.Thread(target=self._read, daemon=True).start()
         assert self._synced.wait(client.timeout), "no sync_response"
         if self.error:
             raise self.error
@@ -97,7 +90,7 @@ class Subscription:
     @property
     def cache(self):
         with self._lock:
-            return dict(self._cache)
+            return watched(self._cache, self._paths)
 
     def bodies(self, path):
         """The events of one kind so far, such as PEER_EVENT."""
@@ -108,13 +101,13 @@ class Subscription:
         wait_for(lambda: len(self.bodies(path)) >= count, f"{count} of {path}")
         return self.bodies(path)
 
-    def _read(self, client):
+    def _read(self):
         try:
             for response in self._call:
                 if response.sync_response:
                     self._synced.set()
                 else:
-                    self._apply(response.update, client.observe("read", dict(updates(response.update))))
+                    self._apply(response.update, dict(updates(response.update)))
         except grpc.RpcError as error:
             self.error = error
         finally:

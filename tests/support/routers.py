@@ -6,6 +6,7 @@ from lab import Lab, Router, wait_until_equal
 from lab.config import IPV6, LDP, ldp_config
 from tests.support.gnmi import Gnmi
 from tests.support.requirements import require
+from tests.support.schema_use import note_set
 
 _RESERVED_LABELS = {"ipv4-explicit-null-label": 0, "ipv6-explicit-null-label": 2, "implicit-null-label": 3}
 
@@ -18,6 +19,7 @@ def label_number(label):
 class ManagedRouter(Router):
     @functools.cached_property
     def gnmi(self):
+        note_set({"/": self.config or {}})
         return Gnmi(self.target)
 
     def delete(self):
