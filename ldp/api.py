@@ -4,6 +4,7 @@ Addresses are canonical text, and an IP version is 4 or 6. Moments are nanosecon
 """
 
 from enum import StrEnum
+from ipaddress import ip_address
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -15,6 +16,15 @@ from ldp.codec.initialization import FtSession
 
 MAX_KEY_BYTES = 80  # TCP_MD5SIG_MAXKEYLEN
 INTERFACE_ADDRESS = "use-interface-address"
+
+
+def is_routable(text: str) -> bool:
+    """Whether an address can be one end of a session, or of a targeted adjacency."""
+    address = ip_address(text)
+    if address.version == 4:
+        return 0 < address.packed[0] < 224 and not address.is_loopback
+    return not (address.is_multicast or address.is_link_local or address.packed[0] == 0)
+
 
 # Configuration, with defaults, inheritance, sets and key chains resolved.
 
@@ -66,8 +76,8 @@ class PeerFilter(Struct, frozen=True):
     enabled: bool = False
     members: frozenset[str] | None = None
 
-    def admits(self, *addresses: str) -> bool:
-        return self.enabled and (self.members is None or not self.members.isdisjoint(addresses))
+    def admits(self, address: str) -> bool:
+        return self.enabled and (self.members is None or address in self.members)
 
 
 class Config(Struct, frozen=True, kw_only=True):
@@ -139,6 +149,7 @@ class Reason(StrEnum):
     ADMIN_DOWN = "admin-down"
     NO_ADJACENCY = "no-adjacency"
     NO_PREFERRED_ADJACENCY = "no-adjacency-in-preferred-family"
+    NONCOMPLIANT = "dual-stack-noncompliance"
     NO_VALID_KEY = "no-valid-key"
     KEY_NOT_INSTALLED = "key-not-installed"
     KEY_MISMATCH = "key-mismatch-suspected"
@@ -205,11 +216,12 @@ class Tables:
     def __init__(self) -> None:
         self.config: Table[str, Config] = Table("wire-config", str, Config)
         self.lsr_id: Table[str, str] = Table("lsr-id", str, str)
+        self.target_problems: Table[str, str] = Table("target-problems", str, str)  # Why no hellos go there.
         self.interfaces: Table[str, InterfaceState] = Table("ldp-interfaces", str, InterfaceState)
         self.adjacencies: Table[AdjacencyKey, AdjacencyState] = Table("adjacencies", AdjacencyKey, AdjacencyState)
         self.discards: Table[AdjacencyKey, Discard] = Table("discards", AdjacencyKey, Discard)
         self.peers: Table[LdpId, PeerState] = Table("peers", LdpId, PeerState)
-        self.state = (self.lsr_id, self.interfaces, self.adjacencies, self.discards, self.peers)
+        self.state = (self.lsr_id, self.target_problems, self.interfaces, self.adjacencies, self.discards, self.peers)
 
 
 # From ldp-wire to the agent.
@@ -267,7 +279,7 @@ class PeerCounters(Struct, frozen=True):
 class AdjacencyCounters(Struct, frozen=True):
     received: int
     dropped: int
-    hold_remaining: float | None  # None: it never expires.
+    hold_remaining: float | None
     next_hello: float | None
 
 

@@ -93,7 +93,7 @@ class Close(Struct, frozen=True, tag=True):
 
 
 class Synchronised(Struct, frozen=True, tag=True):
-    """The peer has sent End-of-LIB for every family of the session. ldp-wire has its own timer for one that does not."""
+    """The peer has sent End-of-LIB for every family of the session. ldp-wire times out one that does not."""
 
     id: int
 

@@ -15,8 +15,6 @@ from ldp.codec.framing import (
     encode_tlv,
 )
 
-INFINITE_HOLD = 0xFFFF
-
 _COMMON = struct.Struct("!HH")  # hold time, flags
 _T_FLAG, _R_FLAG, _G_FLAG = 0x8000, 0x4000, 0x2000
 _TRANSPORT = {

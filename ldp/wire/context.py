@@ -1,0 +1,33 @@
+"""What the parts of the protocol core share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import count
+
+from ldp.api import Config, Event, Tables
+from ldp.codec.framing import LdpId
+from ldp.session_api import ToLabels
+from ldp.wire.ports import Clock, Network
+
+
+@dataclass
+class Context:
+    clock: Clock
+    network: Network
+    tables: Tables
+    tell_agent: Callable[[Event], object]
+    tell_labels: Callable[[ToLabels], object]
+    labels_congested: Callable[[], bool]
+    config: Config = field(default_factory=Config)
+    local: LdpId | None = None
+    # When the state that ldp-labels preserved across a restart runs out. None while that process is away.
+    preserved_until: float | None = None
+    session_ids: "count[int]" = field(default_factory=lambda: count(1))
+
+    @property
+    def dual_stack(self) -> bool:
+        return len(self.config.families) == 2
+
+    def preference(self, peer: LdpId | None) -> int:
+        """The IP version that we would rather use for a session with a dual-stack peer."""
+        return 4 if self.config.prefer_ipv4.admits(peer.lsr_id if peer else "") else 6

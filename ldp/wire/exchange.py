@@ -1,0 +1,92 @@
+"""An operational session as ldp-labels sees it: its description, its flow control, and the end of its labels."""
+
+from collections.abc import Callable, Collection
+
+from ldp import session_api
+from ldp.codec.codes import Capability
+from ldp.wire.adjacency import Adjacency
+from ldp.wire.context import Context
+from ldp.wire.ports import Timer
+from ldp.wire.session import Session
+
+# Without End-of-LIB, a pause has to stand for it (RFC 5443 section 2). FRR announces the capability and sends none.
+QUIET_SECONDS = 1
+END_OF_LIB_QUIET_SECONDS = 10
+MAX_EXCHANGE_SECONDS = 60
+
+
+class Exchange:
+    def __init__(self, context: Context, session: Session, completed: Callable[[], None]) -> None:
+        self.id = next(context.session_ids)
+        self.session = session
+        self.up_at = context.clock.now()
+        self.description: session_api.Session | None = None
+        self._context = context
+        self._completed = completed
+        self._unconsumed = 0
+        self._quiet_timer = Timer(context.clock, self.complete)
+
+    def describe(self, adjacencies: Collection[Adjacency]) -> None:
+        """Tell ldp-labels about the session, if anything about it is new."""
+        context, session, negotiated = self._context, self.session, self.session.negotiated
+        assert negotiated
+        settings, ours = context.config.peer(session.peer), session.proposal
+        shared = ours.capabilities & negotiated.peer_capabilities
+        families = frozenset(context.config.families)
+        if all(adjacency.hello.preference is None for adjacency in adjacencies):  # RFC 7552 section 7
+            families &= {adjacency.channel.plan.version for adjacency in adjacencies}
+        plans = [adjacency.channel.plan for adjacency in adjacencies]
+        description = session_api.Session(
+            id=self.id,
+            peer=session.peer,
+            local=session.local,
+            transport_address=session.connection.endpoints.remote_address,
+            families=families,
+            links=frozenset((plan.path.ifindex, plan.version) for plan in plans if plan.interface),
+            on_demand=negotiated.on_demand,
+            max_pdu_length=negotiated.max_pdu_length,
+            typed_wildcard=Capability.TYPED_WILDCARD_FEC in shared,
+            end_of_lib=Capability.UNRECOGNIZED_NOTIFICATION in shared,
+            upstream_labels=Capability.UPSTREAM_LABEL_ASSIGNMENT in shared,
+            peer_restart=negotiated.peer_restart if ours.restart else None,
+            restart=bool(ours.restart and ours.restart.reconnect_ms),
+            reconnect_seconds=settings.reconnect_seconds,
+            recovery_seconds=settings.recovery_seconds,
+        )
+        previous, self.description = self.description, description
+        if description != previous:
+            context.tell_labels(description)
+        if previous is None:
+            self._await_quiet()
+
+    def deliver(self, data: bytes) -> None:
+        self._context.tell_labels(session_api.Received(self.id, data))
+        self._unconsumed += len(data)
+        self._regulate()
+        if self._quiet_timer.running:
+            self._await_quiet()
+
+    def consumed(self, size: int) -> None:
+        self._unconsumed -= size
+        self._regulate()
+
+    def complete(self) -> None:
+        self._quiet_timer.stop()
+        self._completed()
+
+    def end(self, graceful: bool) -> float:
+        """Returns for how many seconds the peer's labels are kept while it restarts."""
+        self._quiet_timer.stop()
+        self._context.tell_labels(session_api.SessionDown(self.id, graceful))
+        if graceful and self.description and self.description.peer_restart:
+            return self.description.peer_restart.reconnect_ms / 1000
+        return 0
+
+    def _regulate(self) -> None:
+        # Many windows together could overrun the link, so while that is congested each shrinks to one read.
+        window = 0 if self._context.labels_congested() else session_api.RECEIVE_WINDOW
+        self.session.pause(self._unconsumed > window)
+
+    def _await_quiet(self) -> None:
+        quiet = END_OF_LIB_QUIET_SECONDS if self.description and self.description.end_of_lib else QUIET_SECONDS
+        self._quiet_timer.start(min(quiet, self.up_at + MAX_EXCHANGE_SECONDS - self._context.clock.now()))

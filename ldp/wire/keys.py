@@ -1,0 +1,55 @@
+"""Which TCP-MD5 key protects one peer now (RFC 5036 section 2.9, RFC 8177)."""
+
+from collections.abc import Callable, Collection
+from contextlib import suppress
+
+from ldp.api import Key, Reason
+from ldp.wire.context import Context
+from ldp.wire.ports import Timer
+
+_RECHECK_SECONDS = 60  # Lifetimes follow the wall clock, which may be stepped.
+
+
+def current_key(keys: Collection[Key], moment: float) -> Key | None:
+    """Of the valid keys, the one that became valid last; among equals, the one with the highest ID."""
+    valid = [key for key in keys if key.valid_at(moment)]
+    return max(valid, key=lambda key: (key.start or float("-inf"), key.id or 0), default=None)
+
+
+class Keyring:
+    """Keeps the current key on the listening sockets, for each of the peer's transport addresses."""
+
+    def __init__(self, context: Context, lifetime_ended: Callable[[], None]) -> None:
+        self.key: Key | None = None
+        self.fault: tuple[Reason, str] | None = None
+        self._context = context
+        self._installed: dict[str, bytes] = {}
+        self._timer = Timer(context.clock, lifetime_ended)
+
+    @property
+    def secret(self) -> bytes | None:
+        return self.key.secret if self.key else None
+
+    def update(self, keys: tuple[Key, ...] | None, addresses: Collection[str]) -> None:
+        network, moment = self._context.network, self._context.clock.wall_ns() / 1e9
+        self.key = current_key(keys or (), moment)
+        self.fault = None
+        if keys is not None and self.key is None:
+            self.fault = Reason.NO_VALID_KEY, "no key of the key chain is valid at this time"
+        wanted = dict.fromkeys(addresses, self.key.secret) if self.key else {}
+        for address in self._installed.keys() - wanted.keys():
+            del self._installed[address]
+            with suppress(OSError):
+                network.set_listener_key(address, None)
+        for address, secret in wanted.items() - self._installed.items():
+            try:
+                network.set_listener_key(address, secret)
+                self._installed[address] = secret
+            except OSError as error:
+                hint = "it needs CONFIG_TCP_MD5SIG, and net.core.optmem_max bounds the number of keys"
+                self.fault = Reason.KEY_NOT_INSTALLED, f"the kernel refused the key ({error.strerror}): {hint}"
+        waits = [edge - moment for key in keys or () for edge in (key.start, key.end) if edge and edge > moment]
+        if addresses and (waits or self.fault):
+            self._timer.start(min([*waits, _RECHECK_SECONDS]))
+        else:
+            self._timer.stop()

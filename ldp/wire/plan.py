@@ -1,0 +1,93 @@
+"""Works out, from the configuration and the host's interfaces, which hellos to send and from where."""
+
+from ipaddress import ip_address
+from typing import NamedTuple
+
+from forwarding.api import Host
+from ldp.api import INTERFACE_ADDRESS, Config, InterfaceConfig, is_routable
+from ldp.wire.ports import HelloPath, ip_version
+
+ALL_ROUTERS = {4: "224.0.0.2", 6: "ff02::2"}
+
+
+class Plan(NamedTuple):
+    """The hellos of one interface and IP version or, where `interface` is empty, those to one target."""
+
+    interface: str
+    path: HelloPath
+    transport_address: str
+    holdtime: int
+    interval: int
+    configured: bool = True  # False if they only answer the peer's request.
+
+    @property
+    def version(self) -> int:
+        return ip_version(self.path.destination)
+
+
+class Planner:
+    def __init__(self, config: Config, host: Host, previous_lsr_id: str | None, closed: dict[int, str]) -> None:
+        """`closed` says, by IP version, why the LDP port could not be opened."""
+        self._closed = closed
+        self._config = config
+        self._links = {link.name: (index, link) for index, link in host.interfaces.items()}
+        self._addresses: dict[int, list[str]] = {}
+        for row in host.addresses.values():
+            if row.usable:
+                self._addresses.setdefault(row.ifindex, []).append(str(ip_address(row.address)))
+        self.lsr_id = config.lsr_id or (self._pick_lsr_id(previous_lsr_id) if config.families else None)
+
+    def _pick_lsr_id(self, previous: str | None) -> str | None:
+        """The highest IPv4 address of a loopback interface, or else of any. It stays while the host has it."""
+        candidates = [
+            (address == previous, link.loopback, ip_address(address))
+            for index, link in self._links.values()
+            for address in self._addresses.get(index, ())
+            if ip_version(address) == 4 and is_routable(address)
+        ]
+        return str(max(candidates)[-1]) if candidates else None
+
+    def problem(self, version: int) -> str | None:
+        """What prevents all discovery in one IP version."""
+        if version not in self._config.families:
+            return f"IPv{version} is not enabled under global/address-families"
+        return self._closed.get(version) if self.lsr_id else "there is no LSR ID: set global/lsr-id"
+
+    def link(self, name: str, wanted: InterfaceConfig, version: int) -> Plan | str:
+        """The plan, or why there is none."""
+        if problem := self.problem(version):
+            return problem
+        if name not in self._links:
+            return "the interface does not exist"
+        index, link = self._links[name]
+        if not link.up:
+            return "the interface is down"
+        own = [address for address in self._addresses.get(index, ()) if ip_version(address) == version]
+        transport = wanted.families[version] or self._transport(version)
+        if transport == INTERFACE_ADDRESS:
+            transport = min(filter(is_routable, own), key=_global_first, default="")
+            if not transport:
+                return f"the interface has no IPv{version} address to use for transport"
+        if version == 6:
+            own = [address for address in own if ip_address(address).is_link_local]
+            if not own:
+                return "the interface has no usable link-local address"
+        source = min(own, default=transport)  # An unnumbered interface borrows the transport address.
+        path = HelloPath(index, source, ALL_ROUTERS[version])
+        return Plan(name, path, transport, wanted.hello_holdtime, wanted.hello_interval)
+
+    def target(self, address: str, local: str | None, configured: bool) -> Plan | str:
+        version = ip_version(address)
+        if problem := self.problem(version):
+            return problem
+        config, transport = self._config, self._transport(version)
+        path = HelloPath(0, local or transport, address)
+        return Plan("", path, transport, config.targeted_holdtime, config.targeted_interval, configured)
+
+    def _transport(self, version: int) -> str:
+        return self._config.families[version].transport_address or self.lsr_id or ""
+
+
+def _global_first(address: str) -> tuple[bool, str]:
+    """RFC 7552 section 6.1 prefers a global address to a unique local one."""
+    return address.startswith(("fc", "fd")), address

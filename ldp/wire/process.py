@@ -1,0 +1,75 @@
+"""The ldp-wire process: it connects the protocol core to the sockets and to the other processes."""
+
+import asyncio
+import resource
+from typing import Any
+
+from forwarding.api import Host
+from ipc.link import Link
+from ipc.process import ready
+from ipc.settings import Role, Settings
+from ldp import api, session_api
+from ldp.wire.context import Context
+from ldp.wire.linux import LinuxNetwork, LoopClock
+from ldp.wire.ports import Timer
+from ldp.wire.speaker import Speaker
+
+_DESCRIPTORS = 1 << 15  # Enough for the limits on adjacencies and waiting connections.
+_HOST_SETTLE_SECONDS = 0.005  # Interfaces and addresses change in bursts.
+
+
+class Wire:
+    def __init__(self) -> None:
+        self._tables, host, clock = api.Tables(), Host(), LoopClock()
+        self._agent = Link(
+            Role.LDP_WIRE, Role.AGENT, publishes=self._tables.state, mirrors=[self._tables.config], receives=api.Request
+        )
+        self._labels = Link(Role.LDP_WIRE, Role.LDP_LABELS, receives=session_api.ToWire)
+        self._forwarding = Link(Role.LDP_WIRE, Role.FORWARDING, mirrors=host.tables, on_synced=self._configure)
+        network = LinuxNetwork(
+            lambda datagram: self.speaker.datagram_received(datagram),
+            lambda connection: self.speaker.connection_accepted(connection),
+        )
+        self._context = Context(
+            clock, network, self._tables, self._agent.send, self._labels.send, lambda: self._labels.congested
+        )
+        self.speaker: Speaker = Speaker(self._context, host)
+        self.links = (self._agent, self._labels, self._forwarding)
+        self._knows_host = False
+        self._agent.on_message = self.speaker.handle_request
+        self._labels.on_message, self._labels.on_lost = self.speaker.handle_labels, self.speaker.labels_lost
+        self._tables.config.watch(self._configure)
+        settle = Timer(clock, self.speaker.host_changed)
+        for table in (host.interfaces, host.addresses):
+            table.watch(lambda _: settle.hasten(_HOST_SETTLE_SECONDS))
+
+    def _configure(self, *_: object) -> None:
+        """Nothing starts before both the configuration and the host's interfaces are known."""
+        self._knows_host |= self._forwarding.synced
+        config = self._tables.config.get("")
+        if self._knows_host and config is not None and config != self._context.config:
+            self.speaker.configure(config)
+
+
+async def main(settings: Settings) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _DESCRIPTORS)), hard))
+    loop = asyncio.get_running_loop()
+    failure: asyncio.Future[None] = loop.create_future()
+
+    def fail(_: object, details: dict[str, Any]) -> None:
+        """A timer or socket callback has raised, so the state cannot be trusted: let the supervisor start us again."""
+        if not failure.done():
+            failure.set_exception(details.get("exception") or RuntimeError(details["message"]))
+
+    loop.set_exception_handler(fail)
+    wire = Wire()
+    async with asyncio.TaskGroup() as tasks:
+        for link in wire.links:
+            tasks.create_task(link.run(settings.run_dir))
+        ready()
+        try:
+            await failure
+        except asyncio.CancelledError:
+            wire.speaker.stop()
+            raise
