@@ -76,8 +76,9 @@ def run(
         log_format=log_format,
         watchdog_seconds=watchdog,
     )
+    encoded = msgspec.json.encode(settings).decode()
     # By exec, so that the supervisor does not carry the terminal's libraries for life.
-    os.execv(sys.executable, [sys.executable, "-P", "-m", "ipc.supervisor", msgspec.json.encode(settings)])
+    os.execv(sys.executable, [sys.executable, "-P", "-m", "ipc.supervisor", encoded])
 
 
 def _absolute(path: Path | None) -> str | None:
