@@ -1,0 +1,1 @@
+"""lsrd against FRR and other baselines, driven from outside. See docs/performance.md."""

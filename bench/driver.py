@@ -1,0 +1,108 @@
+"""The scripted peer at bulk rates. It only notes when bytes arrive, and decodes them after the clock has stopped."""
+
+import socket
+import struct
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+
+from bench import workload
+from lab import peer
+from lab.network import Link
+
+_SHORTEST_MESSAGE = 20
+_QUIET_SECONDS = 0.2
+_PATIENCE_SECONDS = 300
+
+
+class Driver:
+    """The LSR at end `b` of a link, talking to the router at end `a`."""
+
+    def __init__(self, link: Link, fecs: Sequence[str] = (), ipv6: bool = False) -> None:
+        self._router, self._end, self._ipv6 = link.a.node, link.b, ipv6
+        self.lsr_id = link.b.node.loopback
+        self.count = len(fecs)
+        marker = "2001:db8:2::/64" if ipv6 else "192.0.2.0/24"
+        self._marker = b"".join(
+            workload.label_pdus(self.lsr_id, kind, [marker]) for kind in (peer.MAPPING, peer.WITHDRAW)
+        )
+        self._fecs = fecs
+        self._mappings = workload.label_pdus(self.lsr_id, peer.MAPPING, fecs) + self._marker
+        self._withdrawals = b""
+        self._peer = peer.ScriptedPeer(self.lsr_id, link.b.node.netns, link.b.node.loopback6 if ipv6 else None)
+        self._rest = b""
+
+    def connect(self, keepalive: int = 180) -> None:
+        """Open a session. The router has just been sent the KeepAlive that makes it operational."""
+        self._peer.stop_hellos()
+        self._peer.send_hellos(self._end.interface, interval=3)
+        remote = self._router.loopback6 if self._ipv6 else None
+        self.session = self._peer.establish(self._router.loopback, remote, keepalive, timeout=_PATIENCE_SECONDS)
+        self._rest = b""
+
+    def close(self) -> None:
+        self._peer.close()
+
+    def hear_mappings(self) -> float:
+        """Seconds from now until the router has advertised as many FECs as we have."""
+        started = time.perf_counter()
+        elapsed = self.arrival(peer.MAPPING, self.count) - started
+        self.session.send(peer.address_message(self._end.address6 if self._ipv6 else self._end.address))
+        return elapsed
+
+    def teach(self) -> float:
+        """Seconds from our first mapping until the release of a label that we withdraw after the last."""
+        return self.exchange(self._mappings, peer.RELEASE, 1)
+
+    def withdraw(self) -> float:
+        self._withdrawals = self._withdrawals or workload.label_pdus(self.lsr_id, peer.WITHDRAW, self._fecs)
+        return self.exchange(self._withdrawals, peer.RELEASE, self.count)
+
+    def exchange(self, data: bytes, kind: int, count: int) -> float:
+        with self.session.socket.dup() as outlet:  # with a timeout of its own
+            outlet.settimeout(_PATIENCE_SECONDS)
+            sender = threading.Thread(target=outlet.sendall, args=(data,))
+            started = time.perf_counter()
+            sender.start()
+            ended = self.arrival(kind, count)
+            sender.join()
+        return ended - started
+
+    def arrival(self, kind: int, count: int) -> float:
+        """When the next `count` messages of this type had all arrived. What comes right behind them is dropped."""
+        ended = 0.0
+        while count > 0:
+            for at, data in self._read(_SHORTEST_MESSAGE * count):
+                seen = self._count(data, kind)
+                if 0 < count <= seen:
+                    ended = at
+                count -= seen
+        return ended
+
+    def _read(self, at_least: int) -> list[tuple[float, bytes]]:
+        chunks, connection = [], self.session.socket
+        with suppress(TimeoutError):
+            while True:
+                connection.settimeout(_PATIENCE_SECONDS if at_least > 0 else _QUIET_SECONDS)
+                if not (data := connection.recv(1 << 20)):
+                    raise EOFError("the router closed the session")
+                chunks.append((time.perf_counter(), data))
+                # Or a router that waits for our delayed ACK would be charged 40 ms.
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+                at_least -= len(data)
+        if at_least > 0:
+            raise TimeoutError("the router sent too little")
+        return chunks
+
+    def _count(self, data: bytes, kind: int) -> int:
+        data, start, found = self._rest + data, 0, 0
+        while len(data) - start >= 4 and (end := start + 4 + int.from_bytes(data[start + 2 : start + 4])) <= len(data):
+            at = start + 10
+            while at < end:
+                message_type, length = struct.unpack_from("!HH", data, at)
+                found += message_type == kind
+                at += 4 + length
+            start = end
+        self._rest = data[start:]
+        return found

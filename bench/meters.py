@@ -1,0 +1,43 @@
+"""Time, CPU and memory, measured from outside."""
+
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from statistics import median
+
+_IDLE_SHARE = 0.1
+_POLL_SECONDS = 0.05
+
+
+def seconds(action: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    action()
+    return time.perf_counter() - started
+
+
+def typical_seconds(action: Callable[[], object], repeats: int = 51) -> float:
+    return median(seconds(action) for _ in range(repeats))
+
+
+def cpu_seconds(pids: Iterable[int]) -> float:
+    """Of all their threads, dead ones too, in nanosecond steps."""
+    return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)  # as clock_getcpuclockid(3) makes the ID
+
+
+def pss_bytes(pids: Iterable[int]) -> float:
+    lines = (line for pid in pids for line in Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines())
+    return 1024 * sum(int(line.split()[1]) for line in lines if line.startswith("Pss:"))
+
+
+def wait_idle(pids: list[int], quiet_seconds: float = 0.5) -> float:
+    """Wait until the processes have been quiet for a while, and return when their work ended."""
+    busy_at, used = time.perf_counter(), cpu_seconds(pids)
+    deadline = busy_at + 600
+    while time.perf_counter() - busy_at < quiet_seconds:
+        if busy_at > deadline:
+            raise TimeoutError("the router never became idle")
+        time.sleep(_POLL_SECONDS)
+        before, used = used, cpu_seconds(pids)
+        if used - before > _IDLE_SHARE * _POLL_SECONDS:
+            busy_at = time.perf_counter()
+    return busy_at

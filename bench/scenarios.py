@@ -1,0 +1,24 @@
+"""The benchmarks by name. Each part of one runs in a process of its own."""
+
+from collections.abc import Callable
+from functools import partial
+
+from bench import management, packets, scale, signalling
+from bench.testbed import Options, Samples
+
+SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
+    "ipv4": [signalling.ipv4],
+    "shapes": [signalling.shapes],
+    "get": [partial(management.get, size="small"), partial(management.get, size="large")],
+    "events": [management.events],
+    "subscribers": [management.subscribers],
+    "set": [management.static_lsps],
+    "install": [packets.install],
+    "tcp": [packets.tcp],
+    "scale": [partial(scale.table, times=1), partial(scale.table, times=10)],
+    "peers": [scale.many_peers],
+}
+
+
+def measure(name: str, part: int, options: Options) -> list[tuple[str, float]]:
+    return list(SCENARIOS[name][part](options))
