@@ -15,8 +15,7 @@ from msgspec import Struct
 IMPLICIT_NULL = 3
 
 ROUTE_TABLE = 646
-"""The routing table, and with ROUTE_PROTOCOL the mark, of the IP routes that a data plane adds. They are not FECs."""
-ROUTE_PROTOCOL = 146
+"""The routing table of the IP routes that a data plane adds. They are not FECs."""
 
 OWN_LINKS = ("lsrd-gso0", "lsrd-gso1")
 """The veth pair in which the bpf data plane has large packets segmented. It is no interface of the router."""
@@ -41,6 +40,8 @@ class Feature(enum.Enum):
     WEIGHTS = "unequal loadshare"
     INCOMING_INTERFACE = "incoming-interface"
     MAXIMUM_LABELED_PACKET = "maximum-labeled-packet"
+    LABEL_TRAFFIC_CLASS = "a traffic-class in a label stack entry"
+    LABEL_TTL = "a ttl in a label stack entry"
     COUNTERS = "counters per entry"
 
 
@@ -53,6 +54,8 @@ class Path(Struct, frozen=True, array_like=True):
     labels: tuple[int, ...] = ()
     """Pushed, top first: none is a pop, one a swap, more a pop and impose."""
     weight: int = 1
+    marks: tuple[tuple[int | None, int | None], ...] = ()
+    """Empty, or for each label its traffic class and TTL (1 to 255); None takes the value from the packet."""
 
 
 class Action(Struct, frozen=True, array_like=True):
@@ -168,6 +171,10 @@ class Dataplane(ABC):
         """What these entries, or all, have forwarded. An entry that has forwarded nothing is left out."""
         return {}
 
+    def problems(self) -> list[str]:
+        """What on this host keeps this data plane from forwarding as it should."""
+        return []
+
     def drops(self) -> dict[str, int]:
         """Dropped packets by reason."""
         return {}
@@ -186,7 +193,10 @@ class Dataplane(ABC):
             return f"the {self.name} data plane supports at most {self.max_paths} paths"
         if any(len(path.labels) + extra_labels > self.max_labels for path in action.paths):
             return f"the {self.name} data plane supports at most {self.max_labels} labels in a stack"
+        marks = [mark for path in action.paths for mark in path.marks]
         needs = {
+            Feature.LABEL_TRAFFIC_CLASS: any(traffic_class is not None for traffic_class, _ in marks),
+            Feature.LABEL_TTL: any(ttl is not None for _, ttl in marks),
             Feature.WEIGHTS: len({path.weight for path in action.paths}) > 1,
             Feature.INCOMING_INTERFACE: action.incoming_ifindex != 0,
         }

@@ -1,15 +1,55 @@
 """Opens the data plane that `--dataplane` names."""
 
+import logging
 from pathlib import Path
 
 from forwarding.dataplane import Dataplane, DataplaneError
+from forwarding.dataplane.journal import Journal
 from forwarding.dataplane.none import NoDataplane
+
+log = logging.getLogger(__name__)
+
+_IN_ORDER = ("kernel", "bpf")
 
 
 def open_dataplane(choice: str, state_dir: Path) -> Dataplane:
     """Open `auto`, `kernel`, `bpf` or `none`. Raises DataplaneError, with the cause, if it does not work here."""
-    if choice not in ("auto", "none"):
-        raise DataplaneError(f"the {choice} data plane is not available")
-    plane = NoDataplane()
-    plane.reason = f"chosen by --dataplane {choice}"
+    journal = Journal(state_dir)
+    left_running = journal.plane
+    if left_running and choice not in ("auto", left_running):
+        log.info("removing the %s data plane that an earlier run left", left_running)
+        _open(left_running, journal).close()
+    if choice != "auto":
+        try:
+            plane = _open(choice, journal)
+        except DataplaneError as error:
+            raise DataplaneError(f"the {choice} data plane does not work here: {error}") from error
+        plane.reason = f"chosen by --dataplane {choice}"
+        return plane
+    if left_running:  # a module loaded meanwhile must not cost the packets of a restart
+        plane = _open(left_running, journal)
+        plane.reason = "adopted from an earlier run"
+        return plane
+    obstacles = []
+    for name in _IN_ORDER:
+        try:
+            plane = _open(name, journal)
+            break
+        except DataplaneError as error:
+            obstacles.append(f"not {name}: {error}")
+    else:
+        plane = NoDataplane()
+    plane.reason = "; ".join(obstacles) or "the kernel has MPLS"
     return plane
+
+
+def _open(name: str, journal: Journal) -> Dataplane:
+    if name == "kernel":
+        from forwarding.dataplane.kernel import KernelDataplane
+
+        return KernelDataplane(journal)
+    if name == "bpf":
+        from forwarding.dataplane.bpf.plane import BpfDataplane
+
+        return BpfDataplane(journal)
+    return NoDataplane()

@@ -1,0 +1,1 @@
+"""The data plane that switches labels in BPF programs, on any recent kernel."""

@@ -1,0 +1,151 @@
+"""The structures of maps.h as bytes, and the choice of a path as mpls.c makes it."""
+
+import struct
+from collections.abc import Sequence
+from itertools import repeat
+
+from forwarding.dataplane import IMPLICIT_NULL, Action, Flow, Interface, Kind, Path
+from ipc import fec
+
+LAYOUT = 1
+"""Maps that a program of another layout left behind are not adopted."""
+MAX_PATHS = MAX_LABELS = 16
+
+DROP_REASONS = (
+    "interface-disabled",
+    "malformed",
+    "unknown-label",
+    "reserved-label",
+    "wrong-interface",
+    "ttl-expired",
+    "too-big",
+    "no-neighbor",
+    "not-ip",
+    "no-entry",
+    "rewrite-failed",
+)
+
+U32 = struct.Struct("=I")
+SETTINGS = struct.Struct("=IIII")  # layout, uniform, seed, segmenter
+COUNTER = struct.Struct("=QQ")
+_KEY = struct.Struct("=IBBxx16s")
+_KEY_BITS, _HEAD_BITS = 160, 32
+_ENTRY = struct.Struct(f"=I{MAX_PATHS}I")
+_GROUP_KEY = struct.Struct("=II")
+_GROUP = struct.Struct("=IIII")
+_NEXT_HOP = struct.Struct("=II16s")
+_PATH = struct.Struct(f"={_NEXT_HOP.size}sII{MAX_LABELS}I")
+_INTERFACE = struct.Struct("=6sHII4s16s")
+_FIXED_CLASS = 0x100
+_HAS_PORTS = (6, 17, 132)
+
+
+def entry_key(kind: Kind, key: int) -> bytes:
+    if kind == Kind.LABEL:
+        return _KEY.pack(_KEY_BITS, 0, 0, key.to_bytes(4))
+    return _KEY.pack(_HEAD_BITS + fec.length(key), fec.version(key), 0, fec.address(key))
+
+
+def counter_key(kind: Kind, key: int) -> bytes:
+    if kind == Kind.LABEL:
+        return entry_key(kind, key)
+    return _KEY.pack(_KEY_BITS, fec.version(key), fec.length(key), fec.address(key))
+
+
+def unpack_key(data: bytes, *, counter: bool = False) -> tuple[Kind, int]:
+    bits, version, length, address = _KEY.unpack(data)
+    if not version:
+        return Kind.LABEL, int.from_bytes(address[:4])
+    return Kind.PREFIX, fec.make(address[:4] if version == 4 else address, length if counter else bits - _HEAD_BITS)
+
+
+def pack_entries(kind: Kind, keys: Sequence[int], group: int, tops: Sequence[Sequence[int]]) -> bytes:
+    pack = struct.Struct(f"={1 + len(tops)}I{4 * (MAX_PATHS - len(tops))}x").pack
+    heads = repeat(group, len(keys)) if kind == Kind.LABEL else (fec.length(key) << 24 | group for key in keys)
+    return b"".join(map(pack, heads, *tops))
+
+
+def entry_group(entry: bytes) -> int:
+    return int.from_bytes(entry[:3], "little")
+
+
+def entry_length(entry: bytes) -> int:
+    return entry[3]
+
+
+def with_tops(shared: Action, entry: bytes) -> Action:
+    """An entry's whole action, given that of its group."""
+    paths = tuple(
+        path
+        if top == IMPLICIT_NULL
+        else Path(path.ifindex, path.address, (top, *path.labels), path.weight, path.marks and ((None, None), *path.marks))
+        for path, top in zip(shared.paths, _ENTRY.unpack(entry)[1:], strict=False)
+    )
+    return Action(paths, shared.incoming_ifindex, shared.steer)
+
+
+def group_key(group: int) -> bytes:
+    return _GROUP_KEY.pack(32, group)
+
+
+def unpack_group_key(data: bytes) -> int:
+    return int(_GROUP_KEY.unpack(data)[1])
+
+
+def next_hop_key(ifindex: int, address: bytes) -> bytes:
+    return _NEXT_HOP.pack(ifindex, len(address), address)
+
+
+def pack_group(action: Action) -> bytes:
+    total_weight = sum(path.weight for path in action.paths)
+    head = _GROUP.pack(len(action.paths), total_weight, action.incoming_ifindex, action.steer)
+    return head + b"".join(map(_pack_path, action.paths)).ljust(MAX_PATHS * _PATH.size, b"\0")
+
+
+def _pack_path(path: Path) -> bytes:
+    stack = [
+        label << 12 | (0 if traffic_class is None else traffic_class << 9 | _FIXED_CLASS) | (ttl or 0)
+        for label, (traffic_class, ttl) in zip(path.labels, path.marks or repeat((None, None)), strict=False)
+    ]
+    padding = [0] * (MAX_LABELS - len(stack))
+    return _PATH.pack(next_hop_key(path.ifindex, path.address), path.weight, len(stack), *stack, *padding)
+
+
+def unpack_group(data: bytes) -> Action:
+    count, _, incoming_ifindex, steer = _GROUP.unpack_from(data)
+    paths = []
+    for next_hop, weight, depth, *stack in _PATH.iter_unpack(data[_GROUP.size :][: count * _PATH.size]):
+        ifindex, size, address = _NEXT_HOP.unpack(next_hop)
+        words = stack[:depth]
+        marks = tuple((word >> 9 & 7 if word & _FIXED_CLASS else None, word & 0xFF or None) for word in words)
+        labels = tuple(word >> 12 for word in words)
+        paths.append(Path(ifindex, address[:size], labels, weight, marks if any(w & 0xFFF for w in words) else ()))
+    return Action(tuple(paths), incoming_ifindex, bool(steer))
+
+
+def pack_interface(interface: Interface) -> bytes:
+    labelled_mtu = min(interface.mtu, interface.maximum_labeled_packet or interface.mtu)
+    return _INTERFACE.pack(
+        interface.mac, interface.mpls_input, interface.mtu, labelled_mtu, interface.ipv4, interface.ipv6
+    )
+
+
+def flow_hash(flow: Flow, seed: int) -> int:
+    addresses = flow.source + flow.destination
+    words = [*flow.labels, *struct.unpack(f"<{len(addresses) // 4}I", addresses), flow.protocol]
+    if flow.protocol in _HAS_PORTS:
+        words.append(int.from_bytes(struct.pack("!HH", flow.source_port, flow.destination_port), "little"))
+    value = seed
+    for word in (*words, 0):
+        value = (value ^ word) * 0x9E3779B1 & 0xFFFF_FFFF
+        value ^= value >> 15
+    return value
+
+
+def choose_path(paths: Sequence[Path], flow: Flow, seed: int) -> Path:
+    point = flow_hash(flow, seed) * sum(path.weight for path in paths) >> 32
+    for path in paths[:-1]:
+        if point < path.weight:
+            return path
+        point -= path.weight
+    return paths[-1]

@@ -1,0 +1,183 @@
+"""The few calls that we need of libbpf 1.x. Each returns a negative errno, or a null pointer with errno set."""
+
+import ctypes
+import errno
+import functools
+import logging
+import os
+import struct
+from collections.abc import Iterator, Mapping
+from ctypes import byref, c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
+from pathlib import Path
+
+log = logging.getLogger(__name__)
+
+_BATCH = 4096
+_MAX_MAPS = 64  # of one program, the kernel's limit
+_WARNING = 0
+_MAP_INFO = struct.Struct("=8xII8x16s")  # struct bpf_map_info: key size, value size, name
+_PROGRAM_INFO = struct.Struct("=52xIQ")  # struct bpf_prog_info: room for map IDs, and where
+
+_SIGNATURES: dict[str, tuple[type, list[type]]] = {
+    "bpf_object__open_mem": (c_void_p, [c_char_p, c_size_t, c_void_p]),
+    "bpf_object__load": (c_int, [c_void_p]),
+    "bpf_object__close": (c_int, [c_void_p]),
+    "bpf_object__next_map": (c_void_p, [c_void_p, c_void_p]),
+    "bpf_object__next_program": (c_void_p, [c_void_p, c_void_p]),
+    "bpf_map__name": (c_char_p, [c_void_p]),
+    "bpf_map__fd": (c_int, [c_void_p]),
+    "bpf_map__reuse_fd": (c_int, [c_void_p, c_int]),
+    "bpf_program__name": (c_char_p, [c_void_p]),
+    "bpf_program__fd": (c_int, [c_void_p]),
+    "bpf_prog_get_fd_by_id": (c_int, [c_uint32]),
+    "bpf_map_get_fd_by_id": (c_int, [c_uint32]),
+    "bpf_obj_get_info_by_fd": (c_int, [c_int, c_void_p, c_void_p]),
+    "bpf_map_lookup_elem": (c_int, [c_int, c_char_p, c_void_p]),
+    "bpf_map_update_elem": (c_int, [c_int, c_char_p, c_char_p, c_uint64]),
+    "bpf_map_delete_elem": (c_int, [c_int, c_char_p]),
+    "bpf_map_update_batch": (c_int, [c_int, c_char_p, c_char_p, c_void_p, c_void_p]),
+    "bpf_map_delete_batch": (c_int, [c_int, c_char_p, c_void_p, c_void_p]),
+    "bpf_map_lookup_batch": (c_int, [c_int, c_void_p, c_void_p, c_void_p, c_void_p, c_void_p, c_void_p]),
+    "libbpf_set_print": (c_void_p, [c_void_p]),
+}
+
+
+@ctypes.CFUNCTYPE(c_int, c_int, c_char_p, c_void_p)  # type: ignore[untyped-decorator]
+def _print(level: int, template: bytes, arguments: int) -> int:
+    """libbpf would write to stderr, with advice about limits that is wrong when a capability is missing."""
+    if level == _WARNING and log.isEnabledFor(logging.DEBUG):
+        text = ctypes.create_string_buffer(1 << 22)  # the verifier's log comes in one piece
+        ctypes.CDLL(None).vsnprintf(text, c_size_t(len(text)), template, c_void_p(arguments))
+        log.debug("%s", text.value.decode(errors="replace").rstrip()[-4000:])
+    return 0
+
+
+@functools.cache
+def _library() -> ctypes.CDLL:
+    library = ctypes.CDLL("libbpf.so.1", use_errno=True)
+    for name, (result, arguments) in _SIGNATURES.items():
+        function = getattr(library, name)
+        function.restype, function.argtypes = result, arguments
+    library.libbpf_set_print(_print)
+    return library
+
+
+def _checked(result: int) -> int:
+    if result < 0:
+        raise OSError(-result, os.strerror(-result))
+    return result
+
+
+def _read_info(fd: int, info: bytes) -> bytes:
+    buffer = ctypes.create_string_buffer(info, len(info))
+    _checked(_library().bpf_obj_get_info_by_fd(fd, buffer, byref(c_uint32(len(info)))))
+    return buffer.raw
+
+
+class Map:
+    """Owns its descriptor. Keys and values are bytes of the map's sizes; the plural methods take them joined."""
+
+    def __init__(self, fd: int) -> None:
+        self.fd = fd
+        self.key_size: int
+        self.value_size: int
+        self.key_size, self.value_size, name = _MAP_INFO.unpack(_read_info(fd, bytes(_MAP_INFO.size)))
+        self.name: str = name.rstrip(b"\0").decode()
+
+    def close(self) -> None:
+        os.close(self.fd)
+
+    def get(self, key: bytes) -> bytes | None:
+        """Not for a per-CPU map. A trie answers with its longest match."""
+        value = ctypes.create_string_buffer(self.value_size)
+        result = _library().bpf_map_lookup_elem(self.fd, key, value)
+        if result == -errno.ENOENT:
+            return None
+        _checked(result)
+        return value.raw
+
+    def set(self, key: bytes, value: bytes) -> None:
+        _checked(_library().bpf_map_update_elem(self.fd, key, value, 0))
+
+    def discard(self, key: bytes) -> None:
+        if (result := _library().bpf_map_delete_elem(self.fd, key)) != -errno.ENOENT:
+            _checked(result)
+
+    def set_many(self, keys: bytes, values: bytes) -> dict[int, OSError]:
+        """Returns the errors by position. The kernel ends a batch at its first error, so the rest go one by one."""
+        total = len(keys) // self.key_size
+        done = c_uint32(total)
+        if not total or _library().bpf_map_update_batch(self.fd, keys, values, byref(done), None) == 0:
+            return {}
+        errors = {}
+        for at in range(done.value % total, total):  # a batch that was refused whole leaves the count as it was
+            try:
+                self.set(_item(keys, at, self.key_size), _item(values, at, self.value_size))
+            except OSError as error:
+                errors[at] = error
+        return errors
+
+    def discard_many(self, keys: bytes) -> None:
+        total = len(keys) // self.key_size
+        done = c_uint32(total)
+        if total and _library().bpf_map_delete_batch(self.fd, keys, byref(done), None):
+            for at in range(done.value % total, total):
+                self.discard(_item(keys, at, self.key_size))
+
+    def items(self) -> Iterator[tuple[bytes, bytes]]:
+        """A trie starts over if the key last read is deleted meanwhile, so collect first and delete afterwards."""
+        keys = ctypes.create_string_buffer(_BATCH * self.key_size)
+        size = min(_BATCH, max(64, (1 << 18) // self.value_size))
+        values = ctypes.create_string_buffer(size * self.value_size)
+        position, start = ctypes.create_string_buffer(max(self.key_size, 4)), None
+        while True:
+            count = c_uint32(size)
+            result = _library().bpf_map_lookup_batch(self.fd, start, position, keys, values, byref(count), None)
+            if result != -errno.ENOENT:  # which comes with the last items
+                _checked(result)
+            raw_keys, raw_values = keys.raw, values.raw
+            for at in range(count.value):
+                yield _item(raw_keys, at, self.key_size), _item(raw_values, at, self.value_size)
+            if result:
+                return
+            start = position
+
+
+def _item(joined: bytes, position: int, size: int) -> bytes:
+    return joined[position * size : (position + 1) * size]
+
+
+def maps_of_program(program_id: int) -> dict[str, Map]:
+    """Needs CAP_SYS_ADMIN."""
+    fd = _checked(_library().bpf_prog_get_fd_by_id(program_id))
+    ids = (c_uint32 * _MAX_MAPS)()
+    try:
+        count, _ = _PROGRAM_INFO.unpack(_read_info(fd, _PROGRAM_INFO.pack(_MAX_MAPS, ctypes.addressof(ids))))
+    finally:
+        os.close(fd)
+    maps = [Map(_checked(_library().bpf_map_get_fd_by_id(map_id))) for map_id in ids[:count]]
+    return {found.name: found for found in maps}
+
+
+def load(path: Path, reuse: Mapping[str, Map]) -> tuple[dict[str, int], dict[str, Map]]:
+    """Load an object file on the given maps, or new ones. The caller owns the programs' descriptors and the maps."""
+    library, image = _library(), path.read_bytes()
+    handle = library.bpf_object__open_mem(image, len(image), None)
+    if not handle:
+        _checked(-ctypes.get_errno())
+    try:
+        maps, programs = {}, {}
+        item = None
+        while item := library.bpf_object__next_map(handle, item):
+            maps[library.bpf_map__name(item).decode()] = item
+        while item := library.bpf_object__next_program(handle, item):
+            programs[library.bpf_program__name(item).decode()] = item
+        for name, existing in reuse.items():
+            _checked(library.bpf_map__reuse_fd(maps[name], existing.fd))
+        _checked(library.bpf_object__load(handle))
+        return (
+            {name: os.dup(library.bpf_program__fd(program)) for name, program in programs.items()},
+            {name: Map(os.dup(library.bpf_map__fd(item))) for name, item in maps.items()},
+        )
+    finally:
+        library.bpf_object__close(handle)

@@ -1,0 +1,159 @@
+/* The maps, which layout.py mirrors, and the kernel's helpers. Raise LAYOUT there with any change to a structure. */
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/if_packet.h>
+#include <linux/pkt_cls.h>
+
+#define SEC(name) __attribute__((section(name), used))
+#define INLINE static inline __attribute__((always_inline))
+/* A global function is verified once, not once for each way of reaching it. It must check its pointers. */
+#define GLOBAL __attribute__((noinline))
+/* Keeps the compiler from moving a bounds check away from the value that the verifier must see bounded. */
+#define BOUNDED(value) asm volatile("" : "+r"(value))
+#define net16(value) __builtin_bswap16(value)
+#define net32(value) __builtin_bswap32(value)
+
+#define HELPER(name, result, ...) static result (*const name)(__VA_ARGS__) = (void *)BPF_FUNC_##name
+HELPER(map_lookup_elem, void *, void *map, const void *key);
+HELPER(map_update_elem, long, void *map, const void *key, const void *value, __u64 flags);
+HELPER(ktime_get_ns, __u64, void);
+HELPER(skb_load_bytes, long, const void *skb, __u32 offset, void *to, __u32 length);
+HELPER(skb_store_bytes, long, void *skb, __u32 offset, const void *from, __u32 length, __u64 flags);
+HELPER(skb_adjust_room, long, void *skb, __s32 change, __u32 mode, __u64 flags);
+HELPER(skb_change_tail, long, void *skb, __u32 length, __u64 flags);
+HELPER(skb_change_type, long, void *skb, __u32 type);
+HELPER(skb_vlan_push, long, void *skb, __be16 protocol, __u16 tag);
+HELPER(skb_vlan_pop, long, void *skb);
+HELPER(csum_diff, __s64, void *from, __u32 from_size, void *to, __u32 to_size, __u32 seed);
+HELPER(redirect, long, __u32 ifindex, __u64 flags);
+HELPER(redirect_neigh, long, __u32 ifindex, void *next_hop, int size, __u64 flags);
+HELPER(clone_redirect, long, void *skb, __u32 ifindex, __u64 flags);
+
+#define MAX_PATHS 16
+#define MAX_LABELS 16
+
+struct key {
+	__u32 bits; /* how much of the rest counts */
+	__u8 version; /* of IP; 0 for a label */
+	__u8 length; /* of the prefix, in the key of a counter only */
+	__u16 zero;
+	__be32 address[4]; /* or the label */
+};
+#define KEY_BITS 160
+
+struct entry {
+	__u32 group : 24;
+	__u32 length : 8; /* of the prefix */
+	__u32 labels[MAX_PATHS]; /* for each path, a label to put on top of its stack, or implicit null */
+};
+
+struct next_hop {
+	__u32 ifindex;
+	__u32 address_size;
+	__u8 address[16];
+};
+
+struct path {
+	struct next_hop next_hop;
+	__u32 weight;
+	__u32 depth;
+	__u32 stack[MAX_LABELS]; /* as on the wire, but in host order, with TTL 0 for "the packet's" and FIXED_CLASS */
+};
+#define FIXED_CLASS 0x100
+
+struct group {
+	__u32 count;
+	__u32 total_weight;
+	__u32 incoming_ifindex;
+	__u32 steer;
+	struct path paths[MAX_PATHS];
+};
+
+struct group_key {
+	__u32 bits;
+	__u32 id;
+};
+
+struct interface {
+	__u8 mac[ETH_ALEN];
+	__u16 mpls_input;
+	__u32 mtu;
+	__u32 labelled_mtu;
+	__be32 ipv4;
+	__be32 ipv6[4];
+};
+
+struct settings {
+	__u32 layout;
+	__u32 uniform; /* else the pipe model of RFC 3443 */
+	__u32 seed; /* differs between routers, or the second of two ECMP stages would see only flows that hash alike */
+	__u32 segmenter; /* the ifindex of the way in */
+};
+
+struct counter {
+	__u64 packets;
+	__u64 octets;
+};
+
+enum reason {
+	INTERFACE_DISABLED,
+	MALFORMED,
+	UNKNOWN_LABEL,
+	RESERVED_LABEL,
+	WRONG_INTERFACE,
+	TTL_EXPIRED,
+	TOO_BIG,
+	NO_NEIGHBOUR,
+	NOT_IP,
+	NO_ENTRY,
+	REWRITE_FAILED,
+	REASONS
+};
+
+#define QUOTE 128 /* of the offending packet in an ICMP error, RFC 4884 */
+
+struct icmp_error {
+	__u8 type;
+	__u8 code;
+	__u16 checksum;
+	__be32 rest;
+	__u8 quote[QUOTE];
+	__be16 extension_version;
+	__u16 extension_checksum;
+	__be16 object_length;
+	__be16 object_type;
+	__be32 stack[MAX_LABELS];
+};
+
+struct scratch {
+	__u64 busy_until; /* for the rate limit of ICMP */
+	struct icmp_error message;
+};
+
+#define MAP(name, kind, key_type, value_type, size, flags) \
+	struct { \
+		int (*type)[BPF_MAP_TYPE_##kind]; \
+		int (*key_size)[sizeof(key_type)]; \
+		int (*value_size)[sizeof(value_type)]; \
+		int (*max_entries)[size]; \
+		int (*map_flags)[flags]; \
+	} name SEC(".maps")
+
+/* Tries also where the match is exact: a hash for a million keys takes 16 MB while it is empty. */
+MAP(labels, LPM_TRIE, struct key, struct entry, 1 << 21, BPF_F_NO_PREALLOC);
+MAP(prefixes, LPM_TRIE, struct key, struct entry, 1 << 24, BPF_F_NO_PREALLOC);
+MAP(groups, LPM_TRIE, struct group_key, struct group, 1 << 24, BPF_F_NO_PREALLOC);
+/* Apart from the entries, so that replacing one keeps its counter. The first packet makes the counter. */
+MAP(counters, LPM_TRIE, struct key, struct counter, 1 << 24, BPF_F_NO_PREALLOC);
+MAP(neighbours, HASH, struct next_hop, __u8[ETH_ALEN], 1 << 14, BPF_F_NO_PREALLOC);
+MAP(interfaces, HASH, __u32, struct interface, 1 << 14, BPF_F_NO_PREALLOC);
+MAP(settings, ARRAY, __u32, struct settings, 1, 0);
+MAP(drops, ARRAY, __u32, __u64, REASONS, 0);
+MAP(scratch, PERCPU_ARRAY, __u32, struct scratch, 1, 0);
+
+INLINE void *only(void *map)
+{
+	__u32 zero = 0;
+
+	return map_lookup_elem(map, &zero);
+}

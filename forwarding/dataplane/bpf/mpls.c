@@ -1,0 +1,424 @@
+/*
+ * A label switching router in three tc programs.
+ *
+ * lsrd_ingress switches labelled frames as they arrive. lsrd_egress sees IP packets once the kernel has routed them,
+ * and diverts those that need labels into the segmenter: a veth pair without offloads, which makes the kernel cut
+ * large TCP and UDP sends into packets and finish their checksums, as it cannot do under a label. lsrd_segmented runs
+ * at its far end, imposes the labels, and makes all ICMP errors.
+ */
+#include "maps.h"
+#include "packet.h"
+#include "icmp.h"
+
+#define MAX_POPS 16 /* labels looked up in one packet */
+#define OURS 0x4c53 /* in tc_index: we are sending this IP packet, so lsrd_egress must let it by */
+#define PIPE_TTL 255
+#define MAX_CUT 4088 /* by one call of skb_adjust_room */
+
+/* Takes the place of the source MAC address through the segmenter. */
+struct note {
+	__u32 origin;
+	__u16 sent; /* octets of the IPv4 payload that left in an earlier fragment */
+} __attribute__((packed));
+
+INLINE int drop(__u32 reason)
+{
+	__u64 *count = map_lookup_elem(&drops, &reason);
+
+	if (count)
+		__sync_fetch_and_add(count, 1);
+	return TC_ACT_SHOT;
+}
+
+GLOBAL int count(struct __sk_buff *skb, const struct key *key)
+{
+	if (!key)
+		return 0;
+	struct counter *counter = map_lookup_elem(&counters, key), zero = {};
+
+	if (!counter) {
+		map_update_elem(&counters, key, &zero, BPF_NOEXIST);
+		if (!(counter = map_lookup_elem(&counters, key)))
+			return 0;
+	}
+	__sync_fetch_and_add(&counter->packets, skb->gso_segs ?: 1);
+	__sync_fetch_and_add(&counter->octets, skb->len - ETH_HLEN);
+	return 0;
+}
+
+/* Turns the key that was looked up into that of the counter of the prefix that matched. */
+GLOBAL int cut_key(struct key *key, __u32 length)
+{
+	if (!key)
+		return 0;
+	key->length = length;
+	for (int i = 0; i < 4; i++) {
+		__u32 kept = length < 32 ? length : 32;
+		key->address[i] &= net32(0xffffffff00000000ull >> kept);
+		length -= kept;
+	}
+	return 0;
+}
+
+INLINE struct group *group_of(const struct entry *entry)
+{
+	struct group_key key = { 32, entry->group };
+
+	return map_lookup_elem(&groups, &key);
+}
+
+INLINE struct entry *match_prefix(const struct packet *p, struct key *key)
+{
+	*key = (struct key){ .bits = KEY_BITS, .version = p->version };
+	if (p->version == 4)
+		key->address[0] = p->v4.destination;
+	else
+		__builtin_memcpy(key->address, p->v6.destination, 16);
+	return map_lookup_elem(&prefixes, key);
+}
+
+GLOBAL __u32 path_index(const struct group *group, __u32 hash)
+{
+	if (!group)
+		return 0;
+	__u32 point = (__u64)mix(hash, 0) * group->total_weight >> 32, i;
+
+	for (i = 0; i < MAX_PATHS - 1 && point >= group->paths[i].weight; i++)
+		point -= group->paths[i].weight;
+	return i;
+}
+
+INLINE const struct path *choose_path(struct packet *p, const struct entry *entry, const struct group *group)
+{
+	__u64 index = path_index(group, p->hash);
+
+	BOUNDED(index);
+	index &= MAX_PATHS - 1;
+	p->top = entry->labels[index];
+	return &group->paths[index];
+}
+
+INLINE __u32 pushed(const struct packet *p, const struct path *path)
+{
+	return path->depth + (p->top != IMPLICIT_NULL);
+}
+
+/* The largest payload that fits under the labels that the packet will leave with. */
+INLINE __u32 room(const struct packet *p, const struct path *path, const struct interface *out)
+{
+	__u32 depth = p->depth - p->popped + pushed(p, path);
+
+	return depth ? out->labelled_mtu - 4 * (depth + p->alert) : out->mtu;
+}
+
+INLINE long write_note(struct __sk_buff *skb, __u32 origin, __u16 sent)
+{
+	struct note note = { origin, sent };
+
+	return skb_store_bytes(skb, ETH_ALEN, &note, sizeof note, 0);
+}
+
+INLINE int to_segmenter(struct __sk_buff *skb, const struct settings *config)
+{
+	skb->tc_index = OURS;
+	return write_note(skb, skb->ingress_ifindex, 0) ? drop(REWRITE_FAILED) : redirect(config->segmenter, 0);
+}
+
+/* Writes the label at a position of the new stack, of which `total` labels are new. */
+GLOBAL int write_label(struct __sk_buff *skb, const struct packet *p, __u32 entry, __u32 position, __u32 total)
+{
+	struct settings *config = only(&settings);
+
+	if (!p || !config)
+		return -1;
+	int last = position + 1 == total;
+	/* In the pipe model only a swapped label continues the TTL; the others start a tunnel. */
+	__u32 ttl = config->uniform || (last && p->popped) ? p->ttl : PIPE_TTL;
+	__be32 word = net32(LABEL(entry) << 12 | (entry & FIXED_CLASS ? entry & CLASS_BITS : p->class) |
+			    (last && p->popped == p->depth ? BOTTOM : 0) | (entry & TTL_BITS ?: ttl));
+
+	return store(skb, ETH_HLEN + 4 * position, &word, sizeof word);
+}
+
+/* Replaces the popped labels with those of the path. */
+GLOBAL int rewrite_stack(struct __sk_buff *skb, struct packet *p, const struct path *path, int uniform)
+{
+	if (!p || !path)
+		return -1;
+	__u32 new = pushed(p, path), kept = p->depth - p->popped;
+
+	if (!new && !kept) {
+		skb->tc_index = OURS;
+		return (uniform && lower_ip_ttl(skb, p)) || resize_stack(skb, -p->popped, ip_protocol(p));
+	}
+	if (!new && uniform) {
+		__be32 exposed = net32((label_entry(skb, p->popped) & ~TTL_BITS) | p->ttl);
+		if (store(skb, ETH_HLEN + 4 * p->popped, &exposed, sizeof exposed))
+			return -1;
+	}
+	__u32 total = new + p->alert;
+
+	if (resize_stack(skb, total - p->popped, ETH_P_MPLS_UC))
+		return -1;
+	if (p->alert && write_label(skb, p, ROUTER_ALERT << 12 | p->ttl, 0, total))
+		return -1;
+	if (p->top != IMPLICIT_NULL && write_label(skb, p, p->top << 12, p->alert, total))
+		return -1;
+	for (__u32 i = 0; i < MAX_LABELS && i < path->depth; i++)
+		if (write_label(skb, p, path->stack[i], total - path->depth + i, total))
+			return -1;
+	return 0;
+}
+
+/* Sends the packet down a path, and counts it unless there is no key. */
+GLOBAL int send(struct __sk_buff *skb, struct packet *p, const struct path *path, const struct interface *out,
+		const struct key *key)
+{
+	struct settings *config = only(&settings);
+
+	if (!p || !path || !out || !config)
+		return TC_ACT_SHOT;
+	__u8 *neighbour = map_lookup_elem(&neighbours, &path->next_hop), macs[2 * ETH_ALEN];
+
+	if (!neighbour)
+		return drop(NO_NEIGHBOUR);
+	if (!p->version && p->popped == p->depth && !pushed(p, path))
+		return drop(NOT_IP);
+	count(skb, key);
+	__builtin_memcpy(macs, neighbour, ETH_ALEN);
+	__builtin_memcpy(macs + ETH_ALEN, out->mac, ETH_ALEN);
+	if (rewrite_stack(skb, p, path, config->uniform) || skb_store_bytes(skb, 0, macs, sizeof macs, 0))
+		return drop(REWRITE_FAILED);
+	return redirect(path->next_hop.ifindex, 0);
+}
+
+/* Hands the payload to the kernel, whose own forwarding will decrement the TTL. */
+INLINE int deliver(struct __sk_buff *skb, struct packet *p, const struct settings *config)
+{
+	if (!p->version)
+		return drop(NOT_IP);
+	if ((config->uniform && lower_ip_ttl(skb, p)) || resize_stack(skb, -p->depth, ip_protocol(p)))
+		return drop(REWRITE_FAILED);
+	return TC_ACT_OK;
+}
+
+enum step { POPPED = REASONS, FORWARD };
+
+/* Takes the next label, and leaves its key. Returns a step, or a reason to drop the packet. */
+GLOBAL int pop(struct __sk_buff *skb, struct packet *p, struct key *key, int uniform)
+{
+	if (!p || !key)
+		return MALFORMED;
+	__u32 word = label_entry(skb, p->popped), label = LABEL(word);
+
+	if (!p->popped || (!uniform && label != ENTROPY_INDICATOR)) {
+		p->ttl = word & TTL_BITS;
+		p->class = word & CLASS_BITS;
+	}
+	p->popped++;
+	if (!p->ttl)
+		return TTL_EXPIRED;
+	if (label == IPV4_EXPLICIT_NULL || label == IPV6_EXPLICIT_NULL) /* anywhere in the stack, RFC 4182 */
+		return POPPED;
+	if (label == ROUTER_ALERT || label == ENTROPY_INDICATOR) {
+		p->alert |= label == ROUTER_ALERT;
+		p->popped += label == ENTROPY_INDICATOR; /* with the entropy label, RFC 6790 section 4.1 */
+		return word & BOTTOM ? MALFORMED : POPPED;
+	}
+	if (label < FIRST_LABEL)
+		return RESERVED_LABEL;
+	*key = (struct key){ .bits = KEY_BITS, .address = { net32(label) } };
+	return FORWARD;
+}
+
+/* Forwards by a label's entry. An error goes on along the LSP, since only its end is sure to know the source. */
+GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *path, const struct key *key,
+		   int segmented)
+{
+	struct settings *config = only(&settings);
+
+	if (!p || !path || !config)
+		return TC_ACT_SHOT;
+	struct interface *out = map_lookup_elem(&interfaces, &path->next_hop.ifindex);
+
+	if (!out)
+		return drop(NO_NEIGHBOUR);
+	__u32 mtu = room(p, path, out), expired = --p->ttl == 0;
+
+	if (!expired && skb->len - payload_at(p) <= mtu)
+		return send(skb, p, path, out, key);
+	if (!segmented)
+		return to_segmenter(skb, config);
+	drop(expired ? TTL_EXPIRED : TOO_BIG);
+	if (!expired && p->version == 4 && !(p->v4.fragment & net16(DONT_FRAGMENT)))
+		return TC_ACT_SHOT; /* RFC 3032 section 3.3 allows this in place of fragmenting */
+	if (!become_error(skb, p, map_lookup_elem(&interfaces, &p->origin), expired ? 0 : mtu))
+		return TC_ACT_SHOT;
+	return send(skb, p, path, out, 0);
+}
+
+GLOBAL int switch_labels(struct __sk_buff *skb, __u32 origin, int segmented)
+{
+	struct settings *config = only(&settings);
+	struct packet p = { .origin = origin };
+	struct key key = {};
+
+	if (!config || !parse_labelled(skb, &p, config->seed))
+		return drop(MALFORMED);
+	for (int i = 0; i < MAX_POPS; i++) {
+		int step = pop(skb, &p, &key, config->uniform);
+
+		if (step == FORWARD) {
+			struct entry *entry = map_lookup_elem(&labels, &key);
+			struct group *group = entry ? group_of(entry) : 0;
+
+			if (!entry || !group)
+				return drop(UNKNOWN_LABEL);
+			if (group->incoming_ifindex && group->incoming_ifindex != origin)
+				return drop(WRONG_INTERFACE);
+			if (group->count)
+				return forward(skb, &p, choose_path(&p, entry, group), &key, segmented);
+			if (!segmented)
+				count(skb, &key);
+		} else if (step != POPPED) {
+			return drop(step);
+		}
+		if (p.popped == p.depth)
+			return segmented ? drop(NO_ENTRY) : deliver(skb, &p, config);
+	}
+	return drop(MALFORMED);
+}
+
+/* Sends a copy round the segmenter again for the rest of the payload, and keeps the first fragment. */
+GLOBAL int keep_first_fragment(struct __sk_buff *skb, struct packet *p, __u32 mtu, __u32 segmenter)
+{
+	if (!p || p->v4.version_length != 0x45 || mtu < sizeof p->v4 + 8)
+		return -1;
+	__u32 size = (mtu - sizeof p->v4) & ~7;
+
+	skb->tc_index = OURS;
+	if (write_note(skb, p->origin, size) || clone_redirect(skb, segmenter, 0) < 0)
+		return -1;
+	p->v4.length = net16(sizeof p->v4 + size);
+	p->v4.fragment |= net16(MORE_FRAGMENTS);
+	return skb_change_tail(skb, ETH_HLEN + sizeof p->v4 + size, 0) || store_ipv4(skb, ETH_HLEN, &p->v4);
+}
+
+GLOBAL int keep_rest(struct __sk_buff *skb, __u32 sent)
+{
+	struct ipv4 header;
+
+	if (skb_load_bytes(skb, ETH_HLEN, &header, sizeof header))
+		return -1;
+	header.length = net16(net16(header.length) - sent);
+	header.fragment = net16(net16(header.fragment) + sent / 8);
+	for (int i = 0; i <= 0xffff / MAX_CUT && sent; i++) {
+		__u32 cut = sent < MAX_CUT ? sent : MAX_CUT;
+		if (skb_adjust_room(skb, -cut, BPF_ADJ_ROOM_NET, 0))
+			return -1;
+		sent -= cut;
+	}
+	return store_ipv4(skb, ETH_HLEN, &header);
+}
+
+GLOBAL int impose(struct __sk_buff *skb, __u32 origin)
+{
+	struct settings *config = only(&settings);
+	struct packet p = { .origin = origin };
+	struct key key;
+
+	if (!config)
+		return TC_ACT_SHOT;
+	p.hash = parse_ip(skb, &p, config->seed);
+	struct entry *entry = match_prefix(&p, &key);
+	struct group *group = entry ? group_of(entry) : 0;
+
+	if (!entry || !group || !group->count)
+		return drop(NO_ENTRY); /* it went while the packet was in the segmenter */
+	const struct path *path = choose_path(&p, entry, group);
+	struct interface *out = map_lookup_elem(&interfaces, &path->next_hop.ifindex);
+
+	if (!out)
+		return drop(NO_NEIGHBOUR);
+	__u32 mtu = room(&p, path, out);
+
+	if (skb->len - ETH_HLEN > mtu) {
+		if (p.version == 6 || p.v4.fragment & net16(DONT_FRAGMENT)) {
+			drop(TOO_BIG);
+			return become_error(skb, &p, out, mtu) ? route_error(skb, &p) : TC_ACT_SHOT;
+		}
+		if (keep_first_fragment(skb, &p, mtu, config->segmenter))
+			return drop(TOO_BIG);
+	}
+	p.ttl = p.version == 4 ? p.v4.ttl : p.v6.ttl;
+	/* The class is the IP precedence. */
+	p.class = (p.version == 4 ? p.v4.tos << 4 : net32(p.v6.version_class_flow) >> 16) & CLASS_BITS;
+	cut_key(&key, entry->length);
+	return send(skb, &p, path, out, &key);
+}
+
+GLOBAL int has_labels(const struct entry *entry, const struct group *group)
+{
+	if (!entry || !group)
+		return 0;
+	for (__u32 i = 0; i < MAX_PATHS && i < group->count; i++)
+		if (entry->labels[i] != IMPLICIT_NULL || group->paths[i].depth)
+			return 1;
+	return 0;
+}
+
+INLINE int is_ip(const struct __sk_buff *skb)
+{
+	return skb->protocol == net16(ETH_P_IP) || skb->protocol == net16(ETH_P_IPV6);
+}
+
+/* A frame with a VLAN tag belongs to the VLAN's own interface. */
+
+SEC("tc") int lsrd_ingress(struct __sk_buff *skb)
+{
+	if (skb->protocol != net16(ETH_P_MPLS_UC) || skb->vlan_present || skb->pkt_type != PACKET_HOST)
+		return TC_ACT_UNSPEC;
+	__u32 ifindex = skb->ifindex;
+	struct interface *in = map_lookup_elem(&interfaces, &ifindex);
+
+	return in && in->mpls_input ? switch_labels(skb, ifindex, 0) : drop(INTERFACE_DISABLED);
+}
+
+SEC("tc") int lsrd_egress(struct __sk_buff *skb)
+{
+	if (skb->tc_index == OURS) {
+		skb->tc_index = 0;
+		return TC_ACT_UNSPEC;
+	}
+	if (!is_ip(skb) || skb->vlan_present)
+		return TC_ACT_UNSPEC;
+	struct settings *config = only(&settings);
+	struct packet p = {};
+	struct key key;
+
+	parse_ip(skb, &p, 0);
+	struct entry *entry = is_routable(&p) ? match_prefix(&p, &key) : 0;
+	struct group *group = entry ? group_of(entry) : 0;
+
+	if (!config || !entry || !group || !group->count)
+		return TC_ACT_UNSPEC;
+	/* Small packets too, or they would overtake the large ones of their flow. */
+	if (group->steer || has_labels(entry, group))
+		return to_segmenter(skb, config);
+	cut_key(&key, entry->length);
+	count(skb, &key);
+	return TC_ACT_UNSPEC;
+}
+
+SEC("tc") int lsrd_segmented(struct __sk_buff *skb)
+{
+	struct note note;
+
+	if (skb_load_bytes(skb, ETH_ALEN, &note, sizeof note))
+		return TC_ACT_SHOT;
+	if (skb->protocol == net16(ETH_P_MPLS_UC))
+		return switch_labels(skb, note.origin, 1);
+	if (!is_ip(skb))
+		return TC_ACT_SHOT;
+	return note.sent && keep_rest(skb, note.sent) ? drop(REWRITE_FAILED) : impose(skb, note.origin);
+}

@@ -1,0 +1,210 @@
+/* Reading and rewriting a frame: an Ethernet header, any labels, and what may be IP. */
+
+#define IPV4_EXPLICIT_NULL 0
+#define ROUTER_ALERT 1
+#define IPV6_EXPLICIT_NULL 2
+#define IMPLICIT_NULL 3
+#define ENTROPY_INDICATOR 7
+#define FIRST_LABEL 16
+
+#define LABEL(entry) ((entry) >> 12)
+#define CLASS_BITS 0xe00
+#define BOTTOM 0x100
+#define TTL_BITS 0xff
+#define MAX_DEPTH 32 /* of a received stack */
+
+#define ICMP 1
+#define TCP 6
+#define UDP 17
+#define ICMPV6 58
+#define SCTP 132
+#define DONT_FRAGMENT 0x4000
+#define MORE_FRAGMENTS 0x2000
+#define FRAGMENT_OFFSET 0x1fff
+
+struct ipv4 {
+	__u8 version_length;
+	__u8 tos;
+	__be16 length;
+	__be16 id;
+	__be16 fragment;
+	__u8 ttl;
+	__u8 protocol;
+	__u16 checksum;
+	__be32 source;
+	__be32 destination;
+};
+
+struct ipv6 {
+	__be32 version_class_flow;
+	__be16 length;
+	__u8 protocol;
+	__u8 ttl;
+	__be32 source[4];
+	__be32 destination[4];
+};
+
+struct packet {
+	__u32 depth;
+	__u32 version; /* of IP; 0 for another payload */
+	__u32 hash;
+	__u32 origin; /* the ifindex it came in by; 0 if it is our own */
+	__be32 transport; /* the first word after the IP header: the ports, or the type of ICMP */
+	union {
+		struct ipv4 v4;
+		struct ipv6 v6;
+	};
+	/* What is to be done with it. */
+	__u32 popped;
+	__u32 ttl; /* outgoing */
+	__u32 class; /* in the place it has in a label stack entry */
+	__u32 top; /* the entry's own label for the chosen path */
+	__u32 alert; /* whether a router alert label must go back on top, RFC 3032 section 2.1 */
+};
+
+INLINE __u32 payload_at(const struct packet *p)
+{
+	return ETH_HLEN + 4 * p->depth;
+}
+
+/* layout.flow_hash does the same, to tell LSP traceroute which path a probe takes. */
+INLINE __u32 mix(__u32 hash, __u32 word)
+{
+	hash = (hash ^ word) * 0x9e3779b1;
+	return hash ^ hash >> 15;
+}
+
+INLINE __u16 fold(__u32 sum)
+{
+	sum = (sum & 0xffff) + (sum >> 16);
+	return ~(sum + (sum >> 16));
+}
+
+/* Reads the IP header, if there is one, and returns the hash with its flow mixed in. */
+GLOBAL __u32 parse_ip(struct __sk_buff *skb, struct packet *p, __u32 hash)
+{
+	if (!p || skb_load_bytes(skb, payload_at(p), &p->v4, sizeof p->v4))
+		return hash;
+	__u32 at = payload_at(p), version = p->v4.version_length >> 4, protocol, whole = 1;
+
+	if (version == 4 && p->v4.version_length >= 0x45) {
+		at += 4 * (p->v4.version_length & 15);
+		protocol = p->v4.protocol;
+		whole = !(p->v4.fragment & net16(MORE_FRAGMENTS | FRAGMENT_OFFSET));
+		hash = mix(mix(hash, p->v4.source), p->v4.destination);
+	} else if (version == 6 && !skb_load_bytes(skb, at, &p->v6, sizeof p->v6)) {
+		at += sizeof p->v6;
+		protocol = p->v6.protocol;
+		__u8 options[2];
+		if (protocol == 0 && !skb_load_bytes(skb, at, options, sizeof options)) { /* hop-by-hop, as in LSP ping */
+			protocol = options[0];
+			at += 8 + 8 * options[1];
+		}
+		for (int i = 0; i < 4; i++)
+			hash = mix(hash, p->v6.source[i]);
+		for (int i = 0; i < 4; i++)
+			hash = mix(hash, p->v6.destination[i]);
+	} else {
+		return hash;
+	}
+	p->version = version;
+	skb_load_bytes(skb, at, &p->transport, sizeof p->transport);
+	hash = mix(hash, protocol);
+	return whole && (protocol == TCP || protocol == UDP || protocol == SCTP) ? mix(hash, p->transport) : hash;
+}
+
+/* Finds the depth, the payload and the hash. Returns 0 if the stack has no bottom. */
+GLOBAL int parse_labelled(struct __sk_buff *skb, struct packet *p, __u32 hash)
+{
+	if (!p)
+		return 0;
+	__u32 entry = 0, depth = 0;
+
+	while (!(entry & BOTTOM)) {
+		__be32 word;
+		if (depth == MAX_DEPTH || skb_load_bytes(skb, ETH_HLEN + 4 * depth++, &word, sizeof word))
+			return 0;
+		entry = net32(word);
+		hash = mix(hash, LABEL(entry)); /* an entropy label is one of these */
+	}
+	p->depth = depth;
+	p->hash = parse_ip(skb, p, hash);
+	return 1;
+}
+
+INLINE __u32 label_entry(struct __sk_buff *skb, __u32 index)
+{
+	__be32 word;
+
+	skb_load_bytes(skb, ETH_HLEN + 4 * index, &word, sizeof word);
+	return net32(word);
+}
+
+INLINE long store(struct __sk_buff *skb, __u32 at, const void *from, __u32 length)
+{
+	return skb_store_bytes(skb, at, from, length, BPF_F_RECOMPUTE_CSUM);
+}
+
+INLINE long store_ipv4(struct __sk_buff *skb, __u32 at, struct ipv4 *header)
+{
+	header->checksum = 0;
+	header->checksum = fold(csum_diff(0, 0, header, sizeof *header, 0));
+	return store(skb, at, header, sizeof *header);
+}
+
+/* The uniform model copies the label's TTL into IP. It must never rise, since the ingress may use the pipe model. */
+GLOBAL int lower_ip_ttl(struct __sk_buff *skb, struct packet *p)
+{
+	if (!p || p->ttl >= (p->version == 4 ? p->v4.ttl : p->v6.ttl))
+		return 0;
+	if (p->version == 6) {
+		p->v6.ttl = p->ttl;
+		return store(skb, payload_at(p), &p->v6, 8);
+	}
+	/* RFC 1624, since the header may have options. */
+	p->v4.checksum = net16(fold((__u16)~net16(p->v4.checksum) + (__u16)~(p->v4.ttl << 8) + (p->ttl << 8)));
+	p->v4.ttl = p->ttl;
+	return store(skb, payload_at(p), &p->v4, sizeof p->v4);
+}
+
+/*
+ * No helper sets skb->protocol, but taking a VLAN tag out of a frame reads it from the bytes that follow the tag.
+ * The first tag pushed stays outside the frame, so it takes two.
+ */
+INLINE long set_protocol(struct __sk_buff *skb, __be16 protocol)
+{
+	if (skb->protocol == protocol)
+		return 0;
+	return skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof protocol, 0) ||
+	       skb_vlan_push(skb, net16(ETH_P_8021Q), 0) || skb_vlan_push(skb, net16(ETH_P_8021Q), 0) ||
+	       skb_vlan_pop(skb) || skb_vlan_pop(skb);
+}
+
+/* Makes room for labels after the Ethernet header, or removes some. The helper that does so accepts only IP. */
+GLOBAL int resize_stack(struct __sk_buff *skb, int labels, __u32 protocol)
+{
+	if (labels) {
+		if (skb->protocol == net16(ETH_P_MPLS_UC) &&
+		    set_protocol(skb, net16(protocol == ETH_P_IPV6 ? ETH_P_IPV6 : ETH_P_IP)))
+			return -1;
+		if (skb_adjust_room(skb, 4 * labels, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO))
+			return -1;
+	}
+	return set_protocol(skb, net16(protocol));
+}
+
+INLINE __u32 ip_protocol(const struct packet *p)
+{
+	return p->version == 4 ? ETH_P_IP : ETH_P_IPV6;
+}
+
+/* Destinations that stay on the link or in the host, whatever prefix covers them. LSP ping uses 127/8. */
+INLINE int is_routable(const struct packet *p)
+{
+	if (p->version == 4) {
+		__u32 address = net32(p->v4.destination);
+		return address >> 24 != 127 && address >> 28 < 14 && address >> 16 != 0xa9fe;
+	}
+	__u32 first = net32(p->v6.destination[0]);
+	return p->version == 6 && first && first < 0xfe800000;
+}

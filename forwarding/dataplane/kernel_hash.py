@@ -1,0 +1,45 @@
+"""Which of a label's paths the kernel picks for a flow. It has no call that would say, given a whole packet."""
+
+import struct
+
+from forwarding.dataplane import Flow
+
+_MASK = 0xFFFF_FFFF
+_FIRST_LABEL, _ENTROPY_INDICATOR = 16, 7
+_LABELS_HASHED = 4
+
+
+def _rotate(word: int, bits: int) -> int:
+    return (word << bits | word >> (32 - bits)) & _MASK
+
+
+def _jenkins(words: tuple[int, ...], seed: int) -> int:
+    """Bob Jenkins's lookup3 of one to three words."""
+    start = seed + 0xDEADBEEF + 4 * len(words)
+    state = [(word + start) & _MASK for word in (*words, 0, 0)[:3]]
+    for step, bits in enumerate((14, 11, 25, 16, 4, 14, 24)):
+        target, source = (step + 2) % 3, (step + 1) % 3
+        state[target] = ((state[target] ^ state[source]) - _rotate(state[source], bits)) & _MASK
+    return state[2]
+
+
+def _with_ipv6(address: bytes, seed: int) -> int:
+    first, second, third, fourth = struct.unpack("=4I", address)
+    return _jenkins((first ^ second, third, fourth), seed)
+
+
+def flow_hash(flow: Flow) -> int:
+    """Of the labels and, unless there are many or one is an entropy label, the addresses and the protocol."""
+    value, entropy_follows = 0, False
+    for label in flow.labels[:_LABELS_HASHED]:
+        if label >= _FIRST_LABEL:
+            value = _jenkins((label,), value)
+            if entropy_follows:
+                return value
+        elif label == _ENTROPY_INDICATOR:
+            entropy_follows = True
+    if len(flow.labels) > _LABELS_HASHED:
+        return value
+    if len(flow.source) == 4:
+        return _jenkins((*struct.unpack("=II", flow.source + flow.destination), flow.protocol), value)
+    return _jenkins((flow.protocol,), _with_ipv6(flow.destination, _with_ipv6(flow.source, value)))

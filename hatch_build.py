@@ -1,0 +1,38 @@
+"""Compiles the BPF data plane when a wheel is built, so that a router needs no compiler."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+SOURCE = "forwarding/dataplane/bpf/mpls.c"
+OBJECT = "forwarding/dataplane/bpf/mpls.o"
+
+
+def compile_bpf(root: Path) -> None:
+    ziglang = importlib.util.find_spec("ziglang")
+    if ziglang is None or ziglang.origin is None:
+        raise RuntimeError("building lsrd needs the Python package ziglang")
+    headers = Path(ziglang.origin).parent / "lib/libc/include"
+    # The kernel's BPF headers are the same on every architecture, but they include one's basic types.
+    includes = [f"-I{headers / name}" for name in ("any-linux-any", "x86-linux-any")]
+    # -g makes the BTF that describes the maps. v3 is the instruction set that Linux 5.1 and later run.
+    flags = ["-target", "bpfel-freestanding", "-mcpu=v3", "-O2", "-g", "-Wall", "-fdebug-compilation-dir=."]
+    with tempfile.TemporaryDirectory() as cache:
+        subprocess.run(
+            [sys.executable, "-m", "ziglang", "cc", *flags, *includes, "-c", SOURCE, "-o", OBJECT],
+            cwd=root,
+            env={**os.environ, "ZIG_GLOBAL_CACHE_DIR": cache, "ZIG_LOCAL_CACHE_DIR": cache},
+            check=True,
+        )
+
+
+class CompileBpf(BuildHookInterface):
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        compile_bpf(Path(self.root))
+        build_data["artifacts"].append(OBJECT)
