@@ -8,6 +8,7 @@ from enum import StrEnum
 
 from msgspec import Struct
 
+from forwarding.dataplane import Feature, Flow
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable
 from ipc.table import Table
@@ -18,18 +19,10 @@ DEFAULT_RANGE = (16000, LAST_LABEL)  # for LDP, without a manager block; the lab
 ONLY = ""  # the key in a table of one row
 
 
-class Row(Struct, frozen=True):
-    """Immutable and hashable."""
-
-
-class Message(Struct, frozen=True, tag=True):
-    """Sent or called over a link."""
-
-
 # The kernel's interfaces and routes: from forwarding to anybody.
 
 
-class Interface(Row, kw_only=True):
+class Interface(Struct, frozen=True, kw_only=True):
     name: str
     up: bool  # enabled, with a carrier
     enabled: bool = True
@@ -46,7 +39,7 @@ class Interface(Row, kw_only=True):
     changed_ns: int = 0  # when `up` last changed; 0 if that was before forwarding started
 
 
-class Address(Row):
+class Address(Struct, frozen=True):
     ifindex: int
     address: bytes
     length: int
@@ -72,13 +65,13 @@ class RouteKind(StrEnum):
     PROHIBIT = "prohibit"
 
 
-class NextHop(Row, order=True):
+class NextHop(Struct, frozen=True, order=True):
     ifindex: int
     address: bytes = b""  # empty if the destination is on the link
     weight: int = 1
 
 
-class NextHopGroup(Row):
+class NextHopGroup(Struct, frozen=True):
     """All that a route says besides its prefix. Hops on interfaces that are down are left out."""
 
     kind: RouteKind
@@ -122,12 +115,12 @@ class LabelPool:
         self.tables: list[AnyTable] = [self.ranges, self.static]
 
 
-class LdpPeer(Row):
+class LdpPeer(Struct, frozen=True):
     addresses: frozenset[bytes] = frozenset()  # from its Address messages
     interfaces: frozenset[int] = frozenset()  # where it has link adjacencies; link-local addresses count only there
 
 
-class LdpSettings(Row):
+class LdpSettings(Struct, frozen=True):
     interfaces: frozenset[str] = frozenset()  # where LDP is enabled: labelled packets may come and go there
     disabled: frozenset[tuple[str, int]] = frozenset()  # ldp-disable, as (interface, 4 or 6)
     keep_at_stop: bool = False  # graceful restart: leave the data plane forwarding when lsrd stops
@@ -151,22 +144,22 @@ class LdpBindings:
 # Configuration: from the agent.
 
 
-class LabelBlock(Row):
+class LabelBlock(Struct, frozen=True):
     first: int
     last: int
     managed: bool  # LDP takes labels from it; else it is kept free for applications
 
 
-class MplsConfig(Row):
+class MplsConfig(Struct, frozen=True):
     ttl_propagate: bool = True
 
 
-class MplsInterfaceConfig(Row):
+class MplsInterfaceConfig(Struct, frozen=True):
     enabled: bool = False
     maximum_labeled_packet: int | None = None
 
 
-class IpConfig(Row):
+class IpConfig(Struct, frozen=True):
     """None leaves the kernel's value alone."""
 
     enabled: bool | None = None
@@ -175,13 +168,21 @@ class IpConfig(Row):
     addresses: frozenset[tuple[bytes, int]] = frozenset()
 
 
-class InterfaceConfig(Row):
+class InterfaceConfig(Struct, frozen=True):
     enabled: bool | None = None
     ipv4: IpConfig = IpConfig()
     ipv6: IpConfig = IpConfig()
 
 
-class StaticRoute(Row):
+class IpState:
+    """The kernel's IPv4 and IPv6 settings of each interface, by ifindex, without addresses. From forwarding."""
+
+    def __init__(self) -> None:
+        self.settings: Table[int, InterfaceConfig] = Table("ip-settings", int, InterfaceConfig)
+        self.tables: list[AnyTable] = [self.settings]
+
+
+class StaticRoute(Struct, frozen=True):
     kind: RouteKind  # CONNECTED stands for "receive"
     hops: tuple[tuple[str, bytes], ...] = ()  # interface and address; one of them may be empty
 
@@ -194,13 +195,13 @@ class Operation(StrEnum):
     POP_LOOKUP = "pop-and-lookup"
 
 
-class StackEntry(Row):
+class StackEntry(Struct, frozen=True):
     label: int
     traffic_class: int | None = None
     ttl: int | None = None
 
 
-class StaticNhlfe(Row):
+class StaticNhlfe(Struct, frozen=True):
     index: str = ""
     interface: str = ""  # empty: the one on whose subnet `address` is
     address: bytes = b""  # empty: the other end of `interface`
@@ -211,7 +212,7 @@ class StaticNhlfe(Row):
     backup_index: str | None = None
 
 
-class StaticLsp(Row):
+class StaticLsp(Struct, frozen=True):
     operation: Operation
     fec: int | None = None  # for IMPOSE, and `in_label` for the others
     in_label: int | None = None
@@ -240,33 +241,32 @@ class Configuration:
 # The LFIB: from forwarding to the agent.
 
 
-class LdpPath(Row):
+class LdpPath(Struct, frozen=True):
     peer: str  # its label is in that column of `Lfib.used`
     hop: NextHop
 
 
-class LdpPaths(Row):
+class LdpPaths(Struct, frozen=True):
     """What many LDP entries share. A FEC is up while it has a path."""
 
     paths: tuple[LdpPath, ...] = ()
     reason: str = ""  # why the entries are not installed; empty if they are
 
 
-class NhlfeState(Row):
+class NhlfeState(Struct, frozen=True):
     hop: NextHop | None = None  # as resolved
     active: bool = False
     reason: str = ""  # why it could not carry traffic
 
 
-class StaticState(Row):
+class StaticState(Struct, frozen=True):
     nhlfes: tuple[NhlfeState, ...] = ()  # one for each of the StaticLsp
     reason: str = ""  # why the LSP is not installed; empty if it is
 
 
-class Status(Row):
+class Status(Struct, frozen=True):
     dataplane: str  # "kernel", "bpf" or "none"
     why: str
-    counts: bool = False  # whether entries have counters
     problems: tuple[str, ...] = ()  # what on this host keeps MPLS, or the configuration, from working
     starved_fecs: int = 0
 
@@ -295,7 +295,16 @@ class Lfib:
         ]
 
 
-class FecEvents(Message):
+class Capabilities(Struct, frozen=True, tag=True):
+    """What the data plane can do. Sent as soon as the agent connects, since a snapshot may have to wait for LDP."""
+
+    dataplane: str
+    unsupported: frozenset[Feature]
+    max_paths: int
+    max_labels: int
+
+
+class FecEvents(Struct, frozen=True, tag=True):
     """FECs that got their first path or lost their last, packed by `ipc.fec.pack`."""
 
     time_ns: int
@@ -303,39 +312,31 @@ class FecEvents(Message):
     down: bytes
 
 
-class ReadCounters(Message):
+class ReadCounters(Struct, frozen=True, tag=True):
     """Returns Counters."""
 
-    labels: list[int] = []
-    fecs: bytes = b""  # packed
+    labels: list[int]
+    fecs: bytes  # packed
 
 
-class Counters(Row):
+class Counters(Struct, frozen=True):
     labels: list[tuple[int, int]]  # packets and octets, in the order asked for
     fecs: list[tuple[int, int]]
 
 
-class ReadDrops(Message):
+class ReadDrops(Struct, frozen=True, tag=True):
     """Returns dict[str, int]: packets that the data plane dropped, by reason."""
 
 
-class ReadInterfaces(Message):
-    """Returns dict[int, InterfaceDetails], by ifindex."""
+class ReadStatistics(Struct, frozen=True, tag=True):
+    """Returns dict[int, dict[str, int]]: by ifindex, the fields of rtnl_link_stats64. Updates `IpState` too."""
 
 
-class InterfaceDetails(Row):
-    """What the kernel changes without an event."""
-
-    statistics: dict[str, int]  # by the field names of rtnl_link_stats64
-    ipv4: IpConfig
-    ipv6: IpConfig
-
-
-class ReadStatus(Message):
+class ReadStatus(Struct, frozen=True, tag=True):
     """Looks the host over again, and returns once `Lfib.status` is up to date."""
 
 
-AgentRequest = ReadCounters | ReadDrops | ReadInterfaces | ReadStatus
+AgentRequest = ReadCounters | ReadDrops | ReadStatistics | ReadStatus
 
 
 # For LSP ping: oam mirrors Host and MplsInterfaces, and asks about the rest.
@@ -349,19 +350,18 @@ class MplsInterfaces:
         self.tables: list[AnyTable] = [self.mtus]
 
 
-class Downstream(Row):
+class Downstream(Struct, frozen=True):
     hop: NextHop
     interface: str
-    mac: bytes  # of the next hop; empty on a link without such addresses
     mtu: int  # the largest labelled packet
     labels: tuple[int, ...]  # top first; LDP's implicit null is listed as 3
     peer: str = ""  # for LDP
 
 
-class Lsp(Row):
-    """An LFIB entry, with the next hops that carry its traffic now."""
+class Lsp(Struct, frozen=True):
+    """An LFIB entry, with its next hops as read back from the data plane."""
 
-    owner: str  # "ldp" or "static"
+    owner: str  # "ldp" or "static"; empty for an entry that only the data plane has
     name: str  # the static LSP's, or the prefix
     operation: Operation
     fec: int | None
@@ -371,29 +371,37 @@ class Lsp(Row):
     reason: str  # why it is not installed; empty if it is
 
 
-class FindLabel(Message):
+class FindLabel(Struct, frozen=True, tag=True):
     """Returns the Lsp for an incoming label, or None."""
 
     label: int
 
 
-class FindFec(Message):
+class FindFec(Struct, frozen=True, tag=True):
     """Returns FecState."""
 
     fec: int
+    ifindex: int = 0
 
 
-class FindStatic(Message):
+class FindBranches(Struct, frozen=True, tag=True):
+    """Returns list[NextHop | None]: where the data plane sends each flow."""
+
+    flows: list[Flow]
+
+
+class FindStatic(Struct, frozen=True, tag=True):
     """Returns the Lsp of a static LSP, or None."""
 
     name: str
 
 
-class FecState(Row):
+class FecState(Struct, frozen=True):
     route: NextHopGroup | None
     local_label: int | None  # what LDP bound; a null label means that this router is the egress
     ldp: Lsp | None
     static: Lsp | None  # where it has a downstream, traffic takes it rather than `ldp`
+    ldp_on_interface: bool = False  # LDP is enabled on the interface asked about, or a peer is on its subnet
 
 
-OamRequest = FindLabel | FindFec | FindStatic
+OamRequest = FindLabel | FindFec | FindStatic | FindBranches

@@ -1,0 +1,171 @@
+"""The kernel's interfaces and addresses, followed live."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+from msgspec.structs import replace
+
+from forwarding import api
+from forwarding.dataplane import OWN_LINKS
+from forwarding.netlink import constants as c
+from forwarding.netlink import messages
+from forwarding.netlink.events import Events
+from forwarding.netlink.socket import Netlink, split
+from ipc import fec
+from ipc.table import Table
+
+log = logging.getLogger(__name__)
+
+_GROUPS = (c.RTNLGRP_LINK, c.RTNLGRP_IPV4_IFADDR, c.RTNLGRP_IPV6_IFADDR, c.RTNLGRP_IPV4_NETCONF, c.RTNLGRP_IPV6_NETCONF)
+
+
+class UnresolvedError(Exception):
+    """Why a configured next hop cannot be used now."""
+
+
+class Host(api.Host):
+    def __init__(self, netlink: Netlink) -> None:
+        super().__init__()
+        self.by_name: dict[str, int] = {}
+        self.addresses_on: dict[int, dict[tuple[int, bytes, int], api.Address]] = {}
+        self.overruns = 0
+        self.on_sysctl: Callable[[], None] = lambda: None
+        self._netlink = netlink
+        self.interfaces.watch(self._index_names)  # first, so that the other watchers can rely on the indexes
+        self.addresses.watch(self._index_addresses)
+        self.events = Events(_GROUPS, 4 << 20, self.catch_up)
+        self._read_all(changed_ns=0)
+
+    def name(self, ifindex: int) -> str:
+        return self.interfaces[ifindex].name if ifindex in self.interfaces else f"interface {ifindex}"
+
+    def is_on_link(self, ifindex: int, address: bytes) -> bool:
+        """Whether an address is on one of an interface's subnets."""
+        return is_link_local(address) or any(_covers(own, address) for own in self._addresses(ifindex))
+
+    def resolve(self, interface: str, address: bytes) -> int:
+        """The ifindex of a next hop that is given by its interface, its address or both. Raises UnresolvedError."""
+        if interface:
+            if interface not in self.by_name:
+                raise UnresolvedError(f"interface {interface} does not exist")
+            candidates = [self.by_name[interface]]
+        else:
+            subnets = sorted((-own.length, own.ifindex) for own in self.addresses.values() if _covers(own, address))
+            candidates = [ifindex for _, ifindex in subnets if ifindex in self.interfaces]
+            if not candidates:
+                raise UnresolvedError(f"{address_text(address)} is on no connected subnet")
+        for ifindex in candidates:
+            if self.interfaces[ifindex].up:
+                return ifindex
+        raise UnresolvedError(f"interface {self.name(candidates[0])} is down")
+
+    def other_end(self, ifindex: int) -> bytes:
+        """The neighbour's address on a link that can have only one neighbour. Raises UnresolvedError."""
+        for own in sorted(self._addresses(ifindex), key=lambda own: (len(own.address), own.address)):
+            host_bits = 8 * len(own.address) - own.length
+            if own.peer:
+                return own.peer
+            if host_bits in (1, 2):
+                return (int.from_bytes(own.address) ^ ((1 << host_bits) - 1)).to_bytes(len(own.address))
+        if not self.interfaces[ifindex].arp:
+            return b""
+        raise UnresolvedError(f"next-hop-address is needed: {self.name(ifindex)} is no /30, /31 or point-to-point link")
+
+    def catch_up(self) -> None:
+        """Apply the events that wait, in batches that hide nothing: a link that went down and is back does both."""
+        datagrams = self.events.take()
+        if datagrams is None:
+            log.warning("interface events were lost; reading all interfaces again")
+            self.overruns += 1
+            self.events.discard()
+            self._read_all(time.time_ns())
+            return
+        table: Table[Any, Any] = self.interfaces
+        rows: dict[Any, Any] = {}
+        for data in datagrams:
+            for kind, _, _, payload in split(data):
+                if change := self._decode(kind, payload):
+                    changed_table, key, row = change
+                    if changed_table is not table or key in rows:
+                        self._update(table, rows)
+                        table, rows = changed_table, {}
+                    rows[key] = row
+        if rows:
+            self._update(table, rows)
+
+    def statistics(self) -> dict[int, dict[str, int]]:
+        return dict(map(messages.decode_statistics, self._dump_links()))
+
+    def _addresses(self, ifindex: int) -> list[api.Address]:
+        return list(self.addresses_on.get(ifindex, {}).values())
+
+    def _decode(self, kind: int, payload: bytes) -> tuple[Table[Any, Any], Any, Any] | None:
+        if kind in (c.RTM_NEWLINK, c.RTM_DELLINK) and (link := messages.decode_link(payload)):
+            ifindex, interface = link
+            return self.interfaces, ifindex, interface if kind == c.RTM_NEWLINK else None
+        if kind in (c.RTM_NEWADDR, c.RTM_DELADDR) and (address := messages.decode_address(payload)):
+            return self.addresses, _key(address), address if kind == c.RTM_NEWADDR else None
+        if kind == c.RTM_NEWNETCONF:
+            self.on_sysctl()
+        return None
+
+    def _update(self, table: Table[Any, Any], rows: dict[Any, Any], changed_ns: int | None = None) -> None:
+        if table is self.addresses:
+            table.update({key: row if key[0] in self.interfaces else None for key, row in rows.items()})
+            return
+        now_ns = time.time_ns() if changed_ns is None else changed_ns
+        for ifindex, new in rows.items():
+            old = self.interfaces.get(ifindex)
+            if new is None or new.name in OWN_LINKS:
+                rows[ifindex] = None
+                self.addresses.update(dict.fromkeys(self.addresses_on.get(ifindex, ())))
+            else:
+                rows[ifindex] = replace(new, changed_ns=old.changed_ns if old and old.up == new.up else now_ns)
+        table.update(rows)
+
+    def _read_all(self, changed_ns: int) -> None:
+        links = dict(filter(None, map(messages.decode_link, self._dump_links())))
+        self._update(self.interfaces, dict.fromkeys(self.interfaces) | links, changed_ns)
+        dump = self._netlink.dump(c.RTM_GETADDR, bytes(messages.IFADDRMSG.size))
+        addresses = {_key(address): address for address in map(messages.decode_address, dump) if address}
+        self._update(self.addresses, dict.fromkeys(self.addresses) | addresses)
+
+    def _dump_links(self) -> list[bytes]:
+        return self._netlink.dump(c.RTM_GETLINK, bytes(messages.IFINFOMSG.size))
+
+    def _index_names(self, before: dict[int, api.Interface | None]) -> None:
+        for ifindex, old in before.items():
+            if old and self.by_name.get(old.name) == ifindex:
+                del self.by_name[old.name]
+        for ifindex in before:
+            if interface := self.interfaces.get(ifindex):
+                self.by_name[interface.name] = ifindex
+
+    def _index_addresses(self, before: dict[tuple[int, bytes, int], api.Address | None]) -> None:
+        for key in before:
+            of_interface = self.addresses_on.setdefault(key[0], {})
+            if key in self.addresses:
+                of_interface[key] = self.addresses[key]
+            else:
+                del of_interface[key]
+                if not of_interface:
+                    del self.addresses_on[key[0]]
+
+
+def is_link_local(address: bytes) -> bool:
+    return len(address) == 16 and address[0] == 0xFE and address[1] >> 6 == 2
+
+
+def address_text(address: bytes) -> str:
+    return fec.to_text(fec.make(address, 8 * len(address))).partition("/")[0]
+
+
+def _covers(own: api.Address, address: bytes) -> bool:
+    subnet = own.peer or own.address
+    return len(address) == len(subnet) and fec.make(address, own.length) == fec.make(subnet, own.length)
+
+
+def _key(address: api.Address) -> tuple[int, bytes, int]:
+    return address.ifindex, address.address, address.length

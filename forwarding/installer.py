@@ -1,0 +1,102 @@
+"""Shares the data plane between LDP and static LSPs, which win, and remembers enough to remove what is left over."""
+
+from collections.abc import Callable, Sequence
+from itertools import compress
+
+from forwarding.dataplane import Action, Dataplane, Kind
+from ipc.fec_table import ABSENT, FecIndex, FecTable
+
+_PLAIN, _LABELLED = 0, 1
+
+
+class Installer:
+    def __init__(self, plane: Dataplane, index: FecIndex) -> None:
+        self.plane = plane
+        self.on_freed: Callable[[Sequence[int]], None] = lambda _: None  # LDP should install these FECs again
+        self.ldp_labels: dict[int, int] = {}  # the FEC of each label that LDP has installed
+        self.static: dict[Kind, dict[int, str]] = {Kind.LABEL: {}, Kind.PREFIX: {}}  # the LSP of each installed key
+        self._displaced: dict[int, int] = {}  # FECs whose local label a static LSP holds, until LDP picks another
+        self._prefixes = FecTable("installed", index)["prefix"]
+
+    def install_static(self, name: str, kind: Kind, key: int, action: Action) -> str:
+        """Returns why it failed, or nothing."""
+        self.static[kind][key] = name
+        if kind == Kind.LABEL and key in self.ldp_labels:
+            self._displaced[key] = self.ldp_labels.pop(key)
+        failure = self.plane.install(kind, [key], action).get(key, "")
+        if failure:
+            self.remove_static(name, kind, key)
+        return failure
+
+    def remove_static(self, name: str, kind: Kind, key: int) -> None:
+        if self.static[kind].get(key) != name:
+            return
+        del self.static[kind][key]
+        if kind == Kind.PREFIX:
+            self._prefixes.set(key, _LABELLED)  # LDP replaces or removes it, so that traffic sees no gap
+            self.on_freed([key])
+        else:
+            self.plane.remove(kind, [key])
+            if key in self._displaced:
+                self.on_freed([self._displaced.pop(key)])
+
+    def install_ldp(
+        self, fecs: list[int], in_labels: list[int], action: Action, out_labels: list[list[int]]
+    ) -> dict[int, str]:
+        """Switch the in-labels that are not ABSENT, and impose on the FECs. Returns why, for each FEC that failed."""
+        failed: dict[int, str] = {}
+        if not self.plane.forwards:
+            return failed
+        taken = self.static[Kind.LABEL]
+        wanted = [label != ABSENT and label not in taken for label in in_labels]
+        if not all(wanted):
+            self._displaced.update((label, fec) for label, fec in zip(in_labels, fecs, strict=True) if label in taken)
+        labels, owners, *columns = _select(wanted, in_labels, fecs, *out_labels)
+        if labels:
+            self.ldp_labels.update(zip(labels, owners, strict=True))
+            failures = self.plane.install(Kind.LABEL, labels, action, columns)
+            failed = {self.ldp_labels[label]: reason for label, reason in failures.items()}
+        prefixes, *columns = _select(self._not_static(fecs), fecs, *out_labels)
+        if prefixes:
+            self._prefixes.fill(prefixes, _LABELLED)
+            failed |= self.plane.install(Kind.PREFIX, prefixes, action, columns)
+        return failed
+
+    def remove_ldp_labels(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
+        """Remove each label that still belongs to its FEC: another may have taken it over."""
+        if self.ldp_labels:
+            owner = self.ldp_labels.get
+            gone = [label for label, fec in zip(labels, fecs, strict=True) if owner(label) == fec]
+            for label in gone:
+                del self.ldp_labels[label]
+            if gone:
+                self.plane.remove(Kind.LABEL, gone)
+
+    def leave_to_ip(self, fecs: list[int]) -> None:
+        """For routes without a label, whose traffic a shorter, labelled prefix would otherwise take."""
+        if self.plane.forwards:
+            (fecs,) = _select(self._not_static(fecs), fecs)
+            if fecs := list(compress(fecs, map(_PLAIN.__ne__, self._prefixes.get_many(fecs)))):
+                self._prefixes.fill(fecs, _PLAIN)
+                self._prefixes.delete_many(list(self.plane.install(Kind.PREFIX, fecs, Action())))
+
+    def remove_prefixes(self, fecs: list[int]) -> None:
+        (fecs,) = _select(self._not_static(fecs), fecs)
+        if fecs := list(compress(fecs, map(ABSENT.__ne__, self._prefixes.get_many(fecs)))):
+            self._prefixes.delete_many(fecs)
+            self.plane.remove(Kind.PREFIX, fecs)
+
+    def sweep(self) -> int:
+        """Remove what an earlier process installed and we have not. Returns how many entries that were."""
+        labels, prefixes = self.static[Kind.LABEL], self.static[Kind.PREFIX]
+        stale = self.plane.sweep(Kind.LABEL, lambda label: label in self.ldp_labels or label in labels)
+        return stale + self.plane.sweep(Kind.PREFIX, lambda fec: fec in self._prefixes or fec in prefixes)
+
+    def _not_static(self, fecs: list[int]) -> list[bool]:
+        static = self.static[Kind.PREFIX]
+        return [fec not in static for fec in fecs] if static else []
+
+
+def _select(wanted: list[bool], *columns: list[int]) -> Sequence[list[int]]:
+    """The cells of each column that are wanted; an empty mask wants all."""
+    return columns if all(wanted) else [list(compress(column, wanted)) for column in columns]

@@ -1,0 +1,60 @@
+"""Label blocks: which labels LDP may bind, and how many of each block are taken."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Collection, Sequence
+
+from forwarding import api
+from ipc.fec_table import Column
+
+
+def ldp_ranges(blocks: Collection[api.LabelBlock]) -> tuple[tuple[int, int], ...]:
+    """The manager's blocks; without one, the default range less the blocks that are kept for applications."""
+    if managed := sorted((block.first, block.last) for block in blocks if block.managed):
+        return tuple(managed)
+    first, last = api.DEFAULT_RANGE
+    ranges = []
+    for block in sorted(blocks, key=lambda block: block.first):
+        ranges.append((first, block.first - 1))
+        first = max(first, block.last + 1)
+    return tuple((start, end) for start, end in (*ranges, (first, last)) if start <= end)
+
+
+class LabelBlocks(api.LabelPool):
+    def __init__(self, config: api.Configuration, ldp: api.LdpBindings, lfib: api.Lfib) -> None:
+        super().__init__()
+        self._config, self._local, self._in_use = config, ldp.local, lfib.labels_in_use
+        config.blocks.watch(lambda _: self.publish())
+        config.static_lsps.watch(self._lsps_changed)
+        ldp.labels.watch(self._labels_changed)
+
+    def publish(self) -> None:
+        """Called once the configuration is known, and from then on by its changes."""
+        self.ranges.set(api.ONLY, ldp_ranges(self._config.blocks.values()))
+        self._in_use.replace({name: 0 for name, block in self._config.blocks.items() if block.managed})
+        if self._in_use:
+            self._count([], self._local.values() + list(self.static))
+
+    def _lsps_changed(self, before: dict[str, api.StaticLsp | None]) -> None:
+        lsps = self._config.static_lsps
+        old = {lsp.in_label for lsp in before.values() if lsp and lsp.in_label is not None}
+        new = {label for name in before if name in lsps and (label := lsps[name].in_label) is not None}
+        changed = self.static.store({**dict.fromkeys(old), **dict.fromkeys(new, True)}.items())
+        self._count([label for label in changed if label not in new], [label for label in changed if label in new])
+        self.static.announce(changed)
+
+    def _labels_changed(self, column: Column, _: Sequence[int], old: Sequence[int], new: Sequence[int]) -> None:
+        if column is self._local:
+            self._count(old, new)
+
+    def _count(self, freed: Sequence[int], taken: Sequence[int]) -> None:
+        if not self._in_use:
+            return
+        freed, taken, counts = sorted(freed), sorted(taken), {}
+        for name, count in self._in_use.items():
+            if block := self._config.blocks.get(name):
+                counts[name] = count + _within(taken, block) - _within(freed, block)
+        self._in_use.update(counts)
+
+
+def _within(labels: Sequence[int], block: api.LabelBlock) -> int:
+    return bisect_right(labels, block.last) - bisect_left(labels, block.first)

@@ -1,0 +1,141 @@
+"""Route messages: a general decoder, and a fast one for the many routes that differ only in their prefix."""
+
+import struct
+from collections.abc import Callable
+
+from msgspec import Struct
+
+from forwarding.api import NextHop, RouteKind
+from forwarding.netlink import constants as c
+from forwarding.netlink.attributes import MalformedError, attr, integer, parse_attrs
+from forwarding.netlink.messages import ADDRESS_SIZES, unpack
+from forwarding.netlink.socket import HEADER
+from ipc import fec as fecs
+
+RTMSG = struct.Struct("=BBBBBBBBI")  # family, prefix length, source length, TOS, table, protocol, scope, type, flags
+RTNEXTHOP = struct.Struct("=HBBi")  # length, flags, weight less one, ifindex
+
+ROUTE_TYPES = {
+    c.RTN_UNICAST: RouteKind.REMOTE,
+    c.RTN_LOCAL: RouteKind.CONNECTED,
+    c.RTN_BLACKHOLE: RouteKind.BLACKHOLE,
+    c.RTN_UNREACHABLE: RouteKind.UNREACHABLE,
+    c.RTN_THROW: RouteKind.UNREACHABLE,
+    c.RTN_PROHIBIT: RouteKind.PROHIBIT,
+}
+
+# The kernel puts RTA_TABLE first and RTA_DST second, so the prefix is at a fixed place in a message.
+_PAYLOAD_AT = HEADER.size
+_PREFIX_AT = _PAYLOAD_AT + RTMSG.size + 8 + 4
+_LENGTH_AND_TYPE = struct.Struct("=IH")
+_MAX_TEMPLATES = 8192
+
+
+class KernelRoute(Struct, frozen=True):
+    """A route without its prefix. It has either a nexthop object or hops of its own."""
+
+    kind: RouteKind
+    protocol: int
+    metric: int
+    nexthop_id: int = 0
+    hops: tuple[NextHop, ...] = ()
+    degraded: bool = False  # dead hops were left out; the kernel revives them without an event
+
+
+def is_routable(fec: int) -> bool:
+    """False for prefixes that mean nothing beyond this host or link: loopback, link-local and multicast."""
+    address = fecs.address(fec)
+    if len(address) == 4:
+        return address[0] != 127 and not 224 <= address[0] < 240
+    return address[0] != 0xFF and (address[0], address[1] >> 6) != (0xFE, 2) and int.from_bytes(address) != 1
+
+
+def decode_route(payload: bytes) -> tuple[int, KernelRoute | None]:
+    """The FEC and the route; None for a route that is not one of the main table's plain routes."""
+    (family, length, source_length, tos, table, protocol, _, kind, flags), attrs = unpack(RTMSG, payload)
+    if family not in ADDRESS_SIZES:
+        return 0, None
+    prefix = attrs.get(c.RTA_DST, bytes(ADDRESS_SIZES[family]))
+    if len(prefix) != ADDRESS_SIZES[family] or length > 8 * len(prefix):
+        raise MalformedError(f"a prefix of {len(prefix)} bytes and length {length} in family {family}")
+    fec = fecs.make(prefix, length)
+    if table != c.RT_TABLE_MAIN or kind not in ROUTE_TYPES:
+        return fec, None
+    if source_length or tos or flags & c.RTM_F_CLONED:
+        return fec, None
+    route_kind, metric = ROUTE_TYPES[kind], integer(attrs, c.RTA_PRIORITY)
+    if c.RTA_NH_ID in attrs:  # any hops beside it are a copy, and present only in compatibility mode
+        return fec, KernelRoute(route_kind, protocol, metric, integer(attrs, c.RTA_NH_ID))
+    if kind not in (c.RTN_UNICAST, c.RTN_LOCAL):
+        return fec, KernelRoute(route_kind, protocol, metric)
+    if c.RTA_MULTIPATH in attrs:
+        flagged = _decode_multipath(attrs[c.RTA_MULTIPATH])
+    else:
+        flagged = [(NextHop(integer(attrs, c.RTA_OIF), _gateway(attrs)), flags)]
+    hops = tuple(sorted(hop for hop, hop_flags in flagged if not hop_flags & c.RTNH_F_DEAD))
+    return fec, KernelRoute(route_kind, protocol, metric, 0, hops, len(hops) < len(flagged))
+
+
+def _gateway(attrs: dict[int, bytes]) -> bytes:
+    return attrs[c.RTA_VIA][2:] if c.RTA_VIA in attrs else attrs.get(c.RTA_GATEWAY, b"")
+
+
+def _decode_multipath(data: bytes) -> list[tuple[NextHop, int]]:
+    hops = []
+    while len(data) >= RTNEXTHOP.size:
+        length, flags, weight, ifindex = RTNEXTHOP.unpack_from(data)
+        if not RTNEXTHOP.size <= length <= len(data):
+            raise MalformedError(f"a next hop claims {length} of {len(data)} bytes")
+        hops.append((NextHop(ifindex, _gateway(parse_attrs(data[:length], RTNEXTHOP.size)), weight + 1), flags))
+        data = data[(length + 3) & ~3 :]
+    return hops
+
+
+class RouteReader:
+    """The fast path: decodes a message once, and then knows every other that equals it but for the prefix.
+
+    Routes come out as the numbers that `intern` gives them. `forget` must be called when those lose their meaning.
+    """
+
+    def __init__(self, intern: Callable[[KernelRoute], int]) -> None:
+        self._intern = intern
+        self._templates: dict[bytes, tuple[int, int | None]] = {}
+
+    def forget(self) -> None:
+        self._templates.clear()
+
+    def read(self, data: bytes, found_fecs: list[int], found_routes: list[int]) -> None:
+        """Append the routable FECs of a datagram, and their routes, to the two lists."""
+        templates, unpack_from, from_bytes = self._templates, _LENGTH_AND_TYPE.unpack_from, int.from_bytes
+        at, last = 0, len(data) - _PAYLOAD_AT - RTMSG.size
+        while at <= last:
+            length, kind = unpack_from(data, at)
+            end = at + length
+            if length < HEADER.size or end > len(data):
+                raise MalformedError(f"message {kind} claims {length} bytes at offset {at} of {len(data)}")
+            if kind == c.RTM_NEWROUTE or kind == c.RTM_DELROUTE:
+                prefix_at = at + _PREFIX_AT
+                prefix_end = prefix_at + (4 if data[at + _PAYLOAD_AT] == c.AF_INET else 16)
+                template = templates.get(data[at + _PAYLOAD_AT : prefix_at] + data[prefix_end:end])
+                if template and prefix_end <= end:
+                    base, route = template
+                    fec = base | from_bytes(data[prefix_at:prefix_end])
+                    plain = 0 < data[prefix_at] < 224 and data[prefix_at] != 127
+                else:
+                    fec, route = self._learn(data[at + _PAYLOAD_AT : end])
+                    plain = False
+                if route is not None and (plain or is_routable(fec)):
+                    found_fecs.append(fec)
+                    found_routes.append(route)
+            at += (length + 3) & ~3
+
+    def _learn(self, payload: bytes) -> tuple[int, int | None]:
+        fec, decoded = decode_route(payload)
+        route = None if decoded is None else self._intern(decoded)
+        prefix, prefix_at = fecs.address(fec), _PREFIX_AT - _PAYLOAD_AT
+        prefix_end = prefix_at + len(prefix)
+        if payload[prefix_at - 4 : prefix_end] == attr(c.RTA_DST, prefix):
+            if len(self._templates) >= _MAX_TEMPLATES:
+                self.forget()
+            self._templates[payload[:prefix_at] + payload[prefix_end:]] = (fec ^ int.from_bytes(prefix), route)
+        return fec, route

@@ -1,0 +1,207 @@
+"""The forwarding process: builds the manager's parts in the order that lets a restart go unnoticed, and links them."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Coroutine
+from pathlib import Path
+from typing import Any
+
+from forwarding import api
+from forwarding.dataplane import Dataplane, DataplaneError
+from forwarding.dataplane.choose import open_dataplane
+from forwarding.diagnosis import host_problems
+from forwarding.host import Host
+from forwarding.host_config import HostConfig
+from forwarding.inspection import Inspector
+from forwarding.label_blocks import LabelBlocks
+from forwarding.lfib import Lfib
+from forwarding.neighbors import Neighbors
+from forwarding.netlink.socket import Netlink
+from forwarding.rib import Rib
+from forwarding.route_feed import RouteFeed
+from ipc import process
+from ipc.fec_table import FecIndex
+from ipc.link import Link, RefusedError
+from ipc.settings import Role, Settings
+
+log = logging.getLogger(__name__)
+
+LDP_PATIENCE_SECONDS = 30.0  # how long what was installed before a restart outlives LDP's silence
+_TIDY_SECONDS = 10.0
+_MAX_PROBLEMS = 100
+
+
+async def main(settings: Settings) -> None:
+    try:
+        plane = open_dataplane(settings.dataplane, Path(settings.state_dir))
+    except DataplaneError as error:
+        raise process.FatalError(str(error)) from None
+    log.info("data plane: %s (%s)", plane.name, plane.reason)
+    manager = Manager(settings, plane)
+    try:
+        await manager.run()
+    except asyncio.CancelledError:  # after an error all stays as it is, for the next process to adopt
+        manager.stop()
+        raise
+
+
+class Manager:
+    def __init__(self, settings: Settings, plane: Dataplane) -> None:
+        self._settings, self._plane = settings, plane
+        index = FecIndex()
+        self._netlink = Netlink()
+        self._host, self._rib = Host(self._netlink), Rib(index)
+        self._feed = RouteFeed(self._host, self._rib)
+        self._neighbors = Neighbors(self._host, plane, self._netlink)
+        self._config, self._ldp = api.Configuration(), api.LdpBindings(index)
+        self._state, self._ip_state, self._mpls_interfaces = api.Lfib(index), api.IpState(), api.MplsInterfaces()
+        self._pool = LabelBlocks(self._config, self._ldp, self._state)
+        self._host_config: HostConfig | None = None
+        self._lfib: Lfib | None = None
+        self._status_due, self._untidy = asyncio.Event(), asyncio.Event()
+        self._tasks = asyncio.TaskGroup()
+
+        me, host = Role.FORWARDING, self._host.tables
+        self._agent = Link(
+            me,
+            Role.AGENT,
+            publishes=[*host, *self._rib.tables, *self._state.tables, *self._ip_state.tables],
+            mirrors=self._config.tables,
+            receives=api.AgentRequest,
+            on_message=self._answer_agent,
+            on_synced=self._configured,
+            held=True,  # a snapshot without LDP's entries would look as if they had gone
+        )
+        self._labels = Link(
+            me, Role.LDP_LABELS, publishes=[*host, *self._rib.tables, *self._pool.tables], mirrors=self._ldp.tables
+        )
+        self._wire = Link(me, Role.LDP_WIRE, publishes=host)
+        self._oam = Link(
+            me,
+            Role.OAM,
+            publishes=[*host, *self._mpls_interfaces.tables],
+            receives=api.OamRequest,
+            on_message=lambda request: Inspector(self._converged()).answer(request),
+            held=True,
+        )
+
+    async def run(self) -> None:
+        async with self._tasks:
+            self._start(self._host.events.run())
+            self._start(self._wire.run(self._settings.run_dir))
+            await self._feed.read_all()
+            self._start(self._feed.run())
+            self._start(self._neighbors.run())
+            for link in (self._labels, self._agent, self._oam):
+                self._start(link.run(self._settings.run_dir))
+            process.ready()
+            await self._agent.wait_synced()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._labels.wait_synced(), LDP_PATIENCE_SECONDS)
+            await self._converge()
+
+    def stop(self) -> None:
+        keep = self._ldp.settings.get(api.ONLY, api.LdpSettings()).keep_at_stop
+        self._plane.close(keep_forwarding=keep)
+        if keep:
+            log.info("graceful restart is on: the data plane, addresses and static routes stay as they are")
+        elif self._host_config:
+            self._host_config.restore()
+
+    def _start(self, work: Coroutine[Any, Any, None]) -> None:
+        self._tasks.create_task(work)
+
+    def _configured(self) -> None:
+        plane = self._plane
+        self._agent.send(api.Capabilities(plane.name, plane.unsupported, plane.max_paths, plane.max_labels))
+        if self._host_config is None:
+            self._pool.publish()
+            self._host_config = HostConfig(
+                self._host,
+                self._rib,
+                self._feed,
+                self._config,
+                self._ip_state,
+                self._netlink,
+                Path(self._settings.state_dir),
+            )
+            self._host_config.on_applied = self._status_due.set
+            self._start(self._host_config.run())
+
+    async def _converge(self) -> None:
+        lfib = self._lfib = Lfib(
+            self._state,
+            self._mpls_interfaces,
+            host=self._host,
+            rib=self._rib,
+            config=self._config,
+            ldp=self._ldp,
+            neighbors=self._neighbors,
+            plane=self._plane,
+        )
+        await lfib.converge()
+        lfib.join.on_events = self._agent.send
+        self._update_status()
+        for table in (self._ldp.settings, self._config.mpls_interfaces):
+            table.watch(lambda _: self._status_due.set())
+        for columns in (self._rib.table, self._state.ldp):
+            columns.watch(lambda *_: self._untidy.set())
+        self._state.static.watch(lambda _: self._untidy.set())
+        self._untidy.set()
+        self._agent.release()
+        self._oam.release()
+        for work in (lfib.join.run(), self._keep_status(), self._keep_tidy(lfib)):
+            self._start(work)
+
+    def _converged(self) -> Lfib:
+        if self._lfib is None:
+            raise RefusedError("the forwarding manager is still waiting for its configuration and LDP's bindings")
+        return self._lfib
+
+    def _answer_agent(self, request: api.AgentRequest) -> object:
+        lfib = self._converged()
+        match request:
+            case api.ReadCounters():
+                return lfib.counters(request)
+            case api.ReadDrops():
+                return self._plane.drops()
+            case api.ReadStatistics():
+                assert self._host_config
+                self._host_config.interfaces.read_state()
+                return self._host.statistics()
+            case api.ReadStatus():
+                self._update_status()
+                return None
+
+    async def _keep_status(self) -> None:
+        while True:
+            await self._status_due.wait()
+            await asyncio.sleep(0.1)
+            self._update_status()
+
+    async def _keep_tidy(self, lfib: Lfib) -> None:
+        """Runs only after changes, or while there are failures to retry, so an idle router has no timer."""
+        while True:
+            await self._untidy.wait()
+            await asyncio.sleep(_TIDY_SECONDS)
+            self._untidy.clear()
+            self._feed.collect_garbage()
+            if lfib.tidy():
+                self._untidy.set()
+
+    def _update_status(self) -> None:
+        assert self._lfib and self._host_config
+        self._status_due.clear()
+        problems = host_problems(self._plane, self._host, self._mpls_interfaces.mtus)
+        if starved := self._ldp.settings.get(api.ONLY, api.LdpSettings()).starved_fecs:
+            problems.append("the labels for LDP are exhausted: widen a label block or add one")
+        problems += self._lfib.interfaces.problems() + self._host_config.problems()
+        if len(problems) > _MAX_PROBLEMS:
+            problems[_MAX_PROBLEMS:] = [f"and {len(problems) - _MAX_PROBLEMS} more"]
+        status = api.Status(self._plane.name, self._plane.reason, tuple(problems), starved)
+        known = self._state.status.get(api.ONLY)
+        for problem in problems:
+            if not known or problem not in known.problems:
+                log.warning("%s", problem)
+        self._state.status.set(api.ONLY, status)
