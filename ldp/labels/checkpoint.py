@@ -1,0 +1,189 @@
+"""The bindings on disk, from which a graceful restart resumes.
+
+The file is a journal of JSON lines: a header, then changes. Each change is written before any peer can hear of it, so
+SIGKILL loses nothing. It is never synced: whatever loses the page cache loses the forwarding state too.
+"""
+
+import logging
+import os
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, BinaryIO, NamedTuple
+
+import msgspec
+from msgspec import Meta, Struct
+
+from forwarding.api import LAST_LABEL, LOCAL, LdpBindings, LdpPeer
+from ipc import fec as fecs
+from ipc.fec_table import ABSENT, Column
+
+log = logging.getLogger(__name__)
+
+FILE_NAME = "ldp-bindings.jsonl"
+FORMAT = 1
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+_CELLS_PER_LINE = 8192
+_SLACK_CELLS = 100_000
+
+
+class _Header(Struct):
+    format: int
+    boot_id: str = ""
+
+
+class _Peer(Struct, tag="peer"):
+    name: str
+    addresses: list[Annotated[str, Meta(pattern="^([0-9a-f]{8}|[0-9a-f]{32})$")]]
+    interfaces: list[int]
+
+
+class _PeerGone(Struct, tag="peer-gone"):
+    name: str
+
+
+class _Labels(Struct, tag="labels"):
+    owner: str  # "local", or a peer.
+    fecs: list[int]  # length << 32 | address, or (256 + length) << 128 | address
+    labels: list[int]  # 0xFFFFFFFF removes the binding.
+
+
+class Preserved(NamedTuple):
+    local: dict[int, int]
+    peers: dict[str, tuple[LdpPeer, dict[int, int]]]
+
+
+def boot_id() -> str:
+    try:
+        return _BOOT_ID.read_text().strip()
+    except OSError:
+        return ""
+
+
+def parse(lines: Iterable[bytes], this_boot: str) -> Preserved | None:
+    """None if the host has restarted since. Raises ValueError."""
+    whole = (line for line in lines if line.endswith(b"\n"))  # The writer may have been killed in its last line.
+    header = msgspec.json.decode(next(whole, b""), type=_Header)
+    if header.format != FORMAT:
+        raise ValueError(f"it has format {header.format}, and this release knows only {FORMAT}")
+    if header.boot_id != this_boot:
+        return None
+    peers: dict[str, LdpPeer] = {}
+    columns: dict[str, dict[int, int]] = {}
+    for record in map(msgspec.json.Decoder(_Peer | _PeerGone | _Labels).decode, whole):
+        match record:
+            case _Peer():
+                addresses = frozenset(map(bytes.fromhex, record.addresses))
+                peers[record.name] = LdpPeer(addresses, frozenset(record.interfaces))
+            case _PeerGone():
+                peers.pop(record.name, None)
+            case _Labels():
+                columns.setdefault(record.owner, {}).update(zip(record.fecs, record.labels, strict=True))
+    bindings = {name: _bindings(columns.get(name, {})) for name in (LOCAL, *peers)}
+    return Preserved(bindings[LOCAL], {name: (row, bindings[name]) for name, row in peers.items()})
+
+
+def _bindings(cells: dict[int, int]) -> dict[int, int]:
+    bindings = {fec: label for fec, label in cells.items() if label != ABSENT}
+    for fec, label in bindings.items():
+        if not 0 <= label <= LAST_LABEL or not (0 <= fec < 33 << 32 or 0 <= fec - fecs.IPV6_BASE < 129 << 128):
+            raise ValueError(f"{fec} and {label} are not a FEC and a label")
+    return bindings
+
+
+class Checkpoint:
+    def __init__(self, state_dir: Path, bindings: LdpBindings) -> None:
+        self._path, self._bindings = state_dir / FILE_NAME, bindings
+        self._file: BinaryIO | None = None
+        self._cells = 0  # In the file.
+        self._failing = False
+        bindings.peers.watch(self._peers_changed)
+        bindings.labels.watch(self._labels_changed)
+
+    def load(self, max_age: float) -> Preserved | None:
+        try:
+            with self._path.open("rb") as file:
+                if (age := time.time() - os.fstat(file.fileno()).st_mtime) > max_age:
+                    log.info("not restarting gracefully: LDP was stopped %.0f s ago, too long for its labels", age)
+                    return None
+                return parse(file, boot_id())
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, RecursionError, msgspec.MsgspecError) as error:
+            aside = self._path.with_suffix(".unreadable")
+            log.warning("not restarting gracefully: cannot read %s (%s); moving it to %s", self._path, error, aside)
+            with suppress(OSError):
+                self._path.replace(aside)
+            return None
+
+    def maintain(self, wanted: bool) -> None:
+        """Call every few seconds: the file's age tells the next process for how long LDP was stopped."""
+        try:
+            if not wanted:
+                self._discard()
+            elif self._file and self._cells <= _SLACK_CELLS + 2 * sum(map(len, self._bindings.labels.columns())):
+                os.utime(self._file.fileno())
+            else:
+                self._rewrite()
+        except OSError as error:
+            self._fail(error)
+
+    def close(self) -> None:
+        file, self._file = self._file, None
+        if file:
+            with suppress(OSError):
+                file.close()
+
+    def _rewrite(self) -> None:
+        self.close()
+        draft = self._path.with_suffix(".new")
+        self._file, self._cells = open(draft, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)), 0  # noqa: SIM115
+        self._write([_Header(FORMAT, boot_id()), *map(self._peer_record, self._bindings.peers)])
+        for column in self._bindings.labels.columns():
+            self._write(self._label_records(column, column.fecs(), column.values()))
+        draft.replace(self._path)
+        self._failing = False
+
+    def _peers_changed(self, names: Iterable[str]) -> None:
+        self._append(map(self._peer_record, names))
+
+    def _labels_changed(self, column: Column, run: Sequence[int], old: Sequence[int], new: Sequence[int]) -> None:
+        self._append(self._label_records(column, run, new))
+
+    def _peer_record(self, name: str) -> _Peer | _PeerGone:
+        row = self._bindings.peers.get(name)
+        if row is None:
+            return _PeerGone(name)
+        return _Peer(name, sorted(address.hex() for address in row.addresses), sorted(row.interfaces))
+
+    def _label_records(self, column: Column, run: Sequence[int], labels: Sequence[int]) -> Iterator[_Labels]:
+        self._cells += len(run) + 10  # A line costs about as much as ten cells.
+        for at in range(0, len(run), _CELLS_PER_LINE):
+            yield _Labels(column.name, list(run[at : at + _CELLS_PER_LINE]), list(labels[at : at + _CELLS_PER_LINE]))
+
+    def _append(self, records: Iterable[Struct]) -> None:
+        try:
+            self._write(records)
+        except OSError as error:
+            self._fail(error)
+
+    def _write(self, records: Iterable[Struct]) -> None:
+        if self._file:
+            self._file.writelines(msgspec.json.encode(record) + b"\n" for record in records)
+            self._file.flush()
+
+    def _discard(self) -> None:
+        self.close()
+        for path in (self._path, self._path.with_suffix(".new")):
+            path.unlink(missing_ok=True)
+
+    def _fail(self, error: OSError) -> None:
+        """A journal with a gap would bring back wrong labels, which is worse than none."""
+        if not self._failing:
+            log.warning(
+                "cannot write %s (%s): a restart will not be graceful until that ends", self._path, error.strerror
+            )
+        self._failing = True
+        with suppress(OSError):
+            self._discard()

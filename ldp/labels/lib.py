@@ -1,0 +1,43 @@
+"""The label information base: the tables that all procedures share."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+from forwarding.api import Host, LabelPool, LdpBindings, Rib
+from ipc.fec_table import FecIndex, FecTable
+from ldp.labels.policy import Gate, PrefixFilter
+from ldp.labels_api import Config, Tables
+
+
+class Lib:
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self.clock = clock
+        self.index = FecIndex()
+        self.host, self.rib, self.pool = Host(), Rib(self.index), LabelPool()  # From forwarding.
+        self.bindings = LdpBindings(self.index)  # To forwarding and the agent.
+        self.agent = Tables(self.index)
+        self.private = FecTable("private", self.index)
+        self.local = self.bindings.local
+        self._filters: dict[str, PrefixFilter] = {}
+        self.agent.prefix_sets.watch(self._forget_filters)
+
+    @property
+    def config(self) -> Config:
+        return self.agent.current
+
+    def filter(self, name: str | None) -> PrefixFilter | None:
+        """The same object for as long as the set stays the same."""
+        if name is None:
+            return None
+        if name not in self._filters:
+            self._filters[name] = PrefixFilter(self.agent.prefix_sets[name])
+        return self._filters[name]
+
+    def gate(self, versions: Iterable[int], names: Mapping[int, str]) -> Gate:
+        """Lets pass those of the versions that are enabled, subject to the named prefix sets."""
+        return Gate(
+            {version: self.filter(names.get(version)) for version in versions if version in self.config.families}
+        )
+
+    def _forget_filters(self, changed: Iterable[str]) -> None:
+        for name in changed:
+            self._filters.pop(name, None)

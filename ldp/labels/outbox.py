@@ -1,0 +1,66 @@
+"""The messages that wait to go to one session, numbered and packed into PDU bodies."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from ipc.fec_table import ABSENT
+from ldp.codec.addresses import encode_address_lists
+from ldp.codec.bulk import encode_run
+from ldp.codec.codes import MessageType
+from ldp.codec.framing import PDU_HEADER, encode_message
+from ldp.codec.labels import LabelMessage
+from ldp.codec.notification import Notification
+from ldp.session_api import LABELS_MESSAGE_IDS, Send, Session
+
+_BULK_FROM = 4  # Fewer messages are quicker one by one.
+
+
+class Outbox:
+    def __init__(self, session: Session) -> None:
+        self._session_id = session.id
+        self._room = session.max_pdu_length - PDU_HEADER.size
+        self._next_id = LABELS_MESSAGE_IDS
+        self._bodies: list[bytes] = []
+        self._counts: Counter[int] = Counter()
+
+    def message(self, message: LabelMessage) -> int:
+        """Returns the ID that the message was given."""
+        message_id = self._number(message.type)
+        self._add(message._replace(id=message_id).encode())
+        return message_id
+
+    def messages(self, kind: int, fecs: Sequence[int], labels: Sequence[int], request_id: int | None = None) -> None:
+        """One message per FEC; without a Label TLV where the label is ABSENT."""
+        if len(fecs) < _BULK_FROM or ABSENT in labels:
+            for fec, label in zip(fecs, labels, strict=True):
+                self.message(LabelMessage(kind, (fec,), None if label == ABSENT else label, request_id))
+        else:
+            for piece in encode_run(kind, fecs, labels, self._number(kind, len(fecs)), self._room, request_id):
+                self._add(piece)
+
+    def addresses(self, kind: int, addresses: Iterable[bytes]) -> None:
+        for body in encode_address_lists(addresses, self._room):
+            self._add(encode_message(kind, self._number(kind), body))
+
+    def notify(self, notification: Notification) -> None:
+        self._add(notification.encode(self._number(MessageType.NOTIFICATION)))
+
+    def take(self) -> Send | None:
+        if not self._bodies:
+            return None
+        send = Send(self._session_id, self._bodies, dict(self._counts))
+        self._bodies, self._counts = [], Counter()
+        return send
+
+    def _number(self, kind: int, count: int = 1) -> int:
+        """The first of `count` consecutive message IDs."""
+        first = self._next_id if self._next_id + count <= 1 << 32 else LABELS_MESSAGE_IDS
+        self._next_id = first + count
+        self._counts[kind] += count
+        return first
+
+    def _add(self, messages: bytes) -> None:
+        if self._bodies and len(self._bodies[-1]) + len(messages) <= self._room:
+            self._bodies[-1] += messages
+        else:
+            self._bodies.append(messages)

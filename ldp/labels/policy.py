@@ -1,0 +1,95 @@
+"""Which FECs a prefix set, or RFC 7552, lets pass."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
+
+from ipc import fec as fecs
+from ipc.fec import IPV6_BASE
+from ldp.labels_api import PrefixSet
+
+_IPV6_ADDRESS = (1 << 128) - 1
+_LINK_LOCAL, _MAPPED = 0xFE80 >> 6, 0xFFFF  # The leading 10 and 96 bits.
+
+
+class PrefixFilter:
+    """Matches in one set look-up per distinct length among the set's prefixes, however many they are."""
+
+    def __init__(self, prefix_set: PrefixSet) -> None:
+        self._ranges = prefix_set.ranges
+        self._by_length: dict[tuple[int, int], list[tuple[int, set[int]]]] = {}
+
+    def __contains__(self, fec: int) -> bool:
+        bits = 32 if fec < IPV6_BASE else 128
+        tests = self._by_length.get((bits, fec >> bits))
+        if tests is None:
+            tests = self._by_length[bits, fec >> bits] = self._compile(fec, bits)
+        for shift, networks in tests:  # noqa: SIM110 (twice as fast as any())
+            if fec >> shift in networks:
+                return True
+        return False
+
+    def _compile(self, sample: int, bits: int) -> list[tuple[int, set[int]]]:
+        """What FECs of this one's family and length may be, once shifted right by some number of bits."""
+        tests: dict[int, set[int]] = {}
+        version, length, head = fecs.version(sample), fecs.length(sample), sample >> bits << bits
+        for entry in self._ranges:
+            if fecs.version(entry.fec) == version and max(entry.lower, fecs.length(entry.fec)) <= length <= entry.upper:
+                shift = bits - fecs.length(entry.fec)
+                tests.setdefault(shift, set()).add((head | entry.fec % (1 << bits)) >> shift)
+        return list(tests.items())
+
+
+class Gate:
+    """The families that may pass, each with its filter if it has one."""
+
+    def __init__(self, filters: Mapping[int, PrefixFilter | None]) -> None:
+        self._filters = filters
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Gate) and self._filters == other._filters
+
+    def __contains__(self, fec: int) -> bool:
+        version = fecs.version(fec)
+        return version in self._filters and ((prefixes := self._filters[version]) is None or fec in prefixes)
+
+    def verdicts(self, run: Sequence[int]) -> list[bool] | None:
+        """Whether each FEC passes, or None if plainly all do."""
+        if not run or all(self._filters.get(fecs.version(fec), True) is None for fec in (min(run), max(run))):
+            return None
+        return list(map(self.__contains__, run))
+
+
+def by_version(run: Sequence[int]) -> Iterator[tuple[int, Sequence[int]]]:
+    if max(run) < IPV6_BASE:
+        yield 4, run
+    elif min(run) >= IPV6_BASE:
+        yield 6, run
+    else:
+        yield 4, [fec for fec in run if fec < IPV6_BASE]
+        yield 6, [fec for fec in run if fec >= IPV6_BASE]
+
+
+def is_link_local(address: bytes) -> bool:
+    return len(address) == 16 and int.from_bytes(address[:2]) >> 6 == _LINK_LOCAL
+
+
+def is_mapped(address: bytes) -> bool:
+    return len(address) == 16 and int.from_bytes(address[:12]) == _MAPPED
+
+
+def bindable(run: Sequence[int]) -> list[bool] | None:
+    """Whether each FEC may have a label, or None if all may: link-local and IPv4-mapped ones may not (RFC 7552 7.2)."""
+    if max(run) < IPV6_BASE:
+        return None
+    verdicts = [
+        fec < IPV6_BASE or ((address := fec & _IPV6_ADDRESS) >> 118 != _LINK_LOCAL and address >> 32 != _MAPPED)
+        for fec in run
+    ]
+    return None if all(verdicts) else verdicts
+
+
+def select(
+    verdicts: Sequence[bool] | None, run: Sequence[int], labels: Sequence[int]
+) -> tuple[Sequence[int], Sequence[int]]:
+    """The FECs whose verdict is true, with their labels; all of them if there are no verdicts."""
+    return (run, labels) if verdicts is None else (list(compress(run, verdicts)), list(compress(labels, verdicts)))

@@ -1,0 +1,119 @@
+"""The ldp-labels process: joins the speaker to its three links, its checkpoint and the clock."""
+
+import asyncio
+from contextlib import suppress
+from math import inf
+from pathlib import Path
+
+from forwarding.api import ONLY
+from ipc.link import Link
+from ipc.process import ready
+from ipc.settings import Role, Settings
+from ldp.labels.checkpoint import Checkpoint
+from ldp.labels.speaker import Speaker
+from ldp.session_api import Restarting, ToLabels
+
+_CHECKPOINT_SECONDS = 5
+# Peers come first: those who only mirror the bindings wait a little, and then get them in large pieces.
+_FORWARDING_LINGER, _AGENT_LINGER = 0.02, 0.05
+
+
+class Process:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._loop = asyncio.get_running_loop()
+        self._woken = asyncio.Event()
+        self._speaker = Speaker(self._loop.time, self._woken.set)
+        lib = self._lib = self._speaker.lib
+        self._checkpoint = Checkpoint(Path(settings.state_dir), lib.bindings)
+        self._agent = Link(
+            Role.LDP_LABELS,
+            Role.AGENT,
+            publishes=[*lib.agent.state, lib.bindings.peers, lib.bindings.labels],
+            mirrors=lib.agent.configuration,
+            on_synced=self._woken.set,
+            linger=_AGENT_LINGER,
+            held=True,
+        )
+        self._forwarding = Link(
+            Role.LDP_LABELS,
+            Role.FORWARDING,
+            publishes=lib.bindings.tables,
+            mirrors=[*lib.host.tables, *lib.rib.tables, *lib.pool.tables],
+            on_synced=self._woken.set,
+            linger=_FORWARDING_LINGER,
+            held=True,
+        )
+        self._wire = Link(
+            Role.LDP_LABELS,
+            Role.LDP_WIRE,
+            receives=ToLabels,
+            on_message=self._speaker.receive,
+            on_synced=self._tell_restart,
+            on_lost=self._speaker.wire_lost,
+            on_drained=self._woken.set,
+        )
+
+    async def run(self) -> None:
+        run_dir = self._settings.run_dir
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._agent.run(run_dir))
+                tasks.create_task(self._forwarding.run(run_dir))
+                ready()
+                await self._start()
+                self._lib.agent.config.watch(self._maintain_checkpoint)
+                self._maintain_checkpoint()
+                tasks.create_task(self._keep_checkpoint())
+                self._forwarding.release()
+                self._agent.release()
+                tasks.create_task(self._wire.run(run_dir))
+                await self._serve()
+        finally:
+            self._checkpoint.close()
+
+    async def _start(self) -> None:
+        """Bind every FEC before anybody looks: a half-made snapshot would take labels out of the data plane."""
+        while not (self._agent.synced and self._forwarding.synced and ONLY in self._lib.pool.ranges):
+            await self._sleep(inf)
+        config = self._lib.config
+        self._speaker.start(self._checkpoint.load(config.forwarding_holdtime) if config.restart else None)
+        while self._speaker.binding:
+            self._speaker.step()
+            await asyncio.sleep(0)
+
+    async def _serve(self) -> None:
+        speaker = self._speaker
+        while True:
+            if self._wire.congested:
+                await self._sleep(inf)
+                continue
+            self._woken.clear()
+            restarting = speaker.restart.deadline
+            for message in speaker.step():
+                self._wire.send(message)
+            if speaker.restart.deadline != restarting:
+                self._tell_restart()
+            await (asyncio.sleep(0) if speaker.busy else self._sleep(speaker.deadline))
+
+    async def _sleep(self, deadline: float) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout_at(None if deadline == inf else deadline):
+                await self._woken.wait()
+        self._woken.clear()
+
+    def _tell_restart(self) -> None:
+        self._wire.send(Restarting(self._speaker.restart.seconds_left))
+        self._woken.set()
+
+    def _maintain_checkpoint(self, *_: object) -> None:
+        self._checkpoint.maintain(self._lib.config.restart)
+
+    async def _keep_checkpoint(self) -> None:
+        while True:
+            await asyncio.sleep(_CHECKPOINT_SECONDS)
+            self._maintain_checkpoint()
+
+
+async def main(settings: Settings) -> None:
+    await Process(settings).run()

@@ -1,0 +1,84 @@
+"""Graceful restart (RFC 3478): for how long bindings stay, as stale ones, when a session is gone."""
+
+import logging
+from math import inf
+
+from ldp.codec.addresses import address_version
+from ldp.labels.checkpoint import Preserved
+from ldp.labels.learned import Learned
+from ldp.labels.lib import Lib
+from ldp.labels.local import LocalBindings
+from ldp.session_api import Session
+
+log = logging.getLogger(__name__)
+
+
+class Restart:
+    def __init__(self, lib: Lib, local: LocalBindings) -> None:
+        self._lib, self._local = lib, local
+        self.deadline = inf  # Of the MPLS Forwarding State Holding timer, which runs while we are restarting.
+
+    @property
+    def seconds_left(self) -> float:
+        return 0 if self.deadline == inf else max(self.deadline - self._lib.clock(), 0)
+
+    def begin(self) -> None:
+        """Section 3.1."""
+        if self._lib.config.restart:
+            self.deadline = self._lib.clock() + self._lib.config.forwarding_holdtime
+
+    def resume(self, preserved: Preserved) -> dict[str, Learned]:
+        """Take up the bindings of an earlier process. Returns the peers."""
+        self.begin()
+        self._local.preserved.set_many(list(preserved.local), list(preserved.local.values()))
+        peers = {}
+        for name, (row, labels) in preserved.peers.items():
+            if self._lib.config.peer(name).restart:
+                learned = peers[name] = Learned(self._lib, name)
+                learned.families = frozenset(map(address_version, row.addresses))
+                learned.interfaces = row.interfaces
+                learned.configure()
+                learned.add_addresses(row.addresses)
+                learned.store(list(labels), list(labels.values()))
+                learned.mark_stale(self.deadline, preserved=True)
+        log.info(
+            "restarting gracefully, with %d local bindings and those of %d peers", len(preserved.local), len(peers)
+        )
+        return peers
+
+    def configure(self) -> None:
+        if not self._lib.config.restart and self.deadline < inf:
+            self.deadline = self._lib.clock()
+
+    def advance(self, now: float) -> None:
+        if now >= self.deadline:
+            self.deadline = inf
+            self._local.preserved.clear()
+            self._local.allocator.let_go()
+
+    def may_keep(self, learned: Learned) -> bool:
+        """Whether the configuration still wants the stale bindings of a peer without a session."""
+        config = self._lib.config.peer(learned.name)
+        return config.restart if learned.preserved else config.helper
+
+    def session_lost(self, learned: Learned, session: Session, restarting: bool) -> bool:
+        """Mark the bindings stale and return True, unless they are to go."""
+        config, theirs = self._lib.config.peer(learned.name), session.peer_restart
+        if restarting and config.restart:
+            learned.mark_stale(self.deadline, preserved=True)
+        elif config.helper and theirs and theirs.reconnect_ms:  # Section 3.3; the Neighbor Liveness Timer is our own.
+            seconds = min(theirs.reconnect_ms / 1000, session.reconnect_seconds)
+            learned.mark_stale(self._lib.clock() + seconds, preserved=False)
+            log.info("keeping %d bindings of %s for up to %g s while it restarts", len(learned), learned.name, seconds)
+        else:
+            return False
+        return True
+
+    def session_returned(self, learned: Learned, session: Session) -> None:
+        if learned.preserved:  # The peer did not restart, so its Recovery Time says nothing: our own timer runs on.
+            return
+        theirs = session.peer_restart
+        if theirs and theirs.recovery_ms:  # Section 3.3; the Maximum Recovery Time is our own.
+            learned.stale_until = self._lib.clock() + min(theirs.recovery_ms / 1000, session.recovery_seconds)
+        else:
+            learned.drop_stale()

@@ -1,0 +1,108 @@
+"""What the agent and ldp-labels say to each other.
+
+Besides these tables the agent mirrors `forwarding.api.LdpBindings.labels`, for the received labels. A peer is named by
+its LDP identifier as text ("192.0.2.1:0"), and so are its columns.
+"""
+
+from msgspec import Struct
+
+from forwarding.api import ONLY, Row
+from ipc.fec_table import FecIndex, FecTable
+from ipc.replication import AnyTable
+from ipc.table import Table
+
+MAX_BINDINGS = 2_000_000
+
+# Configuration, with defaults, inheritance and sets resolved.
+
+
+class PrefixRange(Row, array_like=True):
+    """The prefixes inside `fec` whose length is from `lower` to `upper`."""
+
+    fec: int
+    lower: int
+    upper: int
+
+
+class PrefixSet(Row):
+    ranges: frozenset[PrefixRange]
+
+
+class FamilyConfig(Row, kw_only=True):
+    """Filters are keys of `Tables.prefix_sets`, and None lets everything pass."""
+
+    assign: str | None = None
+    ordered_egress: str | None = None  # Selects ordered control.
+    explicit_null: bool = False
+
+
+class PeerConfig(Struct, frozen=True, kw_only=True):
+    advertise: dict[int, str] = {}  # By IP version, a key of `Tables.prefix_sets`.
+    accept: dict[int, str] = {}
+    max_bindings: int = MAX_BINDINGS
+    restart: bool = False  # Its bindings outlive a restart of ours.
+    helper: bool = False  # They outlive a restart of the peer.
+
+
+class Config(Struct, frozen=True, kw_only=True):
+    """The default is a router without LDP."""
+
+    families: dict[int, FamilyConfig] = {}  # The enabled ones, by IP version.
+    interfaces: frozenset[tuple[str, int]] = frozenset()  # Where link discovery is enabled, with the IP version.
+    mpls_interfaces: frozenset[str] = frozenset()  # Enabled in ietf-mpls: a targeted peer can be a next hop there.
+    disabled: frozenset[tuple[str, int]] = frozenset()  # ldp-disable
+    typed_wildcard: bool = False
+    forwarding_holdtime: int = 180
+    peer_defaults: PeerConfig = PeerConfig()
+    peers: dict[str, PeerConfig] = {}
+
+    def peer(self, name: str) -> PeerConfig:
+        return self.peers.get(name, self.peer_defaults)
+
+    @property
+    def restart(self) -> bool:
+        return any(peer.restart for peer in (self.peer_defaults, *self.peers.values()))
+
+
+# State.
+
+
+class PeerTotals(Row, kw_only=True):
+    accepted: int = 0
+    filtered: int = 0
+    stale: int = 0
+    refused: int = 0  # Mappings of this session that were released at once, over `max_bindings`.
+    advertised: int = 0
+    unreleased: int = 0
+    requests_sent: int = 0  # Unanswered, or waiting to be repeated.
+    requests_received: int = 0  # Unanswered.
+    end_of_lib: bool = False  # Received for every family of the session.
+
+
+class UpstreamLabels(Row):
+    """FECs with their upstream-assigned labels."""
+
+    advertised: tuple[tuple[int, int], ...]
+    received: tuple[tuple[int, int], ...]
+
+
+class Tables:
+    """Each end makes one set. The tables of a single row have it under the key ONLY."""
+
+    def __init__(self, index: FecIndex | None = None) -> None:
+        self.config: Table[str, Config] = Table("labels-config", str, Config)
+        self.prefix_sets: Table[str, PrefixSet] = Table("prefix-sets", str, PrefixSet)
+        self.configuration: list[AnyTable] = [self.config, self.prefix_sets]
+
+        self.totals: Table[str, PeerTotals] = Table("peer-totals", str, PeerTotals)
+        self.upstream: Table[str, UpstreamLabels] = Table("upstream-labels", str, UpstreamLabels)
+        self.addresses: Table[bytes, bool] = Table("advertised-addresses", bytes, bool)
+        self.advertised = FecTable("advertised-labels", index)  # A column per peer.
+        self.state: list[AnyTable] = [self.totals, self.upstream, self.addresses, self.advertised]
+
+    @property
+    def current(self) -> Config:
+        return self.config.get(ONLY, _NO_LDP)
+
+
+_NO_LDP = Config()
