@@ -18,6 +18,8 @@ COMMANDS = {
     "show": ("show:app", "Show peers, adjacencies, bindings, forwarding entries, LSPs or health."),
     "monitor": ("monitor:monitor", "Print events as they happen."),
     "clear": ("clear:app", "Reset sessions, adjacencies or statistics."),
+    "ping": ("probe:ping", "Check that an LSP reaches its egress."),
+    "trace": ("probe:trace", "Show each hop of an LSP, or the hop that breaks it."),
     "config": ("config:app", "Read, compare and apply the configuration."),
     "user": ("user:app", "Manage who may use the gNMI port."),
     "lab": ("lab:app", "Try lsrd on routers in network namespaces."),

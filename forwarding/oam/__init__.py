@@ -1,0 +1,1 @@
+"""LSP ping and traceroute (RFC 8029)."""

@@ -1,0 +1,94 @@
+"""Multipath information: sets of destination addresses or of labels (RFC 8029 section 3.4.1.1)."""
+
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
+from itertools import islice
+
+from msgspec import Struct
+
+from forwarding.oam.packet import MAPPED
+
+MOST_FLOWS = 256  # of a larger set only the first are looked at, as section 4.5 allows
+_LOOPBACK = range(127 << 24, 128 << 24)
+_LABELS = range(1 << 20)
+
+
+class MultipathType(IntEnum):
+    EMPTY = 0
+    ADDRESSES = 2
+    RANGES = 4
+    ADDRESS_MASK = 8
+    LABEL_MASK = 9
+
+
+class Multipath(Struct, frozen=True):
+    """Flows are labels, or the last 32 bits of addresses, in ascending order. With none, the type sent is EMPTY."""
+
+    type: MultipathType = MultipathType.EMPTY
+    flows: tuple[int, ...] = ()
+
+    def encode(self, ipv6: bool) -> bytes:
+        if not self.flows or self.type == MultipathType.EMPTY:
+            return bytes(4)
+        prefix = MAPPED if ipv6 and self.type != MultipathType.LABEL_MASK else b""
+        mask = b""
+        match self.type:
+            case MultipathType.ADDRESSES:
+                numbers = list(self.flows)
+            case MultipathType.RANGES:
+                numbers = [end for pair in ranges(self.flows) for end in pair]
+            case _:
+                bits = max(32, 1 << (self.flows[0] ^ self.flows[-1]).bit_length())
+                numbers = [self.flows[0] & -bits]
+                mask = sum(1 << bits - 1 - flow % bits for flow in self.flows).to_bytes(bits // 8)
+        information = b"".join(prefix + number.to_bytes(4) for number in numbers) + mask
+        return bytes([self.type]) + len(information).to_bytes(2) + b"\0" + information
+
+    @classmethod
+    def decode(cls, data: bytes, ipv6: bool) -> "Multipath":
+        """A type that is not known reads as no information. Raises ValueError."""
+        information = data[4:]
+        if len(data) < 4 or int.from_bytes(data[1:3]) != len(information):
+            raise ValueError("the multipath length is wrong")
+        if not information or data[0] not in list(MultipathType)[1:]:
+            return cls()
+        kind = MultipathType(data[0])
+        labels = kind == MultipathType.LABEL_MASK
+        width = 16 if ipv6 and not labels else 4
+        flows: Iterable[int]
+        if kind == MultipathType.ADDRESSES:
+            flows = _numbers(information, width)
+        elif kind == MultipathType.RANGES:
+            ends = _numbers(information, width)
+            pairs = list(zip(ends[::2], ends[1::2], strict=True))
+            flows = (flow for low, high in pairs for flow in range(low, high + 1))
+        else:
+            (base,), mask = _numbers(information[:width], width), information[width:]
+            if len(mask) < 4 or len(mask) & len(mask) - 1 or base % (8 * len(mask)):
+                raise ValueError("the multipath mask does not fit its prefix")
+            flows = _masked(base, mask)
+        chosen = sorted(set(islice(flows, MOST_FLOWS)))
+        if any(flow not in (_LABELS if labels else _LOOPBACK) for flow in chosen):
+            raise ValueError("the multipath information is out of range")
+        return cls(kind, tuple(chosen)) if chosen else cls()
+
+
+def ranges(flows: Iterable[int]) -> list[tuple[int, int]]:
+    """The first and last of each run of consecutive numbers."""
+    runs: list[tuple[int, int]] = []
+    for flow in flows:
+        runs.append((runs.pop()[0] if runs and runs[-1][1] == flow - 1 else flow, flow))
+    return runs
+
+
+def _numbers(data: bytes, width: int) -> list[int]:
+    fields = [data[at : at + width] for at in range(0, len(data), width)]
+    if any(len(field) != width or field[:-4] not in (b"", MAPPED) for field in fields):
+        raise ValueError("a multipath address is cut short or not IPv4-mapped")
+    return [int.from_bytes(field[-4:]) for field in fields]
+
+
+def _masked(base: int, mask: bytes) -> Iterator[int]:
+    for at, octet in enumerate(mask):
+        if octet:
+            yield from (base + 8 * at + bit for bit in range(8) if octet & 0x80 >> bit)

@@ -1,0 +1,137 @@
+"""What surrounds an echo request: the label stack, and IP and UDP headers (RFC 8029 section 4.3)."""
+
+import struct
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+PORT = 3503
+ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS = 0x0800, 0x86DD, 0x8847
+ROUTER_ALERT_LABEL, ENTROPY_LABEL_INDICATOR = 1, 7
+IPV4_ROUTER_ALERT = bytes.fromhex("94040000")
+IPV6_ROUTER_ALERT = bytes.fromhex("1100 05020045 0100")  # a hop-by-hop header before UDP; value 69 is RFC 7506's
+MAPPED = bytes(10) + b"\xff\xff"  # what makes an IPv4 address an IPv6 one
+
+_UDP = 17
+_UDP_HEADER = struct.Struct("!HHHH")
+_IPV6_OPTION_HEADERS = (0, 60)
+_DONT_FRAGMENT = 0x4000
+
+
+class Label(Struct, frozen=True):
+    value: int
+    traffic_class: int = 0
+    ttl: int = 255
+
+
+class Packet(Struct, frozen=True):
+    labels: tuple[Label, ...]  # top first
+    source: bytes
+    destination: bytes
+    payload: bytes
+    source_port: int = PORT
+
+    @property
+    def ethertype(self) -> int:
+        return ETH_P_MPLS if self.labels else ETH_P_IP if len(self.source) == 4 else ETH_P_IPV6
+
+    @property
+    def stack(self) -> tuple[int, ...]:
+        return tuple(label.value for label in self.labels)
+
+    def encode(self) -> bytes:
+        """With Router Alert and an IP TTL of 1. It may not be fragmented, or its size would prove nothing."""
+        addresses = self.source + self.destination
+        length = _UDP_HEADER.size + len(self.payload)
+        blank = _UDP_HEADER.pack(self.source_port, PORT, length, 0) + self.payload
+        udp = _UDP_HEADER.pack(self.source_port, PORT, length, _udp_checksum(addresses, blank) or 0xFFFF) + self.payload
+        if len(self.source) == 4:
+            start = struct.pack("!BBHHHBB", 0x46, 0, 24 + length, 0, _DONT_FRAGMENT, 1, _UDP)
+            rest = addresses + IPV4_ROUTER_ALERT
+            header = start + _checksum(start + rest).to_bytes(2) + rest
+        else:
+            header = struct.pack("!IHBB", 6 << 28, 8 + length, 0, 1) + addresses + IPV6_ROUTER_ALERT
+        return encode_labels(self.labels) + header + udp
+
+
+def header_size(address: bytes) -> int:
+    """The octets of IP and UDP header in a request of this address's family."""
+    return 32 if len(address) == 4 else 56
+
+
+def is_probe_address(address: bytes) -> bool:
+    """Whether it is in 127/8 or ::ffff:127.0.0.0/104."""
+    return address[-4] == 127 and address[:-4] in (b"", MAPPED)
+
+
+def encode_labels(labels: Sequence[Label]) -> bytes:
+    return b"".join(
+        (label.value << 12 | label.traffic_class << 9 | (depth == len(labels)) << 8 | label.ttl).to_bytes(4)
+        for depth, label in enumerate(labels, 1)
+    )
+
+
+def decode_labels(data: bytes) -> tuple[Label, ...]:
+    """The entries down to the one that is marked as the bottom, or to the end of the data."""
+    labels = []
+    for (word,) in struct.iter_unpack("!I", data[: len(data) & ~3]):
+        labels.append(Label(word >> 12, word >> 9 & 7, word & 0xFF))
+        if word & 0x100:
+            break
+    return tuple(labels)
+
+
+def with_entropy(stack: Sequence[int], entropy: int) -> tuple[int, ...]:
+    """The stack with another label under each entropy label indicator."""
+    above = (None, *stack)
+    return tuple(entropy if above[at] == ENTROPY_LABEL_INDICATOR else label for at, label in enumerate(stack))
+
+
+def without_entropy(stack: Sequence[int]) -> tuple[int, ...]:
+    return tuple(label for label in with_entropy(stack, ENTROPY_LABEL_INDICATOR) if label != ENTROPY_LABEL_INDICATOR)
+
+
+def decode(ethertype: int, data: bytes, verify_udp: bool = True) -> Packet | None:
+    """The packet, if it is whole, undamaged, and addressed as an echo request is. Its TTL and options do not matter."""
+    if ethertype not in (ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS):
+        return None
+    labels = decode_labels(data) if ethertype == ETH_P_MPLS else ()
+    data = data[4 * len(labels) :]
+    if len(data) < 28:
+        return None
+    addresses, udp = _ipv4(data) if data[0] >> 4 == 4 else _ipv6(data)
+    if len(udp) < _UDP_HEADER.size:
+        return None
+    source, destination = addresses[: len(addresses) // 2], addresses[len(addresses) // 2 :]
+    source_port, port, length, checksum = _UDP_HEADER.unpack_from(udp)
+    if port != PORT or length != len(udp) or not is_probe_address(destination):
+        return None
+    if verify_udp and checksum and _udp_checksum(addresses, udp):
+        return None
+    return Packet(labels, source, destination, udp[_UDP_HEADER.size :], source_port)
+
+
+def _ipv4(data: bytes) -> tuple[bytes, bytes]:
+    """Both addresses, and the UDP datagram if there is one."""
+    start = 4 * (data[0] & 15)
+    end, fragment, protocol = struct.unpack_from("!2xH2xHxB", data)
+    good = 20 <= start <= end <= len(data) and protocol == _UDP and not fragment & 0x3FFF
+    return data[12:20], data[start:end] if good and not _checksum(data[:start]) else b""
+
+
+def _ipv6(data: bytes) -> tuple[bytes, bytes]:
+    start, end, following = 40, 40 + int.from_bytes(data[4:6]), data[6]
+    if data[0] >> 4 != 6 or end > len(data):
+        return b"", b""
+    while following in _IPV6_OPTION_HEADERS and start + 8 <= end:
+        following, start = data[start], start + 8 + 8 * data[start + 1]
+    return data[8:40], data[start:end] if following == _UDP else b""
+
+
+def _udp_checksum(addresses: bytes, udp: bytes) -> int:
+    return _checksum(addresses + struct.pack("!HH", _UDP, len(udp)) + udp)
+
+
+def _checksum(data: bytes) -> int:
+    # The one's complement sum of 16-bit words is the whole number modulo 0xFFFF.
+    return -int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF

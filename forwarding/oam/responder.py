@@ -1,0 +1,125 @@
+"""Which echo requests are answered, and how fast."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from ipaddress import ip_address
+
+from forwarding.oam import codec, packet
+from forwarding.oam.api import ResponderConfig
+from forwarding.oam.codec import Flags, MessageType, ReplyMode
+from forwarding.oam.procedure import Procedure
+from forwarding.oam.router import Router, is_routable
+from forwarding.oam.sockets import Datagram, Frame, Sockets, Tap
+from ipc import fec as fecs
+from ipc.link import LinkDownError
+
+log = logging.getLogger(__name__)
+
+COUNTERS = ("requests", "replies", "rate-limited", "filtered", "no-reply-wanted", "failed")
+_PASSING_RATE = 1000  # requests a second that may just be passing through, which it takes a lookup to tell
+_BATCH, _REST_SECONDS = 256, 0.02  # under a flood, the kernel drops for us what comes during the rests
+_DSCP_NETWORK_CONTROL = 48
+
+
+class _UnansweredError(Exception):
+    """Its argument is the counter that says why."""
+
+
+class TokenBucket:
+    """Allows `rate` events a second, and a burst of as many."""
+
+    def __init__(self) -> None:
+        self._used = self._at = 0.0
+
+    def take(self, rate: float, now: float) -> bool:
+        self._used, self._at = max(0, min(self._used, rate) - (now - self._at) * rate), now
+        allowed = self._used + 1 <= rate
+        self._used += allowed
+        return allowed
+
+
+class Responder:
+    def __init__(self, router: Router) -> None:
+        self.config = ResponderConfig()
+        self.counters = Counter(dict.fromkeys(COUNTERS, 0))
+        self._router = router
+        self._lookups, self._replies = TokenBucket(), TokenBucket()
+
+    async def serve(self, tap: Tap, sockets: Sockets) -> None:
+        while True:
+            for _ in range(_BATCH):
+                frame = await tap.receive()
+                try:
+                    if reply := await self.answer(frame, time.monotonic(), time.time_ns()):
+                        sockets.send_reply(reply)
+                        self.counters["replies"] += 1
+                except (LinkDownError, OSError) as error:
+                    log.debug("an echo request goes unanswered: %s", error)
+                    self.counters["failed"] += 1
+            self.counters["rate-limited"] += tap.drops()
+            await asyncio.sleep(_REST_SECONDS)
+
+    async def answer(self, frame: Frame, now: float, now_ns: int) -> Datagram | None:
+        try:
+            return await self._admit(frame, now, now_ns)
+        except _UnansweredError as error:
+            self.counters[error.args[0]] += 1
+            return None
+
+    async def _admit(self, frame: Frame, now: float, now_ns: int) -> Datagram | None:
+        request = packet.decode(frame.ethertype, frame.data, frame.has_checksum)
+        if request is None:
+            return None
+        if frame.ifindex not in self._router.mpls.mtus or not self._may_ask(request):
+            raise _UnansweredError("filtered")
+        # Requests that are surely ours have a limit of their own, so that those passing through cannot use it up.
+        ours = not request.labels or request.labels[0].ttl <= 1
+        if not ours and not self._lookups.take(max(_PASSING_RATE, self.config.rate), now):
+            raise _UnansweredError("rate-limited")
+        procedure = Procedure(self._router, frame.ifindex, request)
+        if not ours and not await procedure.follow_labels():
+            return None
+        self.counters["requests"] += 1
+        if not self._replies.take(self.config.rate, now):
+            raise _UnansweredError("rate-limited")
+        if ours:
+            await procedure.follow_labels()
+        return await self._reply(procedure, frame.ifindex, request, now_ns)
+
+    async def _reply(self, procedure: Procedure, ifindex: int, request: packet.Packet, now_ns: int) -> Datagram:
+        size = len(request.source)
+        try:
+            echo, malformed = codec.decode(request.payload, size == 16), False
+        except codec.MalformedError as error:
+            log.debug("a malformed echo request from %s: %s", ip_address(request.source), error)
+            if error.header is None:
+                raise _UnansweredError("failed")
+            echo, malformed = error.header, True
+        if echo.type != MessageType.REQUEST:
+            raise _UnansweredError("failed")
+        too_early = echo.flags & Flags.ONLY_IF_TTL_EXPIRED and request.labels and request.labels[0].ttl > 1
+        if too_early or echo.reply_mode == ReplyMode.NONE or echo.reply_ttl == 0:
+            raise _UnansweredError("no-reply-wanted")
+        if echo.reply_mode == ReplyMode.CONTROL_CHANNEL:  # there is none, and section 4.5 rules out any other way
+            raise _UnansweredError("failed")
+        malformed |= echo.reply_mode not in list(ReplyMode)
+        reply = await procedure.reply(echo, malformed, now_ns)
+        return Datagram(
+            source=self._router.source(ifindex, size),
+            destination=request.source,
+            port=request.source_port,
+            payload=reply.encode(size == 16),
+            tos=_DSCP_NETWORK_CONTROL << 2 if echo.reply_tos is None else echo.reply_tos,
+            ttl=echo.reply_ttl or 255,
+            router_alert=echo.reply_mode == ReplyMode.UDP_ROUTER_ALERT,
+        )
+
+    def _may_ask(self, request: packet.Packet) -> bool:
+        source = request.source
+        if not is_routable(source) or not request.source_port:
+            return False
+        lengths = {fecs.length(prefix) for prefix in self.config.sources}
+        covering = (fecs.make(source, length) for length in lengths if length <= 8 * len(source))
+        return not self.config.sources or any(prefix in self.config.sources for prefix in covering)

@@ -1,0 +1,79 @@
+"""What LSP ping knows of this router: its interfaces, and what the forwarding manager reads from the data plane."""
+
+from collections.abc import Sequence
+from ipaddress import ip_address
+from typing import cast
+
+from forwarding import api
+from forwarding.dataplane import Flow
+from forwarding.oam.codec import UNKNOWN_NEIGHBOUR, Attachment, DownstreamLabel, Mapping, Protocol
+from ipc.link import Link
+from ipc.settings import Role
+
+_PROTOCOLS = {"ldp": Protocol.LDP, "static": Protocol.STATIC}
+
+
+class Router:
+    """The coroutines raise LinkDownError while the forwarding manager is away."""
+
+    def __init__(self) -> None:
+        self.host, self.mpls = api.Host(), api.MplsInterfaces()
+        self.link = Link(Role.OAM, Role.FORWARDING, mirrors=[*self.host.tables, *self.mpls.tables])
+        self._addresses: dict[int, list[bytes]] | None = None
+        self.host.addresses.watch(self._forget_addresses)
+
+    async def find_label(self, label: int) -> api.Lsp | None:
+        return cast(api.Lsp | None, await self.link.call(api.FindLabel(label), api.Lsp | None))
+
+    async def find_static(self, name: str) -> api.Lsp | None:
+        return cast(api.Lsp | None, await self.link.call(api.FindStatic(name), api.Lsp | None))
+
+    async def find_fec(self, fec: int, ifindex: int = 0) -> api.FecState:
+        return cast(api.FecState, await self.link.call(api.FindFec(fec, ifindex), api.FecState))
+
+    async def find_branches(self, flows: list[Flow]) -> list[api.NextHop | None]:
+        return cast(list[api.NextHop | None], await self.link.call(api.FindBranches(flows), list[api.NextHop | None]))
+
+    def ifindex(self, name: str) -> int | None:
+        return next((ifindex for ifindex, row in self.host.interfaces.items() if row.name == name), None)
+
+    def addresses(self, ifindex: int, size: int) -> list[bytes]:
+        """An interface's addresses of one family, the routable ones first and otherwise in the kernel's order."""
+        return [address for address in self._by_interface().get(ifindex, ()) if len(address) == size]
+
+    def owns(self, address: bytes) -> bool:
+        return any(address in addresses for addresses in self._by_interface().values())
+
+    def source(self, ifindex: int, size: int) -> bytes:
+        """The address that stands for this router: one of a loopback interface, or else of this one, or none."""
+        loopbacks = [index for index, row in self.host.interfaces.items() if row.loopback]
+        addresses = (address for index in (*loopbacks, ifindex) for address in self.addresses(index, size))
+        return next(filter(is_routable, addresses), b"")
+
+    def _by_interface(self) -> dict[int, list[bytes]]:
+        if self._addresses is None:
+            self._addresses = {}
+            for row in sorted(self.host.addresses.values(), key=lambda row: not is_routable(row.address)):
+                if row.usable:
+                    self._addresses.setdefault(row.ifindex, []).append(row.address)
+        return self._addresses
+
+    def _forget_addresses(self, _: object) -> None:
+        self._addresses = None
+
+
+def is_routable(address: bytes) -> bool:
+    """Whether it can be the address of another host, wherever that is."""
+    parsed = ip_address(address)
+    local = parsed.is_loopback or parsed.is_unspecified or (parsed.version == 6 and parsed.is_link_local)
+    return not (local or parsed.is_multicast or address == b"\xff" * 4 or getattr(parsed, "ipv4_mapped", None))
+
+
+def mapping_of(owner: str, way: api.Downstream, below: Sequence[int], size: int, traffic_class: int) -> Mapping:
+    """Describe a next hop for a packet with further labels `below`, whose addresses have this size."""
+    address = way.hop.address
+    protocol = _PROTOCOLS.get(owner, Protocol.UNKNOWN)
+    labels = [DownstreamLabel(label, protocol, traffic_class) for label in way.labels or [api.IMPLICIT_NULL]]
+    labels += [DownstreamLabel(label, Protocol.UNKNOWN, traffic_class) for label in below]
+    downstream = Attachment(address, address) if address else Attachment(UNKNOWN_NEIGHBOUR[size])
+    return Mapping(downstream, way.mtu, tuple(labels))
