@@ -114,7 +114,6 @@ class AdjacencyKey(NamedTuple):
 class AdjacencyState(Struct, frozen=True, kw_only=True):
     peer: LdpId
     local_address: str
-    transport_address: str
     configured: bool  # False if it was accepted on the peer's request.
     peer_holdtime: int
     holdtime: int
@@ -241,6 +240,13 @@ class AdjacencyEvent(Struct, frozen=True, tag=True):
 
 Event = PeerEvent | AdjacencyEvent
 
+
+class MissedEvents(Struct, frozen=True, tag=True):
+    """The first message of each connection: what happened while the agent was away, or the latest part of it."""
+
+    events: list[Event]
+
+
 # From the agent to ldp-wire. Each Clear call returns how many things it cleared; None selects all.
 
 
@@ -258,8 +264,6 @@ class ClearAdjacencies(Struct, frozen=True, tag=True):
 
 class ReadCounters(Struct, frozen=True, tag=True):
     """Returns Counters."""
-
-    peer: LdpId | None = None
 
 
 class Traffic(Struct):

@@ -4,4 +4,14 @@
 # importing one model does not import them all.
 MODELS = (
     "system:System",
+    "key_chains:KeyChains",
+    "ldp:Ldp",
+    "forwarding:Forwarding",
+    "interfaces:Interfaces",
+    "static_routes:StaticRoutes",
+    "mpls:Mpls",
+    "static_lsps:StaticLsps",
+    "lfib:Lfib",
+    "ribs:Ribs",
+    "fec_events:FecEvents",
 )

@@ -119,7 +119,6 @@ class Adjacency:
         return AdjacencyState(
             peer=self.hello.sender,
             local_address=self.channel.plan.path.source,
-            transport_address=self.transport_address,
             configured=self.channel.plan.configured,
             peer_holdtime=self.peer_holdtime,
             holdtime=self.holdtime,

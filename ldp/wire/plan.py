@@ -51,7 +51,11 @@ class Planner:
         """What prevents all discovery in one IP version."""
         if version not in self._config.families:
             return f"IPv{version} is not enabled under global/address-families"
-        return self._closed.get(version) if self.lsr_id else "there is no LSR ID: set global/lsr-id"
+        if not self.lsr_id:
+            return "there is no LSR ID: set global/lsr-id"
+        if not is_routable(self._transport(version)):
+            return f"the LSR ID, {self.lsr_id}, cannot serve as the transport address: set one"
+        return self._closed.get(version)
 
     def link(self, name: str, wanted: InterfaceConfig, version: int) -> Plan | str:
         """The plan, or why there is none."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import resource
+from collections import deque
 from typing import Any
 
 from forwarding.api import Host
@@ -15,6 +16,7 @@ from ldp.wire.ports import Timer
 from ldp.wire.speaker import Speaker
 
 _DESCRIPTORS = 1 << 15  # Enough for the limits on adjacencies and waiting connections.
+_MAX_MISSED_EVENTS = 4096
 _HOST_SETTLE_SECONDS = 0.005  # Interfaces and addresses change in bursts.
 
 
@@ -31,17 +33,26 @@ class Wire:
             lambda connection: self.speaker.connection_accepted(connection),
         )
         self._context = Context(
-            clock, network, self._tables, self._agent.send, self._labels.send, lambda: self._labels.congested
+            clock, network, self._tables, self._tell_agent, self._labels.send, lambda: self._labels.congested
         )
         self.speaker: Speaker = Speaker(self._context, host)
         self.links = (self._agent, self._labels, self._forwarding)
         self._knows_host = False
-        self._agent.on_message = self.speaker.handle_request
+        self._missed: deque[api.Event] = deque(maxlen=_MAX_MISSED_EVENTS)
+        self._agent.on_message, self._agent.on_synced = self.speaker.handle_request, self._send_missed
         self._labels.on_message, self._labels.on_lost = self.speaker.handle_labels, self.speaker.labels_lost
         self._tables.config.watch(self._configure)
         settle = Timer(clock, self.speaker.host_changed)
         for table in (host.interfaces, host.addresses):
             table.watch(lambda _: settle.hasten(_HOST_SETTLE_SECONDS))
+
+    def _tell_agent(self, event: api.Event) -> None:
+        if not (self._agent.synced and self._agent.send(event)):
+            self._missed.append(event)
+
+    def _send_missed(self) -> None:
+        if self._agent.send(api.MissedEvents(list(self._missed))):
+            self._missed.clear()
 
     def _configure(self, *_: object) -> None:
         """Nothing starts before both the configuration and the host's interfaces are known."""

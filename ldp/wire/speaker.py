@@ -63,7 +63,7 @@ class Speaker:
     def handle_request(self, request: api.Request) -> api.Counters | int:
         match request:
             case api.ReadCounters():
-                return self._counters(request.peer)
+                return self._counters()
             case api.ClearPeers():
                 return self._clear_peers(request)
             case api.ClearAdjacencies():
@@ -254,8 +254,8 @@ class Speaker:
             self._discovery.remove(adjacency, Status.SHUTDOWN, "cleared by an operator")
         return len(chosen)
 
-    def _counters(self, only: LdpId | None) -> api.Counters:
-        neighbors = [neighbor for peer, neighbor in self._neighbors.items() if only in (None, peer)]
+    def _counters(self) -> api.Counters:
+        neighbors = self._neighbors.values()
         next_hellos: dict[str, float] = {}
         for channel in self._discovery.channels.values():
             if (name := channel.plan.interface) and (remaining := channel.timer.remaining) is not None:
