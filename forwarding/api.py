@@ -9,6 +9,7 @@ from enum import StrEnum
 from msgspec import Struct
 
 from forwarding.dataplane import Feature, Flow
+from ipc.fec import address as fec_address
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable
 from ipc.table import Table
@@ -55,6 +56,14 @@ class Host:
         self.interfaces: Table[int, Interface] = Table("interfaces", int, Interface)
         self.addresses: Table[tuple[int, bytes, int], Address] = Table("addresses", tuple[int, bytes, int], Address)
         self.tables: list[AnyTable] = [self.interfaces, self.addresses]
+
+
+def is_routable(fec: int) -> bool:
+    """False for prefixes that mean nothing beyond this host or link: loopback, link-local and multicast."""
+    address = fec_address(fec)
+    if len(address) == 4:
+        return address[0] != 127 and not 224 <= address[0] < 240
+    return address[0] != 0xFF and (address[0], address[1] >> 6) != (0xFE, 2) and int.from_bytes(address) != 1
 
 
 class RouteKind(StrEnum):
@@ -239,6 +248,9 @@ class Configuration:
 
 
 # The LFIB: from forwarding to the agent.
+
+
+NO_DATAPLANE = "the data plane is none"  # the reason of an entry that would otherwise be installed
 
 
 class LdpPath(Struct, frozen=True):

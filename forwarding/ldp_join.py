@@ -19,7 +19,6 @@ from ipc.fec_table import ABSENT, Column
 
 H = TypeVar("H", bound=Hashable)
 
-NO_DATAPLANE = "the data plane is none"
 _NO_LABEL = "no next hop has bound a label to it"
 _SLICE = 4096
 # LDP's own processes need both cores while a peer sends or withdraws its table, so a flood is joined once it has ended.
@@ -158,7 +157,7 @@ class LdpJoin:
         used = {path.peer: column for path, column in zip(paths, out_labels, strict=True)}
         for peer, column in used.items():
             self._lfib.used[peer].set_many(fecs, column)
-        number = self._path_sets.number(LdpPaths(paths, "" if self._installer.plane.forwards else NO_DATAPLANE))
+        number = self._path_sets.number(LdpPaths(paths, "" if self._installer.plane.forwards else api.NO_DATAPLANE))
         self._publish(fecs, [number] * len(fecs), set(used))
 
     def _unlabel(self, fecs: list[int], reason: str, routed: bool = True) -> None:

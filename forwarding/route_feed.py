@@ -6,12 +6,12 @@ import logging
 import time
 from collections.abc import Callable
 
-from forwarding.api import Address, Interface
+from forwarding.api import Address, Interface, is_routable
 from forwarding.host import Host
 from forwarding.netlink import constants as c
 from forwarding.netlink.events import Events
 from forwarding.netlink.messages import NHMSG, NexthopObject, decode_nexthop
-from forwarding.netlink.routes import RTMSG, RouteReader, is_routable
+from forwarding.netlink.routes import RTMSG, RouteReader
 from forwarding.netlink.socket import HEADER, Netlink, NetlinkError
 from forwarding.rib import Rib
 from ipc import fec as fecs

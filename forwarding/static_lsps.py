@@ -8,7 +8,6 @@ from forwarding.api import NextHop, NhlfeState, StaticLsp, StaticNhlfe, StaticSt
 from forwarding.dataplane import Action, Feature, Kind, Path
 from forwarding.host import Host, UnresolvedError
 from forwarding.installer import Installer
-from forwarding.ldp_join import NO_DATAPLANE
 from forwarding.neighbors import Neighbors
 
 Place = tuple[str, bytes | None]  # a configured interface and address; None for the address of an incoming interface
@@ -125,7 +124,7 @@ class StaticLsps:
             self._failed.add(name)
         described = zip(states, active, reasons, strict=True)
         nhlfes = tuple(NhlfeState(state.hop, used and not reason, why) for state, used, why in described)
-        return StaticState(nhlfes, reason or ("" if plane.forwards else NO_DATAPLANE))
+        return StaticState(nhlfes, reason or ("" if plane.forwards else api.NO_DATAPLANE))
 
 
 def _places(lsp: StaticLsp) -> set[Place]:

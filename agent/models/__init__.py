@@ -6,6 +6,8 @@ MODELS = (
     "system:System",
     "key_chains:KeyChains",
     "ldp:Ldp",
+    "ldp_labels:LdpLabels",
+    "ldp_bindings:LdpBindingsState",
     "forwarding:Forwarding",
     "interfaces:Interfaces",
     "static_routes:StaticRoutes",

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
-from forwarding.api import NextHop, RouteKind
+from forwarding.api import NextHop, RouteKind, is_routable
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import MalformedError, attr, integer, parse_attrs
 from forwarding.netlink.messages import ADDRESS_SIZES, unpack
@@ -40,14 +40,6 @@ class KernelRoute(Struct, frozen=True):
     nexthop_id: int = 0
     hops: tuple[NextHop, ...] = ()
     degraded: bool = False  # dead hops were left out; the kernel revives them without an event
-
-
-def is_routable(fec: int) -> bool:
-    """False for prefixes that mean nothing beyond this host or link: loopback, link-local and multicast."""
-    address = fecs.address(fec)
-    if len(address) == 4:
-        return address[0] != 127 and not 224 <= address[0] < 240
-    return address[0] != 0xFF and (address[0], address[1] >> 6) != (0xFE, 2) and int.from_bytes(address) != 1
 
 
 def decode_route(payload: bytes) -> tuple[int, KernelRoute | None]:
