@@ -6,8 +6,6 @@ bools, strings, identities as "module:name"). A path is the tuple of dict keys t
 changed once it has been handed over, in either direction.
 
     class Widgets(Model):
-        volatile = ("widget/age",)
-
         def __init__(self, agent: Agent) -> None:
             super().__init__(agent)
             self.wanted, self.widgets = wanted_table(), widget_table()
@@ -29,7 +27,7 @@ changed once it has been handed over, in either direction.
         async def reset(self, call: Call) -> Tree | None:
             ...  # call the process; afterwards, perhaps: self.agent.emit("example:widget-event", {...}, time_ns)
 
-Add the class to MODELS in agent/models/__init__.py.
+Add the class to MODELS in agent/models/__init__.py. Mark countdowns and the like with lsrd-ext:volatile in the YANG.
 """
 
 from __future__ import annotations
@@ -37,11 +35,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 if TYPE_CHECKING:
+    from agent.datastore.candidate import Candidate
+    from agent.datastore.datastore import Datastore
     from agent.datastore.schema import Schema
     from agent.links import SharedLink
+    from agent.telemetry.events import EventLog
     from ipc.settings import Role, Settings
 
 Tree = dict[Any, Any]
@@ -56,18 +57,12 @@ M = TypeVar("M", bound="Model")
 class Model:
     """One area of YANG. Every method is optional. Versions of a tree share what did not change: compare with `is`."""
 
-    volatile: ClassVar[tuple[str, ...]] = ()
-    """Countdowns and the like, whose changes do not trigger ON_CHANGE: ends of paths without keys or modules, such as
-    "hello-holdtime/remaining". A container stands for all below it. Leaves of type counter32 or counter64 are volatile
-    without being listed."""
-
     def __init__(self, agent: Agent) -> None:
         """Register views, operations and the tables of links here; no link is connected yet."""
         self.agent = agent
 
-    def complete(self, candidate: Tree, running: Tree) -> Tree:
-        """Return the candidate with whatever it implies added, before it is validated and stored."""
-        return candidate
+    def complete(self, candidate: Candidate) -> None:
+        """Add to a candidate whatever it implies, before it is validated and stored."""
 
     def check(self, candidate: Tree, running: Tree) -> None:
         """Refuse a valid candidate that cannot take effect. Both trees have their defaults. Changes nothing."""
@@ -123,7 +118,7 @@ class Rows(ABC, Generic[K]):
         """The entry of a row, from the arguments alone. Values may be placeholders: put them in the tree (as leaves or
         in key tuples) but never look at them."""
 
-    async def refresh(self, keys: Sequence[K]) -> None:  # noqa: B027
+    async def refresh(self, keys: Sequence[K]) -> None:
         """Fetch the counters of a slice that is about to be read for a Get or a sample."""
 
     @property
@@ -148,6 +143,7 @@ class Call:
     path: Path  # for an action, it holds the keys of the entry
     input: Tree  # validated, with defaults
     user: str
+    client: str = ""  # its address
 
 
 Handler = Callable[[Call], Awaitable[Tree | None] | AsyncIterator[Tree]]
@@ -163,6 +159,9 @@ class Agent(Protocol):
 
     settings: Settings
     schema: Schema
+    datastore: Datastore
+    events: EventLog
+    subscriptions: int  # the Subscribe RPCs that are open
 
     @property
     def config(self) -> Tree:
@@ -177,17 +176,17 @@ class Agent(Protocol):
     def view(
         self,
         at: Path | Callable[[], Path | None],
-        render: Callable[[], Tree | Rows[Any] | None],
+        render: Callable[[], object],
         *,
         refresh: Callable[[], Awaitable[object]] | None = None,
     ) -> View:
         """Serve state at a path, or at one that depends on the configuration (None: nowhere for now).
 
-        `render` returns the whole node at that path, or None. It runs only when a client wants something there and the
-        view has changed, a Set was committed or `refresh` has run. Views may overlap one another and the configuration:
-        they are merged, and state wins. `refresh` fetches counters before a Get, a sample or a subscription's first
-        sync; if it fails or takes too long, the last values are served. Mount a view as deep as possible, so that
-        reading its neighbours does not run it.
+        `render` returns the whole node at that path (a tree, Rows or a value) or None. It runs only when a client wants
+        something there and the view has changed, a Set was committed or `refresh` has run. Views may overlap one
+        another and the configuration: they are merged, and state wins. `refresh` fetches counters before a Get, a
+        sample or a subscription's first sync; if it fails or takes too long, the last values are served. Mount a view
+        as deep as possible, so that reading its neighbours does not run it.
         """
 
     def emit(self, notification: str, body: Tree, time_ns: int | None = None) -> None:
@@ -201,6 +200,3 @@ class Agent(Protocol):
 
     def operation(self, path: str, handler: Handler) -> None:
         """Implement the RPC or action at a schema path, such as "/ietf-routing:routing/ribs/rib/active-route"."""
-
-    async def commit(self, candidate: Tree, user: str, comment: str) -> None:
-        """Replace the whole configuration, as a Set would."""

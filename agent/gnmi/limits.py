@@ -1,0 +1,19 @@
+"""What one request may ask for. docs/limits.md lists these."""
+
+from agent.datastore.errors import DataError, Kind
+
+REQUEST_BYTES = 64 << 20
+PATHS_PER_READ = 1000  # in a Get or a Subscribe
+NODES_PER_READ = 5000  # the schema nodes that those paths match, through wildcards
+WILDCARD_PATHS = 64  # paths with `*` or `...` for a name, each of which costs a walk of the schema
+OPERATIONS_PER_SET = 100_000
+SUBSCRIPTIONS = 256
+RUNNING_OPERATIONS = 64  # RPCs and actions under way
+ARBITRATION_ROLES = 1000
+NAME_CHARACTERS = 256  # of a target or a role
+SHORTEST_INTERVAL_SECONDS = 0.1
+
+
+def at_most(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise DataError(f"too many {what}: the limit is {limit}", kind=Kind.RESOURCE_EXHAUSTED)

@@ -1,0 +1,85 @@
+"""YANG RPCs and actions, invoked by lsrd.Operations/Invoke or by a Set on their path."""
+
+import asyncio
+import logging
+from collections.abc import AsyncGenerator, Awaitable
+from contextlib import aclosing
+from typing import Any, cast
+
+import msgspec
+
+from agent.core import Core
+from agent.datastore.codec import encode
+from agent.datastore.datastore import Author
+from agent.datastore.derived import with_defaults
+from agent.datastore.errors import DataError, Kind, quote
+from agent.datastore.paths import Path
+from agent.datastore.validate import validate_input
+from agent.datastore.view import View
+from agent.gnmi import limits
+from agent.models.base import Call, Tree
+from ipc.link import LinkDownError, RefusedError
+
+log = logging.getLogger(__name__)
+
+SET_WAIT_SECONDS = 5  # half of gnmic's deadline
+_OUTPUTS_IN_A_SET = 100
+
+
+class Operations:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._running = 0
+        self._background: set[asyncio.Task[None]] = set()
+
+    async def invoke(self, path: Path, raw_input: object, author: Author) -> AsyncGenerator[bytes, None]:
+        """Each output as RFC 7951 JSON. Closing the generator stops the operation."""
+        config = View(self._core.schema.root, self._core.datastore.running.stored)
+        given = with_defaults(validate_input(config, path, raw_input))
+        node = path[-1].node
+        handler = self._core.operations.get(node)
+        if handler is None:
+            raise DataError("is not supported by lsrd", path, Kind.UNIMPLEMENTED)
+        limits.at_most(self._running + 1, limits.RUNNING_OPERATIONS, "RPCs and actions under way")
+        log.info("%s invokes %s", quote(author.user), path)
+        place = tuple(part for step in path for part in (step.node.member, step.key) if part)
+        self._running += 1
+        try:
+            async with aclosing(_outputs(handler(Call(place, given, author.user, author.client)))) as outputs:
+                async for output in outputs:
+                    yield msgspec.json.encode(encode(node.children["output"], output))
+        finally:
+            self._running -= 1
+
+    async def invoke_by_set(self, path: Path, raw_input: object, author: Author) -> list[bytes]:
+        """The outputs so far, once the operation has ended or the wait for it has."""
+        outputs: list[bytes] = []
+
+        async def run() -> None:
+            async with aclosing(self.invoke(path, raw_input, author)) as stream:
+                async for output in stream:
+                    if len(outputs) < _OUTPUTS_IN_A_SET:
+                        outputs.append(output)
+
+        def report(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and (error := task.exception()):
+                expected = isinstance(error, DataError | LinkDownError | RefusedError)
+                log.warning("%s failed: %s", path, error, exc_info=None if expected else error)
+
+        task = asyncio.create_task(run())
+        self._background.add(task)
+        task.add_done_callback(self._background.discard)
+        task.add_done_callback(report)
+        if (await asyncio.wait([task], timeout=SET_WAIT_SECONDS))[0]:
+            task.result()
+        return outputs
+
+
+async def _outputs(result: Any) -> AsyncGenerator[Tree, None]:
+    if isinstance(result, Awaitable):
+        if (output := await result) is not None:
+            yield output
+        return
+    async with aclosing(cast(AsyncGenerator[Tree, None], result)) as stream:
+        async for output in stream:
+            yield output

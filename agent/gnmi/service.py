@@ -1,0 +1,151 @@
+"""The RPCs at the gRPC boundary: who may call, and which status an error becomes."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager
+from typing import Any, TypeVar
+from urllib.parse import unquote
+
+import grpc
+from google.protobuf.message import DecodeError, Message
+
+from agent.core import Core
+from agent.datastore.datastore import Author
+from agent.datastore.errors import DataError
+from agent.datastore.paths import resolve_one
+from agent.gnmi import limits, requests, subscribe
+from agent.gnmi.get import get
+from agent.gnmi.operations import Operations
+from agent.gnmi.security.guard import Context, Security
+from agent.gnmi.set import Setter
+from agent.gnmi.stubs import gnmi_pb2, lsrd_pb2
+from agent.telemetry.encoding import Encoding
+from agent.telemetry.feed import Feeds
+from agent.telemetry.subscriber import Subscriber
+from ipc.link import LinkDownError, RefusedError
+
+log = logging.getLogger(__name__)
+
+GNMI_VERSION = "0.10.0"
+_DETAILS_CHARACTERS = 1500  # clients refuse more than 8 kB of metadata, and then show no reason at all
+
+M = TypeVar("M", bound=Message)
+
+
+class Service:
+    """Handlers take and give bytes, since most responses are joined from parts that are already encoded."""
+
+    def __init__(self, core: Core, security: Security) -> None:
+        self._core = core
+        self._security = security
+        self._feeds = Feeds(core.state)
+        self._operations = Operations(core)
+        self._setter = Setter(core, self._operations)
+
+    def handlers(self) -> list[grpc.GenericRpcHandler]:
+        gnmi: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
+            "Capabilities": grpc.unary_unary_rpc_method_handler(self._capabilities),
+            "Get": grpc.unary_unary_rpc_method_handler(self._get),
+            "Set": grpc.unary_unary_rpc_method_handler(self._set),
+            "Subscribe": grpc.stream_stream_rpc_method_handler(self._subscribe),
+        }
+        invoke: grpc.RpcMethodHandler[Any, Any] = grpc.unary_stream_rpc_method_handler(self._invoke)
+        return [
+            grpc.method_handlers_generic_handler("gnmi.gNMI", gnmi),
+            grpc.method_handlers_generic_handler("lsrd.Operations", {"Invoke": invoke}),
+        ]
+
+    @asynccontextmanager
+    async def _serving(self, context: Context, *, write: bool) -> AsyncIterator[Author]:
+        user = await self._security.authorize(context, write)
+        try:
+            yield Author(user, unquote(context.peer()).removeprefix("ipv4:").removeprefix("ipv6:"))
+        except grpc.aio.BaseError:
+            raise  # the call has ended already
+        except Exception as error:
+            code, details = _status(error)
+            await context.abort(code, details.encode(errors="replace")[:_DETAILS_CHARACTERS].decode(errors="ignore"))
+
+    async def _capabilities(self, data: bytes, context: Context) -> bytes:
+        async with self._serving(context, write=False):
+            requests.extensions(_decode(gnmi_pb2.CapabilityRequest, data).extension, "Capabilities")
+            models = [
+                gnmi_pb2.ModelData(name=module.name, organization=module.organization, version=module.revision)
+                for _, module in sorted(self._core.schema.modules.items())
+            ]
+            return gnmi_pb2.CapabilityResponse(
+                supported_models=models, supported_encodings=[each.name for each in Encoding], gNMI_version=GNMI_VERSION
+            ).SerializeToString()
+
+    async def _get(self, data: bytes, context: Context) -> bytes:
+        async with self._serving(context, write=False):
+            return await get(self._core, _decode(gnmi_pb2.GetRequest, data))
+
+    async def _set(self, data: bytes, context: Context) -> bytes:
+        async with self._serving(context, write=True) as author:
+            return (await self._setter.set(_decode(gnmi_pb2.SetRequest, data), author)).SerializeToString()
+
+    async def _invoke(self, data: bytes, context: Context) -> None:
+        async with self._serving(context, write=True) as author:
+            request, schema = _decode(lsrd_pb2.InvokeRequest, data), self._core.schema
+            path = resolve_one(schema, requests.address(schema, gnmi_pb2.Path(), request.path).elements)
+            given = requests.json_value(request.input.encode(), schema.root) if request.input.strip() else None
+            async with aclosing(self._operations.invoke(path, given, author)) as outputs:
+                async for output in outputs:
+                    await context.write(lsrd_pb2.InvokeResponse(output=output.decode()).SerializeToString())
+
+    async def _subscribe(self, incoming: AsyncIterator[bytes], context: Context) -> None:
+        async with self._serving(context, write=False):
+            limits.at_most(self._core.subscriptions + 1, limits.SUBSCRIPTIONS, "Subscribe RPCs at once")
+            self._core.subscriptions += 1
+            try:
+                await self._stream(aiter(incoming), context)
+            finally:
+                self._core.subscriptions -= 1
+
+    async def _stream(self, incoming: AsyncIterator[bytes], context: Context) -> None:
+        first = _decode(gnmi_pb2.SubscribeRequest, await anext(incoming, b""))
+        subscriber = Subscriber(self._feeds, self._core.events, subscribe.parse(self._core.schema, first))
+        listener = asyncio.create_task(_listen(incoming, subscriber, first.subscribe.mode))
+        try:
+            async with aclosing(subscriber.messages()) as messages:
+                async for message in messages:
+                    await context.write(message)
+        finally:
+            listener.cancel()
+            subscriber.close()
+
+
+async def _listen(incoming: AsyncIterator[bytes], subscriber: Subscriber, mode: int) -> None:
+    """The end of the requests does not end a STREAM subscription: pygnmi closes its half at once."""
+    polled = mode == gnmi_pb2.SubscriptionList.POLL
+    try:
+        async for data in incoming:
+            if not _decode(gnmi_pb2.SubscribeRequest, data).HasField("poll"):
+                raise DataError("a Subscribe takes one SubscriptionList; start another RPC for more")
+            if not polled:
+                raise DataError("only a subscription of mode POLL can be polled")
+            subscriber.poll()
+        if polled:
+            subscriber.finish()
+    except DataError as error:
+        subscriber.fail(error)
+
+
+def _decode(kind: type[M], data: bytes) -> M:
+    try:
+        return kind.FromString(data)
+    except DecodeError:
+        raise DataError(f"the request is not a valid {kind.DESCRIPTOR.name}") from None
+
+
+def _status(error: Exception) -> tuple[grpc.StatusCode, str]:
+    if isinstance(error, DataError):
+        return grpc.StatusCode[error.kind.name], str(error)
+    if isinstance(error, LinkDownError):
+        return grpc.StatusCode.UNAVAILABLE, str(error)
+    if isinstance(error, RefusedError):
+        return grpc.StatusCode.FAILED_PRECONDITION, str(error)
+    log.error("a request failed with an internal error", exc_info=error)
+    return grpc.StatusCode.INTERNAL, f"internal error ({type(error).__name__}); the router's log has the details"

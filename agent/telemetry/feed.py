@@ -1,0 +1,215 @@
+"""Runs the rounds of a cursor, on change, on a timer or on request, for the subscribers that share it.
+
+Subscribers that want the same and are equally up to date share one feed, so a change is compared and encoded once. One
+that falls behind is moved to a feed of its own, and comes back when it has caught up.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import time
+from collections import deque
+from contextlib import suppress
+from typing import NamedTuple
+
+from agent.telemetry import encoding
+from agent.telemetry.cursor import Cursor, Output
+from agent.telemetry.differ import Send
+from agent.telemetry.query import Query
+from agent.telemetry.state import State
+
+_ROOM_BYTES = 64 << 10  # more is made when a subscriber has less than this waiting
+_BEHIND_BYTES = 4 << 20
+# After a round of changes the feed pauses, so that a stream of them costs a bounded share of the CPU.
+_PAUSE_PER_SECOND_OF_WORK = 2
+_PAUSE_PER_SUBSCRIBER = 0.002
+_LONGEST_PAUSE = 0.5
+
+
+class Plan(NamedTuple):
+    """What a feed sends, and when. With neither `on_change` nor an interval, it sends only when polled."""
+
+    queries: tuple[Query, ...]
+    on_change: bool = False
+    sample: Send = Send.ALL
+    sample_seconds: float = math.inf
+    heartbeat_seconds: float = math.inf
+
+
+class Outbox:
+    """The messages that wait for one subscriber."""
+
+    def __init__(self) -> None:
+        self.messages: deque[bytes] = deque()
+        self.bytes = 0
+        self.failure: Exception | None = None
+        self.ready = asyncio.Event()
+        self.feeds: set[Feed] = set()
+
+    def put(self, messages: list[bytes]) -> None:
+        self.messages += messages
+        self.bytes += sum(map(len, messages))
+        self.ready.set()
+
+    def take(self) -> bytes:
+        message = self.messages.popleft()
+        was_full = self.bytes >= _ROOM_BYTES
+        self.bytes -= len(message)
+        if was_full and self.bytes < _ROOM_BYTES:
+            for feed in self.feeds:
+                feed.wake()
+        return message
+
+    def close(self) -> None:
+        for feed in list(self.feeds):
+            feed.remove(self)
+
+
+class Feeds:
+    def __init__(self, state: State) -> None:
+        self.state = state
+        self.resting: dict[Plan, Feed] = {}
+
+    def open(self, plan: Plan, outbox: Outbox, *, updates_only: bool = False, follow: bool = True) -> Feed:
+        """The feed puts a sync_response in the outbox after its first round, and after each poll."""
+        feed = Feed(self, plan, outbox)
+        feed.cursor = Cursor(
+            self.state, plan.queries, feed.wake if follow else None, suppress=plan.sample is Send.CHANGED
+        )
+        feed.skip_first = updates_only
+        feed.poll()
+        return feed
+
+
+class Feed:
+    cursor: Cursor
+
+    def __init__(self, feeds: Feeds, plan: Plan, outbox: Outbox) -> None:
+        self._feeds, self._plan = feeds, plan
+        self._outboxes: set[Outbox] = set()
+        self._woken = asyncio.Event()
+        self._polls = 0
+        self._sync_due = False
+        self.skip_first = False
+        now = time.monotonic()
+        self._change_at = now
+        self._sample_at = now + plan.sample_seconds
+        self._heartbeat_at = now + plan.heartbeat_seconds
+        self._task = asyncio.create_task(self._run())
+        self._add(outbox)
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    def poll(self) -> None:
+        self._polls += 1
+        self.wake()
+
+    def _add(self, outbox: Outbox) -> None:
+        self._outboxes.add(outbox)
+        outbox.feeds.add(self)
+
+    def remove(self, outbox: Outbox) -> None:
+        self._outboxes.remove(outbox)
+        outbox.feeds.remove(self)
+        if not self._outboxes:
+            self._task.cancel()
+            self.cursor.close()
+            if self._feeds.resting.get(self._plan) is self:
+                del self._feeds.resting[self._plan]
+
+    async def _run(self) -> None:
+        try:
+            while self._outboxes:
+                self._woken.clear()
+                if min(outbox.bytes for outbox in self._outboxes) >= _ROOM_BYTES:
+                    await self._woken.wait()
+                elif await self._advance():
+                    await asyncio.sleep(0)
+                else:
+                    await self._rest()
+        except Exception as error:
+            for outbox in self._outboxes:
+                outbox.failure = error
+                outbox.ready.set()
+
+    async def _advance(self) -> bool:
+        """Do the next piece of work, if any is due."""
+        plan, now = self._plan, time.monotonic()
+        if self.cursor.in_round:
+            self._deliver(await self.cursor.step())
+        elif self._sync_due:
+            self._sync_due = False
+            for outbox in self._outboxes:
+                outbox.put([encoding.SYNC_RESPONSE])
+        elif self._polls:
+            self._polls -= 1
+            if self.skip_first:
+                self.cursor.skip()
+            else:
+                await self._read(Send.ALL)
+            self._sync_due = True
+        elif now >= self._heartbeat_at:
+            await self._read(Send.ALL)
+            self._heartbeat_at = _next_tick(self._heartbeat_at, plan.heartbeat_seconds)
+        elif plan.on_change and self.cursor.behind and now >= self._change_at:
+            outputs = self.cursor.begin(Send.STEADY)
+            pause = (time.monotonic() - now) * _PAUSE_PER_SECOND_OF_WORK
+            self._change_at = now + min(pause + _PAUSE_PER_SUBSCRIBER * (len(self._outboxes) - 1), _LONGEST_PAUSE)
+            self._deliver(outputs)
+        elif now >= self._sample_at:
+            await self._read(plan.sample)
+            self._sample_at = _next_tick(self._sample_at, plan.sample_seconds)
+        else:
+            return False
+        return True
+
+    async def _read(self, send: Send) -> None:
+        await self._feeds.state.refresh(self._plan.queries)
+        self._deliver(self.cursor.begin(send))
+
+    def _deliver(self, outputs: list[Output]) -> None:
+        now = time.time_ns()
+        messages = [m for query, changes in outputs for m in encoding.notifications(now, query.prefix, changes)]
+        if not messages:
+            return
+        for outbox in self._outboxes:
+            outbox.put(messages)
+        for outbox in [outbox for outbox in self._outboxes if outbox.bytes > _BEHIND_BYTES]:
+            if len(self._outboxes) > 1:
+                own = Feed(self._feeds, self._plan, outbox)
+                own.cursor = self.cursor.copy(own.wake)
+                self.remove(outbox)
+
+    @property
+    def _up_to_date(self) -> bool:
+        return not (self.cursor.in_round or self.cursor.behind or self._sync_due or self._polls)
+
+    async def _rest(self) -> None:
+        wake_at = min(self._sample_at, self._heartbeat_at)
+        if self._plan.on_change and self.cursor.behind:
+            wake_at = min(wake_at, self._change_at)
+        elif self._plan.on_change and self._join_twin():
+            return
+        with suppress(TimeoutError):
+            async with asyncio.timeout(None if wake_at == math.inf else wake_at - time.monotonic()):
+                await self._woken.wait()
+
+    def _join_twin(self) -> bool:
+        twin = self._feeds.resting.get(self._plan, self)
+        if twin is self or not twin._up_to_date:
+            self._feeds.resting[self._plan] = self
+            return False
+        twin._sample_at = min(twin._sample_at, self._sample_at)
+        twin._heartbeat_at = min(twin._heartbeat_at, self._heartbeat_at)
+        for outbox in list(self._outboxes):
+            twin._add(outbox)
+            self.remove(outbox)
+        twin.wake()
+        return True
+
+
+def _next_tick(last: float, interval: float) -> float:
+    """Ticks keep their phase; those that a slow round or a slow client has missed are skipped."""
+    return last + interval * (1 + (time.monotonic() - last) // interval)

@@ -1,0 +1,129 @@
+"""A tree -> one JSON value for each node that a query matches."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Mapping
+from typing import Any
+
+import msgspec
+
+from agent.models.base import Rows, Tree
+from agent.telemetry import encoding
+from agent.telemetry.cursor import keys_of
+from agent.telemetry.encoding import Encoding
+from agent.telemetry.query import Branch
+from agent.telemetry.state import best_effort
+
+log = logging.getLogger(__name__)
+
+_SLICE = 256  # entries between two turns of the event loop
+
+
+class TooLargeError(Exception):
+    pass
+
+
+class JsonReader:
+    """Raises TooLargeError as soon as all that it has read exceeds `most_bytes`."""
+
+    def __init__(self, form: Encoding, most_bytes: float = float("inf")) -> None:
+        self._encoding = form
+        self._most_bytes = most_bytes
+        self._bytes = 0
+
+    def spend(self, size: int) -> None:
+        self._bytes += size
+        if self._bytes > self._most_bytes:
+            raise TooLargeError
+
+    async def updates(self, branch: Branch, data: Any, path: bytes = b"") -> list[bytes]:
+        """The encoded updates for a container, list entry or leaf at a path."""
+        if branch.selected:
+            spent = self._bytes
+            value = await self._value(branch, data)
+            if value is None:
+                return []
+            update = encoding.update(path, encoding.json_value(value, self._encoding))
+            self.spend(spent + len(update) - self._bytes)
+            return [update]
+        updates = []
+        for member, child in branch.children.items():
+            if (inner := data.get(member)) is not None:
+                updates += await self.child_updates(child, inner, path)
+        return updates
+
+    async def child_updates(self, branch: Branch, data: Any, parent: bytes) -> list[bytes]:
+        if not branch.node.keys:
+            return await self.updates(branch, data, parent + branch.element)
+        updates = []
+        async for entry in self._entries(branch, data):
+            key = tuple(entry[leaf.member] for leaf in branch.node.keys)
+            updates += await self.updates(branch, entry, parent + branch.entry(key))
+        return updates
+
+    async def _value(self, branch: Branch, data: Any) -> Any:
+        if branch.node.is_leaf:
+            return self._leaf(branch, data)
+        if branch.node.is_list and not branch.node.keys:
+            return await self._array(branch, data)
+        return await self._object(branch, data)
+
+    def _leaf(self, branch: Branch, value: Any) -> Any:
+        if value == () or (branch.hidden_modules and branch.hides(branch.node, value)):
+            return None
+        return encoding.json_of(branch.node, value, self._encoding)
+
+    async def _object(self, branch: Branch, data: Mapping[str, Any]) -> Tree | None:
+        node, members = branch.node, {}
+        for member in data:
+            child = branch.children.get(member)
+            if child is None:
+                if member not in node.children:
+                    log.error("a model gave the state %s/%s, which the schema lacks", node.path, member)
+            elif (inner := data.get(member)) is not None:
+                if child.node.is_leaf:
+                    value = self._leaf(child, inner)
+                else:
+                    value = await (self._array if child.node.is_list else self._object)(child, inner)
+                if value is not None:
+                    members[member] = value
+        if not members:
+            return {} if node.parent is None or (node.presence and branch.covered) else None
+        if not node.keys:
+            return members
+        return {key.member: encoding.json_of(key, data[key.member], self._encoding) for key in node.keys} | members
+
+    async def _array(self, branch: Branch, data: Any) -> list[msgspec.Raw] | None:
+        array = []
+        async for entry in self._entries(branch, data):
+            spent = self._bytes
+            if value := await self._object(branch, entry):
+                array.append(msgspec.Raw(msgspec.json.encode(value)))  # far smaller than the objects
+                self.spend(spent + len(array[-1]) - self._bytes)
+        return array or None
+
+    async def _entries(self, branch: Branch, data: Any) -> AsyncIterator[Mapping[str, Any]]:
+        if isinstance(data, Rows):
+            async for entry in _read_rows(branch, data):
+                if branch.admits(tuple(entry[leaf.member] for leaf in branch.node.keys)):
+                    yield entry
+            return
+        if not branch.node.keys:
+            entries = data
+        else:
+            entries = map(data.get, filter(branch.admits, [branch.key] if branch.names_one else data))
+        for count, entry in enumerate(filter(None, entries), 1):
+            yield entry
+            if count % _SLICE == 0:
+                await asyncio.sleep(0)
+
+
+async def _read_rows(branch: Branch, rows: Rows[Any]) -> AsyncIterator[Tree]:
+    keys, refresh = keys_of(branch, rows), branch.volatile
+    for start in range(0, len(keys), _SLICE):
+        if start:
+            await asyncio.sleep(0)
+        part = keys[start : start + _SLICE]
+        refresh = refresh and await best_effort(rows.refresh(part))
+        for row in filter(None, rows.read(part)):
+            yield rows.entry(*row)

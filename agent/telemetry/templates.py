@@ -1,0 +1,203 @@
+"""The fast path for large lists: rows that look alike are encoded by filling in one byte template.
+
+A template is made by running the ordinary Differ over a row whose values are Slots. Protobuf prefixes everything with
+its length, so a template serves only rows whose values have the same types and lengths: the same signature.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import groupby
+from operator import itemgetter
+from typing import Any, NamedTuple, cast
+
+from agent.datastore.paths import Key
+from agent.datastore.schema import Node
+from agent.datastore.types import Integer
+from agent.models.base import Row, Rows
+from agent.telemetry import encoding
+from agent.telemetry.differ import Differ, Send
+from agent.telemetry.encoding import Encoding
+from agent.telemetry.query import Branch
+
+_MOST_TEMPLATES = 512
+_ESCAPED_IN_JSON = re.compile(rb'["\\\x00-\x1f]')
+
+Template = tuple[bytes, Callable[[Any], Any]]  # a format, and what picks its arguments from those of a row
+
+
+class _UnfitError(Exception):
+    """The bytes depend on more than the signature."""
+
+
+class _Pattern:
+    """Bytes with holes. It can be joined and measured as bytes can, which is all that encoding does."""
+
+    def __init__(self, form: bytes, holes: tuple[int, ...], length: int) -> None:
+        self.form, self.holes, self.length = form, holes, length
+
+    @staticmethod
+    def of(part: bytes | _Pattern) -> _Pattern:
+        return part if isinstance(part, _Pattern) else _Pattern(part.replace(b"%", b"%%"), (), len(part))
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __add__(self, other: bytes | _Pattern) -> _Pattern:
+        other = _Pattern.of(other)
+        return _Pattern(self.form + other.form, self.holes + other.holes, self.length + other.length)
+
+    def __radd__(self, other: bytes) -> _Pattern:
+        return _Pattern.of(other) + self
+
+
+class _Slot:
+    """Stands for one of a row's values. It equals only itself."""
+
+    def __init__(self, sample: int | str, text_index: int, varint_index: int) -> None:
+        self.sample, self.text_index, self.varint_index = sample, text_index, varint_index
+
+    def punch(self, node: Node, encoded: bytes, *, binary: bool = False) -> bytes:
+        """Make a hole where the sample is, at the end of its encoding."""
+        text, index = str(self.sample).encode(), self.text_index
+        if isinstance(self.sample, int):
+            if not isinstance(node.type.of(self.sample), Integer):
+                raise _UnfitError
+            if binary:
+                text, index = encoding.varint(self.sample), self.varint_index
+        head, found, tail = encoded.rpartition(text)
+        if not found or tail not in (b"", b'"'):
+            raise _UnfitError
+        return cast(bytes, head + _Pattern(b"%b", (index,), len(text)) + tail)
+
+
+def _has_slot(value: Any) -> bool:
+    return isinstance(value, _Slot) or (isinstance(value, tuple | list) and any(map(_has_slot, value)))
+
+
+class _RowDiffer(Differ):
+    long_list = 1 << 30  # an entry is never split
+
+
+class _TemplateDiffer(_RowDiffer):
+    def _keys(self, branch: Branch, old: Mapping[Key, Any], new: Mapping[Key, Any]) -> list[Key]:
+        if branch.key and _has_slot([*old, *new]):
+            raise _UnfitError
+        return super()._keys(branch, old, new)
+
+    def _element(self, branch: Branch, key: Key) -> bytes:
+        if branch.name is None:
+            return b""
+        texts = [
+            value.punch(leaf, leaf.type.text(value.sample).encode())
+            if isinstance(value, _Slot)
+            else leaf.type.text(value).encode()
+            for leaf, value in zip(branch.node.keys, key, strict=True)
+        ]
+        return encoding.element(branch.name, [(leaf.name, text) for leaf, text in zip(branch.node.keys, texts)])  # noqa: B905
+
+    def _value(self, node: Node, value: Any) -> bytes:
+        if isinstance(value, _Slot):
+            return value.punch(node, super()._value(node, value.sample), binary=self.encoding is Encoding.PROTO)
+        if _has_slot(value):
+            raise _UnfitError
+        return super()._value(node, value)
+
+
+class _Change(NamedTuple):
+    """The shape of two rows written as one: the old values, then the new ones."""
+
+    old_shape: tuple[Any, ...]  # empty if there is no such row
+    new_shape: tuple[Any, ...]
+    old_count: int
+    first_equal: tuple[int, ...]  # for each value, the position of the first that equals it
+
+    def split(self, values: Sequence[Any]) -> tuple[Row | None, Row | None]:
+        old, new = (*self.old_shape, *values[: self.old_count]), (*self.new_shape, *values[self.old_count :])
+        return old or None, new or None
+
+
+def _join(old: Row | None, new: Row | None) -> Row:
+    if old is None:
+        return new or ()
+    values = old[1:] + new[1:] if new else old[1:]
+    return (_Change(old[:1], new[:1] if new else (), len(old) - 1, tuple(map(values.index, values))), *values)
+
+
+class RowEncoder:
+    """Encodes the changes of one large list for one query."""
+
+    def __init__(self, branch: Branch, rows: Rows[Any], path: bytes, form: Encoding, send: Send) -> None:
+        self._branch, self._rows, self._path, self._encoding, self._send = branch, rows, path, form, send
+        self._templates: dict[tuple[Any, ...], Template | None] = {}
+        self._seen: set[tuple[Any, ...]] = set()
+
+    def encode(self, old: Iterable[Row | None] | None, new: Iterable[Row | None]) -> list[bytes]:
+        """The updates and deletes of each entry that has any. Without `old`, every entry is new."""
+        rows = list(filter(None, new if old is None else map(_join, old, new)))
+        if self._branch.key or self._branch.hidden_modules:
+            return list(filter(None, map(self._plainly, rows)))
+        encoded: list[bytes] = []
+        for _, alike in groupby(rows, len):
+            encoded += self._quickly(list(alike))
+        return list(filter(None, encoded))
+
+    def _quickly(self, rows: list[Row]) -> list[bytes]:
+        shapes, *columns = zip(*rows, strict=True)
+        arguments = [list(map(str.encode, map(str, column))) for column in columns]
+        if not columns or any(_ESCAPED_IN_JSON.search(b"".join(texts)) for texts in arguments):
+            return list(map(self._plainly, rows))
+        if self._encoding is Encoding.PROTO:
+            arguments += [[encoding.varint(v) if type(v) is int else b"" for v in column] for column in columns]
+        types, lengths = [map(type, column) for column in columns], [map(len, texts) for texts in arguments]
+        signatures = zip(shapes, *types, *lengths, strict=True)
+        known = self._templates.get
+        return [
+            template[0] % template[1](values)
+            if (template := known(signature) or self._learn(signature, row))
+            else self._plainly(row)
+            for signature, values, row in zip(signatures, zip(*arguments, strict=True), rows, strict=True)
+        ]
+
+    def _plainly(self, row: Row) -> bytes:
+        return b"".join(self._compare(_RowDiffer(self._encoding, self._send), row))
+
+    def _compare(self, differ: Differ, row: Row) -> list[bytes]:
+        old, new = row[0].split(row[1:]) if isinstance(row[0], _Change) else (None, row)
+        differ.row(self._branch, self._rows, old, new, self._path)
+        return differ.changes
+
+    def _learn(self, signature: tuple[Any, ...], row: Row) -> Template | None:
+        """A template costs more than an entry, so it is made only for a signature that comes again."""
+        if signature in self._templates:
+            return None
+        if len(self._seen) >= _MOST_TEMPLATES:
+            self._seen.clear()
+            self._templates.clear()
+        if signature not in self._seen:
+            self._seen.add(signature)
+            return None
+        try:
+            self._templates[signature] = self._template(row)
+        except _UnfitError:
+            self._templates[signature] = None
+        return self._templates[signature]
+
+    def _template(self, row: Row) -> Template:
+        shape, *values = row
+        slots: list[Any] = []
+        for index, value in enumerate(values):
+            first = shape.first_equal[index] if isinstance(shape, _Change) else index
+            if value is None or isinstance(value, bool) or value == "":
+                slots.append(value)  # its type and length tell it
+            elif type(value) not in (int, str):
+                raise _UnfitError
+            elif first < index and isinstance(slots[first], _Slot):
+                slots.append(slots[first])
+            else:
+                slots.append(_Slot(value, index, len(values) + index))
+        whole = _Pattern.of(b"")
+        for change in self._compare(_TemplateDiffer(self._encoding, self._send), (shape, *slots)):
+            whole += change
+        return whole.form, itemgetter(*whole.holes) if whole.holes else lambda _: ()
