@@ -1,0 +1,162 @@
+"""What passes between ldp-wire and ldp-labels: flow control, graceful restart and IGP synchronisation."""
+
+import pytest
+
+from lab import peer as wire
+from ldp import api
+from ldp.codec.codes import Capability, Status
+from ldp.session_api import (
+    RECEIVE_WINDOW,
+    Close,
+    Congested,
+    Consumed,
+    Received,
+    Restarting,
+    Send,
+    SessionDown,
+    Synchronised,
+)
+from ldp.wire import session
+from tests.ldp.wire.harness import FATAL, HIGH, LOW, Rig
+
+MAPPING = wire.label_message(wire.MAPPING, "192.0.2.1/32", 100)
+RESTARTS = {"tlvs": wire.ft_session(60_000, 0)}
+
+
+def test_label_messages_pass_through_untouched():
+    rig = Rig()
+    connection = rig.establish()
+    connection.send(MAPPING, wire.message(wire.KEEPALIVE), b"\x84" + MAPPING[1:])
+    assert rig.told(Received) == [Received(1, MAPPING)] * 2
+    rig.speaker.handle_labels(Send(1, [MAPPING * 2, MAPPING], {wire.MAPPING: 3}))
+    assert connection.written == wire.pdu("5.5.5.5", MAPPING * 2) + wire.pdu("5.5.5.5", MAPPING)
+    rig.speaker.handle_labels(Close(1, Status.MALFORMED_TLV_VALUE, "bad label", 7, wire.MAPPING))
+    assert connection.take()[-1].tlvs[0x0300].hex() == "80000008" + "00000007" + "0400"
+    assert rig.told(SessionDown) == [SessionDown(1, graceful=False)]
+    successor = rig.establish()
+    rig.speaker.handle_labels(Send(1, [MAPPING], {wire.MAPPING: 1}))
+    assert (successor.written, rig.session.id) == (b"", 2)
+
+
+def test_flooding_peer_is_paused_alone_and_not_blamed_for_the_silence():
+    rig = Rig()
+    other, connection = rig.establish(LOW), rig.establish(keepalive=10)
+    connection.send(*[MAPPING] * (RECEIVE_WINDOW // len(MAPPING) + 1))
+    rig.advance(25)
+    assert (connection.paused, other.paused, set(connection.types())) == (True, False, {wire.KEEPALIVE})
+    rig.speaker.handle_labels(Consumed(2, 1000))
+    assert not connection.paused
+
+
+def test_congested_link_shrinks_every_window():
+    rig = Rig()
+    connection = rig.establish()
+    rig.labels_congested = True
+    connection.send(MAPPING)
+    assert connection.paused
+    rig.speaker.handle_labels(Consumed(1, len(MAPPING)))
+    assert not connection.paused
+
+
+def test_peer_that_stops_reading_is_reported_and_at_last_dropped():
+    rig = Rig()
+    connection = rig.establish(keepalive=30)
+    connection.backlog = session.CONGESTED_BYTES + 1
+    rig.speaker.handle_labels(Send(1, [MAPPING], {wire.MAPPING: 1}))
+    connection.reader.drained()
+    rig.speaker.handle_labels(Send(1, [MAPPING], {wire.MAPPING: 1}))
+    assert [message.congested for message in rig.told(Congested)] == [True, False, True]
+    for _ in range(3):
+        connection.send(wire.message(wire.KEEPALIVE))
+        rig.advance(10)
+    assert rig.peer().last_down.text == "the peer has stopped reading"
+
+
+def test_backlog_is_bounded():
+    rig = Rig()
+    rig.establish().backlog = session.MAX_BACKLOG_BYTES + 1
+    rig.speaker.handle_labels(Send(1, [MAPPING], {wire.MAPPING: 1}))
+    assert "unread" in rig.peer().last_down.text
+
+
+def test_losing_the_label_process_closes_in_silence_and_waits_for_the_next():
+    rig = Rig(peer_defaults=api.PeerConfig(restart=True))
+    connection = rig.establish(**RESTARTS)
+    rig.speaker.labels_lost()
+    assert (connection.closed, connection.take(), rig.peer().reason) == (True, [], "label-process-not-ready")
+    waiting = rig.incoming()
+    rig.speaker.handle_labels(Restarting(180))
+    rig.handshake(waiting)
+
+
+@pytest.mark.parametrize(
+    ("settings", "preserved", "sent"),
+    [
+        ({}, 100, None),
+        ({"helper": True}, 100, (0, 0)),
+        ({"restart": True}, 0, (120_000, 0)),
+        ({"restart": True}, 100, (120_000, 90_000)),
+        ({"restart": True, "reconnect_seconds": 20, "recovery_seconds": 30}, 100, (20_000, 30_000)),
+    ],
+)
+def test_ft_session_tlv_tells_what_was_preserved(settings, preserved, sent):
+    rig = Rig(peer_defaults=api.PeerConfig(**settings))
+    rig.speaker.handle_labels(Restarting(preserved))
+    rig.advance(10)
+    assert rig.establish(**RESTARTS).init.tlvs.get(0x0503) == (sent and wire.ft_session(*sent)[4:])
+    assert rig.session.peer_restart == (sent and (60_000, 0))
+
+
+@pytest.mark.parametrize(("init", "statuses"), [(RESTARTS, []), ({}, [FATAL | 0x0A])])
+def test_stopping_spares_the_shutdown_for_peers_that_will_help(init, statuses):
+    rig = Rig(peer_defaults=api.PeerConfig(restart=True))
+    connection = rig.establish(**init)
+    rig.speaker.stop()
+    assert (connection.closed, connection.statuses()) == (True, statuses)
+
+
+def test_restarting_peer_is_kept_for_its_reconnect_time():
+    rig = Rig(peer_defaults=api.PeerConfig(restart=True))
+    rig.establish(**RESTARTS).reader.lost("reset")
+    resumed = rig.establish(**RESTARTS)
+    assert resumed.init.tlvs[0x0503] == wire.ft_session(120_000, 120_000)[4:]
+    rig.advance(1)
+    resumed.reader.lost("reset")
+    assert rig.tables.interfaces["eth1"].synchronized
+    rig.stop_hellos()
+    rig.advance(59)
+    assert rig.peer().present
+    rig.advance(1)
+    assert not rig.peer().present
+
+
+def synchronized_after(rig):
+    start = rig.clock.time
+    while not rig.tables.interfaces["eth1"].synchronized:
+        rig.advance(1)
+    return rig.clock.time - start
+
+
+@pytest.mark.parametrize(
+    ("delay", "announced", "sent", "seconds"), [(0, 0, 0, 1), (5, 0, 0, 6), (5, 1, 1, 5), (0, 1, 1, 0), (0, 1, 0, 10)]
+)
+def test_interface_synchronises_after_the_labels_and_the_delay(delay, announced, sent, seconds):
+    rig = Rig(
+        interfaces={"eth1": api.InterfaceConfig(families={4: None}, sync_delay=delay)},
+        capabilities=frozenset({Capability.UNRECOGNIZED_NOTIFICATION}),
+    )
+    connection = rig.establish(tlvs=wire.END_OF_LIB_CAPABILITY * announced)
+    if sent:
+        rig.speaker.handle_labels(Synchronised(1))
+    assert synchronized_after(rig) == seconds
+    connection.send(wire.notification(FATAL | 0x0A))
+    assert not rig.tables.interfaces["eth1"].synchronized
+
+
+def test_labels_that_keep_coming_delay_synchronisation_for_a_minute_at_most():
+    rig = Rig()
+    connection = rig.establish(HIGH)
+    while not rig.tables.interfaces["eth1"].synchronized:
+        connection.send(MAPPING)
+        rig.advance(0.5)
+    assert rig.clock.time == 60
