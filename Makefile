@@ -47,7 +47,7 @@ $(BIN)/uv:
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q uv
 
-.venv/installed: pyproject.toml constraints.txt $(wildcard forwarding/dataplane/*/*.c) | $(BIN)/uv
+.venv/installed: pyproject.toml constraints.txt $(wildcard forwarding/dataplane/*/*.[ch]) | $(BIN)/uv
 	@tools/debian-packages $(RUN_PACKAGES)
 	$(BIN)/uv pip install -q -p .venv --compile-bytecode --reinstall-package lsrd -c constraints.txt -e '.[dev]'
 	@touch $@

@@ -67,7 +67,7 @@ class Action(Struct, frozen=True, array_like=True):
 
     paths: tuple[Path, ...] = ()
     incoming_ifindex: int = 0
-    """For a label: the only interface on which it is accepted."""
+    """The only interface on which it matches. Elsewhere a label is dropped, and a prefix left to IP routing."""
     steer: bool = False
     """For a prefix: the kernel may have no route to it, or one that leads elsewhere, as with a static LSP."""
 

@@ -23,6 +23,7 @@ from forwarding.dataplane import (
     routes,
 )
 from forwarding.dataplane.journal import Journal, claim_namespace
+from forwarding.dataplane.kernel_icmp import ErrorSender
 from forwarding.dataplane.route_table import RouteTable
 from forwarding.netlink import constants as c
 from forwarding.netlink.socket import Netlink, NetlinkError, split
@@ -48,6 +49,10 @@ class KernelDataplane(Dataplane):
             self._netlink = resources.enter_context(Netlink())
             self._routes = resources.enter_context(contextlib.closing(RouteTable()))
             self._check_modules()
+            try:
+                self._errors = resources.enter_context(contextlib.closing(ErrorSender()))
+            except PermissionError as error:
+                raise DataplaneError("packet sockets may not be opened: that needs CAP_NET_RAW") from error
             self._own = bytearray(1 << 20)  # by label: whether its route is ours, and so ours to replace
             for label, _ in self._label_routes():
                 self._own[label] = True
@@ -98,8 +103,10 @@ class KernelDataplane(Dataplane):
     def set_interface(self, interface: Interface) -> None:
         if interface.ifindex != _LOOPBACK_IFINDEX:
             self._set(f"input/{interface.ifindex}", int(interface.mpls_input))
+            self._errors.set_interface(interface.ifindex, interface)
 
     def remove_interface(self, ifindex: int) -> None:
+        self._errors.set_interface(ifindex, None)
         self._restore(f"input/{ifindex}")
 
     def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
@@ -114,6 +121,8 @@ class KernelDataplane(Dataplane):
         if kind == Kind.PREFIX and not action.paths:  # the rules of RouteTable already let longer routes win
             self.remove(kind, keys)
             return {}
+        if kind == Kind.LABEL:
+            self._errors.expect(action.paths, extra_labels=bool(labels))
         tops = zip(*labels, strict=True) if labels else repeat(())
         messages = map(routes.encode, repeat(kind), keys, repeat(action.paths or _LOOK_UP), tops)
         failed = self._routes.replace(keys, messages) if kind == Kind.PREFIX else self._replace_labels(keys, messages)
@@ -146,9 +155,8 @@ class KernelDataplane(Dataplane):
 
     def _label_routes(self) -> Iterator[tuple[int, bytes]]:
         for body in self._netlink.dump(c.RTM_GETROUTE, _DUMP_LABELS):
-            label, ours = routes.decode_key(body)
-            if ours:
-                yield label, body
+            if routes.is_ours(body):
+                yield routes.decode_key(body)[0], body
 
     def _find_label(self, label: int) -> bytes | None:
         """Asking for one label's route would show only one of its paths, so search a dump, without parsing it all."""
@@ -165,8 +173,9 @@ class KernelDataplane(Dataplane):
         return None if body is None else _action(body)
 
     def read(self, kind: Kind) -> Iterator[tuple[int, Action]]:
-        found = self._label_routes() if kind == Kind.LABEL else self._routes.read()
-        return ((key, _action(body)) for key, body in found)
+        if kind == Kind.LABEL:
+            return ((label, _action(body)) for label, body in self._label_routes())
+        return ((key, _action(body)) for key, _, body in self._routes.read())
 
     def branches(self, flows: Sequence[Flow]) -> list[Path | None]:
         find = functools.cache(self._find_label)

@@ -14,7 +14,6 @@ _FAMILY = struct.Struct("=H")
 _LWTUNNEL_ENCAP_MPLS, _MPLS_IPTUNNEL_DST = 1, 1
 _LABEL_BITS, _BOTTOM = 20, 0x100
 _AS_MPLS = attr(c.RTA_ENCAP_TYPE, _FAMILY.pack(_LWTUNNEL_ENCAP_MPLS))
-_IN_OUR_TABLE = attr_u32(c.RTA_TABLE, ROUTE_TABLE)
 
 
 def family(kind: Kind, key: int) -> int:
@@ -25,16 +24,18 @@ def destination(kind: Kind, key: int) -> bytes:
     return attr(c.RTA_DST, _pack_labels([key]) if kind == Kind.LABEL else fec.address(key))
 
 
-def name_route(kind: Kind, key: int, scope: int = c.RT_SCOPE_UNIVERSE, flags: int = 0) -> bytes:
+def name_route(
+    kind: Kind, key: int, table: int = ROUTE_TABLE, *, scope: int = c.RT_SCOPE_UNIVERSE, flags: int = 0
+) -> bytes:
     """The part of a message that says which route of ours is meant."""
     if kind == Kind.LABEL:
         head = ROUTE.pack(c.AF_MPLS, _LABEL_BITS, c.RT_TABLE_MAIN, c.RTPROT_LSRD_LSP, 0, c.RTN_UNICAST, 0)
         return head + destination(kind, key)
     head = ROUTE.pack(family(kind, key), fec.length(key), 0, c.RTPROT_LSRD_LSP, scope, c.RTN_UNICAST, flags)
-    return head + destination(kind, key) + _IN_OUR_TABLE
+    return head + destination(kind, key) + attr_u32(c.RTA_TABLE, table)
 
 
-def encode(kind: Kind, key: int, paths: Sequence[Path], tops: Sequence[int] = ()) -> bytes:
+def encode(kind: Kind, key: int, paths: Sequence[Path], tops: Sequence[int] = (), table: int = ROUTE_TABLE) -> bytes:
     """A route whose paths each have their label of `tops`, if there are any, on top of their own."""
     route_family = family(kind, key)
     hops = [
@@ -43,12 +44,12 @@ def encode(kind: Kind, key: int, paths: Sequence[Path], tops: Sequence[int] = ()
     ]
     if len(paths) == 1:  # the kernel takes a multipath of one for MPLS, and then does not forward
         flags, attributes = hops[0]
-        return name_route(kind, key, flags=flags) + attr_u32(c.RTA_OIF, paths[0].ifindex) + attributes
+        return name_route(kind, key, table, flags=flags) + attr_u32(c.RTA_OIF, paths[0].ifindex) + attributes
     packed = b"".join(
         _HOP.pack(_HOP.size + len(attributes), flags, 0, path.ifindex) + attributes
         for path, (flags, attributes) in zip(paths, hops, strict=True)
     )
-    return name_route(kind, key) + attr(c.RTA_MULTIPATH, packed)
+    return name_route(kind, key, table) + attr(c.RTA_MULTIPATH, packed)
 
 
 def _encode_hop(route_family: int, path: Path, labels: Sequence[int]) -> tuple[int, bytes]:
@@ -69,15 +70,18 @@ def _encode_hop(route_family: int, path: Path, labels: Sequence[int]) -> tuple[i
     return flags, attributes
 
 
-def decode_key(body: bytes) -> tuple[int, bool]:
-    """The label or FEC of a route, and whether the route is ours."""
-    route_family, length, _, protocol, *_ = ROUTE.unpack_from(body)
+def is_ours(body: bytes) -> bool:
+    return bool(ROUTE.unpack_from(body)[3] == c.RTPROT_LSRD_LSP)
+
+
+def decode_key(body: bytes) -> tuple[int, int]:
+    """The label or FEC of a route, and its table."""
+    route_family, length, table, *_ = ROUTE.unpack_from(body)
     attributes = parse_attrs(body, ROUTE.size)
-    ours = protocol == c.RTPROT_LSRD_LSP
     if route_family == c.AF_MPLS:
-        return _unpack_labels(attributes[c.RTA_DST])[0], ours
+        return _unpack_labels(attributes[c.RTA_DST])[0], table
     address = attributes.get(c.RTA_DST, bytes(4 if route_family == c.AF_INET else 16))
-    return fec.make(address, length), ours and integer(attributes, c.RTA_TABLE) == ROUTE_TABLE
+    return fec.make(address, length), integer(attributes, c.RTA_TABLE)
 
 
 def decode_paths(body: bytes) -> list[tuple[Path, bool]]:

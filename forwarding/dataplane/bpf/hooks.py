@@ -107,7 +107,9 @@ class Hooks:
         for body in self._netlink.dump(_RTM_GETQDISC, _TC.pack(ifindex, 0, 0, 0)):
             if _TC.unpack_from(body)[:3] == (ifindex, _CLSACT_HANDLE, _CLSACT_PARENT):
                 if text(parse_attrs(body, _TC.size), _TCA_KIND) != "clsact":
-                    raise DataplaneError("it has an ingress qdisc; replace that with clsact, which takes the same filters")
+                    raise DataplaneError(
+                        "it has an ingress qdisc; replace that with clsact, which takes the same filters"
+                    )
                 return
         self._journal.remember(f"clsact/{ifindex}", "absent")
         self._netlink.request(_RTM_NEWQDISC, c.NLM_F_CREATE | c.NLM_F_EXCL, _clsact(ifindex))

@@ -78,7 +78,9 @@ def with_tops(shared: Action, entry: bytes) -> Action:
     paths = tuple(
         path
         if top == IMPLICIT_NULL
-        else Path(path.ifindex, path.address, (top, *path.labels), path.weight, path.marks and ((None, None), *path.marks))
+        else Path(
+            path.ifindex, path.address, (top, *path.labels), path.weight, path.marks and ((None, None), *path.marks)
+        )
         for path, top in zip(shared.paths, _ENTRY.unpack(entry)[1:], strict=False)
     )
     return Action(paths, shared.incoming_ifindex, shared.steer)

@@ -402,6 +402,8 @@ SEC("tc") int lsrd_egress(struct __sk_buff *skb)
 
 	if (!config || !entry || !group || !group->count)
 		return TC_ACT_UNSPEC;
+	if (group->incoming_ifindex && group->incoming_ifindex != skb->ingress_ifindex)
+		return TC_ACT_UNSPEC;
 	/* Small packets too, or they would overtake the large ones of their flow. */
 	if (group->steer || has_labels(entry, group))
 		return to_segmenter(skb, config);

@@ -25,7 +25,7 @@ from forwarding.dataplane.bpf import layout, libbpf
 from forwarding.dataplane.bpf.groups import Groups
 from forwarding.dataplane.bpf.hooks import EGRESS, INGRESS, Hooks
 from forwarding.dataplane.journal import Journal, claim_namespace
-from forwarding.dataplane.route_table import RouteTable
+from forwarding.dataplane.route_table import RouteTable, table_for
 from forwarding.netlink.socket import Netlink
 from ipc import fec
 
@@ -104,7 +104,7 @@ class BpfDataplane(Dataplane):
         self.set_ttl_propagate(bool(uniform))
         self._attach(self._segmenter, EGRESS, "lsrd_egress")
         self._attach(way_out, INGRESS, "lsrd_segmented")
-        self._steered = {key for key, _ in self._routes.read()}
+        self._steered = {key: table for key, table, _ in self._routes.read()}
         if self.adopted:
             for ifindex in self._with_our_filters():
                 self._hook(ifindex)  # the programs of this release take over
@@ -172,6 +172,8 @@ class BpfDataplane(Dataplane):
         try:
             if reason := self.refusal(action, extra_labels=bool(labels)):
                 raise DataplaneError(reason)
+            if action.incoming_ifindex and action.incoming_ifindex not in self._links:
+                raise DataplaneError(f"there is no interface with index {action.incoming_ifindex}")
             for path in action.paths:
                 self._use(path.ifindex)
                 if not path.address:
@@ -188,28 +190,32 @@ class BpfDataplane(Dataplane):
             errors = self._entries[kind].set_many(_keys(kind, some), layout.pack_entries(kind, some, group, columns))
             failed |= {some[at]: f"cannot write the BPF map: {error.strerror}" for at, error in errors.items()}
         if kind == Kind.PREFIX and action.steer and action.paths:
-            failed |= self._steer(keys, action.paths)
+            failed |= self._steer(keys, action)
         elif kind == Kind.PREFIX:
             self._unsteer(keys)
         self.remove(kind, list(failed))
         return failed
 
-    def _steer(self, fecs: Sequence[int], paths: Sequence[Path]) -> dict[int, str]:
+    def _steer(self, fecs: Sequence[int], action: Action) -> dict[int, str]:
         """Routes bring the packets to lsrd_egress, which then chooses among all the paths.
 
         They lead to a real next hop, so that source addresses and reverse path filters are as they would be without
         labels. Only IPv6 over an IPv4 next hop has no such route, and enters the segmenter directly.
         """
-        path = paths[0]
+        path, table = action.paths[0], table_for(action.incoming_ifindex)
         real, direct = Path(path.ifindex, path.address), Path(self._segmenter, b"")
-        self._steered.update(fecs)
         hops = (direct if fec.version(key) == 6 and len(path.address) == 4 else real for key in fecs)
-        return self._routes.replace(fecs, (routes.encode(Kind.PREFIX, k, [h]) for k, h in zip(fecs, hops, strict=True)))
+        messages = (routes.encode(Kind.PREFIX, key, [hop], table=table) for key, hop in zip(fecs, hops, strict=True))
+        incoming = self._links.get(action.incoming_ifindex)
+        failed = self._routes.replace(fecs, messages, table, incoming.name if incoming else "")
+        self._unsteer([key for key in fecs if self._steered.get(key) != table])
+        self._steered |= dict.fromkeys(fecs, table)
+        return failed
 
     def _unsteer(self, fecs: Sequence[int]) -> None:
-        if self._steered and (ended := self._steered.intersection(fecs)):
-            self._routes.remove(ended)
-            self._steered -= ended
+        if self._steered:
+            for key in filter(self._steered.__contains__, fecs):
+                self._routes.remove([key], self._steered.pop(key))
 
     def remove(self, kind: Kind, keys: Sequence[int]) -> None:
         if kind == Kind.PREFIX:

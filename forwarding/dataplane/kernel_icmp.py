@@ -1,0 +1,172 @@
+"""ICMP errors about labelled packets, which the kernel's MPLS drops in silence (RFC 3032 sections 2.3 and 3).
+
+A filter copies to us only the packets whose TTL ends here or that may be too big. The error gets their label stack
+and goes in through the loopback interface, so that the kernel switches it to the LSP's end, which knows the way back.
+"""
+
+import logging
+import select
+import socket
+import struct
+import threading
+from array import array
+from collections.abc import Iterable
+
+from forwarding.checksum import internet_checksum
+from forwarding.dataplane import IMPLICIT_NULL, Interface, Kind, Path, routes
+from forwarding.netlink import constants as c
+from forwarding.netlink.socket import Netlink, NetlinkError
+
+log = logging.getLogger(__name__)
+
+_ETH_P_MPLS = 0x8847
+_SO_ATTACH_FILTER = 26
+_PAUSE_SECONDS = 0.002  # after each packet: the rate limit
+_QUOTE = 128  # RFC 4884
+_LARGEST = 1 << 16
+_TTL = 255
+_ICMP, _ICMPV6 = 1, 58
+_DONT_FRAGMENT, _FRAGMENT_OFFSET = 0x4000, 0x1FFF
+_IPV4 = struct.Struct("!BBHHHBBH4s4s")
+_IPV6 = struct.Struct("!IHBB16s16s")
+
+
+def split_stack(data: bytes) -> tuple[bytes, bytes]:
+    """The label stack and the payload; both empty if the stack has no bottom."""
+    end = next((at for at in range(4, len(data) + 1, 4) if data[at - 2] & 1), 0)
+    return (data[:end], data[end:]) if end else (b"", b"")
+
+
+def error_about(stack: bytes, packet: bytes, interface: Interface, mtu: int) -> bytes | None:
+    """The labelled "too big" or, if `mtu` is 0, "time exceeded". None where RFC 1812 or RFC 4443 forbids one."""
+    body = packet[:_QUOTE].ljust(_QUOTE, b"\0")
+    if not mtu:  # RFC 4950
+        labels = struct.pack("!HBB", 4 + len(stack), 1, 1) + stack
+        body += b"\x20\0" + internet_checksum(b"\x20\0\0\0" + labels).to_bytes(2) + labels
+    version = packet[0] >> 4 if len(packet) > _IPV4.size else 0
+    if version == 4 and interface.ipv4:
+        error = _ipv4_error(packet, interface.ipv4, mtu, body)
+    elif version == 6 and interface.ipv6 and len(packet) > _IPV6.size:
+        error = _ipv6_error(packet, interface.ipv6, mtu, body)
+    else:
+        return None
+    return error and b"".join(stack[at : at + 3] + bytes([_TTL]) for at in range(0, len(stack), 4)) + error
+
+
+def _ipv4_error(packet: bytes, own: bytes, mtu: int, body: bytes) -> bytes | None:
+    first, _, _, _, fragment, _, protocol, _, source, destination = _IPV4.unpack_from(packet)
+    is_error = protocol == _ICMP and packet[4 * (first & 15) :][:1] not in (b"\0", b"\x08")
+    if is_error or fragment & _FRAGMENT_OFFSET or (mtu and not fragment & _DONT_FRAGMENT):
+        return None
+    if not 0 < source[0] < 224 or destination[0] == 127 or destination[0] >= 224:
+        return None
+    message = _checksummed(struct.pack("!BBxxI", *((3, 4, mtu) if mtu else (11, 0, _QUOTE // 4 << 16))) + body, 2)
+    return _checksummed(_IPV4.pack(0x45, 0xC0, 20 + len(message), 0, 0, _TTL, _ICMP, 0, own, source), 10) + message
+
+
+def _ipv6_error(packet: bytes, own: bytes, mtu: int, body: bytes) -> bytes | None:
+    _, _, protocol, _, source, destination = _IPV6.unpack_from(packet)
+    is_error = protocol == _ICMPV6 and packet[_IPV6.size] < 128
+    if is_error or any(address[0] == 0xFF or not any(address[:4]) for address in (source, destination)):
+        return None
+    message = struct.pack("!BxxxI", *((2, mtu) if mtu else (3, _QUOTE // 8 << 24))) + body
+    pseudo_header = own + source + struct.pack("!II", len(message), _ICMPV6)
+    return _IPV6.pack(6 << 28, len(message), _ICMPV6, _TTL, own, source) + _checksummed(message, 2, pseudo_header)
+
+
+def _checksummed(data: bytes, at: int, pseudo_header: bytes = b"") -> bytes:
+    return data[:at] + internet_checksum(pseudo_header + data).to_bytes(2) + data[at + 2 :]
+
+
+class ErrorSender:
+    """Has a thread, since the owner of a data plane may be busy for seconds and need not have an event loop."""
+
+    def __init__(self) -> None:
+        self._interfaces: dict[int, Interface] = {}
+        self._most_pushed: dict[int, int] = {}  # by outgoing ifindex
+        self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(_ETH_P_MPLS))
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 16)
+        self._set_filter()
+        self._netlink = Netlink()
+        self._stopping = threading.Event()
+        self._alarm, self._bell = socket.socketpair()
+        self._thread = threading.Thread(target=self._run, name="mpls-icmp", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._stopping.set()
+        self._bell.close()
+        self._thread.join()
+        for each in (self._alarm, self._socket, self._netlink):
+            each.close()
+
+    def set_interface(self, ifindex: int, interface: Interface | None) -> None:
+        if interface:
+            self._interfaces[ifindex] = interface
+        else:
+            self._interfaces.pop(ifindex, None)
+            self._most_pushed.pop(ifindex, None)
+        self._set_filter()
+
+    def expect(self, paths: Iterable[Path], extra_labels: int) -> None:
+        """Note the paths of a label's entry."""
+        for path in paths:
+            pushed = extra_labels + sum(label != IMPLICIT_NULL for label in path.labels)
+            if pushed > self._most_pushed.get(path.ifindex, -1):
+                self._most_pushed[path.ifindex] = pushed
+                self._set_filter()
+
+    def _set_filter(self) -> None:
+        links = self._interfaces
+        # What exceeds every MTU is a train of segments; should they not fit, the first one sent again comes alone.
+        largest = max((link.mtu for link in links.values() if link.mpls_input), default=0)
+        fits = [
+            links[ifindex].mtu + 4 - 4 * pushed for ifindex, pushed in self._most_pushed.items() if ifindex in links
+        ]
+        load_byte, load_length, if_equal, if_greater, finish = 0x30, 0x80, 0x15, 0x25, 0x06
+        program = [  # the code, how many instructions to skip if its test holds and if not, and a constant
+            (load_byte, 0, 0, 3),
+            (if_equal, 3, 0, 1),
+            (load_length, 0, 0, 0),
+            (if_greater, 2, 0, largest),
+            (if_greater, 0, 1, min(fits, default=_LARGEST)),
+            (finish, 0, 0, _LARGEST),
+            (finish, 0, 0, 0),
+        ]
+        code = array("B", b"".join(struct.pack("=HBBI", *instruction) for instruction in program))
+        self._socket.setsockopt(
+            socket.SOL_SOCKET, _SO_ATTACH_FILTER, struct.pack("HP", len(program), code.buffer_info()[0])
+        )
+
+    def _run(self) -> None:
+        waiting = select.poll()
+        waiting.register(self._socket, select.POLLIN)
+        waiting.register(self._alarm, select.POLLIN)
+        while waiting.poll() and not self._stopping.wait(_PAUSE_SECONDS):
+            try:
+                data, (name, _, kind, *_) = self._socket.recvfrom(_LARGEST, socket.MSG_DONTWAIT)
+                interface = self._interfaces.get(socket.if_nametoindex(name))
+                if kind == socket.PACKET_HOST and interface and interface.mpls_input:
+                    self._answer(data, interface)
+            except OSError as error:  # the interface has just gone, for instance
+                log.debug("no ICMP error for a labelled packet: %s", error)
+
+    def _answer(self, data: bytes, interface: Interface) -> None:
+        stack, packet = split_stack(data)
+        if not stack:
+            return
+        mtu = 0 if stack[3] == 1 else self._room(stack)
+        if mtu is not None and len(packet) > mtu and (error := error_about(stack, packet, interface, mtu)):
+            self._socket.sendto(error, ("lo", _ETH_P_MPLS, 0, 0, bytes(6)))
+
+    def _room(self, stack: bytes) -> int | None:
+        """The largest payload that the top label's entry can send on."""
+        question = routes.ROUTE.pack(c.AF_MPLS, 20, 0, 0, 0, 0, 0)
+        try:
+            label = routes.destination(Kind.LABEL, int.from_bytes(stack[:3]) >> 4)
+            (answer,) = self._netlink.request(c.RTM_GETROUTE, 0, question + label)
+        except NetlinkError:
+            return None
+        ((path, _),) = routes.decode_paths(answer)
+        out = self._interfaces.get(path.ifindex)
+        return out and out.mtu - len(stack) + 4 - 4 * len(path.labels)

@@ -1,0 +1,165 @@
+"""The shared traffic tests on the bpf data plane, and what only it does."""
+
+import socket
+
+import pytest
+
+from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Interface, Kind, Path
+from forwarding.dataplane.bpf import groups, layout
+from forwarding.dataplane.choose import open_dataplane
+from tests.forwarding.dataplane.frames import IPV4, packed, stack, udp
+from tests.forwarding.dataplane.one_router import PREFIX, SOURCE, OneRouter, both_versions, icmp_of, probe, too_big
+from tests.forwarding.dataplane.switch import Switch, link_facts
+from tests.forwarding.dataplane.tamper import bpf_maps
+from tests.forwarding.dataplane.whole_lsp import WholeLsp
+
+
+class TestOneRouter(OneRouter):
+    plane = "bpf"
+
+    @both_versions
+    def test_traffic_class_is_the_precedence_and_survives_a_swap(self, bench, switch, version):
+        switch.prefix(PREFIX[version], switch.path(bench.east, 200, 201))
+        switch.label(100, switch.path(bench.east, 200, 201))
+        switch.label(101, switch.path(bench.east))
+        assert bench.routed(probe(version, tos=0xB8)).entries == [(200, 5, 63), (201, 5, 63)]
+        assert bench.switched([(100, 6, 9)], probe(version)).entries == [(200, 6, 8), (201, 6, 8)]
+        assert bench.switched([(101, 6, 65)], probe(version, tos=0x28)).packet == probe(version, tos=0x28)
+
+    def test_pipe_model_starts_each_tunnel_afresh(self, bench, switch):
+        switch.set_ttl_propagate(False)
+        switch.label(100, switch.path(bench.east, 200, 201))
+        switch.label(101, switch.path(bench.east))
+        switch.label(102)
+        assert bench.switched([(100, 0, 9)], probe()).entries == [(200, 0, 255), (201, 0, 8)]
+        assert bench.switched([(101, 0, 250), (77, 0, 9)], probe()).entries == [(77, 0, 9)]
+        assert bench.switched([(102, 0, 250), (100, 0, 9)], probe()).entries == [(200, 0, 255), (201, 0, 8)]
+        assert bench.switched([(102, 0, 9)], probe()).ttl == 63
+
+    def test_pop_never_raises_the_ip_ttl(self, bench, switch):
+        switch.label(100, switch.path(bench.east))
+        assert bench.switched([(100, 0, 250)], probe(ttl=1)).packet == probe(ttl=1)
+
+    def test_reserved_labels_above_another(self, bench, switch):
+        switch.label(100, switch.path(bench.east, 200))
+        switch.label(101, switch.path(bench.east))
+        assert bench.switched([0, 100], probe()).labels == [200]
+        assert bench.switched([7, (5000, 0, 0), 100], probe()).labels == [200]
+        assert bench.switched([1, 100], probe()).labels == [1, 200]
+        assert bench.switched([1, 101, 77], probe()).labels == [1, 77]
+        assert bench.switched([1, 101], probe()).labels == []
+        bench.assert_dropped(stack(1) + probe(), "malformed")
+
+    @both_versions
+    def test_maximum_labeled_packet_limits_only_labelled_packets(self, bench, switch, version):
+        switch.describe(bench.east, maximum_labeled_packet=1400)
+        switch.prefix(PREFIX[version], switch.path(bench.east, 200))
+        switch.label(100, switch.path(bench.east, 200))
+        switch.label(101, switch.path(bench.east))
+        assert icmp_of(bench.routed(probe(version, size=1397))) == too_big(version, 1396)
+        assert icmp_of(bench.switched([100], probe(version, size=1397))) == too_big(version, 1396)
+        assert len(bench.switched([101], probe(version, size=1496)).packet) == 1496
+
+    def test_packet_is_cut_into_as_many_fragments_as_it_takes(self, bench, switch):
+        switch.describe(bench.east, maximum_labeled_packet=404)
+        switch.prefix(PREFIX[4], switch.path(bench.east, 200))
+        whole = probe(size=1500, fragment=0x2000 | 10)
+        frames = [bench.routed(whole), *(bench.tap.receive() for _ in range(3))]
+        assert [int.from_bytes(frame.packet[6:8]) for frame in frames] == [0x2000 | 10 + 47 * n for n in range(4)]
+        assert b"".join(frame.payload for frame in frames) == whole[20:]
+
+    def test_errors_are_rate_limited(self, bench, switch):
+        switch.label(100, switch.path(bench.east, 200))
+        before = switch.drops()["ttl-expired"]
+        expired = stack((100, 0, 1)) + probe()
+        for _ in range(5000):
+            bench.send(expired)
+        assert switch.drops()["ttl-expired"] - before > 2 * len(bench.tap.drain()) > 0
+        while not bench.tap.receive(0.05):  # until the limit lets the next test's errors by
+            bench.send(expired)
+
+    def test_one_write_moves_every_entry_to_a_new_mac_address(self, bench, switch):
+        switch.install(Kind.LABEL, [100, 101], Action((switch.path(bench.south),)), [[200, 201]])
+        hop = switch.ifindex(bench.south), packed(bench.south.b.address)
+        switch.set_neighbour(*hop, None)
+        bench.assert_dropped(stack(100) + probe(), "no-neighbor")
+        bench.tester.ip("link set south address 02:00:00:00:00:42")
+        switch.set_neighbour(*hop, link_facts(bench.south.b)[1])
+        assert [bench.switched([label], probe()).labels for label in (100, 101)] == [[200], [201]]
+        switch.set_neighbour(hop[0], packed(bench.south.b.address6), link_facts(bench.south.b)[1])
+
+    def test_ipv6_over_an_ipv4_next_hop(self, bench, switch):
+        switch.prefix("2001:db8:f00::/48", switch.path(bench.south, 200, 2), steer=True)
+        assert bench.routed(udp(SOURCE[6], "2001:db8:f00::1")).entries == [(200, 0, 63), (2, 0, 63)]
+        assert icmp_of(bench.routed(udp(SOURCE[6], "2001:db8:f00::1", size=1500))) == too_big(6, 1492)
+
+    @pytest.mark.parametrize("destination", ["127.0.0.1", "224.0.0.5", "255.255.255.255", "169.254.0.1"])
+    def test_labelled_default_route_leaves_local_destinations_alone(self, bench, switch, destination):
+        switch.prefix("0.0.0.0/0", switch.path(bench.east, 200))
+        with bench.router.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as raw:
+            raw.sendto(udp(SOURCE[4], destination), ("east", IPV4, 0, 0, link_facts(bench.east.b)[1]))
+        assert bench.tap.receive().labels == []
+
+    def test_unused_groups_are_collected(self, bench, switch):
+        for label in range(16, 3 * groups._SLACK):
+            switch.plane.install(Kind.LABEL, [100], Action((Path(2, packed("10.0.1.2"), (200, label)),)))
+        with bpf_maps(bench.router) as maps:
+            assert len(list(maps["groups"].items())) <= groups._SLACK + 2
+        assert bench.switched([100], probe()).labels == [200, label]
+
+
+class TestWholeLsp(WholeLsp):
+    plane, megabytes = "bpf", 8
+
+
+@pytest.fixture
+def pair(lab):
+    router = lab.host("router")
+    return router, lab.link(router, lab.host("other"))
+
+
+def test_maps_of_another_layout_are_replaced(lab, pair):
+    router, link = pair
+    switch = Switch(lab, router, "bpf").open()
+    switch.label(100, switch.path(link, 200))
+    switch.close(keep_forwarding=True)
+    with bpf_maps(router) as maps:
+        maps["settings"].set(bytes(4), layout.SETTINGS.pack(layout.LAYOUT + 1, 0, 0, 0))
+    assert (switch.open().plane.adopted, switch.read(Kind.LABEL)) == (False, {})
+    switch.close()
+
+
+def test_other_filters_and_their_qdisc_stay(lab, pair):
+    router, link = pair
+    switch = Switch(lab, router, "bpf").open()
+    router.run("tc", "filter", "add", "dev", link.a.interface, "ingress", "bpf", "bytecode", "1,6 0 0 0")
+    switch.close()
+    filters = router.run("tc", "filter", "show", "dev", link.a.interface, "ingress").stdout
+    assert "bytecode" in filters
+    assert "lsrd" not in filters
+
+
+def test_links_that_cannot_be_used_say_why(lab, pair):
+    router, link = pair
+    router.run("tc", "qdisc", "add", "dev", link.a.interface, "ingress")
+    router.ip("tuntap add tunnel mode tun")
+    with router.entered():
+        plane = open_dataplane("bpf", router.directory)
+        ifindex, mac = link_facts(link.a)
+        with pytest.raises(DataplaneError, match="to-other: it has an ingress qdisc; replace that with clsact"):
+            plane.set_interface(Interface(ifindex, "to-other", mac, 1500, mpls_input=True))
+        tunnel = socket.if_nametoindex("tunnel")
+        plane.set_interface(Interface(tunnel, "tunnel", b"", 1500))
+        failed = plane.install(Kind.LABEL, [100], Action((Path(tunnel, b"", (200,)),)))
+        assert failed == {100: "the bpf data plane needs Ethernet framing, which tunnel lacks"}
+        plane.close()
+
+
+def test_damage_from_outside_is_reported(lab, pair):
+    router, link = pair
+    switch = Switch(lab, router, "bpf").open()
+    router.run("tc", "qdisc", "delete", "dev", link.a.interface, "clsact")
+    assert switch.problems() == ["the tc filters of lsrd on to-other were removed; restart lsrd"]
+    router.ip(f"link delete {OWN_LINKS[0]}")
+    assert switch.problems() == ["lsrd-gso0 is down or gone, so no labels are imposed; restart lsrd"]
+    switch.close()

@@ -1,0 +1,32 @@
+"""Boots Debian's kernel once, and runs every tests/**/guest_*.py in it."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.forwarding.dataplane import qemu
+from tests.support.requirements import unavailable
+
+GUEST_TESTS = sorted(str(path.relative_to(qemu.REPOSITORY)) for path in qemu.REPOSITORY.glob("tests/**/guest_*.py"))
+TIMEOUT = 800
+
+pytestmark = [pytest.mark.needs(*qemu.NEEDS), pytest.mark.timeout(TIMEOUT + 300)]
+
+
+@pytest.fixture(scope="module")
+def guest_run():
+    try:
+        qemu.fetch_kernel()
+    except subprocess.CalledProcessError as error:
+        unavailable(f"cannot fetch Debian's kernel: {error.stderr}")
+    return qemu.run_in_guest([sys.executable, "-m", "tests.forwarding.dataplane.in_guest", *GUEST_TESTS], TIMEOUT)
+
+
+@pytest.mark.parametrize("file", GUEST_TESTS)
+def test_under_debians_kernel(guest_run, file):
+    status, output = guest_run
+    print(output)
+    assert status in (0, 1), "the guest did not finish its tests"
+    assert set(re.findall(rf"^([A-Z]+) (?:\[\d+\] )?{re.escape(file)}", output, re.MULTILINE)) == {"PASSED"}
