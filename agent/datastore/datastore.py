@@ -81,6 +81,7 @@ class Datastore:
         try:
             stored = self._store.load()
             self.running = NOTHING.followed_by(schema, self._rebuild(stored.snapshot, stored.journal))
+            self._store.allow_writing()
         except BaseException:
             self._store.close()
             raise

@@ -1,6 +1,7 @@
 """The configuration on disk: one SQLite file with a snapshot and the commits around it (docs/store-format.md)."""
 
 import contextlib
+import fcntl
 import os
 import sqlite3
 import zlib
@@ -72,30 +73,43 @@ class Store:
     def __init__(self, directory: Path) -> None:
         self.file = directory / FILE_NAME
         self._snapshot_id = self._snapshot_bytes = self._journal_bytes = 0
-        with self._reading():
+        with self._reading(), contextlib.ExitStack() as undo:
             directory.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not self.file.exists():
                 self._create()
-            self._check_header()
-            self._db = sqlite3.connect(self.file, timeout=0.5, isolation_level=None, check_same_thread=False)
+            self._lock = undo.enter_context(self.file.open("rb"))
             try:
-                # Exclusive mode keeps the WAL index in memory, so a full disk cannot stop us from opening the file.
-                self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
-                self._check_format(self._db.execute("PRAGMA user_version").fetchone()[0])
-                if (verdict := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-                    raise self.damaged(" ".join(verdict.split()))
-                self._db.execute("PRAGMA synchronous = FULL")
-                self._db.execute("PRAGMA secure_delete = FAST")
-                self._db.execute("PRAGMA journal_size_limit = 4194304")
-            except BaseException:
-                self._db.close()
-                raise
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise StoreError(f"{self.file} is in use by another lsrd") from None
+            self._check_header(self._lock.read(100))
+            # Closing a writable connection would move the WAL into the file, damaged or not.
+            self._db = undo.enter_context(contextlib.closing(self._connect("mode=ro&vfs=unix-none")))
+            self._check_format(self._db.execute("PRAGMA user_version").fetchone()[0])
+            if (verdict := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                raise self._damaged(" ".join(verdict.split()))
+            undo.pop_all()
+
+    def _connect(self, options: str) -> sqlite3.Connection:
+        uri = f"{self.file.absolute().as_uri()}?{options}"
+        db = sqlite3.connect(uri, uri=True, timeout=1, isolation_level=None, check_same_thread=False)
+        # This keeps the WAL's index in memory, so a full disk cannot stop us from opening the store.
+        db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        return db
+
+    def allow_writing(self) -> None:
+        """Call this once all that `load` gave has proved sound."""
+        with self._reading():
+            self._db.close()
+            self._db = self._connect("mode=rw")
+            self._db.execute("PRAGMA synchronous = FULL")
+            self._db.execute("PRAGMA journal_size_limit = 4194304")
 
     def _create(self) -> None:
         """Make the file under another name, so that one of the real name is never half made."""
         wal = self.file.with_name(f"{FILE_NAME}-wal")
-        if wal.exists():
-            raise self.damaged(f"it is missing, but {wal.name} is there")
+        if wal.exists() and wal.stat().st_size:
+            raise self._damaged(f"it is missing, but {wal.name} is there")
         draft = self.file.with_suffix(".new")
         for leftover in self.file.parent.glob(f"{draft.name}*"):
             leftover.unlink()
@@ -110,12 +124,10 @@ class Store:
         finally:
             os.close(directory)
 
-    def _check_header(self) -> None:
+    def _check_header(self, header: bytes) -> None:
         """Look before SQLite does: it takes an empty file for a new database, and then discards the WAL."""
-        with self.file.open("rb") as file:
-            header = file.read(100)
         if not header.startswith(b"SQLite format 3\0") or int.from_bytes(header[68:72]) != APPLICATION_ID:
-            raise self.damaged("it is not a store of lsrd" if header else "it is empty")
+            raise self._damaged("it is not a store of lsrd" if header else "it is empty")
         self._check_format(int.from_bytes(header[60:64]))
 
     def _check_format(self, version: int) -> None:
@@ -125,9 +137,9 @@ class Store:
                 "It was left as it is: run the newer lsrd, or use another state directory"
             )
         if version != FORMAT:
-            raise self.damaged(f"its format is {version}")
+            raise self._damaged(f"its format is {version}")
 
-    def damaged(self, cause: object) -> StoreError:
+    def _damaged(self, cause: object) -> StoreError:
         return StoreError(
             f"{self.file} is damaged ({cause}). It was left as it is: put a backup in its place, "
             f"or move {FILE_NAME}* away to start with an empty configuration"
@@ -144,10 +156,10 @@ class Store:
             if code == sqlite3.SQLITE_BUSY:
                 raise StoreError(f"{self.file} is in use by another process") from error
             if code in (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-                raise self.damaged(error) from error
+                raise self._damaged(error) from error
             raise StoreError(f"cannot open {self.file}: {error}") from error
         except (zlib.error, ValueError, TypeError) as error:
-            raise self.damaged("a record cannot be read") from error
+            raise self._damaged("a record cannot be read") from error
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -167,7 +179,7 @@ class Store:
             commits = [msgspec.json.decode(zlib.decompress(record), type=Commit) for _, record, _ in rows]
             last = commits[-1].id if commits else 0
             if list(journal) != list(range(self._snapshot_id + 1, last + 1)) or last < self._snapshot_id:
-                raise self.damaged("commits are missing")
+                raise self._damaged("commits are missing")
             self._snapshot_bytes, self._journal_bytes = len(snapshot), sum(map(len, journal.values()))
             pending = self._db.execute("SELECT record FROM pending").fetchone()
             return Stored(
@@ -213,3 +225,4 @@ class Store:
 
     def close(self) -> None:
         self._db.close()
+        self._lock.close()

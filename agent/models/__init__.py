@@ -4,6 +4,8 @@
 # importing one model does not import them all.
 MODELS = (
     "system:System",
+    "commits:Commits",
+    "yang_library:YangLibrary",
     "key_chains:KeyChains",
     "ldp:Ldp",
     "ldp_labels:LdpLabels",
