@@ -6,7 +6,7 @@ its LDP identifier as text ("192.0.2.1:0"), and so are its columns.
 
 from msgspec import Struct
 
-from forwarding.api import ONLY, Row
+from forwarding.api import ONLY
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable
 from ipc.table import Table
@@ -16,7 +16,7 @@ MAX_BINDINGS = 2_000_000
 # Configuration, with defaults, inheritance and sets resolved.
 
 
-class PrefixRange(Row, array_like=True):
+class PrefixRange(Struct, frozen=True, array_like=True):
     """The prefixes inside `fec` whose length is from `lower` to `upper`."""
 
     fec: int
@@ -24,11 +24,11 @@ class PrefixRange(Row, array_like=True):
     upper: int
 
 
-class PrefixSet(Row):
+class PrefixSet(Struct, frozen=True):
     ranges: frozenset[PrefixRange]
 
 
-class FamilyConfig(Row, kw_only=True):
+class FamilyConfig(Struct, frozen=True, kw_only=True):
     """Filters are keys of `Tables.prefix_sets`, and None lets everything pass."""
 
     assign: str | None = None
@@ -67,7 +67,7 @@ class Config(Struct, frozen=True, kw_only=True):
 # State.
 
 
-class PeerTotals(Row, kw_only=True):
+class PeerTotals(Struct, frozen=True, kw_only=True):
     accepted: int = 0
     filtered: int = 0
     stale: int = 0
@@ -79,7 +79,7 @@ class PeerTotals(Row, kw_only=True):
     end_of_lib: bool = False  # Received for every family of the session.
 
 
-class UpstreamLabels(Row):
+class UpstreamLabels(Struct, frozen=True):
     """FECs with their upstream-assigned labels."""
 
     advertised: tuple[tuple[int, int], ...]

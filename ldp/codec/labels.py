@@ -39,7 +39,9 @@ class Wildcard(NamedTuple):
     version: int | None = None
 
     def select(self, candidates: Sequence[int]) -> list[int]:
-        return [fec for fec in candidates if self.version in (None, fecs.version(fec))]
+        if self.version is None:
+            return list(candidates)
+        return list(filter(fecs.IPV6_BASE.__gt__ if self.version == 4 else fecs.IPV6_BASE.__le__, candidates))
 
     def encode(self) -> bytes:
         if self.version is None:

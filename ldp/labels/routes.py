@@ -18,6 +18,7 @@ class Role(NamedTuple):
 
 
 _NO_ROUTE, _UNKNOWN = Role(), Role(known=False)
+_MOST_GONE = 4096
 
 
 class Routes:
@@ -26,6 +27,7 @@ class Routes:
     def __init__(self, lib: Lib) -> None:
         self._lib = lib
         self._roles: dict[tuple[int, int], Role] = {}
+        self._gone: set[int] = set()
         self._owners: dict[bytes, list[str]] = {}
 
     def role(self, group: int, version: int) -> Role:
@@ -53,15 +55,21 @@ class Routes:
         return self._lib.rib.routes.where(changed.__contains__) if changed else []
 
     def groups_changed(self, groups: Iterable[int]) -> list[int]:
-        """Returns the FECs that were looked at while their group was gone, if it has come back."""
-        returned = {
-            group for group in groups for version in (4, 6) if self._roles.pop((group, version), None) is _UNKNOWN
-        }
-        return self._lib.rib.routes.where(returned.__contains__) if returned else []
+        """Returns the FECs whose group has come back: they may have missed a change meanwhile."""
+        rib, changed = self._lib.rib, set(groups)
+        returned = self._gone & changed
+        self._gone = (self._gone | changed).difference(filter(rib.groups.__contains__, changed))
+        if len(self._gone) > _MOST_GONE:
+            self._gone.intersection_update(rib.routes.values())
+        for group in changed:
+            for version in (4, 6):
+                self._roles.pop((group, version), None)
+        return rib.routes.where(returned.__contains__) if returned else []
 
     def _work_out(self, group_id: int, version: int) -> Role:
         group = self._lib.rib.groups.get(group_id)
         if group is None:
+            self._gone.add(group_id)
             return _UNKNOWN
         if not group.is_fec or version not in self._lib.config.families:
             return _NO_ROUTE
