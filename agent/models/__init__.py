@@ -18,4 +18,6 @@ MODELS = (
     "lfib:Lfib",
     "ribs:Ribs",
     "fec_events:FecEvents",
+    "oam:Oam",
+    "oam_monitors:Monitors",
 )

@@ -9,8 +9,10 @@ from itertools import count
 
 from agent.datastore.errors import DataError, Kind
 from agent.models.base import Agent, Call, Model, Tree
+from agent.models.ldp_instance import below
 from agent.models.oam_input import probing
-from agent.models.oam_output import Result, when
+from agent.models.oam_output import Result
+from agent.models.times import date_and_time
 from forwarding.api import ONLY
 from forwarding.oam import api
 from ipc import fec as fecs
@@ -21,12 +23,6 @@ ROOT = ("ietf-routing:routing", "ietf-mpls:mpls", "ietf-mpls-lsp-ping:mpls-oam")
 _LINGER_SECONDS = 60  # an operator who pings once pings again, and starting the process takes a moment
 _START_SECONDS = 20
 _MOST_UNREAD = 10_000
-
-
-def oam_config(config: Tree) -> Tree:
-    for member in ROOT:
-        config = config.get(member, {})
-    return config
 
 
 class _Run:
@@ -59,7 +55,7 @@ class Oam(Model):
         agent.operation("/lsrd-oam:cancel", self._cancel)
 
     def apply(self, config: Tree, previous: Tree) -> None:
-        oam = oam_config(config)
+        oam = below(config, *ROOT)
         if oam.get("enable"):
             responder = oam["lsrd-oam:responder"]
             sources = tuple(map(fecs.parse, responder.get("allowed-source", ())))
@@ -74,7 +70,7 @@ class Oam(Model):
     def _render_responder(self) -> Tree | None:
         if self.statistics is None or not self.wanted.responder:
             return None
-        return {"discontinuity-time": when(self.statistics.since_ns), **self.statistics.responder}
+        return {"discontinuity-time": date_and_time(self.statistics.since_ns), **self.statistics.responder}
 
     def _render_results(self) -> Tree | None:
         results = {(method.value,): result.state() for method, result in self._results.items()}

@@ -4,9 +4,11 @@ from collections.abc import Iterable
 
 from agent.datastore.errors import DataError, Kind
 from agent.models.base import Agent, Model, Tree
-from agent.models.oam import ROOT, Oam, oam_config
+from agent.models.ldp_instance import below
+from agent.models.oam import ROOT, Oam
 from agent.models.oam_input import monitor_config
-from agent.models.oam_output import microseconds, round_trip_times, target_text, when
+from agent.models.oam_output import microseconds, round_trip_times, target_text
+from agent.models.times import date_and_time
 from forwarding.oam import api
 from ipc.settings import Role
 
@@ -16,7 +18,7 @@ _STATUS = {None: "unknown", True: "up", False: "down"}
 
 
 def _entries(config: Tree) -> Tree | None:
-    entries: Tree | None = oam_config(config).get("lsrd-oam:monitors", {}).get("monitor")
+    entries: Tree | None = below(config, *ROOT, "lsrd-oam:monitors").get("monitor")
     return entries
 
 
@@ -25,8 +27,6 @@ def _monitors(config: Tree) -> dict[str, api.MonitorConfig]:
 
 
 class Monitors(Model):
-    volatile = ("monitor/round-trip-time",)
-
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self._oam = agent.model(Oam)
@@ -57,13 +57,13 @@ class Monitors(Model):
         state = self._states.get(name, api.MonitorState())
         entry: Tree = {"name": name, "status": _STATUS[state.up]}
         if state.changed_ns:
-            entry["last-change"] = when(state.changed_ns)
+            entry["last-change"] = date_and_time(state.changed_ns)
         if state.reason:
             entry["reason"] = state.reason
         if state.loss_percent is not None:
             entry["loss"] = state.loss_percent
         if self._oam.statistics and (counted := self._oam.statistics.monitors.get(name)):
-            since = when(counted.since_ns)
+            since = date_and_time(counted.since_ns)
             entry["statistics"] = {"discontinuity-time": since, "probes": counted.probes, "failures": counted.failures}
             if counted.round_trips:
                 latest, least, mean, most = counted.round_trips

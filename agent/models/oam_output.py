@@ -2,10 +2,11 @@
 
 import socket
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta
 
 from agent.models.base import Tree
 from agent.models.oam_input import REPLY_MODES
+from agent.models.static_lsps import NULL_LABELS
+from agent.models.times import date_and_time
 from forwarding.oam import api, codec
 from forwarding.oam.codec import Mapping, ReplyMode, ReturnCode
 from forwarding.oam.multipath import Multipath, MultipathType, ranges
@@ -31,6 +32,13 @@ RETURN_CODES = (
     "label-switched-fec-change",
 )
 KEPT_PROBES = 500
+_RESERVED = {label: name for name, label in NULL_LABELS.items()} | {
+    1: "ietf-routing-types:router-alert-label",
+    7: "ietf-routing-types:entropy-label-indicator",
+    13: "ietf-routing-types:gal-label",
+    14: "ietf-routing-types:oam-alert-label",
+    15: "ietf-routing-types:extension-label",
+}
 _PROTOCOLS = dict(enumerate(("unknown", "static", "bgp", "ldp", "rsvp-te")))
 _REPLY_MODE_NAMES: dict[int, str] = {mode: name for name, mode in REPLY_MODES.items()}
 
@@ -40,7 +48,11 @@ class Result:
 
     def __init__(self, method: api.Method, probing: api.Probing, user: str, now_ns: int) -> None:
         self._method, self._probing = method, probing
-        self._about = {"operation": method.value, "target": target_text(probing.target), "start-time": when(now_ns)}
+        self._about = {
+            "operation": method.value,
+            "target": target_text(probing.target),
+            "start-time": date_and_time(now_ns),
+        }
         self._about |= {"user": user} if user else {}
         self._status: Tree = {"status": "running"}
         self._first_hops: Tree = {}
@@ -108,8 +120,8 @@ class Result:
                 "return-code": _code(echo.code),
                 "return-sub-code": echo.subcode,
                 "seq-number": echo.sequence,
-                "timestamp-sent": when(codec.from_ntp(echo.sent)),
-                "timestamp-received": when(codec.from_ntp(echo.received)),
+                "timestamp-sent": date_and_time(codec.from_ntp(echo.sent)),
+                "timestamp-received": date_and_time(codec.from_ntp(echo.received)),
                 "target-fec-type": f"ietf-mpls-lsp-ping:{fec_type}",
             },
         }
@@ -130,11 +142,6 @@ class Result:
         elif self._method == api.Method.PING and self._probing.reply_mode != ReplyMode.NONE:
             summary["egress-reached"] = self._reached > 0
         return summary
-
-
-def when(unix_ns: int) -> str:
-    moment = datetime.fromtimestamp(0, UTC) + timedelta(microseconds=unix_ns // 1000)
-    return moment.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
 
 
 def microseconds(seconds: float) -> int:
@@ -209,18 +216,6 @@ def _ddmap(mapping: Mapping) -> Tree:
 def _label(value: int) -> int | str | None:
     """None for the reserved labels that have no name."""
     return value if value >= 16 else _RESERVED.get(value)
-
-
-_RESERVED = {
-    0: "ietf-routing-types:ipv4-explicit-null-label",
-    1: "ietf-routing-types:router-alert-label",
-    2: "ietf-routing-types:ipv6-explicit-null-label",
-    3: "ietf-routing-types:implicit-null-label",
-    7: "ietf-routing-types:entropy-label-indicator",
-    13: "ietf-routing-types:gal-label",
-    14: "ietf-routing-types:oam-alert-label",
-    15: "ietf-routing-types:extension-label",
-}
 
 
 def _flows(multipath: Multipath | None, ipv6: bool) -> str:

@@ -137,8 +137,8 @@ class TargetFec(Struct, frozen=True):
         return cls(kind, fecs.address(fec) + bytes([fecs.length(fec)]))
 
     @classmethod
-    def of_label(cls, label: int, kind: FecType = FecType.NIL) -> "TargetFec":
-        return cls(kind, (label << 12).to_bytes(4))
+    def of_label(cls, label: int) -> "TargetFec":
+        return cls(FecType.NIL, (label << 12).to_bytes(4))
 
     @property
     def is_ldp(self) -> bool:

@@ -22,7 +22,7 @@ from forwarding.api import (
 )
 from forwarding.oam import codec
 from forwarding.oam.api import FirstHop, Probe, Probing, Reply, Silence
-from forwarding.oam.codec import Echo, FecType, Flags, Mapping, MessageType, ReplyMode, TargetFec
+from forwarding.oam.codec import Echo, Flags, Mapping, MessageType, ReplyMode, TargetFec
 from forwarding.oam.packet import ENTROPY_LABEL_INDICATOR, MAPPED, Label, Packet, header_size
 from forwarding.oam.router import Router, mapping_of
 from forwarding.oam.sockets import Datagram, Sockets
@@ -140,16 +140,14 @@ class Sender:
         return Way(lsp.owner, downstream, source, wanted.destination or MAPPED[: size - 4] + bytes([127, 0, 0, 1]))
 
     def first_hop(self, way: Way, entropy: int | None) -> FirstHop:
-        below = [label for label, _ in self._extras(way, entropy)]
+        below = self._extras(way, entropy)
         mapping = mapping_of(way.owner, way.downstream, below, len(way.source), self.probing.traffic_class)
         return FirstHop(way.downstream.interface, mapping)
 
-    def _extras(self, way: Way, entropy: int | None) -> list[tuple[int, FecType]]:
-        """The labels to go below the LSP's, and the kind of FEC that accounts for each."""
-        extras = [] if entropy is None else [(ENTROPY_LABEL_INDICATOR, FecType.NIL), (entropy, FecType.ENTROPY)]
-        if self.probing.explicit_null:
-            extras.append((IPV4_EXPLICIT_NULL if len(way.source) == 4 else IPV6_EXPLICIT_NULL, FecType.NIL))
-        return extras
+    def _extras(self, way: Way, entropy: int | None) -> list[int]:
+        """The labels to go below the LSP's."""
+        null = IPV4_EXPLICIT_NULL if len(way.source) == 4 else IPV6_EXPLICIT_NULL
+        return ([] if entropy is None else [ENTROPY_LABEL_INDICATOR, entropy]) + [null] * self.probing.explicit_null
 
     async def probe(
         self, way: Way, size: int, ttls: Sequence[int], entropy: int | None, mapping: Mapping | None = None
@@ -185,10 +183,11 @@ class Sender:
     def _request(self, way: Way, ttl: int, entropy: int | None, mapping: Mapping | None) -> Echo:
         wanted, flags = self.probing, self.probing.flags
         if wanted.target.fec is None:
-            stack = [TargetFec.of_label(label) for label in way.downstream.labels or [IMPLICIT_NULL]]
+            stack = [TargetFec.of_label((*way.downstream.labels, IMPLICIT_NULL)[0])]
         else:
+            # An entropy label gets no FEC: a router without RFC 8012 would refuse the request over it.
             stack = [TargetFec.of_prefix(wanted.target.fec, ldp=wanted.target.ldp)]
-        stack += [TargetFec.of_label(label, kind) for label, kind in self._extras(way, entropy)]
+            stack += map(TargetFec.of_label, self._extras(way, None))
         if mapping and mapping.downstream.address in codec.ALL_ROUTERS.values():  # section 4.8
             flags &= ~Flags.VALIDATE_FEC
         return Echo(
@@ -204,14 +203,12 @@ class Sender:
         )
 
     def _labels(self, way: Way, ttls: Sequence[int], entropy: int | None) -> tuple[Label, ...]:
-        stack = [(label, FecType.NIL) for label in way.downstream.labels if label != IMPLICIT_NULL]
+        stack = [label for label in way.downstream.labels if label != IMPLICIT_NULL] + self._extras(way, entropy)
         labels: list[Label] = []
-        for at, (label, kind) in enumerate(stack + self._extras(way, entropy)):
+        for at, label in enumerate(stack):
             ttl = ttls[at] if at < len(ttls) else 255
-            if kind == FecType.ENTROPY:  # RFC 6790 section 4.2
-                ttl = 0
-            elif label == ENTROPY_LABEL_INDICATOR and labels:
-                ttl = labels[-1].ttl
+            if labels and ENTROPY_LABEL_INDICATOR in (label, labels[-1].value):  # RFC 6790 section 4.2
+                ttl = labels[-1].ttl if label == ENTROPY_LABEL_INDICATOR else 0
             labels.append(Label(label, self.probing.traffic_class, ttl))
         return tuple(labels)
 

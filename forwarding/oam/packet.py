@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
+from forwarding.checksum import internet_checksum
+
 PORT = 3503
 ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS = 0x0800, 0x86DD, 0x8847
 ROUTER_ALERT_LABEL, ENTROPY_LABEL_INDICATOR = 1, 7
@@ -48,7 +50,7 @@ class Packet(Struct, frozen=True):
         if len(self.source) == 4:
             start = struct.pack("!BBHHHBB", 0x46, 0, 24 + length, 0, _DONT_FRAGMENT, 1, _UDP)
             rest = addresses + IPV4_ROUTER_ALERT
-            header = start + _checksum(start + rest).to_bytes(2) + rest
+            header = start + internet_checksum(start + rest).to_bytes(2) + rest
         else:
             header = struct.pack("!IHBB", 6 << 28, 8 + length, 0, 1) + addresses + IPV6_ROUTER_ALERT
         return encode_labels(self.labels) + header + udp
@@ -116,7 +118,7 @@ def _ipv4(data: bytes) -> tuple[bytes, bytes]:
     start = 4 * (data[0] & 15)
     end, fragment, protocol = struct.unpack_from("!2xH2xHxB", data)
     good = 20 <= start <= end <= len(data) and protocol == _UDP and not fragment & 0x3FFF
-    return data[12:20], data[start:end] if good and not _checksum(data[:start]) else b""
+    return data[12:20], data[start:end] if good and not internet_checksum(data[:start]) else b""
 
 
 def _ipv6(data: bytes) -> tuple[bytes, bytes]:
@@ -129,9 +131,4 @@ def _ipv6(data: bytes) -> tuple[bytes, bytes]:
 
 
 def _udp_checksum(addresses: bytes, udp: bytes) -> int:
-    return _checksum(addresses + struct.pack("!HH", _UDP, len(udp)) + udp)
-
-
-def _checksum(data: bytes) -> int:
-    # The one's complement sum of 16-bit words is the whole number modulo 0xFFFF.
-    return -int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF
+    return internet_checksum(addresses + struct.pack("!HH", _UDP, len(udp)) + udp)

@@ -22,6 +22,11 @@ _EXPLICIT_NULLS = (IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL)
 _WELL_KNOWN = (*_EXPLICIT_NULLS, ROUTER_ALERT_LABEL, ENTROPY_LABEL_INDICATOR)
 
 
+def _with_fecs(labels: tuple[int, ...], stack: tuple[TargetFec, ...]) -> tuple[int, ...]:
+    """The labels that a FEC stack accounts for. Only a sender that knows RFC 8012 counts entropy labels."""
+    return labels if any(fec.type == FecType.ENTROPY for fec in stack) else without_entropy(labels)
+
+
 class Procedure:
     """First `follow_labels`, which tells whether the packet is for this router at all, then `reply`."""
 
@@ -103,8 +108,12 @@ class Procedure:
         if expected.downstream.address in codec.ALL_ROUTERS.values() or not request.flags & Flags.VALIDATE_FEC:
             return reply
         # An implicit null below our label has a FEC, but is not in the received stack.
-        depths = [depth for depth, label in enumerate(reversed(expected.stack), 1) if label != IMPLICIT_NULL]
-        fec_depth = depths[self._depth - 1] if self._depth <= len(depths) else self._depth
+        promised, received = (
+            _with_fecs(expected.stack, request.fecs),
+            _with_fecs(self._stack[-self._depth :], request.fecs),
+        )
+        depths = [depth for depth, label in enumerate(reversed(promised), 1) if label != IMPLICIT_NULL]
+        fec_depth = depths[len(received) - 1] if len(received) <= len(depths) else len(received)
         if fec_depth > len(request.fecs) or request.fecs[0].type == FecType.NIL:
             return reply
         code, bound = await self._check(request.fecs[-fec_depth], self._stack[-self._depth])
@@ -116,8 +125,7 @@ class Procedure:
         """Step 6: each FEC, from the bottom, takes the next popped label unless it is bound to implicit null."""
         if stack[0].type == FecType.NIL:
             return ReturnCode.EGRESS, 1
-        described = any(fec.type == FecType.ENTROPY for fec in stack)
-        labels = list(self._stack if described else without_entropy(self._stack))
+        labels = list(_with_fecs(self._stack, stack))
         for depth, fec in enumerate(reversed(stack), 1):
             code, bound = await self._check(fec, labels[-1] if labels else IMPLICIT_NULL)
             if code:

@@ -95,7 +95,7 @@ class Responder:
         except codec.MalformedError as error:
             log.debug("a malformed echo request from %s: %s", ip_address(request.source), error)
             if error.header is None:
-                raise _UnansweredError("failed")
+                raise _UnansweredError("failed") from None
             echo, malformed = error.header, True
         if echo.type != MessageType.REQUEST:
             raise _UnansweredError("failed")

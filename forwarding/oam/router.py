@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from ipaddress import ip_address
-from typing import cast
+from typing import Any, cast
 
 from forwarding import api
 from forwarding.dataplane import Flow
 from forwarding.oam.codec import UNKNOWN_NEIGHBOUR, Attachment, DownstreamLabel, Mapping, Protocol
-from ipc.link import Link
+from ipc.link import Link, LinkDownError, RefusedError
 from ipc.settings import Role
 
 _PROTOCOLS = {"ldp": Protocol.LDP, "static": Protocol.STATIC}
@@ -23,16 +23,22 @@ class Router:
         self.host.addresses.watch(self._forget_addresses)
 
     async def find_label(self, label: int) -> api.Lsp | None:
-        return cast(api.Lsp | None, await self.link.call(api.FindLabel(label), api.Lsp | None))
+        return cast(api.Lsp | None, await self._ask(api.FindLabel(label), api.Lsp | None))
 
     async def find_static(self, name: str) -> api.Lsp | None:
-        return cast(api.Lsp | None, await self.link.call(api.FindStatic(name), api.Lsp | None))
+        return cast(api.Lsp | None, await self._ask(api.FindStatic(name), api.Lsp | None))
 
     async def find_fec(self, fec: int, ifindex: int = 0) -> api.FecState:
-        return cast(api.FecState, await self.link.call(api.FindFec(fec, ifindex), api.FecState))
+        return cast(api.FecState, await self._ask(api.FindFec(fec, ifindex), api.FecState))
 
     async def find_branches(self, flows: list[Flow]) -> list[api.NextHop | None]:
-        return cast(list[api.NextHop | None], await self.link.call(api.FindBranches(flows), list[api.NextHop | None]))
+        return cast(list[api.NextHop | None], await self._ask(api.FindBranches(flows), list[api.NextHop | None]))
+
+    async def _ask(self, request: api.OamRequest, answer_type: Any) -> Any:
+        try:
+            return await self.link.call(request, answer_type)
+        except RefusedError as error:  # it has restarted, and does not know the answer yet
+            raise LinkDownError(str(error)) from None
 
     def ifindex(self, name: str) -> int | None:
         return next((ifindex for ifindex, row in self.host.interfaces.items() if row.name == name), None)
