@@ -45,7 +45,7 @@ class Router(Node):
         return f"unix://{path}"
 
     def launch(self) -> None:
-        command = [*LSRD, "run", "--state-dir", self.state_dir, "--dataplane", self.dataplane]
+        command: list[Argument] = [*LSRD, "run", "--state-dir", self.state_dir, "--dataplane", self.dataplane]
         command += ["--watchdog", 60, *self.arguments]  # a lab may share a small machine with many others
         if self.insecure:
             command.append("--insecure")

@@ -44,7 +44,7 @@ class Connection:
         Path, _option("state-dir", "Trust the certificate that lsrd made in this directory.", metavar="DIR")
     ] = DEFAULT_STATE_DIR
 
-    def open(self) -> Client:
+    def open(self, interactive: bool = True) -> Client:
         if self.insecure and (self.tls_ca or self.tls_cert or self.skip_verify):
             raise CommandError("--insecure turns TLS off, so it cannot go with --tls-ca, --tls-cert or --skip-verify")
         if bool(self.tls_cert) != bool(self.tls_key):
@@ -52,8 +52,8 @@ class Connection:
         with self._connect() as probe:
             host, port = probe.getpeername()[:2]
         if not self.insecure:
-            return Client(self._secure_channel(ipaddress.ip_address(host).is_loopback), self._login())
-        return Client(grpc.insecure_channel(_join(host, port), CHANNEL_OPTIONS), self._login())
+            return Client(self._secure_channel(ipaddress.ip_address(host).is_loopback), self._login(interactive))
+        return Client(grpc.insecure_channel(_join(host, port), CHANNEL_OPTIONS), self._login(interactive))
 
     def _endpoint(self) -> tuple[str, int]:
         try:
@@ -109,11 +109,11 @@ class Connection:
         except OSError:
             return None
 
-    def _login(self) -> list[tuple[str, str]]:
+    def _login(self, interactive: bool) -> list[tuple[str, str]]:
         if not self.username:
             return []
         password = os.environ.get("LSRD_PASSWORD")
-        if password is None and not sys.stdin.isatty():
+        if password is None and not (interactive and sys.stdin.isatty()):
             raise CommandError("--username needs a password: set LSRD_PASSWORD")
         password = typer.prompt("Password", hide_input=True, err=True) if password is None else password
         if not all(text.isascii() and text.isprintable() for text in (self.username, password)):

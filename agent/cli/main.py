@@ -21,6 +21,7 @@ COMMANDS = {
     "ping": ("probe:ping", "Check that an LSP reaches its egress."),
     "trace": ("probe:trace", "Show each hop of an LSP, or the hop that breaks it."),
     "config": ("config:app", "Read, compare and apply the configuration."),
+    "import-frr": ("frr.command:import_frr", "Turn the LDP and static LSP parts of an frr.conf into a configuration."),
     "user": ("user:app", "Manage who may use the gNMI port."),
     "lab": ("lab:app", "Try lsrd on routers in network namespaces."),
 }

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from ipc.logs import printable
@@ -54,7 +54,23 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]], if_em
     sys.stdout.writelines("  ".join(map(paint, map(str.ljust, row, widths))) + "\n" for row in cells)
 
 
-def duration(seconds: float) -> str:
+def print_fields(title: str, fields: Mapping[str, object]) -> None:
+    """A paragraph of the fields that have a value."""
+    width = max(map(len, fields), default=0)
+    print_notes(title, [f"{name:<{width}}  {text(value)}" for name, value in fields.items() if value is not None])
+
+
+def print_notes(title: str, notes: Sequence[str]) -> None:
+    """A paragraph, unless there is nothing to say."""
+    if notes:
+        print()
+        print_heading(text(title))
+        print(*(f"  {text(note)}" for note in notes), sep="\n")
+
+
+def duration(seconds: float | None) -> str | None:
+    if seconds is None:
+        return None
     minutes, second = divmod(max(0, int(seconds)), 60)
     hours, minute = divmod(minutes, 60)
     days, hour = divmod(hours, 24)

@@ -15,6 +15,7 @@ SYSTEM = "/lsrd-system:system"
 PEER_EVENT = "/ietf-mpls-ldp:mpls-ldp-peer-event"
 ADJACENCY_EVENT = "/ietf-mpls-ldp:mpls-ldp-hello-adjacency-event"
 FEC_EVENT = "/ietf-mpls-ldp:mpls-ldp-fec-event"
+LSP_EVENT = "/lsrd-oam:lsp-monitor-event"
 
 _KEY = re.compile(r"\[([^\[\]=]+)=((?:\\.|[^\]\\])*)\]")
 _ELEMENT = re.compile(rf"/([^/\[\]]+)((?:{_KEY.pattern})*)")

@@ -1,0 +1,103 @@
+"""`lsrd monitor`: one line for each YANG notification."""
+
+import json
+import re
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from enum import StrEnum
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+from agent.cli.client import Client, updates
+from agent.cli.connection import with_client
+from agent.cli.errors import CommandError
+from agent.cli.filters import PeerFilter, PrefixFilter
+from agent.cli.options import Json
+from agent.cli.output import coloured, text
+from agent.cli.paths import ADJACENCY_EVENT, FEC_EVENT, LSP_EVENT, PEER_EVENT
+from agent.gnmi.stubs import gnmi_ext_pb2, gnmi_pb2
+
+
+class Kind(StrEnum):
+    ADJACENCY = "adjacency"
+    PEER = "peer"
+    FEC = "fec"
+    LSP = "lsp"
+
+
+PATHS = {Kind.ADJACENCY: ADJACENCY_EVENT, Kind.PEER: PEER_EVENT, Kind.FEC: FEC_EVENT, Kind.LSP: LSP_EVENT}
+_KINDS = {path: kind for kind, path in PATHS.items()}
+_UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+class Event(NamedTuple):
+    timestamp: int
+    kind: Kind
+    body: dict[str, Any]
+
+    @property
+    def state(self) -> str:
+        return text(self.body.get("event-type"))
+
+    @property
+    def subject(self) -> str:
+        body = self.body
+        if self.kind == Kind.PEER:
+            return text(f"{body['peer']['lsr-id']}:{body['peer']['label-space-id']}")
+        if "link" in body:
+            return text(f"{body['link'].get('next-hop-address')} on {body['link'].get('next-hop-interface')}")
+        if "targeted" in body:
+            return text(f"{body['targeted'].get('target-address')} (targeted)")
+        if self.kind == Kind.FEC:
+            return text(body.get("fec"))
+        return text(f"{body['name']} ({body.get('target')})" + (f": {body['reason']}" if "reason" in body else ""))
+
+    def line(self) -> str:
+        when = datetime.fromtimestamp(self.timestamp / 1e9).isoformat(" ", "milliseconds")
+        return f"{when}  {self.kind:<9}  {coloured(self.state.ljust(4))}  {self.subject}"
+
+
+def events_in(notification: gnmi_pb2.Notification) -> Iterator[Event]:
+    return (Event(notification.timestamp, _KINDS[path], body) for path, body in updates(notification))
+
+
+def _history(since: str) -> Iterable[gnmi_ext_pb2.Extension]:
+    if not (match := re.fullmatch(r"([0-9]{1,9})([smhd])", since)):
+        raise CommandError(f"--since: {since!r} is not a duration, such as 30s, 10m, 2h or 1d")
+    start = max(1, time.time_ns() - int(match[1]) * _UNIT_SECONDS[match[2]] * 10**9)
+    yield gnmi_ext_pb2.Extension(history=gnmi_ext_pb2.History(range=gnmi_ext_pb2.TimeRange(start=start, end=2**63 - 1)))
+
+
+@with_client
+def monitor(
+    client: Client,
+    kinds: Annotated[list[Kind] | None, typer.Option("--event", help="Only this kind; may be repeated.")] = None,
+    peer: PeerFilter = None,
+    prefix: PrefixFilter = None,
+    since: Annotated[str | None, typer.Option(metavar="DURATION", help="Begin in the past, as in 10m.")] = None,
+    count: Annotated[int | None, typer.Option(metavar="N", min=1, help="Stop after this many events.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Print events as they happen, until Ctrl-C.
+
+    --peer selects that peer's session events, and --prefix the events of those FECs.
+    """
+    implied = [*([Kind.PEER] if peer else []), *([Kind.FEC] if prefix else [])]
+    paths = [PATHS[kind] for kind in dict.fromkeys(kinds or implied or Kind)]
+    printed = 0
+    for response in client.stream(paths, extensions=list(_history(since)) if since else ()):
+        if response.sync_response:
+            print("Waiting for events; Ctrl-C stops.", file=sys.stderr, flush=True)
+        for event in events_in(response.update):
+            if peer and event.kind == Kind.PEER and not peer.matches(event.body["peer"]):
+                continue
+            if prefix and event.kind == Kind.FEC and not prefix.covers(event.body["fec"]):
+                continue
+            as_object = {"timestamp": event.timestamp, "event": event.kind, **event.body}
+            print(json.dumps(as_object) if as_json else event.line(), flush=True)
+            if (printed := printed + 1) == count:
+                return
+    raise CommandError("the router ended the stream")

@@ -1,0 +1,68 @@
+"""Runs every `sh` block of the README and of docs/, so that the manual cannot drift from the product.
+
+A page's blocks run in order in one shell, in a scratch directory that holds a copy of examples/, as if typed after
+`lsrd lab up` and `lsrd lab shell r1`. The routers' configuration is put back after each page. Two comments change that:
+
+    <!-- runs outside the lab -->    anywhere: the page gets a machine of its own, with no lab and no router
+    <!-- not run: REASON -->         just above a fence: the block is skipped; a gnmic command may not be
+
+Commands that run until Ctrl-C are ended once they have subscribed, and `lsrd run` goes on in the background.
+"""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.support import REPOSITORY, require
+from tests.support.sandbox import Sandbox
+
+PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
+PRELUDE = Path(__file__).parent / "support/docs_prelude.sh"
+_BLOCK = re.compile(r"^ *(<!-- not run: [^\n]+ -->\s*)?```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
+_GNMIC_COMMAND = re.compile(r"^\s*(?:\$ )?(?:\S+ .* -- |ip netns exec \S+ |sudo )*gnmic .*", re.MULTILINE)
+_EACH_ROUTER = 'for r in r1 r2 r3; do lsrd lab shell $r -- {} & jobs="$jobs $!"; done; for j in $jobs; do wait $j; done'
+
+
+def blocks(page, runnable):
+    found = _BLOCK.findall(page.read_text())
+    return [code for excuse, language, code in found if (language == "sh" and not excuse) == runnable]
+
+
+@pytest.fixture(scope="module")
+def shared_lab():
+    with Sandbox() as sandbox:
+        sandbox.run("lsrd", "lab", "up")
+        sandbox.run("bash", "-ec", _EACH_ROUTER.format("lsrd config get --json > /run/$r.json"))
+        yield sandbox
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, runnable=True)], ids=lambda page: page.name)
+def test_commands_of_page_work(page, request, tmp_path):
+    require("gnmic", "ping", "frr")
+    if (REPOSITORY / "examples").exists():
+        shutil.copytree(REPOSITORY / "examples", tmp_path / "examples")
+    script = tmp_path / ".page.sh"
+    script.write_text("\n".join([f"source {PRELUDE}", *blocks(page, runnable=True)]))
+    if "<!-- runs outside the lab -->" in page.read_text():
+        with Sandbox() as sandbox:
+            print(sandbox.run("bash", script, cwd=tmp_path))
+        return
+    sandbox = request.getfixturevalue("shared_lab")
+    try:
+        print(sandbox.run("lsrd", "lab", "shell", "r1", "--", "bash", script, cwd=tmp_path))
+    finally:
+        restore = "gnmic set --encoding json_ietf --replace-path / --replace-file /run/$r.json"
+        sandbox.run("bash", "-ec", _EACH_ROUTER.format(restore))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_gnmic_command_escapes_being_run(page):
+    assert [line for code in blocks(page, runnable=False) for line in _GNMIC_COMMAND.findall(code)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^):#]+)(?:#[^)]*)?\)", _BLOCK.sub("", page.read_text()))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
