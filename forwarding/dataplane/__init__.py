@@ -102,6 +102,8 @@ class Flow(Struct, frozen=True, array_like=True):
     protocol: int = 17
     source_port: int = 0
     destination_port: int = 0
+    router_alert: bool = False
+    """Whether it has that IP option, which in IPv6 puts a hop-by-hop header before the protocol's own."""
 
 
 class Dataplane(ABC):

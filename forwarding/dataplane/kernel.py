@@ -66,6 +66,7 @@ class KernelDataplane(Dataplane):
                 if not self.adopted:
                     journal.end()
                 raise
+            self._routes.discard_probes()
             self._resources = resources.pop_all()
 
     def _check_modules(self) -> None:

@@ -7,6 +7,7 @@ from forwarding.dataplane import Flow
 _MASK = 0xFFFF_FFFF
 _FIRST_LABEL, _ENTROPY_INDICATOR = 16, 7
 _LABELS_HASHED = 4
+_HOP_BY_HOP = 0
 
 
 def _rotate(word: int, bits: int) -> int:
@@ -14,18 +15,20 @@ def _rotate(word: int, bits: int) -> int:
 
 
 def _jenkins(words: tuple[int, ...], seed: int) -> int:
-    """Bob Jenkins's lookup3 of one to three words."""
-    start = seed + 0xDEADBEEF + 4 * len(words)
-    state = [(word + start) & _MASK for word in (*words, 0, 0)[:3]]
+    """Bob Jenkins's lookup3 of up to six words."""
+    state = [seed + 0xDEADBEEF + 4 * len(words)] * 3
+    if len(words) > 3:
+        state = [(old + word) & _MASK for old, word in zip(state, words, strict=False)]
+        for step, bits in enumerate((4, 6, 8, 16, 19, 4)):
+            target, following, source = step % 3, (step + 1) % 3, (step + 2) % 3
+            state[target] = (state[target] - state[source]) & _MASK ^ _rotate(state[source], bits)
+            state[source] = (state[source] + state[following]) & _MASK
+        words = words[3:]
+    state = [(old + word) & _MASK for old, word in zip(state, (*words, 0, 0), strict=False)]
     for step, bits in enumerate((14, 11, 25, 16, 4, 14, 24)):
         target, source = (step + 2) % 3, (step + 1) % 3
         state[target] = ((state[target] ^ state[source]) - _rotate(state[source], bits)) & _MASK
     return state[2]
-
-
-def _with_ipv6(address: bytes, seed: int) -> int:
-    first, second, third, fourth = struct.unpack("=4I", address)
-    return _jenkins((first ^ second, third, fourth), seed)
 
 
 def flow_hash(flow: Flow) -> int:
@@ -41,5 +44,7 @@ def flow_hash(flow: Flow) -> int:
     if len(flow.labels) > _LABELS_HASHED:
         return value
     if len(flow.source) == 4:
-        return _jenkins((*struct.unpack("=II", flow.source + flow.destination), flow.protocol), value)
-    return _jenkins((flow.protocol,), _with_ipv6(flow.destination, _with_ipv6(flow.source, value)))
+        return _jenkins((*struct.unpack("!II", flow.source + flow.destination), flow.protocol), value)
+    for address in (flow.source, flow.destination):  # kernels from before August 2023 hash these another way
+        value = _jenkins(struct.unpack("=4I", address), value)
+    return _jenkins((_HOP_BY_HOP if flow.router_alert else flow.protocol,), value)

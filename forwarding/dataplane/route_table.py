@@ -27,6 +27,9 @@ _SOL_NETLINK, _GET_STRICT_CHK = 270, 12
 _RTM_F_FIB_MATCH = 0x2000
 _BITS = {c.AF_INET: 32, c.AF_INET6: 128}
 _NOTHING_THERE = (errno.ENOENT, errno.EAFNOSUPPORT, errno.EOPNOTSUPP)
+_PROBES = routes.ROUTE.pack(
+    c.AF_INET6, 104, c.RT_TABLE_LOCAL, c.RTPROT_LSRD_LSP, c.RT_SCOPE_UNIVERSE, c.RTN_BLACKHOLE, 0
+) + routes.destination(Kind.PREFIX, fec.parse("::ffff:127.0.0.0/104"))
 
 
 class _Use(NamedTuple):
@@ -50,6 +53,10 @@ class RouteTable:
 
     def close(self) -> None:
         self._netlink.close()
+
+    def discard_probes(self) -> None:
+        """IPv4 drops 127/8 from a link by itself, but IPv6 would forward an LSP ping that ends here, or refuse it."""
+        self._netlink.batch([(c.RTM_NEWROUTE, c.NLM_F_CREATE | c.NLM_F_EXCL, _PROBES)])
 
     def replace(
         self, fecs: Sequence[int], messages: Iterable[bytes], table: int = ROUTE_TABLE, incoming: str = ""
@@ -90,6 +97,7 @@ class RouteTable:
         return next((body for found, _, body in self.read([family]) if found == key), None)
 
     def clear(self) -> None:
+        self._netlink.batch([(c.RTM_DELROUTE, 0, _PROBES)])
         for family in _BITS:
             self._delete_rules(self._rules(family))
             self._uses[family].clear()

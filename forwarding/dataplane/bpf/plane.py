@@ -104,6 +104,7 @@ class BpfDataplane(Dataplane):
         self.set_ttl_propagate(bool(uniform))
         self._attach(self._segmenter, EGRESS, "lsrd_egress")
         self._attach(way_out, INGRESS, "lsrd_segmented")
+        self._routes.discard_probes()
         self._steered = {key: table for key, table, _ in self._routes.read()}
         if self.adopted:
             for ifindex in self._with_our_filters():

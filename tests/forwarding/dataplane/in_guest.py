@@ -6,11 +6,13 @@ import sys
 import pytest
 
 from lab import Lab
+from tests.forwarding.dataplane import SHARED_TESTS
 
 
 class PlainLabs:
     def pytest_configure(self, config):
         config.addinivalue_line("markers", "needs(*needs): the guest is root and has the host's programs")
+        pytest.register_assert_rewrite(*SHARED_TESTS)
 
     @pytest.fixture
     def lab(self):
@@ -18,7 +20,8 @@ class PlainLabs:
             yield lab
 
     @pytest.fixture(scope="module")
-    def module_lab(self):
+    @classmethod
+    def module_lab(cls):
         with Lab() as lab:
             yield lab
 

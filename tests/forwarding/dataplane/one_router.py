@@ -133,7 +133,8 @@ class OneRouter:
     def test_pop_exposes_the_next_label(self, bench, switch):
         switch.label(100, switch.path(bench.east))
         frame = bench.switched([(100, 0, 9), (77, 0, 33)], b"\0" * 60)
-        assert (frame.entries, frame.packet) == ([(77, 0, 8)], b"\0" * 60)
+        ttl = 8 if self.plane == "bpf" else 33  # the kernel does not hand the TTL down to an inner label
+        assert (frame.entries, frame.packet) == ([(77, 0, ttl)], b"\0" * 60)
 
     @pytest.mark.parametrize("depth", [2, 8, 16])
     def test_deep_stacks_are_imposed_at_ingress_and_in_transit(self, bench, switch, depth):
@@ -227,6 +228,13 @@ class OneRouter:
         switch.prefix("203.0.113.0/24", switch.path(bench.south, 200, version=6), steer=True)
         assert bench.routed(udp(SOURCE[4], "203.0.113.1")).labels == [200]
 
+    def test_ipv6_lsp_ping_that_ends_here_is_neither_forwarded_nor_refused(self, bench, switch):
+        bench.router.route("::/0", bench.east.b.address6)
+        bench.send(udp(SOURCE[6], "::ffff:127.0.0.1"), IPV6)
+        bench.send(udp(SOURCE[6], "::ffff:127.0.0.1", ttl=1), IPV6)
+        assert bench.routed(probe(6)).addresses == (SOURCE[6], TARGET[6])
+        bench.router.ip("route delete ::/0")
+
     def test_labels_are_accepted_only_where_enabled(self, bench, switch):
         switch.label(100, switch.path(bench.east, 200))
         switch.describe(bench.south, mpls_input=False)
@@ -304,6 +312,14 @@ class OneRouter:
         taken = [bench.switched([100, *inner], udp(source, TARGET[version])).labels[0] for source in sources]
         assert taken == [path.labels[0] for path in switch.branches(flows)]
         assert len(inner) > 1 or set(taken) == {200, 201, 202}
+
+    def test_branch_of_an_ipv6_packet_with_router_alert_is_foretold(self, bench, switch):
+        switch.label(100, switch.path(bench.east, 200), switch.path(bench.south, 201))
+        for target in (f"::ffff:127.0.0.{number}" for number in range(20)):
+            options = bytes([17, 0, 5, 2, 0, 69, 1, 0])
+            frame = bench.switched([100], ip(SOURCE[6], target, 0, options + udp(SOURCE[6], target)[40:]))
+            flow = Flow((100,), packed(SOURCE[6]), packed(target), 17, 4000, 4999, router_alert=True)
+            assert tuple(frame.labels) == switch.branches([flow])[0].labels
 
     @both_versions
     def test_ecmp_at_the_ingress_uses_every_path(self, bench, switch, version):

@@ -1,9 +1,12 @@
-"""A checksummed TCP transfer between two lab nodes."""
+"""Traffic between two lab nodes."""
 
 import hashlib
 import random
 import socket
+import threading
 from concurrent.futures import ThreadPoolExecutor
+
+from lab import wait_for
 
 _CHUNK = 1 << 20
 _TIMEOUT = 60
@@ -35,3 +38,39 @@ def transfer(sender, source, receiver, destination, megabytes):
             client.sendall(data)
         client.shutdown(socket.SHUT_WR)
         assert digest.result() == sent.hexdigest()
+
+
+class Stream:
+    """Datagrams from one node's loopback address to another's, each awaited, for as long as the `with` block runs."""
+
+    def __init__(self, sender, receiver):
+        self.carried, self.lost = 0, []
+        self._out, self._into = (node.socket(kind=socket.SOCK_DGRAM) for node in (sender, receiver))
+        self._out.bind((sender.loopback, 0))
+        self._into.bind((receiver.loopback, 0))
+        self._into.settimeout(10)
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=self._run)
+
+    def __enter__(self):
+        self._thread.start()
+        self.wait_for_more()
+        return self
+
+    def __exit__(self, *_):
+        self._done.set()
+        self._thread.join()
+        self._out.close()
+        self._into.close()
+
+    def wait_for_more(self):
+        enough = self.carried + 3
+        wait_for(lambda: self.carried > enough or self.lost, "more datagrams")
+
+    def _run(self):
+        while not self._done.wait(0.001):
+            try:
+                self._out.sendto(b"x", self._into.getsockname())
+                self.carried += len(self._into.recv(1))
+            except OSError as error:
+                self.lost.append((self.carried, error))

@@ -2,7 +2,6 @@
 
 import errno
 import socket
-import threading
 
 import pytest
 
@@ -12,7 +11,7 @@ from ipc import fec
 from lab import wait_for
 from tests.forwarding.dataplane.one_router import both_versions
 from tests.forwarding.dataplane.switch import Switch
-from tests.forwarding.dataplane.transfer import transfer
+from tests.forwarding.dataplane.transfer import Stream, transfer
 
 FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 
@@ -114,63 +113,40 @@ class WholeLsp:
     def test_restart_adopts_the_entries_and_loses_no_packet(self, line):
         line.provision()
         line.switches[1].label(555)
-        h1, h2 = line.nodes[0], line.nodes[5]
-        transfer(h1, h1.loopback, h2, h2.loopback, 1)  # so that no neighbour is left to resolve
         before = [{kind: switch.read(kind) for kind in Kind} for switch in line.switches]
-        done, lost, carried = threading.Event(), [], []
-        with h1.socket(kind=socket.SOCK_DGRAM) as out, h2.socket(kind=socket.SOCK_DGRAM) as into:
-            out.bind((h1.loopback, 0))
-            into.bind((h2.loopback, 0))
-            into.settimeout(10)
+        with Stream(line.nodes[0], line.nodes[5]) as stream:
+            for switch, entries in zip(line.switches, before, strict=True):
+                switch.close(keep_forwarding=True)
+                stream.wait_for_more()
+                assert switch.open().plane.adopted
+                assert {kind: switch.read(kind) for kind in Kind} == entries
+            line.provision()
+            swept = line.switches[1].sweep(Kind.LABEL, lambda label: label != 555)
+            stream.wait_for_more()
+        assert (stream.lost, swept, line.switches[1].lookup(Kind.LABEL, 555)) == ([], 1, None)
 
-            def keep_sending():
-                while not done.wait(0.0005):
-                    out.sendto(b"x", into.getsockname())
-                    try:
-                        carried.append(into.recv(1))
-                    except TimeoutError:
-                        lost.append(len(carried))
-
-            sender = threading.Thread(target=keep_sending)
-            sender.start()
-            try:
-                for switch, entries in zip(line.switches, before, strict=True):
-                    switch.close(keep_forwarding=True)
-                    enough = len(carried) + 3
-                    wait_for(lambda enough=enough: len(carried) > enough or lost)
-                    assert switch.open().plane.adopted
-                    assert {kind: switch.read(kind) for kind in Kind} == entries
-                line.provision()
-                swept = line.switches[1].sweep(Kind.LABEL, lambda label: label != 555)
-            finally:
-                done.set()
-                sender.join()
-        assert (lost, swept, line.switches[1].lookup(Kind.LABEL, 555)) == ([], 1, None)
-
-    @pytest.mark.parametrize("successor", ["the same", "auto", "none"])
-    def test_stop_restores_the_host_also_after_a_crash(self, lab, successor):
+    def test_stop_restores_the_host_also_after_a_crash(self, lab):
         router, other = lab.host("router"), lab.host("other")
         first, second = lab.link(router, other), lab.link(router, other)
         router.run("tc", "qdisc", "add", "dev", second.a.interface, "clsact")
-        router.ip_batch(
-            [f"route add 203.0.113.0/24 via {first.b.address} table 646", "rule add priority 32765 table 9"]
-        )
-        wait_for(lambda: router.ip("link show").count("state UP") == 2 and router.ip("address show").count("fe80") == 2)
+        router.ip_batch([f"route add 203.0.113.0/24 via {first.b.address} table 646", "rule add table 9"])
+        wait_for(lambda: (shown := router.ip("address")).count("state UP") == shown.count("fe80") == 2)
         before = host_state(router)
-        switch = Switch(lab, router, self.plane).open()
-        assert not switch.plane.adopted
-        switch.set_ttl_propagate(False)
-        switch.label(70000, switch.path(first, 200), switch.path(second, 201))
-        for prefix, version in (("198.51.100.0/24", 4), ("0.0.0.0/0", 4), ("2001:db8:b::/48", 6)):
-            switch.prefix(prefix, switch.path(first, 200, version=version), steer=True)
-        assert host_state(router) != before
-        switch.close(keep_forwarding=True)
-        with router.entered():
-            plane = open_dataplane(self.plane if successor == "the same" else successor, router.directory)
-            assert (plane.name, plane.adopted) == (("none", False) if successor == "none" else (self.plane, True))
-            plane.close()
-        assert host_state(router) == before
-        assert list(router.directory.iterdir()) == []
+        for successor, expected in {self.plane: self.plane, "auto": self.plane, "none": "none"}.items():
+            switch = Switch(lab, router, self.plane).open()
+            assert not switch.plane.adopted
+            switch.set_ttl_propagate(False)
+            switch.label(70000, switch.path(first, 200), switch.path(second, 201))
+            for prefix, version in (("198.51.100.0/24", 4), ("0.0.0.0/0", 4), ("2001:db8:b::/48", 6)):
+                switch.prefix(prefix, switch.path(first, 200, version=version), steer=True)
+            switch.close(keep_forwarding=True)
+            assert "lookup 646" in router.ip("rule")
+            with router.entered():
+                plane = open_dataplane(successor, router.directory)
+                assert (plane.name, plane.adopted) == (expected, expected != "none")
+                plane.close()
+            assert host_state(router) == before
+            assert list(router.directory.iterdir()) == []
 
     def test_second_router_in_one_namespace_is_refused(self, line, tmp_path):
         with line.nodes[1].entered(), pytest.raises(DataplaneError, match="another lsrd forwards in this network"):
