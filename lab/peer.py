@@ -168,6 +168,11 @@ def split_pdus(data: bytes) -> tuple[list[Message], bytes]:
     return found, data[start:]
 
 
+def _set_key(tcp: socket.socket, remote: str, key: bytes) -> None:
+    address = struct.pack("H", _family(remote)) + bytes(6 if ":" in remote else 2) + _packed(remote)
+    tcp.setsockopt(socket.IPPROTO_TCP, _TCP_MD5SIG, struct.pack("128s2xH4x80s", address, len(key), key))
+
+
 class Session:
     """A TCP connection to the router under test. Benchmarks may use `socket` directly."""
 
@@ -175,9 +180,13 @@ class Session:
         self.lsr_id = lsr_id
         self.socket = connection
         self.init: Message | None = None  # The router's Initialization message.
+        self.octets_received = 0
         self._messages: deque[Message] = deque()
         self._rest = b""
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def set_key(self, key: bytes) -> None:
+        _set_key(self.socket, self.socket.getpeername()[0], key)
 
     def send(self, *messages: bytes) -> None:
         self.send_raw(pdus(self.lsr_id, messages))
@@ -197,6 +206,7 @@ class Session:
                 data = b""
             if not data:
                 raise EOFError("the router closed the connection")
+            self.octets_received += len(data)
             messages, self._rest = split_pdus(self._rest + data)
             self._messages.extend(messages)
         return self._messages.popleft()
@@ -276,7 +286,8 @@ class ScriptedPeer:
         if ":" in address:
             made.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
             made.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS, self.ttl)
-            made.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, self.ttl)
+            if kind == socket.SOCK_DGRAM:
+                made.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, self.ttl)
         else:
             made.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, self.ttl)
         return made
@@ -330,35 +341,32 @@ class ScriptedPeer:
         self._hellos.clear()
         self._repeat.clear()
 
-    def hear_hello(self, interface: str | None = None, ipv6: bool | None = None, timeout: float = 20) -> Message:
-        """The router's next link hello on `interface`, or else its next hello to our transport address."""
-        ipv6 = ":" in self.transport if ipv6 is None else ipv6
-        group = "ff02::2" if ipv6 else "224.0.0.2"
+    @contextlib.contextmanager
+    def hello_listener(self, interface: str, timeout: float = 20) -> Iterator[Callable[[], Message]]:
+        """Gives a function that returns the next link hello of another LSR, in our transport address's IP version."""
+        group = "ff02::2" if ":" in self.transport else "224.0.0.2"
+        with _inside(self._namespace):
+            index = socket.if_nametoindex(interface)
         with self._socket(group, socket.SOCK_DGRAM) as udp:
-            if interface:
-                with _inside(self._namespace):
-                    index = socket.if_nametoindex(interface)
-                udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
-                if ipv6:
-                    udp.setsockopt(
-                        socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, _packed(group) + struct.pack("I", index)
-                    )
-                else:
-                    request = _packed(group) + struct.pack("4xI", index)
-                    udp.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
-            udp.bind((group if interface else self.transport, _PORT))
+            udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+            if ":" in group:
+                udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, struct.pack("16sI", _packed(group), index))
+            else:
+                udp.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, struct.pack("4s4xI", _packed(group), index))
+            udp.bind((group, _PORT))
             udp.settimeout(timeout)
-            while (data := udp.recv(4096))[4:8] == _packed(self.lsr_id):
-                pass  # One of our own, looped back.
-            return split_pdus(data)[0][0]
+
+            def hear() -> Message:
+                while (data := udp.recv(4096))[4:8] == _packed(self.lsr_id):
+                    pass  # One of our own, looped back.
+                return split_pdus(data)[0][0]
+
+            yield hear
 
     def _tcp(self, remote: str, port: int) -> socket.socket:
         tcp = self._socket(remote, socket.SOCK_STREAM)
         if self.key:
-            address = struct.pack("H", _family(remote)) + bytes(6 if ":" in remote else 2) + _packed(remote)
-            tcp.setsockopt(
-                socket.IPPROTO_TCP, _TCP_MD5SIG, struct.pack("128s2xH4x80s", address, len(self.key), self.key)
-            )
+            _set_key(tcp, remote, self.key)
         tcp.bind((self.transport, port))
         return tcp
 
