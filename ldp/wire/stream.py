@@ -1,104 +1,113 @@
 """Cuts a session's byte stream into messages. Address and label messages stay together in runs, undecoded."""
 
-import struct
+import re
+from collections import Counter
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
-from ldp.codec.codes import DEFAULT_MAX_PDU_LENGTH, VERSION, DecodeError, MessageType, Status
-from ldp.codec.framing import MIN_PDU_LENGTH, PDU_HEADER, LdpId, Message, decode_message, decode_pdu_header
+from ldp.codec.codes import DEFAULT_MAX_PDU_LENGTH, DecodeError, MessageType, Status
+from ldp.codec.framing import PDU_HEADER, LdpId, Message, decode_message, decode_pdu_header
 
 LABEL_TYPES = frozenset(int(kind) for kind in MessageType if kind >= MessageType.ADDRESS)
 
 _HEADER = PDU_HEADER.size
-_TYPE_AND_LENGTH = struct.Struct("!HH").unpack_from
-_WORTHWHILE = 8  # Fewer repeats than this are quicker to walk.
+_BOTH_HEADERS = _HEADER + 4  # Up to the first message's type and length.
+_SHORT = range(8, 64)  # The message lengths that the fast paths cover: a prefix and its label, with room to spare.
 
 
 class Run(NamedTuple):
     """Whole address and label messages, back to back."""
 
     data: bytes
-    counts: dict[int, int]
+    counts: Counter[int]
 
 
 class Stream:
     def __init__(self, peer: LdpId) -> None:
         self.max_pdu_length = DEFAULT_MAX_PDU_LENGTH
         self._peer = peer
-        self._sender = peer.encode()
         self._rest = b""
-        self._parts: list[bytes] = []
-        self._counts: dict[int, int] = {}
+        self._parts: list[bytes] = []  # The run so far.
+        self._counts: Counter[int] = Counter()
+        # The sizes of the good PDUs of one short label message seen so far, by its type and then by both headers.
+        self._lone_sizes: dict[int, dict[bytes, int]] = {kind: {} for kind in LABEL_TYPES}
 
     def feed(self, data: bytes) -> Iterator[Run | Message]:
         """The contents of the PDUs that `data` completes, in order. After a DecodeError the stream is useless."""
-        data = self._rest + data
-        size, start = len(data), 0
-        parts, counts = self._parts, self._counts
-        while start + _HEADER <= size:
-            version, length, sender = PDU_HEADER.unpack_from(data, start)
-            if version != VERSION or sender != self._sender or not MIN_PDU_LENGTH <= length <= self.max_pdu_length:
-                stranger, _ = decode_pdu_header(data, start, self.max_pdu_length)
-                raise DecodeError(Status.BAD_LDP_IDENTIFIER, f"a PDU from {stranger}, not from {self._peer}")
-            end = start + 4 + length
-            if end > size:
+        data, start = self._rest + data, 0
+        while (start := self._take_lone_messages(data, start)) + _HEADER <= len(data):
+            sender, end = decode_pdu_header(data, start, self.max_pdu_length)
+            if sender != self._peer:
+                raise DecodeError(Status.BAD_LDP_IDENTIFIER, f"a PDU from {sender}, not from {self._peer}")
+            if end > len(data):
                 break
-            at = first = start + _HEADER
-            kind, step = _TYPE_AND_LENGTH(data, at)
-            step += 4
-            if kind in LABEL_TYPES and step >= 8:
-                if at + step < end:  # Most messages of a full PDU are alike.
-                    alike = _repeats(data, at, end, step, 4)
-                elif at + step == end and (alike := _repeats(data, start, size, end - start, _HEADER + 4)):
-                    # So are PDUs of one message each, in which some routers withdraw.
-                    end = start + alike * (end - start)
-                    parts.append(_without_headers(data[start:end], _HEADER + step))
-                    first, at = end, end - alike * step
-                else:
-                    alike = 0
-                if alike:
-                    counts[kind] = counts.get(kind, 0) + alike
-                    at += alike * step
-            while at < end:
-                kind, step = _TYPE_AND_LENGTH(data, at) if at + 4 <= end else (0, 0)
-                if kind in LABEL_TYPES and 4 <= step <= end - at - 4:
-                    counts[kind] = counts.get(kind, 0) + 1
-                    at += step + 4
-                    continue
-                parts.append(data[first:at])
-                message, used = decode_message(data[at : min(end, at + max(step + 4, 8))])
-                yield from self._flush()
-                yield message
-                at = first = at + used
-            parts.append(data[first:end])
+            body = data[start + _HEADER : end]
+            count = self._take_alike_messages(body)
+            if count == 1:
+                self._lone_sizes[int.from_bytes(body[:2])][data[start : start + _BOTH_HEADERS]] = end - start
+            elif count == 0:
+                yield from self._take_any_messages(body)
             start = end
         self._rest = data[start:]
-        yield from self._flush()
+        yield from self._finish_run()
 
-    def _flush(self) -> list[Run]:
-        runs = [Run(b"".join(self._parts), self._counts.copy())] if self._counts else []
-        self._parts.clear()
-        self._counts.clear()
-        return runs
+    def _take_any_messages(self, body: bytes) -> Iterator[Run | Message]:
+        start = 0
+        while start < len(body):
+            message, end = decode_message(body, start)
+            if message.type in LABEL_TYPES and not message.flags:
+                self._parts.append(body[start:end])
+                self._counts[message.type] += 1
+            else:
+                yield from self._finish_run()
+                yield message
+            start = end
+
+    def _take_alike_messages(self, body: bytes) -> int:
+        """Fast path: a PDU of short label messages of one type. Returns how many it took: all of them, or none."""
+        kind = int.from_bytes(body[:2])
+        if kind not in LABEL_TYPES:
+            return 0
+        count = _count_identical(body)
+        if not count:
+            unmatched, count = _short_message(kind).subn(b"", body)
+            if unmatched:
+                return 0
+        self._parts.append(body)
+        self._counts[kind] += count
+        return count
+
+    def _take_lone_messages(self, data: bytes, start: int) -> int:
+        """Fast path: PDUs of one message each, of one type, whose headers passed before. Returns where they end."""
+        kind = int.from_bytes(data[start + _HEADER : start + _HEADER + 2])
+        size_of, last = self._lone_sizes.get(kind, {}).get, len(data)
+        size, messages = size_of(data[start : start + _BOTH_HEADERS]), []
+        while size and (end := start + size) <= last:
+            messages.append(data[start + _HEADER : end])
+            start, size = end, size_of(data[end : end + _BOTH_HEADERS])
+        if messages:
+            self._parts += messages
+            self._counts[kind] += len(messages)
+        return start
+
+    def _finish_run(self) -> Iterator[Run]:
+        if self._parts:
+            run, self._parts, self._counts = Run(b"".join(self._parts), self._counts), [], Counter()
+            yield run
 
 
-def _repeats(data: bytes, start: int, end: int, stride: int, width: int) -> int:
-    """How many records of `stride` bytes in a row begin with the same `width` bytes; 0 if only a few do.
-
-    It compares a column of bytes at a time, which is some ten times as fast as visiting each record.
-    """
-    probe = start + (_WORTHWHILE - 1) * stride
-    if probe + stride > end or data[start : start + width] != data[probe : probe + width]:
+def _count_identical(body: bytes) -> int:
+    """How many messages there are, if all have the first one's type and short length. It compares columns of bytes."""
+    length = int.from_bytes(body[2:4])
+    count, rest = divmod(len(body), length + 4)
+    if length not in _SHORT or rest:
         return 0
-    count = min((end - start) // stride, 512)  # The cap keeps input that changes shape often from being quadratic.
-    for offset in range(start, start + width):
-        column = data[offset : start + count * stride : stride]
-        count -= len(column.lstrip(column[:1]))
-    return count
+    return count if all(body[at :: length + 4].count(body[at]) == count for at in range(4)) else 0
 
 
-def _without_headers(pdus: bytes, stride: int) -> bytes:
-    bodies = bytearray(pdus)
-    for removed in range(_HEADER):
-        del bodies[:: stride - removed]
-    return bytes(bodies)
+@cache
+def _short_message(kind: int) -> re.Pattern[bytes]:
+    """Matches one whole message, so that the regular expression engine does the walking."""
+    lengths = b"|".join(rb"\x%02x.{%d}" % (length, length) for length in _SHORT)
+    return re.compile(re.escape(kind.to_bytes(2)) + rb"\x00(?:" + lengths + b")", re.DOTALL)

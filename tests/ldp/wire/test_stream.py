@@ -13,7 +13,10 @@ from ldp.wire.stream import Run, Stream
 PEER = LdpId("9.9.9.9")
 
 messages = st.builds(
-    wire.message, st.sampled_from([0x0400, 0x0402, 0x0300, 0x0201, 0x8400]), st.binary(max_size=3), st.just(1)
+    wire.message,
+    st.sampled_from([0x0400, 0x0402, 0x0300, 0x0201, 0x8400]),
+    st.sampled_from([0, 4, 5, 59, 60]).map(bytes),
+    st.just(1),
 )
 bodies = st.lists(st.tuples(messages, st.sampled_from([1, 7, 8, 20])), min_size=1, max_size=3)
 pdus = bodies.map(lambda runs: wire.pdu(PEER.lsr_id, b"".join(message * times for message, times in runs)))
