@@ -83,13 +83,14 @@ def meaning(code: int) -> str:
 
 class TlvType(IntEnum):
     TARGET_FEC_STACK = 1
+    OLD_MAPPING = 2
     PAD = 3
     VENDOR = 5
     INTERFACE_AND_LABEL_STACK = 7
     ERRORED = 9
     REPLY_TOS = 10
     REVERSE_FEC_STACK = 16  # RFC 6426
-    DOWNSTREAM_MAPPING = 20
+    MAPPING = 20
     TTL = 32769  # RFC 7394
 
 
@@ -200,35 +201,42 @@ class Mapping(Struct, frozen=True):
     wants_interface: bool = False  # the I flag
     code: int = 0
     subcode: int = 0
+    detailed: bool = True  # else the deprecated form of appendix A.2, with which many routers still trace
 
     @property
     def stack(self) -> tuple[int, ...]:
         return tuple(label.value for label in self.labels)
 
-    def encode(self, ipv6: bool) -> bytes:
-        inner = b""
-        if self.labels:  # the protocol stands where a stack entry has its TTL
-            entries = [Label(label.value, label.traffic_class, label.protocol) for label in self.labels]
-            inner += _tlv(_LABEL_STACK, encode_labels(entries))
-        if self.multipath:
-            inner += _tlv(_MULTIPATH, self.multipath.encode(ipv6))
+    def encode(self, ipv6: bool) -> tuple[int, bytes]:
+        """The type and value of its TLV."""
         start = struct.pack("!HBB", min(self.mtu, 0xFFFF), self.downstream.type, _WANT_INTERFACE * self.wants_interface)
-        return start + self.downstream.encode() + struct.pack("!BBH", self.code, self.subcode, len(inner)) + inner
+        start += self.downstream.encode()
+        # The protocol stands where a stack entry has its TTL.
+        labels = encode_labels([Label(label.value, label.traffic_class, label.protocol) for label in self.labels])
+        flows = (self.multipath or Multipath()).encode(ipv6)
+        if not self.detailed:  # the multipath header has its spare octet in another place
+            return TlvType.OLD_MAPPING, start + flows[:1] + b"\0" + flows[1:3] + flows[4:] + labels
+        inner = _tlv(_LABEL_STACK, labels) * bool(labels) + _tlv(_MULTIPATH, flows) * bool(self.multipath)
+        return TlvType.MAPPING, start + struct.pack("!BBH", self.code, self.subcode, len(inner)) + inner
 
     @classmethod
-    def decode(cls, data: bytes, ipv6: bool) -> tuple["Mapping", bool]:
+    def decode(cls, data: bytes, ipv6: bool, detailed: bool) -> tuple["Mapping", bool]:
         """It, and whether all its mandatory sub-TLVs were understood."""
         mtu, kind, flags = struct.unpack_from("!HBB", data)
         downstream, rest = Attachment.decode(kind, data[4:])
         code, subcode, length = struct.unpack_from("!BBH", rest)
-        if length != len(rest) - 4:
+        if not detailed:
+            code = subcode = 0
+            inner = {_MULTIPATH: rest[:1] + rest[2:4] + b"\0" + rest[4 : 4 + length], _LABEL_STACK: rest[4 + length :]}
+        elif length == len(rest) - 4:
+            inner = dict(_tlvs(rest[4:]))
+        else:
             raise ValueError("a downstream mapping's sub-TLV length is wrong")
-        inner = dict(_tlvs(rest[4:]))
         words = struct.iter_unpack("!I", inner.get(_LABEL_STACK, b""))
         labels = tuple(DownstreamLabel(word >> 12, word & 0xFF, word >> 9 & 7) for (word,) in words)
         multipath = Multipath.decode(inner[_MULTIPATH], ipv6) if _MULTIPATH in inner else None
-        understood = all(kind in (_MULTIPATH, _LABEL_STACK, _FEC_CHANGE) or kind & _OPTIONAL for kind in inner)
-        return cls(downstream, mtu, labels, multipath, bool(flags & _WANT_INTERFACE), code, subcode), understood
+        mapping = cls(downstream, mtu, labels, multipath, bool(flags & _WANT_INTERFACE), code, subcode, detailed)
+        return mapping, all(kind in (_MULTIPATH, _LABEL_STACK, _FEC_CHANGE) or kind & _OPTIONAL for kind in inner)
 
 
 class Arrival(Struct, frozen=True):
@@ -267,7 +275,7 @@ class Echo(Struct, frozen=True, kw_only=True):
         for kind, stack in ((TlvType.TARGET_FEC_STACK, self.fecs), (TlvType.REVERSE_FEC_STACK, self.reverse_fecs)):
             if stack:
                 tlvs.append((kind, _join((fec.type, fec.value) for fec in stack)))
-        tlvs += [(TlvType.DOWNSTREAM_MAPPING, mapping.encode(ipv6)) for mapping in self.mappings]
+        tlvs += [mapping.encode(ipv6) for mapping in self.mappings]
         if self.arrival:
             where, labels = self.arrival.attachment, encode_labels(self.arrival.labels)
             tlvs.append((TlvType.INTERFACE_AND_LABEL_STACK, bytes([where.type, 0, 0, 0]) + where.encode() + labels))
@@ -295,8 +303,8 @@ def decode(data: bytes, ipv6: bool) -> Echo:
     mappings, unknown = [], []
     try:
         for kind, value in _tlvs(data[_HEADER.size :]):
-            if kind == TlvType.DOWNSTREAM_MAPPING:
-                mapping, understood = Mapping.decode(value, ipv6)
+            if kind in (TlvType.MAPPING, TlvType.OLD_MAPPING):
+                mapping, understood = Mapping.decode(value, ipv6, kind == TlvType.MAPPING)
                 mappings.append(mapping)
             else:
                 understood = _decode_tlv(kind, value, fields)

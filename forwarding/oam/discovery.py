@@ -104,6 +104,9 @@ class Discovery:
             onward = [(0, None, flows)] if timed_out else []
         if not again:
             hop.probed, hop.egress = True, echo is not None and echo.code == ReturnCode.EGRESS
+            if echo and echo.code == ReturnCode.SEE_MAPPINGS and self._every_path:
+                failed = [number for number, mapping in enumerate(echo.mappings) if mapping.code not in _ONWARD]
+                hop.onward = {number: _Hop((*hop.branch, number + 1), probed=True) for number in failed}
         if len(hop.branch) >= self._wanted.ttl:
             return
         for number, mapping, share in onward:

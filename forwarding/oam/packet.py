@@ -32,6 +32,7 @@ class Packet(Struct, frozen=True):
     destination: bytes
     payload: bytes
     source_port: int = PORT
+    router_alert: bool = True  # of a received packet: whether it has IP options, or an IPv6 hop-by-hop header
 
     @property
     def ethertype(self) -> int:
@@ -110,7 +111,8 @@ def decode(ethertype: int, data: bytes, verify_udp: bool = True) -> Packet | Non
         return None
     if verify_udp and checksum and _udp_checksum(addresses, udp):
         return None
-    return Packet(labels, source, destination, udp[_UDP_HEADER.size :], source_port)
+    options = data[0] != 0x45 if len(source) == 4 else data[6] == 0
+    return Packet(labels, source, destination, udp[_UDP_HEADER.size :], source_port, options)
 
 
 def _ipv4(data: bytes) -> tuple[bytes, bytes]:

@@ -102,7 +102,8 @@ class Procedure:
             return replace(reply, code=ReturnCode.NO_MPLS_FORWARDING)
         if expected is None:
             return reply
-        reply = replace(reply, mappings=await self._mappings(entry, expected.multipath))
+        mappings = await self._mappings(entry, expected.multipath)
+        reply = replace(reply, mappings=tuple(replace(mapping, detailed=expected.detailed) for mapping in mappings))
         if expected.downstream.address in codec.UNKNOWN_NEIGHBOUR.values():
             reply = replace(reply, code=ReturnCode.UPSTREAM_UNKNOWN, arrival=self._arrival())
         if expected.downstream.address in codec.ALL_ROUTERS.values() or not request.flags & Flags.VALIDATE_FEC:
@@ -197,16 +198,16 @@ class Procedure:
 
     def _flow(self, kind: MultipathType, flow: int) -> Flow:
         """This packet, as it would be with another destination or entropy label."""
-        stack, destination = self._stack[-self._depth :], self._packet.destination
+        packet = self._packet
+        stack, destination = self._stack[-self._depth :], packet.destination
         if kind != MultipathType.LABEL_MASK:
             destination = destination[:-4] + flow.to_bytes(4)
         elif ENTROPY_LABEL_INDICATOR in stack:
             stack = with_entropy(stack, flow)
         elif len(stack) > 1:
             stack = (*stack[:-1], flow)
-        return Flow(
-            stack, self._packet.source, destination, source_port=self._packet.source_port, destination_port=PORT
-        )
+        ports = {"source_port": packet.source_port, "destination_port": PORT}
+        return Flow(stack, packet.source, destination, router_alert=packet.router_alert, **ports)
 
     async def _reverse_path(self) -> tuple[TargetFec, ...]:
         """RFC 6426 section 3.4.2. No LSP here runs both ways, so the reverse path is the one to the sender."""

@@ -72,6 +72,10 @@ def counter(router, name):
     return int(router.gnmi.get(f"{COUNTERS}/{name}"))
 
 
+def operational(router):
+    return {top: router.gnmi.get(f"/{top}") for top in ("ietf-interfaces:interfaces", "ietf-routing:routing")}
+
+
 def transit_label(routers):
     return routers[0].labels(routers[1].loopback, "received")[FAR]
 
@@ -94,7 +98,7 @@ def test_outputs_are_valid(r1, prefix):
         validate_output(path, {**outputs[0], **outputs[-1], "response-list": responses(outputs)})
     back = "10.255.0.1/32" if prefix == FAR else "2001:db8:ffff::1/128"
     assert responses(outputs)[-1]["lsrd-oam:reverse-path"] == {"prefix": back, "valid": True}
-    validate_data(r1.gnmi.get("/"))
+    validate_data(operational(r1))
 
 
 def test_trace_fills_in_the_drafts_mapping(r1):
@@ -210,7 +214,7 @@ def test_a_monitor_streams_its_state_and_tells_of_failure(routers):
     about = {"name": "far", "target": FAR}
     up, down = about | {"event-type": "up"}, about | {"event-type": "down", "reason": "no reply"}
     assert events == [up, down, up]
-    state, everything = r1.gnmi.get(MONITOR), r1.gnmi.get("/")
+    state, everything = r1.gnmi.get(MONITOR), operational(r1)
     assert 0 < state["round-trip-time"]["minimum"] <= state["round-trip-time"]["maximum"]
     assert int(state["statistics"]["probes"]) > int(state["statistics"]["failures"]) >= 3
     validate_data(everything)

@@ -1,15 +1,19 @@
 """The cases on the bpf data plane, with tshark reading everything that the first router sends and receives."""
 
 import contextlib
+import re
 
 import pytest
 
-from forwarding.oam.api import Method
+from agent.cli.probe_output import Multipath
+from agent.models.oam_output import Result
+from forwarding.dataplane import Kind
+from forwarding.oam.api import Method, Probing, Target
 from forwarding.oam.codec import Flags, ReplyMode
 from forwarding.oam.multipath import MultipathType
 from lab import wait_for
 from tests.forwarding.oam.cases import *  # noqa: F403
-from tests.forwarding.oam.cases import run
+from tests.forwarding.oam.cases import run, tampered
 from tests.forwarding.oam.network import Diamond, packed
 
 pytestmark = pytest.mark.needs("root", "tcpdump", "tshark")
@@ -90,6 +94,36 @@ def test_tshark_reads_downstream_mappings_as_we_do(net):
     assert reply[:4] == (addresses, "1500,1500", f"{net.label('b1', 'e')},{net.label('b2', 'e')}", "3,3")
     one, other = (int(mask, 16) for mask in reply[4].split(","))
     assert (one & other, one | other) == (0, 2**256 - 1)
+
+
+def as_json(node):
+    if not isinstance(node, dict):
+        return node
+    if any(isinstance(key, tuple) for key in node):
+        return [as_json(entry) for entry in node.values()]
+    return {name: as_json(child) for name, child in node.items()}
+
+
+def test_the_terminal_draws_the_paths_as_a_tree(net):
+    target = Target(fec=net.fec("e"), ldp=True)
+    with tampered(net["d1"], Kind.LABEL, net.label("d1", "e"), lambda _: None):
+        reports = net["a"].run(Method.MULTIPATH, target, timeout=30)
+    result, printer = Result(Method.MULTIPATH, Probing(target=target), "", 0), Multipath("e")
+    lines = [line for report in reports for line in printer.lines(as_json(result.add(report)))]
+    print(*lines, sep="\n")
+    assert [re.sub(r"  [\d.]+ ms.*", "", line) for line in lines[1:]] == [
+        "├─ L 10.255.0.3",
+        "│  └─ L 10.255.0.5",
+        "│     ├─ N 10.255.0.6",
+        "│     └─ L 10.255.0.7",
+        "│        └─ ! 10.255.0.8",
+        "└─ L 10.255.0.4",
+        "   └─ L 10.255.0.5",
+        "      ├─ N 10.255.0.6",
+        "      └─ L 10.255.0.7",
+        "         └─ ! 10.255.0.8",
+        "Paths: 2 reached the egress, 2 broken, 0 unexplored",
+    ]
 
 
 def test_tshark_finds_no_fault_in_any_request_or_reply(net):

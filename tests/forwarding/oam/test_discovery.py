@@ -1,0 +1,101 @@
+"""The walk, against routers that behave in ways that ours do not."""
+
+import asyncio
+
+from forwarding.oam import codec
+from forwarding.oam.api import FirstHop, Paths, Probe, Probing, Reply, Silence, Target
+from forwarding.oam.codec import Attachment, DownstreamLabel, Echo, Mapping
+from forwarding.oam.codec import ReturnCode as Code
+from forwarding.oam.discovery import Discovery
+from forwarding.oam.initiator import Way
+from forwarding.oam.multipath import Multipath
+
+EGRESS = Echo(type=2, code=Code.EGRESS)
+
+
+def towards(number, flows=None, **rest):
+    address = bytes([10, 0, 0, number])
+    multipath = None if flows is None else Multipath(8, tuple(flows))
+    return Mapping(Attachment(address, address), 1500, (DownstreamLabel(100),), multipath, **rest)
+
+
+def switched(*mappings, code=Code.SWITCHED):
+    return Echo(type=2, code=code, mappings=mappings)
+
+
+class Script:
+    """A sender whose network is a function from a TTL and the flows on offer to the reply."""
+
+    def __init__(self, network, **options):
+        self.network, self.asked, self.reported = network, [], []
+        self.probing = Probing(target=Target(), **{"min_interval": 0, "count": 1} | options)
+
+    def first_hop(self, way, entropy):
+        return FirstHop("eth0", towards(1))
+
+    async def probe(self, way, size, ttls, entropy, mapping):
+        self.asked.append(mapping.downstream.address)
+        echo = self.network(ttls[0], mapping.multipath.flows) if size <= 1000 else None
+        outcome = {"reply": Reply(b"", b"", 0, echo, 0)} if echo else {"silence": Silence.TIMEOUT}
+        return Probe(sequence=len(self.asked), ttl=ttls[0], size=size, **outcome)
+
+    def walk(self, every_path=True):
+        way = Way("ldp", None, bytes(4), bytes([127, 0, 0, 1]))
+        return asyncio.run(Discovery(self, every_path, self.reported.append).run([way]))
+
+
+def split_at(boundary):
+    def network(ttl, flows):
+        low, high = ([flow for flow in flows if (flow & 0xFFFF < boundary) == side] for side in (True, False))
+        return [switched(towards(2)), switched(towards(3, low), towards(4, high)), EGRESS][ttl - 1]
+
+    return network
+
+
+def test_a_branch_that_the_first_flows_miss_is_reached_with_later_ones():
+    script = Script(split_at(700))
+    assert script.walk() == Paths(reached=2)
+    assert [probe.branch for probe in script.reported] == [(1,), (1, 1), (1, 1, 1), (1, 1, 2)]
+
+
+def test_a_branch_that_no_flow_takes_is_counted_as_unexplored():
+    assert Script(split_at(60000)).walk() == Paths(reached=1, unexplored=1)
+
+
+def test_a_loop_ends_at_the_highest_ttl():
+    script = Script(lambda *_: switched(towards(1)), ttl=255)
+    assert script.walk() == Paths(broken=1)
+    assert len(script.asked) == 255
+
+
+def test_silence_is_retried_and_then_skipped_three_hops_far():
+    script = Script(lambda *_: None, count=2)
+    assert script.walk(every_path=False) == Paths(broken=1)
+    assert [probe.ttl for probe in script.reported] == [1, 1, 2, 2, 3, 3]
+    assert set(script.asked[2:]) == {codec.ALL_ROUTERS[4]}
+
+
+def test_codes_in_the_mappings_decide_where_to_go_on():
+    def network(ttl, flows):
+        ways = (towards(2, flows[:1], code=Code.NO_MPLS_FORWARDING), towards(3, flows[1:], code=Code.SWITCHED))
+        return switched(*ways, code=Code.SEE_MAPPINGS) if ttl == 1 else EGRESS
+
+    script = Script(network)
+    assert script.walk() == Paths(reached=1, broken=1)
+    assert script.asked[1:] == [bytes([10, 0, 0, 3])]
+
+
+def test_the_hop_after_a_fec_change_is_not_held_to_a_mapping():
+    script = Script(lambda ttl, _: switched(towards(2), code=Code.FEC_CHANGE) if ttl == 1 else EGRESS)
+    assert script.walk() == Paths(reached=1)
+    assert script.asked[1] == codec.ALL_ROUTERS[4]
+
+
+def test_a_sweep_stops_at_each_hop_where_probes_stop_arriving():
+    script = Script(lambda ttl, _: switched(towards(2)) if ttl == 1 else EGRESS, sizes=(900, 1300, 100))
+    assert script.walk(every_path=False) == Paths(reached=1)
+    assert [(probe.size, bool(probe.reply)) for probe in script.reported] == [
+        (900, True),
+        (1000, True),
+        (1100, False),
+    ] * 2
