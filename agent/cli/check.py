@@ -15,14 +15,22 @@ def check(
         bool, typer.Option("--json", help="Print the configuration as lsrd reads it, with placeholders for keys.")
     ] = False,
 ) -> None:
-    """Validate a configuration file without running it. Needs no router and no privileges."""
+    """Validate a configuration file as a Set would. It needs no router and no privileges.
+
+    Every interface that the file names is taken to exist, and the data plane to support all that the file asks.
+    """
+    from agent.cli.offline import model_checks
     from agent.datastore import files
     from agent.datastore.codec import encode
+    from agent.datastore.derived import NOTHING
     from agent.datastore.errors import DataError
     from agent.datastore.loader import load_schema
 
+    schema = load_schema()
     try:
-        tree = files.load(file)
+        with files.reading(file) as document, model_checks() as check_models:
+            written, completed = files.check_document(document)
+            check_models(NOTHING, NOTHING.followed_by(schema, completed))
     except DataError as error:
         raise CommandError(str(error)) from None
-    print(json.dumps(encode(load_schema().root, tree), indent=2) if as_json else f"{file} is valid")
+    print(json.dumps(encode(schema.root, written), indent=2) if as_json else f"{file} is valid")

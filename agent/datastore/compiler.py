@@ -171,7 +171,6 @@ class _Compiler:
         return SchemaSpec(modules, self.identities, [spec for _, spec in self.types.values()], nodes)
 
     def _module(self, module: Statement, deviations: set[str]) -> Module:
-        submodules = [self.context.get_module(include.arg) for include in module.search("include")]
         return Module(
             name=module.arg,
             revision=util.get_latest_revision(module),
@@ -181,8 +180,6 @@ class _Compiler:
             implemented=module.arg in self.implemented,
             features=tuple(name for name in module.i_features if f"{module.arg}:{name}" in self.features),
             deviations=tuple(sorted(deviations)),
-            submodules=tuple((submodule.arg, util.get_latest_revision(submodule)) for submodule in submodules),
-            file=Path(module.pos.ref).name,
         )
 
     def _bases(self, identity: Statement) -> set[str]:

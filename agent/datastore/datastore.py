@@ -8,12 +8,11 @@ all hooks run in the event loop.
 import asyncio
 import contextlib
 import functools
-import inspect
 import logging
 import pathlib
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import msgspec
@@ -56,20 +55,14 @@ class _Proposal(NamedTuple):
     changes: list[Change]
 
 
-async def _run_hooks(hooks: Sequence[Callable[..., Awaitable[None] | None]], *arguments: object) -> None:
-    for hook in hooks:
-        if inspect.isawaitable(result := hook(*arguments)):
-            await result
-
-
 class Datastore:
     def __init__(self, schema: Schema, state_dir: pathlib.Path) -> None:
         """Load what is stored, or raise StoreError. `start` comes next, and `close` at the end."""
         self.schema = schema
         # Each may add to a candidate before it is validated.
-        self.completers: list[Callable[[Candidate], Awaitable[None] | None]] = []
+        self.completers: list[Callable[[Candidate], None]] = []
         # Each sees the old and the valid new configuration, and may refuse the new one.
-        self.checks: list[Callable[[Version, Version], Awaitable[None] | None]] = []
+        self.checks: list[Callable[[Version, Version], None]] = []
         # Each is told the old and the new configuration once that is durable.
         self.watchers: list[Callable[[Version, Version], None]] = []
         # Each is told when `commits` or `pending` changed.
@@ -194,9 +187,11 @@ class Datastore:
         duration = 0 if confirmation is None else _duration_ns(confirmation.seconds)
         candidate = Candidate(self.schema, self.running.stored, self._references)
         await asyncio.to_thread(edit, candidate)
-        await _run_hooks(self.completers, candidate)
+        for complete in self.completers:
+            complete(candidate)
         proposal = await asyncio.to_thread(self._validate, candidate)
-        await _run_hooks(self.checks, self.running, proposal.version)
+        for check in self.checks:
+            check(self.running, proposal.version)
         pending = None
         if confirmation is not None:
             pending = Pending(confirmation.id, self.last_commit_id, time.time_ns() + duration, duration, author.user)

@@ -56,8 +56,6 @@ class Module(Struct, frozen=True):
     implemented: bool  # false if it only lends types and groupings
     features: tuple[str, ...]  # those that guard a supported node
     deviations: tuple[str, ...]
-    submodules: tuple[tuple[str, str], ...]  # name and revision
-    file: str  # without its directory
 
 
 class SchemaSpec(Struct):

@@ -18,6 +18,8 @@ _IMPLEMENTED = [
     "ietf/ietf-ipv4-unicast-routing",
     "ietf/ietf-ipv6-unicast-routing",
     "ietf/ietf-key-chain",
+    "ietf/ietf-datastores",
+    "ietf/ietf-yang-library",
 ]
 
 

@@ -1,0 +1,31 @@
+"""The checks of a Set, for commands that have no router to ask."""
+
+import asyncio
+import contextlib
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from agent.core import Core
+from agent.datastore.datastore import Datastore
+from agent.datastore.derived import Version
+from agent.datastore.loader import load_schema
+from agent.process import model_classes
+from ipc.settings import Settings
+
+
+@contextlib.contextmanager
+def model_checks() -> Iterator[Callable[[Version, Version], None]]:
+    """Give the check of an agent whose links never connect. It knows no data plane, so it refuses nothing for one."""
+    with tempfile.TemporaryDirectory() as directory:
+        datastore = Datastore(load_schema(), Path(directory))
+        try:
+            Core(Settings(state_dir=directory), datastore, model_classes())
+
+            def check(old: Version, new: Version) -> None:
+                for hook in datastore.checks:
+                    hook(old, new)
+
+            yield check
+        finally:
+            asyncio.run(datastore.close())
