@@ -102,13 +102,13 @@ class Host(api.Host):
         return list(self.addresses_on.get(ifindex, {}).values())
 
     def _decode(self, kind: int, payload: bytes) -> tuple[Table[Any, Any], Any, Any] | None:
+        if kind in (c.RTM_NEWNETCONF, c.RTM_NEWLINK):  # the latter may reset the IPv6 MTU, and show no change itself
+            self.on_sysctl()
         if kind in (c.RTM_NEWLINK, c.RTM_DELLINK) and (link := messages.decode_link(payload)):
             ifindex, interface = link
             return self.interfaces, ifindex, interface if kind == c.RTM_NEWLINK else None
         if kind in (c.RTM_NEWADDR, c.RTM_DELADDR) and (address := messages.decode_address(payload)):
             return self.addresses, _key(address), address if kind == c.RTM_NEWADDR else None
-        if kind == c.RTM_NEWNETCONF:
-            self.on_sysctl()
         return None
 
     def _update(self, table: Table[Any, Any], rows: dict[Any, Any], changed_ns: int | None = None) -> None:

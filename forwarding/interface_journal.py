@@ -32,7 +32,7 @@ class Journal:
 
     def __init__(self, state_dir: Path) -> None:
         self._file = state_dir / FILE_NAME
-        self._kernel = _kernel_identity()
+        self._kernel = network_identity()
         self._saved = b""
         self.interfaces: dict[int, Changes] = {}
         try:
@@ -43,7 +43,9 @@ class Journal:
         except (OSError, msgspec.DecodeError) as error:
             log.warning("ignoring %s (%s): earlier changes to interfaces will not be undone", self._file, error)
             return
-        if (stored.version, stored.kernel) == (_VERSION, self._kernel):
+        if stored.version != _VERSION:
+            log.warning("ignoring %s (format %d): earlier changes will not be undone", self._file, stored.version)
+        elif stored.kernel == self._kernel:
             self.interfaces = stored.interfaces
 
     def save(self) -> None:
@@ -64,7 +66,7 @@ class Journal:
             log.warning("cannot write %s (%s): a crash would leave changes to interfaces behind", self._file, error)
 
 
-def _kernel_identity() -> str:
+def network_identity() -> str:
     """Differs after a reboot, and between network namespaces."""
     with socket.socket(socket.AF_UNIX) as probe:
         try:

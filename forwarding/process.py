@@ -22,7 +22,7 @@ from forwarding.rib import Rib
 from forwarding.route_feed import RouteFeed
 from ipc import process
 from ipc.fec_table import FecIndex
-from ipc.link import Link, RefusedError
+from ipc.link import Link, LinkDownError, RefusedError
 from ipc.settings import Role, Settings
 
 log = logging.getLogger(__name__)
@@ -95,11 +95,13 @@ class Manager:
             self._start(self._neighbors.run())
             for link in (self._labels, self._agent, self._oam):
                 self._start(link.run(self._settings.run_dir))
-            process.ready()
             await self._agent.wait_synced()
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._labels.wait_synced(), LDP_PATIENCE_SECONDS)
             await self._converge()
+            with contextlib.suppress(LinkDownError):
+                await self._agent.settle()  # so that the first Get finds our state
+            process.ready()
 
     def stop(self) -> None:
         keep = self._ldp.settings.get(api.ONLY, api.LdpSettings()).keep_at_stop

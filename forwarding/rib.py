@@ -78,6 +78,9 @@ class Rib(api.Rib):
                 changed[fec] = remaining
             else:
                 understood = False
+            # Which of several routes of one metric a change hits depends on more than its event tells.
+            if routes and (self._has_tie(routes) or self._has_tie(changed.get(fec, routes))):
+                understood = False
         self._store(changed)
         return understood
 
@@ -119,6 +122,9 @@ class Rib(api.Rib):
     def _routes(self, fec: int) -> list[int]:
         first = self._first.get(fec)
         return [] if first == ABSENT else self._several.get(fec) or [first]
+
+    def _has_tie(self, routes: list[int]) -> bool:
+        return len(routes) > 1 and len({self.kernel_routes.table[route].metric for route in routes}) < len(routes)
 
     def _with(self, routes: list[int], number: int, flags: int, ipv6: bool) -> list[int]:
         """Put a new route where the kernel did: by metric, and among those of its metric as the flags say."""

@@ -6,6 +6,7 @@ import socket
 import struct
 import time
 
+from agent.datastore.candidate import Candidate
 from agent.datastore.errors import DataError
 from agent.datastore.implicit import add_interfaces
 from agent.datastore.tree import changed_keys
@@ -52,7 +53,6 @@ class Interfaces(Model):
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self._forwarding = forwarding = agent.model(Forwarding)
-        agent.datastore.completers.append(lambda candidate: add_interfaces(candidate, type_in_kernel))
         self._statistics: dict[int, dict[str, int]] = {}
         self._started_ns = time.time_ns()
         self._appeared_ns: dict[int, int] = {}
@@ -63,6 +63,9 @@ class Interfaces(Model):
         routing = agent.view((ROUTING, "interfaces"), self._render_routing_interfaces)
         for table in forwarding.host.tables:
             table.watch(routing.changed)
+
+    def complete(self, candidate: Candidate) -> None:
+        add_interfaces(candidate, type_in_kernel)
 
     def check(self, candidate: Tree, running: Tree) -> None:
         entries = below(candidate, INTERFACES, "interface")
