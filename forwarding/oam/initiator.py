@@ -63,7 +63,7 @@ class Initiator:
         if echo and echo.type == MessageType.REPLY:
             waiter = self.waiting.get((echo.handle, echo.sequence, echo.sent))
             if waiter and not waiter.done():
-                waiter.set_result((datagram, echo, now))
+                waiter.set_result((datagram, echo, now - datagram.age))
 
 
 class Sender:
@@ -222,14 +222,17 @@ class Sender:
         if request.reply_mode == ReplyMode.NONE:
             return None
         key = (request.handle, request.sequence, request.sent)
-        waiting[key] = loop.create_future()
+        answer = waiting[key] = loop.create_future()
         try:
-            async with asyncio.timeout(self.probing.timeout):
-                datagram, echo, received_at = await waiting[key]
+            await asyncio.wait([answer], timeout=self.probing.timeout)
         finally:
             del waiting[key]
+        if not answer.done():  # a reply that only had to wait for this process still counts
+            raise TimeoutError
+        datagram, echo, received_at = answer.result()
+        round_trip = max(0, received_at - sent_at)  # the kernel's timestamp follows the wall clock, which may be set
         valid = await self._ends_here(echo.reverse_fecs)
-        return Reply(datagram.source, datagram.destination, datagram.tos >> 2, echo, received_at - sent_at, valid)
+        return Reply(datagram.source, datagram.destination, datagram.tos >> 2, echo, round_trip, valid)
 
     async def _resolve(self, downstream: Downstream) -> bytes:
         """The next hop's link address. Raises OSError."""

@@ -4,6 +4,7 @@ import asyncio
 import errno
 import socket
 import struct
+import time
 from array import array
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,13 +20,15 @@ from forwarding.oam.packet import ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS, IPV4_ROUTER_
 _ETH_P_ALL = 3
 _SOL_PACKET, _PACKET_STATISTICS, _PACKET_AUXDATA, _PACKET_IGNORE_OUTGOING = 263, 6, 8, 23
 _TP_STATUS_CSUMNOTREADY = 8
-_SO_ATTACH_FILTER = 26
+_SO_ATTACH_FILTER, _SO_TIMESTAMPNS = 26, 35
 _IP_PKTINFO, _IP_RECVTOS = 8, 13
 _FAMILIES = {4: socket.AF_INET, 16: socket.AF_INET6}
 _NEIGHBOUR = struct.Struct("=BxxxiHBB")  # family, ifindex, state, flags, type
 _RESOLVED = c.NUD_REACHABLE | c.NUD_STALE | c.NUD_DELAY | c.NUD_PROBE | c.NUD_NOARP | c.NUD_PERMANENT
 _DISCARD_PORT = 9
 _LARGEST = 1 << 16
+_QUEUE_OCTETS = 1 << 20  # as far as net.core.rmem_max allows
+_MOST_AT_ONCE = 1024
 _DEEPEST_STACK = 24
 
 
@@ -48,6 +51,7 @@ class Datagram(Struct, frozen=True, kw_only=True):
     tos: int = 0
     ttl: int = 255
     router_alert: bool = False
+    age: float = 0  # of one that was received: how long it has waited for us
 
 
 def _filter() -> bytes:
@@ -108,6 +112,7 @@ class Tap:
         code = array("B", _filter())
         program = struct.pack("HP", len(code) // 8, code.buffer_info()[0])
         self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _QUEUE_OCTETS)
         self._socket.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
         self._socket.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
 
@@ -163,7 +168,8 @@ class Sockets:
     def _listen(self, size: int, *options: tuple[int, int]) -> None:
         udp = socket.socket(_FAMILIES[size], socket.SOCK_DGRAM)
         udp.setblocking(False)
-        for level, option in options:
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _QUEUE_OCTETS)
+        for level, option in (*options, (socket.SOL_SOCKET, _SO_TIMESTAMPNS)):
             udp.setsockopt(level, option, 1)
         udp.bind(("", PORT))
         self._udp[size] = udp
@@ -177,17 +183,22 @@ class Sockets:
         self._netlink.close()
 
     def _receive(self, udp: socket.socket) -> None:
-        try:
-            payload, ancillary, _, sender = udp.recvmsg(_LARGEST, 128)
-        except OSError:
-            return
+        # All that waits: a busy loop sends many probes in one turn, and must take as many replies.
+        with suppress(OSError):
+            for _ in range(_MOST_AT_ONCE):
+                self.on_reply(self._read(udp))
+
+    def _read(self, udp: socket.socket) -> Datagram:
+        payload, ancillary, _, sender = udp.recvmsg(_LARGEST, 256)
         told = {kind: value for _, kind, value in ancillary}
+        seconds, nanoseconds = struct.unpack("ll", told[_SO_TIMESTAMPNS])
+        age = max(0, time.time_ns() - seconds * 10**9 - nanoseconds) / 1e9
         if udp.family == socket.AF_INET:
             destination, tos = told[_IP_PKTINFO][8:12], told[socket.IP_TOS][0]
         else:
             destination, (tos,) = told[socket.IPV6_PKTINFO][:16], struct.unpack("=i", told[socket.IPV6_TCLASS])
         source = ip_address(sender[0]).packed
-        self.on_reply(Datagram(source=source, destination=destination, payload=payload, tos=tos))
+        return Datagram(source=source, destination=destination, payload=payload, tos=tos, age=age)
 
     def send_reply(self, reply: Datagram) -> None:
         """Raises OSError."""

@@ -72,10 +72,6 @@ def counter(router, name):
     return int(router.gnmi.get(f"{COUNTERS}/{name}"))
 
 
-def operational(router):
-    return {top: router.gnmi.get(f"/{top}") for top in ("ietf-interfaces:interfaces", "ietf-routing:routing")}
-
-
 def transit_label(routers):
     return routers[0].labels(routers[1].loopback, "received")[FAR]
 
@@ -98,7 +94,7 @@ def test_outputs_are_valid(r1, prefix):
         validate_output(path, {**outputs[0], **outputs[-1], "response-list": responses(outputs)})
     back = "10.255.0.1/32" if prefix == FAR else "2001:db8:ffff::1/128"
     assert responses(outputs)[-1]["lsrd-oam:reverse-path"] == {"prefix": back, "valid": True}
-    validate_data(operational(r1))
+    validate_data(r1.gnmi.get("/"))
 
 
 def test_trace_fills_in_the_drafts_mapping(r1):
@@ -175,6 +171,15 @@ def test_a_cancelled_run_stops_probing(routers, how):
     assert counter(r3, "requests") == before + 2
 
 
+def test_runs_beyond_the_limit_are_refused(r1):
+    runs = [r1.gnmi.outputs(PING, arguments(probe_count=2, probe_interval={"min-amount": 600_000})) for _ in range(16)]
+    assert all(map(next, runs))
+    with refused("RESOURCE_EXHAUSTED", "16 runs"):
+        r1.gnmi.invoke(PING, arguments())
+    r1.gnmi.invoke("/lsrd-oam:cancel", {"operation": "continuity-check"})
+    assert codes(r1.gnmi.invoke(PING, arguments())) == ["egress-reply"]
+
+
 def test_a_run_fails_clearly_when_the_process_dies(r1):
     outputs = r1.gnmi.outputs(PING, arguments(probe_count=100_000))
     next(outputs)
@@ -214,7 +219,7 @@ def test_a_monitor_streams_its_state_and_tells_of_failure(routers):
     about = {"name": "far", "target": FAR}
     up, down = about | {"event-type": "up"}, about | {"event-type": "down", "reason": "no reply"}
     assert events == [up, down, up]
-    state, everything = r1.gnmi.get(MONITOR), operational(r1)
+    state, everything = r1.gnmi.get(MONITOR), r1.gnmi.get("/")
     assert 0 < state["round-trip-time"]["minimum"] <= state["round-trip-time"]["maximum"]
     assert int(state["statistics"]["probes"]) > int(state["statistics"]["failures"]) >= 3
     validate_data(everything)
@@ -225,7 +230,7 @@ def test_a_monitor_streams_its_state_and_tells_of_failure(routers):
 def test_too_many_monitor_probes_are_refused(r1):
     monitors = [{"name": str(number), "ldp-ip-prefix": FAR, "interval": 50} for number in range(26)]
     with refused("RESOURCE_EXHAUSTED", "520 probes a second"):
-        r1.gnmi.update(f"{OAM}/lsrd-oam:monitors", {"monitor": monitors})
+        r1.gnmi.replace(f"{OAM}/lsrd-oam:monitors", {"monitor": monitors})
 
 
 def test_captured_requests_of_real_routers_are_answered(routers):

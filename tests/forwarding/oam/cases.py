@@ -9,7 +9,6 @@ from msgspec.structs import replace
 
 from forwarding import api as forwarding
 from forwarding.dataplane import Kind
-from forwarding.oam import api
 from forwarding.oam.api import Method, Paths, Silence, Target
 from forwarding.oam.codec import Flags, ReplyMode, ReturnCode
 from forwarding.oam.multipath import MultipathType
@@ -76,15 +75,6 @@ def test_ping_to_a_neighbour_goes_unlabelled(net, family):
     assert result.answers == [("e", EGRESS)]
 
 
-def test_ping_takes_each_first_hop_in_turn_unless_told(net):
-    def interfaces(**options):
-        return [probe.interface for probe in run(net, Method.PING, at="a", count=2, **options).probes if probe.reply]
-
-    assert sorted(interfaces()) == ["to-b1", "to-b2"]
-    assert interfaces(interfaces=("to-b2",)) == ["to-b2", "to-b2"]
-    assert interfaces(next_hop=packed(net.end("b1", "a").address)) == ["to-b1", "to-b1"]
-
-
 @FAMILIES
 @pytest.mark.parametrize("extras", [{}, {"entropy_label": 7777, "explicit_null": True}], ids=["plain", "extra labels"])
 def test_trace_names_each_hop_and_its_label(net, family, extras):
@@ -96,24 +86,12 @@ def test_trace_names_each_hop_and_its_label(net, family, extras):
     assert onward == [net.label(name, "e", family) for name in route[1:]]
 
 
-@pytest.mark.parametrize(
-    ("family", "kind"),
-    [(4, kind) for kind in list(MultipathType)[1:]] + [(6, MultipathType.ADDRESS_MASK), (6, MultipathType.LABEL_MASK)],
-)
+@FAMILIES
+@pytest.mark.parametrize("kind", [MultipathType.ADDRESS_MASK, MultipathType.LABEL_MASK])
 def test_multipath_finds_all_four_paths(net, family, kind):
     result = run(net, Method.MULTIPATH, family=family, multipath=kind, flags=Flags.VALIDATE_FEC)
     assert routes_to_egress(result) == EVERY_PATH
     assert result.paths == Paths(reached=4)
-
-
-def test_without_multipath_information_other_branches_stay_unexplored(net):
-    assert run(net, Method.MULTIPATH, multipath=MultipathType.EMPTY).paths == Paths(reached=1, unexplored=2)
-
-
-def test_a_discovered_destination_takes_its_path_again(net):
-    for probe in run(net, Method.MULTIPATH).probes:
-        if probe.reply.echo.code == EGRESS:
-            assert trace(net, destination=probe.destination).probes[-1].branch == probe.branch
 
 
 @FAMILIES
@@ -189,11 +167,6 @@ def test_replies_follow_the_request(net, family):
         assert (probe.reply.dscp, probe.reply.echo.reply_mode) == (10, mode)
 
 
-def test_the_ttl_tlv_bounds_the_way_back(net, timeout):
-    assert run(net, Method.PING, ttl_tlv=True, reply_ttl=5).answers == [("e", EGRESS)]
-    assert run(net, Method.PING, ttl_tlv=True, reply_ttl=4, timeout=timeout).answers == [Silence.TIMEOUT]
-
-
 def test_static_lsps_are_probed_with_the_nil_and_generic_fecs(net):
     def hop(at, to, *labels):
         stack = tuple(map(forwarding.StackEntry, labels))
@@ -221,32 +194,3 @@ def test_static_lsps_are_probed_with_the_nil_and_generic_fecs(net):
     # The generic FEC, unlike the nil one, shows that an LSP ends at the wrong router.
     with tampered(net["b1"], Kind.LABEL, 101, swapped_to(3)):
         assert run(net, Method.PING, Target(fec=fec)).answers == [("c", ReturnCode.NO_MAPPING)]
-
-
-def test_trace_goes_on_past_a_router_that_does_not_answer(net, timeout):
-    responder = net["c"].oam.responder
-    config = responder[forwarding.ONLY]
-    net["c"].do(responder.delete, forwarding.ONLY)
-    try:
-        result = trace(net, at="b1", timeout=timeout)
-    finally:
-        net["c"].do(responder.set, forwarding.ONLY, config)
-    assert result.answers[0] == Silence.TIMEOUT
-    assert result.answers[-1] == ("e", EGRESS)
-
-
-def test_a_monitor_sees_failure_and_recovery(net, timeout):
-    router = net["s"]
-    probing = api.Probing(target=Target(fec=net.fec("e"), ldp=True), min_interval=timeout / 4, timeout=timeout)
-    router.do(router.oam.monitors.set, "to-e", api.MonitorConfig(probing, failure_threshold=1, recovery_threshold=1))
-
-    def status():
-        return router.monitors.get("to-e", api.MonitorState())
-
-    wait_for(lambda: status().up)
-    with tampered(router, Kind.PREFIX, net.fec("e"), swapped_to(net.label("a", "d1"))):
-        wait_for(lambda: status().reason == f"{net['d1'].node.loopback} reports: wrong label for the FEC")
-        assert status().up is False
-    wait_for(lambda: status().up)
-    assert status().loss_percent > 0
-    router.do(router.oam.monitors.delete, "to-e")

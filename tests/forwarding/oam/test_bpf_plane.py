@@ -1,19 +1,24 @@
-"""The cases on the bpf data plane, with tshark reading everything that the first router sends and receives."""
+"""The cases on the bpf data plane, and those that do not depend on the plane, with tshark watching."""
 
 import contextlib
+import itertools
 import re
+import time
 
 import pytest
 
 from agent.cli.probe_output import Multipath
 from agent.models.oam_output import Result
+from forwarding import api as forwarding
 from forwarding.dataplane import Kind
-from forwarding.oam.api import Method, Probing, Target
-from forwarding.oam.codec import Flags, ReplyMode
+from forwarding.oam import api
+from forwarding.oam.api import Method, Paths, Probing, Silence, Target
+from forwarding.oam.codec import Flags, ReplyMode, ReturnCode
 from forwarding.oam.multipath import MultipathType
+from forwarding.oam.sockets import Sockets
 from lab import wait_for
 from tests.forwarding.oam.cases import *  # noqa: F403
-from tests.forwarding.oam.cases import run, tampered
+from tests.forwarding.oam.cases import EGRESS, EVERY_PATH, FAMILIES, routes_to_egress, run, swapped_to, tampered, trace
 from tests.forwarding.oam.network import Diamond, packed
 
 pytestmark = pytest.mark.needs("root", "tcpdump", "tshark")
@@ -29,6 +34,97 @@ def net(module_lab):
 @pytest.fixture
 def timeout():
     return 1
+
+
+def test_ping_takes_each_first_hop_in_turn_unless_told(net):
+    def interfaces(**options):
+        return [probe.interface for probe in run(net, Method.PING, at="a", count=2, **options).probes if probe.reply]
+
+    assert sorted(interfaces()) == ["to-b1", "to-b2"]
+    assert interfaces(interfaces=("to-b2",)) == ["to-b2", "to-b2"]
+    assert interfaces(next_hop=packed(net.end("b1", "a").address)) == ["to-b1", "to-b1"]
+
+
+def test_without_multipath_information_other_branches_stay_unexplored(net):
+    assert run(net, Method.MULTIPATH, multipath=MultipathType.EMPTY).paths == Paths(reached=1, unexplored=2)
+
+
+def test_a_discovered_destination_takes_its_path_again(net):
+    for probe in run(net, Method.MULTIPATH).probes:
+        if probe.reply.echo.code == EGRESS:
+            assert trace(net, destination=probe.destination).probes[-1].branch == probe.branch
+
+
+def test_the_ttl_tlv_bounds_the_way_back(net, timeout):
+    assert run(net, Method.PING, ttl_tlv=True, reply_ttl=5).answers == [("e", EGRESS)]
+    assert run(net, Method.PING, ttl_tlv=True, reply_ttl=4, timeout=timeout).answers == [Silence.TIMEOUT]
+
+
+def test_trace_goes_on_past_a_router_that_does_not_answer(net, timeout):
+    responder = net["c"].oam.responder
+    config = responder[forwarding.ONLY]
+    net["c"].do(responder.delete, forwarding.ONLY)
+    try:
+        result = trace(net, at="b1", timeout=timeout)
+    finally:
+        net["c"].do(responder.set, forwarding.ONLY, config)
+    assert result.answers[0] == Silence.TIMEOUT
+    assert result.answers[-1] == ("e", EGRESS)
+
+
+def test_a_monitor_sees_failure_and_recovery(net, timeout):
+    router = net["s"]
+    probing = api.Probing(target=Target(fec=net.fec("e"), ldp=True), min_interval=timeout / 4, timeout=timeout)
+    router.do(router.oam.monitors.set, "to-e", api.MonitorConfig(probing, failure_threshold=1, recovery_threshold=1))
+
+    def status():
+        return router.monitors.get("to-e", api.MonitorState())
+
+    wait_for(lambda: status().up)
+    with tampered(router, Kind.PREFIX, net.fec("e"), swapped_to(net.label("a", "d1"))):
+        wait_for(lambda: status().reason == f"{net['d1'].node.loopback} reports: wrong label for the FEC")
+        assert status().up is False
+    wait_for(lambda: status().up)
+    assert status().loss_percent > 0
+    router.do(router.oam.monitors.delete, "to-e")
+
+
+@FAMILIES
+@pytest.mark.parametrize("kind", [MultipathType.ADDRESSES, MultipathType.RANGES])
+def test_listed_addresses_find_all_four_paths_too(net, family, kind):
+    assert routes_to_egress(run(net, Method.MULTIPATH, family=family, multipath=kind)) == EVERY_PATH
+
+
+def test_a_probe_that_arrives_on_another_link_than_promised_is_a_mismatch(net):
+    """An address of c's other link is made to lead to it over this one."""
+    near, elsewhere = net.end("c", "b1"), net.end("c", "b2").address
+    mac = near.node.ip_json(f"link show {near.interface}")[0]["address"]
+    net["b1"].node.ip(f"neighbour replace {elsewhere} dev to-c nud permanent lladdr {mac}")
+    target = Target(labels=(net.label("c", "e"),))
+    result = trace(net, target, at="b1", interfaces=("to-c",), next_hop=packed(elsewhere))
+    assert result.answers == [("c", ReturnCode.DOWNSTREAM_MISMATCH)]
+    assert result.probes[0].reply.echo.arrival.attachment.address == packed(near.address)
+
+
+def test_replies_that_wait_for_a_stalled_initiator_are_not_lost(net, monkeypatch):
+    """The loop stalls beyond the timeout just as the last of a burst of probes has left."""
+    send, sent = Sockets.send_request, itertools.count(1)
+    before = replies(net["e"])
+
+    def send_and_stall(*arguments):
+        send(*arguments)
+        if next(sent) == 40:
+            wait_for(lambda: replies(net["e"]) == before + 40)
+            time.sleep(3)
+
+    monkeypatch.setattr(Sockets, "send_request", send_and_stall)
+    result = run(net, Method.PING, count=40, min_interval=0, max_interval=0, timeout=3)
+    assert result.answers == [("e", EGRESS)] * 40
+    assert result.probes[-1].reply.round_trip < 3
+
+
+def replies(router):
+    return router.wait(router.link.call(api.ReadStatistics(), api.Statistics)).responder["replies"]
 
 
 def exchange(net, probe, *fields):
