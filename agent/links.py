@@ -1,5 +1,6 @@
 """The agent's end of a link, which several models share."""
 
+import asyncio
 import operator
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -23,6 +24,7 @@ class SharedLink:
         self._on_synced: list[Callable[[], object]] = []
         self._on_lost: list[Callable[[], object]] = []
         self._running = False
+        self.expected = False  # for a process that runs on demand: it has been asked for, so a Set waits for it
 
     def attach(
         self,
@@ -70,9 +72,12 @@ class SharedLink:
 
     async def settle(self, timeout: float) -> None:
         """Wait until the process has what was published. One that is away gets it in its next snapshot."""
-        if self._publishes and self.connected:
-            with suppress(LinkDownError):
-                await self._link.settle(timeout)
+        with suppress(LinkDownError, TimeoutError):
+            async with asyncio.timeout(timeout):
+                if self.expected and self._running:
+                    await self.wait_synced()
+                if self._publishes and self.connected:
+                    await self._link.settle(timeout)
 
     @cached_property
     def _link(self) -> Link:

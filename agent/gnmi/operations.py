@@ -34,10 +34,11 @@ class Operations:
 
     async def invoke(self, path: Path, raw_input: object, author: Author) -> AsyncGenerator[bytes, None]:
         """Each output as RFC 7951 JSON. Closing the generator stops the operation."""
-        config = View(self._core.schema.root, self._core.datastore.running.stored)
-        given = with_defaults(validate_input(config, path, raw_input))
-        node = path[-1].node
-        handler = self._core.operations.get(node)
+        root = self._core.schema.root
+        node = path[-1].node if path else root
+        handler, context = self._core.operations.get(node, (None, None))
+        around = View(root, context or self._core.datastore.running.stored)
+        given = with_defaults(validate_input(around, path, raw_input))
         if handler is None:
             raise DataError("is not supported by lsrd", path, Kind.UNIMPLEMENTED)
         limits.at_most(self._running + 1, limits.RUNNING_OPERATIONS, "RPCs and actions under way")
