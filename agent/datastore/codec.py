@@ -110,7 +110,7 @@ def _members(node: Node, raw: object) -> Tree:
     for name, inner in raw.items():
         child = None
         try:
-            child = node.children.get(name) or _data_child(node, name)
+            child = node.children.get(name) or _data_child(node, name, inner)
             if node.config and not child.config:
                 raise DataError("is state, which cannot be configured")
             if child.member in tree:
@@ -131,11 +131,24 @@ def _members(node: Node, raw: object) -> Tree:
     return tree
 
 
-def _data_child(node: Node, name: str) -> Node:
+def _data_child(node: Node, name: str, raw: object) -> Node:
+    # Several modules may add a leaf of one name, as with destination-address. Then its value may say which is meant.
+    if ":" not in name and len(matches := node.matches(name)) > 1:
+        fitting = [child for child in matches if child.is_leaf and _fits(child, raw)]
+        if len(fitting) == 1:
+            return fitting[0]
     child = node.child(name)
     if child.member not in node.children:
         raise DataError(f"{quote(name)} is not data: it is the name of this {child.kind}")
     return child
+
+
+def _fits(leaf: Node, raw: object) -> bool:
+    try:
+        leaf.type.parse(raw)
+    except ValueError:
+        return False
+    return True
 
 
 def is_hollow(node: Node, value: Any) -> bool:

@@ -285,8 +285,9 @@ class Datastore:
         if self.pending is None:
             return
         log.warning("commit %s was not confirmed in time: rolling it back", quote(self.pending.id))
+        proposal = await asyncio.to_thread(self._propose_rollback, self.pending)
         self._rolling_back = True
-        await self._finish_rollback(await asyncio.to_thread(self._propose_rollback, self.pending))
+        await self._finish_rollback(proposal)
 
     async def _finish_rollback(self, proposal: _Proposal) -> None:
         try:

@@ -89,14 +89,17 @@ def redact(node: Node, tree: Tree, old: Tree | None = None, old_result: Tree | N
 
 def _entries(new: Any, old: Any, old_result: Any, derive: Callable[[Tree, Tree | None, Tree | None], Tree]) -> Any:
     if not old or not old_result:
-        old, old_result = {}, {}
+        old = old_result = {}
     if new is old:
         return old_result
+    keys = changed_keys(old, new)
+    derived = {key: derive(new[key], old.get(key), old_result.get(key)) for key in keys if key in new}
+    if old_result is old and all(entry is new[key] for key, entry in derived.items()):
+        return new  # spares a long list its copy
     result = Entries(old_result)
-    for key in changed_keys(old, new):
-        result.touched[key] = None
-        if key in new:
-            result[key] = derive(new[key], old.get(key), old_result.get(key))
-        else:
+    result.touched = dict.fromkeys(keys)
+    result.update(derived)
+    for key in keys:
+        if key not in new:
             del result[key]
     return result

@@ -57,14 +57,14 @@ def decode_text(data: bytes) -> str:
 
 def parse_document(text: str, *, is_json: bool = False) -> Any:
     """Text that starts as JSON does is read as JSON. If that fails it may yet be YAML, unless `is_json` says not."""
-    if text.lstrip().startswith("{"):
+    if text.lstrip().startswith(("{", "//", "/*")):
         try:
             return parse_json(text)
         except DuplicateMemberError:
             read_yaml(text.replace("\t", " "))  # this raises the same with the line
             raise
         except json.JSONDecodeError as error:
-            if is_json or re.match(r'\s*\{\s*"', text):
+            if is_json or re.match(r'\s*(/|\{\s*")', text):
                 raise SyntaxFault(f"not valid JSON: {_json_problem(error)}", error.lineno) from None
     document, _ = read_yaml(text)
     if document is None:

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from agent.datastore.candidate import Candidate
-from agent.datastore.paths import Path
+from agent.datastore.errors import quote
+from agent.datastore.paths import Path, Step
 from agent.datastore.tree import lookup
 
 
@@ -15,7 +16,11 @@ def add_interfaces(candidate: Candidate, type_of: Callable[[str], str | None]) -
         entry = lookup(candidate.new.data, path)
         if entry is None:
             if (interface_type := type_of(name)) is None:
-                continue
+                users = candidate.new.descend(Path(map(Step.whole, referrers[0].lineage)))
+                raise next(user for user in users if user.data == name).error(
+                    f"refers to {quote(name)}, which is neither on this host nor under /interfaces; "
+                    "to wait for an interface that will appear, give it an entry there"
+                )
             entry = {"name": name, "type": interface_type}
             candidate.put(path, entry)
         # RFC 9070's references have a `must` that wants an address family too.

@@ -79,7 +79,7 @@ class Node:
         self.rivals: frozenset[str] = frozenset()  # the members of their other cases
         self.whens = spec.whens
         self.spec = spec
-        self._found: dict[str, Node] = {}
+        self._namesakes: dict[str, list[Node]] = {}  # children and operations by their names without a module
         if self.is_leaf:
             self.type = schema.types[spec.type]
             if spec.defaults and spec.supported:
@@ -114,7 +114,9 @@ class Node:
             child.cases, child.whens = cases, whens + spec.whens
             if not spec.supported:
                 self.removed.append(child)
-            elif child.kind in (NodeKind.RPC, NodeKind.ACTION, NodeKind.NOTIFICATION):
+                continue
+            self._namesakes.setdefault(child.name, []).append(child)
+            if child.kind in (NodeKind.RPC, NodeKind.ACTION, NodeKind.NOTIFICATION):
                 self.operations[child.member] = child
             else:
                 self.children[child.member] = child
@@ -147,15 +149,12 @@ class Node:
         """The children and operations that a name can mean, with a module, a module's prefix or neither."""
         if exact := self.children.get(name):
             return [exact]
-        return [node for node in (*self.children.values(), *self.operations.values()) if node.is_named(name)]
+        return [node for node in self._namesakes.get(name.rpartition(":")[2], ()) if node.is_named(name)]
 
     def child(self, name: str) -> Node:
         """The one child or operation of that name. The DataError otherwise raised has no path yet."""
-        if found := self.children.get(name) or self._found.get(name):
-            return found
         matches = self.matches(name)
         if len(matches) == 1:
-            self._found[name] = matches[0]
             return matches[0]
         if matches:
             raise DataError(f"{quote(name)} is ambiguous: write {' or '.join(node.member for node in matches)}")

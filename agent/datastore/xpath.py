@@ -174,8 +174,11 @@ def bind(spec: ExpressionSpec, node: Node) -> Expression:
 def false_when(node: Node, parent: View) -> ExpressionSpec | None:
     """The first `when` that rules a node out of a container."""
     for when in node.whens:
+        expression = bind(when, node)
+        if not node.config and expression.scope.config:
+            continue  # an action's input depends on the state of its parent, which only its model knows
         # The context is a stand-in for the node, which need not exist (RFC 7950 section 7.21.5).
         context = parent if when.on_parent else type(parent)(node, "" if node.is_leaf else {}, parent)
-        if not bind(when, node)(context):
+        if not expression(context):
             return when
     return None

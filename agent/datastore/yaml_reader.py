@@ -4,6 +4,7 @@ It builds on PyYAML's events and not on its loaders, which would turn the key 01
 and expand aliases without limit.
 """
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +18,11 @@ MAX_ALIASED_VALUES = 1_000_000
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = ("", "~", "null", "Null", "NULL")
+_HINTS = {
+    r"^ *\t": "has a tab: indent with ordinary spaces only",
+    r"[^\S \t]": "has a no-break space, or another that only looks like an ordinary one",
+    r"^```": "is a Markdown fence: remove it",
+}
 
 # By the id of a dict or list, the line of each of its keys or indexes.
 Lines = dict[int, dict[str | int, int]]
@@ -114,6 +120,16 @@ class _Builder:
                 closed.value.setdefault(key, value)
 
 
+def _hint(text: str, line: int) -> str:
+    """The likely cause of a syntax error, which PyYAML may notice a line late."""
+    lines = text.split("\n")
+    for number in range(max(line - 1, 1), min(line, len(lines)) + 1):
+        for pattern, hint in _HINTS.items():
+            if re.search(pattern, lines[number - 1]):
+                return f"; line {number} {hint}"
+    return ""
+
+
 def read_yaml(text: str) -> tuple[Any, Lines]:
     """The document, or None if there is none. No message quotes the text, which may hold secrets."""
     builder = _Builder()
@@ -123,9 +139,7 @@ def read_yaml(text: str) -> tuple[Any, Lines]:
     except yaml.MarkedYAMLError as error:
         mark = error.context_mark if "expected ':'" in str(error.problem) else error.problem_mark
         line = mark.line + 1 if mark else 1
-        indent = "".join(text.split("\n")[line - 1 : line]).lstrip(" ")[:1]
-        hint = "; indent with ordinary spaces only" if indent.isspace() else ""
-        raise SyntaxFault(f"not valid YAML: {error.problem}{hint}", line) from None
+        raise SyntaxFault(f"not valid YAML: {error.problem}{_hint(text, line)}", line) from None
     except (yaml.YAMLError, UnicodeError):
         found = yaml.reader.Reader.NON_PRINTABLE.search(text)
         line = text.count("\n", 0, found.start()) + 1 if found else 1

@@ -169,14 +169,17 @@ def test_an_error_never_shows_a_secret(base, path, value):
 def test_a_reference_brings_its_interface(schema):
     candidate = Candidate(schema, {})
     candidate.update(LINKS, {"interface": [{"name": "eth0"}]})
-    candidate.update(LSPS, {"static-lsp": [lsp(1, "eth1"), lsp(2, "absent")]})
-    add_interfaces(candidate, {"eth0": "iana-if-type:ethernetCsmacd", "eth1": "iana-if-type:other"}.get)
+    candidate.update(LSPS, {"static-lsp": [lsp(1, "eth1")]})
+    type_of = {"eth0": "iana-if-type:ethernetCsmacd", "eth1": "iana-if-type:other"}.get
+    add_interfaces(candidate, type_of)
+    validate(candidate)
     assert sorted(json_at(candidate.new.data, "/interfaces")["interface"], key=str) == [
         {"name": "eth0", "type": "iana-if-type:ethernetCsmacd", "ietf-ip:ipv4": {}},
         {"name": "eth1", "type": "iana-if-type:other"},
     ]
-    with refusal("INVALID_ARGUMENT", "static-lsp[name=lsp2]", "refers to 'absent'"):
-        validate(candidate)
+    candidate.update(LSPS, {"static-lsp": [lsp(2, "absent")]})
+    with refusal("INVALID_ARGUMENT", "static-lsp[name=lsp2]", "refers to 'absent', which is neither on this host"):
+        add_interfaces(candidate, type_of)
 
 
 def test_a_view_reads_with_defaults(schema, base):
@@ -233,5 +236,8 @@ def test_the_input_of_an_rpc_is_checked(schema):
         checked("/mpls-ldp-clear-hello-adjacency", {"hello-adjacency": {"link": {"next-hop-address": "10.0.0.1"}}})
     with refusal("NOT_FOUND", "did you mean 'lsr-id'"):
         checked("/mpls-ldp-clear-peer", {"lsrid": "1.1.1.1"})
+    for address, module in (("10.0.0.1", "ipv4-unicast-routing"), ("::1", "ipv6-unicast-routing"), (16, "mpls")):
+        given = checked("/routing/ribs/rib[name=any]/active-route", {"destination-address": address})
+        assert given == {f"ietf-{module}:destination-address": address}
     with refusal("INVALID_ARGUMENT", "must give all its keys"):
         checked("/routing/ribs/rib/active-route", {})
