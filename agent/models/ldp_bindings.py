@@ -175,16 +175,21 @@ class _FecLabels(Rows[int]):
     ) -> list[Row | None]:
         if not sources:
             return [None] * len(keys)
-        in_labels = cells(self._lfib.in_labels)
+        used = {peer: cells(self._lfib.used[peer]) for peer, direction in sources if direction == RECEIVED}
+        # Our own label is in use where it is swapped for some peer's.
+        swapped = map(min, zip([ABSENT] * len(keys), *used.values(), strict=True))
+        in_labels = [
+            ABSENT if out == ABSENT else label for label, out in zip(cells(self._lfib.in_labels), swapped, strict=True)
+        ]
         columns, codes = [], []
         for peer, direction in sources:
             labels = cells(self._tables[direction][peer])
-            in_use = in_labels if direction == ADVERTISED else cells(self._lfib.used[peer])
+            in_use = in_labels if direction == ADVERTISED else used[peer]
             columns.append(labels)
             codes.append(
                 [
-                    -1 if label == ABSENT else 2 * (label if label < FIRST_LABEL else FIRST_LABEL) + (label == used)
-                    for label, used in zip(labels, in_use, strict=True)
+                    -1 if label == ABSENT else 2 * (label if label < FIRST_LABEL else FIRST_LABEL) + (label == live)
+                    for label, live in zip(labels, in_use, strict=True)
                 ]
             )
         combinations = list(zip(*codes, strict=True))

@@ -1,6 +1,6 @@
 """The defined sets of ietf-routing-policy, which LDP's settings refer to by name."""
 
-from agent.datastore.errors import DataError, quote
+from agent.datastore.errors import DataError
 from agent.datastore.tree import changed_keys
 from agent.models.base import Tree
 from agent.models.ldp_instance import below
@@ -17,7 +17,7 @@ def prefix_sets(config: Tree) -> Tree:
 
 
 def neighbor_set(config: Tree, name: str) -> frozenset[str]:
-    return frozenset(below(_neighbor_sets(config), (name,)).get("address", ()))
+    return frozenset(below(config, *_SETS, "neighbor-sets", "neighbor-set", (name,)).get("address", ()))
 
 
 def prefix_set(entry: Tree) -> PrefixSet:
@@ -34,15 +34,6 @@ def check(candidate: Tree, running: Tree) -> None:
                 entry = f"prefix-list[ip-prefix={prefix}][mask-length-lower={lower}][mask-length-upper={upper}]"
                 path = f"{_SETS_TEXT}/prefix-sets/prefix-set[name={name}][mode={mode}]/prefixes/{entry}"
                 raise DataError(reason, path)
-    for (name,) in changed_keys(_neighbor_sets(running), _neighbor_sets(candidate)):
-        for address in neighbor_set(candidate, name):
-            if "%" in address:
-                path = f"{_SETS_TEXT}/neighbor-sets/neighbor-set[name={name}]/address"
-                raise DataError(f"{quote(address)} has a zone, which no LSR ID or transport address has", path)
-
-
-def _neighbor_sets(config: Tree) -> Tree:
-    return below(config, *_SETS, "neighbor-sets", "neighbor-set")
 
 
 def _fault(fec: int, lower: int, upper: int, mode: str) -> str | None:

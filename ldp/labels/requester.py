@@ -51,7 +51,7 @@ class Requester:
                 if len(self._outstanding) >= room:
                     self._defer(fec)
                 elif self._may_request and self._deferred.get(fec, (now, 0))[0] <= now:  # SLRq.2
-                    request_id = self._outbox.message(LabelMessage(MessageType.LABEL_REQUEST, (fec,)))
+                    request_id = self._outbox.message(LabelMessage(MessageType.LABEL_REQUEST, (fec,), hop_count=1))
                     self._outstanding[fec], self._fecs[request_id] = request_id, fec  # SLRq.4
         learned.release(unneeded, self._outbox)
 

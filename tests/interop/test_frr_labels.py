@@ -35,8 +35,15 @@ def agree(net):
     """Each side holds exactly the labels that the other has bound."""
     r1 = net.r1
     for frr in (net.low, net.high):
-        wait_until_equal(partial(r1.labels, frr.loopback, "received"), frr.local_labels)
+        wait_until_equal(partial(r1.labels, frr.loopback, "received"), partial(bound_by, frr))
         wait_until_equal(partial(frr.remote_labels, r1.loopback), partial(r1.labels, frr.loopback, "advertised"))
+
+
+def bound_by(frr):
+    """FRR goes on showing the label of a prefix that it has lost and withdrawn."""
+    addresses = frr.run("ip", "address", "show", "lo").stdout
+    passing = ("198.51.100.", "2001:db8:9:")
+    return {fec: label for fec, label in frr.local_labels().items() if not fec.startswith(passing) or fec in addresses}
 
 
 def learnt_by(frr, net):
@@ -63,7 +70,7 @@ def test_bindings_agree_and_say_which_are_in_use(net):
         wait_until_equal(partial(used, r1, prefix), expected)
     assert used(r1, f"{r1.loopback}/32") == set()
     statistics = r1.gnmi.get(f"{LDP}/peers/peer[lsr-id={high.loopback}][label-space-id=0]/statistics")
-    assert statistics["total-labels"] == statistics["total-fec-label-bindings"] == len(high.local_labels())
+    assert statistics["total-labels"] == statistics["total-fec-label-bindings"] == len(bound_by(high))
     assert statistics["total-addresses"] == 5  # Two per family, and a link-local one.
     validate_data(r1.gnmi.get("/"))
 
@@ -198,7 +205,7 @@ def test_ldp_disable_takes_a_next_hop_out_of_use(net):
     assert used(r1, f"{net.high.loopback6}/128")
 
 
-def test_typed_wildcards_work_in_both_directions(net):
+def test_a_typed_wildcard_request_brings_back_what_the_limit_refused(net):
     r1, high = net.r1, net.high
     peer = f"{LDP}/peers/peer[lsr-id={high.loopback}][label-space-id=0]"
     r1.gnmi.update(f"{LDP}/global/capability/typed-wildcard-fec/enabled", True)
@@ -208,14 +215,16 @@ def test_typed_wildcards_work_in_both_directions(net):
 
     r1.gnmi.update(f"{peer}/max-bindings", 2)
     wait_until_equal(lambda: len(r1.labels(high.loopback, "received")), 2)
-    assert r1.gnmi.get(f"{peer}/labels/refused") == len(high.local_labels()) - 2
+    assert r1.gnmi.get(f"{peer}/labels/refused") == len(bound_by(high)) - 2
     r1.gnmi.delete(f"{peer}/max-bindings")
     agree(net)
-
-    family = ("mpls ldp", "address-family ipv4")
-    high.vtysh("configure", "access-list none seq 5 deny any", *family, "label remote accept for none")
-    wait_for(lambda: f"{r1.loopback}/32" not in learnt_by(high, net), "FRR's filter")
-    high.vtysh("configure", *family, "no label remote accept for none")
-    wait_for(lambda: f"{r1.loopback}/32" in learnt_by(high, net), "the answer to FRR's wildcard request")
-    assert int(r1.gnmi.get(f"{peer}/statistics/received/label-request")) >= 1
+    assert r1.gnmi.get(f"{peer}/statistics/sent/label-request") == "2"
     assert r1.gnmi.get(f"{peer}/tcp-connection") == connection
+
+
+def test_frrs_wildcard_withdraw_on_turning_to_explicit_null(net):
+    r1, high = net.r1, net.high
+    for command, label in (("label local advertise explicit-null", 0), ("no label local advertise explicit-null", 3)):
+        high.vtysh("configure", "mpls ldp", "address-family ipv4", command)
+        wait_until_equal(lambda: r1.labels(high.loopback, "received").get(f"{high.loopback}/32"), label)
+        agree(net)

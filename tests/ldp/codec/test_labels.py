@@ -1,15 +1,20 @@
 """Address and label messages against literal bytes, and the bulk paths against the general one."""
 
+from ipaddress import ip_address
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ipc import fec
+from lab.namespace import run
+from lab.peer import split_pdus
 from ldp.codec.addresses import decode_addresses, encode_address_lists
 from ldp.codec.bulk import BULK_TYPES, decode_run, encode_run
 from ldp.codec.codes import DecodeError, Status
 from ldp.codec.framing import Message, decode_message, decode_messages
 from ldp.codec.labels import LabelMessage, Wildcard
+from tests.support import shared
 
 NET, V6 = (fec.parse("10.1.128.0/17"),), (fec.parse("2001:db8::/32"),)
 FEC, LABEL = "0100 0007 02 0001 11 0a0180", "0200 0004 00000064"
@@ -85,6 +90,30 @@ def test_address_lists():
         with pytest.raises(DecodeError) as caught:
             decode_addresses(Message(0x300, 1, bytes.fromhex(body)))
         assert caught.value.status == status
+
+
+@pytest.mark.needs("tshark")
+def test_a_real_routers_messages_decode_as_tshark_reads_them():
+    path = shared("captures/tcpdump-ldp-common-session.pcap")
+
+    names = ["fec.pfval", "fec.len", "generic.label", "hc.value", "pv.lsrid", "addrl.addr"]
+    names = ["tcp.payload", *(f"ldp.msg.tlv.{name}" for name in names)]
+    rows = run("tshark", "-r", path, "-Y", "ldp && tcp", "-Tfields", *(f"-e{name}" for name in names)).stdout
+
+    def field(name):
+        cells = (row.split("\t")[names.index(name)] for row in rows.splitlines())
+        return " ".join(cells).replace(",", " ").split()
+
+    messages = [Message(*message) for message in split_pdus(bytes.fromhex("".join(field("tcp.payload"))))[0]]
+    labelled = [LabelMessage.decode(message) for message in messages if message.type in BULK_TYPES]
+    assert {message.type for message in labelled} == BULK_TYPES
+    prefixes = map("/".join, zip(field("ldp.msg.tlv.fec.pfval"), field("ldp.msg.tlv.fec.len"), strict=True))
+    assert [fec.to_text(key) for message in labelled for key in message.fecs] == list(prefixes)
+    assert [str(m.label) for m in labelled if m.label is not None] == field("ldp.msg.tlv.generic.label")
+    assert [str(m.hop_count) for m in labelled if m.hop_count is not None] == field("ldp.msg.tlv.hc.value")
+    assert [str(ip_address(hop)) for m in labelled for hop in m.path_vector] == field("ldp.msg.tlv.pv.lsrid")
+    addresses = [address for message in messages if message.type == 0x300 for address in decode_addresses(message)]
+    assert [str(ip_address(address)) for address in addresses] == field("ldp.msg.tlv.addrl.addr")
 
 
 def fecs_of(octets):
