@@ -6,21 +6,11 @@ import socket
 from pathlib import Path
 
 from forwarding.dataplane import DataplaneError
+from forwarding.interface_journal import network_identity
 
 log = logging.getLogger(__name__)
 
 _FORMAT = 1
-_SO_NETNS_COOKIE = 71
-
-
-def _this_network() -> str:
-    """Differs after a reboot and in a new namespace, where the old changes mean nothing."""
-    with socket.socket(socket.AF_UNIX) as probe:
-        try:
-            namespace = probe.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8).hex()
-        except OSError:  # before Linux 5.14
-            namespace = str(Path("/proc/self/ns/net").stat().st_ino)
-    return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()}/{namespace}"
 
 
 class Journal:
@@ -28,7 +18,7 @@ class Journal:
 
     def __init__(self, state_dir: Path) -> None:
         self._path = state_dir / "dataplane.json"
-        self._network = _this_network()
+        self._network = network_identity()
         self.plane: str | None = None
         self.originals: dict[str, str] = {}
         try:

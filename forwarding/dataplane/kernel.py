@@ -194,8 +194,8 @@ class KernelDataplane(Dataplane):
 
     def problems(self) -> list[str]:
         ipv4 = pathlib.Path("/proc/sys/net/ipv4/conf")
-        if any(_read(ipv4 / name / "rp_filter") != "0" for name in ("all", "lo")):
-            return ["rp_filter is on for lo, which drops IPv4 that ends its LSP here with a label or explicit null"]
+        if max(_read(ipv4 / name / "rp_filter") for name in ("all", "lo")) == "1":
+            return ["rp_filter is strict on lo: it drops IPv4 that ends its LSP here with a label or explicit null"]
         return []
 
     def close(self, *, keep_forwarding: bool = False) -> None:

@@ -169,4 +169,4 @@ class ErrorSender:
             return None
         ((path, _),) = routes.decode_paths(answer)
         out = self._interfaces.get(path.ifindex)
-        return out and out.mtu - len(stack) + 4 - 4 * len(path.labels)
+        return out.mtu - len(stack) + 4 - 4 * len(path.labels) if out else None

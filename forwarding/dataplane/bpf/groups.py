@@ -27,7 +27,7 @@ class Groups:
     def intern(self, action: Action) -> int:
         if action not in self._ids:
             if len(self._ids) >= self._collect_at:
-                self.collect()
+                self._collect()
             group = next(self._free)
             try:
                 self._map.set(layout.group_key(group), layout.pack_group(action))
@@ -43,10 +43,14 @@ class Groups:
     def read_all(self) -> dict[int, Action]:
         return {layout.unpack_group_key(key): layout.unpack_group(value) for key, value in self._map.items()}
 
-    def collect(self) -> list[Path]:
-        """Remove the groups that no entry uses, and return the paths of the others."""
-        used = {layout.entry_group(entry) for entries in self._entries for _, entry in entries.items()}
+    def paths(self) -> list[Path]:
+        return [path for action in self._ids for path in action.paths]
+
+    def _collect(self) -> None:
+        used: set[int] = set()
+        for entries in self._entries:
+            for _, batch in entries.batches():
+                used |= layout.entry_groups(batch)
         self._map.discard_many(b"".join(layout.group_key(group) for group in self._ids.values() if group not in used))
         self._ids = {action: group for action, group in self._ids.items() if group in used}
         self._restart()
-        return [path for action in self._ids for path in action.paths]

@@ -1,6 +1,7 @@
 """The structures of maps.h as bytes, and the choice of a path as mpls.c makes it."""
 
 import struct
+from array import array
 from collections.abc import Sequence
 from itertools import repeat
 
@@ -28,8 +29,10 @@ DROP_REASONS = (
 U32 = struct.Struct("=I")
 SETTINGS = struct.Struct("=IIII")  # layout, uniform, seed, segmenter
 COUNTER = struct.Struct("=QQ")
-_KEY = struct.Struct("=IBBxx16s")
-_KEY_BITS, _HEAD_BITS = 160, 32
+_KEY = struct.Struct("=IBBH16s")
+_KEY_BITS, _HEAD_BITS, _ADDRESS_AT = 160, 32, 8
+_LENGTH_TO_BITS = bytes((length + _HEAD_BITS) % 256 for length in range(256))
+_BITS_TO_LENGTH = bytes((bits - _HEAD_BITS) % 256 for bits in range(256))
 _ENTRY = struct.Struct(f"=I{MAX_PATHS}I")
 _GROUP_KEY = struct.Struct("=II")
 _GROUP = struct.Struct("=IIII")
@@ -42,31 +45,62 @@ _HAS_PORTS = (6, 17, 132)
 
 def entry_key(kind: Kind, key: int) -> bytes:
     if kind == Kind.LABEL:
-        return _KEY.pack(_KEY_BITS, 0, 0, key.to_bytes(4))
-    return _KEY.pack(_HEAD_BITS + fec.length(key), fec.version(key), 0, fec.address(key))
+        return _KEY.pack(_KEY_BITS, 0, 0, 0, key.to_bytes(4))
+    return _KEY.pack(_HEAD_BITS + fec.length(key), fec.version(key), 0, 0, fec.address(key))
 
 
-def counter_key(kind: Kind, key: int) -> bytes:
+def entry_keys(kind: Kind, keys: Sequence[int]) -> bytes:
+    """Many of `entry_key`, joined. Labels and IPv4 prefixes are copied octet by octet, in strides, ten times faster."""
+    if len(keys) < 8 or max(keys) >= fec.IPV6_BASE:
+        return b"".join(map(entry_key, repeat(kind), keys))
+    source, packed = array("Q", keys).tobytes(), bytearray(entry_key(kind, 0) * len(keys))
+    for octet in range(4):
+        packed[_ADDRESS_AT + octet :: _KEY.size] = source[3 - octet :: 8]
+    if kind == Kind.PREFIX:
+        packed[:: _KEY.size] = source[4::8].translate(_LENGTH_TO_BITS)
+    return bytes(packed)
+
+
+def counter_key(kind: Kind, key: int, cpu: int) -> bytes:
     if kind == Kind.LABEL:
-        return entry_key(kind, key)
-    return _KEY.pack(_KEY_BITS, fec.version(key), fec.length(key), fec.address(key))
+        return _KEY.pack(_KEY_BITS, 0, 0, cpu, key.to_bytes(4))
+    return _KEY.pack(_KEY_BITS, fec.version(key), fec.length(key), cpu, fec.address(key))
 
 
 def unpack_key(data: bytes, *, counter: bool = False) -> tuple[Kind, int]:
-    bits, version, length, address = _KEY.unpack(data)
+    bits, version, length, _, address = _KEY.unpack(data)
     if not version:
         return Kind.LABEL, int.from_bytes(address[:4])
     return Kind.PREFIX, fec.make(address[:4] if version == 4 else address, length if counter else bits - _HEAD_BITS)
 
 
-def pack_entries(kind: Kind, keys: Sequence[int], group: int, tops: Sequence[Sequence[int]]) -> bytes:
-    pack = struct.Struct(f"={1 + len(tops)}I{4 * (MAX_PATHS - len(tops))}x").pack
-    heads = repeat(group, len(keys)) if kind == Kind.LABEL else (fec.length(key) << 24 | group for key in keys)
-    return b"".join(map(pack, heads, *tops))
+def unpack_keys(joined: bytes) -> list[int]:
+    """The inverse of `entry_keys`."""
+    return [
+        (256 + bits - _HEAD_BITS) << 128 | int.from_bytes(address)
+        if version == 6
+        else (bits - _HEAD_BITS if version else 0) << 32 | int.from_bytes(address[:4])
+        for bits, version, _, _, address in _KEY.iter_unpack(joined)
+    ]
+
+
+def pack_entries(kind: Kind, keys: bytes, group: int, tops: Sequence[Sequence[int]]) -> bytes:
+    """The entries for the result of `entry_keys`, with a column of top labels for each path."""
+    packed = bytearray(_ENTRY.pack(group, *[0] * MAX_PATHS) * (len(keys) // _KEY.size))
+    if kind == Kind.PREFIX:
+        packed[3 :: _ENTRY.size] = keys[:: _KEY.size].translate(_BITS_TO_LENGTH)
+    words = memoryview(packed).cast("I")
+    for at, column in enumerate(tops, 1):
+        words[at :: 1 + MAX_PATHS] = array("I", column)
+    return bytes(packed)
 
 
 def entry_group(entry: bytes) -> int:
     return int.from_bytes(entry[:3], "little")
+
+
+def entry_groups(joined: bytes) -> set[int]:
+    return {head & 0xFF_FFFF for head in set(memoryview(joined).cast("I")[:: 1 + MAX_PATHS])}
 
 
 def entry_length(entry: bytes) -> int:

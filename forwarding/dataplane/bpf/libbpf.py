@@ -38,6 +38,7 @@ _SIGNATURES: dict[str, tuple[type, list[type]]] = {
     "bpf_map_update_batch": (c_int, [c_int, c_char_p, c_char_p, c_void_p, c_void_p]),
     "bpf_map_delete_batch": (c_int, [c_int, c_char_p, c_void_p, c_void_p]),
     "bpf_map_lookup_batch": (c_int, [c_int, c_void_p, c_void_p, c_void_p, c_void_p, c_void_p, c_void_p]),
+    "libbpf_num_possible_cpus": (c_int, []),
     "libbpf_set_print": (c_void_p, [c_void_p]),
 }
 
@@ -125,9 +126,14 @@ class Map:
                 self.discard(_item(keys, at, self.key_size))
 
     def items(self) -> Iterator[tuple[bytes, bytes]]:
+        for keys, values in self.batches():
+            for at in range(len(keys) // self.key_size):
+                yield _item(keys, at, self.key_size), _item(values, at, self.value_size)
+
+    def batches(self) -> Iterator[tuple[bytes, bytes]]:
         """A trie starts over if the key last read is deleted meanwhile, so collect first and delete afterwards."""
-        keys = ctypes.create_string_buffer(_BATCH * self.key_size)
         size = min(_BATCH, max(64, (1 << 18) // self.value_size))
+        keys = ctypes.create_string_buffer(size * self.key_size)
         values = ctypes.create_string_buffer(size * self.value_size)
         position, start = ctypes.create_string_buffer(max(self.key_size, 4)), None
         while True:
@@ -135,9 +141,8 @@ class Map:
             result = _library().bpf_map_lookup_batch(self.fd, start, position, keys, values, byref(count), None)
             if result != -errno.ENOENT:  # which comes with the last items
                 _checked(result)
-            raw_keys, raw_values = keys.raw, values.raw
-            for at in range(count.value):
-                yield _item(raw_keys, at, self.key_size), _item(raw_values, at, self.value_size)
+            read = count.value
+            yield ctypes.string_at(keys, read * self.key_size), ctypes.string_at(values, read * self.value_size)
             if result:
                 return
             start = position
@@ -145,6 +150,10 @@ class Map:
 
 def _item(joined: bytes, position: int, size: int) -> bytes:
     return joined[position * size : (position + 1) * size]
+
+
+def possible_cpus() -> int:
+    return _checked(_library().libbpf_num_possible_cpus())
 
 
 def maps_of_program(program_id: int) -> dict[str, Map]:

@@ -16,6 +16,7 @@
 #define HELPER(name, result, ...) static result (*const name)(__VA_ARGS__) = (void *)BPF_FUNC_##name
 HELPER(map_lookup_elem, void *, void *map, const void *key);
 HELPER(map_update_elem, long, void *map, const void *key, const void *value, __u64 flags);
+HELPER(get_smp_processor_id, __u32, void);
 HELPER(ktime_get_ns, __u64, void);
 HELPER(skb_load_bytes, long, const void *skb, __u32 offset, void *to, __u32 length);
 HELPER(skb_store_bytes, long, void *skb, __u32 offset, const void *from, __u32 length, __u64 flags);
@@ -35,8 +36,8 @@ HELPER(clone_redirect, long, void *skb, __u32 ifindex, __u64 flags);
 struct key {
 	__u32 bits; /* how much of the rest counts */
 	__u8 version; /* of IP; 0 for a label */
-	__u8 length; /* of the prefix, in the key of a counter only */
-	__u16 zero;
+	__u8 length; /* of the prefix; only in the key of a counter */
+	__u16 cpu; /* likewise */
 	__be32 address[4]; /* or the label */
 };
 #define KEY_BITS 160
@@ -143,7 +144,10 @@ struct scratch {
 MAP(labels, LPM_TRIE, struct key, struct entry, 1 << 21, BPF_F_NO_PREALLOC);
 MAP(prefixes, LPM_TRIE, struct key, struct entry, 1 << 24, BPF_F_NO_PREALLOC);
 MAP(groups, LPM_TRIE, struct group_key, struct group, 1 << 24, BPF_F_NO_PREALLOC);
-/* Apart from the entries, so that replacing one keeps its counter. The first packet makes the counter. */
+/*
+ * Apart from the entries, so that replacing one keeps its counters. Each CPU makes its own at its first packet:
+ * atomic additions to a shared one were the programs' largest cost.
+ */
 MAP(counters, LPM_TRIE, struct key, struct counter, 1 << 24, BPF_F_NO_PREALLOC);
 MAP(neighbours, HASH, struct next_hop, __u8[ETH_ALEN], 1 << 14, BPF_F_NO_PREALLOC);
 MAP(interfaces, HASH, __u32, struct interface, 1 << 14, BPF_F_NO_PREALLOC);

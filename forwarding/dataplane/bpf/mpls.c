@@ -30,10 +30,11 @@ INLINE int drop(__u32 reason)
 	return TC_ACT_SHOT;
 }
 
-GLOBAL int count(struct __sk_buff *skb, const struct key *key)
+GLOBAL int count(struct __sk_buff *skb, struct key *key)
 {
 	if (!key)
 		return 0;
+	key->cpu = get_smp_processor_id();
 	struct counter *counter = map_lookup_elem(&counters, key), zero = {};
 
 	if (!counter) {
@@ -41,8 +42,8 @@ GLOBAL int count(struct __sk_buff *skb, const struct key *key)
 		if (!(counter = map_lookup_elem(&counters, key)))
 			return 0;
 	}
-	__sync_fetch_and_add(&counter->packets, skb->gso_segs ?: 1);
-	__sync_fetch_and_add(&counter->octets, skb->len - ETH_HLEN);
+	counter->packets += skb->gso_segs ?: 1;
+	counter->octets += skb->len - ETH_HLEN;
 	return 0;
 }
 
@@ -172,7 +173,7 @@ GLOBAL int rewrite_stack(struct __sk_buff *skb, struct packet *p, const struct p
 
 /* Sends the packet down a path, and counts it unless there is no key. */
 GLOBAL int send(struct __sk_buff *skb, struct packet *p, const struct path *path, const struct interface *out,
-		const struct key *key)
+		struct key *key)
 {
 	struct settings *config = only(&settings);
 
@@ -232,7 +233,7 @@ GLOBAL int pop(struct __sk_buff *skb, struct packet *p, struct key *key, int uni
 }
 
 /* Forwards by a label's entry. An error goes on along the LSP, since only its end is sure to know the source. */
-GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *path, const struct key *key,
+GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *path, struct key *key,
 		   int segmented)
 {
 	struct settings *config = only(&settings);

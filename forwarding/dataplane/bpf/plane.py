@@ -35,7 +35,7 @@ _ONLY = layout.U32.pack(0)
 _LOOPBACK_IFINDEX = 1
 _ALWAYS_POPPED, _ENTROPY_INDICATOR = (0, 1, 2), 7
 _SLICE = 1 << 15  # entries packed at a time, which bounds the memory that a large batch takes
-_FEW = 256  # counters that are quicker to ask for one by one than to read all
+_FEW = 1024  # counters that are quicker to ask for one by one than to read all
 
 
 def running_maps(hooks: Hooks) -> dict[str, libbpf.Map]:
@@ -184,17 +184,19 @@ class BpfDataplane(Dataplane):
         except DataplaneError as error:
             self.remove(kind, keys)
             return dict.fromkeys(keys, str(error))
-        failed = {}
+        failed: dict[int, str] = {}
         for start in range(0, len(keys), _SLICE):
             some = keys[start : start + _SLICE]
             columns = [column[start : start + _SLICE] for column in labels] or [[top] * len(some) for top in tops]
-            errors = self._entries[kind].set_many(_keys(kind, some), layout.pack_entries(kind, some, group, columns))
+            packed = layout.entry_keys(kind, some)
+            errors = self._entries[kind].set_many(packed, layout.pack_entries(kind, packed, group, columns))
             failed |= {some[at]: f"cannot write the BPF map: {error.strerror}" for at, error in errors.items()}
         if kind == Kind.PREFIX and action.steer and action.paths:
             failed |= self._steer(keys, action)
         elif kind == Kind.PREFIX:
             self._unsteer(keys)
-        self.remove(kind, list(failed))
+        if failed:
+            self.remove(kind, list(failed))
         return failed
 
     def _steer(self, fecs: Sequence[int], action: Action) -> dict[int, str]:
@@ -222,9 +224,8 @@ class BpfDataplane(Dataplane):
         if kind == Kind.PREFIX:
             self._unsteer(keys)
         for start in range(0, len(keys), _SLICE):
-            self._entries[kind].discard_many(_keys(kind, keys[start : start + _SLICE]))
-        for key in self.counters(kind, keys):
-            self._maps["counters"].discard(layout.counter_key(kind, key))
+            self._entries[kind].discard_many(layout.entry_keys(kind, keys[start : start + _SLICE]))
+        self._maps["counters"].discard_many(b"".join(cell for _, cell, _ in self._counter_cells(kind, keys)))
 
     def lookup(self, kind: Kind, key: int) -> Action | None:
         entry = self._entries[kind].get(layout.entry_key(kind, key))
@@ -240,11 +241,11 @@ class BpfDataplane(Dataplane):
                 yield layout.unpack_key(key)[1], layout.with_tops(shared, entry)
 
     def keys(self, kind: Kind) -> Iterable[int]:
-        return [layout.unpack_key(key)[1] for key, _ in self._entries[kind].items()]
+        return (key for keys, _ in self._entries[kind].batches() for key in layout.unpack_keys(keys))
 
     def sweep(self, kind: Kind, wanted: Callable[[int], bool]) -> int:
         swept = super().sweep(kind, wanted)
-        used = {layout.next_hop_key(path.ifindex, path.address) for path in self._groups.collect()}
+        used = {layout.next_hop_key(path.ifindex, path.address) for path in self._groups.paths()}
         for key, _ in list(self._maps["neighbours"].items()):
             if key not in used and key not in self._neighbours:
                 self._maps["neighbours"].discard(key)
@@ -255,15 +256,22 @@ class BpfDataplane(Dataplane):
         return swept
 
     def counters(self, kind: Kind, keys: Sequence[int] | None = None) -> dict[int, Counters]:
-        counters = self._maps["counters"]
-        found: Iterable[tuple[int, bytes | None]]
-        if keys is not None and len(keys) <= _FEW:
-            found = ((key, counters.get(layout.counter_key(kind, key))) for key in keys)
-        else:
-            named = ((layout.unpack_key(key, counter=True), value) for key, value in counters.items())
-            values = {key: value for (its_kind, key), value in named if its_kind == kind}
-            found = ((key, values[key]) for key in (values if keys is None else filter(values.__contains__, keys)))
-        return {key: Counters(*layout.COUNTER.unpack(value)) for key, value in found if value}
+        totals: dict[int, Counters] = {}
+        for key, _, value in self._counter_cells(kind, keys):
+            (packets, octets), so_far = layout.COUNTER.unpack(value), totals.get(key, Counters())
+            totals[key] = Counters(so_far.packets + packets, so_far.octets + octets)
+        return totals
+
+    def _counter_cells(self, kind: Kind, keys: Sequence[int] | None) -> list[tuple[int, bytes, bytes]]:
+        """The entry's key, the cell's key and its value, for each CPU that has counted for one of these entries."""
+        counters, cpus = self._maps["counters"], range(libbpf.possible_cpus())
+        if keys is not None and len(keys) * len(cpus) <= _FEW:
+            cells = ((key, layout.counter_key(kind, key, cpu)) for key in keys for cpu in cpus)
+            return [(key, cell, value) for key, cell in cells if (value := counters.get(cell))]
+        named = ((layout.unpack_key(cell, counter=True), cell, value) for cell, value in counters.items())
+        found = [(key, cell, value) for (its_kind, key), cell, value in named if its_kind == kind]
+        wanted = {key for key, _, _ in found}.intersection(keys) if keys is not None else None
+        return [cell for cell in found if wanted is None or cell[0] in wanted]
 
     def drops(self) -> dict[str, int]:
         counts = (int.from_bytes(value, "little") for _, value in self._maps["drops"].items())
@@ -290,7 +298,7 @@ class BpfDataplane(Dataplane):
                 elif label not in _ALWAYS_POPPED:
                     action = lookup(Kind.LABEL, label)
                     if action is None or action.paths:
-                        return action and layout.choose_path(action.paths, flow, self._seed)
+                        return layout.choose_path(action.paths, flow, self._seed) if action else None
             return None
 
         return [branch(flow) for flow in flows]
@@ -307,10 +315,6 @@ class BpfDataplane(Dataplane):
             self._hooks.detach(ifindex)
         self._hooks.remove_segmenter()
         self._journal.end()
-
-
-def _keys(kind: Kind, keys: Sequence[int]) -> bytes:
-    return b"".join(map(layout.entry_key, repeat(kind), keys))
 
 
 def _split_tops(action: Action, hoist: bool) -> tuple[Action, list[int]]:
