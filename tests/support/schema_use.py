@@ -48,9 +48,8 @@ def _node(path):
 
 
 @functools.cache
-def _mark(leaf):
-    used.add(leaf.path)
-    used.update(key.path for node in leaf.lineage for key in node.keys if key.config == leaf.config)
+def _with_keys(leaf):
+    return [leaf.path, *(key.path for node in leaf.lineage for key in node.keys if key.config == leaf.config)]
 
 
 def _mark_all(node, value, config):
@@ -59,7 +58,7 @@ def _mark_all(node, value, config):
         return
     if node.is_leaf:
         if node.config == config:
-            _mark(node)
+            used.update(_with_keys(node))
     elif isinstance(value, list):
         for entry in value:
             _mark_all(node, entry, config)
