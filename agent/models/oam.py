@@ -78,6 +78,13 @@ class Oam(Model):
 
     def _update_demand(self, _: object = None) -> None:
         needed = self.wanted.responder or self.wanted.monitors or self._runs or self._waiting or self._lingering
+        if needed and not self._demand.get(Role.OAM):
+            # So that a ping right after the Set that enables the responder is answered. It lapses, or a process that
+            # cannot start would slow every Set.
+            self._link.expected = True
+            asyncio.get_running_loop().call_later(_START_SECONDS, setattr, self._link, "expected", False)
+        elif not needed:
+            self._link.expected = False
         self._demand.set(Role.OAM, bool(needed))
 
     def _linger(self) -> None:

@@ -204,6 +204,7 @@ def test_the_responder_obeys_its_configuration(routers):
     wait_for(lambda: "oam" not in r3.processes(), "the process to stop")
     r3.gnmi.replace(OAM, {"enable": True})
     wait_until_equal(lambda: codes(r1.gnmi.invoke(PING, hasty)), ["egress-reply"])
+    assert counter(r3, "filtered") == 0
 
 
 def test_a_monitor_streams_its_state_and_tells_of_failure(routers):
