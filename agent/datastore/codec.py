@@ -1,6 +1,8 @@
 """JSON <-> trees. Decoding checks names, types and keys; the constraints between nodes are validate's."""
 
+import contextlib
 import json
+from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -93,13 +95,19 @@ def _value(node: Node, raw: object) -> Any:
     if node.kind is NodeKind.LEAF:
         return raw if node.secret and raw == node.placeholder else node.parse(raw)
     if node.is_leaf:
-        # gnmic drops the brackets around one value.
-        items = raw if isinstance(raw, list | tuple) else [] if raw == {} else [raw]
-        values = tuple(map(node.parse, items))
+        values = tuple(map(node.parse, _items(node, raw)))
         if node.config and len(set(values)) < len(values):
             raise DataError("a value is given twice")
         return values
     return _list(node, raw) if node.is_list else _members(node, raw)
+
+
+def _items(leaf_list: Node, raw: object) -> Sequence[object]:
+    """gnmic's --update-value drops the brackets of an array: it sends one value bare, and several as one string."""
+    if isinstance(raw, str) and "," in raw and not _fits(leaf_list, raw):
+        with contextlib.suppress(json.JSONDecodeError):
+            raw = parse_json(f"[{raw}]")
+    return raw if isinstance(raw, list | tuple) else [] if raw == {} else [raw]
 
 
 def _members(node: Node, raw: object) -> Tree:

@@ -211,7 +211,8 @@ class Datastore:
         if commit is not None:
             self.commits.append(commit)
             by = f" by {quote(author.user)}" if author.user else ""
-            log.info("commit %d (%s%s): %d changes", commit.id, cause, by, commit.change_count)
+            count = commit.change_count
+            log.info("commit %d (%s%s): %d change%s", commit.id, cause, by, count, "s" * (count > 1))
             self._publish(proposal)
         if commit is not None or pending != self.pending:
             self._note_pending(pending)

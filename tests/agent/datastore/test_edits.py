@@ -51,10 +51,11 @@ def test_a_list_without_keys_in_its_path_takes_an_array(base):
     assert json_at(commit(base, edit("replace", path, [])), LSPS) is None
 
 
-def test_a_leaf_list_is_merged_or_replaced_and_takes_one_bare_value(base):
+def test_a_leaf_list_is_merged_or_replaced_and_may_lack_its_brackets(base):
     path = f"{SET}/address"
     assert json_at(commit(base, edit("update", path, "10.0.0.2")), path) == ["10.0.0.1", "10.0.0.2"]
     assert json_at(commit(base, edit("replace", path, "10.0.0.2")), path) == ["10.0.0.2"]
+    assert json_at(commit(base, edit("replace", path, '"::1", "::2"')), path) == ["::1", "::2"]
 
 
 def test_a_deep_leaf_makes_its_ancestors_and_takes_them_along_only_if_they_say_nothing():
