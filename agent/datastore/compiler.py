@@ -197,7 +197,7 @@ class _Compiler:
         )
 
     def _node(self, statement: Statement, parent: NodeSpec) -> NodeSpec:
-        obsolete = parent.obsolete or _argument(statement, "status") == "obsolete"
+        obsolete = _argument(statement, "status") == "obsolete"
         denied = statement.search_one(("ietf-netconf-acm", "default-deny-all")) is not None
         maximum = _argument(statement, "max-elements", "unbounded")
         node = NodeSpec(
@@ -222,7 +222,7 @@ class _Compiler:
             self._add_type(node, statement)
         elif node.kind == "choice":
             node.defaults = _argument(statement, "default").split()
-        node.children = self._children(statement, node)
+        node.children = [] if obsolete else self._children(statement, node)
         return node
 
     def _add_conditions(self, node: NodeSpec, statement: Statement) -> None:
@@ -240,7 +240,6 @@ class _Compiler:
         node.type = self.types.setdefault(msgspec.msgpack.encode(spec), (len(self.types), spec))[0]
         node.volatile = not node.config and (node.volatile or any(map(_VOLATILE_TYPES.fullmatch, spec.typedefs)))
         holders = [leaf, *(link.i_typedef for link in chain[:-1])]
-        node.units = next(filter(None, (_argument(holder, "units") for holder in holders)), "")
         defaults: list[Statement] = next(filter(None, (holder.search("default") for holder in holders)), [])
         if not node.mandatory:
             names = [_resolve_prefix(default.arg, default) for default in defaults]

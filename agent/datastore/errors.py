@@ -15,7 +15,6 @@ class Kind(enum.Enum):
     RESOURCE_EXHAUSTED = enum.auto()
     PERMISSION_DENIED = enum.auto()
     UNAVAILABLE = enum.auto()
-    INTERNAL = enum.auto()
 
 
 class DataError(Exception):

@@ -51,6 +51,12 @@ class Choice:
 class Node:
     """One schema node. `member` is its name in a tree and in RFC 7951: with its module where that changes."""
 
+    __slots__ = (
+        "_namesakes", "cases", "children", "choices", "config", "default", "holds_secret", "is_key", "is_leaf",
+        "is_list", "keys", "kind", "mandatory", "member", "module", "name", "operations", "parent", "presence",
+        "removed", "rivals", "schema", "secret", "spec", "type", "volatile", "whens",
+    )  # fmt: skip
+
     type: Type  # of leaves and leaf-lists only
 
     def __init__(self, schema: Schema, spec: NodeSpec, parent: Node | None) -> None:
@@ -68,7 +74,6 @@ class Node:
         self.mandatory = spec.mandatory
         self.secret = spec.secret and self.is_leaf
         self.volatile = spec.volatile  # a counter or countdown: it does not trigger ON_CHANGE
-        self.units = spec.units
         self.default: Any = None
         self.children: dict[str, Node] = {}  # data nodes by member name; of an operation, input and output
         self.operations: dict[str, Node] = {}  # RPCs, actions and notifications by member name

@@ -38,7 +38,6 @@ class NodeSpec(Struct, omit_defaults=True):
     keys: list[str] = []
     type: int = -1  # index in SchemaSpec.types
     defaults: list[str] = []  # of a choice, its default case
-    units: str = ""
     min_elements: int = 0
     max_elements: int | None = None
     unique: list[list[str]] = []

@@ -103,17 +103,3 @@ def select(tree: Tree, path: Path, depth: int = 0) -> Iterator[tuple[Path, Any]]
             yield from select(value[key], Path((*path[:depth], step._replace(key=key), *path[depth + 1 :])), depth + 1)
     elif not step.node.is_list or depth + 1 == len(path):
         yield from select(value, path, depth + 1)
-
-
-def leaves(node: Node, value: Any, path: Path) -> Iterator[tuple[Path, Any]]:
-    """Each leaf and leaf-list of a leaf, container or list entry. A list without keys counts as one value."""
-    if node.is_leaf or (node.is_list and not node.keys):
-        yield path, value
-        return
-    for member, inner in value.items():
-        child = node.children[member]
-        if child.keys:
-            for key, entry in inner.items():
-                yield from leaves(child, entry, path.child(child, key))
-        else:
-            yield from leaves(child, inner, path.child(child))

@@ -181,16 +181,16 @@ def _check_child(parent: View, node: Node) -> None:
     value = parent.data.get(node.member)
     if when := xpath.false_when(node, parent):
         if value is not None:
-            raise parent.error(f"is allowed only when {when.text}", node.member)
+            raise parent.error(f"is allowed only when {when.text}", node)
         return
     required = value is not None or parent.in_cases(node.cases, or_default=False)
     if value is None and node.mandatory and required:
-        raise parent.error("is mandatory", node.member)
+        raise parent.error("is mandatory", node)
     if node.is_list or node.kind is NodeKind.LEAF_LIST:
         if len(value or ()) < spec.min_elements and required:
-            raise parent.error(f"needs at least {spec.min_elements} entries", node.member)
+            raise parent.error(f"needs at least {spec.min_elements} entries", node)
         if spec.max_elements is not None and len(value or ()) > spec.max_elements:
-            raise parent.error(f"has at most {spec.max_elements} entries", node.member)
+            raise parent.error(f"has at most {spec.max_elements} entries", node)
         for leaves in spec.unique:
             _check_unique(parent.instances(node), leaves)
     if value is None and node.kind is NodeKind.CONTAINER and required:
@@ -209,6 +209,7 @@ def _check_child(parent: View, node: Node) -> None:
 def _check_unique(entries: list[View], leaves: list[str]) -> None:
     seen: dict[tuple[Any, ...], View] = {}
     for entry in entries:
-        values = tuple(entry[leaf] for leaf in leaves)
-        if None not in values and seen.setdefault(values, entry) is not entry:
+        found = [view for leaf in leaves for view in entry.descend(_route(entry.node, entry.node.find(leaf)))]
+        values = tuple(view.data for view in found)
+        if len(values) == len(leaves) and seen.setdefault(values, entry) is not entry:
             raise entry.error(f"has the same {' and '.join(leaves)} as {seen[values].path[-1]}")

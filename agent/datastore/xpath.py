@@ -146,12 +146,9 @@ class Expression:
             ) == 1 and child.keys[0].is_named(name):
                 # list[key = current()...] is a look-up, not a search.
                 values = self._bind(wanted, child)[0]
-
-                def look_up(view: View, current: View) -> list[View]:
-                    entries = (view.entry(child.member, value.data) for value in values(view, current))
-                    return [entry for entry in entries if entry is not None]
-
-                return look_up
+                return lambda view, current: [
+                    entry for value in values(view, current) for entry in view.entry(child, (value.data,))
+                ]
         return lambda view, current: [
             inner for inner in view.instances(child) if all(test(inner, current) for test in tests)
         ]

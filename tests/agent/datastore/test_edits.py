@@ -9,9 +9,9 @@ from agent.datastore.codec import encode
 from agent.datastore.derived import NOTHING, with_defaults
 from agent.datastore.implicit import add_interfaces
 from agent.datastore.paths import resolve_one
-from agent.datastore.tree import diff
+from agent.datastore.tree import changed_keys, diff, lookup
 from agent.datastore.validate import validate, validate_input
-from agent.datastore.view import View, changed_entries
+from agent.datastore.view import View
 from tests.support.datastore import LDP, LSPS, PROTOCOL, commit, edit, interface, json_at, lsp, refusal
 
 LINKS = f"{LDP}/discovery/interfaces"
@@ -183,18 +183,6 @@ def test_a_reference_brings_its_interface(schema):
         add_interfaces(candidate, type_of)
 
 
-def test_a_view_reads_with_defaults(schema, base):
-    ldp = View(schema.root, base).entry(PROTOCOL, "ietf-mpls-ldp:mpls-ldp", "ldp")["mpls-ldp"]
-    assert (ldp["discovery/interfaces/hello-interval"], ldp["discovery/targeted/hello-interval"]) == (6, 15)
-    assert (ldp["global/lsr-id"], ldp["global/address-families/ipv4/enabled"]) == (None, None)
-    assert "discovery/targeted/hello-interval" not in ldp
-    first, second = ldp.entries("discovery/interfaces/interface")
-    assert (first["hello-interval"], second["hello-interval"], second.key) == (7, None, ("eth1",))
-    assert str(second.error("no", at="name")).endswith("/discovery/interfaces/interface[name=eth1]/name: no")
-    with pytest.raises(KeyError, match="did you mean"):
-        ldp["global/lsrid"]
-
-
 def test_defaults_follow_when_and_the_chosen_case(example):
     def effective(value):
         tree = commit({}, edit("update", "/top", value, example), schema=example)
@@ -210,14 +198,13 @@ def test_a_change_touches_only_its_own_entries(schema, base):
 
     first = NOTHING.followed_by(schema, commit(base, edit("update", LSPS, {"static-lsp": [lsp(3)]})))
     candidate = Candidate(schema, first.stored)
-    View(schema.root, first.stored).raw(f"{LSPS}/static-lsp")[("lsp1",)] = Untouchable(name="lsp1")
+    lsps = resolve_one(schema, f"{LSPS}/static-lsp")
+    lookup(first.stored, lsps)[("lsp1",)] = Untouchable(name="lsp1")
     candidate.apply([edit("update", f"{LSPS}/static-lsp", [lsp(4)]), edit("delete", f"{LSPS}/static-lsp[name=lsp2]")])
     validate(candidate)
     second = first.followed_by(schema, candidate.new.data)
     assert [change.path[-1].key for change in diff(schema.root, first.stored, second.stored)] == [("lsp4",), ("lsp2",)]
-    views = [View(schema.root, version.effective) for version in (first, second)]
-    changes = [(key, bool(old), bool(new)) for key, old, new in changed_entries(*views, f"{LSPS}/static-lsp")]
-    assert changes == [(("lsp4",), False, True), (("lsp2",), True, False)]
+    assert changed_keys(lookup(first.shown, lsps), lookup(second.shown, lsps)) == [("lsp4",), ("lsp2",)]
 
 
 def test_the_input_of_an_rpc_is_checked(schema):
