@@ -28,7 +28,7 @@ class Core:
         self.state = State()
         self.events = EventLog()
         self.links: dict[Role, SharedLink] = {}
-        self.operations: dict[Node, tuple[Handler, Tree | None]] = {}
+        self.operations: dict[Node, Handler] = {}
         self.subscriptions = 0
         self._models: dict[type[Model], Model] = {}
         for kind in kinds:
@@ -97,5 +97,5 @@ class Core:
     ) -> None:
         self.events.emit_many(self.schema.root.operations[notification].member, items, render, time_ns)
 
-    def operation(self, path: str, handler: Handler, context: Tree | None = None) -> None:
-        self.operations[self.schema.find(path)] = handler, context
+    def operation(self, path: str, handler: Handler) -> None:
+        self.operations[self.schema.find(path)] = handler

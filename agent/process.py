@@ -11,7 +11,6 @@ from pathlib import Path
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # before gRPC loads: its own log lines would break our format
 
 from agent.core import Core
-from agent.datastore import files
 from agent.datastore.datastore import Datastore
 from agent.datastore.errors import DataError
 from agent.datastore.loader import SchemaError, load_schema
@@ -32,7 +31,7 @@ _STATE_WAIT_SECONDS = 3
 async def main(settings: Settings) -> None:
     security = Security(settings)
     try:
-        datastore = Datastore(await asyncio.to_thread(load_schema), Path(settings.state_dir))
+        datastore = await asyncio.to_thread(lambda: Datastore(load_schema(), Path(settings.state_dir)))
         await datastore.start()
     except (SchemaError, StoreError) as error:
         raise FatalError(str(error)) from None
@@ -73,6 +72,8 @@ async def _seed(core: Core, file: Path) -> None:
     if core.datastore.last_commit_id:
         log.info("using the stored configuration; %s only seeds an empty store", file)
         return
+    from agent.datastore import files  # only now, since it brings YAML
+
     # What the configuration implies, and whether it can take effect, depend on the host.
     await _wait_for_state(core, [Role.FORWARDING], _SEED_WAIT_SECONDS)
     try:

@@ -9,7 +9,7 @@ import sys
 from importlib.resources import files
 from pathlib import Path
 
-from grpc_tools import protoc
+from grpc_tools import protoc  # type: ignore[import-untyped]
 
 SOURCES = Path(__file__).parent
 STUBS = SOURCES.parent / "agent" / "gnmi" / "stubs"

@@ -9,6 +9,7 @@ from agent.datastore.errors import DataError, Kind
 from agent.datastore.schema import NodeKind
 from agent.gnmi import requests
 from agent.gnmi.stubs import gnmi_pb2
+from agent.models.system import SYSTEM
 from agent.telemetry import encoding
 from agent.telemetry.cursor import Cursor
 from agent.telemetry.differ import Send
@@ -36,7 +37,7 @@ async def get(core: Core, request: gnmi_pb2.GetRequest) -> bytes:
     asked = [_readable(queries) for queries in asked]
     if scope.state:
         await core.state.refresh([query for queries in asked for query in queries])
-    most_bytes = core.config["lsrd-system:system"]["gnmi"]["max-get-size"]
+    most_bytes = core.config[SYSTEM]["gnmi"]["max-get-size"]
     reader = JsonReader(Encoding.JSON_IETF if form is Encoding.PROTO else form, most_bytes)
     running = core.datastore.running
     notifications = []

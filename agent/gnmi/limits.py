@@ -3,6 +3,7 @@
 from agent.datastore.errors import DataError, Kind
 
 REQUEST_BYTES = 64 << 20
+OTHER_REQUEST_BYTES = 4 << 20  # of all but a Set
 PATHS_PER_READ = 1000  # in a Get or a Subscribe
 NODES_PER_READ = 5000  # the schema nodes that those paths match, through wildcards
 WILDCARD_PATHS = 64  # paths with `*` or `...` for a name, each of which costs a walk of the schema

@@ -34,11 +34,10 @@ class Operations:
 
     async def invoke(self, path: Path, raw_input: object, author: Author) -> AsyncGenerator[bytes, None]:
         """Each output as RFC 7951 JSON. Closing the generator stops the operation."""
-        root = self._core.schema.root
-        node = path[-1].node if path else root
-        handler, context = self._core.operations.get(node, (None, None))
-        around = View(root, context or self._core.datastore.running.stored)
-        given = with_defaults(validate_input(around, path, raw_input))
+        running = self._core.datastore.running
+        given = with_defaults(validate_input(View(self._core.schema.root, running.stored), path, raw_input))
+        node = path[-1].node
+        handler = self._core.operations.get(node)
         if handler is None:
             raise DataError("is not supported by lsrd", path, Kind.UNIMPLEMENTED)
         limits.at_most(self._running + 1, limits.RUNNING_OPERATIONS, "RPCs and actions under way")
@@ -51,6 +50,8 @@ class Operations:
                     yield msgspec.json.encode(encode(node.children["output"], output))
         finally:
             self._running -= 1
+        if self._core.datastore.running is not running:  # it may have been this operation that made the commit
+            await self._core.settle()
 
     async def invoke_by_set(self, path: Path, raw_input: object, author: Author) -> list[bytes]:
         """The outputs so far, once the operation has ended or the wait for it has."""

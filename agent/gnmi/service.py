@@ -20,6 +20,7 @@ from agent.gnmi.operations import Operations
 from agent.gnmi.security.guard import Context, Security
 from agent.gnmi.set import Setter
 from agent.gnmi.stubs import gnmi_pb2, lsrd_pb2
+from agent.models.system import SYSTEM
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.feed import Feeds
 from agent.telemetry.subscriber import Subscriber
@@ -34,7 +35,10 @@ M = TypeVar("M", bound=Message)
 
 
 class Service:
-    """Handlers take and give bytes, since most responses are joined from parts that are already encoded."""
+    """Handlers take and give bytes, since most responses are joined from parts that are already encoded.
+
+    All take a stream, which looks the same on the wire, so that no request is read before its sender has logged in.
+    """
 
     def __init__(self, core: Core, security: Security) -> None:
         self._core = core
@@ -45,12 +49,12 @@ class Service:
 
     def handlers(self) -> list[grpc.GenericRpcHandler]:
         gnmi: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
-            "Capabilities": grpc.unary_unary_rpc_method_handler(self._capabilities),
-            "Get": grpc.unary_unary_rpc_method_handler(self._get),
-            "Set": grpc.unary_unary_rpc_method_handler(self._set),
+            "Capabilities": grpc.stream_unary_rpc_method_handler(self._capabilities),
+            "Get": grpc.stream_unary_rpc_method_handler(self._get),
+            "Set": grpc.stream_unary_rpc_method_handler(self._set),
             "Subscribe": grpc.stream_stream_rpc_method_handler(self._subscribe),
         }
-        invoke: grpc.RpcMethodHandler[Any, Any] = grpc.unary_stream_rpc_method_handler(self._invoke)
+        invoke: grpc.RpcMethodHandler[Any, Any] = grpc.stream_stream_rpc_method_handler(self._invoke)
         return [
             grpc.method_handlers_generic_handler("gnmi.gNMI", gnmi),
             grpc.method_handlers_generic_handler("lsrd.Operations", {"Invoke": invoke}),
@@ -59,6 +63,8 @@ class Service:
     @asynccontextmanager
     async def _serving(self, context: Context, *, write: bool) -> AsyncIterator[Author]:
         user = await self._security.authorize(context, write)
+        if not write and self._core.config[SYSTEM]["gnmi"]["gzip-responses"]:
+            context.set_compression(grpc.Compression.Gzip)  # gRPC does not tell us whether the request was compressed
         try:
             yield Author(user, unquote(context.peer()).removeprefix("ipv4:").removeprefix("ipv6:"))
         except grpc.aio.BaseError:
@@ -67,9 +73,9 @@ class Service:
             code, details = _status(error)
             await context.abort(code, details.encode(errors="replace")[:_DETAILS_CHARACTERS].decode(errors="ignore"))
 
-    async def _capabilities(self, data: bytes, context: Context) -> bytes:
+    async def _capabilities(self, incoming: AsyncIterator[bytes], context: Context) -> bytes:
         async with self._serving(context, write=False):
-            requests.extensions(_decode(gnmi_pb2.CapabilityRequest, data).extension, "Capabilities")
+            requests.extensions((await _receive(gnmi_pb2.CapabilityRequest, incoming)).extension, "Capabilities")
             models = [
                 gnmi_pb2.ModelData(name=module.name, organization=module.organization, version=module.revision)
                 for _, module in sorted(self._core.schema.modules.items())
@@ -78,17 +84,18 @@ class Service:
                 supported_models=models, supported_encodings=[each.name for each in Encoding], gNMI_version=GNMI_VERSION
             ).SerializeToString()
 
-    async def _get(self, data: bytes, context: Context) -> bytes:
+    async def _get(self, incoming: AsyncIterator[bytes], context: Context) -> bytes:
         async with self._serving(context, write=False):
-            return await get(self._core, _decode(gnmi_pb2.GetRequest, data))
+            return await get(self._core, await _receive(gnmi_pb2.GetRequest, incoming))
 
-    async def _set(self, data: bytes, context: Context) -> bytes:
+    async def _set(self, incoming: AsyncIterator[bytes], context: Context) -> bytes:
         async with self._serving(context, write=True) as author:
-            return (await self._setter.set(_decode(gnmi_pb2.SetRequest, data), author)).SerializeToString()
+            request = await _receive(gnmi_pb2.SetRequest, incoming)
+            return (await self._setter.set(request, author)).SerializeToString()
 
-    async def _invoke(self, data: bytes, context: Context) -> None:
+    async def _invoke(self, incoming: AsyncIterator[bytes], context: Context) -> None:
         async with self._serving(context, write=True) as author:
-            request, schema = _decode(lsrd_pb2.InvokeRequest, data), self._core.schema
+            request, schema = await _receive(lsrd_pb2.InvokeRequest, incoming), self._core.schema
             path = resolve_one(schema, requests.address(schema, gnmi_pb2.Path(), request.path).elements)
             given = requests.json_value(request.input.encode(), schema.root) if request.input.strip() else None
             async with aclosing(self._operations.invoke(path, given, author)) as outputs:
@@ -100,12 +107,12 @@ class Service:
             limits.at_most(self._core.subscriptions + 1, limits.SUBSCRIPTIONS, "Subscribe RPCs at once")
             self._core.subscriptions += 1
             try:
-                await self._stream(aiter(incoming), context)
+                await self._stream(incoming, context)
             finally:
                 self._core.subscriptions -= 1
 
     async def _stream(self, incoming: AsyncIterator[bytes], context: Context) -> None:
-        first = _decode(gnmi_pb2.SubscribeRequest, await anext(incoming, b""))
+        first = await _receive(gnmi_pb2.SubscribeRequest, incoming)
         subscriber = Subscriber(self._feeds, self._core.events, subscribe.parse(self._core.schema, first))
         listener = asyncio.create_task(_listen(incoming, subscriber, first.subscribe.mode))
         try:
@@ -133,7 +140,15 @@ async def _listen(incoming: AsyncIterator[bytes], subscriber: Subscriber, mode: 
         subscriber.fail(error)
 
 
+async def _receive(kind: type[M], incoming: AsyncIterator[bytes]) -> M:
+    async for data in incoming:
+        return _decode(kind, data)
+    raise DataError(f"the call ended without a {kind.DESCRIPTOR.name}")
+
+
 def _decode(kind: type[M], data: bytes) -> M:
+    if kind is not gnmi_pb2.SetRequest:
+        limits.at_most(len(data), limits.OTHER_REQUEST_BYTES, f"bytes in a {kind.DESCRIPTOR.name}")
     try:
         return kind.FromString(data)
     except DecodeError:

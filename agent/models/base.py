@@ -198,8 +198,5 @@ class Agent(Protocol):
         """Log one event per item, rendered only if somebody reads it, perhaps much later: `render` must depend on the
         item alone. These wait behind the events of `emit`, so use one or the other for all events of a kind."""
 
-    def operation(self, path: str, handler: Handler, context: Tree | None = None) -> None:
-        """Implement the RPC or action at a schema path, such as "/ietf-routing:routing/ribs/rib/active-route".
-
-        The `when` and `must` of its input read the configuration, or the tree `context` if they need state.
-        """
+    def operation(self, path: str, handler: Handler) -> None:
+        """Implement the RPC or action at a schema path, such as "/ietf-routing:routing/ribs/rib/active-route"."""

@@ -79,11 +79,10 @@ class Differ:
         self, branch: Branch, rows: Rows[Any], old: Sequence[Any] | None, new: Sequence[Any] | None, path: bytes
     ) -> None:
         """Compare two rows, not both None, of the large list whose parent is at a path."""
-        before, after = old and rows.entry(*old), new and rows.entry(*new)
-        entry: Any = after or before
-        key = tuple([entry[leaf.member] for leaf in branch.node.keys])
+        before, after = (rows.entry(*row) if row else None for row in (old, new))
+        key = branch.key_of(after or before or _NOTHING)
         if branch.admits(key):
-            self.members(branch, before or None, after or None, path + self._element(branch, key))  # type: ignore[arg-type]
+            self.members(branch, before, after, path + self._element(branch, key))
 
     def _visits_unchanged(self, branch: Branch) -> bool:
         # The counters in Rows change without a trace in the tree that holds them.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -48,6 +49,9 @@ class Branch:
         self.names_one = bool(key) and None not in key
         self.hidden_modules = scope.hidden_modules
         self.volatile: bool = node.volatile if node.is_leaf else any(child.volatile for child in children.values())
+
+    def key_of(self, entry: Mapping[str, Any]) -> Key:
+        return tuple([entry[leaf.member] for leaf in self.node.keys])
 
     def admits(self, key: Key) -> bool:
         """Whether an entry of this list is wanted."""

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -17,6 +17,8 @@ from agent.telemetry.state import best_effort
 log = logging.getLogger(__name__)
 
 _SLICE = 256  # entries between two turns of the event loop
+_SHORTEST_STRIDE = 16
+_SAMPLE_MARGIN = 1.5
 
 
 class TooLargeError(Exception):
@@ -57,8 +59,7 @@ class JsonReader:
             return await self.updates(branch, data, parent + branch.element)
         updates = []
         async for entry in self._entries(branch, data):
-            key = tuple(entry[leaf.member] for leaf in branch.node.keys)
-            updates += await self.updates(branch, entry, parent + branch.entry(key))
+            updates += await self.updates(branch, entry, parent + branch.entry(branch.key_of(entry)))
         return updates
 
     async def _value(self, branch: Branch, data: Any) -> Any:
@@ -104,8 +105,10 @@ class JsonReader:
 
     async def _entries(self, branch: Branch, data: Any) -> AsyncIterator[Mapping[str, Any]]:
         if isinstance(data, Rows):
-            async for entry in _read_rows(branch, data):
-                if branch.admits(tuple(entry[leaf.member] for leaf in branch.node.keys)):
+            keys = keys_of(branch, data)
+            await self._foresee(branch, data, keys)
+            async for entry in _read_rows(branch, data, keys):
+                if branch.admits(branch.key_of(entry)):
                     yield entry
             return
         if not branch.node.keys:
@@ -117,9 +120,18 @@ class JsonReader:
             if count % _SLICE == 0:
                 await asyncio.sleep(0)
 
+    async def _foresee(self, branch: Branch, rows: Rows[Any], keys: Sequence[Any]) -> None:
+        """Refuse at once a list that an even sample shows to be far too large, rather than after seconds of work."""
+        if (stride := len(keys) // _SLICE) >= _SHORTEST_STRIDE:
+            entries = [rows.entry(*row) for row in rows.read(keys[::stride]) if row]
+            sample = {branch.key_of(entry): entry for entry in entries} if branch.node.keys else entries
+            array = await JsonReader(self._encoding)._array(branch, sample) or []
+            if sum(map(len, array)) * stride > self._most_bytes * _SAMPLE_MARGIN:
+                raise TooLargeError
 
-async def _read_rows(branch: Branch, rows: Rows[Any]) -> AsyncIterator[Tree]:
-    keys, refresh = keys_of(branch, rows), branch.volatile
+
+async def _read_rows(branch: Branch, rows: Rows[Any], keys: Sequence[Any]) -> AsyncIterator[Tree]:
+    refresh = branch.volatile
     for start in range(0, len(keys), _SLICE):
         if start:
             await asyncio.sleep(0)

@@ -191,6 +191,17 @@ def test_too_large_an_answer_points_to_subscribe_once(agent, encoding, path):
     assert len(agent.gnmi.once(f"{FECS}/fec")) == 1000
 
 
+def test_a_list_that_is_far_too_large_is_refused_from_a_sample(agent, monkeypatch):
+    bindings, rendered = agent.model.bindings, []
+    agent.gnmi.update("/system/gnmi/max-get-size", 100_000)
+    agent.do(bindings.put, {number: {"3.3.3.3": 16} for number in range(4, 5000)})
+    assert list(agent.gnmi.get_all(f"{FECS}/peer[lsr-id=2.2.2.2]/label").values()) == [101, 102, 103]
+    monkeypatch.setattr(bindings, "entry", lambda *row: rendered.append(row) or type(bindings).entry(bindings, *row))
+    with refused("RESOURCE_EXHAUSTED", "Subscribe ONCE"):
+        get(agent, "/")
+    assert len(rendered) < 300
+
+
 def test_one_fec_is_read_without_listing_the_others(agent, monkeypatch):
     monkeypatch.setattr(agent.model.bindings, "keys", None)
     before = agent.model.octets
@@ -212,6 +223,10 @@ def test_bytes_that_are_no_request_or_too_many(agent):
     call = agent.gnmi.channel.unary_unary("/gnmi.gNMI/Get")
     with refused("INVALID_ARGUMENT", "GetRequest"):
         call(b"\xff\xff")
+    with refused("RESOURCE_EXHAUSTED", "bytes in a GetRequest"):
+        call(bytes(limits.OTHER_REQUEST_BYTES + 1))
+    with refused("INVALID_ARGUMENT", "without a SetRequest"):
+        agent.gnmi.channel.stream_unary("/gnmi.gNMI/Set")(iter([]))
     with refused("RESOURCE_EXHAUSTED", str(limits.REQUEST_BYTES)):
         call(bytes(limits.REQUEST_BYTES + 1), compression=grpc.Compression.Gzip)
 
