@@ -30,7 +30,7 @@ class Host(api.Host):
         super().__init__()
         self.by_name: dict[str, int] = {}
         self.addresses_on: dict[int, dict[tuple[int, bytes, int], api.Address]] = {}
-        self.overruns = 0
+        self.on_overrun: Callable[[], None] = lambda: None
         self.on_sysctl: Callable[[], None] = lambda: None
         self._netlink = netlink
         self.interfaces.watch(self._index_names)  # first, so that the other watchers can rely on the indexes
@@ -78,7 +78,7 @@ class Host(api.Host):
         datagrams = self.events.take()
         if datagrams is None:
             log.warning("interface events were lost; reading all interfaces again")
-            self.overruns += 1
+            self.on_overrun()
             self.events.discard()
             self._read_all(time.time_ns())
             return

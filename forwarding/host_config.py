@@ -36,14 +36,14 @@ class HostConfig:
         self._host_changed = False
         self._routes_due: set[int] = set()
         self._wake = asyncio.Event()
-        self._apply_interfaces()
-        self._apply_routes(None)
         config.interfaces.watch(lambda _: self._apply_interfaces())
         config.static_routes.watch(lambda before: self._apply_routes(list(before)))
         host.interfaces.watch(lambda _: self._review_all())
         host.addresses.watch(lambda _: self._review_all())
         host.on_sysctl = feed.on_read = self._review_all
         rib.table.watch(self._rib_changed)
+        self._apply_interfaces()
+        self._apply_routes(None)
 
     def problems(self) -> list[str]:
         return self.interfaces.problems() + self._routes.problems()

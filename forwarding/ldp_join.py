@@ -23,7 +23,7 @@ _NO_LABEL = "no next hop has bound a label to it"
 _SLICE = 4096
 # LDP's own processes need both cores while a peer sends or withdraws its table, so a flood is joined once it has ended.
 _FLOOD, _FLOOD_PAUSE_SECONDS, _FLOOD_PATIENCE_SECONDS = 2000, 0.05, 1.0
-_PAUSE_SECONDS = 0.001  # after a slice, in which its cells reach the agent before its events do
+_PAUSE_SECONDS = 0.001  # after a slice, in which its cells go out
 
 
 class LdpJoin:
@@ -77,6 +77,7 @@ class LdpJoin:
     async def run(self) -> None:
         while True:
             await self._wake.wait()
+            self._review_candidates()
             await self._outlast_flood()
             await self.catch_up()
 
@@ -88,10 +89,10 @@ class LdpJoin:
         for start in range(0, len(due), _SLICE):
             self._review_candidates()
             self._join(due[start : start + _SLICE])
-            up, down, self._up, self._down, time_ns = self._up, self._down, [], [], time.time_ns()
+            if self._up or self._down:
+                self.on_events(api.FecEvents(time.time_ns(), fec_codec.pack(self._up), fec_codec.pack(self._down)))
+                self._up, self._down = [], []
             await asyncio.sleep(_PAUSE_SECONDS)
-            if up or down:
-                self.on_events(api.FecEvents(time_ns, fec_codec.pack(up), fec_codec.pack(down)))
 
     async def _outlast_flood(self) -> None:
         deadline = time.monotonic() + _FLOOD_PATIENCE_SECONDS

@@ -14,6 +14,8 @@ class PathFinder:
         self, host: Host, config: api.Configuration, ldp: api.LdpBindings, neighbors: Neighbors, plane: Dataplane
     ) -> None:
         self._host, self._config, self._ldp, self._neighbors, self._plane = host, config, ldp, neighbors, plane
+        self._owners: dict[tuple[int, bytes], str] | None = None  # peers by interface (0 for any) and address
+        ldp.peers.watch(self._forget_owners)
 
     def candidates(self, group: api.NextHopGroup | None, version: int) -> LdpPaths:
         """The paths that a FEC gets if their peers bind a label to it, or why there can be none."""
@@ -35,14 +37,19 @@ class PathFinder:
         return LdpPaths(reason="; ".join(dict.fromkeys(reasons)))
 
     def _peer(self, hop: NextHop) -> str:
+        if self._owners is None:
+            self._owners = {}
+            for name, peer in sorted(self._ldp.peers.items()):
+                for address in (*peer.addresses, b""):
+                    for ifindex in peer.interfaces if _is_ambiguous(address) else [0]:
+                        self._owners.setdefault((ifindex, address), name)
         link = self._host.interfaces.get(hop.ifindex)
-        for name, peer in sorted(self._ldp.peers.items()):
-            adjacent = hop.ifindex in peer.interfaces
-            if hop.address in peer.addresses and (adjacent or not is_link_local(hop.address)):
-                return name
-            if not hop.address and adjacent and link and link.point_to_point:
-                return name
-        return ""
+        if not hop.address and not (link and link.point_to_point):
+            return ""
+        return self._owners.get((hop.ifindex if _is_ambiguous(hop.address) else 0, hop.address), "")
+
+    def _forget_owners(self, _: object) -> None:
+        self._owners = None
 
     def _obstacle(self, hop: NextHop, peer: str, version: int) -> str:
         name = self._host.name(hop.ifindex)
@@ -57,3 +64,8 @@ class PathFinder:
         if not peer:
             return f"next hop {address_text(hop.address) if hop.address else name} is no LDP peer"
         return self._neighbors.obstacle(hop)
+
+
+def _is_ambiguous(address: bytes) -> bool:
+    """Whether a next hop means something only together with its interface."""
+    return not address or is_link_local(address)

@@ -28,6 +28,7 @@ from ipc.settings import Role, Settings
 log = logging.getLogger(__name__)
 
 LDP_PATIENCE_SECONDS = 30.0  # how long what was installed before a restart outlives LDP's silence
+_AGENT_LINGER_SECONDS = 0.003  # a new route reaches the wire before the agent wakes up for it
 _TIDY_SECONDS = 10.0
 _MAX_PROBLEMS = 100
 
@@ -63,6 +64,10 @@ class Manager:
         self._tasks = asyncio.TaskGroup()
 
         me, host = Role.FORWARDING, self._host.tables
+        # Changes go out in the order in which the links are made, and LDP is the most urgent.
+        self._labels = Link(
+            me, Role.LDP_LABELS, publishes=[*host, *self._rib.tables, *self._pool.tables], mirrors=self._ldp.tables
+        )
         self._agent = Link(
             me,
             Role.AGENT,
@@ -71,10 +76,8 @@ class Manager:
             receives=api.AgentRequest,
             on_message=self._answer_agent,
             on_synced=self._configured,
+            linger=_AGENT_LINGER_SECONDS,
             held=True,  # a snapshot without LDP's entries would look as if they had gone
-        )
-        self._labels = Link(
-            me, Role.LDP_LABELS, publishes=[*host, *self._rib.tables, *self._pool.tables], mirrors=self._ldp.tables
         )
         self._wire = Link(me, Role.LDP_WIRE, publishes=host)
         self._oam = Link(
@@ -105,11 +108,13 @@ class Manager:
 
     def stop(self) -> None:
         keep = self._ldp.settings.get(api.ONLY, api.LdpSettings()).keep_at_stop
-        self._plane.close(keep_forwarding=keep)
-        if keep:
-            log.info("graceful restart is on: the data plane, addresses and static routes stay as they are")
-        elif self._host_config:
-            self._host_config.restore()
+        try:
+            self._plane.close(keep_forwarding=keep)
+        finally:
+            if keep:
+                log.info("graceful restart is on: the data plane, addresses and static routes stay as they are")
+            elif self._host_config:
+                self._host_config.restore()
 
     def _start(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.create_task(work)
@@ -143,7 +148,9 @@ class Manager:
             plane=self._plane,
         )
         await lfib.converge()
-        lfib.join.on_events = self._agent.send
+        # Events follow the cells, so that a client which reads state on an event finds it changed.
+        later = asyncio.get_running_loop().call_later
+        lfib.join.on_events = lambda events: later(2 * _AGENT_LINGER_SECONDS, self._agent.send, events)
         self._update_status()
         for table in (self._ldp.settings, self._config.mpls_interfaces):
             table.watch(lambda _: self._status_due.set())

@@ -10,7 +10,7 @@ from forwarding.api import Address, Interface, is_routable
 from forwarding.host import Host
 from forwarding.netlink import constants as c
 from forwarding.netlink.events import Events
-from forwarding.netlink.messages import NHMSG, NexthopObject, decode_nexthop
+from forwarding.netlink.messages import IFINFOMSG, NHMSG, NexthopObject, decode_nexthop
 from forwarding.netlink.routes import RTMSG, RouteReader
 from forwarding.netlink.socket import HEADER, Netlink, NetlinkError
 from forwarding.rib import Rib
@@ -21,7 +21,8 @@ log = logging.getLogger(__name__)
 # Nexthop events share the socket, so that a route never arrives before the object that it names.
 _GROUPS = (c.RTNLGRP_IPV4_ROUTE, c.RTNLGRP_IPV6_ROUTE, c.RTNLGRP_NEXTHOP)
 RECEIVE_BUFFER = 32 << 20
-_SETTLE_SECONDS = 0.05  # the kernel announces a link as down before it has flushed the routes
+_SETTLE_SECONDS = 0.05  # one dump serves all the links and addresses that change together
+_LOOPBACK_IFINDEX = 1
 _SLICE = 16384
 
 
@@ -33,8 +34,10 @@ class RouteFeed:
         self._events = Events(_GROUPS, receive_buffer, self.catch_up)
         self._outdated = asyncio.Event()
         self._reading = False
-        self._suspect: set[int] = set()  # interfaces that went down: their routes may have vanished
-        self._host_overruns = host.overruns
+        # Interfaces that went down, with the dumps begun by then: their routes are not trusted before the next.
+        self._suspect: dict[int, int] = {}
+        self._dumps = 0
+        host.on_overrun = self._outdated.set
         self.on_read: Callable[[], None] = lambda: None
         host.interfaces.watch(self._interfaces_changed)
         host.addresses.watch(self._addresses_changed)
@@ -66,6 +69,9 @@ class RouteFeed:
     async def read_all(self) -> None:
         self._reading = True
         self._outdated.clear()
+        self._dumps += 1
+        # The kernel announces a link as down before it flushes the routes. Asking for a link waits for that to end.
+        self._netlink.request(c.RTM_GETLINK, 0, IFINFOMSG.pack(0, 0, _LOOPBACK_IFINDEX, 0, 0))
         self._events.discard()
         self._rib.set_nexthops(self._read_nexthops())
         missing = set(self._rib.prefixes())
@@ -79,9 +85,8 @@ class RouteFeed:
         self._rib.remove(sorted(missing))
         self._apply(meanwhile or [])
         self._reading = False
-        if not self._outdated.is_set():
-            self._suspect.clear()
-            self._follow_host()
+        self._suspect = {ifindex: dumps for ifindex, dumps in self._suspect.items() if dumps == self._dumps}
+        self._follow_host()
         self.on_read()
 
     def catch_up(self) -> None:
@@ -90,10 +95,8 @@ class RouteFeed:
             return
         datagrams = self._events.take()
         self._host.catch_up()  # these routes may use a link whose event we have not read
-        if datagrams is None or self._host_overruns != self._host.overruns:
-            if not self._outdated.is_set():
-                log.warning("netlink events were lost; reading all routes again")
-            self._host_overruns = self._host.overruns
+        if datagrams is None and not self._outdated.is_set():
+            log.warning("route events were lost; reading all routes again")
             self._outdated.set()
         self._apply(datagrams or [])
 
@@ -149,7 +152,7 @@ class RouteFeed:
         for ifindex, old in before.items():
             new = self._host.interfaces.get(ifindex)
             if old and (not new or (old.up and not new.up) or (old.enabled and not new.enabled)):
-                self._suspect.add(ifindex)
+                self._suspect[ifindex] = self._dumps
                 self._outdated.set()
             elif new and new.up and not (old and old.up) and self._rib.degraded:
                 self._outdated.set()
@@ -164,7 +167,7 @@ class RouteFeed:
     def _follow_host(self) -> None:
         interfaces = self._host.interfaces
         up = frozenset(ifindex for ifindex, interface in interfaces.items() if interface.up)
-        self._rib.set_interfaces_up(up - self._suspect)
+        self._rib.set_interfaces_up(up.difference(self._suspect))
         own = {
             fecs.make(a.address, 8 * len(a.address) if a.peer else a.length): a.ifindex
             for a in self._host.addresses.values()

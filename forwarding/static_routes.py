@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 METRIC = 5  # ahead of FRR's routes (20) and BIRD's (32), and unlikely to be anybody else's
 
+_Encoded = tuple[int, int, int, bytes]  # scope, type, flags, and the attributes of the next hops
 _TYPES = {
     RouteKind.BLACKHOLE: c.RTN_BLACKHOLE,
     RouteKind.UNREACHABLE: c.RTN_UNREACHABLE,
@@ -43,10 +44,10 @@ class StaticRoutes:
     def reconcile(self, prefixes: Iterable[int] | None = None) -> None:
         """Make the kernel agree with the configuration, for some prefixes or all. The RIB should be up to date."""
         changes: dict[int, Request] = {}
-        hops: dict[api.StaticRoute, bytes] = {}  # encoded once for all the routes that share them
+        encoded: dict[api.StaticRoute, _Encoded] = {}  # once for all the prefixes that share a route
         for fec in {*self._sent, *self._wanted} if prefixes is None else prefixes:
             self._failures.pop(fec, None)
-            if request := self._request(fec, hops):
+            if request := self._request(fec, encoded):
                 changes[fec] = request
         errors = self._netlink.batch(changes.values())
         for position, (fec, (kind, _, payload)) in enumerate(changes.items()):
@@ -67,13 +68,14 @@ class StaticRoutes:
         self._netlink.batch(map(_deletion, self._sent))
         self._sent.clear()
 
-    def _request(self, fec: int, hops: dict[api.StaticRoute, bytes]) -> Request | None:
+    def _request(self, fec: int, encoded: dict[api.StaticRoute, _Encoded]) -> Request | None:
         rivals = {route.protocol for route in self._rib.all_routes(fec) if route.metric == METRIC}
         try:
             if route := self._wanted.get(fec):
                 if rivals - {c.RTPROT_LSRD_STATIC}:
                     raise UnresolvedError(f"another route to it has metric {METRIC}")
-                payload = self._encode(fec, route, hops)
+                scope, kind, flags, hops = encoded.get(route) or encoded.setdefault(route, self._encode(route))
+                payload = _header(fec, scope, kind, flags) + hops
                 if rivals and self._sent.get(fec) == payload:
                     return None
                 return (
@@ -85,18 +87,16 @@ class StaticRoutes:
             self._failures[fec] = str(error)
         return _deletion(fec) if fec in self._sent else None
 
-    def _encode(self, fec: int, route: api.StaticRoute, hops: dict[api.StaticRoute, bytes]) -> bytes:
+    def _encode(self, route: api.StaticRoute) -> _Encoded:
         if route.kind in _TYPES:
-            return _header(fec, c.RT_SCOPE_UNIVERSE, _TYPES[route.kind])
+            return c.RT_SCOPE_UNIVERSE, _TYPES[route.kind], 0, b""
         if route.kind == RouteKind.CONNECTED:
-            return _header(fec, c.RT_SCOPE_HOST, c.RTN_LOCAL) + attr_u32(c.RTA_OIF, self._host.resolve("lo", b""))
-        if len(route.hops) == 1:  # IPv6 takes a hop without a gateway only in this form
-            ifindex, flags, gateway = self._hop(*route.hops[0])
-            scope = c.RT_SCOPE_UNIVERSE if gateway else c.RT_SCOPE_LINK
-            return _header(fec, scope, c.RTN_UNICAST, flags) + attr_u32(c.RTA_OIF, ifindex) + gateway
-        if route not in hops:
-            hops[route] = self._multipath(route)
-        return _header(fec, c.RT_SCOPE_UNIVERSE, c.RTN_UNICAST) + hops[route]
+            return c.RT_SCOPE_HOST, c.RTN_LOCAL, 0, attr_u32(c.RTA_OIF, self._host.resolve("lo", b""))
+        if len(route.hops) > 1:
+            return c.RT_SCOPE_UNIVERSE, c.RTN_UNICAST, 0, self._multipath(route)
+        ifindex, flags, gateway = self._hop(*route.hops[0])  # IPv6 takes a hop without a gateway only in this form
+        scope = c.RT_SCOPE_UNIVERSE if gateway else c.RT_SCOPE_LINK
+        return scope, c.RTN_UNICAST, flags, attr_u32(c.RTA_OIF, ifindex) + gateway
 
     def _multipath(self, route: api.StaticRoute) -> bytes:
         encoded: dict[bytes, None] = {}

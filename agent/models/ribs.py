@@ -83,11 +83,8 @@ class Ribs(Model):
         wanted = call.input.get(f"{module}:destination-address", call.input.get(f"{module}:mpls-local-label"))
         if wanted is None:
             raise DataError(f"{module}:destination-address is needed", path)
-        route = self._label_route(wanted) if name == "mpls" else self._longest_match(wanted.partition("%")[0])
-        if route is None:
-            return None
-        # The output has neither a preference nor any of RFC 8960's leaves beside the next hop.
-        return {"route": {k: v for k, v in route.items() if k != "route-preference" and not k.startswith("ietf-mpls:")}}
+        route = self._label_route(wanted) if name == "mpls" else self._longest_match(wanted)
+        return None if route is None else {"route": _as_output(route)}
 
     def _longest_match(self, text: str) -> Tree | None:
         address = ipaddress.ip_address(text).packed
@@ -190,6 +187,17 @@ class Ribs(Model):
         if stack:
             entry["ietf-mpls:mpls-label-stack"] = {"entry": {(n,): _pushed(n, e) for n, e in enumerate(stack, 1)}}
         return entry
+
+
+def _as_output(route: Tree) -> Tree:
+    """active-route has no preference, none of RFC 8960's leaves, and another name for an address in a list of hops."""
+    output = {k: v for k, v in route.items() if k != "route-preference" and not k.startswith("ietf-mpls:")}
+    if hops := below(route, "next-hop", "next-hop-list").get("next-hop"):
+        renamed = [
+            {name.replace(":address", ":next-hop-address"): value for name, value in hop.items()} for hop in hops
+        ]
+        output["next-hop"] = {"next-hop-list": {"next-hop": renamed}}
+    return output
 
 
 def _rib_entry(name: str) -> Tree:

@@ -23,8 +23,6 @@ def parse_next_hop(interface: str, address: str, path: str) -> tuple[str, bytes]
         raise DataError("a next hop needs an outgoing-interface, a next-hop-address or both", path)
     if not address:
         return interface, b""
-    if "%" in address:
-        raise DataError("give the interface as outgoing-interface, not as a zone of next-hop-address", path)
     parsed = ipaddress.ip_address(address)
     if parsed.is_multicast or parsed.is_unspecified or parsed.is_loopback:
         raise DataError(f"{address} cannot be a next hop", path)

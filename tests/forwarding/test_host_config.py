@@ -242,6 +242,7 @@ def test_every_form_of_static_route_reaches_the_kernel(router):
         == "10.0.1.2"
     )
     assert rib_routes(router, "ipv6", "2001:db8:9::1/128")[0]["next-hop"][f"{V6}:next-hop-address"] == "fe80::1"
+    assert rib_routes(router, "ipv4", "198.51.100.1/32")[0]["next-hop"][f"{V4}:next-hop-address"] == "10.0.1.2"
     validate_data(router.gnmi.get("/"))
     router.gnmi.delete(PROTOCOLS)
     assert our_routes(router) == {}

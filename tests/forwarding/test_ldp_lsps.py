@@ -48,6 +48,7 @@ def r1(network):
     network.restore_routes()
     for prefix in (FAR, FAR6):
         wait_until_equal(lambda prefix=prefix: len(out_labels(r1, prefix)), 2)
+        wait_for(lambda prefix=prefix: out_labels(network["r2"], prefix))
     yield r1
     r1.gnmi.delete(BLOCKS, STATIC_LSPS)
 
