@@ -76,7 +76,8 @@ class Namespace:
     def pids(self) -> list[int]:
         """The processes that run inside."""
         listed = run("ip", "netns", "pids", self.netns, check=False).stdout.split()
-        return [pid for pid in map(int, listed) if pid != os.getpid()]
+        # When we are inside, `ip` lists itself too.
+        return [pid for pid in map(int, listed) if pid != os.getpid() and os.path.exists(f"/proc/{pid}")]
 
     def _kill_all(self) -> list[int]:
         for pid in (pids := self.pids()):

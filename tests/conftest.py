@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"  # lsrd and gnmic are there
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of the many processes would compile lsrd again
 os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")  # every child execs at once
 

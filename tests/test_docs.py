@@ -11,15 +11,13 @@ Commands that run until Ctrl-C are ended once they have subscribed, and `lsrd ru
 
 import re
 import shutil
-from pathlib import Path
 
 import pytest
 
 from tests.support import REPOSITORY, require
-from tests.support.sandbox import Sandbox
+from tests.support.sandbox import PRELUDE, Sandbox
 
 PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
-PRELUDE = Path(__file__).parent / "support/docs_prelude.sh"
 _BLOCK = re.compile(r"^ *(<!-- not run: [^\n]+ -->\s*)?```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 _GNMIC_COMMAND = re.compile(r"^\s*(?:\$ )?(?:\S+ .* -- |ip netns exec \S+ |sudo )*gnmic .*", re.MULTILINE)
 _EACH_ROUTER = 'for r in r1 r2 r3; do lsrd lab shell $r -- {} & jobs="$jobs $!"; done; for j in $jobs; do wait $j; done'

@@ -15,6 +15,8 @@ Extensions = Sequence[gnmi_ext_pb2.Extension]
 
 
 class Client:
+    waits = False  # whether a call waits for a router that cannot be reached, or fails at once
+
     def __init__(self, channel: grpc.Channel, metadata: Sequence[tuple[str, str]] = (), timeout: float = 120) -> None:
         self.channel = channel
         self.metadata = tuple(metadata)
@@ -23,7 +25,7 @@ class Client:
     def call(self, kind: str, method: str, request: Any, response: Any, timeout: float | None) -> Any:
         """Start one RPC; `kind` names the channel's method, such as "unary_unary"."""
         start = getattr(self.channel, kind)(method, lambda message: message.SerializeToString(), response.FromString)
-        return start(request, metadata=self.metadata, timeout=timeout)
+        return start(request, metadata=self.metadata, timeout=timeout, wait_for_ready=self.waits)
 
     def capabilities(self) -> gnmi_pb2.CapabilityResponse:
         response: gnmi_pb2.CapabilityResponse = self.call(

@@ -2,6 +2,7 @@
 
 import json
 import pathlib
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -29,12 +30,13 @@ class Change(NamedTuple):
     new: Any
 
     def __str__(self) -> str:
+        path = re.sub(r"(\[(?:\\.|[^\]\\])*\])|(?<=/)[\w.-]+:", r"\1", self.path)  # drops modules, but not from keys
         if self.old == self.new:
-            return printable(f"? {self.path}: set again, since a key cannot be read back and compared")
+            return printable(f"? {path}: set again, since a key cannot be read back and compared")
         if self.old is not None and self.new is not None:
-            return printable(f"~ {self.path}: {json.dumps(self.old)} -> {json.dumps(self.new)}")
+            return printable(f"~ {path}: {json.dumps(self.old)} -> {json.dumps(self.new)}")
         sign, value = ("+", self.new) if self.old is None else ("-", self.old)
-        return printable(f"{sign} {self.path}" + ("" if value == {} else f": {json.dumps(value)}"))
+        return printable(f"{sign} {path}" + ("" if value == {} else f": {json.dumps(value)}"))
 
 
 class Plan(NamedTuple):

@@ -18,7 +18,8 @@ def _ldp_id(holder: Tree) -> str:
 
 
 def _by_peer(row: Row) -> tuple[object, ...]:
-    return natural_order(row["peer"])
+    lsr_id, _, label_space = row["peer"].partition(":")
+    return natural_order(lsr_id), int(label_space)
 
 
 def read_peers(client: Client, wanted: LdpId | None) -> Row:

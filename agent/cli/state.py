@@ -2,6 +2,7 @@
 
 import json
 import re
+import socket
 from collections.abc import Iterable
 from typing import Any
 
@@ -66,7 +67,11 @@ def label_text(label: int | None) -> str | int | None:
     return {0: "exp-null", 2: "exp-null", 3: "imp-null"}.get(label, label) if label is not None else None
 
 
-def natural_order(text: str | None) -> tuple[object, ...]:
-    """A sort key by which 10.0.0.9 comes before 10.0.0.10, and IPv4 before IPv6."""
-    text = text or ""
-    return text.count(":") > 1, re.sub(r"[0-9]+", lambda digits: digits[0].zfill(10), text)
+def natural_order(text: str) -> tuple[object, ...]:
+    """A sort key by which 10.0.0.9 comes before 10.0.0.10, lsp9 before lsp10, and IPv4 before IPv6."""
+    address, _, length = text.partition("/")
+    try:
+        packed = socket.inet_pton(socket.AF_INET6 if ":" in address else socket.AF_INET, address)
+    except (OSError, ValueError):
+        return 0, re.sub(r"[0-9]+", lambda digits: digits[0].zfill(10), text)
+    return len(packed), packed, length.zfill(3)

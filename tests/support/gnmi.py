@@ -17,16 +17,14 @@ _RECONNECT_QUICKLY = [("grpc.initial_reconnect_backoff_ms", 100), ("grpc.max_rec
 class Gnmi(Client):
     """get, get_all, set, invoke and outputs come from Client. A call waits for a router that is restarting."""
 
+    waits = True
+
     def __init__(self, target, metadata=()):
         options = [*CHANNEL_OPTIONS, *_RECONNECT_QUICKLY, ("grpc.use_local_subchannel_pool", 1)]
         super().__init__(grpc.insecure_channel(target, options), metadata)
 
     def close(self):
         self.channel.close()
-
-    def call(self, *arguments):
-        grpc.channel_ready_future(self.channel).result(self.timeout)
-        return super().call(*arguments)
 
     def get_all(self, path, kind="all"):
         return watched(super().get_all(path, kind), [path])

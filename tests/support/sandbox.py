@@ -6,6 +6,8 @@ from pathlib import Path
 
 from tests.support.requirements import require
 
+PRELUDE = Path(__file__).with_name("docs_prelude.sh")
+
 _SET_UP = """
 mount -t tmpfs tmpfs /run
 mount -t tmpfs tmpfs /var/lib

@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import re
 import socket
 import subprocess
 from collections.abc import Iterable
@@ -14,20 +15,25 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 _LIFETIME = timedelta(days=3650)
 _MOST_ADDRESSES = 100
+_NAME = re.compile(r"[\w:-]+(\.[\w-]+)*", re.ASCII)  # a host name may be anything, such as "(none)"
 
 
 def self_signed(names: Iterable[str]) -> tuple[bytes, bytes]:
     """A new key, and a server certificate for these host names and addresses, both as PEM."""
     key = ec.generate_private_key(ec.SECP256R1())
     subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "lsrd")])
-    alternatives = x509.SubjectAlternativeName(_general_name(name) for name in dict.fromkeys(names) if name.isascii())
+    alternatives = x509.SubjectAlternativeName(
+        _general_name(name) for name in dict.fromkeys(names) if _NAME.fullmatch(name)
+    )
     now = datetime.now(UTC)
     certificate = (
         x509.CertificateBuilder(subject, subject, key.public_key(), x509.random_serial_number())
         .not_valid_before(now - timedelta(days=1))  # for clients whose clock is behind
         .not_valid_after(now + _LIFETIME)
         .add_extension(alternatives, critical=False)
-        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        # gnmic's --tls-ca takes only a CA. The constraints keep this one from vouching for other routers.
+        .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+        .add_extension(x509.NameConstraints(list(map(_constraint, alternatives)), None), critical=False)
         .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
         .sign(key, hashes.SHA256())
@@ -59,6 +65,10 @@ def _general_name(name: str) -> x509.GeneralName:
         return x509.IPAddress(ipaddress.ip_address(name))
     except ValueError:
         return x509.DNSName(name)
+
+
+def _constraint(name: x509.GeneralName) -> x509.GeneralName:
+    return x509.IPAddress(ipaddress.ip_network(name.value)) if isinstance(name, x509.IPAddress) else name
 
 
 def _addresses() -> list[str]:
