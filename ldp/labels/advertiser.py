@@ -4,10 +4,11 @@ Every event that the RFC follows with "for each Peer" comes down to `update`, wh
 with what it was sent. Label merging is assumed, and releases are not propagated (LRl.9).
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import chain
-from operator import ne
+from itertools import chain, repeat
+from operator import add, ne
 from typing import NamedTuple
 
 from forwarding.api import FIRST_LABEL
@@ -102,6 +103,10 @@ class Advertiser:
 
     def receive_releases(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
         """A label of ABSENT stands for whichever the peer has."""
+        if list(map(self._withdrawn.get, fecs)) == list(zip(labels)) and len(set(fecs)) == len(fecs):
+            deque(map(self._withdrawn.pop, fecs), maxlen=0)  # The usual case: each answers the one withdraw of its FEC.
+            self.unreleased -= len(fecs)
+            return
         unasked = {}
         for fec, label in zip(fecs, labels, strict=True):
             waiting = self._withdrawn.get(fec)
@@ -158,8 +163,8 @@ class Advertiser:
         self._outbox.messages(MessageType.LABEL_WITHDRAW, fecs, labels)  # SWd.1
         self.sent.delete_many(fecs)
         self.unreleased += len(fecs)
-        for fec, label in zip(fecs, labels, strict=True):
-            self._withdrawn[fec] = (*self._withdrawn.get(fec, ()), label)
+        earlier = map(self._withdrawn.get, fecs, repeat(()))
+        self._withdrawn.update(zip(fecs, map(add, earlier, zip(labels)), strict=True))
 
     def _keep_withdrawn(self, fec: int, labels: tuple[int, ...]) -> None:
         self.unreleased -= len(self._withdrawn.pop(fec)) - len(labels)

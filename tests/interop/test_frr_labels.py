@@ -33,17 +33,20 @@ def net(chain):
 
 def agree(net):
     """Each side holds exactly the labels that the other has bound."""
-    r1 = net.r1
     for frr in (net.low, net.high):
-        wait_until_equal(partial(r1.labels, frr.loopback, "received"), partial(bound_by, frr))
-        wait_until_equal(partial(frr.remote_labels, r1.loopback), partial(r1.labels, frr.loopback, "advertised"))
+        agree_with(frr, net.r1)
 
 
-def bound_by(frr):
-    """FRR goes on showing the label of a prefix that it has lost and withdrawn."""
+def agree_with(frr, r1):
     addresses = frr.run("ip", "address", "show", "lo").stdout
-    passing = ("198.51.100.", "2001:db8:9:")
-    return {fec: label for fec, label in frr.local_labels().items() if not fec.startswith(passing) or fec in addresses}
+
+    def current(labels):
+        """FRR keeps the label of a prefix that it has lost, and even advertises it to the next session."""
+        passing = ("198.51.100.", "2001:db8:9:")
+        return {fec: label for fec, label in labels.items() if not fec.startswith(passing) or fec in addresses}
+
+    wait_until_equal(lambda: current(r1.labels(frr.loopback, "received")), lambda: current(frr.local_labels()))
+    wait_until_equal(lambda: frr.remote_labels(r1.loopback), lambda: r1.labels(frr.loopback, "advertised"))
 
 
 def learnt_by(frr, net):
@@ -70,7 +73,7 @@ def test_bindings_agree_and_say_which_are_in_use(net):
         wait_until_equal(partial(used, r1, prefix), expected)
     assert used(r1, f"{r1.loopback}/32") == set()
     statistics = r1.gnmi.get(f"{LDP}/peers/peer[lsr-id={high.loopback}][label-space-id=0]/statistics")
-    assert statistics["total-labels"] == statistics["total-fec-label-bindings"] == len(bound_by(high))
+    assert statistics["total-labels"] == statistics["total-fec-label-bindings"] == len(high.local_labels())
     assert statistics["total-addresses"] == 5  # Two per family, and a link-local one.
     validate_data(r1.gnmi.get("/"))
 
@@ -212,10 +215,10 @@ def test_a_typed_wildcard_request_brings_back_what_the_limit_refused(net):
     r1.gnmi.invoke("/ietf-mpls-ldp:mpls-ldp-clear-peer", {"protocol-name": "ldp", "lsr-id": high.loopback})
     r1.wait_sessions(net.low, high), agree(net)
     connection = r1.gnmi.get(f"{peer}/tcp-connection")
-
+    total = len(r1.labels(high.loopback, "received"))
     r1.gnmi.update(f"{peer}/max-bindings", 2)
     wait_until_equal(lambda: len(r1.labels(high.loopback, "received")), 2)
-    assert r1.gnmi.get(f"{peer}/labels/refused") == len(bound_by(high)) - 2
+    assert r1.gnmi.get(f"{peer}/labels/refused") == total - 2
     r1.gnmi.delete(f"{peer}/max-bindings")
     agree(net)
     assert r1.gnmi.get(f"{peer}/statistics/sent/label-request") == "2"
