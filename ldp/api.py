@@ -242,12 +242,21 @@ Event = PeerEvent | AdjacencyEvent
 
 
 class MissedEvents(Struct, frozen=True, tag=True):
-    """The first message of each connection: what happened while the agent was away, or the latest part of it."""
+    """The first message of each connection: the events that no agent has confirmed, or the latest of them."""
 
     events: list[Event]
 
 
-# From the agent to ldp-wire. Each Clear call returns how many things it cleared; None selects all.
+# From the agent to ldp-wire.
+
+
+class EventsLogged(Struct, frozen=True, tag=True):
+    """Confirms every event up to this moment."""
+
+    time: int
+
+
+# Each Clear call returns how many things it cleared; None selects all.
 
 
 class ClearPeers(Struct, frozen=True, tag=True):

@@ -1,7 +1,8 @@
 """What ldp-wire and ldp-labels say to each other: ordered messages about operational sessions.
 
-There is no table to replicate, since no session outlives the link: when it is lost, ldp-wire closes them all without a
-Notification, and ldp-labels takes each as SessionDown(graceful=True). Messages about an unknown session are ignored.
+There is no table to replicate, since no session outlives the link: when it is lost, ldp-wire closes them all (in
+silence where the peer will help us to restart), and ldp-labels takes each as SessionDown(graceful=True). Messages about
+an unknown session are ignored.
 
 Flow control is per session and works both ways. ldp-wire stops reading from a peer while more than RECEIVE_WINDOW bytes
 await their Consumed. ldp-labels holds back its bulk advertisements between Congested(True) and Congested(False).

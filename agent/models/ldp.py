@@ -30,7 +30,7 @@ class Ldp(Model):
             publishes=[tables.config],
             mirrors=tables.state,
             receives=api.Event | api.MissedEvents,
-            on_message=self._events.receive,
+            on_message=self._announce,
         )
         lsr_id = agent.view(lambda: root_path(agent.config, "global"), self._render_global)
         tables.lsr_id.watch(lsr_id.changed)
@@ -50,6 +50,11 @@ class Ldp(Model):
             self._events.instance_name = found[0]
         if not self.tables.config or _sources(config) != _sources(previous):
             self.tables.config.set("", ldp_config.resolve(config))
+
+    def _announce(self, message: api.Event | api.MissedEvents) -> None:
+        self._events.receive(message)
+        if events := message.events if isinstance(message, api.MissedEvents) else [message]:
+            self._link.send(api.EventsLogged(max(event.time for event in events)))
 
     # State.
 

@@ -28,8 +28,8 @@ def check(config: Tree) -> None:
     if below(ldp, "global").get("lsr-id") == "0.0.0.0":
         raise DataError("0.0.0.0 cannot be an LSR ID", f"{root}/global/lsr-id")
     for path, address in _addresses(ldp):
-        if address not in (None, _GLOBAL_ADDRESS, api.INTERFACE_ADDRESS) and not _is_usable(address):
-            reason = f"{address} cannot be used here: it must be a routable unicast address, without a zone"
+        if address and address not in (_GLOBAL_ADDRESS, api.INTERFACE_ADDRESS) and not api.is_routable(address):
+            reason = f"{address} cannot be used here: it must be a routable unicast address"
             raise DataError(reason, f"{root}/{path}")
     holders = {"peers": below(ldp, "peers")}
     for (lsr_id, space), peer in below(ldp, "peers", "peer").items():
@@ -38,10 +38,6 @@ def check(config: Tree) -> None:
         authentication = below(holder, "authentication")
         secret = authentication["key"].encode() if "key" in authentication else None
         check_key(secret, authentication.get("crypto-algorithm"), f"{root}/{path}/authentication")
-
-
-def _is_usable(address: str | None) -> bool:
-    return address is not None and "%" not in address and api.is_routable(address)
 
 
 def _addresses(ldp: Tree) -> Iterator[tuple[str, str | None]]:

@@ -21,7 +21,6 @@ _CAPABILITIES = {
     "upstream-label-assignment": Capability.UPSTREAM_LABEL_ASSIGNMENT,
 }
 _UNICAST = "(targeted)"  # In place of an interface name, as a key should not be empty.
-_NO_ADJACENCY_COUNTERS = api.AdjacencyCounters(0, 0, None, None)
 
 
 def discovery(tables: api.Tables, counters: api.Counters) -> Tree:
@@ -104,20 +103,20 @@ def _interface(name: str, row: api.InterfaceState, counters: api.Counters) -> Tr
 
 
 def _adjacency(key: api.AdjacencyKey, row: api.AdjacencyState, counters: api.Counters) -> Tree:
-    live = counters.adjacencies.get(key, _NO_ADJACENCY_COUNTERS)
+    live = counters.adjacencies.get(key)
     return {
         "adjacent-address": key.address,
         "flag": (f"ietf-mpls-ldp:adjacency-flag-{'active' if row.configured else 'passive'}",),
         "hello-holdtime": {
             "adjacent": row.peer_holdtime,
             "negotiated": row.holdtime,
-            "remaining": _seconds(live.hold_remaining),
+            "remaining": live and _seconds(live.hold_remaining),
         },
-        "next-hello": _seconds(live.next_hello),
+        "next-hello": live and _seconds(live.next_hello),
         "statistics": {
             "discontinuity-time": date_and_time(row.counted_since),
-            "hello-received": live.received,
-            "hello-dropped": live.dropped,
+            "hello-received": live and live.received,
+            "hello-dropped": live and live.dropped,
         },
     }
 

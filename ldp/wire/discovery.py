@@ -13,7 +13,7 @@ from ldp.wire.adjacency import Adjacency, Channel
 from ldp.wire.context import Context
 from ldp.wire.discards import DiscardError, Discards
 from ldp.wire.plan import ALL_ROUTERS, Plan, Planner
-from ldp.wire.ports import Datagram, ip_version
+from ldp.wire.ports import Datagram, Throttle, ip_version
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +47,7 @@ class Discovery:
         self._report = report
         self._planner: Planner | None = None
         self._accepted_targets = 0
+        self._log_lines = Throttle(context.clock, 1000, 60)  # Anyone on a link can make adjacencies come and go.
         # Starting from the time makes it rise across restarts too, which ends a peer's back-off.
         self._sequence_number = context.clock.wall_ns() // 10**9 & 0xFFFF_FFFF
 
@@ -81,7 +82,7 @@ class Discovery:
         del channel.adjacencies[adjacency.key.address]
         context.tables.adjacencies.delete(adjacency.key)
         context.tell_agent(AdjacencyEvent(adjacency.key, False, context.clock.wall_ns()))
-        log.info("adjacency with %s at %s is down: %s", adjacency.hello.sender, adjacency, why)
+        self._log(adjacency, f"down: {why}")
         self._peers.adjacency_lost(adjacency, status, why)
         if not channel.plan.configured:
             self._close(channel, status, why)
@@ -229,7 +230,7 @@ class Discovery:
         context.tables.adjacencies.set(adjacency.key, adjacency.state())
         if is_new:
             context.tell_agent(AdjacencyEvent(adjacency.key, True, context.clock.wall_ns()))
-            log.info("adjacency with %s at %s is up", hello.sender, adjacency)
+            self._log(adjacency, "up")
         self._peers.adjacency_heard(adjacency, changed=True)
 
     def _create(self, datagram: Datagram, hello: Hello, channel: Channel | None) -> Adjacency:
@@ -249,6 +250,10 @@ class Discovery:
         adjacency = Adjacency(self._context, channel, datagram.source, hello, self._expired)
         channel.adjacencies[datagram.source] = adjacency
         return adjacency
+
+    def _log(self, adjacency: Adjacency, news: str) -> None:
+        if self._log_lines.allows():
+            log.info("adjacency with %s at %s is %s", adjacency.hello.sender, adjacency, news)
 
     def _expired(self, adjacency: Adjacency) -> None:
         self.remove(adjacency, Status.HOLD_TIMER_EXPIRED, f"no hello for {adjacency.holdtime} s")

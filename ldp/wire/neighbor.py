@@ -38,6 +38,7 @@ class Neighbor:
         self._transport: Transport | None = None  # The session's.
         self._gtsm_negotiated = False
         self._minimum_ttl = 0
+        self._blocked = True
         self._owes_hello = False
         self._sequence_numbers: dict[AdjacencyKey, int | None] = {}
         self._preference_timer = Timer(context.clock, self.review)
@@ -69,6 +70,11 @@ class Neighbor:
         if self.session:
             self.session.close(status, why)
 
+    def suspend(self, why: str) -> None:
+        """End the session for a restart. Shutdown would make a helper drop our labels, or an opening peer back off."""
+        told = self.exchange.description if self.exchange else None
+        self.reset(Status.SHUTDOWN if told and not (told.restart and told.peer_restart) else None, why)
+
     def hurry(self) -> None:
         for transport in self.transports.values():
             transport.hurry()
@@ -77,8 +83,6 @@ class Neighbor:
 
     def heard(self, adjacency: Adjacency, changed: bool) -> None:
         if changed:
-            if not self.adjacencies:
-                self._await_preferred_family()
             is_new = adjacency.key not in self.adjacencies
             if is_new or adjacency.hello.sequence_number != self._sequence_numbers[adjacency.key]:
                 self._owes_hello |= is_new or not self.session
@@ -103,7 +107,10 @@ class Neighbor:
         self._keyring.update(self._settings.keys, [transport.remote for transport in self.transports.values()])
         if self.session and self._transport:
             self._review_session(self.session, self._transport)
-        usable = [] if self.session or self._obstacle() else self._usable_transports()
+        was_blocked, self._blocked = self._blocked, self._obstacle() is not None
+        if was_blocked and not self._blocked:
+            self._await_preferred_family()
+        usable = [] if self.session or self._blocked else self._usable_transports()
         for transport in self.transports.values():
             transport.want(self._protection(transport) if transport in usable else None)
         if self.exchange:
@@ -172,8 +179,13 @@ class Neighbor:
         protection, connection = self._protection(transport), session.connection
         rolls_over = connection.key is not None and self._keyring.key is not None and self._keyring.key.id is not None
         if obstacle := self._obstacle():
-            statuses = {Reason.NONCOMPLIANT: Status.DUAL_STACK_NONCOMPLIANCE, Reason.LABELS_NOT_READY: None}
-            session.close(statuses.get(obstacle[0], Status.SHUTDOWN), obstacle[1])
+            reason, why = obstacle
+            if reason is Reason.LABELS_NOT_READY:
+                self.suspend(why)
+            else:
+                session.close(
+                    Status.DUAL_STACK_NONCOMPLIANCE if reason is Reason.NONCOMPLIANT else Status.SHUTDOWN, why
+                )
         elif transport not in self.transports.values():
             session.close(Status.SHUTDOWN, "a transport address was changed")
         elif protection.key != connection.key and not rolls_over:
@@ -219,7 +231,8 @@ class Neighbor:
         elif self.exchange or transport not in self._usable_transports():
             return False
         elif self._transport in (None, transport) or transport is self._usable_transports()[0]:
-            self.reset(None, "the peer connected again")
+            while self.session:  # Ending one may let a waiting connection in.
+                self.reset(None, "the peer connected again")
             self._open(transport, connection)
         else:
             return False

@@ -76,7 +76,7 @@ class Planner:
             own = [address for address in own if ip_address(address).is_link_local]
             if not own:
                 return "the interface has no usable link-local address"
-        source = min(own, default=transport)  # An unnumbered interface borrows the transport address.
+        source = own[0] if own else transport  # An unnumbered interface borrows the transport address.
         path = HelloPath(index, source, ALL_ROUTERS[version])
         return Plan(name, path, transport, wanted.hello_holdtime, wanted.hello_interval)
 

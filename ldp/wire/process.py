@@ -24,7 +24,11 @@ class Wire:
     def __init__(self) -> None:
         self._tables, host, clock = api.Tables(), Host(), LoopClock()
         self._agent = Link(
-            Role.LDP_WIRE, Role.AGENT, publishes=self._tables.state, mirrors=[self._tables.config], receives=api.Request
+            Role.LDP_WIRE,
+            Role.AGENT,
+            publishes=self._tables.state,
+            mirrors=[self._tables.config],
+            receives=api.Request | api.EventsLogged,
         )
         self._labels = Link(Role.LDP_WIRE, Role.LDP_LABELS, receives=session_api.ToWire)
         self._forwarding = Link(Role.LDP_WIRE, Role.FORWARDING, mirrors=host.tables, on_synced=self._configure)
@@ -38,8 +42,8 @@ class Wire:
         self.speaker: Speaker = Speaker(self._context, host)
         self.links = (self._agent, self._labels, self._forwarding)
         self._knows_host = False
-        self._missed: deque[api.Event] = deque(maxlen=_MAX_MISSED_EVENTS)
-        self._agent.on_message, self._agent.on_synced = self.speaker.handle_request, self._send_missed
+        self._unconfirmed: deque[api.Event] = deque(maxlen=_MAX_MISSED_EVENTS)
+        self._agent.on_message, self._agent.on_synced = self._handle_agent, self._send_missed
         self._labels.on_message, self._labels.on_lost = self.speaker.handle_labels, self.speaker.labels_lost
         self._tables.config.watch(self._configure)
         settle = Timer(clock, self.speaker.host_changed)
@@ -47,12 +51,19 @@ class Wire:
             table.watch(lambda _: settle.hasten(_HOST_SETTLE_SECONDS))
 
     def _tell_agent(self, event: api.Event) -> None:
-        if not (self._agent.synced and self._agent.send(event)):
-            self._missed.append(event)
+        self._unconfirmed.append(event)
+        if self._agent.synced:
+            self._agent.send(event)
 
     def _send_missed(self) -> None:
-        if self._agent.send(api.MissedEvents(list(self._missed))):
-            self._missed.clear()
+        self._agent.send(api.MissedEvents(list(self._unconfirmed)))
+
+    def _handle_agent(self, message: api.Request | api.EventsLogged) -> api.Counters | int | None:
+        if not isinstance(message, api.EventsLogged):
+            return self.speaker.handle_request(message)
+        while self._unconfirmed and self._unconfirmed[0].time <= message.time:
+            self._unconfirmed.popleft()
+        return None
 
     def _configure(self, *_: object) -> None:
         """Nothing starts before both the configuration and the host's interfaces are known."""

@@ -1,8 +1,9 @@
 """One LDP session, from its TCP connection until it closes (RFC 5036 sections 2.5.3 to 2.5.6)."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from enum import Enum, auto
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 from msgspec.structs import replace
@@ -22,6 +23,7 @@ INITIALIZATION_SECONDS = 15
 CONGESTED_BYTES = 1 << 20
 MAX_BACKLOG_BYTES = 128 << 20
 ADVISORIES_PER_SECOND = 100
+MESSAGES_PER_TURN = 128  # Then others get theirs. A run of label messages counts as one.
 
 _KNOWN_TYPES = frozenset(MessageType) - {MessageType.HELLO}
 _LOST_CONTACT = frozenset({Status.HOLD_TIMER_EXPIRED, Status.KEEPALIVE_TIMER_EXPIRED})
@@ -92,6 +94,8 @@ class Session:
         self.hold_timer = Timer(clock, self._hold_expired)
         self.keepalive_timer = Timer(clock, self.send_keepalive)
         self._stall_timer = Timer(clock, lambda: self.close(Status.SHUTDOWN, "the peer has stopped reading"))
+        self._turn_timer = Timer(clock, self._take_turn)
+        self._input: Iterator[Run | Message] = iter(())
         self._owner = owner
         self._interval = interval
         self._stream = Stream(self.peer)
@@ -124,9 +128,8 @@ class Session:
             self.keepalive_timer.hasten(self._keepalive_period())
 
     def pause(self, paused: bool) -> None:
-        if paused != self._paused:
-            self._paused = paused
-            self.connection.pause(paused)
+        self._paused = paused
+        self.connection.pause(paused or self._turn_timer.running)
 
     def announce(self, capabilities: frozenset[Capability]) -> None:
         """Tell the peer, which must accept dynamic announcements, that these are now our capabilities."""
@@ -150,24 +153,8 @@ class Session:
 
     def received(self, data: bytes) -> None:
         self._owner.received.octets += len(data)
-        heard = False
-        try:
-            for item in self._stream.feed(data):
-                heard = True
-                if isinstance(item, Run):
-                    self._process_run(item)
-                else:
-                    self._process_message(item)
-                if self.state is State.NON_EXISTENT:
-                    return
-        except DecodeError as error:
-            if error.status is Status.BAD_LDP_IDENTIFIER and self.state is State.INITIALIZED:
-                error.status = Status.SESSION_REJECTED_NO_HELLO  # Section 2.5.3: it matches no adjacency.
-            self._reject(Notification.about(error), str(error))
-        else:
-            # Only whole PDUs count, and before the session is up not even they, so a trickle holds nothing open.
-            if heard and self.state is State.OPERATIONAL:
-                self.hold_timer.start(self._holdtime())
+        self._input = self._stream.feed(data)
+        self._take_turn()
 
     def drained(self) -> None:
         if self._stall_timer.running:
@@ -178,6 +165,29 @@ class Session:
         self.close(None, why)
 
     # Input.
+
+    def _take_turn(self) -> None:
+        processed = 0
+        try:
+            for item in islice(self._input, MESSAGES_PER_TURN):
+                processed += 1
+                if isinstance(item, Run):
+                    self._process_run(item)
+                else:
+                    self._process_message(item)
+                if self.state is State.NON_EXISTENT:
+                    return
+        except DecodeError as error:
+            if error.status is Status.BAD_LDP_IDENTIFIER and self.state is State.INITIALIZED:
+                error.status = Status.SESSION_REJECTED_NO_HELLO  # Section 2.5.3: it matches no adjacency.
+            self._reject(Notification.about(error), str(error))
+            return
+        # Only whole PDUs count, and before the session is up not even they, so a trickle holds nothing open.
+        if processed and self.state is State.OPERATIONAL:
+            self.hold_timer.start(self._holdtime())
+        if processed == MESSAGES_PER_TURN:
+            self._turn_timer.start(0)
+        self.pause(self._paused)
 
     def _step(self, event: Event) -> bool:
         """Run one row of the state machine. False if there is none, and the session has been rejected."""
@@ -300,7 +310,7 @@ class Session:
             return
         ending = Ending(reason, self.state is State.OPERATIONAL, rejected, graceful)
         self.state = State.NON_EXISTENT
-        for timer in (self.hold_timer, self.keepalive_timer, self._stall_timer):
+        for timer in (self.hold_timer, self.keepalive_timer, self._stall_timer, self._turn_timer):
             timer.stop()
         self._owner.session_ended(ending)
         self.connection.close()

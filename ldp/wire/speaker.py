@@ -70,13 +70,9 @@ class Speaker:
                 return self._clear_adjacencies(request)
 
     def stop(self) -> None:
-        """End every session. Peers that will keep our labels for a restart are not told, or they would drop them."""
-        for neighbor in list(self._sessions.values()):
-            terms = neighbor.exchange.description if neighbor.exchange else None
-            neighbor.reset(
-                None if terms and terms.restart and terms.peer_restart else Status.SHUTDOWN, "lsrd is stopping"
-            )
-        self.labels_lost()
+        self._context.preserved_until = None
+        for neighbor in list(self._neighbors.values()):
+            neighbor.suspend("lsrd is stopping")
 
     # From ldp-labels.
 

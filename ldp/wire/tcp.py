@@ -57,6 +57,7 @@ class TcpConnection:
         self._socket = sock
         self._loop = asyncio.get_running_loop()
         self._reader: Reader | None = None
+        self._paused = True
         self._queue: deque[memoryview] = deque()
         self._lingering: asyncio.TimerHandle | None = None
         sock.setblocking(False)
@@ -67,10 +68,11 @@ class TcpConnection:
         self.pause(False)
 
     def pause(self, paused: bool) -> None:
-        if paused:
+        if paused and not self._paused:
             self._loop.remove_reader(self._socket.fileno())
-        else:
+        elif self._paused and not paused:
             self._loop.add_reader(self._socket.fileno(), self._read)
+        self._paused = paused
 
     def set_key(self, key: bytes) -> None:
         _set_key(self._socket, self.endpoints.remote_address, key)

@@ -153,11 +153,11 @@ class Transport:
     def _timed_out(self, signed: bool) -> None:
         """The peer's kernel drops a badly signed SYN in silence, so silence is all the evidence there is."""
         silence = f"its hellos arrive, but {self.remote} does not answer our"
+        causes = f"have no route to {self.local}, or be more hops away than GTSM allows"
         if signed:
-            self.failed(Reason.KEY_MISMATCH, f"{silence} signed connection")
+            self.failed(Reason.KEY_MISMATCH, f"{silence} signed connection: it may have another key, {causes}")
         else:
-            causes = f"it may expect a key, have no route to {self.local}, or be more hops away than GTSM allows"
-            self.failed(Reason.CONNECTION_FAILED, f"{silence} connection: {causes}")
+            self.failed(Reason.CONNECTION_FAILED, f"{silence} connection: it may expect a key, {causes}")
 
     def _watch_signatures(self, signed: bool) -> None:
         """The kernel counts bad signatures for the whole host, hence only a suspicion."""

@@ -123,3 +123,11 @@ def test_peer_list_decides_the_preference_before_the_first_hello(listed, tlvs):
     rig.advance(10)
     assert {hello.tlvs[0x0701] for _, _, hello in rig.network.hellos} == {tlvs[4:]}
     assert rig.peer().transport_address == (HIGH if listed == HIGH else HIGH6)
+
+
+def test_wait_for_the_preferred_family_starts_when_a_session_becomes_possible():
+    rig = Rig(**DUAL_STACK, peer_defaults=api.PeerConfig(admin_down=True))
+    both_hellos(rig, LOW, LOW6)
+    rig.advance(100)
+    rig.configure_peers()
+    assert [attempt.remote for attempt in rig.network.attempts] == [LOW6]

@@ -300,3 +300,13 @@ def test_clearing_peers_and_their_statistics():
     assert (low.closed, high.statuses()) == (False, [SHUTDOWN])
     assert rig.speaker.handle_request(api.ClearPeers()) == 2
     assert low.closed
+
+
+def test_flood_of_small_messages_is_taken_in_turns():
+    rig = Rig()
+    connection = rig.establish()
+    received = rig.counters().peers[LdpId(HIGH)].received.messages
+    connection.send(*[KEEPALIVE] * 1000)
+    assert (received[wire.KEEPALIVE], connection.paused) == (1 + session.MESSAGES_PER_TURN, True)
+    rig.clock.advance(0)
+    assert (received[wire.KEEPALIVE], connection.paused) == (1001, False)
