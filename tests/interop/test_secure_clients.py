@@ -56,9 +56,9 @@ def test_default_is_tls_and_users_take_effect_while_running(lab):
     with pygnmi(router, path_cert=certificate, username="admin", password="touch") as client:
         client.set(update=[(f"{LDP}/global", {"lsr-id": "192.0.2.1"})])
         assert "'admin'" in str(client.get(path=["/system/commits"]))
-    with pygnmi(router, path_cert=certificate, username="viewer", password="look") as client:
-        with pytest.raises(gNMIException, match="read-only"):
-            client.set(delete=[LDP])
+    reader = pygnmi(router, path_cert=certificate, username="viewer", password="look")
+    with reader, pytest.raises(gNMIException, match="read-only"):
+        reader.set(delete=[LDP])
 
     as_viewer = {"LSRD_USERNAME": "viewer", "LSRD_PASSWORD": "look"}
     assert "give --username" in complaint(router.cli("show", "peers", check=False))

@@ -1,4 +1,4 @@
-"""The client commands against a router whose peer is FRR, so that what they print can be checked from the other side."""
+"""The client commands against a router whose peer is FRR, which can confirm what they print."""
 
 import contextlib
 import json
@@ -86,7 +86,7 @@ def test_lfib_and_lsps_say_what_is_installed_and_why_not(router, frr):
         stack = {"entry": [{"id": 1, "label": 200}, {"id": 2, "label": 300}]}
         hop = {"outgoing-interface": interface, "next-hop-address": address, "mpls-label-stack": stack}
         segments = {"in-segment": {"fec": {"incoming-label": label}}, "out-segment": {"nhlfe-single": hop}}
-        return {"name": name, "operation": "swap-and-forward", **segments}
+        return {"name": name, "operation": "pop-impose-and-forward", **segments}
 
     router.ip("link set to-h down")
     router.gnmi.update(
@@ -97,7 +97,7 @@ def test_lfib_and_lsps_say_what_is_installed_and_why_not(router, frr):
             "static",
             "good",
             "100",
-            "swap",
+            "pop+push",
             "200/300",
             "to-f",
             "10.0.1.1",
@@ -153,12 +153,7 @@ def test_config_round_trip_keeps_keys_and_can_be_rolled_back(router, tmp_path):
     assert "hunter2" not in saved
     assert router.cli("config", "apply", file).stdout == "No differences: nothing was applied.\n"
 
-    file.write_text(
-        saved.replace(
-            "name: to-h\n              address-families:\n                ipv4:\n                  enabled: true",
-            "name: to-h\n              address-families: {ipv4: {enabled: false}}",
-        )
-    )
+    file.write_text(re.sub(r"(name: to-h\s+address-families:\s+ipv4:\s+enabled:) true", r"\1 false", saved))
     enabled = f"{LDP}/discovery/interfaces/interface[name=to-h]/address-families/ipv4/enabled"
     assert json.loads(router.cli("config", "diff", file, "--json").stdout) == [
         {"path": enabled, "old": None, "new": False}
