@@ -15,9 +15,9 @@ from typing import Annotated, BinaryIO, NamedTuple
 import msgspec
 from msgspec import Meta, Struct
 
-from forwarding.api import LAST_LABEL, LOCAL, LdpBindings, LdpPeer
+from forwarding.api import LAST_LABEL, LdpBindings, LdpPeer
 from ipc import fec as fecs
-from ipc.fec_table import ABSENT, Column
+from ipc.fec_table import ABSENT, Column, FecTable
 
 log = logging.getLogger(__name__)
 
@@ -50,8 +50,8 @@ class _Labels(Struct, tag="labels"):
 
 
 class Preserved(NamedTuple):
-    local: dict[int, int]
-    peers: dict[str, tuple[LdpPeer, dict[int, int]]]
+    peers: dict[str, LdpPeer]
+    labels: FecTable  # The column LOCAL, and one per peer.
 
 
 def boot_id() -> str:
@@ -70,7 +70,7 @@ def parse(lines: Iterable[bytes], this_boot: str) -> Preserved | None:
     if header.boot_id != this_boot:
         return None
     peers: dict[str, LdpPeer] = {}
-    columns: dict[str, dict[int, int]] = {}
+    labels = FecTable("preserved")
     for record in map(msgspec.json.Decoder(_Peer | _PeerGone | _Labels).decode, whole):
         match record:
             case _Peer():
@@ -79,17 +79,18 @@ def parse(lines: Iterable[bytes], this_boot: str) -> Preserved | None:
             case _PeerGone():
                 peers.pop(record.name, None)
             case _Labels():
-                columns.setdefault(record.owner, {}).update(zip(record.fecs, record.labels, strict=True))
-    bindings = {name: _bindings(columns.get(name, {})) for name in (LOCAL, *peers)}
-    return Preserved(bindings[LOCAL], {name: (row, bindings[name]) for name, row in peers.items()})
+                if not (all(map(_is_fec, record.fecs)) and all(map(_is_cell, record.labels))):
+                    raise ValueError(f"the bindings of {record.owner!r} are not FECs and labels")
+                labels[record.owner].set_many(record.fecs, record.labels)
+    return Preserved(peers, labels)
 
 
-def _bindings(cells: dict[int, int]) -> dict[int, int]:
-    bindings = {fec: label for fec, label in cells.items() if label != ABSENT}
-    for fec, label in bindings.items():
-        if not 0 <= label <= LAST_LABEL or not (0 <= fec < 33 << 32 or 0 <= fec - fecs.IPV6_BASE < 129 << 128):
-            raise ValueError(f"{fec} and {label} are not a FEC and a label")
-    return bindings
+def _is_fec(number: int) -> bool:
+    return 0 <= number < 33 << 32 or 0 <= number - fecs.IPV6_BASE < 129 << 128
+
+
+def _is_cell(number: int) -> bool:
+    return 0 <= number <= LAST_LABEL or number == ABSENT
 
 
 class Checkpoint:

@@ -77,7 +77,9 @@ class Process:
         while not (self._agent.synced and self._forwarding.synced and ONLY in self._lib.pool.ranges):
             await self._sleep(inf)
         config = self._lib.config
-        self._speaker.start(self._checkpoint.load(config.forwarding_holdtime) if config.restart else None)
+        # In a thread, since millions of bindings take long enough to look like a hang.
+        loaded = await asyncio.to_thread(self._checkpoint.load, config.forwarding_holdtime) if config.restart else None
+        self._speaker.start(loaded if self._lib.config.restart else None)
         while self._speaker.binding:
             self._speaker.step()
             await asyncio.sleep(0)

@@ -24,15 +24,16 @@ class Requester:
         self._lib, self._routes, self._learned, self._outbox = lib, routes, learned, outbox
         self._outstanding: dict[int, int] = {}  # The message ID of each FEC's request...
         self._fecs: dict[int, int] = {}  # ...and the other way round.
-        self._deferred: dict[int, tuple[float, float]] = {}  # When a refused FEC is due again, and after what wait.
+        self._deferred: dict[int, float] = {}  # When a refused FEC is due again.
+        self._waits: dict[int, float] = {}  # How long it was made to wait last time.
         self._timers: list[tuple[float, int]] = []
         self._may_request = True
 
     def fecs(self) -> set[int]:
-        return self._outstanding.keys() | self._deferred.keys()
+        return self._outstanding.keys() | self._waits.keys()
 
     def __len__(self) -> int:
-        return len(self._outstanding) + len(self._deferred) - len(self._outstanding.keys() & self._deferred.keys())
+        return len(self._outstanding) + len(self._deferred)
 
     def update(self, fecs: Sequence[int]) -> None:
         learned, now, unneeded = self._learned, self._lib.clock(), []
@@ -42,7 +43,7 @@ class Requester:
             if not role.known:
                 continue
             if learned.name not in role.next_hops or not learned.accepts(fec):
-                self._deferred.pop(fec, None)  # TO.2, Res.3
+                self._forgive(fec)  # TO.2, Res.3
                 if (request_id := self._close(fec)) is not None:  # NH.6 to NH.9
                     self._outbox.message(LabelMessage(MessageType.LABEL_ABORT_REQUEST, (fec,), request_id=request_id))
                 if label != ABSENT:  # NH.4, NH.5, LMp.13
@@ -50,7 +51,8 @@ class Requester:
             elif (label == ABSENT or fec in learned.stale) and fec not in self._outstanding:  # FEC.4, NH.15, LWd.7
                 if len(self._outstanding) >= room:
                     self._defer(fec)
-                elif self._may_request and self._deferred.get(fec, (now, 0))[0] <= now:  # SLRq.2
+                elif self._may_request and self._deferred.get(fec, now) <= now:  # SLRq.2
+                    self._deferred.pop(fec, None)
                     request_id = self._outbox.message(LabelMessage(MessageType.LABEL_REQUEST, (fec,), hop_count=1))
                     self._outstanding[fec], self._fecs[request_id] = request_id, fec  # SLRq.4
         learned.release(unneeded, self._outbox)
@@ -58,7 +60,7 @@ class Requester:
     def mapped(self, fecs: Sequence[int]) -> None:
         for fec in fecs:  # LMp.1, LMp.2
             self._close(fec)
-            self._deferred.pop(fec, None)
+            self._forgive(fec)
 
     def looped(self, fec: int) -> None:
         if self._close(fec) is not None:
@@ -98,8 +100,11 @@ class Requester:
 
     def _defer(self, fec: int) -> None:
         now = self._lib.clock()
-        due, wait = self._deferred.get(fec, (now, FIRST_RETRY_SECONDS / 2))
-        if due <= now:
-            wait = min(2 * wait, LAST_RETRY_SECONDS)
-            self._deferred[fec] = (now + wait, wait)
+        if self._deferred.get(fec, now) <= now:
+            wait = self._waits[fec] = min(2 * self._waits.get(fec, FIRST_RETRY_SECONDS / 2), LAST_RETRY_SECONDS)
+            self._deferred[fec] = now + wait
             heapq.heappush(self._timers, (now + wait, fec))
+
+    def _forgive(self, fec: int) -> None:
+        self._deferred.pop(fec, None)
+        self._waits.pop(fec, None)

@@ -3,6 +3,7 @@
 import logging
 from math import inf
 
+from forwarding.api import LOCAL
 from ldp.codec.addresses import address_version
 from ldp.labels.checkpoint import Preserved
 from ldp.labels.learned import Learned
@@ -30,20 +31,19 @@ class Restart:
     def resume(self, preserved: Preserved) -> dict[str, Learned]:
         """Take up the bindings of an earlier process. Returns the peers."""
         self.begin()
-        self._local.preserved.set_many(list(preserved.local), list(preserved.local.values()))
+        local = preserved.labels[LOCAL]
+        self._local.preserved.set_many(local.fecs(), local.values())
         peers = {}
-        for name, (row, labels) in preserved.peers.items():
+        for name, row in preserved.peers.items():
             if self._lib.config.peer(name).restart:
                 learned = peers[name] = Learned(self._lib, name)
                 learned.families = frozenset(map(address_version, row.addresses))
                 learned.interfaces = row.interfaces
                 learned.configure()
                 learned.add_addresses(row.addresses)
-                learned.store(list(labels), list(labels.values()))
+                learned.store(preserved.labels[name].fecs(), preserved.labels[name].values())
                 learned.mark_stale(self.deadline, preserved=True)
-        log.info(
-            "restarting gracefully, with %d local bindings and those of %d peers", len(preserved.local), len(peers)
-        )
+        log.info("restarting gracefully, with %d local bindings and those of %d peers", len(local), len(peers))
         return peers
 
     def configure(self) -> None:

@@ -225,9 +225,24 @@ def test_a_typed_wildcard_request_brings_back_what_the_limit_refused(net):
     assert r1.gnmi.get(f"{peer}/tcp-connection") == connection
 
 
-def test_frrs_wildcard_withdraw_on_turning_to_explicit_null(net):
+@pytest.mark.parametrize("graceful", [False, True])
+def test_bindings_agree_again_after_the_label_process_dies(net, graceful):
+    r1, low, prefix = net.r1, net.low, f"{net.high.loopback}/32"
+    r1.gnmi.update(f"{LDP}/global/graceful-restart/enabled", graceful)
+    before, connections = low.remote_labels(r1.loopback), r1.gnmi.get_all(f"{LDP}/peers/peer/tcp-connection")
+    r1.crash("ldp-labels")
+    for path, old in connections.items():
+        wait_for(lambda: r1.gnmi.get(path) not in (None, old), "a new session")  # noqa: B023
+    wait_until_equal(lambda: learnt_by(low, net), set(before)), agree(net)
+    wait_for(lambda: used(r1, prefix), "the LSP")
+    assert not graceful or low.remote_labels(r1.loopback) == before
+
+
+def test_frrs_wildcard_withdraw_removes_one_label_from_every_fec(net):
+    """FRR withdraws implicit null from all FECs, and then advertises only those of the family that it changed."""
     r1, high = net.r1, net.high
-    for command, label in (("label local advertise explicit-null", 0), ("no label local advertise explicit-null", 3)):
-        high.vtysh("configure", "mpls ldp", "address-family ipv4", command)
-        wait_until_equal(lambda: r1.labels(high.loopback, "received").get(f"{high.loopback}/32"), label)
-        agree(net)
+    high.vtysh("configure", "mpls ldp", "address-family ipv4", "label local advertise explicit-null")
+    wait_until_equal(lambda: r1.labels(high.loopback, "received").get(f"{high.loopback}/32"), 0)
+    labels = r1.labels(high.loopback, "received")
+    assert 3 not in labels.values() and labels[f"{r1.loopback}/32"] >= 16
+    high.restart()

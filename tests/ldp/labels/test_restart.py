@@ -12,7 +12,7 @@ from ldp.codec.initialization import FtSession
 from ldp.labels import checkpoint
 from ldp.labels.checkpoint import FILE_NAME, Checkpoint
 from ldp.labels_api import PeerConfig
-from tests.support.label_stories import ALL_IPV4, ALL_IPV6, Story, packed
+from tests.support.label_stories import ALL_IPV4, ALL_IPV6, Story, as_text, packed
 
 A, B, V6 = "192.0.2.1/32", "192.0.2.2/32", "2001:db8::1/128"
 RESTARTS = PeerConfig(restart=True, helper=True)
@@ -107,6 +107,10 @@ def journal(story, tmp_path):
     journal.close()
 
 
+def contents(preserved):
+    return preserved.peers, {column.name: as_text(column) for column in preserved.labels.columns()}
+
+
 def test_a_new_process_resumes_with_the_same_tables(story, journal):
     again = Story(journal.load(180), [(V6, 1), (B, 1), (A, 1)], peer_defaults=RESTARTS)
     assert again.local == story.local == {A: 101, B: 102, V6: 103}
@@ -125,10 +129,10 @@ def test_a_label_waits_for_its_route_until_the_holding_timer_ends(journal):
 
 
 def test_a_torn_last_line_is_skipped(journal, tmp_path):
-    whole = journal.load(180)
+    whole = contents(journal.load(180))
     with (tmp_path / FILE_NAME).open("ab") as file:
         file.write(b'{"type":"labels","owner":"lo')
-    assert journal.load(180) == whole
+    assert contents(journal.load(180)) == whole
 
 
 def test_an_old_checkpoint_or_one_from_before_a_reboot_is_not_used(journal, tmp_path, monkeypatch):
@@ -157,22 +161,21 @@ def test_a_full_disk_leaves_no_checkpoint_rather_than_a_wrong_one(story, journal
     journal.maintain(True), story.unroute(A)
     assert "No space left" in caplog.text and journal.load(180) is None
     journal.maintain(True)
-    assert len(journal.load(180).local) == 2
+    assert len(journal.load(180).labels["local"]) == 2
 
 
 def test_the_journal_is_compacted_and_goes_when_it_is_not_wanted(story, journal, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_SLACK_CELLS", 0)
-    path, before = tmp_path / FILE_NAME, journal.load(180)
+    path, before = tmp_path / FILE_NAME, contents(journal.load(180))
     size = path.stat().st_size
     journal.maintain(True)
-    assert path.stat().st_size < size and journal.load(180) == before and path.stat().st_mode & 0o077 == 0
+    assert path.stat().st_size < size and contents(journal.load(180)) == before and path.stat().st_mode & 0o077 == 0
     journal.maintain(False)
     assert list(tmp_path.iterdir()) == []
 
 
 def test_format_1_stays_readable():
     with (Path(__file__).parent / "checkpoint-1.jsonl").open("rb") as file:
-        local, peers = checkpoint.parse(file, "fixture")
-    assert local == {fec.parse(A): 101, fec.parse(B): 102, fec.parse(V6): 103}
-    row = LdpPeer(frozenset({packed("10.0.1.2"), packed("fe80::2")}), frozenset({1}))
-    assert peers == {"2.2.2.1:0": (row, {fec.parse(A): 50, fec.parse(V6): 3})}
+        peers, labels = contents(checkpoint.parse(file, "fixture"))
+    assert peers == {"2.2.2.1:0": LdpPeer(frozenset({packed("10.0.1.2"), packed("fe80::2")}), frozenset({1}))}
+    assert labels == {"local": {A: 101, B: 102, V6: 103}, "2.2.2.1:0": {A: 50, V6: 3}}
