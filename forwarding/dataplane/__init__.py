@@ -42,6 +42,7 @@ class Feature(enum.Enum):
     MAXIMUM_LABELED_PACKET = "maximum-labeled-packet"
     LABEL_TRAFFIC_CLASS = "a traffic-class in a label stack entry"
     LABEL_TTL = "a ttl in a label stack entry"
+    IPV6_OVER_IPV4 = "an IPv4 next hop for an IPv6 prefix"
     COUNTERS = "counters per entry"
 
 

@@ -31,17 +31,13 @@ INLINE int within_rate(struct scratch *state)
 /* Quotes the packet and, if it came labelled, its stack. Returns the size of the message, or 0. */
 INLINE __u32 quote(struct __sk_buff *skb, const struct packet *p, struct icmp_error *message, int with_stack)
 {
-	__u64 size = skb->len - payload_at(p), stack_size = 4 * p->depth;
+	__u32 size = skb->len - payload_at(p), stack_size = 4 * p->depth;
 
-	if (size > QUOTE)
-		size = QUOTE;
-	BOUNDED(size);
-	if (size < 1 || size > QUOTE || skb_load_bytes(skb, payload_at(p), message->quote, size))
+	if (skb_load_bytes(skb, payload_at(p), message->quote, sized(size < QUOTE ? size : QUOTE, QUOTE)))
 		return 0;
-	BOUNDED(stack_size);
-	if (!with_stack || stack_size < 4 || stack_size > sizeof message->stack)
+	if (!with_stack || !stack_size || stack_size > sizeof message->stack)
 		return 8 + QUOTE;
-	skb_load_bytes(skb, ETH_HLEN, message->stack, stack_size);
+	skb_load_bytes(skb, ETH_HLEN, message->stack, sized(stack_size, sizeof message->stack));
 	message->rest = p->version == 4 ? net32(QUOTE / 4 << 16) : net32(QUOTE / 8 << 24);
 	message->extension_version = net16(2 << 12);
 	message->object_length = net16(4 + stack_size);
@@ -65,7 +61,7 @@ GLOBAL int become_error(struct __sk_buff *skb, struct packet *p, const struct in
 	struct icmp_error *message = &state->message;
 	__builtin_memset(message, 0, sizeof *message);
 	message->rest = net32(mtu);
-	__u64 size = quote(skb, p, message, !mtu);
+	__u32 size = quote(skb, p, message, !mtu);
 	__u32 at = payload_at(p), header = p->version == 4 ? sizeof p->v4 : sizeof p->v6, sum = 0;
 
 	if (!size || skb_change_tail(skb, at + header + size, 0))
@@ -92,8 +88,7 @@ GLOBAL int become_error(struct __sk_buff *skb, struct packet *p, const struct in
 	}
 	message->checksum = fold(csum_diff(0, 0, message, sizeof *message, sum));
 	p->ttl = ICMP_TTL;
-	BOUNDED(size);
-	return size >= 1 && size <= sizeof *message && !store(skb, at + header, message, size);
+	return !store(skb, at + header, message, sized(size, sizeof state->room));
 }
 
 /* Sends an error that has no labels back where the packet came from, by the kernel's routes. */

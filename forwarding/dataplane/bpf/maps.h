@@ -6,10 +6,11 @@
 
 #define SEC(name) __attribute__((section(name), used))
 #define INLINE static inline __attribute__((always_inline))
-/* A global function is verified once, not once for each way of reaching it. It must check its pointers. */
+/*
+ * A global function is verified once, not once for each way of reaching it. It must check its pointers, and for
+ * Linux 6.1 copy what they point to before using that as a map's key.
+ */
 #define GLOBAL __attribute__((noinline))
-/* Keeps the compiler from moving a bounds check away from the value that the verifier must see bounded. */
-#define BOUNDED(value) asm volatile("" : "+r"(value))
 #define net16(value) __builtin_bswap16(value)
 #define net32(value) __builtin_bswap32(value)
 
@@ -128,7 +129,10 @@ struct icmp_error {
 
 struct scratch {
 	__u64 busy_until; /* for the rate limit of ICMP */
-	struct icmp_error message;
+	union {
+		struct icmp_error message;
+		__u8 room[256]; /* a power of two, for `sized` */
+	};
 };
 
 #define MAP(name, kind, key_type, value_type, size, flags) \
@@ -154,6 +158,19 @@ MAP(interfaces, HASH, __u32, struct interface, 1 << 14, BPF_F_NO_PREALLOC);
 MAP(settings, ARRAY, __u32, struct settings, 1, 0);
 MAP(drops, ARRAY, __u32, __u64, REASONS, 0);
 MAP(scratch, PERCPU_ARRAY, __u32, struct scratch, 1, 0);
+
+/* Changes no value below the bound, a power of two, but proves the range to any verifier, whatever the compiler knows. */
+INLINE __u64 below(__u64 value, __u64 bound)
+{
+	asm volatile("" : "+r"(value));
+	return value & (bound - 1);
+}
+
+/* The same for a size from 1 to `most`. */
+INLINE __u64 sized(__u64 size, __u64 most)
+{
+	return below(size - 1, most) + 1;
+}
 
 INLINE void *only(void *map)
 {

@@ -30,16 +30,18 @@ INLINE int drop(__u32 reason)
 	return TC_ACT_SHOT;
 }
 
-GLOBAL int count(struct __sk_buff *skb, struct key *key)
+GLOBAL int count(struct __sk_buff *skb, const struct key *entry)
 {
-	if (!key)
+	if (!entry)
 		return 0;
-	key->cpu = get_smp_processor_id();
-	struct counter *counter = map_lookup_elem(&counters, key), zero = {};
+	struct key key = *entry;
+
+	key.cpu = get_smp_processor_id();
+	struct counter *counter = map_lookup_elem(&counters, &key), zero = {};
 
 	if (!counter) {
-		map_update_elem(&counters, key, &zero, BPF_NOEXIST);
-		if (!(counter = map_lookup_elem(&counters, key)))
+		map_update_elem(&counters, &key, &zero, BPF_NOEXIST);
+		if (!(counter = map_lookup_elem(&counters, &key)))
 			return 0;
 	}
 	counter->packets += skb->gso_segs ?: 1;
@@ -59,6 +61,11 @@ GLOBAL int cut_key(struct key *key, __u32 length)
 		length -= kept;
 	}
 	return 0;
+}
+
+INLINE struct interface *interface(__u32 ifindex)
+{
+	return map_lookup_elem(&interfaces, &ifindex);
 }
 
 INLINE struct group *group_of(const struct entry *entry)
@@ -91,10 +98,8 @@ GLOBAL __u32 path_index(const struct group *group, __u32 hash)
 
 INLINE const struct path *choose_path(struct packet *p, const struct entry *entry, const struct group *group)
 {
-	__u64 index = path_index(group, p->hash);
+	__u64 index = below(path_index(group, p->hash), MAX_PATHS);
 
-	BOUNDED(index);
-	index &= MAX_PATHS - 1;
 	p->top = entry->labels[index];
 	return &group->paths[index];
 }
@@ -173,13 +178,14 @@ GLOBAL int rewrite_stack(struct __sk_buff *skb, struct packet *p, const struct p
 
 /* Sends the packet down a path, and counts it unless there is no key. */
 GLOBAL int send(struct __sk_buff *skb, struct packet *p, const struct path *path, const struct interface *out,
-		struct key *key)
+		const struct key *key)
 {
 	struct settings *config = only(&settings);
 
 	if (!p || !path || !out || !config)
 		return TC_ACT_SHOT;
-	__u8 *neighbour = map_lookup_elem(&neighbours, &path->next_hop), macs[2 * ETH_ALEN];
+	struct next_hop next_hop = path->next_hop;
+	__u8 *neighbour = map_lookup_elem(&neighbours, &next_hop), macs[2 * ETH_ALEN];
 
 	if (!neighbour)
 		return drop(NO_NEIGHBOUR);
@@ -190,7 +196,7 @@ GLOBAL int send(struct __sk_buff *skb, struct packet *p, const struct path *path
 	__builtin_memcpy(macs + ETH_ALEN, out->mac, ETH_ALEN);
 	if (rewrite_stack(skb, p, path, config->uniform) || skb_store_bytes(skb, 0, macs, sizeof macs, 0))
 		return drop(REWRITE_FAILED);
-	return redirect(path->next_hop.ifindex, 0);
+	return redirect(next_hop.ifindex, 0);
 }
 
 /* Hands the payload to the kernel, whose own forwarding will decrement the TTL. */
@@ -233,14 +239,14 @@ GLOBAL int pop(struct __sk_buff *skb, struct packet *p, struct key *key, int uni
 }
 
 /* Forwards by a label's entry. An error goes on along the LSP, since only its end is sure to know the source. */
-GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *path, struct key *key,
+GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *path, const struct key *key,
 		   int segmented)
 {
 	struct settings *config = only(&settings);
 
 	if (!p || !path || !config)
 		return TC_ACT_SHOT;
-	struct interface *out = map_lookup_elem(&interfaces, &path->next_hop.ifindex);
+	struct interface *out = interface(path->next_hop.ifindex);
 
 	if (!out)
 		return drop(NO_NEIGHBOUR);
@@ -253,7 +259,7 @@ GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *p
 	drop(expired ? TTL_EXPIRED : TOO_BIG);
 	if (!expired && p->version == 4 && !(p->v4.fragment & net16(DONT_FRAGMENT)))
 		return TC_ACT_SHOT; /* RFC 3032 section 3.3 allows this in place of fragmenting */
-	if (!become_error(skb, p, map_lookup_elem(&interfaces, &p->origin), expired ? 0 : mtu))
+	if (!become_error(skb, p, interface(p->origin), expired ? 0 : mtu))
 		return TC_ACT_SHOT;
 	return send(skb, p, path, out, 0);
 }
@@ -337,7 +343,7 @@ GLOBAL int impose(struct __sk_buff *skb, __u32 origin)
 	if (!entry || !group || !group->count)
 		return drop(NO_ENTRY); /* it went while the packet was in the segmenter */
 	const struct path *path = choose_path(&p, entry, group);
-	struct interface *out = map_lookup_elem(&interfaces, &path->next_hop.ifindex);
+	struct interface *out = interface(path->next_hop.ifindex);
 
 	if (!out)
 		return drop(NO_NEIGHBOUR);
@@ -379,10 +385,9 @@ SEC("tc") int lsrd_ingress(struct __sk_buff *skb)
 {
 	if (skb->protocol != net16(ETH_P_MPLS_UC) || skb->vlan_present || skb->pkt_type != PACKET_HOST)
 		return TC_ACT_UNSPEC;
-	__u32 ifindex = skb->ifindex;
-	struct interface *in = map_lookup_elem(&interfaces, &ifindex);
+	struct interface *in = interface(skb->ifindex);
 
-	return in && in->mpls_input ? switch_labels(skb, ifindex, 0) : drop(INTERFACE_DISABLED);
+	return in && in->mpls_input ? switch_labels(skb, skb->ifindex, 0) : drop(INTERFACE_DISABLED);
 }
 
 SEC("tc") int lsrd_egress(struct __sk_buff *skb)

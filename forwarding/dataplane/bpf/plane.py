@@ -1,6 +1,7 @@
 """The bpf data plane: loads the programs or adopts their maps, and keeps the maps filled."""
 
 import contextlib
+import errno
 import functools
 import os
 import pathlib
@@ -83,12 +84,15 @@ class BpfDataplane(Dataplane):
             settings = found["settings"].get(_ONLY) if "settings" in found else None
             self.adopted = settings is not None and layout.U32.unpack_from(settings)[0] == layout.LAYOUT
             self._programs, self._maps = libbpf.load(OBJECT, found if self.adopted else {})
-        except PermissionError as error:
-            raise DataplaneError(
-                "BPF programs may not be loaded: that needs CAP_SYS_ADMIN and CAP_NET_ADMIN, outside any user namespace"
-            ) from error
         except OSError as error:
-            raise DataplaneError(f"cannot load the BPF programs: {error}") from error
+            if error.errno == errno.EPERM:
+                raise DataplaneError(
+                    "BPF programs may not be loaded: that needs CAP_SYS_ADMIN and CAP_NET_ADMIN, "
+                    "outside any user namespace"
+                ) from error
+            # The verifier refuses with EACCES, which would read like a lack of privileges.
+            cause = "this kernel's verifier refuses them" if error.errno == errno.EACCES else error
+            raise DataplaneError(f"cannot load the BPF programs: {cause}") from error
         finally:
             for each in found.values():
                 each.close()

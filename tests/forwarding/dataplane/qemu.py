@@ -11,14 +11,16 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import zlib
 from pathlib import Path
 
 REPOSITORY = Path(__file__).resolve().parents[3]
-KERNEL = REPOSITORY / "build/guest-kernel"
 NEEDS = ("qemu-system-x86_64", "busybox", "cpio", "apt-get", "dpkg-deb", "modprobe")
 
-_MODULES = ("virtio_pci", "9pnet_virtio", "9p", "veth", "mpls_router", "mpls_iptunnel", "mpls_gso", "sch_ingress")
-_MODULES += ("cls_bpf",)
+_TO_BOOT = ("virtio_pci", "9pnet_virtio", "9p")
+_MODULES = (*_TO_BOOT, "veth", "8021q", "mpls_router", "mpls_iptunnel", "mpls_gso", "sch_ingress", "cls_bpf")
+KERNEL = REPOSITORY / f"build/guest-kernel-{zlib.crc32(repr(_MODULES).encode()):08x}"
+
 _INIT = """#!/busybox sh
 for module in {modules}; do /busybox insmod /$module; done
 /busybox mkdir /host
