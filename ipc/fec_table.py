@@ -8,7 +8,7 @@ from array import array
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from itertools import compress, count, repeat
-from operator import ne, not_
+from operator import eq, ne, not_
 from weakref import WeakSet, WeakValueDictionary
 
 ABSENT = 0xFFFF_FFFF  # the value of an empty cell; 0 is taken, by explicit null
@@ -33,16 +33,20 @@ class FecIndex:
         """Slots in use, counting those that are empty but not yet reclaimed."""
         return len(self._slots)
 
-    def _find(self, fecs: Iterable[int]) -> list[int]:
+    def _find(self, fecs: Sequence[int]) -> Sequence[int]:
+        """Bulk work mostly comes in the order of the slots. It then gets a range, which spares every look-up."""
+        if len(fecs) > 1:
+            first, end = self._slots.get(fecs[0], 0), self._slots.get(fecs[-1], 0) + 1
+            if end - first == len(fecs) and self._fecs[first:end] == fecs:
+                return range(first, end)
         return list(map(self._slots.get, fecs, repeat(0)))
 
-    def _assign(self, fecs: Sequence[int]) -> list[int]:
-        """Slots for distinct FECs, made where they are missing."""
-        slots = self._find(fecs)
-        if all(slots):
+    def _assign(self, fecs: Sequence[int], slots: Sequence[int]) -> Sequence[int]:
+        """Slots for distinct FECs, made where `_find` had none."""
+        if isinstance(slots, range) or all(slots):
             return slots
         new = list(compress(fecs, map(not_, slots)))
-        fresh = list(range(len(self._fecs), len(self._fecs) + len(new)))
+        fresh = range(len(self._fecs), len(self._fecs) + len(new))
         self._slots.update(zip(new, fresh, strict=True))
         self._fecs += new
         return fresh if len(new) == len(fecs) else self._find(fecs)
@@ -98,7 +102,7 @@ class Column:
     def get_many(self, fecs: Sequence[int]) -> list[int]:
         if not self._filled:
             return [ABSENT] * len(fecs)
-        return list(map(self._grown().__getitem__, map(self._index._slots.get, fecs, repeat(0))))
+        return self._read(self._index._find(fecs))
 
     def fecs(self) -> list[int]:
         """The FECs that have a value, oldest first, in the order of `values`."""
@@ -125,17 +129,24 @@ class Column:
         """Write one value for each FEC; of a FEC that is repeated, the last."""
         if len(fecs) != len(values):
             raise ValueError(f"{len(values)} values for {len(fecs)} FECs")
-        if len(set(fecs)) != len(fecs):
+        slots = self._index._find(fecs)
+        if not isinstance(slots, range) and len(set(fecs)) != len(fecs):
             last = dict(zip(fecs, values, strict=True))
             fecs, values = list(last), list(last.values())
-        old = self.get_many(fecs)
-        differs = list(map(ne, old, values))
-        if not all(differs):
-            fecs, old, values = (list(compress(items, differs)) for items in (fecs, old, values))
+            slots = self._index._find(fecs)
+        old = self._read(slots) if self._filled else [ABSENT] * len(fecs)
+        if old == values:
+            return
+        if any(map(eq, old, values)):
+            differs = list(map(ne, old, values))
+            fecs, old, values, slots = (list(compress(items, differs)) for items in (fecs, old, values, slots))
         if not fecs:
             return
-        slots = self._index._assign(fecs)
-        deque(map(self._grown().__setitem__, slots, values), maxlen=0)
+        slots = self._index._assign(fecs, slots)
+        if isinstance(slots, range):
+            self._grown()[slots.start : slots.stop] = array("I", values)
+        else:
+            deque(map(self._grown().__setitem__, slots, values), maxlen=0)
         emptied = values.count(ABSENT)
         self._filled += old.count(ABSENT) - emptied
         if self._filled:
@@ -155,6 +166,11 @@ class Column:
 
     def clear(self) -> None:
         self.delete_many(self.fecs())
+
+    def _read(self, slots: Sequence[int]) -> list[int]:
+        if isinstance(slots, range):
+            return self._grown()[slots.start : slots.stop].tolist()
+        return list(map(self._grown().__getitem__, slots))
 
     def _grown(self) -> "array[int]":
         if missing := len(self._index._fecs) - len(self._cells):

@@ -59,6 +59,19 @@ def test_columns_behave_as_dicts_and_report_real_changes(steps):
     assert set(table.fecs()) == {each for cells in contents(table).values() for each in cells}
 
 
+@seeded
+@given(st.lists(st.tuples(st.integers(0, 12), st.integers(0, 8), st.sampled_from([1, 2, ABSENT]), st.booleans())))
+def test_runs_of_consecutive_slots_give_what_single_writes_give(steps):
+    bulk, single = FecTable("bulk")["a"], FecTable("single")["a"]
+    for first, count, value, backwards in steps:
+        fecs = sorted(range(first, first + count), reverse=backwards)
+        assert bulk.get_many(fecs) == [single.get(each) for each in fecs]
+        bulk.fill(fecs, value)
+        for each in fecs:
+            single.set(each, value)
+    assert (bulk.items(), len(bulk)) == (single.items(), len(single))
+
+
 def test_churn_does_not_grow_the_index_or_disturb_other_tables():
     index = FecIndex()
     churned, steady = FecTable("churned", index)["a"], FecTable("steady", index)["a"]
