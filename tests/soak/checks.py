@@ -36,8 +36,10 @@ def bindings_agree(ring, router):
         )
         if peer is ring.frr:
             yield from differences("labels for FRR", given, peer.remote_labels(router.loopback))
-            ipv4 = {prefix: label for prefix, label in peer.local_labels().items() if ":" not in prefix}
-            yield from differences("labels from FRR", taken, ipv4)
+            # For 300 s FRR keeps the label of a FEC that it has withdrawn, and gives it to any new session.
+            due = wanted | taken.keys()
+            bound = {p: label for p, label in peer.local_labels().items() if p in due or p.startswith("10.0.")}
+            yield from differences("labels from FRR", taken, bound)
         else:
             yield from differences(f"labels for {peer.name}", given, peer.labels(router.loopback, "received"))
 
