@@ -8,7 +8,8 @@ from enum import StrEnum
 
 from msgspec import Struct
 
-from forwarding.dataplane import Feature, Flow
+from forwarding.dataplane import Feature as Feature
+from forwarding.dataplane import Flow
 from ipc.fec import address as fec_address
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable

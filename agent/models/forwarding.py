@@ -3,7 +3,7 @@
 from agent.datastore.errors import DataError, Kind
 from agent.models.base import Agent, Model, Tree
 from forwarding import api
-from forwarding.dataplane import Feature
+from forwarding.api import Feature
 from ipc.fec_table import FecIndex
 from ipc.settings import Role
 

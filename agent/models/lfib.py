@@ -9,8 +9,7 @@ from agent.models.base import Agent, Model, Row, Rows, Tree
 from agent.models.forwarding import MPLS, ROUTING, Forwarding
 from agent.models.static_lsps import StaticLsps
 from forwarding import api
-from forwarding.api import Operation
-from forwarding.dataplane import Feature
+from forwarding.api import Feature, Operation
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT, Column
 

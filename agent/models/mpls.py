@@ -8,7 +8,7 @@ from agent.models.base import Agent, Model, Tree
 from agent.models.forwarding import MPLS, MPLS_PATH, ROUTING, Forwarding
 from agent.models.ldp_instance import below
 from forwarding import api
-from forwarding.dataplane import Feature
+from forwarding.api import Feature
 
 _MANAGER = "ietf-mpls:label-block-alloc-mode-manager"
 _BLOCKS = (ROUTING, MPLS, "mpls-label-blocks", "mpls-label-block")

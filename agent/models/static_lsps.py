@@ -7,8 +7,7 @@ from agent.models.forwarding import MPLS, MPLS_PATH, ROUTING, Forwarding
 from agent.models.ldp_instance import below
 from agent.models.static_routes import parse_next_hop
 from forwarding import api
-from forwarding.api import Operation, StackEntry, StaticLsp, StaticNhlfe
-from forwarding.dataplane import Feature
+from forwarding.api import Feature, Operation, StackEntry, StaticLsp, StaticNhlfe
 from ipc import fec as fecs
 
 _STATIC_LSPS = "ietf-mpls-static:static-lsps"
@@ -76,6 +75,8 @@ class StaticLsps(Model):
         for nhlfe in lsp.nhlfes:
             if len(nhlfe.stack) > capabilities.max_labels:
                 raise forwarding.refusal(f"supports at most {capabilities.max_labels} labels in a stack", out_segment)
+            if len(nhlfe.address) == 4 and lsp.fec is not None and fecs.version(lsp.fec) == 6:
+                forwarding.require(Feature.IPV6_OVER_IPV4, out_segment)
             for entry in nhlfe.stack:
                 if entry.traffic_class is not None:
                     forwarding.require(Feature.LABEL_TRAFFIC_CLASS, out_segment)

@@ -356,3 +356,15 @@ def test_a_block_counts_ldp_and_static_labels_as_they_come_and_go():
     assert (dict(lfib.labels_in_use), set(pool.static)) == ({"m": 3}, {150})
     ldp.local.clear()
     assert dict(lfib.labels_in_use) == {"m": 1}
+
+
+def test_a_point_to_point_link_needs_no_next_hop_address(story):
+    @story
+    async def _(router, join):
+        router.host.interfaces.set(101, api.Interface(name="a", up=True, point_to_point=True, arp=False))
+        router.ldp.peers.set("a", api.LdpPeer(interfaces=frozenset([101])))
+        router.config.static_lsps.set("s", StaticLsp(Operation.POP, None, 30, "", (StaticNhlfe("1", "a"),)))
+        router.bind(local=20, a=100)
+        router.route(PREFIX, NextHop(101))
+        await join()
+        assert [router.out(Kind.LABEL, label) for label in (20, 30)] == [{"a": (100,)}, {"a": ()}]

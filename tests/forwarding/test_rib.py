@@ -251,3 +251,13 @@ def test_after_random_changes_the_rib_equals_what_iproute2_lists(lab, node, foll
     for _ in range(12):
         node.run("ip", "-force", "-batch", "-", input="\n".join(command() for _ in range(15)) + "\n", check=False)
         follower.wait(follower.routes, lambda: best_routes(node))
+
+
+def test_a_flap_among_lost_interface_events_is_still_noticed(node, follow, caplog):
+    node.route("192.0.2.0/24", A)
+    follower = follow()
+    flood = [f"link set to-b-2 mtu {1400 + n % 2}" for n in range(6000)]
+    node.ip_batch([*flood, "link set to-b down", "link set to-b up", "link set to-b-2 mtu 1300"])
+    follower.expect("192.0.2.0/24")
+    assert follower.host.interfaces[follower.host.by_name["to-b-2"]].mtu == 1300
+    assert "interface events were lost" in caplog.text
