@@ -109,8 +109,21 @@ class LdpJoin:
             return
         self._reconsider = False
         old, self._candidates, self._next_hop_peers = self._candidates, {}, set()
-        if changed := {key[0] for key, paths in old.items() if self._candidates_of(*key) != paths} - {ABSENT}:
-            self.mark(self._rib.routes.where(changed.__contains__))
+        changed = {key: paths for key, paths in old.items() if self._candidates_of(*key) != paths}
+        if not changed:
+            return
+        fecs = self._rib.routes.where({group for group, _ in changed}.__contains__)
+        peers = {path.peer for key, paths in changed.items() for path in paths.paths + self._candidates[key].paths}
+        labels = [table[peer] for peer in peers for table in (self._ldp.labels, self._lfib.used)]
+        if len(fecs) > _FLOOD > sum(map(len, labels)):
+            # A session has just come up, and LDP is busy. For a FEC without a label only the reason changes.
+            asyncio.get_running_loop().call_later(_FLOOD_PATIENCE_SECONDS, self._mark_unlabelled, fecs)
+            fecs = [fec for column in labels for fec in column.fecs()]
+        self.mark(fecs)
+
+    def _mark_unlabelled(self, fecs: list[int]) -> None:
+        pathless = {number for number, found in self._lfib.path_sets.items() if not found.paths}
+        self.mark(list(compress(fecs, map(pathless.__contains__, self._lfib.paths.get_many(fecs)))))
 
     def _candidates_of(self, group: int, version: int) -> LdpPaths:
         found = self._candidates.get((group, version))

@@ -246,6 +246,7 @@ def expected_entries(router, prefixes):
 def test_under_random_changes_the_bulk_join_equals_a_plain_one(story, seed, monkeypatch):
     monkeypatch.setattr(ldp_join, "_SLICE", 5)
     monkeypatch.setattr(ldp_join, "_PAUSE_SECONDS", 0)
+    monkeypatch.setattr(ldp_join, "_FLOOD", 2000 if seed % 2 else 4)
     dice = random.Random(seed)
     prefixes = [fec.parse(text) for n in range(6) for text in (f"192.0.2.{n}/32", f"2001:db8::{n}/128")]
 
@@ -368,3 +369,23 @@ def test_a_point_to_point_link_needs_no_next_hop_address(story):
         router.route(PREFIX, NextHop(101))
         await join()
         assert [router.out(Kind.LABEL, label) for label in (20, 30)] == [{"a": (100,)}, {"a": ()}]
+
+
+def test_when_a_session_comes_up_in_a_flood_labels_go_first_and_reasons_follow(story, monkeypatch):
+    monkeypatch.setattr(ldp_join, "_FLOOD", 3)
+    monkeypatch.setattr(ldp_join, "_FLOOD_PATIENCE_SECONDS", 0)
+
+    @story
+    async def _(router, join):
+        peer = router.ldp.peers["a"]
+        router.ldp.peers.delete("a")
+        router.bind(a=100)
+        for n in range(5):
+            router.bind(PREFIX + 256 * n, local=20 + n)
+            router.route(PREFIX + 256 * n, HOPS["a"])
+        await join()
+        router.ldp.peers.set("a", peer)
+        await join()
+        assert [router.reason(), router.reason(PREFIX + 256)] == ["", "next hop 10.1.0.2 is no LDP peer"]
+        await join()
+        assert router.reason(PREFIX + 256) == "no next hop has bound a label to it"
