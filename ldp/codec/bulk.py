@@ -9,7 +9,7 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from itertools import repeat
+from itertools import chain, repeat
 from typing import Any
 
 from forwarding.api import FIRST_LABEL, LAST_LABEL
@@ -23,6 +23,8 @@ BULK_TYPES = frozenset({MessageType.LABEL_MAPPING, MessageType.LABEL_WITHDRAW, M
 # Offsets in such a message.
 _ID, _FAMILY, _LENGTH, _PREFIX = 4, 14, 15, 16
 _LABEL_TLV = (TlvType.GENERIC_LABEL << 16 | 4) << 32
+_RESERVED = frozenset(range(FIRST_LABEL)) - NULL_LABELS
+_SHORTEST_RUN = 32  # Of host prefixes, for reading them by the octet to pay.
 
 _Layout = tuple[Callable[[bytes, int], tuple[Any, ...]], int, int, int, int, int, int]
 
@@ -49,6 +51,7 @@ def decode_run(data: bytes, at: int, found: list[int], labels: list[int]) -> int
     if kind not in BULK_TYPES or version is None:
         return at
     layouts, from_bytes = _layouts(kind, version), int.from_bytes
+    at = _decode_hosts(data, at, kind, version, found, labels)
     try:
         while True:
             unpack, wanted_header, wanted_element, size, padding, host_bits, base = layouts[data[at + _LENGTH]]
@@ -63,6 +66,48 @@ def decode_run(data: bytes, at: int, found: list[int], labels: list[int]) -> int
             at += size
     except (IndexError, struct.error):  # The end of the data, or a length that no prefix has.
         return at
+
+
+def _decode_hosts(data: bytes, at: int, kind: int, version: int, found: list[int], labels: list[int]) -> int:
+    """The commonest run, of host prefixes: all its messages have one size, so each octet is read for all at once."""
+    sample, octets = _host_message(kind, version), ADDRESS_OCTETS[version]
+    size, label_at = len(sample), _PREFIX + octets + 4
+    if not data.startswith(sample[_ID + 4 : _PREFIX], at + _SHORTEST_RUN * size + _ID + 4):
+        return at
+    count = (len(data) - at) // size
+    for octet in (*range(_ID), *range(_ID + 4, _PREFIX), *range(label_at - 4, label_at + 1)):
+        column = data[at + octet : at + count * size : size]
+        count -= len(column.lstrip(sample[octet : octet + 1]))
+    run = data[at : at + count * size]
+    values = _gather(run, size, label_at, 4, "I")
+    if not values or max(values) > LAST_LABEL or not _RESERVED.isdisjoint(values):
+        return at
+    if version == 4:  # The length and the address, read as one number, are the FEC.
+        found += _gather(run, size, _LENGTH, 5, "Q")
+    else:
+        numbers = map(int.from_bytes, chain.from_iterable(struct.iter_unpack(f"{_LENGTH}x17s8x", run)))
+        found += map(fecs.IPV6_BASE.__or__, numbers)
+    labels += values
+    return at + len(run)
+
+
+@cache
+def _host_message(kind: int, version: int) -> bytes:
+    octets = ADDRESS_OCTETS[version]
+    return LabelMessage(kind, (fecs.make(bytes(octets), 8 * octets),), 0).encode()
+
+
+def _gather(run: bytes, size: int, offset: int, octets: int, code: str) -> list[int]:
+    """The number at one offset of every message."""
+    numbers = array(code)
+    width = numbers.itemsize
+    packed = bytearray(len(run) // size * width)
+    for octet in range(octets):
+        packed[width - octets + octet :: width] = run[offset + octet :: size]
+    numbers.frombytes(packed)
+    if sys.byteorder == "little":
+        numbers.byteswap()
+    return numbers.tolist()
 
 
 def encode_run(

@@ -1,5 +1,6 @@
 """Address and label messages against literal bytes, and the bulk paths against the general one."""
 
+import random
 from ipaddress import ip_address
 
 import pytest
@@ -162,3 +163,22 @@ def test_the_bulk_decoder_never_reads_a_damaged_message_differently(kind, key, l
         assert [LabelMessage.decode(message)._replace(id=0) for message in decode_messages(data[:end])] == [
             LabelMessage(kind, (key,), label) for key, label in zip(fecs, labels, strict=True)
         ]
+
+
+@pytest.mark.parametrize("octets", [4, 16])
+@pytest.mark.parametrize("damage", [0x01, 0x02, 0x10, 0xFF])
+def test_a_long_run_of_host_prefixes_reads_as_its_messages_do_wherever_one_is_damaged(octets, damage):
+    chance = random.Random(damage)
+    hosts = [(fec.make(chance.randbytes(octets), 8 * octets), chance.choice([3, 16, 0xABCDE])) for _ in range(40)]
+    hosts[35] = (hosts[35][0], 3)
+    good = b"".join(LabelMessage(0x400, (key,), label, id=n).encode() for n, (key, label) in enumerate(hosts))
+    size = len(good) // len(hosts)
+    for position in range(35 * size, 36 * size):
+        data = good[:position] + bytes([good[position] ^ damage]) + good[position + 1 :] + good[:9]
+        fecs, labels = [], []
+        end = decode_run(data, 0, fecs, labels)
+        messages = map(LabelMessage.decode, decode_messages(data[:end]))
+        assert [(m.type, *m.fecs, m.label) for m in messages] == list(
+            zip([0x400] * len(fecs), fecs, labels, strict=True)
+        )
+        assert len(fecs) in (35, 40)
