@@ -1,11 +1,9 @@
 """IPv6 and dual stack against FRR. lsrd is active towards `low` and passive towards `high`."""
 
-from types import SimpleNamespace
-
 import pytest
 
 from tests.support import IPV6, LDP, ldp_config, validate_data, wait_until_equal
-from tests.support.ldp import EXT, diagnosis, peer_path, wait_agreement, wait_diagnosis
+from tests.support.ldp import EXT, between_frr, diagnosis, peer_path, wait_agreement, wait_diagnosis
 
 pytestmark = pytest.mark.needs("root", "frr", "tshark")
 
@@ -14,12 +12,7 @@ PREFERENCE = f"{LDP}/peers/{EXT}dual-stack-transport-preference"
 
 @pytest.fixture(scope="module")
 def net(module_lab):
-    lab = module_lab
-    low, router, high = lab.frr("low"), lab.router("r"), lab.frr("high")
-    lab.chain(low, router, high)
-    lab.add_routes()
-    lab.start()
-    return SimpleNamespace(router=router, low=low, high=high, both=(low, high))
+    return between_frr(module_lab)
 
 
 def start_frr(net, families, extra="", top=""):

@@ -1,11 +1,9 @@
 """TCP-MD5 and GTSM against FRR. lsrd is active towards `low` and passive towards `high`."""
 
-from types import SimpleNamespace
-
 import pytest
 
 from tests.support import LDP, ldp_config, wait_until_equal
-from tests.support.ldp import EXT, diagnosis, peer_path, wait_diagnosis
+from tests.support.ldp import EXT, between_frr, diagnosis, peer_path, wait_diagnosis
 
 pytestmark = pytest.mark.needs("root", "frr", "tshark")
 
@@ -14,14 +12,10 @@ SECRET = "k" * 79  # The longest that FRR keeps whole.
 
 @pytest.fixture(scope="module")
 def net(module_lab):
-    lab = module_lab
-    low, router, high = lab.frr("low"), lab.router("r"), lab.frr("high")
-    lab.chain(low, router, high)
-    lab.add_routes()
-    for frr in (low, high):
-        frr.config = f"{frr.ldp_config()}mpls ldp\n neighbor {router.loopback} password {SECRET}\nexit"
-    lab.start()
-    return SimpleNamespace(router=router, low=low, high=high, both=(low, high))
+    return between_frr(
+        module_lab,
+        lambda frr, router: f"{frr.ldp_config()}mpls ldp\n neighbor {router.loopback} password {SECRET}\nexit",
+    )
 
 
 def configure(router, key):

@@ -1,26 +1,18 @@
 """Discovery and sessions against FRR. lsrd sits between two, and is active towards `low` and passive towards `high`."""
 
 import signal
-from types import SimpleNamespace
 
 import pytest
 
 from tests.support import ADJACENCY_EVENT, LDP, PEER_EVENT, validate_data, validate_notification, wait_until_equal
-from tests.support.ldp import EXT, diagnosis, interface_path, peer_path, story, wait_agreement
+from tests.support.ldp import EXT, between_frr, diagnosis, interface_path, peer_path, story, wait_agreement
 
 pytestmark = pytest.mark.needs("root", "frr", "tshark")
 
 
 @pytest.fixture(scope="module")
 def net(module_lab):
-    lab = module_lab
-    low, router, high = lab.frr("low"), lab.router("r"), lab.frr("high")
-    links = lab.chain(low, router, high)
-    lab.add_routes()
-    for frr in (low, high):
-        frr.config = frr.ldp_config(extra="  discovery targeted-hello accept")
-    lab.start()
-    return SimpleNamespace(router=router, low=low, high=high, links=links, both=(low, high))
+    return between_frr(module_lab, lambda frr, _: frr.ldp_config(extra="  discovery targeted-hello accept"))
 
 
 def wait_up(net):

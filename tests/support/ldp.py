@@ -1,10 +1,23 @@
 """Paths and short cuts for tests of LDP discovery and sessions on real routers."""
 
+from types import SimpleNamespace
+
 from lab import wait_until_equal
 from lab.config import LDP
 
 EXT = "ietf-mpls-ldp-extended:"
 FATAL = 0x8000_0000
+
+
+def between_frr(lab, configure=lambda frr, router: ""):
+    """Start lsrd between two FRRs, so that it is active towards `low` and passive towards `high`."""
+    low, router, high = lab.frr("low"), lab.router("r"), lab.frr("high")
+    links = lab.chain(low, router, high)
+    lab.add_routes()
+    for frr in (low, high):
+        frr.config = configure(frr, router)
+    lab.start()
+    return SimpleNamespace(router=router, low=low, high=high, links=links, both=(low, high))
 
 
 def peer_path(node):

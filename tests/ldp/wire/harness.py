@@ -80,6 +80,7 @@ class FakeConnection:
         self.written += data
 
     def pause(self, paused):
+        assert not self.closed
         self.paused = paused
 
     def set_key(self, key):
@@ -139,6 +140,7 @@ class FakeNetwork:
         self.hellos.append((self.clock.time, path, wire.split_pdus(data)[0][0]))
 
     def set_listener_key(self, remote, key):
+        assert (6 if ":" in remote else 4) in self.listening
         self._fail("set_listener_key")
         if key:
             self.keys[remote] = key

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import socket
 import threading
 from pathlib import Path
 
@@ -74,13 +73,14 @@ def test_flood_of_connections_is_bounded_and_keeps_no_peer_out(net):
 def test_peer_that_floods_and_never_reads_delays_no_other(net):
     net.configure()
     bystander, flooder = net.establish(net.low), net.establish(net.high)
-    flooder.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
     burst = wire.pdus(net.high.loopback, [wire.label_message(wire.WITHDRAW, "198.51.100.0/24", 100)] * 10_000)
     releases = f"{LDP}/peers/peer[lsr-id={net.high.loopback}]/statistics/sent/label-release"
     with meanwhile(lambda: flooder.send_raw(burst), most=30):
         wait_for(lambda: serves(bystander) and int(net.gnmi.get(releases)) >= 250_000)
     assert serves(bystander)
     assert diagnosis(net.router, net.low, "flaps") == 0
+    net.router.ip("route add 203.0.113.0/24 via 10.0.1.1")  # Its mapping is held back until the peer has caught up.
+    flooder.expect(wire.MAPPING, lambda mapping: mapping.prefixes == ["203.0.113.0/24"], timeout=60)
 
 
 def test_peer_that_trickles_is_understood_and_delays_no_other(net):
