@@ -91,7 +91,7 @@ async def _read(state: State, query: Query, reader: JsonReader) -> list[bytes]:
 
 def _too_large(query: Query, limit: int) -> DataError:
     reason = (
-        f"the answer is too large for one message (over {limit} bytes): use Subscribe ONCE, which streams it; "
-        "or narrow the path, or raise /lsrd-system:system/gnmi/max-get-size"
+        f"the answer is too large for one message (over {limit} bytes): use Subscribe ONCE, which streams all but "
+        "lists without keys (the routes of a RIB); or narrow the path, or raise /lsrd-system:system/gnmi/max-get-size"
     )
     return DataError(reason, query.path, Kind.RESOURCE_EXHAUSTED)

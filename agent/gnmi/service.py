@@ -67,6 +67,9 @@ class Service:
             context.set_compression(grpc.Compression.Gzip)  # gRPC does not tell us whether the request was compressed
         try:
             yield Author(user, unquote(context.peer()).removeprefix("ipv4:").removeprefix("ipv6:"))
+        except grpc.aio.InternalError:
+            # What `write` raises if the client goes while it waits. Any other exception would be logged as ours.
+            raise asyncio.CancelledError from None
         except grpc.aio.BaseError:
             raise  # the call has ended already
         except Exception as error:

@@ -1,5 +1,6 @@
 """lsrd-system: the health of the processes, and the settings and counters of telemetry."""
 
+import functools
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -52,6 +53,7 @@ async def _read_at_render() -> None:
     """Nothing to fetch, but a view with a refresh is rendered anew for each Get and sample."""
 
 
+@functools.cache
 def _version() -> str | None:
     from importlib.metadata import PackageNotFoundError, version  # slow to import
 

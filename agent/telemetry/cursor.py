@@ -40,35 +40,47 @@ def keys_of(branch: Branch, rows: Rows[Any]) -> Sequence[Any]:
 class _Table:
     """One query's place in one large list."""
 
-    def __init__(self, query: Query, branch: Branch, rows: Rows[Any], path: bytes, wake: Callable[[], None]) -> None:
-        self.query, self.branch, self.rows, self.path, self.wake = query, branch, rows, path, wake
+    def __init__(self, state: State, query: Query, place: Deferred, wake: Callable[[], None] | None) -> None:
+        self._state, self._wake, self._following = state, wake, False
+        self.query, self.branch, self.path = query, place.branch, place.path
+        self.rows: Rows[Any] = place.new
         self.pending: dict[Any, Row | None] = {}  # the rows that the client has, where they may be out of date
         self.overflowed = False
         self.sampled: dict[Any, Row | None] = {}  # for suppress_redundant, since counters change unannounced
         self.step_rows = 32
-        self._only = keys_of(branch, rows) if branch.names_one else None
+        self._only = keys_of(self.branch, self.rows) if self.branch.names_one else None
         self._encoders: dict[Send, RowEncoder] = {}
 
-    def changed(self, before: dict[Any, Row | None]) -> None:
+    def follow(self, wanted: bool) -> None:
+        """Start or stop hearing of changes, which the model reports at some cost."""
+        if self._wake and wanted != self._following:
+            self._following = wanted
+            (self._state.watch_rows if wanted else self._state.unwatch_rows)(self.rows, self._changed)
+
+    def copy(self, wake: Callable[[], None]) -> _Table:
+        twin = copy.copy(self)
+        twin.pending, twin.sampled, twin._wake, twin._following = dict(self.pending), dict(self.sampled), wake, False
+        twin.follow(self._following)
+        return twin
+
+    def _changed(self, before: dict[Any, Row | None]) -> None:
         if self._only is not None:
             before = {key: before[key] for key in self._only if key in before}
-        if self.overflowed or not before:
+        if not before or not self._wake:
             return
         if len(before) <= MOST_PENDING_ROWS:
             for key, row in before.items():
                 self.pending.setdefault(key, row)
         if max(len(before), len(self.pending)) > MOST_PENDING_ROWS:
             self.pending, self.sampled, self.overflowed = {}, {}, True
-        self.wake()
+            self.follow(False)
+        self._wake()
 
     def encode(self, keys: Sequence[Any], send: Send, *, fresh: bool, remember: bool) -> list[bytes]:
         """With `fresh`, the client has none of these entries."""
         new = self.rows.read(keys)
-        old: list[Row | None] | None = None
-        if self.pending or not fresh:
-            old = list(map(self.pending.pop, keys, new))
-        if fresh:
-            old = None
+        had = list(map(self.pending.pop, keys, new))
+        old = None if fresh else had
         if remember:
             return self._encode_sample(keys, old, new, send)
         return self._encoded(old, new, send)
@@ -107,7 +119,7 @@ class _Walk(NamedTuple):
     """Entries of a large list that are still to be sent in this round."""
 
     table: tuple[Query, Rows[Any]]
-    keys: Sequence[Any]
+    keys: Sequence[Any] | None  # None: all that there are when the walk starts
     send: Send
     fresh: bool = False
     refresh: bool = False
@@ -148,10 +160,7 @@ class Cursor:
         twin = Cursor(self._state, self.queries, wake, suppress=self._suppress)
         twin._tree, twin._views, twin._tree_changed = self._tree, self._views, self._tree_changed
         twin._work = self._work.copy()
-        for name, table in self._tables.items():
-            other = twin._tables[name] = copy.copy(table)
-            other.pending, other.sampled, other.wake = dict(table.pending), dict(table.sampled), wake
-            self._state.watch_rows(table.rows, other.changed)
+        twin._tables = {name: table.copy(wake) for name, table in self._tables.items()}
         return twin
 
     @property
@@ -169,8 +178,9 @@ class Cursor:
         for name, table in self._tables.items():
             if table.overflowed:
                 table.overflowed = False
+                table.follow(True)
                 outputs.append(Output(table.query, [table.deletion()]))
-                self._work.append(_Walk(name, keys_of(table.branch, table.rows), send, fresh=True))
+                self._work.append(_Walk(name, None, send, fresh=True))
         if self._tree_changed or send is not Send.STEADY:
             self._tree_changed = False
             self._views = self._state.views(self.queries)
@@ -197,13 +207,20 @@ class Cursor:
             self._work.popleft()
             return [self._compare(work)]
         table = self._tables.get(work.table)
-        keys = work.keys[work.position : work.position + table.step_rows] if table else ()
-        if table and keys and work.refresh and not await best_effort(table.rows.refresh(keys)):
-            work = work._replace(refresh=False)
+        keys: Sequence[Any] = ()
+        if table and not table.overflowed:
+            if (every_key := work.keys) is None:
+                every_key = keys_of(table.branch, table.rows)
+                if work.fresh:  # what changed until now is nothing to a client that has no entries
+                    table.pending.clear()
+            keys = every_key[work.position : work.position + table.step_rows]
+            work = work._replace(keys=every_key, position=work.position + len(keys))
+            if keys and work.refresh and not await best_effort(table.rows.refresh(keys)):
+                work = work._replace(refresh=False)
         if not table or not keys or table.overflowed:
             self._work.popleft()
             return []
-        self._work[0] = work._replace(position=work.position + len(keys))
+        self._work[0] = work
         changes = table.encode(keys, work.send, fresh=work.fresh, remember=self._suppress and table.branch.volatile)
         fitting = len(keys) * encoding.MESSAGE_BYTES * 3 // 4 // (sum(map(len, changes)) or 1)
         table.step_rows = max(1, min(fitting, table.step_rows * 2, _MOST_ROWS_A_STEP))
@@ -240,17 +257,14 @@ class Cursor:
             if fresh:
                 if name in self._tables:  # the list has moved
                     deletes.append(self._forget(name).deletion())
-                self._tables[name] = _Table(query, part.branch, part.new, part.path, self._wake or (lambda: None))
-                if self._wake:
-                    self._state.watch_rows(part.new, self._tables[name].changed)
-            keys = keys_of(part.branch, part.new)
-            self._work.append(_Walk(name, keys, send, fresh, refresh=part.branch.volatile))
+                self._tables[name] = _Table(self._state, query, part, self._wake)
+                self._tables[name].follow(True)
+            self._work.append(_Walk(name, None, send, fresh, refresh=part.branch.volatile))
         return deletes
 
     def _forget(self, name: tuple[Query, Rows[Any]]) -> _Table:
         table = self._tables.pop(name)
-        if self._wake:
-            self._state.unwatch_rows(table.rows, table.changed)
+        table.follow(False)
         return table
 
     def _view_changed(self, view: StateView | None) -> None:

@@ -139,6 +139,8 @@ class Feed:
         plan, now = self._plan, time.monotonic()
         if self.cursor.in_round:
             self._deliver(await self.cursor.step())
+            if plan.sample is Send.COUNTERS:  # the client left the interval to us, so large tables stretch it
+                self._sample_at += (time.monotonic() - now) * _PAUSE_PER_SECOND_OF_WORK
         elif self._sync_due:
             self._sync_due = False
             for outbox in self._outboxes:

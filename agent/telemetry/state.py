@@ -141,7 +141,7 @@ class State:
             changes = dict(zip(keys, before, strict=True))
             if len(changes) < len(keys):  # the first report of a key counts
                 changes.update(zip(reversed(keys), reversed(before), strict=True))
-            for each in watchers:
+            for each in tuple(watchers):
                 each(changes)
 
         rows.listener = tell

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import random
 import re
 import subprocess
 import time
@@ -14,6 +15,7 @@ import pytest
 from pygnmi.client import gNMIclient, gNMIException
 
 from agent.cli.paths import parse_path
+from agent.datastore.loader import load_schema
 from agent.gnmi.stubs import gnmi_pb2
 from agent.telemetry.events import timestamp
 from tests.support import (
@@ -297,6 +299,34 @@ def test_yanglint_accepts_get_and_the_events_that_the_root_brings(r1):
         r1.gnmi.invoke("/mpls-ldp-clear-hello-adjacency")
         for path in (ADJACENCY_EVENT, PEER_EVENT, FEC_EVENT):
             validate_notification(path, root.wait_events(path)[0], everything)
+
+
+def test_a_cache_of_the_real_tables_ends_equal_to_a_fresh_read(routers, r1):
+    def steady(leaves):
+        found = {path: schema.find(re.sub(r"\[.*?\]", "", path)) for path in leaves}
+        return {path: value for path, value in leaves.items() if not found[path].volatile}
+
+    def differences():
+        cached, fresh = steady(watch.cache), steady(r1.gnmi.once("/ietf-routing:routing"))
+        return {path for path in cached | fresh if cached.get(path) != fresh.get(path)}
+
+    chance, schema, r2 = random.Random(1), load_schema(), routers[1]
+    gateways = {r1: "10.0.1.2", r2: "10.0.1.1"}
+    with r1.gnmi.subscribe("/ietf-routing:routing") as watch:
+        for step in range(24):
+            router = chance.choice(routers)
+            routes = [f"198.18.0.{number}/32" for number in chance.sample(range(40), 15)]
+            router.ip_batch(f"route replace {route} via {gateways[router]}" for route in routes)
+            router.ip_batch(f"route del {route}" for route in routes[: chance.randrange(1, 15)])
+            if step % 12 == 5:
+                r2.gnmi.invoke("/mpls-ldp-clear-peer")
+        r1.wait_sessions(r2)
+        wait_for(lambda: any("198.18." in path and "/lsrd-mpls:lfib/" in path for path in watch.cache), "the LFIB")
+        wait_until_equal(differences, set())
+        for router in routers:
+            router.ip("route flush root 198.18.0.0/24")
+        wait_until_equal(lambda: [path for path in watch.cache if "198.18." in path], [])
+        wait_until_equal(differences, set())
 
 
 def test_lsrd_system_follows_a_process_through_a_crash(r1):

@@ -343,10 +343,13 @@ def test_history_with_no_end_fills_the_gap_and_goes_on_live(agent, stream):
     assert {PEER_EVENT: peer_event(agent, "up")} == replay.next()
 
 
-def test_a_client_that_stops_reading_delays_no_other(agent, stream):
+def test_a_client_that_stops_reading_delays_no_other_and_can_leave_quietly(agent, stream, caplog):
     stalled = stream(FECS)
     stalled.until_sync()
     with agent.gnmi.subscribe(f"{FECS}[fec=10.0.0.1/32]/peer/label") as watch:
         for label in range(1000, 1010):
             agent.do(agent.model.bindings.put, {number: {"2.2.2.2": label} for number in range(20_000)})
             wait_until_equal(lambda: list(watch.cache.values()), [label])
+    stalled.call.cancel()
+    wait_until_equal(lambda: agent.gnmi.get("/system/gnmi/subscriptions"), 0)
+    assert not [record for record in caplog.records if record.levelname == "ERROR"]

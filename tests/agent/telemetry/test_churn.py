@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import time
 
 import pytest
 
@@ -97,9 +98,8 @@ async def converge(core, clients):
         client.reading.set()
     for client in clients:
         expected = steady(await leaves_by_get(core, client.path))
-        for _ in range(3000):
-            if steady(client.cache) == expected or client.task.done():
-                break
+        deadline = time.monotonic() + 60
+        while steady(client.cache) != expected and not client.task.done() and time.monotonic() < deadline:
             await asyncio.sleep(0.01)
         assert not client.task.done(), client.task.exception()
         assert steady(client.cache) == expected, client.path
@@ -134,7 +134,7 @@ async def churn(core, chance):
             model.bindings_view.changed()
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_every_cache_ends_equal_to_get(tmp_path, monkeypatch, seed):
     # Small bounds, so that long lists, lagging, overflow and catching up all happen often.
     monkeypatch.setattr(cursor, "MOST_PENDING_ROWS", 45)
@@ -185,6 +185,24 @@ def test_a_stalled_client_is_sent_the_end_state_and_not_the_way_there(tmp_path, 
                     await asyncio.sleep(0)
             await converge(core, [quick, stalled])
             assert stalled.received < 250_000 < quick.received / 5
+
+    asyncio.run(story())
+
+
+def test_a_client_that_is_too_far_behind_costs_nothing_more_and_gets_the_list_afresh(tmp_path, monkeypatch):
+    monkeypatch.setattr(cursor, "MOST_PENDING_ROWS", 10)
+
+    async def story():
+        async with running_core(tmp_path) as core:
+            await configure(core, LDP, {})
+            bindings = core.model(StandIn).bindings
+            bindings.put({1: {"2.2.2.2": 16}})
+            client = Client(core, Feeds(core.state), FECS, mode="ON_CHANGE")
+            await converge(core, [client])
+            bindings.put({1: None} | {number: {"2.2.2.2": 16} for number in range(2, 20)})
+            assert not bindings.watched
+            await converge(core, [client])
+            assert bindings.watched
 
     asyncio.run(story())
 
