@@ -70,6 +70,8 @@ class Speaker:
                 return self._clear_adjacencies(request)
 
     def stop(self) -> None:
+        # ldp-labels learns of it by losing the link. A SessionDown would look like the peer's failure, not our restart.
+        self._context.tell_labels = lambda _: None
         self._context.preserved_until = None
         for neighbor in list(self._neighbors.values()):
             neighbor.suspend("lsrd is stopping")

@@ -80,7 +80,12 @@ def kill_wire(router):
     router.crash("ldp-wire")
 
 
-@pytest.mark.parametrize("fault", [kill_labels, kill_wire, restart_all, kill_all])
+def stop_wire(router):
+    """What ldp-labels may live to see when all of lsrd stops."""
+    router.kill("ldp-wire", signal.SIGTERM)
+
+
+@pytest.mark.parametrize("fault", [kill_labels, kill_wire, stop_wire, restart_all, kill_all])
 def test_no_packet_is_lost_and_no_label_changes(chain, fault):
     r1, r2, r3 = chain.r1, chain.r2, chain.r3
     pairs = [(r1, r2), (r3, r2), (r2, r1), (r2, r3)]
