@@ -38,9 +38,8 @@ class LabelBlocks(api.LabelPool):
         lsps = self._config.static_lsps
         old = {lsp.in_label for lsp in before.values() if lsp and lsp.in_label is not None}
         new = {label for name in before if name in lsps and (label := lsps[name].in_label) is not None}
-        changed = self.static.store({**dict.fromkeys(old), **dict.fromkeys(new, True)}.items())
-        self._count([label for label in changed if label not in new], [label for label in changed if label in new])
-        self.static.announce(changed)
+        self._count(list(old - new), list(new - old))
+        self.static.update({**dict.fromkeys(old), **dict.fromkeys(new, True)})
 
     def _labels_changed(self, column: Column, _: Sequence[int], old: Sequence[int], new: Sequence[int]) -> None:
         if column is self._local:

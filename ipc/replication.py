@@ -9,7 +9,7 @@ from typing import Any
 from ipc import fec
 from ipc.encoding import decode, encode
 from ipc.fec_table import Column, FecTable
-from ipc.table import Table
+from ipc.table import Table, update_together
 
 AnyTable = Table[Any, Any] | FecTable
 
@@ -124,9 +124,8 @@ class Mirror:
             rows = decode(data, GenericAlias(list, GenericAlias(tuple, (table.key_type, table.row_type | None))))
             if whole:
                 rows = (dict.fromkeys(table) | dict(rows)).items()
-            changes.append((table, table.store(rows)))
-        for table, before in changes:
-            table.announce(before)
+            changes.append((table, rows))
+        update_together(changes)
 
     def apply_cells(self, frame: bytes) -> None:
         table_name, column_name, packed, values = decode(frame, tuple[str, str, bytes, bytes])

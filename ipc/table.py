@@ -11,13 +11,14 @@ class Table(Mapping[K, V]):
     """Rows are immutable, never None, and made of types that msgspec encodes: frozen Structs, as a rule.
 
     A watcher gets `{key: old row, or None if it is new}` for the rows that really changed, and reads the
-    new rows from the table.
+    new rows from the table. Meanwhile `former` holds the same, for the watchers of tables that changed with it.
     """
 
     def __init__(self, name: str, key_type: Any, row_type: Any) -> None:
         self.name = name
         self.key_type = key_type
         self.row_type = row_type
+        self.former: dict[K, V | None] = {}
         self._rows: dict[K, V] = {}
         self._watchers: list[Callable[[dict[K, V | None]], None]] = []
 
@@ -44,14 +45,13 @@ class Table(Mapping[K, V]):
 
     def update(self, rows: Mapping[K, V | None]) -> None:
         """Change several rows at once; None deletes."""
-        self.announce(self.store(rows.items()))
+        update_together([(self, rows.items())])
 
     def replace(self, rows: Mapping[K, V]) -> None:
         """Make the table equal to `rows`."""
         self.update({**dict.fromkeys(self._rows), **rows})
 
-    def store(self, rows: Iterable[tuple[K, V | None]]) -> dict[K, V | None]:
-        """The first half of `update`, for changing several tables before any watcher looks at them."""
+    def _store(self, rows: Iterable[tuple[K, V | None]]) -> dict[K, V | None]:
         before = {}
         for key, row in rows:
             old = self._rows.get(key)
@@ -64,8 +64,16 @@ class Table(Mapping[K, V]):
                 self._rows[key] = row
         return before
 
-    def announce(self, before: dict[K, V | None]) -> None:
-        """The second half of `update`."""
-        if before:
-            for watcher in self._watchers:
+
+def update_together(updates: Iterable[tuple[Table[Any, Any], Iterable[tuple[Any, Any]]]]) -> None:
+    """Change the rows of several tables before any watcher looks at one of them."""
+    changes = [(table, table.former, before) for table, rows in updates if (before := table._store(rows))]
+    for table, _, before in changes:
+        table.former = before
+    try:
+        for table, _, before in changes:
+            for watcher in table._watchers:
                 watcher(before)
+    finally:
+        for table, outer, _ in changes:
+            table.former = outer

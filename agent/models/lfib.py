@@ -53,8 +53,8 @@ class Entries(Rows[Key]):
         self._lfib.ldp.watch(self._cells_changed)
         self._lfib.used.watch(self._cells_changed)
         self._lfib.path_sets.watch(self._path_sets_changed)
-        self._lfib.static.watch(lambda before: self._static_changed(_Former(states=before), before))
-        self._lsps.watch(lambda before: self._static_changed(_Former(lsps=before), before))
+        self._lfib.static.watch(self._static_changed)
+        self._lsps.watch(self._static_changed)
         forwarding.host.interfaces.watch(self._interfaces_changed)
 
     def keys(self) -> Iterable[Key]:
@@ -201,8 +201,15 @@ class Entries(Rows[Key]):
         """Cells are former only for a whole report, whose keys they match."""
         return list(self._former.cells) if column is self._former.column else column.get_many(keys)
 
-    def _report(self, former: "_Former", keys: Sequence[Key]) -> None:
-        self._former = former
+    def _report(self, keys: Sequence[Key], **more: Any) -> None:
+        """Tables that change together are all read as they were, whichever of them is heard of first."""
+        self._former = _Former(
+            path_sets=self._lfib.path_sets.former,
+            lsps=self._lsps.former,
+            states=self._lfib.static.former,
+            interfaces=self._forwarding.host.interfaces.former,
+            **more,
+        )
         try:
             before = self.read(keys)
         finally:
@@ -211,19 +218,20 @@ class Entries(Rows[Key]):
 
     def _cells_changed(self, column: Column, keys: Sequence[int], old: Sequence[int], _new: Sequence[int]) -> None:
         if self.watched:
-            self._report(_Former(column=column, cells=old), keys)
+            self._report(keys, column=column, cells=old)
 
     def _path_sets_changed(self, before: dict[int, api.LdpPaths | None]) -> None:
         """Cells may still name a set that has gone, after a restart of forwarding above all."""
         if self.watched and (keys := self._lfib.paths.where(before.__contains__)):
-            self._report(_Former(path_sets=before), keys)
+            self._report(keys)
 
-    def _static_changed(self, former: "_Former", names: Iterable[str]) -> None:
+    def _static_changed(self, names: Iterable[str]) -> None:
         if self.watched:
             now = {lsp.fec: name for name in names if (lsp := self._lsps.get(name)) and lsp.fec is not None}
-            former.overriders = dict.fromkeys(now) if former.lsps else {}
-            former.overriders |= {lsp.fec: name for name, lsp in former.lsps.items() if lsp and lsp.fec is not None}
-            self._report(former, [*names, *{*now, *former.overriders}])
+            edited = self._lsps.former
+            overriders: dict[int, str | None] = dict.fromkeys(now) if edited else {}
+            overriders |= {lsp.fec: name for name, lsp in edited.items() if lsp and lsp.fec is not None}
+            self._report([*names, *{*now, *overriders}], overriders=overriders)
 
     def _interfaces_changed(self, before: dict[int, api.Interface | None]) -> None:
         name = self._forwarding.interface_name
@@ -231,7 +239,7 @@ class Entries(Rows[Key]):
             lfib = self._lfib
             sets = {n for n, found in lfib.path_sets.items() if any(p.hop.ifindex in renamed for p in found.paths)}
             lsps = [n for n, s in lfib.static.items() if any(h.hop and h.hop.ifindex in renamed for h in s.nhlfes)]
-            self._report(_Former(interfaces=before), [*lsps, *(lfib.paths.where(sets.__contains__) if sets else ())])
+            self._report([*lsps, *(lfib.paths.where(sets.__contains__) if sets else ())])
 
 
 @dataclass

@@ -1,6 +1,8 @@
 """Static LSPs over gNMI: what is refused, what the bpf data plane is given, and what state says about it."""
 
 import ipaddress
+import os
+import signal
 import socket
 from types import SimpleNamespace
 
@@ -174,6 +176,18 @@ def test_the_backup_takes_over_while_the_primary_is_down(network, router):
         network["h"].ip("link set to-r up")
         wait_until_equal(lambda: paths(router, Kind.LABEL, 100), [(A[1], 200)])
         wait_for_stream(router, stream, f"{LFIB}/entry")
+
+
+def test_the_stream_follows_an_lsp_whose_interface_is_replaced(network, router):
+    link = network.link(router, network["h"])
+    provision(router, static_lsp("p", SWAP, 100, nhlfe(None, link.b.address, 200)))
+    with router.gnmi.subscribe(f"{LFIB}/entry") as stream:
+        for change, is_installed in ((link.delete, False), (link.create, True), (link.delete, False)):
+            pid = router.kill("forwarding", signal.SIGSTOP)  # so that the interface and the LSP change as one
+            change()
+            os.kill(pid, signal.SIGCONT)
+            wait_until_equal(lambda: lfib_entry(router, "static", "p")["installed"], is_installed)
+            wait_for_stream(router, stream, f"{LFIB}/entry")
 
 
 def test_next_hops_are_resolved_and_kept_fresh_without_any_traffic(network, router):

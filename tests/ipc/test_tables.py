@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from ipc import fec
 from ipc.fec_table import ABSENT, FecIndex, FecTable
 from ipc.replication import Mirror, Publisher
-from ipc.table import Table
+from ipc.table import Table, update_together
 
 seeded = settings(derandomize=True, deadline=None, max_examples=100)
 networks = st.one_of(
@@ -109,6 +109,15 @@ def test_a_mirror_converges_through_delays_and_reconnections(steps):
     mirror.end()
     assert contents(cells_copy) == contents(cells)
     assert dict(rows_copy) == dict(rows)
+
+
+def test_a_watcher_can_read_what_all_tables_of_one_change_held_before():
+    first, second, seen = Table("first", str, int), Table("second", str, int), []
+    second.set("b", 1)
+    first.watch(lambda before: seen.append((before, second.former, second["b"])))
+    update_together([(first, [("a", 1)]), (second, [("b", 2)])])
+    assert seen == [({"a": None}, {"b": 1}, 2)]
+    assert first.former == second.former == {}
 
 
 def test_a_stalled_reader_is_owed_no_backlog():
