@@ -22,6 +22,7 @@ from agent.cli.options import DEFAULT_STATE_DIR
 from agent.gnmi.security.files import certificate_path, split_address
 
 _CONNECT_SECONDS = 10
+_SIGNS_OF_LOSS = ("Stream removed", "Cancelling all calls")  # gRPC tells causes apart only by their text
 
 
 def _option(name: str, text: str, *short: str, metavar: str | None = None) -> Any:
@@ -128,6 +129,8 @@ class Connection:
             return f"{self.address} did not answer in time"
         if code != grpc.StatusCode.UNAVAILABLE:
             return details or code.name
+        if any(sign in details for sign in _SIGNS_OF_LOSS):
+            return f"lost the connection to {self.address}"
         if "failed to connect" not in details and "empty address list" not in details:
             return f"{self.address}: {details}"
         if self.insecure:

@@ -5,8 +5,8 @@ from enum import StrEnum
 from agent.cli.client import Client
 from agent.cli.filters import LdpId, Prefix
 from agent.cli.output import print_table
-from agent.cli.paths import LFIB, MPLS
-from agent.cli.state import Row, Tree, at, entries, label_text, natural_order, number, read
+from agent.cli.paths import LFIB, MPLS, format_keys
+from agent.cli.state import Row, Tree, at, entries, label_text, natural_order, number, read, read_list
 
 _COUNTERS = ("switched-packets", "switched-octets", "imposed-packets", "imposed-octets")
 _OPERATIONS = {
@@ -28,13 +28,17 @@ def read_lfib(
 ) -> Row:
     by_key = f"[name={prefix.network}]" if prefix and prefix.is_host else ""
     parts = {Owner.LDP: f"entry[owner=ldp]{by_key}", Owner.STATIC: "entry[owner=static]"}
-    rows = map(_entry, entries(read(client, LFIB, *([parts[owner]] if owner else parts.values())), "entry"))
+    wanted = [parts[owner]] if owner else list(parts.values())
+    if label is not None:  # reading one leaf of each entry first is far quicker than reading them whole
+        labels = read_list(client, LFIB, "entry", *(f"{part}/in-label" for part in wanted))
+        found = [entry for entry in labels if entry["in-label"] == label]
+        wanted = ["entry" + format_keys((key, entry[key]) for key in ("owner", "name")) for entry in found]
+    rows = map(_entry, read_list(client, LFIB, "entry", *wanted) if wanted else ())
     selected = [
         row
         for row in rows
         if (not prefix or prefix.covers(row["prefix"]))
         and (not peer or any((hop["peer"] or "").partition(":")[0] == peer.lsr_id for hop in row["next-hops"]))
-        and label in (None, row["in-label"])
     ]
     return {"entries": sorted(selected, key=lambda row: (row["owner"], natural_order(row["name"])))}
 

@@ -6,10 +6,11 @@ from agent.cli.client import Client
 from agent.cli.filters import LdpId, Prefix
 from agent.cli.output import duration, print_fields, print_notes, print_table
 from agent.cli.paths import ANY_LDP
-from agent.cli.state import Row, Tree, at, entries, label_number, label_text, natural_order, number, read
+from agent.cli.state import Row, Tree, at, entries, label_number, label_text, natural_order, number, read, read_list
 
 _FAMILIES = {"ipv4": "ipv4", "ipv6": "ietf-mpls-ldp-extended:ipv6"}
 _HISTORY = ("last-down", "last-error-sent", "last-error-received")
+_LABEL_COLUMNS = {"advertised": "local-label", "received": "remote-label"}
 _ADJACENCIES = "hello-adjacencies/hello-adjacency"
 
 
@@ -168,27 +169,20 @@ def print_adjacencies(found: Row) -> None:
 
 
 def read_bindings(client: Client, prefix: Prefix | None, wanted: LdpId | None) -> Row:
-    families = [f"ipv{prefix.network.version}"] if prefix else list(_FAMILIES)
-    selected = (
-        f"fec-label{f'[fec={prefix.network}]' if prefix and prefix.is_host else ''}/peer{wanted.keys if wanted else ''}"
-    )
+    by_key = f"[fec={prefix.network}]" if prefix and prefix.is_host else ""
     parts = [
-        f"{_FAMILIES[family]}/bindings/{selected}/{leaf}"
-        for family in families
-        for leaf in ("label", "used-in-forwarding")
+        f"fec-label{by_key}/peer{wanted.keys if wanted else ''}/{leaf}" for leaf in ("label", "used-in-forwarding")
     ]
-    tree = read(client, f"{ANY_LDP}/global/address-families", *parts)
     rows: dict[tuple[str, str], Row] = {}
-    for family in families:
-        for entry in entries(tree, f"{family}/bindings/fec-label"):
+    for family in [_FAMILIES[f"ipv{prefix.network.version}"]] if prefix else _FAMILIES.values():
+        for entry in read_list(client, f"{ANY_LDP}/global/address-families/{family}/bindings", "fec-label", *parts):
             for binding in entries(entry, "peer") if not prefix or prefix.covers(entry["fec"]) else ():
                 fec, peer = entry["fec"], _ldp_id(binding)
                 blank = {"prefix": fec, "local-label": None, "peer": peer, "remote-label": None, "in-use": False}
-                row, label = rows.setdefault((fec, peer), blank), label_number(binding.get("label"))
-                if binding["advertisement-type"] == "advertised":
-                    row["local-label"] = label
-                else:
-                    row |= {"remote-label": label, "in-use": binding.get("used-in-forwarding", False)}
+                row = rows.setdefault((fec, peer), blank)
+                if "label" in binding:
+                    row[_LABEL_COLUMNS[binding["advertisement-type"]]] = label_number(binding["label"])
+                row["in-use"] |= binding.get("used-in-forwarding", False)
     return {"bindings": sorted(rows.values(), key=lambda row: (natural_order(row["prefix"]), _by_peer(row)))}
 
 

@@ -1,14 +1,16 @@
 """Reading state for display. Subscribe ONCE has no limit of size, and lets us show progress."""
 
-import json
 import re
 import socket
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
+
+import msgspec
 
 from agent.cli.client import Client
 from agent.cli.output import progress
 from agent.cli.paths import parse_path
+from agent.gnmi.stubs import gnmi_pb2
 
 Tree = dict[Any, Any]
 Row = dict[str, Any]
@@ -18,25 +20,51 @@ _RESERVED_LABELS = {"ipv4-explicit-null": 0, "router-alert": 1, "ipv6-explicit-n
 
 def read(client: Client, base: str, *parts: str) -> Tree:
     """What lies below `base`, or only the given parts of it. Names have no module, and a list is a dict of entries."""
-    depth = len(parse_path(base).elem)
     tree: Tree = {}
-    count = 0
+    for _ in _fill(tree, client, base, parts):
+        pass
+    return tree
+
+
+def read_list(client: Client, base: str, name: str, *parts: str) -> Iterator[Tree]:
+    """The entries of the large list `name` below `base`, as they come. An entry may come once for each of the parts."""
+    found: Tree = {}
+    for _ in _fill({name: found}, client, base, parts):
+        yield from map(found.pop, list(found)[:-1])  # the next message may continue the last one
+    yield from found.values()
+
+
+def _fill(tree: Tree, client: Client, base: str, parts: Sequence[str]) -> Iterator[None]:
+    """Pauses after each message."""
+    depth, count = len(parse_path(base).elem), 0
     with progress("Reading") as remark:
         for response in client.stream([f"{base}/{part}" for part in parts] or [base], "once"):
-            prefix = list(response.update.prefix.elem)
-            skipped = max(0, depth - len(prefix))
-            for update in response.update.update:
-                *parents, leaf = prefix[depth:] + update.path.elem[skipped:]
-                node = tree
-                for element in parents:
-                    node = node.setdefault(element.name.rpartition(":")[2], {})
-                    if element.key:
-                        keys = sorted(element.key.items())
-                        node = node.setdefault(tuple(keys), dict(keys))
-                node[leaf.name.rpartition(":")[2]] = json.loads(update.val.json_ietf_val.decode())
+            _add_leaves(tree, response.update, depth)
             count += len(response.update.update)
             remark(f"{count:,} values")
-    return tree
+            yield
+
+
+def _add_leaves(tree: Tree, notification: gnmi_pb2.Notification, depth: int) -> None:
+    # Walking a path is most of the cost, and siblings come in a row: so the walk is skipped while the encoded path,
+    # less its last element (two tags, two lengths and the name), stays the same.
+    parent, parent_bytes = tree, None
+    for update in notification.update:
+        path = update.path
+        name = path.elem[-1].name
+        if (encoded := path.SerializeToString()[: -len(name) - 4]) != parent_bytes:
+            skipped = max(0, depth - len(notification.prefix.elem))
+            parent, parent_bytes = _descend(tree, notification.prefix.elem[depth:] + path.elem[skipped:-1]), encoded
+        parent[name.rpartition(":")[2]] = msgspec.json.decode(update.val.json_ietf_val)
+
+
+def _descend(node: Tree, elements: Iterable[gnmi_pb2.PathElem]) -> Tree:
+    for element in elements:
+        node = node.setdefault(element.name.rpartition(":")[2], {})
+        if keys := element.key:
+            pairs = tuple([(name, keys[name]) for name in sorted(keys)])
+            node = node.setdefault(pairs, dict(pairs))
+    return node
 
 
 def at(tree: Tree, path: str) -> Any:
@@ -58,7 +86,7 @@ def number(value: str | int | None) -> int | None:
     return None if value is None else int(value)
 
 
-def label_number(label: str | int | None) -> int | None:
+def label_number(label: str | int) -> int:
     """The model names reserved labels by identity."""
     return _RESERVED_LABELS[label.rpartition(":")[2].removesuffix("-label")] if isinstance(label, str) else label
 

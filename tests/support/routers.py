@@ -2,18 +2,12 @@
 
 import functools
 
+from agent.cli.state import label_number
 from lab import Lab, Router, wait_until_equal
 from lab.config import IPV6, LDP, ldp_config
 from tests.support.gnmi import Gnmi
 from tests.support.requirements import require
 from tests.support.schema_use import note_set
-
-_RESERVED_LABELS = {"ipv4-explicit-null-label": 0, "ipv6-explicit-null-label": 2, "implicit-null-label": 3}
-
-
-def label_number(label):
-    """A value of rt-types:mpls-label as the number on the wire."""
-    return label if isinstance(label, int) else _RESERVED_LABELS[label.rpartition(":")[2]]
 
 
 class ManagedRouter(Router):

@@ -116,7 +116,7 @@ def test_prefix_filter_takes_what_lies_within():
 
 def test_addresses_sort_as_numbers():
     ordered = ["9.0.0.0/8", "10.0.0.9/32", "10.0.0.10/32", "2001:db8::9/128", "2001:db8::a/128", "2001:db8::10/128"]
-    assert sorted(ordered[::-1], key=natural_order) == ordered
+    assert sorted(ordered[1::2] + ordered[::2], key=natural_order) == ordered
 
 
 def test_table_is_aligned_and_holds_only_text(capsys):

@@ -10,7 +10,7 @@ import subprocess
 import pytest
 
 from lab.router import LSRD
-from tests.support import LDP, PEER_EVENT, STATIC_LSPS, wait_for, wait_until_equal
+from tests.support import LDP, LFIB, PEER_EVENT, STATIC_LSPS, wait_for, wait_until_equal
 
 FAR = "198.51.100.0/24"
 NOISY = "evil\u009b31m\nname"  # a control sequence and a line break, both of which a YANG string may hold
@@ -39,8 +39,13 @@ def frr(network):
 def router(network, frr):
     router = network[0]
     router.wait_sessions(frr)
-    wait_until_equal(lambda: router.labels(frr.loopback, "received"), frr.local_labels)
+    wait_until_equal(lambda: router.labels(frr.loopback, "received"), lambda: lasting_labels(frr))
     return router
+
+
+def lasting_labels(frr):
+    """FRR goes on listing the labels of routes that a test has removed."""
+    return {prefix: label for prefix, label in frr.local_labels().items() if not prefix.startswith("100.64.")}
 
 
 def shown(router, *arguments):
@@ -59,7 +64,7 @@ def test_peers_and_adjacencies(router, frr):
         "UP": "",
         "TRANSPORT": frr.loopback,
         "VIA": "to-f",
-        "BINDINGS": str(len(frr.local_labels())),
+        "BINDINGS": str(len(lasting_labels(frr))),
         "FLAPS": "0",
     }
     assert ["to-h has no neighbour"] in rest
@@ -70,7 +75,7 @@ def test_peers_and_adjacencies(router, frr):
 
 def test_bindings_agree_with_the_peer_and_are_filtered(router, frr):
     rows = shown(router, "bindings")["bindings"]
-    assert {r["prefix"]: r["remote-label"] for r in rows if r["remote-label"] is not None} == frr.local_labels()
+    assert {r["prefix"]: r["remote-label"] for r in rows if r["remote-label"] is not None} == lasting_labels(frr)
     local = {row["prefix"]: row["local-label"] for row in rows if row["local-label"] is not None}
     wait_until_equal(lambda: frr.remote_labels(router.loopback), local)
     assert table(router, "bindings", "--prefix", frr.loopback, "--peer", f"{frr.loopback}:0")[1:] == [
@@ -79,6 +84,24 @@ def test_bindings_agree_with_the_peer_and_are_filtered(router, frr):
     within = shown(router, "bindings", "--prefix", "10.255.0.0/16")["bindings"]
     assert [row["prefix"] for row in within] == ["10.255.0.1/32", "10.255.0.2/32", "10.255.0.3/32"]
     assert table(router, "bindings", "--peer", "192.0.2.9") == [["No bindings."]]
+
+
+def test_tables_that_span_many_messages_are_whole(router, frr):
+    many = [f"100.64.{number >> 8}.{number & 255}/32" for number in range(1500)]
+    frr.ip_batch(f"route add {prefix} via 10.0.1.2" for prefix in many)
+    router.ip_batch(f"route add {prefix} via 10.0.1.1" for prefix in many)
+    try:
+        wait_for(lambda: len(router.gnmi.get_all(f"{LFIB}/entry/next-hop/out-label")) > len(many) + 1)
+        labels = frr.local_labels()
+        entries = shown(router, "lfib", "--prefix", "100.64.0.0/10")["entries"]
+        assert [(e["prefix"], e["next-hops"][0]["labels"]) for e in entries] == [(p, [labels[p]]) for p in many]
+        rows = shown(router, "bindings", "--prefix", "100.64.0.0/10")["bindings"]
+        assert [(row["prefix"], row["local-label"], row["remote-label"], row["in-use"]) for row in rows] == [
+            (entry["prefix"], entry["in-label"], labels[entry["prefix"]], True) for entry in entries
+        ]
+    finally:
+        for node in (frr, router):
+            node.ip("route flush root 100.64.0.0/10")
 
 
 def test_lfib_and_lsps_say_what_is_installed_and_why_not(router, frr):
@@ -203,6 +226,14 @@ def test_clear_resets_and_monitor_tells(router, frr):
     with router.gnmi.subscribe(PEER_EVENT) as events:
         router.cli("clear", "adjacency", "--interface", "to-f")
         assert events.wait_events(PEER_EVENT)[0]["event-type"] == "down"
+
+
+def test_monitor_says_when_the_router_goes(router):
+    monitor = router.spawn(*LSRD, "monitor", "--insecure", stderr=subprocess.PIPE, text=True)
+    assert monitor.stderr.readline().startswith("Waiting for events")
+    router.crash("agent")
+    assert monitor.communicate(timeout=120)[1] == "lsrd: lost the connection to 127.0.0.1:9339\n"
+    assert monitor.returncode == 1
 
 
 def test_peers_say_why_a_session_is_down(router, frr):
