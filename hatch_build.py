@@ -22,14 +22,18 @@ def compile_bpf(root: Path) -> None:
     # The kernel's BPF headers are the same on every architecture, but they include one's basic types.
     includes = [f"-I{headers / name}" for name in ("any-linux-any", "x86-linux-any")]
     # -g makes the BTF that describes the maps. v3 is the instruction set that Linux 5.1 and later run.
-    flags = ["-target", "bpfel-freestanding", "-mcpu=v3", "-O2", "-g", "-Wall", "-fdebug-compilation-dir=."]
-    with tempfile.TemporaryDirectory() as cache:
+    flags = ["-target", "bpfel-freestanding", "-mcpu=v3", "-O2", "-g", "-Wall"]
+    flags += ["-fdebug-compilation-dir=.", f"-fdebug-prefix-map={headers}=include"]
+    # Beside its final place, so that a router that starts meanwhile never reads half an object.
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory(dir=(root / OBJECT).parent) as drafts:
+        draft = Path(drafts, "mpls.o")
         subprocess.run(
-            [sys.executable, "-m", "ziglang", "cc", *flags, *includes, "-c", SOURCE, "-o", OBJECT],
+            [sys.executable, "-m", "ziglang", "cc", *flags, *includes, "-c", SOURCE, "-o", draft],
             cwd=root,
             env={**os.environ, "ZIG_GLOBAL_CACHE_DIR": cache, "ZIG_LOCAL_CACHE_DIR": cache},
             check=True,
         )
+        draft.replace(root / OBJECT)
 
 
 class CompileBpf(BuildHookInterface):

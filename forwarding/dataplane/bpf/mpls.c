@@ -113,8 +113,9 @@ INLINE __u32 pushed(const struct packet *p, const struct path *path)
 INLINE __u32 room(const struct packet *p, const struct path *path, const struct interface *out)
 {
 	__u32 depth = p->depth - p->popped + pushed(p, path);
+	int left = depth ? out->labelled_mtu - 4 * (depth + p->alert) : out->mtu;
 
-	return depth ? out->labelled_mtu - 4 * (depth + p->alert) : out->mtu;
+	return left > 0 ? left : 1;
 }
 
 INLINE long write_note(struct __sk_buff *skb, __u32 origin, __u16 sent)

@@ -60,6 +60,11 @@ class TestOneRouter(OneRouter):
         assert icmp_of(bench.switched([100], probe(version, size=1397))) == too_big(version, 1396)
         assert len(bench.switched([101], probe(version, size=1496)).packet) == 1496
 
+    def test_nothing_fits_a_limit_that_the_labels_alone_exceed(self, bench, switch):
+        switch.describe(bench.south, maximum_labeled_packet=6)
+        switch.label(100, switch.path(bench.south, 200, 201))
+        bench.assert_dropped(stack(100) + probe(fragment=0), "too-big")
+
     def test_packet_is_cut_into_as_many_fragments_as_it_takes(self, bench, switch):
         switch.describe(bench.east, maximum_labeled_packet=404)
         switch.prefix(PREFIX[4], switch.path(bench.east, 200))
