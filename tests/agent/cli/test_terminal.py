@@ -39,13 +39,8 @@ def frr(network):
 def router(network, frr):
     router = network[0]
     router.wait_sessions(frr)
-    wait_until_equal(lambda: router.labels(frr.loopback, "received"), lambda: lasting_labels(frr))
+    wait_until_equal(lambda: router.labels(frr.loopback, "received"), frr.local_labels)
     return router
-
-
-def lasting_labels(frr):
-    """FRR goes on listing the labels of routes that a test has removed."""
-    return {prefix: label for prefix, label in frr.local_labels().items() if not prefix.startswith("100.64.")}
 
 
 def shown(router, *arguments):
@@ -64,7 +59,7 @@ def test_peers_and_adjacencies(router, frr):
         "UP": "",
         "TRANSPORT": frr.loopback,
         "VIA": "to-f",
-        "BINDINGS": str(len(lasting_labels(frr))),
+        "BINDINGS": str(len(frr.local_labels())),
         "FLAPS": "0",
     }
     assert ["to-h has no neighbour"] in rest
@@ -75,7 +70,7 @@ def test_peers_and_adjacencies(router, frr):
 
 def test_bindings_agree_with_the_peer_and_are_filtered(router, frr):
     rows = shown(router, "bindings")["bindings"]
-    assert {r["prefix"]: r["remote-label"] for r in rows if r["remote-label"] is not None} == lasting_labels(frr)
+    assert {r["prefix"]: r["remote-label"] for r in rows if r["remote-label"] is not None} == frr.local_labels()
     local = {row["prefix"]: row["local-label"] for row in rows if row["local-label"] is not None}
     wait_until_equal(lambda: frr.remote_labels(router.loopback), local)
     assert table(router, "bindings", "--prefix", frr.loopback, "--peer", f"{frr.loopback}:0")[1:] == [
@@ -84,24 +79,6 @@ def test_bindings_agree_with_the_peer_and_are_filtered(router, frr):
     within = shown(router, "bindings", "--prefix", "10.255.0.0/16")["bindings"]
     assert [row["prefix"] for row in within] == ["10.255.0.1/32", "10.255.0.2/32", "10.255.0.3/32"]
     assert table(router, "bindings", "--peer", "192.0.2.9") == [["No bindings."]]
-
-
-def test_tables_that_span_many_messages_are_whole(router, frr):
-    many = [f"100.64.{number >> 8}.{number & 255}/32" for number in range(1500)]
-    frr.ip_batch(f"route add {prefix} via 10.0.1.2" for prefix in many)
-    router.ip_batch(f"route add {prefix} via 10.0.1.1" for prefix in many)
-    try:
-        wait_for(lambda: len(router.gnmi.get_all(f"{LFIB}/entry/next-hop/out-label")) > len(many) + 1)
-        labels = frr.local_labels()
-        entries = shown(router, "lfib", "--prefix", "100.64.0.0/10")["entries"]
-        assert [(e["prefix"], e["next-hops"][0]["labels"]) for e in entries] == [(p, [labels[p]]) for p in many]
-        rows = shown(router, "bindings", "--prefix", "100.64.0.0/10")["bindings"]
-        assert [(row["prefix"], row["local-label"], row["remote-label"], row["in-use"]) for row in rows] == [
-            (entry["prefix"], entry["in-label"], labels[entry["prefix"]], True) for entry in entries
-        ]
-    finally:
-        for node in (frr, router):
-            node.ip("route flush root 100.64.0.0/10")
 
 
 def test_lfib_and_lsps_say_what_is_installed_and_why_not(router, frr):
@@ -244,3 +221,18 @@ def test_peers_say_why_a_session_is_down(router, frr):
     said = router.cli("show", "peers").stdout
     assert re.search(rf"{frr.loopback}:0 is down\n  reason +no-route-to-transport-address", said)
     assert re.search(r"last down +cleared by an operator", said)
+    router.route(f"{frr.loopback}/32", "10.0.1.1")
+
+
+def test_tables_that_span_many_messages_are_whole(router, frr):
+    many = [f"100.64.{number >> 8}.{number & 255}/32" for number in range(1500)]
+    frr.ip_batch(f"route add {prefix} via 10.0.1.2" for prefix in many)
+    router.ip_batch(f"route add {prefix} via 10.0.1.1" for prefix in many)
+    wait_for(lambda: len(router.gnmi.get_all(f"{LFIB}/entry/next-hop/out-label")) > len(many) + 1)
+    labels = frr.local_labels()
+    entries = shown(router, "lfib", "--prefix", "100.64.0.0/10")["entries"]
+    assert [(e["prefix"], e["next-hops"][0]["labels"]) for e in entries] == [(p, [labels[p]]) for p in many]
+    rows = shown(router, "bindings", "--prefix", "100.64.0.0/10")["bindings"]
+    assert [(row["prefix"], row["local-label"], row["remote-label"], row["in-use"]) for row in rows] == [
+        (entry["prefix"], entry["in-label"], labels[entry["prefix"]], True) for entry in entries
+    ]
