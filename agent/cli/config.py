@@ -2,11 +2,11 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from agent.cli.client import Client
+from agent.cli.client import Client, Extensions
 from agent.cli.connection import with_client
 from agent.cli.errors import CommandError
 from agent.cli.options import Json
@@ -20,6 +20,10 @@ Merge = Annotated[bool, typer.Option("--merge", help="Add to the configuration i
 CommitId = Annotated[str, typer.Option("--id", metavar="ID", help="The ID of the commit to be confirmed.")]
 
 _COMMIT_ID = "lsrd-config"
+
+
+def _commit(commit_id: str, **action: Any) -> Extensions:
+    return [gnmi_ext_pb2.Extension(commit=gnmi_ext_pb2.Commit(id=commit_id, **action))]
 
 
 @app.command()
@@ -71,10 +75,9 @@ def apply(
         wanted = plan(client, file, merge)
         if wanted.changes:
             remark(f"applying {len(wanted.changes)} changes")
-            commit = gnmi_ext_pb2.Commit(id=commit_id)
-            commit.commit.rollback_duration.seconds = confirm_within or 0
             edit = {"/": wanted.document}
-            extensions = [gnmi_ext_pb2.Extension(commit=commit)] if confirm_within else []
+            request = {"rollback_duration": {"seconds": confirm_within}}
+            extensions = _commit(commit_id, commit=request) if confirm_within else []
             client.set(replace=None if merge else edit, update=edit if merge else None, extensions=extensions)
     if not wanted.changes:
         print("No differences: nothing was applied.")
@@ -89,8 +92,7 @@ def apply(
 @with_client
 def confirm(client: Client, commit_id: CommitId = _COMMIT_ID) -> None:
     """Keep what `apply --confirm-within` changed."""
-    commit = gnmi_ext_pb2.Commit(id=commit_id, confirm=gnmi_ext_pb2.CommitConfirm())
-    client.set(extensions=[gnmi_ext_pb2.Extension(commit=commit)])
+    client.set(extensions=_commit(commit_id, confirm={}))
     print("Confirmed.")
 
 
@@ -98,6 +100,5 @@ def confirm(client: Client, commit_id: CommitId = _COMMIT_ID) -> None:
 @with_client
 def cancel(client: Client, commit_id: CommitId = _COMMIT_ID) -> None:
     """Roll back now what `apply --confirm-within` changed."""
-    commit = gnmi_ext_pb2.Commit(id=commit_id, cancel=gnmi_ext_pb2.CommitCancel())
-    client.set(extensions=[gnmi_ext_pb2.Extension(commit=commit)])
+    client.set(extensions=_commit(commit_id, cancel={}))
     print("Rolled back.")

@@ -71,7 +71,7 @@ def _explained() -> Iterator[None]:
         signal.signal(signum, signal.default_int_handler)
     try:
         yield
-    except (LabError, TimeoutError) as error:
+    except (LabError, TimeoutError, subprocess.TimeoutExpired) as error:
         raise CommandError(str(error).strip()) from None
 
 

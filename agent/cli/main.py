@@ -1,6 +1,7 @@
 """The entry point, and the list of commands. Only the command in use is imported, which keeps start-up short."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -64,6 +65,8 @@ def build(wanted: Collection[str]) -> typer.Typer:
 
 def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain failed connections ourselves
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may have characters that the locale lacks
     being_completed = os.environ.get("COMP_WORDS") or os.environ.get("_TYPER_COMPLETE_ARGS", "")
     words = being_completed.split()[1:] if "_LSRD_COMPLETE" in os.environ else sys.argv[1:]
     try:

@@ -54,7 +54,7 @@ def add(
             if name in known and not replace:
                 raise CommandError(f"user {name} exists: give --replace to set a new password and role")
             known[name] = user
-    print(f"Added {name} ({role}).")
+    print(f"Added {name} ({role}) to {state_dir}.")
 
 
 @app.command()

@@ -6,6 +6,7 @@ import ipaddress
 import logging
 import math
 import os
+from concurrent.futures import ThreadPoolExecutor
 from time import monotonic
 from urllib.parse import unquote
 
@@ -36,7 +37,8 @@ class Logins:
         self._proven: dict[object, None] = {}  # fingerprints of right passwords, alone and with their connections
         self._by_user = Throttle(FREE_FAILURES_PER_USER)
         self._by_source = Throttle(FREE_FAILURES_PER_SOURCE)
-        self._hashing = asyncio.Lock()  # one hash at a time: guesses cannot overtake the throttle or exhaust memory
+        self._hashing = asyncio.Lock()  # one hash at a time, or guesses would overtake the throttle
+        self._worker = ThreadPoolExecutor(1)  # not the loop's own threads, which commits need
 
     async def check(self, peer: str, name: str, password: str, stored: PasswordHash | None) -> None:
         """Raise Refusal unless the password is right. `peer` is gRPC's name for the client's address and port."""
@@ -56,7 +58,7 @@ class Logins:
     async def _hash(self, source: str, name: str, password: str, stored: PasswordHash) -> None:
         right = False
         try:
-            right = await asyncio.to_thread(stored.matches, password)
+            right = await asyncio.wrap_future(self._worker.submit(stored.matches, password))
         finally:  # hanging up early counts as a failure too
             if not right:
                 self._by_user.failed((source, name), monotonic())

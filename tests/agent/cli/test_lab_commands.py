@@ -30,6 +30,15 @@ def test_suggested_commands_work_when_pasted(sandbox, tmp_path):
     assert sandbox.run("sh", "-c", "ip netns; ls /run/lsrd-lab; grep -l 'ipc.[c]hild' /proc/*/cmdline; true") == ""
 
 
+def test_interrupted_demo_cleans_up(sandbox, tmp_path):
+    script = """
+        lsrd lab demo & demo=$!
+        until grep -qs 'ipc.[c]hild' /proc/*/cmdline; do sleep 0.1; done
+        kill $demo; wait $demo; echo "status $?"; ip netns; ls "$TMPDIR"; grep -ls 'ipc.[c]hild' /proc/*/cmdline; true
+    """
+    assert sandbox.run("sh", "-c", script, env={"TMPDIR": str(tmp_path)}).endswith("namespace\nstatus 130\n")
+
+
 @pytest.mark.needs("setpriv")
 def test_demo_without_privileges_uses_a_user_namespace(sandbox):
     printed = sandbox.run(*UNPRIVILEGED, "lsrd", "lab", "demo")

@@ -75,7 +75,7 @@ def test_users_are_added_listed_replaced_and_removed(tmp_path):
     def user(*arguments, password=None):
         return lsrd("user", *arguments, "--state-dir", tmp_path / "state", input=password)
 
-    assert user("add", "alice", password="first\r\n") == "Added alice (read-only).\n"
+    assert user("add", "alice", password="first\r\n") == f"Added alice (read-only) to {tmp_path}/state.\n"
     assert users.load(tmp_path / "state")["alice"].password.matches("first")
     assert "--replace" in user("add", "alice", "--certificate")
     user("add", "alice", "--replace", "--role", "read-write", password="second")
