@@ -206,6 +206,7 @@ class TestGnmic:
             wait_for(lambda: any(row.get("/mpls-ldp-peer-event/event-type") == "down" for row in events()), "the event")
 
 
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")  # its readers die with the channel
 class TestPygnmi:
     @pytest.fixture
     def client(self, r1):
