@@ -26,7 +26,7 @@ class Capability(IntFlag):
 
 _NEEDED = {
     Role.FORWARDING: Capability.NET_ADMIN | Capability.NET_RAW,
-    Role.LDP_WIRE: Capability.NET_BIND_SERVICE | Capability.NET_RAW,
+    Role.LDP_WIRE: Capability.NET_BIND_SERVICE,
     Role.OAM: Capability.NET_RAW,
 }
 

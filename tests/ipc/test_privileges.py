@@ -52,7 +52,7 @@ def test_each_process_runs_as_the_user_with_only_what_it_needs(lab):
     def kept():
         return {name: Capability(int(status(pid)["CapPrm"], 16)) for name, pid in router.processes().items()}
 
-    wire = Capability.NET_BIND_SERVICE | Capability.NET_RAW
+    wire = Capability.NET_BIND_SERVICE
     forwarding = Capability.NET_ADMIN | Capability.NET_RAW | Capability.SYS_ADMIN
     expected = {"agent": 0, "ldp-labels": 0, "ldp-wire": wire, "forwarding": forwarding}
     wait_for(lambda: kept() == expected | {"supervisor": wire | forwarding})
