@@ -87,6 +87,9 @@ class Neighbor:
             if is_new or adjacency.hello.sequence_number != self._sequence_numbers[adjacency.key]:
                 self._owes_hello |= is_new or not self.session
                 self.hurry()
+                # A restarted peer answers our old connection with a reset whose ordinary TTL fails GTSM.
+                if self.session and self.exchange and self._minimum_ttl > 0 and not is_new:
+                    self.session.probe()
             self.adjacencies[adjacency.key] = adjacency
             self._sequence_numbers[adjacency.key] = adjacency.hello.sequence_number
             self.review()

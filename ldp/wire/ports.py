@@ -118,6 +118,10 @@ class Connection(Protocol):
     def backlog(self) -> int:
         """Bytes written that the kernel has not yet taken."""
 
+    @property
+    def retransmissions(self) -> int:
+        """How often in a row TCP has sent its oldest segment again without an acknowledgement."""
+
     def start(self, reader: Reader) -> None:
         """Nothing is read before this."""
 

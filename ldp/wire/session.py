@@ -19,6 +19,7 @@ from ldp.wire.stream import LABEL_TYPES, Run, Stream
 
 log = logging.getLogger(__name__)
 
+PROBE_SECONDS, _PROBE_RETRANSMISSIONS = 10, 3
 INITIALIZATION_SECONDS = 15
 CONGESTED_BYTES = 1 << 20
 MAX_BACKLOG_BYTES = 128 << 20
@@ -95,6 +96,7 @@ class Session:
         self.keepalive_timer = Timer(clock, self.send_keepalive)
         self._stall_timer = Timer(clock, lambda: self.close(Status.SHUTDOWN, "the peer has stopped reading"))
         self._turn_timer = Timer(clock, self._take_turn)
+        self._probe_timer = Timer(clock, self._judge_probe)
         self._input: Iterator[Run | Message] = iter(())
         self._owner = owner
         self._interval = interval
@@ -140,6 +142,16 @@ class Session:
     def send_keepalive(self) -> None:
         self._send(MessageType.KEEPALIVE, lambda message_id: encode_message(MessageType.KEEPALIVE, message_id))
         self.keepalive_timer.start(self._keepalive_period())
+
+    def probe(self) -> None:
+        """Find out, sooner than the hold time would, whether the peer still has this connection."""
+        if not self._probe_timer.running:
+            self._probe_timer.start(PROBE_SECONDS)
+            self.send_keepalive()
+
+    def _judge_probe(self) -> None:
+        if self.connection.retransmissions >= _PROBE_RETRANSMISSIONS:
+            self.close(None, "the peer seems to have restarted: its hellos have changed, and its TCP does not answer")
 
     def send_labels(self, bodies: list[bytes], counts: Mapping[int, int]) -> None:
         self._write(bodies, counts)
@@ -310,7 +322,7 @@ class Session:
             return
         ending = Ending(reason, self.state is State.OPERATIONAL, rejected, graceful)
         self.state = State.NON_EXISTENT
-        for timer in (self.hold_timer, self.keepalive_timer, self._stall_timer, self._turn_timer):
+        for timer in (self.hold_timer, self.keepalive_timer, self._stall_timer, self._turn_timer, self._probe_timer):
             timer.stop()
         self._owner.session_ended(ending)
         self.connection.close()

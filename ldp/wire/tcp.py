@@ -63,6 +63,10 @@ class TcpConnection:
         sock.setblocking(False)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
+    @property
+    def retransmissions(self) -> int:
+        return self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 3)[2]  # tcpi_retransmits
+
     def start(self, reader: Reader) -> None:
         self._reader = reader
         self.pause(False)

@@ -12,6 +12,7 @@ from tests.soak.ring import Ring, Traffic
 from tests.support import LDP
 
 _RECOVERY_SECONDS = 240  # FRR backs off for up to 120 s
+_SLOW_SECONDS = 20
 
 
 class Soak:
@@ -46,7 +47,15 @@ class Soak:
         assert name.startswith("ldp") or self._connections() == connections
 
     def verify(self):
-        wait_until_equal(self._first_complaint, None, _RECOVERY_SECONDS)
+        complaints, started = [], time.monotonic()
+
+        def first_complaint():
+            complaints.append(self._first_complaint())
+            return complaints[-1]
+
+        wait_until_equal(first_complaint, None, _RECOVERY_SECONDS)
+        if (waited := time.monotonic() - started) > _SLOW_SECONDS and len(complaints) > 1:
+            print(f"  recovery took {waited:.0f} s, the last being {complaints[-2]}", flush=True)
         self.traffic.mark()
         for router in self.ring.routers:
             assert "Traceback" not in router.log()

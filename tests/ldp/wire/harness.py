@@ -67,7 +67,7 @@ class FakeConnection:
     def __init__(self, local, remote, lsr_id, key=None, syn_ttl=None):
         self.endpoints = api.Endpoints(local, 646, remote, 40000)
         self.lsr_id, self.key, self.syn_ttl = lsr_id, key, syn_ttl
-        self.backlog = self.minimum_ttl = 0
+        self.backlog = self.minimum_ttl = self.retransmissions = 0
         self.reader = None
         self.paused = self.closed = False
         self.written = b""
