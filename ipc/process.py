@@ -19,7 +19,7 @@ _heartbeat_fd: int | None = None
 
 
 class FatalError(Exception):
-    """A restart would not help, so all of lsrd stops. The message tells the operator what to do."""
+    """The process cannot start; the message tells the operator why. Before lsrd was first ready, all of it stops."""
 
 
 def ready() -> None:

@@ -118,7 +118,6 @@ class Supervised:
 
     def _exited(self, status: int) -> None:
         if status == EXIT_FATAL:
-            self._wanted = False
             self._on_fatal()
         if not self._wanted:
             self._report(status="stopped", pid=None, started_at=None)

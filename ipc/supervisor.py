@@ -41,7 +41,7 @@ class Supervisor:
         self._states, self._demand = process_table(), demand_table()
         self._states.set(Role.SUPERVISOR, ProcessState(status="running", pid=os.getpid(), started_at=time.time()))
         self._children = {
-            role: Supervised(role, module, settings, self._states, lock_fd, lambda: self._stop(1))
+            role: Supervised(role, module, settings, self._states, lock_fd, self._cannot_start)
             for role, module in modules.items()
         }
         self._exit_status: int | None = None
@@ -76,6 +76,11 @@ class Supervisor:
     def _apply_wishes(self) -> None:
         for role, child in self._children.items():
             child.want(self._exit_status is None and (role not in _ON_DEMAND or self._demand.get(role, False)))
+
+    def _cannot_start(self) -> None:
+        """A router that is already in service keeps its other processes, and this one is tried again."""
+        if not self._announced:
+            self._stop(1)
 
     def _stop(self, exit_status: int) -> None:
         if self._exit_status is None:

@@ -100,6 +100,16 @@ def test_a_fatal_error_stops_everything_without_a_traceback(start, tmp_path):
     assert "Traceback" not in log
 
 
+def test_a_router_in_service_outlives_a_process_that_cannot_start_again(start, tmp_path):
+    supervisor = start()
+    supervisor.says("lsrd is ready")
+    before = supervisor.children()
+    (tmp_path / "state/fatal").touch()
+    os.kill(before.pop("agent"), signal.SIGKILL)
+    supervisor.says("agent exited with status 78; restarting it")
+    assert not any(map(is_gone, before.values()))
+
+
 def test_restarts_back_off_until_a_process_has_run_for_a_while():
     delays = [0]
     for _ in range(10):
