@@ -4,14 +4,19 @@ import contextlib
 import ctypes
 import errno
 import fcntl
+import logging
+import os
 import socket
 import struct
+from pathlib import Path
 
 from forwarding.dataplane import OWN_LINKS, DataplaneError
 from forwarding.dataplane.journal import Journal
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr, attr_u32, integer, parse_attrs, text
 from forwarding.netlink.socket import Netlink, NetlinkError
+
+log = logging.getLogger(__name__)
 
 INGRESS, EGRESS = 0xFFFF_FFF2, 0xFFFF_FFF3
 _CLSACT_PARENT, _CLSACT_HANDLE = 0xFFFF_FFF1, 0xFFFF_0000
@@ -26,7 +31,7 @@ _TCA_BPF_FD, _TCA_BPF_NAME, _TCA_BPF_FLAGS, _TCA_BPF_ID = 6, 7, 8, 11
 _DIRECT_ACTION = 1
 _IFLA_AF_SPEC, _IFLA_GSO_MAX_SEGS, _IFLA_INFO_DATA, _VETH_INFO_PEER = 26, 40, 2, 1
 _IFLA_INET6_ADDR_GEN_MODE, _ADDR_GEN_MODE_NONE = 8, 1
-_SIOCETHTOOL, _ETHTOOL_STXCSUM = 0x8946, 0x17
+_SIOCETHTOOL, _ETHTOOL_STXCSUM, _ETHTOOL_STSO = 0x8946, 0x17, 0x1F
 _LARGEST_MTU = 65535
 
 _TC = struct.Struct("=xxxxiIII")  # ifindex, handle, parent, info
@@ -75,7 +80,7 @@ class Hooks:
             return None
 
     def make_segmenter(self) -> tuple[int, int]:
-        """Each step may be repeated, since a crash can come between any two."""
+        """Returns the ways into the slow and the fast lane. Each step may be repeated, as after a crash."""
         ends = [
             _LINK.pack(0, c.IFF_NOARP, c.IFF_NOARP)
             + attr(c.IFLA_IFNAME, name.encode() + b"\0")
@@ -86,18 +91,35 @@ class Hooks:
         if not self.segmenter():
             kind = attr(c.IFLA_INFO_KIND, b"veth") + attr(_IFLA_INFO_DATA, attr(_VETH_INFO_PEER, ends[1]))
             self._netlink.request(c.RTM_NEWLINK, c.NLM_F_CREATE | c.NLM_F_EXCL, ends[0] + attr(c.IFLA_LINKINFO, kind))
-        way_in, way_out = (socket.if_nametoindex(name) for name in OWN_LINKS)
-        _stop_checksum_offload(OWN_LINKS[0])
+        slow, fast = (socket.if_nametoindex(name) for name in OWN_LINKS)
+        _stop_offload(OWN_LINKS[0], _ETHTOOL_STXCSUM)
+        _stop_offload(OWN_LINKS[1], _ETHTOOL_STSO)
         no_address = attr(c.AF_INET6, attr(_IFLA_INET6_ADDR_GEN_MODE, bytes([_ADDR_GEN_MODE_NONE])))
-        for ifindex in (way_in, way_out):
+        for ifindex in (slow, fast):
             with contextlib.suppress(NetlinkError):  # a kernel without IPv6
                 self._netlink.request(c.RTM_SETLINK, 0, _LINK.pack(ifindex, 0, 0) + attr(_IFLA_AF_SPEC, no_address))
             self._netlink.request(c.RTM_SETLINK, 0, _LINK.pack(ifindex, c.IFF_UP, c.IFF_UP))
-        return way_in, way_out
+        self._keep_flows_in_order(slow)
+        return slow, fast
+
+    def _keep_flows_in_order(self, ifindex: int) -> None:
+        """Give each flow one CPU at the fast lane's end, or what a socket sends from two CPUs overtakes itself."""
+        directory = Path("/sys/class/net", OWN_LINKS[0])
+        cpus = sum(1 << cpu for cpu in os.sched_getaffinity(0))
+        mask = ",".join(f"{cpus >> shift & 0xFFFF_FFFF:x}" for shift in reversed(range(0, cpus.bit_length(), 32)))
+        try:
+            # /sys shows the namespace in which it was mounted, which need not be ours.
+            mac = parse_attrs(self._link(ifindex), _LINK.size)[c.IFLA_ADDRESS]
+            if (directory / "address").read_text().strip() == mac.hex(":"):
+                (directory / "queues/rx-0/rps_cpus").write_text(mask)
+        except OSError as error:
+            log.debug("no receive packet steering on %s: %s", OWN_LINKS[0], error)
+
+    def _link(self, ifindex: int) -> bytes:
+        return self._netlink.request(c.RTM_GETLINK, 0, _LINK.pack(ifindex, 0, 0))[0]
 
     def is_up(self, ifindex: int) -> bool:
-        (link,) = self._netlink.request(c.RTM_GETLINK, 0, _LINK.pack(ifindex, 0, 0))
-        return bool(_LINK.unpack_from(link)[1] & c.IFF_LOWER_UP)
+        return bool(_LINK.unpack_from(self._link(ifindex))[1] & c.IFF_LOWER_UP)
 
     def remove_segmenter(self) -> None:
         if ends := self.segmenter():
@@ -133,7 +155,7 @@ def _clsact(ifindex: int) -> bytes:
     return _TC.pack(ifindex, _CLSACT_HANDLE, _CLSACT_PARENT, 0) + attr(_TCA_KIND, b"clsact\0")
 
 
-def _stop_checksum_offload(name: str) -> None:
-    command = ctypes.create_string_buffer(struct.pack("=II", _ETHTOOL_STXCSUM, 0))
+def _stop_offload(name: str, offload: int) -> None:
+    command = ctypes.create_string_buffer(struct.pack("=II", offload, 0))
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as control:
         fcntl.ioctl(control, _SIOCETHTOOL, struct.pack("16sP24x", name.encode(), ctypes.addressof(command)))

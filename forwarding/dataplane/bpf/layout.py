@@ -27,7 +27,7 @@ DROP_REASONS = (
 )
 
 U32 = struct.Struct("=I")
-SETTINGS = struct.Struct("=IIII")  # layout, uniform, seed, segmenter
+SETTINGS = struct.Struct("=IIIII")  # layout, uniform, seed, and the ifindexes of the slow and the fast lane
 COUNTER = struct.Struct("=QQ")
 _KEY = struct.Struct("=IBBH16s")
 _KEY_BITS, _HEAD_BITS, _ADDRESS_AT = 160, 32, 8
@@ -172,8 +172,9 @@ def flow_hash(flow: Flow, seed: int) -> int:
     if flow.protocol in _HAS_PORTS:
         words.append(int.from_bytes(struct.pack("!HH", flow.source_port, flow.destination_port), "little"))
     value = seed
-    for word in (*words, 0):
-        value = (value ^ word) * 0x9E3779B1 & 0xFFFF_FFFF
+    for word in (*words, 0, 0):  # with fewer rounds at the end, consecutive ports fall unevenly for some seeds
+        value ^= word
+        value = (value ^ value >> 16) * 0x9E3779B1 & 0xFFFF_FFFF
         value ^= value >> 15
     return value
 

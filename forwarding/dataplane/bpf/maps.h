@@ -18,10 +18,12 @@
 HELPER(map_lookup_elem, void *, void *map, const void *key);
 HELPER(map_update_elem, long, void *map, const void *key, const void *value, __u64 flags);
 HELPER(get_smp_processor_id, __u32, void);
+HELPER(get_hash_recalc, __u32, void *skb);
 HELPER(ktime_get_ns, __u64, void);
 HELPER(skb_load_bytes, long, const void *skb, __u32 offset, void *to, __u32 length);
 HELPER(skb_store_bytes, long, void *skb, __u32 offset, const void *from, __u32 length, __u64 flags);
 HELPER(skb_adjust_room, long, void *skb, __s32 change, __u32 mode, __u64 flags);
+HELPER(skb_change_head, long, void *skb, __u32 length, __u64 flags);
 HELPER(skb_change_tail, long, void *skb, __u32 length, __u64 flags);
 HELPER(skb_change_type, long, void *skb, __u32 type);
 HELPER(skb_vlan_push, long, void *skb, __be16 protocol, __u16 tag);
@@ -89,7 +91,8 @@ struct settings {
 	__u32 layout;
 	__u32 uniform; /* else the pipe model of RFC 3443 */
 	__u32 seed; /* differs between routers, or the second of two ECMP stages would see only flows that hash alike */
-	__u32 segmenter; /* the ifindex of the way in */
+	__u32 slow_lane; /* the ifindex of the way in */
+	__u32 fast_lane;
 };
 
 struct counter {
@@ -159,7 +162,7 @@ MAP(settings, ARRAY, __u32, struct settings, 1, 0);
 MAP(drops, ARRAY, __u32, __u64, REASONS, 0);
 MAP(scratch, PERCPU_ARRAY, __u32, struct scratch, 1, 0);
 
-/* Changes no value below the bound, a power of two, but proves the range to any verifier, whatever the compiler knows. */
+/* Changes no value below the bound, a power of two, but proves the range to a verifier and is never elided. */
 INLINE __u64 below(__u64 value, __u64 bound)
 {
 	asm volatile("" : "+r"(value));

@@ -1,10 +1,15 @@
 /*
- * A label switching router in three tc programs.
+ * A label switching router in tc programs. lsrd_ingress switches labelled frames as they arrive, and lsrd_egress
+ * imposes labels on IP packets once the kernel has routed them.
  *
- * lsrd_ingress switches labelled frames as they arrive. lsrd_egress sees IP packets once the kernel has routed them,
- * and diverts those that need labels into the segmenter: a veth pair without offloads, which makes the kernel cut
- * large TCP and UDP sends into packets and finish their checksums, as it cannot do under a label. lsrd_segmented runs
- * at its far end, imposes the labels, and makes all ICMP errors.
+ * The kernel passes TCP along in trains of up to 64 KiB, and cannot cut one into packets once it knows it as MPLS.
+ * A veth pair without segmentation offload does that for us, and each of its two directions is a lane:
+ *
+ * The fast lane takes what lsrd_egress has labelled. The labels went on as if they were part of the Ethernet header,
+ * which the kernel copies to each packet, so a train is looked up only once. lsrd_fast_lane just sends the packets on.
+ *
+ * The slow lane has no checksum offload either. It takes, unchanged, what may need an ICMP error or fragmenting, which
+ * lsrd_slow_lane can only do to a single, finished packet.
  */
 #include "maps.h"
 #include "packet.h"
@@ -12,10 +17,11 @@
 
 #define MAX_POPS 16 /* labels looked up in one packet */
 #define OURS 0x4c53 /* in tc_index: we are sending this IP packet, so lsrd_egress must let it by */
+#define NOTED 0x4c54 /* likewise, and it has a note for the slow lane */
 #define PIPE_TTL 255
 #define MAX_CUT 4088 /* by one call of skb_adjust_room */
 
-/* Takes the place of the source MAC address through the segmenter. */
+/* Takes the place of the source MAC address through the slow lane. */
 struct note {
 	__u32 origin;
 	__u16 sent; /* octets of the IPv4 payload that left in an earlier fragment */
@@ -30,9 +36,9 @@ INLINE int drop(__u32 reason)
 	return TC_ACT_SHOT;
 }
 
-GLOBAL int count(struct __sk_buff *skb, const struct key *entry)
+GLOBAL int count(struct __sk_buff *skb, const struct packet *p, const struct key *entry)
 {
-	if (!entry)
+	if (!p || !entry)
 		return 0;
 	struct key key = *entry;
 
@@ -44,8 +50,11 @@ GLOBAL int count(struct __sk_buff *skb, const struct key *entry)
 		if (!(counter = map_lookup_elem(&counters, &key)))
 			return 0;
 	}
-	counter->packets += skb->gso_segs ?: 1;
-	counter->octets += skb->len - ETH_HLEN;
+	__u32 size = skb->len - ETH_HLEN, headers = 4 * p->depth + p->headers;
+	__u64 more = skb->gso_size && size > headers ? (size - headers - 1) / skb->gso_size : 0;
+
+	counter->packets += 1 + more;
+	counter->octets += size + more * headers;
 	return 0;
 }
 
@@ -89,7 +98,7 @@ GLOBAL __u32 path_index(const struct group *group, __u32 hash)
 {
 	if (!group)
 		return 0;
-	__u32 point = (__u64)mix(hash, 0) * group->total_weight >> 32, i;
+	__u32 point = (__u64)mix(mix(hash, 0), 0) * group->total_weight >> 32, i;
 
 	for (i = 0; i < MAX_PATHS - 1 && point >= group->paths[i].weight; i++)
 		point -= group->paths[i].weight;
@@ -122,13 +131,13 @@ INLINE long write_note(struct __sk_buff *skb, __u32 origin, __u16 sent)
 {
 	struct note note = { origin, sent };
 
+	skb->tc_index = NOTED;
 	return skb_store_bytes(skb, ETH_ALEN, &note, sizeof note, 0);
 }
 
-INLINE int to_segmenter(struct __sk_buff *skb, const struct settings *config)
+INLINE int to_slow_lane(struct __sk_buff *skb, const struct settings *config)
 {
-	skb->tc_index = OURS;
-	return write_note(skb, skb->ingress_ifindex, 0) ? drop(REWRITE_FAILED) : redirect(config->segmenter, 0);
+	return write_note(skb, skb->ingress_ifindex, 0) ? drop(REWRITE_FAILED) : redirect(config->slow_lane, 0);
 }
 
 /* Writes the label at a position of the new stack, of which `total` labels are new. */
@@ -165,7 +174,7 @@ GLOBAL int rewrite_stack(struct __sk_buff *skb, struct packet *p, const struct p
 	}
 	__u32 total = new + p->alert;
 
-	if (resize_stack(skb, total - p->popped, ETH_P_MPLS_UC))
+	if (p->depth ? resize_stack(skb, total - p->popped, ETH_P_MPLS_UC) : extend_link_header(skb, total))
 		return -1;
 	if (p->alert && write_label(skb, p, ROUTER_ALERT << 12 | p->ttl, 0, total))
 		return -1;
@@ -192,12 +201,15 @@ GLOBAL int send(struct __sk_buff *skb, struct packet *p, const struct path *path
 		return drop(NO_NEIGHBOUR);
 	if (!p->version && p->popped == p->depth && !pushed(p, path))
 		return drop(NOT_IP);
-	count(skb, key);
+	count(skb, p, key);
 	__builtin_memcpy(macs, neighbour, ETH_ALEN);
 	__builtin_memcpy(macs + ETH_ALEN, out->mac, ETH_ALEN);
 	if (rewrite_stack(skb, p, path, config->uniform) || skb_store_bytes(skb, 0, macs, sizeof macs, 0))
 		return drop(REWRITE_FAILED);
-	return redirect(next_hop.ifindex, 0);
+	if (p->depth || !pushed(p, path))
+		return redirect(next_hop.ifindex, 0);
+	skb->cb[0] = next_hop.ifindex;
+	return redirect(config->fast_lane, 0);
 }
 
 /* Hands the payload to the kernel, whose own forwarding will decrement the TTL. */
@@ -241,7 +253,7 @@ GLOBAL int pop(struct __sk_buff *skb, struct packet *p, struct key *key, int uni
 
 /* Forwards by a label's entry. An error goes on along the LSP, since only its end is sure to know the source. */
 GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *path, const struct key *key,
-		   int segmented)
+		   int in_slow_lane)
 {
 	struct settings *config = only(&settings);
 
@@ -255,8 +267,8 @@ GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *p
 
 	if (!expired && skb->len - payload_at(p) <= mtu)
 		return send(skb, p, path, out, key);
-	if (!segmented)
-		return to_segmenter(skb, config);
+	if (!in_slow_lane)
+		return to_slow_lane(skb, config);
 	drop(expired ? TTL_EXPIRED : TOO_BIG);
 	if (!expired && p->version == 4 && !(p->v4.fragment & net16(DONT_FRAGMENT)))
 		return TC_ACT_SHOT; /* RFC 3032 section 3.3 allows this in place of fragmenting */
@@ -265,7 +277,7 @@ GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *p
 	return send(skb, p, path, out, 0);
 }
 
-GLOBAL int switch_labels(struct __sk_buff *skb, __u32 origin, int segmented)
+GLOBAL int switch_labels(struct __sk_buff *skb, __u32 origin, int in_slow_lane)
 {
 	struct settings *config = only(&settings);
 	struct packet p = { .origin = origin };
@@ -285,28 +297,28 @@ GLOBAL int switch_labels(struct __sk_buff *skb, __u32 origin, int segmented)
 			if (group->incoming_ifindex && group->incoming_ifindex != origin)
 				return drop(WRONG_INTERFACE);
 			if (group->count)
-				return forward(skb, &p, choose_path(&p, entry, group), &key, segmented);
-			if (!segmented)
-				count(skb, &key);
+				return forward(skb, &p, choose_path(&p, entry, group), &key, in_slow_lane);
+			if (!in_slow_lane)
+				count(skb, &p, &key);
 		} else if (step != POPPED) {
 			return drop(step);
 		}
 		if (p.popped == p.depth)
-			return segmented ? drop(NO_ENTRY) : deliver(skb, &p, config);
+			return in_slow_lane ? drop(NO_ENTRY) : deliver(skb, &p, config);
 	}
 	return drop(MALFORMED);
 }
 
-/* Sends a copy round the segmenter again for the rest of the payload, and keeps the first fragment. */
-GLOBAL int keep_first_fragment(struct __sk_buff *skb, struct packet *p, __u32 mtu, __u32 segmenter)
+/* Sends a copy round the slow lane again for the rest of the payload, and keeps the first fragment. */
+GLOBAL int keep_first_fragment(struct __sk_buff *skb, struct packet *p, __u32 mtu, __u32 slow_lane)
 {
 	if (!p || p->v4.version_length != 0x45 || mtu < sizeof p->v4 + 8)
 		return -1;
 	__u32 size = (mtu - sizeof p->v4) & ~7;
 
-	skb->tc_index = OURS;
-	if (write_note(skb, p->origin, size) || clone_redirect(skb, segmenter, 0) < 0)
+	if (write_note(skb, p->origin, size) || clone_redirect(skb, slow_lane, 0) < 0)
 		return -1;
+	skb->tc_index = 0;
 	p->v4.length = net16(sizeof p->v4 + size);
 	p->v4.fragment |= net16(MORE_FRAGMENTS);
 	return skb_change_tail(skb, ETH_HLEN + sizeof p->v4 + size, 0) || store_ipv4(skb, ETH_HLEN, &p->v4);
@@ -329,42 +341,6 @@ GLOBAL int keep_rest(struct __sk_buff *skb, __u32 sent)
 	return store_ipv4(skb, ETH_HLEN, &header);
 }
 
-GLOBAL int impose(struct __sk_buff *skb, __u32 origin)
-{
-	struct settings *config = only(&settings);
-	struct packet p = { .origin = origin };
-	struct key key;
-
-	if (!config)
-		return TC_ACT_SHOT;
-	p.hash = parse_ip(skb, &p, config->seed);
-	struct entry *entry = match_prefix(&p, &key);
-	struct group *group = entry ? group_of(entry) : 0;
-
-	if (!entry || !group || !group->count)
-		return drop(NO_ENTRY); /* it went while the packet was in the segmenter */
-	const struct path *path = choose_path(&p, entry, group);
-	struct interface *out = interface(path->next_hop.ifindex);
-
-	if (!out)
-		return drop(NO_NEIGHBOUR);
-	__u32 mtu = room(&p, path, out);
-
-	if (skb->len - ETH_HLEN > mtu) {
-		if (p.version == 6 || p.v4.fragment & net16(DONT_FRAGMENT)) {
-			drop(TOO_BIG);
-			return become_error(skb, &p, out, mtu) ? route_error(skb, &p) : TC_ACT_SHOT;
-		}
-		if (keep_first_fragment(skb, &p, mtu, config->segmenter))
-			return drop(TOO_BIG);
-	}
-	p.ttl = p.version == 4 ? p.v4.ttl : p.v6.ttl;
-	/* The class is the IP precedence. */
-	p.class = (p.version == 4 ? p.v4.tos << 4 : net32(p.v6.version_class_flow) >> 16) & CLASS_BITS;
-	cut_key(&key, entry->length);
-	return send(skb, &p, path, out, &key);
-}
-
 GLOBAL int has_labels(const struct entry *entry, const struct group *group)
 {
 	if (!entry || !group)
@@ -373,6 +349,50 @@ GLOBAL int has_labels(const struct entry *entry, const struct group *group)
 		if (entry->labels[i] != IMPLICIT_NULL || group->paths[i].depth)
 			return 1;
 	return 0;
+}
+
+/* Returns TC_ACT_UNSPEC for a packet that is left to IP. */
+GLOBAL int impose(struct __sk_buff *skb, __u32 origin, int in_slow_lane)
+{
+	struct settings *config = only(&settings);
+	struct packet p = { .origin = origin };
+	struct key key = {};
+
+	if (!config)
+		return TC_ACT_UNSPEC;
+	p.hash = parse_ip(skb, &p, config->seed);
+	struct entry *entry = is_routable(&p) ? match_prefix(&p, &key) : 0;
+	struct group *group = entry ? group_of(entry) : 0;
+
+	if (!entry || !group || !group->count || (group->incoming_ifindex && group->incoming_ifindex != origin))
+		return TC_ACT_UNSPEC;
+	cut_key(&key, entry->length);
+	if (!group->steer && !in_slow_lane && !has_labels(entry, group)) {
+		count(skb, &p, &key);
+		return TC_ACT_UNSPEC;
+	}
+	const struct path *path = choose_path(&p, entry, group);
+	struct interface *out = interface(path->next_hop.ifindex);
+
+	if (!out)
+		return drop(NO_NEIGHBOUR);
+	__u32 mtu = room(&p, path, out);
+
+	get_hash_recalc(skb); /* the kernel picks CPUs and queues by it, and would find no flow under the labels */
+	if (largest_packet(skb, &p) > mtu) {
+		if (!in_slow_lane)
+			return to_slow_lane(skb, config);
+		if (p.version == 6 || p.v4.fragment & net16(DONT_FRAGMENT)) {
+			drop(TOO_BIG);
+			return become_error(skb, &p, out, mtu) ? route_error(skb, &p) : TC_ACT_SHOT;
+		}
+		if (keep_first_fragment(skb, &p, mtu, config->slow_lane))
+			return drop(TOO_BIG);
+	}
+	p.ttl = p.version == 4 ? p.v4.ttl : p.v6.ttl;
+	/* The class is the IP precedence. */
+	p.class = (p.version == 4 ? p.v4.tos << 4 : net32(p.v6.version_class_flow) >> 16) & CLASS_BITS;
+	return send(skb, &p, path, out, &key);
 }
 
 INLINE int is_ip(const struct __sk_buff *skb)
@@ -397,37 +417,29 @@ SEC("tc") int lsrd_egress(struct __sk_buff *skb)
 		skb->tc_index = 0;
 		return TC_ACT_UNSPEC;
 	}
-	if (!is_ip(skb) || skb->vlan_present)
+	if (skb->tc_index == NOTED || !is_ip(skb) || skb->vlan_present)
 		return TC_ACT_UNSPEC;
-	struct settings *config = only(&settings);
-	struct packet p = {};
-	struct key key;
-
-	parse_ip(skb, &p, 0);
-	struct entry *entry = is_routable(&p) ? match_prefix(&p, &key) : 0;
-	struct group *group = entry ? group_of(entry) : 0;
-
-	if (!config || !entry || !group || !group->count)
-		return TC_ACT_UNSPEC;
-	if (group->incoming_ifindex && group->incoming_ifindex != skb->ingress_ifindex)
-		return TC_ACT_UNSPEC;
-	/* Small packets too, or they would overtake the large ones of their flow. */
-	if (group->steer || has_labels(entry, group))
-		return to_segmenter(skb, config);
-	cut_key(&key, entry->length);
-	count(skb, &key);
-	return TC_ACT_UNSPEC;
+	return impose(skb, skb->ingress_ifindex, 0);
 }
 
-SEC("tc") int lsrd_segmented(struct __sk_buff *skb)
+/* Small packets come this way too, or they would overtake the trains of their flow. */
+SEC("tc") int lsrd_fast_lane(struct __sk_buff *skb)
+{
+	return skb->protocol == net16(ETH_P_MPLS_UC) ? redirect(skb->cb[0], 0) : TC_ACT_SHOT;
+}
+
+SEC("tc") int lsrd_slow_lane(struct __sk_buff *skb)
 {
 	struct note note;
 
-	if (skb_load_bytes(skb, ETH_ALEN, &note, sizeof note))
-		return TC_ACT_SHOT;
+	if (skb->tc_index != NOTED || skb_load_bytes(skb, ETH_ALEN, &note, sizeof note))
+		return TC_ACT_SHOT; /* a multicast report of the kernel's own, for instance */
+	skb->tc_index = 0;
 	if (skb->protocol == net16(ETH_P_MPLS_UC))
 		return switch_labels(skb, note.origin, 1);
-	if (!is_ip(skb))
-		return TC_ACT_SHOT;
-	return note.sent && keep_rest(skb, note.sent) ? drop(REWRITE_FAILED) : impose(skb, note.origin);
+	if (note.sent && keep_rest(skb, note.sent))
+		return drop(REWRITE_FAILED);
+	int verdict = impose(skb, note.origin, 1);
+
+	return verdict == TC_ACT_UNSPEC ? drop(NO_ENTRY) : verdict; /* it went while the packet was in the lane */
 }

@@ -49,6 +49,8 @@ struct packet {
 	__u32 version; /* of IP; 0 for another payload */
 	__u32 hash;
 	__u32 origin; /* the ifindex it came in by; 0 if it is our own */
+	__u32 headers; /* octets of IP and TCP or UDP that each packet of a train repeats */
+	__u32 is_tcp;
 	__be32 transport; /* the first word after the IP header: the ports, or the type of ICMP */
 	union {
 		struct ipv4 v4;
@@ -70,7 +72,8 @@ INLINE __u32 payload_at(const struct packet *p)
 /* layout.flow_hash does the same, to tell LSP traceroute which path a probe takes. */
 INLINE __u32 mix(__u32 hash, __u32 word)
 {
-	hash = (hash ^ word) * 0x9e3779b1;
+	hash ^= word;
+	hash = (hash ^ hash >> 16) * 0x9e3779b1;
 	return hash ^ hash >> 15;
 }
 
@@ -96,7 +99,8 @@ GLOBAL __u32 parse_ip(struct __sk_buff *skb, struct packet *p, __u32 hash)
 		at += sizeof p->v6;
 		protocol = p->v6.protocol;
 		__u8 options[2];
-		if (protocol == 0 && !skb_load_bytes(skb, at, options, sizeof options)) { /* hop-by-hop, as in LSP ping */
+		/* Hop-by-hop options, as in LSP ping. */
+		if (protocol == 0 && !skb_load_bytes(skb, at, options, sizeof options)) {
 			protocol = options[0];
 			at += 8 + 8 * options[1];
 		}
@@ -109,6 +113,11 @@ GLOBAL __u32 parse_ip(struct __sk_buff *skb, struct packet *p, __u32 hash)
 	}
 	p->version = version;
 	skb_load_bytes(skb, at, &p->transport, sizeof p->transport);
+	if (skb->gso_size) {
+		__u8 tcp_words = 0;
+		p->is_tcp = protocol == TCP && !skb_load_bytes(skb, at + 12, &tcp_words, 1);
+		p->headers = at - payload_at(p) + (p->is_tcp ? 4 * (tcp_words >> 4) : 8);
+	}
 	hash = mix(hash, protocol);
 	return whole && (protocol == TCP || protocol == UDP || protocol == SCTP) ? mix(hash, p->transport) : hash;
 }
@@ -191,6 +200,22 @@ GLOBAL int resize_stack(struct __sk_buff *skb, int labels, __u32 protocol)
 			return -1;
 	}
 	return set_protocol(skb, net16(protocol));
+}
+
+/* Makes room for labels on an IP packet, which the kernel goes on taking for one with a longer link header. */
+INLINE long extend_link_header(struct __sk_buff *skb, __u32 labels)
+{
+	__be16 protocol = net16(ETH_P_MPLS_UC);
+
+	return skb_change_head(skb, 4 * labels, 0) || skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof protocol, 0);
+}
+
+/* The size of an IP packet, or of each in a train. A train that is not TCP may be a tunnel's, with more headers. */
+INLINE __u32 largest_packet(const struct __sk_buff *skb, const struct packet *p)
+{
+	if (!skb->gso_size)
+		return skb->len - ETH_HLEN;
+	return p->is_tcp ? p->headers + skb->gso_size : ~0u;
 }
 
 INLINE __u32 ip_protocol(const struct packet *p)

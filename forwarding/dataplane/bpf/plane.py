@@ -101,13 +101,14 @@ class BpfDataplane(Dataplane):
         if not self.adopted and self._hooks.segmenter():
             self._dismantle()
         self._journal.begin(self.name)
-        self._segmenter, way_out = self._hooks.make_segmenter()
-        _, uniform, self._seed, _ = layout.SETTINGS.unpack(self._maps["settings"].get(_ONLY) or b"")
+        self._slow_lane, self._fast_lane = self._hooks.make_segmenter()
+        _, uniform, self._seed, *_ = layout.SETTINGS.unpack(self._maps["settings"].get(_ONLY) or b"")
         if not self.adopted:
             uniform, self._seed = True, int.from_bytes(os.urandom(4))
         self.set_ttl_propagate(bool(uniform))
-        self._attach(self._segmenter, EGRESS, "lsrd_egress")
-        self._attach(way_out, INGRESS, "lsrd_segmented")
+        self._attach(self._slow_lane, INGRESS, "lsrd_fast_lane")  # each lane ends where the other begins
+        self._attach(self._fast_lane, INGRESS, "lsrd_slow_lane")
+        self._attach(self._slow_lane, EGRESS, "lsrd_egress")  # for the routes of _steer
         self._routes.discard_probes()
         self._steered = {key: table for key, table, _ in self._routes.read()}
         if self.adopted:
@@ -141,7 +142,8 @@ class BpfDataplane(Dataplane):
             raise DataplaneError(f"cannot attach to {link.name}: {getattr(error, 'strerror', error)}") from error
 
     def set_ttl_propagate(self, propagate: bool) -> None:
-        self._maps["settings"].set(_ONLY, layout.SETTINGS.pack(layout.LAYOUT, propagate, self._seed, self._segmenter))
+        settings = layout.SETTINGS.pack(layout.LAYOUT, propagate, self._seed, self._slow_lane, self._fast_lane)
+        self._maps["settings"].set(_ONLY, settings)
 
     def set_interface(self, interface: Interface) -> None:
         self._links[interface.ifindex] = interface
@@ -207,10 +209,10 @@ class BpfDataplane(Dataplane):
         """Routes bring the packets to lsrd_egress, which then chooses among all the paths.
 
         They lead to a real next hop, so that source addresses and reverse path filters are as they would be without
-        labels. Only IPv6 over an IPv4 next hop has no such route, and enters the segmenter directly.
+        labels. Only IPv6 over an IPv4 next hop has no such route, and is routed to the segmenter.
         """
         path, table = action.paths[0], table_for(action.incoming_ifindex)
-        real, direct = Path(path.ifindex, path.address), Path(self._segmenter, b"")
+        real, direct = Path(path.ifindex, path.address), Path(self._slow_lane, b"")
         hops = (direct if fec.version(key) == 6 and len(path.address) == 4 else real for key in fecs)
         messages = (routes.encode(Kind.PREFIX, key, [hop], table=table) for key, hop in zip(fecs, hops, strict=True))
         incoming = self._links.get(action.incoming_ifindex)

@@ -7,11 +7,16 @@ import pytest
 from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Interface, Kind, Path
 from forwarding.dataplane.bpf import groups, layout
 from forwarding.dataplane.choose import open_dataplane
+from ipc import fec
+from lab import wait_until_equal
 from tests.forwarding.dataplane.frames import IPV4, packed, stack, udp
 from tests.forwarding.dataplane.one_router import PREFIX, SOURCE, OneRouter, both_versions, icmp_of, probe, too_big
 from tests.forwarding.dataplane.switch import Switch, link_facts
 from tests.forwarding.dataplane.tamper import bpf_maps
-from tests.forwarding.dataplane.whole_lsp import WholeLsp
+from tests.forwarding.dataplane.transfer import transfer
+from tests.forwarding.dataplane.whole_lsp import FAMILIES, WholeLsp, address
+
+UDP_SEGMENT = 103
 
 
 class TestOneRouter(OneRouter):
@@ -116,6 +121,32 @@ class TestOneRouter(OneRouter):
 class TestWholeLsp(WholeLsp):
     plane, megabytes = "bpf", 8
 
+    @both_versions
+    @pytest.mark.needs("ethtool")
+    @pytest.mark.parametrize("offloads", ["on", "off"])
+    def test_trains_leave_as_packets_that_the_counters_match(self, line, version, offloads):
+        """With offloads off the kernel must finish the checksums under the labels, and the receiver checks them."""
+        line.provision()
+        (r1, r4), (first, second) = line.nodes[1:5:3], line.switches[:2]
+        r1.run("ethtool", "-K", "to-r2", "tx", offloads)
+        key = fec.parse(address(r4, version))
+
+        def counted():
+            imposed, switched = first.counters(Kind.PREFIX)[key], second.counters(Kind.LABEL)[100]
+            return imposed.packets - switched.packets, imposed.octets + 4 * imposed.packets - switched.octets
+
+        transfer(r1, address(r1, version), r4, address(r4, version), 1)
+        before = counted()
+        transfer(r1, address(r1, version), r4, address(r4, version), 2)
+        wait_until_equal(counted, before)
+        with r4.socket(FAMILIES[version], socket.SOCK_DGRAM) as into, r1.socket(into.family, into.type) as out:
+            into.bind((address(r4, version), 0))
+            into.settimeout(30)
+            out.setsockopt(socket.SOL_UDP, UDP_SEGMENT, 1000)
+            out.sendto(bytes(range(250)) * 20, into.getsockname())
+            assert [into.recv(9000) for _ in range(5)] == [bytes(range(250)) * 4] * 5
+        r1.run("ethtool", "-K", "to-r2", "tx", "on")
+
 
 @pytest.fixture
 def pair(lab):
@@ -129,7 +160,7 @@ def test_maps_of_another_layout_are_replaced(lab, pair):
     switch.label(100, switch.path(link, 200))
     switch.close(keep_forwarding=True)
     with bpf_maps(router) as maps:
-        maps["settings"].set(bytes(4), layout.SETTINGS.pack(layout.LAYOUT + 1, 0, 0, 0))
+        maps["settings"].set(bytes(4), layout.SETTINGS.pack(layout.LAYOUT + 1, 0, 0, 0, 0))
     assert (switch.open().plane.adopted, switch.read(Kind.LABEL)) == (False, {})
     switch.close()
 

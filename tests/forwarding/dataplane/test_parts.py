@@ -3,13 +3,14 @@
 import errno
 import json
 import os
+import random
 import sys
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forwarding.dataplane import Action, DataplaneError, Interface, Kind, Path
+from forwarding.dataplane import Action, DataplaneError, Flow, Interface, Kind, Path
 from forwarding.dataplane.bpf import layout, libbpf
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.dataplane.journal import Journal
@@ -35,6 +36,13 @@ def test_keys_packed_in_bulk_equal_those_packed_singly(batch):
     assert [layout.unpack_key(key) for key in singly] == [(kind, key) for key in keys]
 
 
+def test_consecutive_ports_are_shared_by_weight_whatever_the_seed():
+    paths = [Path(1, b"", weight=3), Path(2, b"", weight=1)]
+    flows = [Flow((), bytes(4), bytes(4), 17, 4000, port) for port in range(1024, 2024)]
+    for seed in random.Random(1).sample(range(1 << 32), 60):
+        assert 190 < sum(layout.choose_path(paths, flow, seed).ifindex == 2 for flow in flows) < 310
+
+
 def test_structures_have_the_sizes_that_the_compiler_gave_them(lab):
     router = lab.host("router")
     switch = Switch(lab, router, "bpf").open()
@@ -47,7 +55,7 @@ def test_structures_have_the_sizes_that_the_compiler_gave_them(lab):
         "counters": (layout.counter_key(Kind.LABEL, 16, 0), layout.COUNTER.pack(0, 0)),
         "neighbours": (layout.next_hop_key(1, b""), bytes(6)),
         "interfaces": (bytes(4), layout.pack_interface(Interface(1, "", b"", 0))),
-        "settings": (bytes(4), layout.SETTINGS.pack(0, 0, 0, 0)),
+        "settings": (bytes(4), layout.SETTINGS.pack(0, 0, 0, 0, 0)),
     }
     with bpf_maps(router) as maps:
         sizes = {name: (maps[name].key_size, maps[name].value_size) for name in samples}

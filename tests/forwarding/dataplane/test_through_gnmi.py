@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import os
 import socket
 
 import pytest
@@ -119,6 +120,11 @@ def test_static_lsp_wins_over_ldp_and_carries_ping_and_50_megabytes(net, routers
     assert on_the_wire == out_labels(routers[:3], "static", "east") == [{"101"}, {"102"}, {"103"}]
     transfer(r1, address(r1, version), r4, address(r4, version), 50)
     assert int(r4.gnmi.get(f"{entry('static', 'east')}/statistics/switched-octets")) > 50 << 20
+
+
+def test_each_flow_stays_on_one_cpu_after_imposition(routers):
+    mask = routers[0].run("cat", "/sys/class/net/lsrd-gso0/queues/rx-0/rps_cpus").stdout
+    assert int(mask.replace(",", ""), 16).bit_count() == len(os.sched_getaffinity(0))
 
 
 def test_lsp_whose_egress_is_frr(net, routers):
