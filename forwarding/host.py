@@ -30,7 +30,7 @@ class Host(api.Host):
         super().__init__()
         self.by_name: dict[str, int] = {}
         self.addresses_on: dict[int, dict[tuple[int, bytes, int], api.Address]] = {}
-        self.on_overrun: Callable[[], None] = lambda: None
+        self.overrun_watchers: list[Callable[[], None]] = []  # told that any link may have been down unseen
         self.on_sysctl: Callable[[], None] = lambda: None
         self._netlink = netlink
         self.interfaces.watch(self._index_names)  # first, so that the other watchers can rely on the indexes
@@ -61,9 +61,9 @@ class Host(api.Host):
                 return ifindex
         raise UnresolvedError(f"interface {self.name(candidates[0])} is down")
 
-    def other_end(self, ifindex: int) -> bytes:
-        """The neighbour's address on a link that can have only one neighbour. Raises UnresolvedError."""
-        for own in sorted(self._addresses(ifindex), key=lambda own: (len(own.address), own.address)):
+    def other_end(self, ifindex: int, size: int) -> bytes:
+        """The address of a link's only possible neighbour, preferably of this size. Raises UnresolvedError."""
+        for own in sorted(self._addresses(ifindex), key=lambda own: (len(own.address) != size, own.address)):
             host_bits = 8 * len(own.address) - own.length
             if own.peer:
                 return own.peer
@@ -78,9 +78,10 @@ class Host(api.Host):
         datagrams = self.events.take()
         if datagrams is None:
             log.warning("interface events were lost; reading all interfaces again")
-            self.on_overrun()
             self.events.discard()
             self._read_all(time.time_ns())
+            for watcher in self.overrun_watchers:
+                watcher()
             return
         table: Table[Any, Any] = self.interfaces
         rows: dict[Any, Any] = {}

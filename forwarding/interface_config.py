@@ -52,7 +52,10 @@ class InterfaceConfigurator:
     def problems(self) -> list[str]:
         found = list(self._failures)
         for name, config in self._wanted.items():
-            actual = self._state.get(self._host.by_name.get(name, 0))
+            ifindex = self._host.by_name.get(name, 0)
+            actual = self._state.get(ifindex)
+            if config.ipv4.enabled is False and (addresses := self._ipv4_addresses(ifindex)):
+                found.append(f"IPv4 stays enabled on {name}: remove {', '.join(addresses)}, which lsrd did not add")
             if actual and actual.ipv6.forwarding and config.ipv6.forwarding is False:
                 found.append(f"{name} forwards IPv6 although configured not to: net.ipv6.conf.all.forwarding is 1")
         return found
@@ -73,9 +76,15 @@ class InterfaceConfigurator:
             if (disabled := read_sysctl(name, _IPV6_DISABLED)) is not None:
                 forwarding = bool(everywhere or read_sysctl(name, _IPV6_FORCE_FORWARDING))
                 ipv6 = api.IpConfig(not disabled, forwarding, read_sysctl(name, _IPV6_MTU))
-            ipv4 = api.IpConfig(forwarding=bool(read_sysctl(name, _IPV4_FORWARDING)), mtu=interface.mtu)
+            # Linux has no switch for IPv4. An interface that has no address and does not forward comes closest.
+            wanted = self._wanted.get(name, api.InterfaceConfig()).ipv4.enabled is not False
+            forwarding = bool(read_sysctl(name, _IPV4_FORWARDING))
+            ipv4 = api.IpConfig(wanted or forwarding or bool(self._ipv4_addresses(ifindex)), forwarding, interface.mtu)
             states[ifindex] = api.InterfaceConfig(interface.enabled, ipv4, ipv6)
         self._state.replace(states)
+
+    def _ipv4_addresses(self, ifindex: int) -> list[str]:
+        return [_text(key[1:]) for key in self._host.addresses_on.get(ifindex, ()) if len(key[1]) == 4]
 
     def _apply(self, configs: dict[int, api.InterfaceConfig]) -> None:
         self._failures = []
@@ -137,8 +146,19 @@ class InterfaceConfigurator:
             self._netlink.request(c.RTM_SETLINK, 0, IFINFOMSG.pack(0, 0, ifindex, value * c.IFF_UP, c.IFF_UP))
         elif setting == _MTU:
             self._netlink.request(c.RTM_SETLINK, 0, IFINFOMSG.pack(0, 0, ifindex, 0, 0) + attr_u32(c.IFLA_MTU, value))
+        elif ifindex == _ALL:
+            self._write_for_all(setting, value)
         else:
             _sysctl_file(self._name(ifindex), setting).write_text(str(value))
+
+    def _write_for_all(self, setting: str, value: int) -> None:
+        """Linux copies it to every interface, where forwarding would put an end to router advertisements' routes."""
+        before = {name: read_sysctl(name, setting) for name in ("default", *self._host.by_name)}
+        _sysctl_file("all", setting).write_text(str(value))
+        for name, own in before.items():
+            if own not in (None, value):
+                with contextlib.suppress(FileNotFoundError):
+                    _sysctl_file(name, setting).write_text(str(own))
 
     def _apply_addresses(self, ifindex: int, config: api.InterfaceConfig) -> None:
         added = self._journal.interfaces[ifindex].addresses

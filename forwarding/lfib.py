@@ -43,6 +43,7 @@ class Lfib:
             table.watch(lambda _: self.join.reconsider())
         host.interfaces.watch(self._interfaces_changed)
         host.addresses.watch(self._addresses_changed)
+        host.overrun_watchers.append(lambda: self._reinstall(set(host.interfaces)))
         neighbors.watchers.append(self._reconsider)
 
     async def converge(self) -> None:
@@ -55,7 +56,7 @@ class Lfib:
         """Forget unused next hops. Try again what the data plane has refused, and say if any was."""
         self.join.collect_garbage()
         self._neighbors.retain(self.join.hops() | self.static_lsps.hops())
-        return self.join.retry_failures() | self.static_lsps.retry_failures()
+        return self.interfaces.retry_failures() | self.join.retry_failures() | self.static_lsps.retry_failures()
 
     def counters(self, request: api.ReadCounters) -> api.Counters:
         def read(kind: Kind, keys: list[int]) -> list[tuple[int, int]]:
@@ -86,5 +87,8 @@ class Lfib:
             if all(key in before and before[key] is None for key in of_family):
                 flushed.add(ifindex)
         if flushed:
-            self.static_lsps.reinstall(flushed)
-            self.join.reinstall(flushed)
+            self._reinstall(flushed)
+
+    def _reinstall(self, ifindexes: set[int]) -> None:
+        self.static_lsps.reinstall(ifindexes)
+        self.join.reinstall(ifindexes)

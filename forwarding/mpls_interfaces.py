@@ -1,12 +1,9 @@
 """Tells the data plane about the interfaces, and which of them accept labelled packets."""
 
-import logging
 from collections.abc import Iterable
 
 from forwarding import api, dataplane
 from forwarding.host import Host, is_link_local
-
-log = logging.getLogger(__name__)
 
 
 class MplsInterfaces:
@@ -35,6 +32,11 @@ class MplsInterfaces:
         """The largest labelled packet that may leave by an interface; 0 if there is no such interface."""
         described = self._described.get(ifindex)
         return min(described.mtu, described.maximum_labeled_packet or described.mtu) if described else 0
+
+    def retry_failures(self) -> bool:
+        if self._failures:
+            self._update()
+        return bool(self._failures)
 
     def _ldp_interfaces(self) -> frozenset[str]:
         return self._ldp.settings.get(api.ONLY, api.LdpSettings()).interfaces
@@ -66,7 +68,7 @@ class MplsInterfaces:
         self._mtus.replace({ifindex: self.mtu(ifindex) for ifindex in accepting if ifindex not in self._failures})
 
     def _describe(self, interface: dataplane.Interface) -> None:
-        if self._described.get(interface.ifindex) == interface:
+        if self._described.get(interface.ifindex) == interface and interface.ifindex not in self._failures:
             return
         self._described[interface.ifindex] = interface
         self._failures.pop(interface.ifindex, None)
@@ -74,7 +76,6 @@ class MplsInterfaces:
             self._plane.set_interface(interface)
         except dataplane.DataplaneError as error:
             self._failures[interface.ifindex] = f"{interface.name} cannot carry MPLS: {error}"
-            log.warning("%s", self._failures[interface.ifindex])
 
 
 def _sources(addresses: Iterable[api.Address]) -> dict[int, bytes]:

@@ -9,7 +9,7 @@ import logging
 from collections.abc import Callable, Collection
 
 from forwarding.api import Interface, NextHop
-from forwarding.dataplane import Dataplane
+from forwarding.dataplane import Dataplane, DataplaneError
 from forwarding.host import Host, address_text
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr
@@ -30,6 +30,7 @@ class Neighbors:
         self._host, self._plane, self._netlink = host, plane, netlink
         self._macs: dict[Place, bytes | None] = {}
         self._retries: dict[Place, int] = {}  # of those that the kernel has no valid entry for
+        self._refusals: dict[Place, str] = {}  # why the data plane did not take an address; these are retried too
         self._unresolved = asyncio.Event()
         self._events = Events([c.RTNLGRP_NEIGH] if plane.needs_neighbours else [], 1 << 20, self._catch_up)
         self.watchers: list[Callable[[], None]] = []  # told when a next hop gains or loses its address
@@ -43,6 +44,8 @@ class Neighbors:
         if place not in self._macs:
             self._macs[place] = None
             self._ask(place)
+        if place in self._refusals:
+            return self._refusals[place]
         if self._macs[place] is None:
             return f"{address_text(hop.address)} does not answer on {self._host.name(hop.ifindex)}"
         return ""
@@ -71,6 +74,7 @@ class Neighbors:
     def _catch_up(self) -> None:
         datagrams = self._events.take()
         if datagrams is None:
+            self._events.discard()
             self._tell([self._ask(place) for place in self._macs])
             return
         events = [decode_neighbor(payload) for data in datagrams for _, _, _, payload in split(data)]
@@ -107,11 +111,15 @@ class Neighbors:
             return None
 
     def _set(self, place: Place, mac: bytes | None) -> bool:
-        old = self._macs[place]
+        old, refusal = self._macs[place], self._refusals.pop(place, None)
         if mac != old:
+            try:
+                self._plane.set_neighbour(*place, mac)
+            except DataplaneError as error:
+                mac, self._refusals[place], self._retries[place] = None, str(error), 0
+                self._unresolved.set()
             self._macs[place] = mac
-            self._plane.set_neighbour(*place, mac)
-        return (mac is None) != (old is None)
+        return (mac is None) != (old is None) or self._refusals.get(place) != refusal
 
     def _tell(self, changes: list[bool]) -> None:
         if any(changes):

@@ -156,7 +156,8 @@ class Manager:
             table.watch(lambda _: self._status_due.set())
         for columns in (self._rib.table, self._state.ldp):
             columns.watch(lambda *_: self._untidy.set())
-        self._state.static.watch(lambda _: self._untidy.set())
+        for rows in (self._state.static, self._state.status):  # a new problem may be one that a retry mends
+            rows.watch(lambda _: self._untidy.set())
         self._untidy.set()
         self._agent.release()
         self._oam.release()
@@ -198,6 +199,7 @@ class Manager:
             self._feed.collect_garbage()
             if lfib.tidy():
                 self._untidy.set()
+            self._update_status()
 
     def _update_status(self) -> None:
         assert self._lfib and self._host_config

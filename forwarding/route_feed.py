@@ -37,7 +37,7 @@ class RouteFeed:
         # Interfaces that went down, with the dumps begun by then: their routes are not trusted before the next.
         self._suspect: dict[int, int] = {}
         self._dumps = 0
-        host.on_overrun = self._outdated.set
+        host.overrun_watchers.append(self._outdated.set)
         self.on_read: Callable[[], None] = lambda: None
         host.interfaces.watch(self._interfaces_changed)
         host.addresses.watch(self._addresses_changed)

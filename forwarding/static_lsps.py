@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from forwarding import api
 from forwarding.api import NextHop, NhlfeState, StaticLsp, StaticNhlfe, StaticState
@@ -9,8 +10,15 @@ from forwarding.dataplane import Action, Feature, Kind, Path
 from forwarding.host import Host, UnresolvedError
 from forwarding.installer import Installer
 from forwarding.neighbors import Neighbors
+from ipc import fec as fecs
 
-Place = tuple[str, bytes | None]  # a configured interface and address; None for the address of an incoming interface
+
+class Place(NamedTuple):
+    """A next hop as configured, or with no address at all an incoming interface."""
+
+    interface: str
+    address: bytes | None = None
+    size: int = 4  # of the address to prefer if it is empty
 
 
 def key_of(lsp: StaticLsp) -> tuple[Kind, int]:
@@ -91,7 +99,7 @@ class StaticLsps:
         self._states.update(states)
 
     def _resolve(self, place: Place) -> NhlfeState:
-        interface, address = place
+        interface, address, size = place
         if address is None:
             ifindex = self._host.by_name.get(interface)
             return (
@@ -99,7 +107,7 @@ class StaticLsps:
             )
         try:
             ifindex = self._host.resolve(interface, address)
-            hop = NextHop(ifindex, address or self._host.other_end(ifindex))
+            hop = NextHop(ifindex, address or self._host.other_end(ifindex, size))
         except UnresolvedError as error:
             return NhlfeState(reason=str(error))
         return NhlfeState(hop, reason=self._neighbors.obstacle(hop))
@@ -107,7 +115,7 @@ class StaticLsps:
     def _install(self, name: str) -> StaticState:
         lsp, plane = self._lsps[name], self._installer.plane
         self._failed.discard(name)
-        states = [self._resolved[nhlfe.interface, nhlfe.address] for nhlfe in lsp.nhlfes]
+        states = [self._resolved[_place(lsp, nhlfe)] for nhlfe in lsp.nhlfes]
         reasons = [
             s.reason or ("" if n.loadshare else "loadshare is 0") for n, s in zip(lsp.nhlfes, states, strict=True)
         ]
@@ -115,7 +123,7 @@ class StaticLsps:
         weighted = Feature.WEIGHTS not in plane.unsupported
         chosen = zip(lsp.nhlfes, states, active, strict=True)
         paths = tuple(_path(nhlfe, state.hop, weighted) for nhlfe, state, used in chosen if used and state.hop)
-        incoming = self._resolved[lsp.in_interface, None] if lsp.in_interface else NhlfeState()
+        incoming = self._resolved[Place(lsp.in_interface)] if lsp.in_interface else NhlfeState()
         action = Action(paths, incoming.hop.ifindex if incoming.hop else 0, steer=lsp.fec is not None)
         unreachable = "" if paths else "; ".join(dict.fromkeys(filter(None, reasons)))
         if reason := incoming.reason or unreachable or plane.refusal(action):
@@ -127,9 +135,13 @@ class StaticLsps:
         return StaticState(nhlfes, reason or ("" if plane.forwards else api.NO_DATAPLANE))
 
 
+def _place(lsp: StaticLsp, nhlfe: StaticNhlfe) -> Place:
+    return Place(nhlfe.interface, nhlfe.address, 16 if lsp.fec is not None and lsp.fec >= fecs.IPV6_BASE else 4)
+
+
 def _places(lsp: StaticLsp) -> set[Place]:
-    places: set[Place] = {(nhlfe.interface, nhlfe.address) for nhlfe in lsp.nhlfes}
-    return places | {(lsp.in_interface, None)} if lsp.in_interface else places
+    places = {_place(lsp, nhlfe) for nhlfe in lsp.nhlfes}
+    return places | {Place(lsp.in_interface)} if lsp.in_interface else places
 
 
 def _path(nhlfe: StaticNhlfe, hop: NextHop, weighted: bool) -> Path:

@@ -12,6 +12,7 @@ from ipc import fec as fecs
 
 _STATIC = "ietf-routing:static"
 _IMPLEMENTED = (_STATIC, "ietf-mpls-ldp:mpls-ldp")
+_MOST_NEXT_HOPS = 256  # some thousands would not fit a netlink message
 _FAMILIES = ("ietf-ipv4-unicast-routing:ipv4", "ietf-ipv6-unicast-routing:ipv6")
 
 Change = tuple[str, str, str, Tree | None]  # the instance, the family's member, the prefix, and the route if it remains
@@ -87,6 +88,8 @@ def _parse(route: Tree, path: str) -> api.StaticRoute:
         parse_next_hop(hop.get("outgoing-interface", ""), hop.get("next-hop-address", ""), f"{path}/next-hop")
         for hop in list(below(next_hop, "next-hop-list", "next-hop").values()) or [next_hop]
     )
+    if len(hops) > _MOST_NEXT_HOPS:
+        raise DataError(f"a route has at most {_MOST_NEXT_HOPS} next hops", f"{path}/next-hop", Kind.RESOURCE_EXHAUSTED)
     if len(hops) > 1 and ":" in route["destination-prefix"] and not all(address for _, address in hops):
         reason = "Linux needs a next-hop-address for each hop of an IPv6 route that has several"
         raise DataError(reason, f"{path}/next-hop", Kind.UNIMPLEMENTED)

@@ -18,7 +18,7 @@ class Events:
         self._failed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     def take(self, most: int = _PER_TURN) -> list[bytes] | None:
-        """Some of the datagrams that wait. None means that some were lost: the caller must read its tables again."""
+        """Some of the datagrams that wait. None means that some were lost: `discard`, then read the tables again."""
         datagrams: list[bytes] = []
         try:
             while len(datagrams) < most and (data := self._netlink.receive()):
@@ -30,7 +30,10 @@ class Events:
         return datagrams
 
     def discard(self) -> None:
-        """Drop what waits, which a dump is about to supersede."""
+        """Drop what waits, which a dump is about to supersede.
+
+        After an overrun the kernel drops every event, without a word, until the queue has been emptied.
+        """
         while (datagrams := self.take()) is None or len(datagrams) == _PER_TURN:
             pass
 

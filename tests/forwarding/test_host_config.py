@@ -118,6 +118,10 @@ def test_families_and_the_link_can_be_disabled(router):
     )
     assert kernel_state(router) == (False, 1400, set(), [0, 1, 1300, 1])
     assert router.gnmi.get(f"{interface('spare')}/admin-status") == "down"
+    assert router.gnmi.get(f"{interface('spare')}/ipv4/enabled") is False
+    router.ip("address add 192.0.2.9/24 dev spare")
+    wait_until_equal(lambda: router.gnmi.get(f"{interface('spare')}/ipv4/enabled"), True)
+    router.ip("address del 192.0.2.9/24 dev spare")
 
 
 def test_a_link_taken_down_by_hand_stays_down_and_keeps_its_addresses(router):
@@ -283,6 +287,7 @@ def test_a_static_route_neither_replaces_nor_removes_another(router):
     [
         (PROTOCOLS, static(("2001:db8::/32", via("fe80::1"))), "INVALID_ARGUMENT", "needs an outgoing-interface"),
         (PROTOCOLS, static(("192.0.2.0/24", via("224.0.0.1"))), "INVALID_ARGUMENT", "cannot be a next hop"),
+        (PROTOCOLS, static(("192.0.2.0/24", several(*[via("10.0.1.2")] * 257))), "RESOURCE_EXHAUSTED", "at most 256"),
         (PROTOCOLS, static(("127.0.0.0/8", via("10.0.1.2"))), "INVALID_ARGUMENT", "loopback"),
         (PROTOCOLS, static(("192.0.2.0/24", several({}))), "INVALID_ARGUMENT", "a next hop needs"),
         (

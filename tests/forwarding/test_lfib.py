@@ -9,7 +9,6 @@ import pytest
 from forwarding import api, ldp_join
 from forwarding.api import NextHop, NextHopGroup, Operation, RouteKind, StackEntry, StaticLsp, StaticNhlfe
 from forwarding.dataplane import Action, Kind, Path
-from forwarding.dataplane.none import NoDataplane
 from forwarding.host import Host
 from forwarding.inspection import Inspector
 from forwarding.interning import Interned
@@ -20,6 +19,7 @@ from forwarding.netlink.socket import Netlink
 from forwarding.static_lsps import choose
 from ipc import fec
 from ipc.fec_table import ABSENT, FecIndex
+from tests.forwarding.recording_plane import RecordingPlane
 
 PREFIX = fec.parse("192.0.2.0/24")
 
@@ -29,35 +29,6 @@ def packed(text):
 
 
 HOPS = {"a": NextHop(101, packed("10.1.0.2")), "b": NextHop(102, packed("10.2.0.2"))}
-
-
-class RecordingPlane(NoDataplane):
-    name, forwards = "recording", True
-
-    def __init__(self):
-        self.entries = {}
-        self.refuses = set()
-
-    def install(self, kind, keys, action, labels=()):
-        for position, key in enumerate(keys):
-            tops = [(column[position],) for column in labels] or [()] * len(action.paths)
-            paths = (
-                Path(p.ifindex, p.address, top + p.labels, p.weight) for p, top in zip(action.paths, tops, strict=True)
-            )
-            self.entries[kind, key] = Action(tuple(paths), action.incoming_ifindex, action.steer)
-        failed = [key for key in keys if (kind, key) in self.refuses]
-        self.remove(kind, failed)
-        return dict.fromkeys(failed, "the table is full")
-
-    def remove(self, kind, keys):
-        for key in keys:
-            self.entries.pop((kind, key), None)
-
-    def lookup(self, kind, key):
-        return self.entries.get((kind, key))
-
-    def read(self, kind):
-        return iter([(key, action) for (of, key), action in self.entries.items() if of == kind])
 
 
 class Router:

@@ -1,0 +1,231 @@
+"""The forwarding manager in this process and a real namespace, through lost events, restarts and stops."""
+
+import asyncio
+import contextlib
+import socket
+
+import pytest
+
+from forwarding import api, interface_config, process
+from forwarding.dataplane import Action, DataplaneError, Kind, Path
+from forwarding.netlink import constants as c
+from forwarding.netlink.attributes import attr
+from forwarding.netlink.messages import NDMSG
+from forwarding.netlink.socket import Netlink
+from ipc import fec
+from ipc.link import Link
+from ipc.settings import Role, Settings
+from lab import wait_for
+from tests.forwarding.recording_plane import RecordingPlane
+
+HOP, HOP6 = socket.inet_aton("10.1.0.2"), socket.inet_pton(socket.AF_INET6, "2001:db8:1::2")
+PREFIX, PREFIX6 = fec.parse("192.0.2.0/24"), fec.parse("2001:db8:7::/48")
+LINK = [
+    "link add east type veth peer name west",
+    "address add 10.1.0.1/30 dev east",
+    "address add 2001:db8:1::1/126 dev east nodad",
+    "link set east up",
+    "link set west up",
+]
+
+
+def swap(in_label, address=HOP):
+    return api.StaticLsp(api.Operation.SWAP, None, in_label, "", (nhlfe(address),))
+
+
+def nhlfe(address):
+    return api.StaticNhlfe("1", "east", address, (api.StackEntry(100),))
+
+
+async def until(condition):
+    async with asyncio.timeout(30):
+        while not condition():
+            await asyncio.sleep(0.01)
+
+
+class Rig:
+    """Stands in for the agent and for LDP."""
+
+    def __init__(self, node):
+        self.node, self.plane = node, RecordingPlane()
+        self.config, self.ldp = api.Configuration(), api.LdpBindings()
+        self.state, self.ip = api.Lfib(), api.IpState()
+
+    @contextlib.asynccontextmanager
+    async def running(self, with_ldp=True):
+        """Yields once the manager has converged, and stops it cleanly."""
+        settings = Settings(state_dir=str(self.node.directory))
+        self.manager = process.Manager(settings, self.plane)
+        self.agent = Link(
+            Role.AGENT,
+            Role.FORWARDING,
+            publishes=self.config.tables,
+            mirrors=[*self.state.tables, *self.ip.tables],
+            receives=api.FecEvents | api.Capabilities,
+        )
+        links = [self.agent, Link(Role.LDP_LABELS, Role.FORWARDING, publishes=self.ldp.tables)][: 1 + with_ldp]
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(link.run(settings.run_dir)) for link in links]
+            tasks.append(group.create_task(self.manager.run()))
+            await until(lambda: self.agent.synced)
+            yield
+            for task in tasks:
+                task.cancel()
+        self.manager.stop()
+
+    async def problems(self):
+        await self.agent.call(api.ReadStatus())
+        return self.state.status[api.ONLY].problems
+
+    def added(self):
+        (link,) = self.node.ip_json("-4 address show dev east")
+        routes = [route["dst"] for route in self.node.ip_json("route show proto 202")]
+        return [address["local"] for address in link["addr_info"]][1:] + routes
+
+
+@pytest.fixture
+def story(lab):
+    node = lab.host("r")
+    node.sysctl("net.ipv6.conf.all.keep_addr_on_down", 1)
+    node.ip_batch(LINK)
+
+    def run(test):
+        with node.entered():
+            asyncio.run(test(Rig(node)))
+
+    return run
+
+
+def set_neighbours(netlink, ifindex, address, macs):
+    def request(mac):
+        entry = NDMSG.pack(c.AF_INET, ifindex, c.NUD_PERMANENT, 0, 0) + attr(c.NDA_DST, address)
+        return c.RTM_NEWNEIGH, c.NLM_F_CREATE | c.NLM_F_REPLACE, entry + attr(c.NDA_LLADDR, mac)
+
+    assert not netlink.batch(map(request, macs))
+
+
+def test_a_mac_that_changes_right_after_lost_neighbour_events_is_followed(story):
+    @story
+    async def _(rig):
+        rig.plane.needs_neighbours = True
+        ifindex, macs = socket.if_nametoindex("east"), [b"\2" + n.to_bytes(5) for n in range(8000)]
+        rig.config.static_lsps.set("s", swap(30))
+        rig.node.ip("neighbour add 10.1.0.2 dev east lladdr 02:00:00:00:00:02")
+        async with rig.running():
+            with Netlink() as netlink:
+                set_neighbours(netlink, ifindex, socket.inet_aton("10.1.0.99"), macs)
+                rig.manager._neighbors._catch_up()
+                # Until its queue has been emptied, the kernel drops further events and does not say so again.
+                set_neighbours(netlink, ifindex, HOP, macs[:1])
+            await until(lambda: rig.plane.neighbours[ifindex, HOP] == macs[0])
+
+
+def test_a_next_hop_that_the_data_plane_has_no_room_for_carries_no_lsp(story):
+    @story
+    async def _(rig):
+        rig.plane.needs_neighbours, rig.plane.neighbour_error = True, DataplaneError("the map is full")
+        rig.node.ip("neighbour add 10.1.0.2 dev east lladdr 02:00:00:00:00:02")
+        rig.config.static_lsps.set("s", swap(30))
+        async with rig.running():
+            assert (rig.state.static["s"].reason, rig.plane.lookup(Kind.LABEL, 30)) == ("the map is full", None)
+            rig.plane.neighbour_error = None
+            await until(lambda: (Kind.LABEL, 30) in rig.plane.entries)
+
+
+def test_entries_are_installed_again_after_lost_link_events(story):
+    @story
+    async def _(rig):
+        rig.config.static_lsps.set("s", swap(30))
+        async with rig.running():
+            rig.manager._host.events._netlink.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
+            rig.node.ip_batch(
+                ["link set west mtu 1400", "link set west mtu 1500"] * 9 + ["link set east down", "link set east up"]
+            )
+            wait_for(
+                lambda: rig.node.ip_json("link show east")[0]["operstate"] == "UP"
+            )  # the manager sleeps through it
+            del rig.plane.entries[Kind.LABEL, 30]  # as the kernel does with the routes through a link that goes down
+            await until(lambda: (Kind.LABEL, 30) in rig.plane.entries)
+
+
+def test_an_interface_that_the_data_plane_refused_is_tried_again(story, monkeypatch):
+    monkeypatch.setattr(process, "_TIDY_SECONDS", 0.02)
+
+    @story
+    async def _(rig):
+        rig.plane.interface_error = DataplaneError("it has an ingress qdisc")
+        async with rig.running():
+            await asyncio.sleep(0.1)
+            rig.config.mpls_interfaces.set("east", api.MplsInterfaceConfig(enabled=True))
+            assert await rig.problems() == ("east cannot carry MPLS: it has an ingress qdisc",)
+            rig.plane.interface_error = None
+            await until(lambda: not rig.state.status[api.ONLY].problems)
+            assert rig.plane.interfaces["east"].mpls_input
+
+
+def test_a_next_hop_that_is_left_out_is_of_the_family_of_the_prefix(story):
+    @story
+    async def _(rig):
+        for prefix in (PREFIX, PREFIX6):
+            rig.config.static_lsps.set(str(prefix), api.StaticLsp(api.Operation.IMPOSE, prefix, nhlfes=(nhlfe(b""),)))
+        async with rig.running():
+            assert [rig.plane.entries[Kind.PREFIX, p].paths[0].address for p in (PREFIX, PREFIX6)] == [HOP, HOP6]
+
+
+def test_what_was_adopted_outlives_the_silence_of_ldp_for_a_while(story, monkeypatch):
+    monkeypatch.setattr(process, "LDP_PATIENCE_SECONDS", 0.5)
+
+    @story
+    async def _(rig):
+        rig.plane.adopted = True
+        rig.plane.install(Kind.LABEL, [20, 30], Action((Path(socket.if_nametoindex("east"), HOP, (99,)),)))
+        rig.config.static_lsps.set("s", swap(30))
+        began = asyncio.get_running_loop().time()
+        async with rig.running(with_ldp=False):
+            assert asyncio.get_running_loop().time() - began >= 0.5
+            assert [(key, action.paths[0].labels) for key, action in rig.plane.read(Kind.LABEL)] == [(30, (100,))]
+
+
+def test_a_graceful_stop_keeps_addresses_and_routes_and_a_later_plain_one_removes_them(story):
+    @story
+    async def _(rig):
+        addresses = frozenset({(socket.inet_aton("10.9.0.1"), 24)})
+        rig.config.interfaces.set("east", api.InterfaceConfig(ipv4=api.IpConfig(addresses=addresses)))
+        rig.config.static_routes.set(PREFIX, api.StaticRoute(api.RouteKind.REMOTE, (("", HOP),)))
+        for keep, left in ((True, ["10.9.0.1", "192.0.2.0/24"]), (False, [])):
+            rig.ldp.settings.set(api.ONLY, api.LdpSettings(keep_at_stop=keep))
+            async with rig.running():
+                assert rig.added() == ["10.9.0.1", "192.0.2.0/24"]
+            assert (rig.added(), rig.plane.kept) == (left, keep)
+
+
+def test_ipv4_is_shown_as_disabled_only_once_it_is(story):
+    @story
+    async def _(rig):
+        rig.config.interfaces.set("east", api.InterfaceConfig(ipv4=api.IpConfig(enabled=False)))
+        a, b = map(socket.if_nametoindex, ("east", "west"))
+        async with rig.running():
+            assert (rig.ip.settings[a].ipv4.enabled, rig.ip.settings[b].ipv4.enabled) == (True, True)
+            assert await rig.problems() == ("IPv4 stays enabled on east: remove 10.1.0.1/30, which lsrd did not add",)
+            rig.node.ip("address del 10.1.0.1/30 dev east")
+            await until(lambda: rig.ip.settings[a].ipv4.enabled is False)
+            assert await rig.problems() == ()
+
+
+def test_where_ipv6_forwards_everywhere_or_nowhere_other_interfaces_keep_their_role(story, monkeypatch):
+    monkeypatch.setattr(interface_config, "_IPV6_FORCE_FORWARDING", "ipv6/not_before_6_17")
+
+    @story
+    async def _(rig):
+        def roles():
+            return [
+                interface_config.read_sysctl(name, "ipv6/forwarding")
+                for name in ("all", "default", "lo", "east", "west")
+            ]
+
+        rig.node.sysctl("net.ipv6.conf.all.forwarding", 0)
+        rig.node.sysctl("net.ipv6.conf.west.forwarding", 1)
+        rig.config.interfaces.set("east", api.InterfaceConfig(ipv6=api.IpConfig(forwarding=True)))
+        async with rig.running():
+            assert roles() == [1, 0, 0, 1, 1]
+        assert roles() == [0, 0, 0, 0, 1]
