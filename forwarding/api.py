@@ -1,4 +1,4 @@
-"""What the forwarding manager exchanges with the other processes.
+"""What the forwarding manager exchanges with the other processes; LSP ping's questions are in inspection_api.py.
 
 Each class of tables is built at both ends of a link, and its `tables` are published by one and mirrored by the other.
 Addresses are packed (4 or 16 octets), FECs are those of `ipc.fec`, and a label cell holds the label itself.
@@ -9,7 +9,6 @@ from enum import StrEnum
 from msgspec import Struct
 
 from forwarding.dataplane import Feature as Feature
-from forwarding.dataplane import Flow
 from ipc.fec import address as fec_address
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable
@@ -57,6 +56,14 @@ class Host:
         self.interfaces: Table[int, Interface] = Table("interfaces", int, Interface)
         self.addresses: Table[tuple[int, bytes, int], Address] = Table("addresses", tuple[int, bytes, int], Address)
         self.tables: list[AnyTable] = [self.interfaces, self.addresses]
+
+
+class MplsInterfaces:
+    """The interfaces that accept labelled packets: the largest labelled packet on each, by ifindex."""
+
+    def __init__(self) -> None:
+        self.mtus: Table[int, int] = Table("mpls-mtus", int, int)
+        self.tables: list[AnyTable] = [self.mtus]
 
 
 def is_routable(fec: int) -> bool:
@@ -350,71 +357,3 @@ class ReadStatus(Struct, frozen=True, tag=True):
 
 
 AgentRequest = ReadCounters | ReadDrops | ReadStatistics | ReadStatus
-
-
-# For LSP ping: oam mirrors Host and MplsInterfaces, and asks about the rest.
-
-
-class MplsInterfaces:
-    """The interfaces that accept labelled packets: the largest labelled packet on each, by ifindex."""
-
-    def __init__(self) -> None:
-        self.mtus: Table[int, int] = Table("mpls-mtus", int, int)
-        self.tables: list[AnyTable] = [self.mtus]
-
-
-class Downstream(Struct, frozen=True):
-    hop: NextHop
-    interface: str
-    mtu: int  # the largest labelled packet
-    labels: tuple[int, ...]  # top first; LDP's implicit null is listed as 3
-    peer: str = ""  # for LDP
-
-
-class Lsp(Struct, frozen=True):
-    """An LFIB entry, with its next hops as read back from the data plane."""
-
-    owner: str  # "ldp" or "static"; empty for an entry that only the data plane has
-    name: str  # the static LSP's, or the prefix
-    operation: Operation
-    fec: int | None
-    in_label: int | None
-    in_interface: str
-    downstream: tuple[Downstream, ...]
-    reason: str  # why it is not installed; empty if it is
-
-
-class FindLabel(Struct, frozen=True, tag=True):
-    """Returns the Lsp for an incoming label, or None."""
-
-    label: int
-
-
-class FindFec(Struct, frozen=True, tag=True):
-    """Returns FecState."""
-
-    fec: int
-    ifindex: int = 0
-
-
-class FindBranches(Struct, frozen=True, tag=True):
-    """Returns list[NextHop | None]: where the data plane sends each flow."""
-
-    flows: list[Flow]
-
-
-class FindStatic(Struct, frozen=True, tag=True):
-    """Returns the Lsp of a static LSP, or None."""
-
-    name: str
-
-
-class FecState(Struct, frozen=True):
-    route: NextHopGroup | None
-    local_label: int | None  # what LDP bound; a null label means that this router is the egress
-    ldp: Lsp | None
-    static: Lsp | None  # where it has a downstream, traffic takes it rather than `ldp`
-    ldp_on_interface: bool = False  # LDP is enabled on the interface asked about, or a peer is on its subnet
-
-
-OamRequest = FindLabel | FindFec | FindStatic | FindBranches

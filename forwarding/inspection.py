@@ -1,9 +1,19 @@
 """Answers LSP ping's questions. Next hops are read back from the data plane, since finding its faults is the point."""
 
 from forwarding import api
-from forwarding.api import Downstream, LdpPaths, Lsp, NextHop, Operation
+from forwarding.api import LdpPaths, NextHop, Operation, RouteKind
 from forwarding.dataplane import Action, Kind, Path
 from forwarding.host import is_link_local
+from forwarding.inspection_api import (
+    Downstream,
+    FecState,
+    FindBranches,
+    FindFec,
+    FindLabel,
+    FindStatic,
+    Lsp,
+    OamRequest,
+)
 from forwarding.lfib import Lfib
 from forwarding.static_lsps import key_of
 from ipc import fec as fecs
@@ -16,15 +26,15 @@ class Inspector:
     def __init__(self, lfib: Lfib) -> None:
         self._lfib, self._plane, self._host = lfib, lfib.installer.plane, lfib.host
 
-    def answer(self, request: api.OamRequest) -> object:
+    def answer(self, request: OamRequest) -> object:
         match request:
-            case api.FindLabel(label):
+            case FindLabel(label):
                 return self._find_label(label)
-            case api.FindFec(fec, ifindex):
+            case FindFec(fec, ifindex):
                 return self._find_fec(fec, ifindex)
-            case api.FindStatic(name):
+            case FindStatic(name):
                 return self._static(name)
-            case api.FindBranches(flows):
+            case FindBranches(flows):
                 return [path and _hop(path) for path in self._plane.branches(flows)]
 
     def _find_label(self, label: int) -> Lsp | None:
@@ -38,19 +48,34 @@ class Inspector:
         downstream = tuple(self._downstream(path, path.labels) for path in action.paths)
         return Lsp("", "", Operation.SWAP if downstream else Operation.POP_LOOKUP, None, label, "", downstream, "")
 
-    def _find_fec(self, fec: int, ifindex: int) -> api.FecState:
+    def _find_fec(self, fec: int, ifindex: int) -> FecState:
         lfib = self._lfib
         local, static = lfib.ldp.local.get(fec), lfib.static_lsps.by_fec.get(fec)
         # Where a static LSP has taken the prefix, LDP's paths are left only under its label.
         overridden = fec in lfib.installer.static[Kind.PREFIX]
         action = self._plane.lookup(*((Kind.LABEL, local & api.LAST_LABEL) if overridden else (Kind.PREFIX, fec)))
-        return api.FecState(
+        return FecState(
             lfib.rib.groups.get(lfib.rib.routes.get(fec)),
             None if local == ABSENT else local,
             self._ldp(fec, action),
             None if static is None else self._static(static),
             self._has_ldp(ifindex),
+            self._ends_here(fec),
         )
+
+    def _ends_here(self, fec: int) -> bool:
+        """Of shorter routes only a connected one counts, or a default route would make any router the egress."""
+        rib, address = self._lfib.rib, fecs.address(fec)
+        if fecs.length(fec) == 8 * len(address) and any(
+            own.address == address for own in self._host.addresses.values()
+        ):
+            return True
+        for covering in (fecs.make(address, length) for length in range(fecs.length(fec), -1, -1)):
+            if route := rib.groups.get(rib.routes.get(covering)):
+                exact, connected = covering == fec, route.kind == RouteKind.CONNECTED
+                unlabelled = bool(route.hops) and not any(self._lfib.interfaces.accepts(h.ifindex) for h in route.hops)
+                return (exact and connected) or (unlabelled and (exact or connected))
+        return False
 
     def _ldp(self, fec: int, action: Action | None) -> Lsp | None:
         state = self._lfib.state

@@ -28,6 +28,9 @@ class MplsInterfaces:
         absent = sorted({*wanted, *self._ldp_interfaces()} - self._host.by_name.keys())
         return [*self._failures.values(), *(f"MPLS interface {name} does not exist" for name in absent)]
 
+    def accepts(self, ifindex: int) -> bool:
+        return ifindex in self._mtus
+
     def mtu(self, ifindex: int) -> int:
         """The largest labelled packet that may leave by an interface; 0 if there is no such interface."""
         described = self._described.get(ifindex)

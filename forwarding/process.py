@@ -14,6 +14,7 @@ from forwarding.diagnosis import host_problems
 from forwarding.host import Host
 from forwarding.host_config import HostConfig
 from forwarding.inspection import Inspector
+from forwarding.inspection_api import OamRequest
 from forwarding.label_blocks import LabelBlocks
 from forwarding.lfib import Lfib
 from forwarding.neighbors import Neighbors
@@ -84,7 +85,7 @@ class Manager:
             me,
             Role.OAM,
             publishes=[*host, *self._mpls_interfaces.tables],
-            receives=api.OamRequest,
+            receives=OamRequest,
             on_message=lambda request: Inspector(self._converged()).answer(request),
             held=True,
         )

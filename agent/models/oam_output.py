@@ -7,10 +7,8 @@ from agent.models.base import Tree
 from agent.models.oam_input import REPLY_MODES
 from agent.models.static_lsps import NULL_LABELS
 from agent.models.times import date_and_time
-from forwarding.oam import api, codec
-from forwarding.oam.codec import Mapping, ReplyMode, ReturnCode
-from forwarding.oam.multipath import Multipath, MultipathType, ranges
-from forwarding.oam.packet import MAPPED
+from forwarding.oam import api
+from forwarding.oam.api import MAPPED, Mapping, Multipath, MultipathType, ReplyMode, ReturnCode, ranges
 from ipc import fec as fecs
 
 RETURN_CODES = (
@@ -120,8 +118,8 @@ class Result:
                 "return-code": _code(echo.code),
                 "return-sub-code": echo.subcode,
                 "seq-number": echo.sequence,
-                "timestamp-sent": date_and_time(codec.from_ntp(echo.sent)),
-                "timestamp-received": date_and_time(codec.from_ntp(echo.received)),
+                "timestamp-sent": date_and_time(api.from_ntp(echo.sent)),
+                "timestamp-received": date_and_time(api.from_ntp(echo.received)),
                 "target-fec-type": f"ietf-mpls-lsp-ping:{fec_type}",
             },
         }
@@ -192,7 +190,7 @@ def _probe(probe: api.Probe) -> Tree:
 
 def _downstream(index: int, mapping: Mapping) -> Tree:
     address = mapping.downstream.address
-    known = None if address in codec.UNKNOWN_NEIGHBOUR.values() else _address(address)
+    known = None if address in api.UNKNOWN_NEIGHBOUR.values() else _address(address)
     return _present(
         {"index": index, "address": known, "mtu": min(mapping.mtu, 0xFFFF), "labels": _stack(mapping.stack)}
     )

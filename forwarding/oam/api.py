@@ -1,11 +1,25 @@
-"""What the agent and the oam process exchange. Addresses are packed, and durations are in seconds."""
+"""What the agent and the oam process exchange. Addresses are packed, and durations are in seconds.
+
+Reports carry the protocol's own types, so these, and what it takes to read them, are exported here too.
+"""
 
 from enum import StrEnum
 
 from msgspec import Struct
 
-from forwarding.oam.codec import Echo, Mapping, ReplyMode
-from forwarding.oam.multipath import MultipathType
+from forwarding.oam.codec import UNKNOWN_NEIGHBOUR as UNKNOWN_NEIGHBOUR
+from forwarding.oam.codec import Echo
+from forwarding.oam.codec import Flags as Flags
+from forwarding.oam.codec import Mapping as Mapping
+from forwarding.oam.codec import ReplyMode as ReplyMode
+from forwarding.oam.codec import ReturnCode as ReturnCode
+from forwarding.oam.codec import from_ntp as from_ntp
+from forwarding.oam.codec import meaning as meaning
+from forwarding.oam.multipath import Multipath as Multipath
+from forwarding.oam.multipath import MultipathType as MultipathType
+from forwarding.oam.multipath import ranges as ranges
+from forwarding.oam.packet import MAPPED as MAPPED
+from forwarding.oam.packet import is_probe_address as is_probe_address
 from ipc.replication import AnyTable
 from ipc.table import Table
 

@@ -115,6 +115,7 @@ _FEC_129_LEAST = {11: 16, 25: 40}
 _ADDRESS_TYPES = {1: (4, 4), 2: (4, 0), 3: (16, 16), 4: (16, 0)}  # the size of the address, and of the interface's
 _MULTIPATH, _LABEL_STACK, _FEC_CHANGE = 1, 2, 3
 _WANT_INTERFACE = 2
+_MOST_LABELS = 256  # in a mapping, which a trace must be able to send on
 PAD_DROP, PAD_COPY = 1, 2
 
 
@@ -234,6 +235,8 @@ class Mapping(Struct, frozen=True):
             raise ValueError("a downstream mapping's sub-TLV length is wrong")
         words = struct.iter_unpack("!I", inner.get(_LABEL_STACK, b""))
         labels = tuple(DownstreamLabel(word >> 12, word & 0xFF, word >> 9 & 7) for (word,) in words)
+        if len(labels) > _MOST_LABELS:
+            raise ValueError(f"a downstream mapping has {len(labels)} labels")
         multipath = Multipath.decode(inner[_MULTIPATH], ipv6) if _MULTIPATH in inner else None
         mapping = cls(downstream, mtu, labels, multipath, bool(flags & _WANT_INTERFACE), code, subcode, detailed)
         return mapping, all(kind in (_MULTIPATH, _LABEL_STACK, _FEC_CHANGE) or kind & _OPTIONAL for kind in inner)

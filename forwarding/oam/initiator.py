@@ -10,16 +10,8 @@ from ipaddress import ip_address
 from msgspec import Struct
 from msgspec.structs import replace
 
-from forwarding.api import (
-    IMPLICIT_NULL,
-    IPV4_EXPLICIT_NULL,
-    IPV6_EXPLICIT_NULL,
-    Downstream,
-    Lsp,
-    NextHop,
-    Operation,
-    RouteKind,
-)
+from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, NextHop, Operation
+from forwarding.inspection_api import Downstream, Lsp
 from forwarding.oam import codec
 from forwarding.oam.api import FirstHop, Probe, Probing, Reply, Silence
 from forwarding.oam.codec import Echo, Flags, Mapping, MessageType, ReplyMode, TargetFec
@@ -260,7 +252,7 @@ class Sender:
             return False
         if stack[0].is_ldp:
             return state.local_label in (IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL)
-        return state.route is not None and state.route.kind == RouteKind.CONNECTED
+        return state.ends_here
 
 
 def _text(address: bytes) -> str:

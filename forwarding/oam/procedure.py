@@ -2,8 +2,8 @@
 
 from msgspec.structs import replace
 
-from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, Lsp, Operation, RouteKind
-from forwarding.dataplane import Flow
+from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, Operation
+from forwarding.inspection_api import Flow, Lsp
 from forwarding.oam import codec
 from forwarding.oam.codec import Arrival, Attachment, Echo, FecType, Flags, Mapping, ReturnCode, TargetFec
 from forwarding.oam.multipath import Multipath, MultipathType
@@ -148,7 +148,7 @@ class Procedure:
             # A static LSP does not say which FEC it carries, so all that can be checked is where it ends.
             if self._depth:
                 bound = label if label in self._static else bound
-            elif state.route and state.route.kind == RouteKind.CONNECTED:
+            elif state.ends_here:
                 bound = label if label in self._static or label in _EXPLICIT_NULLS else IMPLICIT_NULL
         if bound is None:
             return ReturnCode.NO_MAPPING, None

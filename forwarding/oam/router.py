@@ -5,7 +5,17 @@ from ipaddress import ip_address
 from typing import Any, cast
 
 from forwarding import api
-from forwarding.dataplane import Flow
+from forwarding.inspection_api import (
+    Downstream,
+    FecState,
+    FindBranches,
+    FindFec,
+    FindLabel,
+    FindStatic,
+    Flow,
+    Lsp,
+    OamRequest,
+)
 from forwarding.oam.codec import UNKNOWN_NEIGHBOUR, Attachment, DownstreamLabel, Mapping, Protocol
 from ipc.link import Link, LinkDownError, RefusedError
 from ipc.settings import Role
@@ -22,19 +32,19 @@ class Router:
         self._addresses: dict[int, list[bytes]] | None = None
         self.host.addresses.watch(self._forget_addresses)
 
-    async def find_label(self, label: int) -> api.Lsp | None:
-        return cast(api.Lsp | None, await self._ask(api.FindLabel(label), api.Lsp | None))
+    async def find_label(self, label: int) -> Lsp | None:
+        return cast(Lsp | None, await self._ask(FindLabel(label), Lsp | None))
 
-    async def find_static(self, name: str) -> api.Lsp | None:
-        return cast(api.Lsp | None, await self._ask(api.FindStatic(name), api.Lsp | None))
+    async def find_static(self, name: str) -> Lsp | None:
+        return cast(Lsp | None, await self._ask(FindStatic(name), Lsp | None))
 
-    async def find_fec(self, fec: int, ifindex: int = 0) -> api.FecState:
-        return cast(api.FecState, await self._ask(api.FindFec(fec, ifindex), api.FecState))
+    async def find_fec(self, fec: int, ifindex: int = 0) -> FecState:
+        return cast(FecState, await self._ask(FindFec(fec, ifindex), FecState))
 
     async def find_branches(self, flows: list[Flow]) -> list[api.NextHop | None]:
-        return cast(list[api.NextHop | None], await self._ask(api.FindBranches(flows), list[api.NextHop | None]))
+        return cast(list[api.NextHop | None], await self._ask(FindBranches(flows), list[api.NextHop | None]))
 
-    async def _ask(self, request: api.OamRequest, answer_type: Any) -> Any:
+    async def _ask(self, request: OamRequest, answer_type: Any) -> Any:
         try:
             return await self.link.call(request, answer_type)
         except RefusedError as error:  # it has restarted, and does not know the answer yet
@@ -75,7 +85,7 @@ def is_routable(address: bytes) -> bool:
     return not (local or parsed.is_multicast or address == b"\xff" * 4 or getattr(parsed, "ipv4_mapped", None))
 
 
-def mapping_of(owner: str, way: api.Downstream, below: Sequence[int], size: int, traffic_class: int) -> Mapping:
+def mapping_of(owner: str, way: Downstream, below: Sequence[int], size: int, traffic_class: int) -> Mapping:
     """Describe a next hop for a packet with further labels `below`, whose addresses have this size."""
     address = way.hop.address
     protocol = _PROTOCOLS.get(owner, Protocol.UNKNOWN)

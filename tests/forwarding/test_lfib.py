@@ -11,6 +11,7 @@ from forwarding.api import NextHop, NextHopGroup, Operation, RouteKind, StackEnt
 from forwarding.dataplane import Action, Kind, Path
 from forwarding.host import Host
 from forwarding.inspection import Inspector
+from forwarding.inspection_api import Downstream, FindFec, FindLabel
 from forwarding.interning import Interned
 from forwarding.label_blocks import LabelBlocks, ldp_ranges
 from forwarding.lfib import Lfib
@@ -55,8 +56,8 @@ class Router:
     def link(self, name, up):
         self.host.interfaces.set(HOPS[name].ifindex, api.Interface(name=name, up=up))
 
-    def route(self, prefix, *hops):
-        self.rib.routes.set(prefix, self._groups.number(NextHopGroup(RouteKind.REMOTE, hops)) if hops else ABSENT)
+    def route(self, prefix, *hops, kind=RouteKind.REMOTE):
+        self.rib.routes.set(prefix, self._groups.number(NextHopGroup(kind, hops)) if hops else ABSENT)
 
     def bind(self, prefix=PREFIX, **labels):
         for column, label in labels.items():
@@ -185,11 +186,35 @@ def test_lsp_ping_is_told_what_the_data_plane_really_holds(story):
         await join()
         ask = Inspector(router.lfib).answer
         router.plane.install(Kind.LABEL, [20, 99], Action((Path(101, HOPS["a"].address, (666,)),)))
-        assert ask(api.FindLabel(20)).downstream == (api.Downstream(HOPS["a"], "a", 1500, (666,), "a"),)
-        assert (ask(api.FindLabel(99)).owner, ask(api.FindLabel(98))) == ("", None)
-        assert ask(api.FindFec(PREFIX)).ldp.downstream[0].labels == (100,)
+        assert ask(FindLabel(20)).downstream == (Downstream(HOPS["a"], "a", 1500, (666,), "a"),)
+        assert (ask(FindLabel(99)).owner, ask(FindLabel(98))) == ("", None)
+        assert ask(FindFec(PREFIX)).ldp.downstream[0].labels == (100,)
         router.plane.remove(Kind.PREFIX, [PREFIX])
-        assert ask(api.FindFec(PREFIX)).ldp.reason == "the data plane has no entry for it"
+        assert ask(FindFec(PREFIX)).ldp.reason == "the data plane has no entry for it"
+
+
+@pytest.mark.parametrize(
+    ("prefix", "ends_here"),
+    [
+        ("10.1.0.0/24", True),  # connected
+        ("10.1.0.1/32", True),  # an address of ours
+        ("10.1.0.2/32", False),  # the next router's
+        ("10.2.0.0/25", True),  # on the link without MPLS
+        ("192.0.2.0/24", True),  # behind it
+        ("198.51.100.0/24", False),  # behind the next router
+        ("203.0.113.0/24", False),  # only the default route leads there
+    ],
+)
+def test_where_the_lsp_for_a_generic_prefix_may_end(story, prefix, ends_here):
+    @story
+    async def _(router, _join):
+        router.ldp.settings.set(api.ONLY, api.LdpSettings(frozenset("a")))
+        router.host.addresses.set((101, packed("10.1.0.1"), 24), api.Address(101, packed("10.1.0.1"), 24))
+        for subnet, ifindex in (("10.1.0.0/24", 101), ("10.2.0.0/24", 102)):
+            router.route(fec.parse(subnet), NextHop(ifindex), kind=RouteKind.CONNECTED)
+        for behind, name in (("192.0.2.0/24", "b"), ("198.51.100.0/24", "a"), ("0.0.0.0/0", "b")):
+            router.route(fec.parse(behind), HOPS[name])
+        assert Inspector(router.lfib).answer(FindFec(fec.parse(prefix))).ends_here == ends_here
 
 
 def expected_entries(router, prefixes):

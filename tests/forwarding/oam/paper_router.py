@@ -1,7 +1,8 @@
 """A router whose forwarding manager is a few dicts."""
 
 from forwarding import api
-from forwarding.api import Downstream, FecState, Lsp, NextHop, NextHopGroup, Operation, RouteKind
+from forwarding.api import NextHop, NextHopGroup, Operation, RouteKind
+from forwarding.inspection_api import Downstream, FecState, Lsp
 from forwarding.oam.router import Router
 from ipc import fec as fecs
 
@@ -53,7 +54,7 @@ class PaperRouter(Router):
 
     async def find_fec(self, fec, ifindex=0):
         route = NextHopGroup(RouteKind.CONNECTED if fec == OWN else RouteKind.REMOTE)
-        return FecState(route, self.bindings.get(fec), None, None, ifindex in self.ldp_interfaces)
+        return FecState(route, self.bindings.get(fec), None, None, ifindex in self.ldp_interfaces, fec == OWN)
 
     async def find_branches(self, flows):
         """Even flows go left: by the entropy label if there is one, else by the destination."""

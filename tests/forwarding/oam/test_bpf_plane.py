@@ -60,6 +60,12 @@ def test_the_ttl_tlv_bounds_the_way_back(net, timeout):
     assert run(net, Method.PING, ttl_tlv=True, reply_ttl=4, timeout=timeout).answers == [Silence.TIMEOUT]
 
 
+def test_the_t_flag_silences_an_egress_that_the_ttl_did_not_reach(net, timeout):
+    options = {"at": "d1", "explicit_null": True, "flags": Flags.ONLY_IF_TTL_EXPIRED}
+    assert run(net, Method.PING, ttl=1, **options).answers == [("e", EGRESS)]
+    assert run(net, Method.PING, ttl=2, timeout=timeout, **options).answers == [Silence.TIMEOUT]
+
+
 def test_trace_goes_on_past_a_router_that_does_not_answer(net, timeout):
     responder = net["c"].oam.responder
     config = responder[forwarding.ONLY]

@@ -111,6 +111,7 @@ def test_a_malformed_request_gets_its_header_back(responder):
     reply = ask(responder, [], ldp(OWN), extra="0003 0010 01", handle=5, sequence=6, sent=7)
     assert (reply.code, reply.handle, reply.sequence, reply.sent) == (Code.MALFORMED, 5, 6, 7)
     assert verdict(responder, [], ldp(OWN), mappings=(mapping(3), mapping(3))) == (Code.MALFORMED, 0)
+    assert verdict(responder, [], ldp(OWN), expect=mapping(*[3] * 257)) == (Code.MALFORMED, 0)
 
 
 def test_explicit_null_must_arrive_if_it_was_advertised(router, responder):
