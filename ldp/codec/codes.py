@@ -130,6 +130,11 @@ def status_name(code: int) -> str:
         return f"{code:#010x}"
 
 
+def describe(code: int, reason: str) -> str:
+    """A Notification of ours, as state shows it."""
+    return f"{status_name(code)}: {reason}"
+
+
 class DecodeError(Exception):
     """The peer's mistake, with what the Notification about it should say."""
 

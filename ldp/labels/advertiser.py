@@ -4,11 +4,10 @@ Every event that the RFC follows with "for each Peer" comes down to `update`, wh
 with what it was sent. Label merging is assumed, and releases are not propagated (LRl.9).
 """
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import chain, repeat
-from operator import add, ne
+from itertools import chain
+from operator import ne
 from typing import NamedTuple
 
 from forwarding.api import FIRST_LABEL
@@ -22,6 +21,7 @@ from ldp.labels.local import LocalBindings
 from ldp.labels.outbox import Outbox
 from ldp.labels.policy import Gate, select
 from ldp.labels.routes import Routes
+from ldp.labels.withdrawn import Withdrawn
 from ldp.session_api import Session
 
 
@@ -37,8 +37,7 @@ class Advertiser:
         self.sent = lib.agent.advertised[self._name]
         self.declined = lib.private[f"declined {self._name}"]  # Released unasked: not to be sent again (LRl note 1).
         self.pending: dict[int, _Request] = {}
-        self.unreleased = 0
-        self._withdrawn: dict[int, tuple[int, ...]] = {}  # SWd.2, oldest label first.
+        self.withdrawn = Withdrawn()
         self._replays: dict[int, tuple[int, Backlog]] = {}  # By IP version: a wildcard request's ID, and what is left.
         self._gate = Gate({})
         self._told_no_resources = False
@@ -53,7 +52,7 @@ class Advertiser:
 
     def held(self) -> Iterator[int]:
         """The labels that the peer may still use."""
-        return chain(self.sent.values(), chain.from_iterable(self._withdrawn.values()))
+        return chain(self.sent.values(), self.withdrawn.labels())
 
     def update(self, fecs: Sequence[int], request_id: int | None = None) -> None:
         """Bring the peer up to date. For a wildcard request, repeat even the mappings that it has."""
@@ -101,27 +100,23 @@ class Advertiser:
             aborted = Notification.of(Status.LABEL_REQUEST_ABORTED, message.id, message.type)
             self._outbox.notify(aborted._replace(request_id=request.id))  # LAbR.3
 
-    def receive_releases(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
-        """A label of ABSENT stands for whichever the peer has."""
-        if list(map(self._withdrawn.get, fecs)) == list(zip(labels)) and len(set(fecs)) == len(fecs):
-            deque(map(self._withdrawn.pop, fecs), maxlen=0)  # The usual case: each answers the one withdraw of its FEC.
-            self.unreleased -= len(fecs)
-            return
-        unasked = {}
+    def receive_releases(self, fecs: Sequence[int], labels: Sequence[int]) -> Sequence[int]:
+        """A label of ABSENT stands for whichever the peer has. Returns the withdrawn labels among them."""
+        if self.withdrawn.release_exactly(fecs, labels):
+            return labels
+        released, unasked = [], {}
         for fec, label in zip(fecs, labels, strict=True):
-            waiting = self._withdrawn.get(fec)
-            if waiting and (label in waiting or label == ABSENT):  # LRl.3, LRl.4
-                at = 0 if label == ABSENT else waiting.index(label)
-                self._keep_withdrawn(fec, waiting[:at] + waiting[at + 1 :])
+            if (waiting := self.withdrawn.release(fec, label)) is not None:
+                released.append(waiting)
             elif (sent := self.sent.get(fec)) != ABSENT and label in (sent, ABSENT):
                 unasked[fec] = sent
         self._decline(list(unasked), list(unasked.values()))
+        return released
 
-    def receive_wildcard_release(self, wildcard: Wildcard, label: int) -> None:
-        for fec in wildcard.select(list(self._withdrawn)):
-            self._keep_withdrawn(fec, tuple(other for other in self._withdrawn[fec] if label not in (other, ABSENT)))
+    def receive_wildcard_release(self, wildcard: Wildcard, label: int) -> list[int]:
         fecs = wildcard.select(self.sent.fecs() if label == ABSENT else self.sent.where(label.__eq__))
         self._decline(fecs, self.sent.get_many(fecs))
+        return self.withdrawn.release_wildcard(wildcard, label)
 
     def announce_resources(self) -> None:
         if self._told_no_resources:  # ResA.1 to ResA.4
@@ -162,14 +157,7 @@ class Advertiser:
     def _withdraw(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
         self._outbox.messages(MessageType.LABEL_WITHDRAW, fecs, labels)  # SWd.1
         self.sent.delete_many(fecs)
-        self.unreleased += len(fecs)
-        earlier = map(self._withdrawn.get, fecs, repeat(()))
-        self._withdrawn.update(zip(fecs, map(add, earlier, zip(labels)), strict=True))
-
-    def _keep_withdrawn(self, fec: int, labels: tuple[int, ...]) -> None:
-        self.unreleased -= len(self._withdrawn.pop(fec)) - len(labels)
-        if labels:
-            self._withdrawn[fec] = labels
+        self.withdrawn.add(fecs, labels, self._lib.clock())
 
     def _decline(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
         self.sent.delete_many(fecs)  # LRl.2
@@ -182,6 +170,7 @@ class Advertiser:
             self.refuse(Status.NO_ROUTE, request.id)  # LRq.5; LDP has no status for "not for you".
         elif self._name in role.next_hops:
             self.refuse(Status.LOOP_DETECTED, request.id)  # LRq.3, LRq.4
+            self.update([fec])  # An unsolicited mapping may have been held back for the answer.
         elif fec in self._local.starved:
             self.refuse(Status.NO_LABEL_RESOURCES, request.id)  # SL.9 to SL.11
         elif label == ABSENT:

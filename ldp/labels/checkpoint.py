@@ -26,6 +26,7 @@ FORMAT = 1
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 _CELLS_PER_LINE = 8192
 _SLACK_CELLS = 100_000
+_LINE_CELLS = 10  # What a line costs by itself. An address counts as one cell.
 
 
 class _Header(Struct):
@@ -123,7 +124,7 @@ class Checkpoint:
         try:
             if not wanted:
                 self._discard()
-            elif self._file and self._cells <= _SLACK_CELLS + 2 * sum(map(len, self._bindings.labels.columns())):
+            elif self._file and self._cells <= _SLACK_CELLS + 2 * self._live_cells():
                 os.utime(self._file.fileno())
             else:
                 self._rewrite()
@@ -135,6 +136,10 @@ class Checkpoint:
         if file:
             with suppress(OSError):
                 file.close()
+
+    def _live_cells(self) -> int:
+        addresses = sum(_LINE_CELLS + len(row.addresses) for row in self._bindings.peers.values())
+        return addresses + sum(map(len, self._bindings.labels.columns()))
 
     def _rewrite(self) -> None:
         self.close()
@@ -154,12 +159,13 @@ class Checkpoint:
 
     def _peer_record(self, name: str) -> _Peer | _PeerGone:
         row = self._bindings.peers.get(name)
+        self._cells += _LINE_CELLS + (len(row.addresses) if row else 0)
         if row is None:
             return _PeerGone(name)
         return _Peer(name, sorted(address.hex() for address in row.addresses), sorted(row.interfaces))
 
     def _label_records(self, column: Column, run: Sequence[int], labels: Sequence[int]) -> Iterator[_Labels]:
-        self._cells += len(run) + 10  # A line costs about as much as ten cells.
+        self._cells += _LINE_CELLS + len(run)
         for at in range(0, len(run), _CELLS_PER_LINE):
             yield _Labels(column.name, list(run[at : at + _CELLS_PER_LINE]), list(labels[at : at + _CELLS_PER_LINE]))
 

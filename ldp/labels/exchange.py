@@ -13,6 +13,7 @@ from ldp.codec.labels import LabelMessage, Wildcard, decode_fec
 from ldp.codec.notification import Notification
 from ldp.labels.advertiser import Advertiser
 from ldp.labels.backlog import Backlog
+from ldp.labels.inbox import Inbox
 from ldp.labels.learned import Learned
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
@@ -20,21 +21,25 @@ from ldp.labels.outbox import Outbox
 from ldp.labels.requester import Requester
 from ldp.labels.routes import Routes
 from ldp.labels.upstream import Upstream
+from ldp.labels.withdrawn import RELEASE_SECONDS
 from ldp.session_api import Session
 
 log = logging.getLogger(__name__)
 
 MAX_HOPS = 254
+MAX_OVERDUE = 100_000  # Withdrawn labels that a peer may fail to release, while the pool has others.
+_MAX_REST_SECONDS = 1800 + 3600  # The longest reconnect and recovery times of RFC 9070; a peer can ask for months.
+_MESSAGE_COST = 32  # In FECs of a run: what a message costs that is dealt with alone.
 
 
 class Exchange:
     def __init__(self, lib: Lib, routes: Routes, local: LocalBindings, learned: Learned, session: Session) -> None:
         self._lib, self._routes, self._local = lib, routes, local
         self.session, self.learned = session, learned
-        self.outbox = Outbox(session)
+        self.inbox, self.outbox = Inbox(), Outbox(session)
         self.advertiser = Advertiser(lib, routes, local, session, self.outbox)
         self.requester = Requester(lib, routes, learned, self.outbox) if session.on_demand else None
-        self.upstream = Upstream(self.outbox, self._may_assign_upstream)
+        self.upstream = Upstream(self.outbox, self._may_assign_upstream, self._has_requested)
         self.backlog = Backlog(lib.index, self._everything)
         self.congested = False
         self.addresses: frozenset[bytes] = frozenset()  # Ours, as the peer knows them.
@@ -52,7 +57,7 @@ class Exchange:
         if theirs is None:
             return 0
         ours = session.reconnect_seconds + session.recovery_seconds if session.restart else 0
-        return max((theirs.reconnect_ms + theirs.recovery_ms) / 1000, ours)
+        return max(min((theirs.reconnect_ms + theirs.recovery_ms) / 1000, _MAX_REST_SECONDS), ours)
 
     @property
     def synchronised(self) -> bool:
@@ -111,27 +116,38 @@ class Exchange:
 
     @property
     def deadline(self) -> float:
-        return inf if self.requester is None else self.requester.deadline
+        return min(self.advertiser.withdrawn.deadline, inf if self.requester is None else self.requester.deadline)
 
-    def advance(self, now: float) -> None:
+    def advance(self, now: float) -> str | None:
+        """Returns why the session must end, if it must: only that frees labels which the peer does not release."""
         if self.requester is not None:
             self.backlog.add(self.requester.due(now))
+        overdue = self.advertiser.withdrawn.audit(now)
+        if overdue > (0 if self._local.starved else MAX_OVERDUE):
+            return f"the peer has not released {overdue} labels that were withdrawn {RELEASE_SECONDS} s ago or more"
+        return None
 
-    def receive(self, data: bytes) -> None:
-        """Raises DecodeError for a fatal error. Neighbouring messages that only pair FECs with labels go as one."""
-        at = 0
-        while at < len(data):
+    def read(self) -> int:
+        """Deal with one turn's worth of the inbox, and return its size. Raises DecodeError for a fatal error."""
+        return self.inbox.take_turn(self._receive)
+
+    def _receive(self, data: bytes) -> int:
+        """Neighbouring messages that only pair FECs with labels go as one run."""
+        at, inbox = 0, self.inbox
+        while at < len(data) and inbox.allowance > 0:
             kind = data[at : at + 2]
             fecs: list[int] = []
             labels: list[int] = []
-            while data[at : at + 2] == kind:
+            while data[at : at + 2] == kind and len(fecs) < inbox.allowance:
                 end = decode_run(data, at, fecs, labels)
                 at = end if end > at else self._receive_one(data, at, fecs, labels)
             self._receive_run(int.from_bytes(kind) & ~U_BIT, fecs, labels)
+        return at
 
     def _receive_one(self, data: bytes, at: int, fecs: list[int], labels: list[int]) -> int:
         """Add a plain message to the run; else deal with the run and then with the message. Returns the next offset."""
         message, end = decode_message(data, at)
+        self.inbox.spent += _MESSAGE_COST
         try:
             match message.type:
                 case MessageType.NOTIFICATION:
@@ -145,7 +161,7 @@ class Exchange:
         except DecodeError as error:
             if error.status.fatal:
                 raise
-            self.outbox.notify(Notification.about(error))
+            self.outbox.complain(error)
             if error.status not in self._complaints:  # Once: a peer may have thousands of pseudowires.
                 self._complaints.add(error.status)
                 log.info("ignoring a message from %s: %s", self.learned.name, error)
@@ -192,6 +208,7 @@ class Exchange:
     def _receive_run(self, kind: int, fecs: Sequence[int], labels: Sequence[int]) -> None:
         if not fecs:
             return
+        self.inbox.spent += _MESSAGE_COST + len(fecs)
         if kind == MessageType.LABEL_MAPPING:
             self.learned.receive_mappings(fecs, labels, self.outbox)
             if self.requester is not None:
@@ -199,20 +216,19 @@ class Exchange:
         elif kind == MessageType.LABEL_WITHDRAW:
             self.learned.receive_withdraws(fecs, labels, self.outbox)
         else:
-            self.advertiser.receive_releases(fecs, labels)
-            self._local.let_go(labels, self.rest_seconds)  # LRl.13
+            self._local.let_go(self.advertiser.receive_releases(fecs, labels), self.rest_seconds)  # LRl.13
         if self.requester is not None:
             self.backlog.add(list(dict.fromkeys(fecs)))
 
     def _receive_wildcard(self, message: LabelMessage, wildcard: Wildcard, label: int) -> None:
+        self._charge_for_search()
         if message.type == MessageType.LABEL_WITHDRAW:
             fecs = wildcard.select(self.learned.fecs())
             self.learned.forget_matching(fecs, [label] * len(fecs))
             if self.requester is not None:
                 self.backlog.add(fecs)
         elif message.type == MessageType.LABEL_RELEASE:
-            self.advertiser.receive_wildcard_release(wildcard, label)
-            self._local.allocator.let_go()
+            self._local.let_go(self.advertiser.receive_wildcard_release(wildcard, label), self.rest_seconds)
         elif wildcard.version:
             self.advertiser.receive_wildcard_request(wildcard.version, message.id)
             self._owed_end_of_lib.add(wildcard.version)  # RFC 5919 section 5.3
@@ -237,14 +253,22 @@ class Exchange:
             if notification.status == Status.END_OF_LIB:
                 self._receive_end_of_lib(decode_fec(message, notification.fec or b""))
             elif self.requester is not None and self.requester.receive_notification(notification):
+                self._charge_for_search()
                 self.backlog.add_all()  # Res.2
         except DecodeError as error:  # Such as End-of-LIB for pseudowires. Answering could start an endless exchange.
             log.debug("ignoring a notification from %s: %s", self.learned.name, error)
 
     def _receive_end_of_lib(self, elements: object) -> None:
         if isinstance(elements, Wildcard) and elements.version:
+            self._charge_for_search()
             self._got_end_of_lib.add(elements.version)
             self.learned.drop_stale(None if self.synchronised else elements.version)  # RFC 5919 section 5.2
+
+    def _charge_for_search(self) -> None:
+        self.inbox.spent += len(self._lib.index) + len(self.advertiser.withdrawn)
+
+    def _has_requested(self, fec: int) -> bool:
+        return self.requester is not None and self.requester.awaits(fec)
 
     def _may_assign_upstream(self, fec: int) -> bool:
         role = self._routes.role_of(fec)

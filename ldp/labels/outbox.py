@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from ipc.fec_table import ABSENT
 from ldp.codec.addresses import encode_address_lists
 from ldp.codec.bulk import encode_run
-from ldp.codec.codes import MessageType
+from ldp.codec.codes import DecodeError, MessageType, describe
 from ldp.codec.framing import PDU_HEADER, encode_message
 from ldp.codec.labels import LabelMessage
 from ldp.codec.notification import Notification
@@ -22,6 +22,7 @@ class Outbox:
         self._next_id = LABELS_MESSAGE_IDS
         self._bodies: list[bytes] = []
         self._counts: Counter[int] = Counter()
+        self._complaint: str | None = None
 
     def message(self, message: LabelMessage) -> int:
         """Returns the ID that the message was given."""
@@ -45,11 +46,15 @@ class Outbox:
     def notify(self, notification: Notification) -> None:
         self._add(notification.encode(self._number(MessageType.NOTIFICATION)))
 
+    def complain(self, error: DecodeError) -> None:
+        self.notify(Notification.about(error))
+        self._complaint = describe(error.status, str(error))
+
     def take(self) -> Send | None:
         if not self._bodies:
             return None
-        send = Send(self._session_id, self._bodies, dict(self._counts))
-        self._bodies, self._counts = [], Counter()
+        send = Send(self._session_id, self._bodies, dict(self._counts), self._complaint)
+        self._bodies, self._counts, self._complaint = [], Counter(), None
         return send
 
     def _number(self, kind: int, count: int = 1) -> int:

@@ -35,6 +35,9 @@ class Requester:
     def __len__(self) -> int:
         return len(self._outstanding) + len(self._deferred)
 
+    def awaits(self, fec: int) -> bool:
+        return fec in self._outstanding
+
     def update(self, fecs: Sequence[int]) -> None:
         learned, now, unneeded = self._learned, self._lib.clock(), []
         room = self._lib.config.peer(learned.name).max_bindings - len(learned) + len(learned.stale)

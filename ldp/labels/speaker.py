@@ -1,7 +1,7 @@
 """Label distribution as a whole, without I/O.
 
-Tables change and `receive` is called; both only note what has to be done, or do it for one peer. `step` then does a
-bounded amount of the rest, and returns the messages for ldp-wire.
+Tables change and `receive` is called; both only note what has to be done. `step` then does a bounded amount of it, and
+returns the messages for ldp-wire.
 """
 
 import logging
@@ -10,7 +10,7 @@ from math import inf
 
 from forwarding.api import FIRST_LABEL, ONLY, LdpSettings
 from ipc.fec_table import Column
-from ldp.codec.codes import DecodeError
+from ldp.codec.codes import DecodeError, Status
 from ldp.labels.backlog import SLICE
 from ldp.labels.checkpoint import Preserved
 from ldp.labels.exchange import Exchange
@@ -83,7 +83,8 @@ class Speaker:
             case Session():
                 self._session_changed(message, exchange)
             case Received() if exchange:
-                self._receive_data(exchange, message.data)
+                exchange.inbox.add(message.data)
+                self._touch(exchange.learned.name)
             case Congested() if exchange:
                 exchange.congested = message.congested
                 self._touch(exchange.learned.name)
@@ -195,19 +196,23 @@ class Speaker:
         self._publish_addresses()
         self._touch(name)
 
-    def _receive_data(self, exchange: Exchange, data: bytes) -> None:
+    def _read(self, exchange: Exchange) -> bool:
+        """False if that has ended the session."""
         session_id, was_synchronised = exchange.session.id, exchange.synchronised
         try:
-            exchange.receive(data)
+            size = exchange.read()
         except DecodeError as error:
-            self._messages.append(Close(session_id, error.status, str(error), error.message_id, error.message_type))
-            self._end(exchange, graceful=False)
-            return
-        exchange.learned.publish()
-        self._messages.append(Consumed(session_id, len(data)))
+            self._close(exchange, error.status, str(error), error.message_id, error.message_type)
+            return False
+        if size:
+            self._messages.append(Consumed(session_id, size))
         if exchange.synchronised and not was_synchronised:
             self._messages.append(Synchronised(session_id))
-        self._touch(exchange.learned.name)
+        return True
+
+    def _close(self, exchange: Exchange, status: Status, reason: str, message_id: int = 0, kind: int = 0) -> None:
+        self._messages.append(Close(exchange.session.id, status, reason, message_id, kind))
+        self._end(exchange, graceful=False)
 
     def _end(self, exchange: Exchange, graceful: bool, restarting: bool = False) -> None:
         name = exchange.learned.name
@@ -241,9 +246,9 @@ class Speaker:
         self._timers_at = inf
         for name, learned in list(self._peers.items()):
             self._touch(name)
-            if name in self._exchanges:
-                self._exchanges[name].advance(now)
-            if learned.stale_until <= now:
+            if name in self._exchanges and (reason := self._exchanges[name].advance(now)):
+                self._close(self._exchanges[name], Status.SHUTDOWN, reason)
+            elif learned.stale_until <= now:
                 log.info("the recovery of %s has ended; dropping %d stale bindings", name, len(learned.stale))
                 if name in self._exchanges:
                     learned.drop_stale()
@@ -267,6 +272,10 @@ class Speaker:
         """Give a peer its turn, and return how many FECs that took."""
         learned, exchange = self._peers[name], self._exchanges.get(name)
         done = learned.work() if learned.backlog else 0
+        if exchange and exchange.inbox:
+            if not self._read(exchange):
+                return done
+            done += min(exchange.inbox.spent, SLICE)
         if exchange:
             done += exchange.work() if exchange.busy else 0
             if send := exchange.outbox.take():
@@ -276,7 +285,7 @@ class Speaker:
         learned.publish()
         self.lib.agent.totals.set(name, _totals(learned, exchange))
         self._timers_at = min(self._timers_at, learned.stale_until, exchange.deadline if exchange else inf)
-        if learned.backlog or (exchange and exchange.busy):
+        if learned.backlog or (exchange and (exchange.inbox or exchange.busy)):
             self._touch(name)
         return done
 
@@ -306,7 +315,7 @@ def _totals(learned: Learned, exchange: Exchange | None) -> PeerTotals:
         stale=len(learned.stale),
         refused=learned.refused,
         advertised=len(exchange.advertiser.sent) if exchange else 0,
-        unreleased=exchange.advertiser.unreleased if exchange else 0,
+        unreleased=len(exchange.advertiser.withdrawn) if exchange else 0,
         requests_sent=len(exchange.requester or ()) if exchange else 0,
         requests_received=len(exchange.advertiser.pending) if exchange else 0,
         end_of_lib=exchange.synchronised if exchange else False,

@@ -17,8 +17,10 @@ MAX_UPSTREAM_LABELS = 4096  # Per peer and direction.
 
 
 class Upstream:
-    def __init__(self, outbox: Outbox, may_advertise: Callable[[int], bool]) -> None:
-        self._outbox, self._may_advertise = outbox, may_advertise
+    def __init__(
+        self, outbox: Outbox, may_advertise: Callable[[int], bool], has_requested: Callable[[int], bool]
+    ) -> None:
+        self._outbox, self._may_advertise, self._has_requested = outbox, may_advertise, has_requested
         self.advertised: dict[int, int] = {}
         self._received: dict[int, int] = {}
         self._unreleased: dict[int, int] = {}  # The FEC of each label that the peer holds, withdrawn or not.
@@ -67,7 +69,7 @@ class Upstream:
     def _receive_request(self, message: LabelMessage) -> None:
         if isinstance(message.fecs, Wildcard):
             self._refuse(Status.UNKNOWN_FEC, message)
-        elif not self._may_advertise(fec := message.fecs[0]):
+        elif not self._may_advertise(fec := message.fecs[0]) or self._has_requested(fec):  # Section 4.1
             self._refuse(Status.NO_ROUTE, message)
         elif fec not in self.advertised and len(self._unreleased) >= MAX_UPSTREAM_LABELS:
             self._told_no_resources = True

@@ -107,3 +107,13 @@ def test_ordered_control_follows_addresses_that_come_after_the_mapping(story):
     assert upstream.table == {HOST: 100}
     downstream.send(wire.address_message("10.0.2.2", kind=wire.ADDRESS_WITHDRAW))
     assert upstream.table == {}
+
+
+def test_a_request_that_ends_in_a_loop_does_not_cost_the_unsolicited_mapping():
+    story, prefix = Story(), "192.0.2.1/32"
+    story.prefix_set("none"), story.family(ordered_egress="none"), story.route(prefix, 1)
+    story.connect(1)
+    asker = story.connect(2)
+    asker.map(prefix, 50), asker.request(prefix), asker.heard()
+    label = story.route(prefix, 2)
+    assert asker.heard() == [("notification", 0x0B), ("mapping", prefix, label)]

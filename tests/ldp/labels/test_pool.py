@@ -25,7 +25,7 @@ def test_a_label_is_not_reused_before_every_peer_has_released_it(caplog):
     story = Story(pool=(100, 100))
     one, two, three = (story.connect(n) for n in (1, 2, 3))
     story.route(A, 1), story.unroute(A), story.route(B, 1)
-    one.release(A, 100), two.release(A, 555), three.drop(), story.wait(600)
+    one.release(A, 100), two.release(A, 555), three.drop(), story.wait(299)
     assert (story.local, starved(story), two.totals.unreleased) == ({}, 1, 1)
     assert "exhausted" in caplog.text
     two.release(b"\1"), story.wait(1)

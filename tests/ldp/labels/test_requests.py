@@ -174,3 +174,13 @@ class TestUpstreamAssignment:
         peer.request(B, WANTS_UPSTREAM), peer.map(B, None, upstream_label(71))
         peer.send(wire.label_message(wire.RELEASE, A, tlvs=upstream_label(16)))
         assert peer.heard() == [("notification", status) for status in (NO_RESOURCES, NO_RESOURCES, RESOURCES)]
+
+
+def test_no_upstream_label_is_assigned_while_our_own_request_is_open():
+    story, prefix, upstream = Story(), "192.0.2.1/32", wire.tlv(0x0205, bytes(4))
+    story.route(prefix, 1)
+    peer = story.connect(1, on_demand=True, upstream_labels=True)
+    peer.heard(), peer.request(prefix, upstream)
+    assert peer.heard() == [("notification", 0x0D)]
+    peer.map(prefix, 50), peer.request(prefix, upstream)
+    assert [0x0204 in message.tlvs for message in peer.messages()] == [True]
