@@ -56,6 +56,11 @@ class PeerConfig(Struct, frozen=True, kw_only=True):
     reconnect_seconds: int = 120
     recovery_seconds: int = 120
 
+    @property
+    def helps(self) -> bool:
+        """Whether the peer's labels are kept while it restarts."""
+        return (self.restart or self.helper) and not self.admin_down
+
 
 class FamilyConfig(Struct, frozen=True):
     transport_address: str | None = None  # None: the LSR ID.

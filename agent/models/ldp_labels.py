@@ -115,7 +115,7 @@ def _resolve(config: Tree, ldp: Tree, common: wire.Config) -> Config:
             accept=_filters(settings, _ACCEPT) | _filters(own, _ACCEPT),
             max_bindings=own.get(_MAX_BINDINGS, ldp["peers"][_MAX_BINDINGS]),
             restart=session.restart and not session.admin_down,
-            helper=(session.restart or session.helper) and not session.admin_down,
+            helper=session.helps,
         )
 
     return Config(

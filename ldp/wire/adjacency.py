@@ -17,17 +17,27 @@ _EXTRA_HELLO_GAP = 0.2  # So that routers on one LAN cannot set each other off.
 
 
 class Channel:
-    """Sends the hellos of one plan. `report` is told why they cannot be sent, and None once they can."""
+    """Sends the hellos of one plan.
+
+    `report` is told why they cannot be sent, and None once they can. `renegotiate` is given each adjacency when the G
+    flag changes, which one peer's settings can do to a whole link.
+    """
 
     def __init__(
-        self, context: Context, plan: Plan, sequence_number: int, report: Callable[[str | None], None]
+        self,
+        context: Context,
+        plan: Plan,
+        sequence_number: int,
+        report: Callable[[str | None], None],
+        renegotiate: Callable[[Adjacency], None],
     ) -> None:
         self.plan = plan
         self.sequence_number = sequence_number
         self.adjacencies: dict[str, Adjacency] = {}
         self.timer = Timer(context.clock, self._send)
+        self.offered_gtsm = False  # In the latest hello.
         self._context = context
-        self._report = report
+        self._report, self._renegotiate = report, renegotiate
         self._message_id = 0
         self._quiet_until = float("-inf")
 
@@ -46,12 +56,12 @@ class Channel:
             self._send()
 
     def _send(self) -> None:
-        context, plan = self._context, self.plan
+        context, plan, hello = self._context, self.plan, self._hello()
         self._message_id = (self._message_id + 1) & 0xFFFF_FFFF
         self._quiet_until = context.clock.now() + _EXTRA_HELLO_GAP
         try:
             context.network.open_path(plan.path)
-            context.network.send_hello(plan.path, self._hello().encode(self._message_id))
+            context.network.send_hello(plan.path, hello.encode(self._message_id))
         except OSError as error:
             self._report(f"cannot send from {plan.path.source}: {error.strerror}")
             self.timer.start(RETRY_SECONDS)
@@ -60,12 +70,17 @@ class Channel:
         # The peer holds us for the negotiated time, which may be shorter than the one we propose.
         holdtime = min((adjacency.holdtime for adjacency in self.adjacencies.values()), default=plan.holdtime)
         self.timer.start(min(plan.interval, holdtime / 3))
+        if hello.gtsm != self.offered_gtsm:
+            self.offered_gtsm = hello.gtsm
+            for adjacency in list(self.adjacencies.values()):
+                self._renegotiate(adjacency)
 
     def _hello(self) -> Hello:
         context, plan, config = self._context, self.plan, self._context.config
         assert context.local
         peers = [adjacency.hello.sender for adjacency in self.adjacencies.values()]
         settings = [config.peer(peer) for peer in peers] or [config.peer_defaults]
+        preference = min(map(context.preference, peers), default=context.preference(None))
         return Hello(
             context.local,
             plan.holdtime,
@@ -75,7 +90,7 @@ class Channel:
             gtsm=bool(plan.interface) and plan.version == 4 and all(peer.gtsm is not False for peer in settings),
             transport_address=plan.transport_address,
             sequence_number=self.sequence_number,
-            preference=min(map(context.preference, peers or [None])) if context.dual_stack else None,
+            preference=preference if context.dual_stack else None,
             cisco_encoding=config.cisco_dual_stack,
         )
 

@@ -141,7 +141,10 @@ class Discovery:
         def report(problem: str | None) -> None:
             self._report(plan.interface, plan.path.destination, problem)
 
-        channel = Channel(self._context, plan, self._sequence_number, report)
+        def renegotiate(adjacency: Adjacency) -> None:
+            self._peers.adjacency_heard(adjacency, changed=True)
+
+        channel = Channel(self._context, plan, self._sequence_number, report, renegotiate)
         self.channels[plan.path.ifindex, plan.path.destination] = channel
         self._accepted_targets += not plan.configured
         if not plan.configured:
@@ -188,6 +191,8 @@ class Discovery:
             raise DiscardError("bad-transport-address", f"{transport} cannot be a transport address")
         if hello.targeted and not is_routable(datagram.source):
             raise DiscardError("bad-source-address", "a targeted hello needs a routable source address")
+        if hello.targeted and not is_routable(datagram.destination):  # RFC 7552 section 5.2
+            raise DiscardError("wrong-destination", f"a targeted hello cannot be sent to {datagram.destination}")
         if channel:
             if transport == channel.plan.transport_address:
                 raise DiscardError("transport-address-conflict", f"{transport} is our own transport address")

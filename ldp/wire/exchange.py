@@ -11,7 +11,7 @@ from ldp.wire.session import Session
 
 # Without End-of-LIB, a pause has to stand for it (RFC 5443 section 2). FRR announces the capability and sends none.
 QUIET_SECONDS = 1
-END_OF_LIB_QUIET_SECONDS = 10
+LONG_QUIET_SECONDS = 10  # Where End-of-LIB should come, or nothing has come yet.
 MAX_EXCHANGE_SECONDS = 60
 
 
@@ -24,6 +24,7 @@ class Exchange:
         self._context = context
         self._completed = completed
         self._unconsumed = 0
+        self._heard = False
         self._quiet_timer = Timer(context.clock, self.complete)
 
     def describe(self, adjacencies: Collection[Adjacency]) -> None:
@@ -59,16 +60,19 @@ class Exchange:
         if previous is None:
             self._await_quiet()
 
+    @property
+    def peer_recovers(self) -> bool:
+        """Whether the peer says that its labels of the previous session still hold."""
+        restart = self.description.peer_restart if self.description else None
+        return bool(restart and restart.recovery_ms)
+
     def deliver(self, data: bytes) -> None:
         self._context.tell_labels(session_api.Received(self.id, data))
-        self._unconsumed += len(data)
-        self._regulate()
-        if self._quiet_timer.running:
-            self._await_quiet()
+        self._heard = True
+        self._account(len(data))
 
     def consumed(self, size: int) -> None:
-        self._unconsumed -= size
-        self._regulate()
+        self._account(-size)
 
     def complete(self) -> None:
         self._quiet_timer.stop()
@@ -79,14 +83,22 @@ class Exchange:
         self._quiet_timer.stop()
         self._context.tell_labels(session_api.SessionDown(self.id, graceful))
         if graceful and self.description and self.description.peer_restart:
-            return self.description.peer_restart.reconnect_ms / 1000
+            return min(self.description.peer_restart.reconnect_ms / 1000, self.description.reconnect_seconds)
         return 0
 
-    def _regulate(self) -> None:
+    def _account(self, size: int) -> None:
+        self._unconsumed += size
+        if self._quiet_timer.running:
+            self._await_quiet()
         # Many windows together could overrun the link, so while that is congested each shrinks to one read.
         window = 0 if self._context.labels_congested() else session_api.RECEIVE_WINDOW
         self.session.pause(self._unconsumed > window)
 
     def _await_quiet(self) -> None:
-        quiet = END_OF_LIB_QUIET_SECONDS if self.description and self.description.end_of_lib else QUIET_SECONDS
+        if self._unconsumed:  # They are not in use yet, and the silence may be our own doing.
+            quiet = MAX_EXCHANGE_SECONDS
+        elif not self._heard or (self.description and self.description.end_of_lib):
+            quiet = LONG_QUIET_SECONDS
+        else:
+            quiet = QUIET_SECONDS
         self._quiet_timer.start(min(quiet, self.up_at + MAX_EXCHANGE_SECONDS - self._context.clock.now()))

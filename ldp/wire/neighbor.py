@@ -43,6 +43,7 @@ class Neighbor:
         self._sequence_numbers: dict[AdjacencyKey, int | None] = {}
         self._preference_timer = Timer(context.clock, self.review)
         self._restart_timer = Timer(context.clock, self._restart_failed)
+        self._we_restarted = False  # The timer runs because we restarted, rather than the peer.
         self._log_lines = Throttle(context.clock, 5, 10)
         self.clear_statistics()
 
@@ -106,6 +107,9 @@ class Neighbor:
     # Deciding.
 
     def review(self) -> None:
+        if self._restart_timer.running and not self._settings.helps:
+            self._restart_timer.stop()
+            self.converged = False
         self._follow_adjacencies()
         self._keyring.update(self._settings.keys, [transport.remote for transport in self.transports.values()])
         if self.session and self._transport:
@@ -166,7 +170,7 @@ class Neighbor:
         """RFC 6720 section 2.3 and RFC 7552 section 9. A targeted adjacency alone may span any number of hops."""
         version = ip_version(transport.remote)
         links = [a for a in self.adjacencies.values() if a.key.interface and a.channel.plan.version == version]
-        return any(version == 6 or adjacency.hello.gtsm for adjacency in links)
+        return any(version == 6 or (adjacency.hello.gtsm and adjacency.channel.offered_gtsm) for adjacency in links)
 
     def _protection(self, transport: Transport) -> Protection:
         settings, enforced = self._settings, self._settings.gtsm
@@ -260,6 +264,7 @@ class Neighbor:
             self.exchange.describe(self.adjacencies.values())
             self._transport.succeeded()
             self._restart_timer.stop()
+            self.converged &= self._we_restarted or self.exchange.peer_recovers
             self.publish()
             self._context.tell_agent(PeerEvent(self.peer, True, self._context.clock.wall_ns()))
             log.info("peer %s is up, at %s", self.peer, self._transport.remote)
@@ -277,6 +282,7 @@ class Neighbor:
             self._context.tell_agent(PeerEvent(self.peer, False, self._last_down.time))
             if reconnect_seconds := exchange.end(ending.graceful):
                 self._restart_timer.start(reconnect_seconds)
+                self._we_restarted = self._context.preserved_until is None
             else:
                 self.converged = False
             log.warning("peer %s is down: %s", self.peer, ending.reason)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 from msgspec.structs import replace
 
 from ldp.api import Negotiated, State, Traffic
-from ldp.codec.codes import VERSION, Capability, DecodeError, MessageType, Status, status_name
+from ldp.codec.codes import VERSION, Capability, DecodeError, MessageType, Status, describe, status_name
 from ldp.codec.framing import PDU_HEADER, LdpId, Message, encode_message
 from ldp.codec.initialization import Initialization, decode_capabilities, encode_capability_message
 from ldp.codec.notification import Notification
@@ -24,6 +24,7 @@ INITIALIZATION_SECONDS = 15
 CONGESTED_BYTES = 1 << 20
 MAX_BACKLOG_BYTES = 128 << 20
 ADVISORIES_PER_SECOND = 100
+CAPABILITIES_PER_SECOND = 10  # Each describes the session to ldp-labels anew, outside its flow control.
 MESSAGES_PER_TURN = 128  # Then others get theirs. A run of label messages counts as one.
 
 _KNOWN_TYPES = frozenset(MessageType) - {MessageType.HELLO}
@@ -94,7 +95,7 @@ class Session:
         self.negotiated: Negotiated | None = None
         self.hold_timer = Timer(clock, self._hold_expired)
         self.keepalive_timer = Timer(clock, self.send_keepalive)
-        self._stall_timer = Timer(clock, lambda: self.close(Status.SHUTDOWN, "the peer has stopped reading"))
+        self._stall_timer = Timer(clock, self._judge_stall)
         self._turn_timer = Timer(clock, self._take_turn)
         self._probe_timer = Timer(clock, self._judge_probe)
         self._input: Iterator[Run | Message] = iter(())
@@ -104,7 +105,9 @@ class Session:
         self._sender = local.encode()
         self._message_id = 0
         self._paused = False
+        self._written = self._taken = 0  # In all; and of that, what had left the backlog when the stall timer started.
         self._advisories = Throttle(clock, ADVISORIES_PER_SECOND, 1)
+        self._capability_changes = Throttle(clock, CAPABILITIES_PER_SECOND, 1)
         self._actions: dict[Action, Callable[[], None]] = {
             Action.SEND_INITIALIZATION: lambda: self._send(MessageType.INITIALIZATION, self.proposal.encode),
             Action.SEND_KEEPALIVE: self.send_keepalive,
@@ -153,13 +156,26 @@ class Session:
         if self.connection.retransmissions >= _PROBE_RETRANSMISSIONS:
             self.close(None, "the peer seems to have restarted: its hellos have changed, and its TCP does not answer")
 
-    def send_labels(self, bodies: list[bytes], counts: Mapping[int, int]) -> None:
+    def send_labels(self, bodies: list[bytes], counts: Mapping[int, int], complaint: str | None) -> None:
         self._write(bodies, counts)
+        if complaint and self._advisories.allows():
+            self._owner.error_notified(complaint, sent=True)
         if self.connection.backlog > MAX_BACKLOG_BYTES:
             self.close(Status.SHUTDOWN, f"the peer has left more than {MAX_BACKLOG_BYTES >> 20} MiB unread")
         elif self.connection.backlog > CONGESTED_BYTES and not self._stall_timer.running:
-            self._stall_timer.start(self._holdtime())
+            self._await_progress()
             self._owner.congestion_changed(True)
+
+    def _await_progress(self) -> None:
+        self._taken = self._written - self.connection.backlog
+        self._stall_timer.start(self._holdtime())
+
+    def _judge_stall(self) -> None:
+        """A router that programs its hardware as it reads can need many hold times for one backlog."""
+        if self._written - self.connection.backlog > self._taken:
+            self._await_progress()
+        else:
+            self.close(Status.SHUTDOWN, "the peer has stopped reading")
 
     # What the connection reports.
 
@@ -189,6 +205,8 @@ class Session:
                     self._process_message(item)
                 if self.state is State.NON_EXISTENT:
                     return
+                if self._turn_timer.running:
+                    break
         except DecodeError as error:
             if error.status is Status.BAD_LDP_IDENTIFIER and self.state is State.INITIALIZED:
                 error.status = Status.SESSION_REJECTED_NO_HELLO  # Section 2.5.3: it matches no adjacency.
@@ -197,7 +215,7 @@ class Session:
         # Only whole PDUs count, and before the session is up not even they, so a trickle holds nothing open.
         if processed and self.state is State.OPERATIONAL:
             self.hold_timer.start(self._holdtime())
-        if processed == MESSAGES_PER_TURN:
+        if processed == MESSAGES_PER_TURN and not self._turn_timer.running:
             self._turn_timer.start(0)
         self.pause(self._paused)
 
@@ -264,6 +282,8 @@ class Session:
         self._step(Event.INITIALIZATION)
 
     def _process_capability(self, message: Message) -> None:
+        if not self._capability_changes.allows():
+            self._turn_timer.start(1)
         if self._step(Event.OTHER_MESSAGE) and self.negotiated:
             changes = {kind: on for kind, on in decode_capabilities(message).items() if kind not in FIXED_CAPABILITIES}
             states = dict.fromkeys(self.negotiated.peer_capabilities, True) | changes
@@ -304,13 +324,14 @@ class Session:
 
     def _write(self, bodies: list[bytes], counts: Mapping[int, int]) -> None:
         data = b"".join([PDU_HEADER.pack(VERSION, len(body) + 6, self._sender) + body for body in bodies])
+        self._written += len(data)
         self._owner.sent.octets += len(data)
         _count(self._owner.sent, counts)
         self.connection.write(data)
 
     def _notify(self, notification: Notification, reason: str) -> None:
         self._send(MessageType.NOTIFICATION, notification.encode)
-        self._owner.error_notified(f"{status_name(notification.status)}: {reason}", sent=True)
+        self._owner.error_notified(describe(notification.status, reason), sent=True)
 
     def _reject(self, notification: Notification, reason: str) -> None:
         if self.state is not State.NON_EXISTENT:

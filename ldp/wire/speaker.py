@@ -87,7 +87,7 @@ class Speaker:
             return
         match message:
             case session_api.Send():
-                neighbor.exchange.session.send_labels(message.bodies, message.counts)
+                neighbor.exchange.session.send_labels(message.bodies, message.counts, message.complaint)
             case session_api.Consumed():
                 neighbor.exchange.consumed(message.size)
             case session_api.Close():

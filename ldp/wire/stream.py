@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Run(NamedTuple):
     """Whole address and label messages, back to back."""
 
     data: bytes
-    counts: Counter[int]
+    counts: Mapping[int, int]
 
 
 class Stream:

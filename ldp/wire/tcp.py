@@ -50,7 +50,8 @@ class TcpConnection:
     """Implements ports.Connection."""
 
     def __init__(self, sock: socket.socket, remote: tuple[str, int], key: bytes | None, syn_ttl: int | None) -> None:
-        self.endpoints = Endpoints(*sock.getsockname()[:2], *remote)
+        address, port = sock.getsockname()[:2]
+        self.endpoints = Endpoints(address, port, *remote)
         self.key = key
         self.syn_ttl = syn_ttl
         self.backlog = 0

@@ -78,6 +78,7 @@ class FakeConnection:
     def write(self, data):
         assert not self.closed
         self.written += data
+        self.backlog += len(data) if self.backlog else 0
 
     def pause(self, paused):
         assert not self.closed
@@ -109,8 +110,9 @@ class FakeConnection:
 
 
 class Attempt(Pending):
-    def __init__(self, time, local, remote, key, done):
+    def __init__(self, time, local, remote, key, minimum_ttl, done):
         self.time, self.local, self.remote, self.key, self.done = time, local, remote, key, done
+        self.minimum_ttl = minimum_ttl
 
 
 class FakeNetwork:
@@ -148,7 +150,7 @@ class FakeNetwork:
             del self.keys[remote]
 
     def connect(self, local, remote, key, minimum_ttl, done):
-        self.attempts.append(Attempt(self.clock.time, local, remote, key, done))
+        self.attempts.append(Attempt(self.clock.time, local, remote, key, minimum_ttl, done))
         return self.attempts[-1]
 
     def check_route(self, local, remote):

@@ -131,3 +131,9 @@ def test_wait_for_the_preferred_family_starts_when_a_session_becomes_possible():
     rig.advance(100)
     rig.configure_peers()
     assert [attempt.remote for attempt in rig.network.attempts] == [LOW6]
+
+
+def test_targeted_hello_to_a_link_local_address_is_discarded():
+    rig = Rig(**DUAL_STACK, accept_targeted=api.PeerFilter(True))
+    rig.hello(HIGH, HIGH6, to="fe80::5")
+    assert (rig.discards, rig.story) == (["wrong-destination"], [])

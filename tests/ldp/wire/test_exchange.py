@@ -72,6 +72,25 @@ def test_peer_that_stops_reading_is_reported_and_at_last_dropped():
     assert rig.peer().last_down.text == "the peer has stopped reading"
 
 
+def test_peer_that_reads_slowly_keeps_its_session():
+    rig = Rig()
+    connection = rig.establish(keepalive=30)
+    connection.backlog = 4 * session.CONGESTED_BYTES
+    rig.speaker.handle_labels(Send(1, [MAPPING], {wire.MAPPING: 1}))
+    for _ in range(10):
+        connection.backlog -= 100_000
+        connection.send(wire.message(wire.KEEPALIVE))
+        rig.advance(10)
+    assert not connection.closed
+
+
+def test_advisory_about_a_label_message_is_the_last_error_sent():
+    rig = Rig()
+    rig.establish()
+    rig.speaker.handle_labels(Send(1, [wire.notification(0x0C)], {wire.NOTIFICATION: 1}, "unknown-fec: type 128"))
+    assert rig.peer().last_error_sent.text == "unknown-fec: type 128"
+
+
 def test_backlog_is_bounded():
     rig = Rig()
     rig.establish().backlog = session.MAX_BACKLOG_BYTES + 1
@@ -120,7 +139,7 @@ def test_restarting_peer_is_kept_for_its_reconnect_time():
     rig.establish(**RESTARTS).reader.lost("reset")
     resumed = rig.establish(**RESTARTS)
     assert resumed.init.tlvs[0x0503] == wire.ft_session(120_000, 120_000)[4:]
-    rig.advance(1)
+    rig.speaker.handle_labels(Synchronised(2))
     resumed.reader.lost("reset")
     assert rig.tables.interfaces["eth1"].synchronized
     rig.stop_hellos()
@@ -128,6 +147,41 @@ def test_restarting_peer_is_kept_for_its_reconnect_time():
     assert rig.peer().present
     rig.advance(1)
     assert not rig.peer().present
+
+
+def restarting_peer(**settings):
+    rig = Rig(peer_defaults=api.PeerConfig(restart=True, **settings))
+    connection = rig.establish(**RESTARTS)
+    rig.speaker.handle_labels(Synchronised(1))
+    connection.reader.lost("reset")
+    assert rig.tables.interfaces["eth1"].synchronized
+    return rig
+
+
+@pytest.mark.parametrize(
+    "labels_go",
+    [
+        lambda rig: rig.advance(20),
+        lambda rig: rig.configure_peers(),
+        lambda rig: rig.configure_peers(restart=True, admin_down=True),
+        lambda rig: rig.establish(**RESTARTS),
+        lambda rig: rig.establish(),
+    ],
+    ids=["our reconnect time", "no longer helping", "admin-down", "recovery time 0", "no FT Session TLV"],
+)
+def test_synchronisation_ends_with_the_stale_labels(labels_go):
+    rig = restarting_peer(reconnect_seconds=20)
+    labels_go(rig)
+    assert not rig.tables.interfaces["eth1"].synchronized
+
+
+def test_synchronisation_outlasts_a_restart_that_keeps_the_labels():
+    rig = restarting_peer()
+    rig.establish(tlvs=wire.ft_session(60_000, 30_000))
+    rig.speaker.labels_lost()
+    rig.speaker.handle_labels(Restarting(180))
+    rig.establish(**RESTARTS)  # The peer did not restart this time, so it has nothing to recover.
+    assert rig.tables.interfaces["eth1"].synchronized
 
 
 def synchronized_after(rig):
@@ -146,6 +200,8 @@ def test_interface_synchronises_after_the_labels_and_the_delay(delay, announced,
         capabilities=frozenset({Capability.UNRECOGNIZED_NOTIFICATION}),
     )
     connection = rig.establish(tlvs=wire.END_OF_LIB_CAPABILITY * announced)
+    connection.send(MAPPING)
+    rig.speaker.handle_labels(Consumed(1, len(MAPPING)))
     if sent:
         rig.speaker.handle_labels(Synchronised(1))
     assert synchronized_after(rig) == seconds
@@ -153,10 +209,25 @@ def test_interface_synchronises_after_the_labels_and_the_delay(delay, announced,
     assert not rig.tables.interfaces["eth1"].synchronized
 
 
+def test_peer_that_is_slow_to_start_is_not_taken_to_have_finished():
+    rig = Rig()
+    rig.establish()
+    assert synchronized_after(rig) == 10
+
+
+def test_labels_that_await_processing_delay_synchronisation():
+    rig = Rig()
+    rig.establish().send(MAPPING)
+    rig.advance(20)
+    rig.speaker.handle_labels(Consumed(1, len(MAPPING)))
+    assert synchronized_after(rig) == 1
+
+
 def test_labels_that_keep_coming_delay_synchronisation_for_a_minute_at_most():
     rig = Rig()
     connection = rig.establish(HIGH)
     while not rig.tables.interfaces["eth1"].synchronized:
         connection.send(MAPPING)
+        rig.speaker.handle_labels(Consumed(1, len(MAPPING)))
         rig.advance(0.5)
     assert rig.clock.time == 60

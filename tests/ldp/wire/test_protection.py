@@ -136,3 +136,13 @@ def test_disabling_gtsm_for_a_peer_clears_the_flag_on_its_link():
     rig.hello(HIGH)
     rig.advance(1)
     assert [hello.tlvs[0x0400].hex() for _, _, hello in rig.network.hellos] == ["000f2000", "000f0000"]
+
+
+def test_gtsm_is_not_demanded_of_peers_on_a_link_where_our_own_flag_is_clear():
+    rig = Rig(peers={LdpId("2.2.2.2"): api.PeerConfig(gtsm=False)})
+    rig.hello(LOW, flags=G_FLAG)
+    rig.hello(HIGH, flags=G_FLAG)
+    rig.hello("2.2.2.2")
+    rig.advance(1)
+    assert [attempt.minimum_ttl for attempt in rig.network.attempts if attempt.remote == LOW] == [255, 0]
+    assert rig.handshake(rig.incoming(syn_ttl=64)).minimum_ttl == 0

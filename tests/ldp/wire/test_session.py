@@ -310,3 +310,15 @@ def test_flood_of_small_messages_is_taken_in_turns():
     assert (received[wire.KEEPALIVE], connection.paused) == (1 + session.MESSAGES_PER_TURN, True)
     rig.clock.advance(0)
     assert (received[wire.KEEPALIVE], connection.paused) == (1001, False)
+
+
+def test_flood_of_capability_changes_does_not_flood_the_label_process():
+    rig = Rig(capabilities=frozenset({Capability.TYPED_WILDCARD_FEC}))
+    connection = rig.establish()
+    changes = [wire.message(wire.CAPABILITY, wire.tlv(0x850B, state)) for state in (b"\x80", b"\0")]
+    connection.send(*changes * 50, MAPPING)
+    rig.advance(0.5)
+    assert (connection.paused, len(rig.told(session_api.Session)) < 20) == (True, True)
+    rig.advance(10)
+    assert (connection.paused, len(rig.told(session_api.Session))) == (False, 101)
+    assert rig.to_labels[-1] == session_api.Received(1, MAPPING)
