@@ -66,9 +66,7 @@ class Inspector:
     def _ends_here(self, fec: int) -> bool:
         """Of shorter routes only a connected one counts, or a default route would make any router the egress."""
         rib, address = self._lfib.rib, fecs.address(fec)
-        if fecs.length(fec) == 8 * len(address) and any(
-            own.address == address for own in self._host.addresses.values()
-        ):
+        if fecs.length(fec) == 8 * len(address) and any(own == address for _, own, _ in self._host.addresses):
             return True
         for covering in (fecs.make(address, length) for length in range(fecs.length(fec), -1, -1)):
             if route := rib.groups.get(rib.routes.get(covering)):
