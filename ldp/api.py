@@ -3,6 +3,7 @@
 Addresses are canonical text, and an IP version is 4 or 6. Moments are nanoseconds since the epoch.
 """
 
+from collections.abc import Iterable
 from enum import StrEnum
 from ipaddress import ip_address
 from typing import NamedTuple
@@ -42,6 +43,11 @@ class Key(Struct, frozen=True):
 
     def valid_at(self, moment: float) -> bool:
         return (self.start is None or self.start <= moment) and (self.end is None or moment < self.end)
+
+
+def next_key_check(keys: Iterable[Key], moment: float) -> float:
+    """Seconds until a lifetime starts or ends, but a minute at most: the wall clock may be stepped."""
+    return min([60, *(edge - moment for key in keys for edge in (key.start, key.end) if edge and edge > moment)])
 
 
 class PeerConfig(Struct, frozen=True, kw_only=True):

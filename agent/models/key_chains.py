@@ -9,10 +9,9 @@ from agent.datastore.errors import DataError, Kind
 from agent.models.base import Agent, Model, Tree
 from agent.models.ldp_instance import below
 from agent.models.times import date_and_time
-from ldp.api import MAX_KEY_BYTES, Key
+from ldp.api import MAX_KEY_BYTES, Key, next_key_check
 
 _ROOT = "ietf-key-chain:key-chains"
-_RECHECK_SECONDS = 60  # Lifetimes follow the wall clock, which may be stepped.
 
 
 def check_key(secret: bytes | None, algorithm: str | None, path: str) -> None:
@@ -93,9 +92,8 @@ class KeyChains(Model):
         while True:
             config, now = self.agent.config, time.time()
             keys = [key for (name,) in _chains(config) for key in chain_keys(config, name)]
-            waits = [edge - now for key in keys for edge in (key.start, key.end) if edge and edge > now]
             with suppress(TimeoutError):
-                async with asyncio.timeout(min([*waits, _RECHECK_SECONDS]) if keys else None):
+                async with asyncio.timeout(next_key_check(keys, now) if keys else None):
                     await self._changed.wait()
             self._changed.clear()
             self._view.changed()

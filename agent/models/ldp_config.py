@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from agent.datastore.errors import DataError
 from agent.models.base import Tree
 from agent.models.key_chains import chain_keys, check_key
-from agent.models.ldp_instance import EXTENDED, FAMILIES, below, instance, root_text
+from agent.models.ldp_instance import EXTENDED, FAMILIES, below, instance, peers_by_path, root_text
 from agent.models.ldp_policy import neighbor_set
 from ldp import api
 from ldp.codec.codes import Capability
@@ -31,9 +31,7 @@ def check(config: Tree) -> None:
         if address and address not in (_GLOBAL_ADDRESS, api.INTERFACE_ADDRESS) and not api.is_routable(address):
             reason = f"{address} cannot be used here: it must be a routable unicast address"
             raise DataError(reason, f"{root}/{path}")
-    holders = {"peers": below(ldp, "peers")}
-    for (lsr_id, space), peer in below(ldp, "peers", "peer").items():
-        holders[f"peers/peer[lsr-id={lsr_id}][label-space-id={space}]"] = peer
+    holders = {"peers": below(ldp, "peers")} | peers_by_path(ldp)
     for path, holder in holders.items():
         authentication = below(holder, "authentication")
         secret = authentication["key"].encode() if "key" in authentication else None

@@ -24,6 +24,12 @@ def instance(config: Tree) -> tuple[str, Tree] | None:
     return None
 
 
+def peers_by_path(ldp: Tree) -> dict[str, Tree]:
+    """The configured peers, by their paths below the `mpls-ldp` container."""
+    peers = below(ldp, "peers", "peer")
+    return {f"peers/peer[lsr-id={lsr_id}][label-space-id={space}]": peer for (lsr_id, space), peer in peers.items()}
+
+
 def root_path(config: Tree, *rest: object) -> Path | None:
     """The path of the `mpls-ldp` container, or of something in it."""
     found = instance(config)

@@ -8,7 +8,7 @@ from agent.models import ldp_policy
 from agent.models.base import Agent, Model, Tree
 from agent.models.forwarding import MPLS, ROUTING, Forwarding
 from agent.models.ldp import Ldp
-from agent.models.ldp_instance import EXTENDED, FAMILIES, below, instance, root_text
+from agent.models.ldp_instance import EXTENDED, FAMILIES, below, instance, peers_by_path, root_text
 from forwarding.api import ONLY
 from ipc.settings import Role
 from ldp import api as wire
@@ -84,9 +84,7 @@ def _reference(holder: Tree, version: int, leaf: str) -> str | None:
 
 
 def _references(ldp: Tree) -> Iterator[tuple[str, int, str]]:
-    holders = {"global": below(ldp, "global")}
-    for (lsr_id, space), peer in below(ldp, "peers", "peer").items():
-        holders[f"peers/peer[lsr-id={lsr_id}][label-space-id={space}]"] = peer
+    holders = {"global": below(ldp, "global")} | peers_by_path(ldp)
     for path, holder in holders.items():
         for version, member in FAMILIES.items():
             for leaf in (_ADVERTISE, _ACCEPT, _ASSIGN, _EGRESS):

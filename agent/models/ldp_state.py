@@ -133,7 +133,7 @@ def _discard(key: api.AdjacencyKey, row: api.Discard) -> Tree:
 
 
 def _peer(peer: LdpId, row: api.PeerState, live: api.PeerCounters | None) -> Tree:
-    entry = _peer_reference(peer) | {
+    entry: Tree = _peer_reference(peer) | {
         "session-state": row.state.value,
         "label-advertisement-mode": {"local": _MODES[row.local_on_demand]},
         "statistics": {"discontinuity-time": date_and_time(row.counted_since)},

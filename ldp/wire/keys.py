@@ -3,11 +3,9 @@
 from collections.abc import Callable, Collection
 from contextlib import suppress
 
-from ldp.api import Key, Reason
+from ldp.api import Key, Reason, next_key_check
 from ldp.wire.context import Context
 from ldp.wire.ports import Timer
-
-_RECHECK_SECONDS = 60  # Lifetimes follow the wall clock, which may be stepped.
 
 
 def current_key(keys: Collection[Key], moment: float) -> Key | None:
@@ -48,8 +46,7 @@ class Keyring:
             except OSError as error:
                 hint = "it needs CONFIG_TCP_MD5SIG, and net.core.optmem_max bounds the number of keys"
                 self.fault = Reason.KEY_NOT_INSTALLED, f"the kernel refused the key ({error.strerror}): {hint}"
-        waits = [edge - moment for key in keys or () for edge in (key.start, key.end) if edge and edge > moment]
-        if addresses and (waits or self.fault):
-            self._timer.start(min([*waits, _RECHECK_SECONDS]))
+        if addresses and (self.fault or any(key.start or key.end for key in keys or ())):
+            self._timer.start(next_key_check(keys or (), moment))
         else:
             self._timer.stop()

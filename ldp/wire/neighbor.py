@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 
-from ldp.api import AdjacencyKey, PeerConfig, PeerCounters, PeerEvent, PeerState, Reason, Remark, State, Traffic
+from ldp.api import AdjacencyKey, PeerConfig, PeerCounters, PeerEvent, PeerState, Reason, Remark, State
 from ldp.codec.codes import Status
 from ldp.codec.framing import LdpId
 from ldp.session_api import Congested
@@ -12,6 +12,7 @@ from ldp.wire import terms
 from ldp.wire.adjacency import Adjacency
 from ldp.wire.context import Context
 from ldp.wire.exchange import Exchange
+from ldp.wire.history import History
 from ldp.wire.keys import Keyring
 from ldp.wire.ports import Connection, Throttle, Timer, ip_version
 from ldp.wire.session import Ending, Session
@@ -52,20 +53,14 @@ class Neighbor:
         return bool(self.adjacencies) or self.peer in self._context.config.peers or self._restart_timer.running
 
     @property
-    def has_history(self) -> bool:
-        return any((self._last_down, self._last_error_sent, self._last_error_received))
-
-    @property
     def _settings(self) -> PeerConfig:
         return self._context.config.peer(self.peer)
 
     def clear_statistics(self) -> None:
-        self.sent, self.received = Traffic(), Traffic()
-        self._flaps = 0
-        self._last_down: Remark | None = None
-        self._last_error_sent: Remark | None = None
-        self._last_error_received: Remark | None = None
-        self._counted_since = self._context.clock.wall_ns()
+        self.history = History(self._context.clock.wall_ns())
+        for adjacency in self.adjacencies.values():
+            adjacency.clear_statistics()
+            self._context.tables.adjacencies.set(adjacency.key, adjacency.state())
 
     def reset(self, status: Status | None, why: str) -> None:
         if self.session:
@@ -276,10 +271,10 @@ class Neighbor:
         self.session = self.exchange = self._transport = None
         self._owes_hello = True
         if exchange:
-            self._flaps += 1
-            self._last_down = Remark(ending.reason, clock.wall_ns())
+            self.history.flaps += 1
+            self.history.last_down = Remark(ending.reason, clock.wall_ns())
             self.publish()
-            self._context.tell_agent(PeerEvent(self.peer, False, self._last_down.time))
+            self._context.tell_agent(PeerEvent(self.peer, False, self.history.last_down.time))
             if reconnect_seconds := exchange.end(ending.graceful):
                 self._restart_timer.start(reconnect_seconds)
                 self._we_restarted = self._context.preserved_until is None
@@ -307,9 +302,9 @@ class Neighbor:
     def error_notified(self, text: str, sent: bool) -> None:
         remark = Remark(text, self._context.clock.wall_ns())
         if sent:
-            self._last_error_sent = remark
+            self.history.last_error_sent = remark
         else:
-            self._last_error_received = remark
+            self.history.last_error_received = remark
         log.debug("peer %s: %s %s", self.peer, "sent" if sent else "received", text)
         self.publish()
 
@@ -354,19 +349,19 @@ class Neighbor:
             signed=bool(session and session.connection.key),
             key_id=key.id if key else None,
             minimum_ttl=self._minimum_ttl if session and self._minimum_ttl > 0 else None,
-            flaps=self._flaps,
-            last_down=self._last_down,
-            last_error_sent=self._last_error_sent,
-            last_error_received=self._last_error_received,
-            counted_since=self._counted_since,
+            flaps=self.history.flaps,
+            last_down=self.history.last_down,
+            last_error_sent=self.history.last_error_sent,
+            last_error_received=self.history.last_error_received,
+            counted_since=self.history.since,
         )
         self._context.tables.peers.set(self.peer, state)
 
     def counters(self) -> PeerCounters:
         session, transport = self.session, self._best_transport()
         return PeerCounters(
-            self.sent,
-            self.received,
+            self.history.sent,
+            self.history.received,
             up_seconds=self._context.clock.now() - self.exchange.up_at if self.exchange else None,
             hold_remaining=session.hold_timer.remaining if session else None,
             next_keepalive=session.keepalive_timer.remaining if session else None,

@@ -14,6 +14,7 @@ from ldp.codec.framing import PDU_HEADER, LdpId, Message, encode_message
 from ldp.codec.initialization import Initialization, decode_capabilities, encode_capability_message
 from ldp.codec.notification import Notification
 from ldp.session_api import LABELS_MESSAGE_IDS
+from ldp.wire.history import History
 from ldp.wire.ports import Clock, Connection, Throttle, Timer
 from ldp.wire.stream import LABEL_TYPES, Run, Stream
 
@@ -66,8 +67,7 @@ class Ending(NamedTuple):
 
 
 class Owner(Protocol):
-    sent: Traffic
-    received: Traffic
+    history: History
 
     def session_changed(self) -> None:
         """Its state or its negotiated values have changed."""
@@ -180,7 +180,7 @@ class Session:
     # What the connection reports.
 
     def received(self, data: bytes) -> None:
-        self._owner.received.octets += len(data)
+        self._owner.history.received.octets += len(data)
         self._input = self._stream.feed(data)
         self._take_turn()
 
@@ -234,7 +234,7 @@ class Session:
         return self.state is not State.NON_EXISTENT
 
     def _process_run(self, run: Run) -> None:
-        _count(self._owner.received, run.counts)
+        _count(self._owner.history.received, run.counts)
         if self._step(Event.OTHER_MESSAGE):
             self._owner.labels_received(run.data)
 
@@ -242,7 +242,7 @@ class Session:
         if message.type in LABEL_TYPES:  # With a needless U bit, which ldp-labels is spared.
             self._process_run(Run(encode_message(message.type, message.id, message.body), {message.type: 1}))
             return
-        _count(self._owner.received, {message.type if message.type in _KNOWN_TYPES else 0: 1})
+        _count(self._owner.history.received, {message.type if message.type in _KNOWN_TYPES else 0: 1})
         try:
             match message.type:
                 case MessageType.KEEPALIVE:
@@ -325,8 +325,8 @@ class Session:
     def _write(self, bodies: list[bytes], counts: Mapping[int, int]) -> None:
         data = b"".join([PDU_HEADER.pack(VERSION, len(body) + 6, self._sender) + body for body in bodies])
         self._written += len(data)
-        self._owner.sent.octets += len(data)
-        _count(self._owner.sent, counts)
+        self._owner.history.sent.octets += len(data)
+        _count(self._owner.history.sent, counts)
         self.connection.write(data)
 
     def _notify(self, notification: Notification, reason: str) -> None:

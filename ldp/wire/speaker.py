@@ -192,7 +192,7 @@ class Speaker:
             self._former.pop(neighbor.peer, None)
             for transport in list(neighbor.transports.values()):
                 self._lobby.offer(transport.remote, neighbor.offer)
-        elif neighbor.has_history and self._context.local:
+        elif neighbor.history.eventful and self._context.local:
             self._former[neighbor.peer] = None
             if len(self._former) > MAX_FORMER_PEERS:
                 self._forget(next(iter(self._former)))
@@ -231,9 +231,6 @@ class Speaker:
         for neighbor in chosen:
             if request.statistics_only:
                 neighbor.clear_statistics()
-                for adjacency in neighbor.adjacencies.values():
-                    adjacency.clear_statistics()
-                    self._context.tables.adjacencies.set(adjacency.key, adjacency.state())
             else:
                 neighbor.reset(Status.SHUTDOWN, "cleared by an operator")
                 neighbor.hurry()
