@@ -137,7 +137,7 @@ def footprints(router):
 def nothing_grew(router, baseline):
     for name, (descriptors, memory) in footprints(router).items():
         if descriptors > baseline[name][0] + _SPARE_DESCRIPTORS or memory > baseline[name][1] + _SPARE_MEMORY_KB:
-            yield f"{name} grew from {baseline[name]} to {(descriptors, memory)} descriptors and kB"
+            yield f"{name} on {router.name} grew from {baseline[name]} to {(descriptors, memory)} descriptors and kB"
 
 
 CHECKS = [

@@ -3,6 +3,8 @@
 import contextlib
 import os
 import signal
+import socket
+import struct
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -90,7 +92,7 @@ class Faults:
         router = self.chance.choice(self.ring.routers)
         with contextlib.suppress(ProcessLookupError):
             pid, gateway = router.kill("forwarding", signal.SIGSTOP), self.ring.gateway(router)
-            router.ip_batch(f"route {verb} 10.201.0.0/24 via {gateway}" for verb in ["add", "del"] * (_FLOOD // 2))
+            _flood(router, gateway)
             self.churn()
             os.kill(pid, signal.SIGCONT)
         return f"overrun netlink on {router.name}"
@@ -120,6 +122,16 @@ class Faults:
                 if error.code() != grpc.StatusCode.UNAVAILABLE:
                     raise
                 expected[name] = None
+
+
+def _flood(router, gateway):
+    """By bare netlink: `ip` would take so long that the supervisor ends the pause."""
+    route = struct.pack("8BI", socket.AF_INET, 24, 0, 0, 254, 3, 0, 1, 0)  # main table, boot, unicast
+    route += struct.pack("HH4sHH4s", 8, 1, socket.inet_aton("10.201.0.0"), 8, 5, socket.inet_aton(gateway))
+    add, delete = (struct.pack("IHHII", 44, kind, flags, 0, 0) + route for kind, flags in ((24, 0x401), (25, 1)))
+    with router.socket(socket.AF_NETLINK, socket.SOCK_RAW) as netlink:
+        for _ in range(_FLOOD // 1000):
+            netlink.send((add + delete) * 500)
 
 
 def _named(link):

@@ -7,7 +7,7 @@ import threading
 import grpc
 
 from lab import wait_for
-from tests.support import LDP, MPLS, ldp_config
+from tests.support import LDP, MPLS, SYSTEM, ldp_config
 
 WATCHDOG_SECONDS = 8
 _EXTENDED = "ietf-mpls-ldp-extended"
@@ -42,6 +42,7 @@ class Ring:
                 "block-allocation-mode": "label-block-alloc-mode-manager",
             }
             router.gnmi.set(replace={LDP: ldp, f"{MPLS}/mpls-label-blocks/mpls-label-block[index=ldp]": block})
+            router.gnmi.update(f"{SYSTEM}/events/log-size", 5000)  # or its filling up would look like a leak
 
     def neighbours(self, node):
         return [

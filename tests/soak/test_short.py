@@ -23,7 +23,7 @@ def test_killing_a_process_loses_no_packet(soak, name):
 
 def test_route_events_lost_by_netlink_are_made_up_for(soak):
     soak.chaos([soak.faults.overrun])
-    assert any("netlink events were lost" in router.log() for router in soak.ring.routers)
+    assert any("route events were lost" in router.log() for router in soak.ring.routers)
 
 
 def test_every_other_fault_at_once(soak):
