@@ -9,7 +9,7 @@ from forwarding.dataplane.bpf import groups, layout
 from forwarding.dataplane.choose import open_dataplane
 from ipc import fec
 from lab import wait_until_equal
-from tests.forwarding.dataplane.frames import IPV4, packed, stack, udp
+from tests.forwarding.dataplane.frames import IPV4, IPV6, packed, stack, udp
 from tests.forwarding.dataplane.one_router import PREFIX, SOURCE, OneRouter, both_versions, icmp_of, probe, too_big
 from tests.forwarding.dataplane.switch import Switch, link_facts
 from tests.forwarding.dataplane.tamper import bpf_maps
@@ -162,6 +162,17 @@ def test_maps_of_another_layout_are_replaced(lab, pair):
     with bpf_maps(router) as maps:
         maps["settings"].set(bytes(4), layout.SETTINGS.pack(layout.LAYOUT + 1, 0, 0, 0, 0))
     assert (switch.open().plane.adopted, switch.read(Kind.LABEL)) == (False, {})
+    switch.close()
+
+
+def test_what_the_kernel_itself_sends_on_the_segmenter_is_not_counted_as_a_drop(lab, pair):
+    router, link = pair
+    switch = Switch(lab, router, "bpf").open()
+    with router.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as raw:
+        for name in OWN_LINKS:
+            raw.sendto(udp("fe80::1", "ff02::16"), (name, IPV6, 0, 0, bytes.fromhex("333300000016")))
+    assert router.ping(link.b.address, "-I", link.a.address)
+    assert set(switch.drops().values()) == {0}
     switch.close()
 
 

@@ -94,6 +94,8 @@ def add_lsp(router, name, operation, match, *nhlfes):
         lsp["out-segment"] = {"nhlfe-single": nhlfes[0]} if len(nhlfes) == 1 else multiple
     router.gnmi.update(f"{STATIC}/static-lsp[name={name}]", lsp)
     wait_until_equal(lambda: router.gnmi.get(f"{entry('static', name)}/installed"), True)
+    # An LSP is installed as soon as one of its next hops has answered.
+    wait_for(lambda: all(router.gnmi.get_all(f"{entry('static', name)}/next-hop/active").values()), "all next hops")
 
 
 @pytest.mark.parametrize("version", [4, 6])
@@ -161,7 +163,7 @@ def test_loadshare_3_to_1_splits_many_flows_about_so(net, routers):
             flows[frame.interface, *frame.labels].add(port)
     assert flows.keys() == {("to-r1", 301), ("to-r1-2", 302)}
     assert 1400 < len(flows["to-r1", 301]) == 2000 - len(flows["to-r1-2", 302]) < 1600
-    assert int(r2.gnmi.get(unknown)) - dropped == 2 * len(flows["to-r1", 301])
+    wait_until_equal(lambda: int(r2.gnmi.get(unknown)) - dropped, 2 * len(flows["to-r1", 301]))
 
 
 def test_unlabelled_route_inside_a_labelled_prefix_keeps_its_traffic(net, routers):
