@@ -9,7 +9,7 @@ import pytest
 
 from agent.gnmi.stubs import gnmi_ext_pb2
 from lab import peer as wire
-from tests.support import ADJACENCY_EVENT, LDP, PEER_EVENT, refused, validate_data, wait_until_equal
+from tests.support import LDP, PEER_EVENT, refused, validate_data, wait_until_equal
 from tests.support.ldp import EXT, FATAL, diagnosis, peer_path, story, wait_diagnosis
 
 HIGH = "peers/peer[lsr-id=10.255.0.3][label-space-id=0]"
@@ -361,9 +361,16 @@ def test_events_that_the_agent_missed_are_told_with_their_own_times(net):
     session.until_closed()
     closed = time.time_ns()
     net.router.crash("agent")
-    history = gnmi_ext_pb2.Extension(history={"range": {"start": since, "end": 2 * closed}})
     wait_until_equal(net.router.sessions, {net.high.loopback: "non-existent"})
-    with net.gnmi.subscribe(PEER_EVENT, ADJACENCY_EVENT, extensions=[history]) as events:
+
+    def log_start():
+        text = net.gnmi.get(f"/lsrd-system:system/events/notification[name={PEER_EVENT[1:]}]/complete-since")
+        seconds, _, fraction = text.removesuffix("Z").partition(".")
+        return int(datetime.fromisoformat(f"{seconds}Z").timestamp()) * 10**9 + int(fraction.ljust(9, "0"))
+
+    wait_until_equal(lambda: log_start() < closed, True)
+    history = gnmi_ext_pb2.Extension(history={"range": {"start": log_start(), "end": 2 * closed}})
+    with net.gnmi.subscribe(PEER_EVENT, extensions=[history]) as events:
         wait_until_equal(lambda: story(events), {net.high.loopback: ["down"]})
     assert since < events.events[0].timestamp < closed
 
