@@ -15,6 +15,7 @@ import asyncio
 import inspect
 import logging
 import struct
+import time
 from collections.abc import Awaitable, Callable, Iterable
 from enum import IntEnum
 from itertools import count
@@ -31,6 +32,9 @@ log = logging.getLogger(__name__)
 _HEADER = struct.Struct("=IBI")  # payload length, kind, call ID
 _CONGESTED_BYTES = 1 << 20
 _OVERRUN_BYTES = 128 << 20
+_POLITE_CELLS = 1024
+_POLITE_WORK_SECONDS = 0.015
+_POLITE_PAUSE_SECONDS = 0.003  # an RPC takes several turns of the loop, so one would not do
 
 
 class _Kind(IntEnum):
@@ -62,7 +66,8 @@ class Link(asyncio.Protocol):
     `receives` is the union of tagged Structs that may arrive, and `on_message` handles them. Where the sender
     used `call`, its result is the reply, and it may be a coroutine function. `linger` delays FecTable deltas
     by some seconds, for a reader that should not compete for the CPU with more urgent work. With `held`, no
-    snapshot goes out before `release`. Tables that only one end lists are ignored.
+    snapshot goes out before `release`. A `polite` end pauses while it applies a long run of frames, so that its
+    process stays responsive. Tables that only one end lists are ignored.
     """
 
     def __init__(
@@ -79,6 +84,7 @@ class Link(asyncio.Protocol):
         on_drained: Callable[[], None] = _ignore,
         linger: float = 0,
         held: bool = False,
+        polite: bool = False,
     ) -> None:
         self.me, self.peer = me, peer
         self.receives = receives
@@ -86,6 +92,9 @@ class Link(asyncio.Protocol):
         self.congested = False  # the reader is behind: hold back bulk messages until `on_drained`
         self._linger = linger
         self._held = held
+        self._polite = polite
+        self._reading_due: asyncio.Handle | None = None
+        self._cell_steps: list[Callable[[], None]] = []
         self._publisher = Publisher(publishes, self._rows_changed, self._cells_changed)
         self._mirror = Mirror(mirrors)
         self._transport: asyncio.Transport | None = None
@@ -227,6 +236,8 @@ class Link(asyncio.Protocol):
         match kind:
             case _Kind.MESSAGE:
                 self.on_message(decode(payload, self.receives))
+            case _Kind.CELLS if self._polite:
+                self._cell_steps = self._mirror.cell_steps(payload, _POLITE_CELLS)
             case _Kind.CELLS:
                 self._mirror.apply_cells(payload)
             case _Kind.ROWS:
@@ -286,7 +297,9 @@ class Link(asyncio.Protocol):
             transport.close()
         self._synced.clear()
         self._publisher.stop()
-        self._buffer = bytearray()
+        self._buffer, self._cell_steps = bytearray(), []
+        if self._reading_due:
+            self._reading_due.cancel()
         self.congested = self._in_snapshot = False
         for task in self._answers:
             task.cancel()
@@ -319,15 +332,33 @@ class Link(asyncio.Protocol):
         self._guarded(self._receive_frames)
 
     def _receive_frames(self) -> None:
-        buffer = self._buffer
-        while len(buffer) >= _HEADER.size:
-            length, kind, call_id = _HEADER.unpack_from(buffer)
-            end = _HEADER.size + length
-            if len(buffer) < end:
+        started = time.monotonic()
+        while self._receive_next():
+            if self._polite and self._transport and time.monotonic() - started > _POLITE_WORK_SECONDS:
+                self._transport.pause_reading()
+                self._reading_due = asyncio.get_running_loop().call_later(_POLITE_PAUSE_SECONDS, self._read_on)
                 return
-            payload = bytes(buffer[_HEADER.size : end])
-            del buffer[:end]
-            self._receive(kind, call_id, payload)
+
+    def _receive_next(self) -> bool:
+        if self._cell_steps:
+            self._cell_steps.pop(0)()
+            return True
+        buffer = self._buffer
+        if len(buffer) < _HEADER.size:
+            return False
+        length, kind, call_id = _HEADER.unpack_from(buffer)
+        end = _HEADER.size + length
+        if len(buffer) < end:
+            return False
+        payload = bytes(buffer[_HEADER.size : end])
+        del buffer[:end]
+        self._receive(kind, call_id, payload)
+        return True
+
+    def _read_on(self) -> None:
+        if self._transport:
+            self._transport.resume_reading()
+            self._guarded(self._receive_frames)
 
     def pause_writing(self) -> None:
         self.congested = True

@@ -128,11 +128,17 @@ class Mirror:
         update_together(changes)
 
     def apply_cells(self, frame: bytes) -> None:
-        table_name, column_name, packed, values = decode(frame, tuple[str, str, bytes, bytes])
+        for apply in self.cell_steps(frame, CELLS_PER_FRAME):
+            apply()
+
+    def cell_steps(self, frame: bytes, size: int) -> list[Callable[[], None]]:
+        """The work of `apply_cells` in parts, to be called in order."""
+        table_name, column_name, packed, data = decode(frame, tuple[str, str, bytes, bytes])
         table = self._fec_tables.get(table_name)
         if table is None:
-            return
-        column, fecs = table[column_name], fec.unpack(packed)
+            return []
+        column, fecs, values = table[column_name], fec.unpack(packed), array("I", data).tolist()
         if column in self._unconfirmed:
             self._unconfirmed[column].difference_update(fecs)
-        column.set_many(fecs, array("I", values).tolist())
+        parts = (slice(start, start + size) for start in range(0, len(fecs), size))
+        return [partial(column.set_many, fecs[part], values[part]) for part in parts]

@@ -70,6 +70,12 @@ class Feeds:
     def __init__(self, state: State) -> None:
         self.state = state
         self.resting: dict[Plan, Feed] = {}
+        self._turn = asyncio.Lock()
+
+    async def turn(self) -> None:
+        """Lets one feed work in each turn of the loop, so that however many are due, a turn stays short."""
+        async with self._turn:
+            await asyncio.sleep(0)
 
     def open(self, plan: Plan, outbox: Outbox, *, updates_only: bool = False, follow: bool = True) -> Feed:
         """The feed puts a sync_response in the outbox after its first round, and after each poll."""
@@ -125,17 +131,26 @@ class Feed:
                 self._woken.clear()
                 if min(outbox.bytes for outbox in self._outboxes) >= _ROOM_BYTES:
                     await self._woken.wait()
-                elif await self._advance():
-                    await asyncio.sleep(0)
-                else:
+                elif self._due_at > time.monotonic():
                     await self._rest()
+                else:
+                    await self._feeds.turn()
+                    await self._advance()
         except Exception as error:
             for outbox in self._outboxes:
                 outbox.failure = error
                 outbox.ready.set()
 
-    async def _advance(self) -> bool:
-        """Do the next piece of work, if any is due."""
+    @property
+    def _due_at(self) -> float:
+        """When there is next work to do, as things stand."""
+        if self.cursor.in_round or self._sync_due or self._polls:
+            return -math.inf
+        change_at = self._change_at if self._plan.on_change and self.cursor.behind else math.inf
+        return min(self._sample_at, self._heartbeat_at, change_at)
+
+    async def _advance(self) -> None:
+        """Do the next piece of work."""
         plan, now = self._plan, time.monotonic()
         if self.cursor.in_round:
             self._deliver(await self.cursor.step())
@@ -163,12 +178,10 @@ class Feed:
         elif now >= self._sample_at:
             await self._read(plan.sample)
             self._sample_at = _next_tick(self._sample_at, plan.sample_seconds)
-        else:
-            return False
-        return True
 
     async def _read(self, send: Send) -> None:
         await self._feeds.state.refresh(self._plan.queries)
+        await self._feeds.turn()  # the counters of many feeds may arrive together
         self._deliver(self.cursor.begin(send))
 
     def _deliver(self, outputs: list[Output]) -> None:
@@ -189,11 +202,9 @@ class Feed:
         return not (self.cursor.in_round or self.cursor.behind or self._sync_due or self._polls)
 
     async def _rest(self) -> None:
-        wake_at = min(self._sample_at, self._heartbeat_at)
-        if self._plan.on_change and self.cursor.behind:
-            wake_at = min(wake_at, self._change_at)
-        elif self._plan.on_change and self._join_twin():
+        if self._plan.on_change and not self.cursor.behind and self._join_twin():
             return
+        wake_at = self._due_at
         with suppress(TimeoutError):
             async with asyncio.timeout(None if wake_at == math.inf else wake_at - time.monotonic()):
                 await self._woken.wait()

@@ -1,4 +1,5 @@
 import asyncio
+import time
 
 import pytest
 from msgspec import Struct
@@ -94,5 +95,22 @@ def test_a_fault_in_a_handler_ends_the_link_and_fails_the_call(tmp_path):
             await client.call(Ask(0))
         with pytest.raises(ZeroDivisionError):
             await tasks[0]
+
+    asyncio.run(story())
+
+
+def test_a_polite_end_lets_its_loop_turn_within_a_frame_that_is_slow_to_apply(tmp_path):
+    async def story():
+        table, copy, seen = FecTable("t"), FecTable("t"), set()
+        table["a"].fill(range(8000), 16)
+        copy.watch(lambda *_: time.sleep(0.02))
+        server, client = ends({"publishes": [table]}, {"mirrors": [copy], "polite": True})
+        tasks = [asyncio.create_task(link.run(tmp_path)) for link in (server, client)]
+        while not client.synced:
+            seen.add(len(copy["a"]))
+            await asyncio.sleep(0)
+        assert seen >= set(range(0, 8000, 1024))
+        assert copy["a"].items() == table["a"].items()
+        assert not any(task.done() for task in tasks)
 
     asyncio.run(story())

@@ -223,3 +223,21 @@ def test_a_change_is_encoded_once_for_all_who_want_the_same(tmp_path, monkeypatc
             assert len(calls) == 1
 
     asyncio.run(story())
+
+
+def test_feeds_that_are_due_together_do_not_work_in_one_turn_of_the_loop(tmp_path, monkeypatch):
+    """Else enough samplers would hold the loop until the watchdog killed the agent."""
+
+    async def story():
+        async with running_core(tmp_path) as core:
+            await configure(core, LDP, {})
+            rounds, begin, feeds = [], cursor.Cursor.begin, Feeds(core.state)
+            monkeypatch.setattr(cursor.Cursor, "begin", lambda *arguments: rounds.append(1) or begin(*arguments))
+            clients = [Client(core, feeds, f"{LDP}/peers", mode="SAMPLE") for _ in range(20)]
+            while (before := len(rounds)) < 2 * len(clients):
+                await asyncio.sleep(0)
+                assert len(rounds) - before <= 1
+            for client in clients:
+                client.close()
+
+    asyncio.run(story())
