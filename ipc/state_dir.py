@@ -22,15 +22,23 @@ def prepare(path: Path, account: pwd.struct_passwd | None) -> None:
         if status.st_mode & stat.S_ISVTX:
             raise FatalError(f"{path} is shared between users; give --state-dir a directory of its own")
         if status.st_uid != uid:
-            if not account or any(path.iterdir()):  # what is in it may not be ours to give away
+            contents = list(path.iterdir())
+            if not account or not all(map(_made_by_user_add, contents)):  # the rest may not be ours to give away
                 raise FatalError(
                     f"the state directory {path} belongs to another user; "
                     f"name that user with --user, or run: chown -R {account.pw_name if account else uid} {path}"
                 )
-            os.chown(path, account.pw_uid, account.pw_gid)
+            for each in (*contents, path):
+                os.chown(each, account.pw_uid, account.pw_gid, follow_symlinks=each is path)
         path.chmod(0o700)
     except OSError as error:
         raise _unusable(path, error) from None
+
+
+def _made_by_user_add(file: Path) -> bool:
+    status = file.lstat()
+    ours = stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and status.st_uid == os.geteuid()
+    return ours and file.name in ("users.json", "users.lock")
 
 
 def lock(path: Path) -> int:

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from agent.gnmi.security import users
+from ipc import state_dir
 from ipc.privileges import Capability
 from lab import wait_for
 
@@ -74,6 +76,15 @@ def test_a_user_that_cannot_work_is_explained(lab, tmp_path, user, message):
     assert (result.returncode, "Traceback" in result.stderr) == (1, False)
     assert message in result.stderr
     assert tmp_path.stat().st_uid == 0
+
+
+@pytest.mark.needs("root")
+def test_users_added_by_root_before_the_first_start_are_handed_over(tmp_path):
+    with users.editing(tmp_path) as known:
+        known["alice"] = users.User(users.Role.READ_ONLY, None)
+    account = pwd.getpwnam("nobody")
+    state_dir.prepare(tmp_path, account)
+    assert {path.stat().st_uid for path in (tmp_path, *tmp_path.iterdir())} == {account.pw_uid}
 
 
 @pytest.mark.needs("systemd-analyze")
