@@ -26,7 +26,7 @@ class Core:
         self.datastore = datastore
         self.schema = datastore.schema
         self.state = State()
-        self.events = EventLog()
+        self.events = EventLog(restarted=datastore.last_commit_id > 0)  # no event comes before the first commit
         self.links: dict[Role, SharedLink] = {}
         self.operations: dict[Node, Handler] = {}
         self.subscriptions = 0

@@ -56,18 +56,30 @@ class Event(NamedTuple):
         return text(f"{body['name']} ({body.get('target')})" + (f": {body['reason']}" if "reason" in body else ""))
 
     def line(self) -> str:
-        when = datetime.fromtimestamp(self.timestamp / 1e9).isoformat(" ", "milliseconds")
-        return f"{when}  {self.kind:<9}  {coloured(self.state.ljust(4))}  {self.subject}"
+        return f"{_local_time(self.timestamp)}  {self.kind:<9}  {coloured(self.state.ljust(4))}  {self.subject}"
 
 
 def events_in(notification: gnmi_pb2.Notification) -> Iterator[Event]:
     return (Event(notification.timestamp, _KINDS[path], body) for path, body in updates(notification))
 
 
-def _history(since: str) -> Iterable[gnmi_ext_pb2.Extension]:
+def _local_time(time_ns: int) -> str:
+    return datetime.fromtimestamp(time_ns / 1e9).isoformat(" ", "milliseconds")
+
+
+def _complete_since(client: Client, path: str) -> int:
+    moment = client.get(f"/lsrd-system:system/events/notification[name={path[1:]}]/complete-since")
+    seconds, _, fraction = moment.removesuffix("Z").partition(".")  # datetime would drop the nanoseconds
+    return int(datetime.fromisoformat(f"{seconds}Z").timestamp()) * 10**9 + int(fraction.ljust(9, "0"))
+
+
+def _history(client: Client, paths: list[str], since: str) -> Iterable[gnmi_ext_pb2.Extension]:
     if not (match := re.fullmatch(r"([0-9]{1,9})([smhd])", since)):
         raise CommandError(f"--since: {since!r} is not a duration, such as 30s, 10m, 2h or 1d")
-    start = max(1, time.time_ns() - int(match[1]) * _UNIT_SECONDS[match[2]] * 10**9)
+    start = time.time_ns() - int(match[1]) * _UNIT_SECONDS[match[2]] * 10**9
+    if start < (earliest := max(_complete_since(client, path) for path in paths)):
+        print(f"The router's log of these events goes back only to {_local_time(earliest)}.", file=sys.stderr)
+        start = earliest
     yield gnmi_ext_pb2.Extension(history=gnmi_ext_pb2.History(range=gnmi_ext_pb2.TimeRange(start=start, end=2**63 - 1)))
 
 
@@ -88,7 +100,7 @@ def monitor(
     implied = [*([Kind.PEER] if peer else []), *([Kind.FEC] if prefix else [])]
     paths = [PATHS[kind] for kind in dict.fromkeys(kinds or implied or Kind)]
     printed = 0
-    for response in client.stream(paths, extensions=list(_history(since)) if since else ()):
+    for response in client.stream(paths, extensions=list(_history(client, paths, since)) if since else ()):
         if response.sync_response:
             print("Waiting for events; Ctrl-C stops.", file=sys.stderr, flush=True)
         for event in events_in(response.update):

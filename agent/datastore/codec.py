@@ -112,7 +112,7 @@ def _items(leaf_list: Node, raw: object) -> Sequence[object]:
 
 def _members(node: Node, raw: object) -> Tree:
     if not isinstance(raw, dict):
-        raise DataError(f"expected an object with the members of this {node.kind}")
+        raise DataError(f"expected an object with the members of {f'this {node.kind}' if node.parent else 'the root'}")
     tree: Tree = {}
     hollow = []
     for name, inner in raw.items():

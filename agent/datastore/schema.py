@@ -175,6 +175,8 @@ class Node:
         known = [*self.children, *self.operations]
         if guess := nearest(name, known):
             return f"unknown node {quote(name)}; did you mean '{guess}'?"
+        if any(node.secret for node in self.children.values()):  # in YAML's {...}, a comma makes the rest a name
+            return f"unknown node (not shown, as it may be part of a key); expected one of {', '.join(known)}"
         below = next((node for node in self.walk() if node is not self and node.is_named(name)), None)
         if below:
             return f"unknown node {quote(name)}; did you mean '{below.path.removeprefix(self.path).lstrip('/')}'?"

@@ -17,6 +17,8 @@ from typing import Any
 from agent.datastore.errors import nearest
 from agent.datastore.spec import TypeSpec
 
+MAX_CHARACTERS = 65_536  # one huge leaf would exceed the message size of every subscriber
+
 _NUMBER = re.compile(r"[+-]?[0-9]{1,40}(\.[0-9]{1,40})?([eE][+-]?[0-9]{1,2})?")
 # RFC 7950 section 9.4
 _FORBIDDEN_CHARACTER = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -192,6 +194,8 @@ class String(Type):
 
     def parse(self, raw: object) -> str:
         text = raw if type(raw) is str else _text(raw)
+        if len(text) > MAX_CHARACTERS:
+            raise ValueError(f"expected at most {MAX_CHARACTERS} characters")
         if _FORBIDDEN_CHARACTER.search(text):
             raise ValueError("expected text without control characters")
         if self._canonical:

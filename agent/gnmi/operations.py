@@ -29,7 +29,7 @@ _OUTPUTS_IN_A_SET = 100
 class Operations:
     def __init__(self, core: Core) -> None:
         self._core = core
-        self._running = 0
+        self._running = limits.Quota(limits.RUNNING_OPERATIONS, "RPCs and actions under way")
         self._background: set[asyncio.Task[None]] = set()
 
     async def invoke(self, path: Path, raw_input: object, author: Author) -> AsyncGenerator[bytes, None]:
@@ -40,16 +40,12 @@ class Operations:
         handler = self._core.operations.get(node)
         if handler is None:
             raise DataError("is not supported by lsrd", path, Kind.UNIMPLEMENTED)
-        limits.at_most(self._running + 1, limits.RUNNING_OPERATIONS, "RPCs and actions under way")
-        log.info("%s invokes %s", quote(author.user), path)
         place = tuple(part for step in path for part in (step.node.member, step.key) if part)
-        self._running += 1
-        try:
+        with self._running.one_more():
+            log.info("%s invokes %s", quote(author.user), path)
             async with aclosing(_outputs(handler(Call(place, given, author.user, author.client)))) as outputs:
                 async for output in outputs:
                     yield msgspec.json.encode(encode(node.children["output"], output))
-        finally:
-            self._running -= 1
         if self._core.datastore.running is not running:  # it may have been this operation that made the commit
             await self._core.settle()
 

@@ -46,6 +46,8 @@ class Service:
         self._feeds = Feeds(core.state)
         self._operations = Operations(core)
         self._setter = Setter(core, self._operations)
+        self._gets = limits.Quota(limits.GETS, "Gets at once")
+        self._sets = limits.Quota(limits.SETS, "Sets at once")
 
     def handlers(self) -> list[grpc.GenericRpcHandler]:
         gnmi: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
@@ -62,11 +64,12 @@ class Service:
 
     @asynccontextmanager
     async def _serving(self, context: Context, *, write: bool) -> AsyncIterator[Author]:
-        user = await self._security.authorize(context, write)
-        if not write and self._core.config[SYSTEM]["gnmi"]["gzip-responses"]:
-            context.set_compression(grpc.Compression.Gzip)  # gRPC does not tell us whether the request was compressed
         try:
-            yield Author(user, unquote(context.peer()).removeprefix("ipv4:").removeprefix("ipv6:"))
+            async with self._security.authorized(context, write) as user:
+                # gRPC does not tell us whether the request was compressed.
+                if not write and self._core.config[SYSTEM]["gnmi"]["gzip-responses"]:
+                    context.set_compression(grpc.Compression.Gzip)
+                yield Author(user, unquote(context.peer()).removeprefix("ipv4:").removeprefix("ipv6:"))
         except grpc.aio.InternalError:
             # What `write` raises if the client goes while it waits. Any other exception would be logged as ours.
             raise asyncio.CancelledError from None
@@ -89,12 +92,14 @@ class Service:
 
     async def _get(self, incoming: AsyncIterator[bytes], context: Context) -> bytes:
         async with self._serving(context, write=False):
-            return await get(self._core, await _receive(gnmi_pb2.GetRequest, incoming))
+            with self._gets.one_more():
+                return await get(self._core, await _receive(gnmi_pb2.GetRequest, incoming))
 
     async def _set(self, incoming: AsyncIterator[bytes], context: Context) -> bytes:
         async with self._serving(context, write=True) as author:
-            request = await _receive(gnmi_pb2.SetRequest, incoming)
-            return (await self._setter.set(request, author)).SerializeToString()
+            with self._sets.one_more():
+                request = await _receive(gnmi_pb2.SetRequest, incoming)
+                return (await self._setter.set(request, author)).SerializeToString()
 
     async def _invoke(self, incoming: AsyncIterator[bytes], context: Context) -> None:
         async with self._serving(context, write=True) as author:

@@ -1,47 +1,29 @@
 """The Set RPC (gNMI specification section 3.4), with commit confirmed and master arbitration."""
 
 import asyncio
+import pathlib
 import time
 from collections.abc import Sequence
 
 from agent.core import Core
 from agent.datastore.candidate import Edit, Op
 from agent.datastore.datastore import DEFAULT_ROLLBACK_SECONDS, Author, Confirmation
-from agent.datastore.errors import DataError, Kind, quote
+from agent.datastore.errors import DataError
 from agent.datastore.paths import Path, resolve, resolve_one
 from agent.datastore.schema import NodeKind, Schema
 from agent.gnmi import limits, requests
+from agent.gnmi.arbitration import Arbiter
 from agent.gnmi.operations import Operations
 from agent.gnmi.stubs import gnmi_ext_pb2, gnmi_pb2
 
 _INLINE_BYTES = 16 << 10  # a larger request is parsed in a thread, so that events keep flowing
 
 
-class Arbiter:
-    """Master arbitration: for each role, only the highest election ID seen so far may write."""
-
-    def __init__(self) -> None:
-        self._highest: dict[str, int] = {}
-
-    def admit(self, claim: gnmi_ext_pb2.MasterArbitration) -> None:
-        if not claim.HasField("election_id"):
-            raise DataError("master arbitration needs an election ID")
-        role, election_id = claim.role.id, claim.election_id.high << 64 | claim.election_id.low
-        limits.at_most(len(role), limits.NAME_CHARACTERS, "characters in the role")
-        limits.at_most(len(self._highest.keys() | {role}), limits.ARBITRATION_ROLES, "roles in master arbitration")
-        highest = self._highest.get(role, 0)
-        if election_id < highest:
-            whose = f"the role {quote(role)}" if role else "the default role"
-            reason = f"the master of {whose} has the election ID {highest}, which is higher than {election_id}"
-            raise DataError(reason, kind=Kind.PERMISSION_DENIED)
-        self._highest[role] = election_id
-
-
 class Setter:
     def __init__(self, core: Core, operations: Operations) -> None:
         self._core = core
         self._operations = operations
-        self._arbiter = Arbiter()
+        self._arbiter = Arbiter(pathlib.Path(core.settings.state_dir))
 
     async def set(self, request: gnmi_pb2.SetRequest, author: Author) -> gnmi_pb2.SetResponse:
         extensions = requests.extensions(request.extension, "Set", "commit", "master_arbitration")

@@ -49,6 +49,7 @@ def parse(schema: Schema, message: gnmi_pb2.SubscribeRequest) -> Request:
             timed.setdefault(timing, []).extend(data)
         for query in events if wanted.mode == _List.STREAM else ():
             request.events.setdefault(query.path[0].node.member, []).append(query)
+    limits.at_most(len(timed), limits.TIMINGS, "different modes and intervals in one Subscribe")
     request.plans = [timing._replace(queries=_outermost(queries)) for timing, queries in timed.items()]
     request.events = {name: list(_outermost(queries)) for name, queries in request.events.items()}
     return request

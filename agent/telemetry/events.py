@@ -45,12 +45,12 @@ def timestamp(time_ns: int) -> str:
 class Lane:
     """The events of one notification. Each has its own room, so that a flood of one kind pushes out no other."""
 
-    def __init__(self, notification: str) -> None:
+    def __init__(self, notification: str, complete_since_ns: int) -> None:
         self.notification = notification
         self.bulk = False
         self.oldest = 0  # the sequence number of the first that is kept
         self.end = 0  # and that of the next to come
-        self.complete_since_ns = 0  # no event stamped at or after this has been dropped
+        self.complete_since_ns = complete_since_ns  # no event stamped at or after this is missing
         self._last_ns = 0
         self._batches: deque[_Batch] = deque()
         self.readers: set[Callable[[], None]] = set()
@@ -58,6 +58,8 @@ class Lane:
     def append(self, items: Sequence[Any], render: Callable[[Any], Tree], time_ns: int, order: int) -> None:
         # A store that is keyed by time would overwrite one event with another of the same stamp.
         time_ns = max(time_ns, self._last_ns + 1)
+        if not self.end:  # other processes keep their events while the agent is away
+            self.complete_since_ns = min(self.complete_since_ns, time_ns)
         self._batches.append(_Batch(self.end, time_ns, order, items, render))
         self._last_ns = time_ns + len(items) - 1
         self.end += len(items)
@@ -79,6 +81,12 @@ class Lane:
                 return likely
         return self._batches[bisect_right(self._batches, sequence, key=lambda batch: batch.first) - 1]
 
+    def require_complete(self, start_ns: int) -> None:
+        if max(start_ns, 0) < self.complete_since_ns:
+            cause = "the log has dropped" if self.oldest else "the agent has restarted and lacks"
+            reason = f"{cause} the events before {timestamp(self.complete_since_ns)}; start from there"
+            raise DataError(f"{reason}, and read the state again", f"/{self.notification}", Kind.RESOURCE_EXHAUSTED)
+
     def first_since(self, time_ns: int) -> int:
         """The sequence number of the first event stamped at or after a time."""
         index = bisect_right(self._batches, time_ns, key=lambda batch: batch.time_ns)
@@ -89,10 +97,12 @@ class Lane:
 
 
 class EventLog:
-    def __init__(self, size: int = sys.maxsize, rate: float = math.inf) -> None:
+    def __init__(self, size: int = sys.maxsize, rate: float = math.inf, *, restarted: bool = False) -> None:
+        """With `restarted`, there may have been events before this log began."""
         self.size = size  # of each lane
         self.rate = rate  # events a second, of one notification to one subscriber
         self.started_ns = time.time_ns()
+        self._complete_since_ns = self.started_ns if restarted else 0
         self.lanes: dict[str, Lane] = {}
         self._order = count()
 
@@ -105,7 +115,7 @@ class EventLog:
 
     def lane(self, notification: str) -> Lane:
         if notification not in self.lanes:
-            self.lanes[notification] = Lane(notification)
+            self.lanes[notification] = Lane(notification, self._complete_since_ns)
         return self.lanes[notification]
 
     def emit(self, notification: str, body: Tree, time_ns: int | None = None) -> None:
@@ -144,12 +154,10 @@ class EventReader:
         end_ns: float = math.inf,
     ) -> None:
         self._log, self._wake, self._end_ns = log, wake, end_ns
-        self._places = []
-        for lane in map(log.lane, notifications):
-            if start_ns is not None and start_ns < lane.complete_since_ns:
-                reason = f"the log has dropped the events before {timestamp(lane.complete_since_ns)}; start from there"
-                raise DataError(reason, f"/{lane.notification}", Kind.RESOURCE_EXHAUSTED)
-            self._places.append(_Place(lane, lane.end if start_ns is None else lane.first_since(start_ns)))
+        lanes = list(map(log.lane, notifications))
+        if lanes and start_ns is not None:
+            max(lanes, key=lambda lane: lane.complete_since_ns).require_complete(start_ns)
+        self._places = [_Place(lane, lane.end if start_ns is None else lane.first_since(start_ns)) for lane in lanes]
         for place in self._places:
             place.lane.readers.add(wake)
 

@@ -109,9 +109,9 @@ class StandIn(Model):
 
 
 @contextlib.asynccontextmanager
-async def running_core(state_dir):
+async def running_core(state_dir, insecure=True):
     datastore = Datastore(load_schema(), state_dir)
-    settings = Settings(state_dir=str(state_dir), listen="127.0.0.1:0", insecure=True)
+    settings = Settings(state_dir=str(state_dir), listen="127.0.0.1:0", insecure=insecure)
     core = Core(settings, datastore, [System, StandIn])
     core.start()
     try:
@@ -123,7 +123,8 @@ async def running_core(state_dir):
 class LocalAgent:
     """Serves on a loopback port from a thread of its own. Touch `core` and `model` only through `do`."""
 
-    def __init__(self, state_dir):
+    def __init__(self, state_dir, insecure=True):
+        self._insecure = insecure
         started = threading.Event()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve(state_dir, started)), daemon=True)
         self._thread.start()
@@ -132,7 +133,7 @@ class LocalAgent:
 
     async def _serve(self, state_dir, started):
         self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
-        async with running_core(state_dir) as self.core:
+        async with running_core(state_dir, self._insecure) as self.core:
             self.model = self.core.model(StandIn)
             security = Security(self.core.settings)
             server = await make_server(self.core, security)

@@ -5,7 +5,8 @@ import errno
 import ipaddress
 import logging
 import socket
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,7 @@ class Security:
         self._users_path = users_path(self._state_dir)
         self._users_version = version_of(self._users_path)
         self._logins = Logins()
-        self._calls: dict[Context, tuple[str, User | None]] = {}
+        self._calls: dict[asyncio.Timeout, tuple[str, User | None]] = {}
         self._reviewer: asyncio.Task[None] | None = None
         if bool(settings.tls_cert) != bool(settings.tls_key):
             raise FatalError("--tls-cert and --tls-key go together")
@@ -98,16 +99,27 @@ class Security:
                     reason = f"cannot listen on {self._settings.listen}: {error.strerror}"
                     raise FatalError(f"{reason}; choose another address or port with --listen") from None
 
-    async def authorize(self, context: Context, write: bool) -> str:
-        """Return the caller's name, or end the RPC. If the caller loses the right later, the RPC is ended then."""
+    @asynccontextmanager
+    async def authorized(self, context: Context, write: bool) -> AsyncIterator[str]:
+        """Yield the caller's name, or end the RPC. If the caller loses the right later, the block is cancelled."""
         try:
             name, user = await self._identify(context)
             if write and user and user.role != Role.READ_WRITE:
                 raise Refusal(grpc.StatusCode.PERMISSION_DENIED, f"user {name} is read-only")
         except Refusal as refusal:
             await context.abort(refusal.code, str(refusal))
-        self._watch(context, name, user)
-        return name
+        # An abort from another task would leave the handler running, and wait for as long as the client does not read.
+        revocation = asyncio.timeout(None)
+        try:
+            async with revocation:
+                self._watch(revocation, name, user)
+                yield name
+        except TimeoutError:
+            if not revocation.expired():
+                raise
+            await context.abort(grpc.StatusCode.UNAUTHENTICATED, "the users have changed: log in again")
+        finally:
+            self._calls.pop(revocation, None)
 
     async def _identify(self, context: Context) -> tuple[str, User | None]:
         known = self._current_users()
@@ -139,19 +151,17 @@ class Security:
                 log.error("keeping the previous users: %s", error)
         return self._users
 
-    def _watch(self, context: Context, name: str, user: User | None) -> None:
-        self._calls[context] = name, user
-        context.add_done_callback(lambda _: self._calls.pop(context, None))  # type: ignore[arg-type]
+    def _watch(self, revocation: asyncio.Timeout, name: str, user: User | None) -> None:
+        self._calls[revocation] = name, user
         if self._reviewer is None or self._reviewer.done():
             self._reviewer = asyncio.create_task(self._review())
 
     async def _review(self) -> None:
-        """End the subscriptions of users who were removed or changed since they logged in."""
+        """End the calls of users who were removed or changed since they logged in."""
         while self._calls:
             await asyncio.sleep(_REVIEW_SECONDS)
             known = self._current_users()
-            for context, (name, user) in list(self._calls.items()):
+            for revocation, (name, user) in list(self._calls.items()):
                 if known.get(name) != user if user else known:
-                    self._calls.pop(context, None)
-                    with suppress(grpc.aio.BaseError):  # abort always raises
-                        await context.abort(grpc.StatusCode.UNAUTHENTICATED, "the users have changed: log in again")
+                    del self._calls[revocation]
+                    revocation.reschedule(0)

@@ -3,6 +3,7 @@ import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import grpc
 import pytest
 
 from agent.cli.paths import parse_path
@@ -239,11 +240,26 @@ def test_invoke_streams_outputs_and_stops_with_its_client(agent, endless_action)
 def test_a_set_returns_the_outputs_so_far_and_lets_a_long_operation_go_on(agent, endless_action, monkeypatch):
     go, ended = endless_action
     monkeypatch.setattr(operations, "SET_WAIT_SECONDS", 0.05)
-    monkeypatch.setattr(limits, "RUNNING_OPERATIONS", 1)
     (extension,) = agent.gnmi.update(ACTIVE_ROUTE, {}).extension
     assert json.loads(extension.registered_ext.msg) == {"route": {"source-protocol": "ietf-routing:static"}}
+    monkeypatch.setattr(operations, "SET_WAIT_SECONDS", 0.001)
+    for _ in range(limits.RUNNING_OPERATIONS - 1):
+        agent.gnmi.update(ACTIVE_ROUTE, {})
     with refused("RESOURCE_EXHAUSTED", "under way"):
-        agent.gnmi.invoke(ACTIVE_ROUTE)
+        next(agent.gnmi.outputs(ACTIVE_ROUTE))
     assert not ended.is_set()
     agent.do(go.set)
     wait_for(ended.is_set, "the action to end")
+
+
+def test_a_string_too_long_for_subscribers_is_refused(agent):
+    with refused("INVALID_ARGUMENT", "at most 65536 characters"):
+        agent.gnmi.update("/key-chains/key-chain[name=k]/description", "x" * 65_537)
+
+
+def test_an_unknown_name_beside_a_secret_is_not_repeated(agent):
+    """YAML reads `{keystring: one,hunter2}` so."""
+    with pytest.raises(grpc.RpcError) as caught:
+        agent.gnmi.update("/key-chains/key-chain[name=k]/key[key-id=1]/key-string", {"keystring": "one", "hunter2": ""})
+    assert "expected one of keystring" in caught.value.details()
+    assert "hunter2" not in caught.value.details()

@@ -6,6 +6,7 @@ import pytest
 
 from agent.cli.client import deletes
 from agent.cli.paths import parse_path
+from agent.datastore.errors import DataError
 from agent.gnmi import limits, subscribe
 from agent.gnmi.stubs import gnmi_pb2
 from tests.support import FEC_EVENT, PEER_EVENT, refused, wait_for, wait_until_equal
@@ -353,3 +354,9 @@ def test_a_client_that_stops_reading_delays_no_other_and_can_leave_quietly(agent
     stalled.call.cancel()
     wait_until_equal(lambda: agent.gnmi.get("/system/gnmi/subscriptions"), 0)
     assert not [record for record in caplog.records if record.levelname == "ERROR"]
+
+
+def test_different_intervals_in_one_request_are_limited(agent):
+    each = [{"path": parse_path(PEERS), "sample_interval": TENTH + number} for number in range(limits.TIMINGS + 1)]
+    with pytest.raises(DataError, match="different modes and intervals"):
+        subscribe.parse(agent.core.schema, gnmi_pb2.SubscribeRequest(subscribe={"subscription": each}))

@@ -4,7 +4,7 @@ import random
 import pytest
 
 from agent.datastore.errors import DataError
-from agent.telemetry.events import EventLog, EventReader
+from agent.telemetry.events import EventLog, EventReader, timestamp
 
 
 def reader(log, *notifications, **options):
@@ -80,3 +80,16 @@ def test_any_range_is_replayed_whole_or_refused(seed):
         else:
             replayed = drain(reader(log, "fec", start_ns=start, end_ns=end))
             assert replayed == [event for event in everything if start <= event.time_ns < end]
+
+
+def test_a_range_from_before_a_restart_is_refused_with_a_start_that_suits_every_notification():
+    log = EventLog(restarted=True)
+    log.emit("peer", {}, log.started_ns - 50)  # its process kept it while the agent was away
+    with pytest.raises(DataError, match=f"restarted .* before {timestamp(log.started_ns)}"):
+        reader(log, "peer", "fec", start_ns=log.started_ns - 100)
+    assert not drain(reader(log, "peer", "fec", start_ns=log.started_ns))
+    assert len(drain(reader(log, "peer", start_ns=log.started_ns - 50))) == 1
+
+
+def test_nothing_is_missing_before_the_first_start():
+    assert not drain(reader(EventLog(), "peer", start_ns=-1))

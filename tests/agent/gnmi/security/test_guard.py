@@ -14,7 +14,7 @@ from cryptography import x509
 from agent.gnmi.security import guard, users
 from agent.gnmi.security.files import split_address
 from agent.gnmi.security.guard import Security
-from agent.gnmi.security.logins import FREE_FAILURES_PER_USER, _source
+from agent.gnmi.security.logins import FREE_FAILURES_PER_SOURCE, FREE_FAILURES_PER_USER, _source
 from agent.gnmi.security.throttle import FORGET_SECONDS, MOST_SOURCES, Throttle
 from agent.gnmi.security.users import PasswordHash, Role, User, UsersError
 from ipc.process import FatalError
@@ -36,11 +36,13 @@ async def serving(directory, **settings):
     security = Security(Settings(state_dir=str(directory), listen="127.0.0.1:0", **settings))
 
     async def call(request, context):
-        return (await security.authorize(context, write=request == b"write")).encode()
+        async with security.authorized(context, write=request == b"write") as name:
+            return name.encode()
 
     async def watch(request, context):
-        yield await call(request, context)
-        await asyncio.Event().wait()
+        async with security.authorized(context, write=False) as name:
+            await context.write(name.encode())
+            await asyncio.Event().wait()
 
     methods = {"call": grpc.unary_unary_rpc_method_handler(call), "watch": grpc.unary_stream_rpc_method_handler(watch)}
     server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler("test", methods)])
@@ -162,6 +164,28 @@ async def test_failed_logins_are_throttled_without_harm_to_those_logged_in(direc
         assert await outcome(forgetful, "bob", "secret") == "bob"
         now = 1.0
         assert await outcome(forgetful, "alice", "secret") == "alice"
+
+
+@story
+async def test_an_address_that_tries_many_names_is_throttled(directory, monkeypatch):
+    monkeypatch.setattr("agent.gnmi.security.logins.monotonic", lambda: 0.0)
+    monkeypatch.setattr(PasswordHash, "matches", lambda self, text: False)
+    set_users(directory, alice=User(Role.READ_ONLY, SECRET))
+    async with serving(directory, insecure=True) as connect:
+        channel = connect()
+        results = [await outcome(channel, f"user{number}", "x") for number in range(FREE_FAILURES_PER_SOURCE + 1)]
+        assert results == ["UNAUTHENTICATED"] * FREE_FAILURES_PER_SOURCE + ["RESOURCE_EXHAUSTED"]
+
+
+@story
+async def test_new_client_ca_applies_to_the_next_connection(directory, _):
+    old, new = Authority(directory, "old"), Authority(directory, "new")
+    trusted, server = shutil.copy(old.certificate, directory / "clients.crt"), directory / "tls.crt"
+    async with serving(directory, tls_client_ca=str(trusted)) as connect:
+        assert await outcome(connect(server, *old.issue("first"))) == "first"
+        shutil.copy(new.certificate, trusted)
+        assert await outcome(connect(server, *new.issue("second"))) == "second"
+        assert await outcome(connect(server, *old.issue("third"))) == "UNAVAILABLE"
 
 
 @story
