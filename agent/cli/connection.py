@@ -19,6 +19,7 @@ import typer
 from agent.cli.client import CHANNEL_OPTIONS, Client
 from agent.cli.errors import CommandError
 from agent.cli.options import DEFAULT_STATE_DIR
+from agent.cli.trust import is_local_router
 from agent.gnmi.security.files import certificate_path, split_address
 
 _CONNECT_SECONDS = 10
@@ -53,7 +54,8 @@ class Connection:
         with self._connect() as probe:
             host, port = probe.getpeername()[:2]
         if not self.insecure:
-            return Client(self._secure_channel(ipaddress.ip_address(host).is_loopback), self._login(interactive))
+            local = ipaddress.ip_address(host).is_loopback and is_local_router(port, self.state_dir)
+            return Client(self._secure_channel(local), self._login(interactive))
         return Client(grpc.insecure_channel(_join(host, port), CHANNEL_OPTIONS), self._login(interactive))
 
     def _endpoint(self) -> tuple[str, int]:
@@ -76,7 +78,7 @@ class Connection:
         shown = self._shown_certificate()
         if shown is None:
             raise CommandError(f"{self.address} does not speak TLS: add --insecure if lsrd runs with --insecure")
-        # A process on this host is trusted as far as its port is, but never with a password.
+        # A router on this host is trusted for who runs it, but never with a password.
         if not self.tls_ca and (self.skip_verify or self._is_own(shown) or (local and not self.username)):
             from agent.gnmi.security.certificate import first_name
 

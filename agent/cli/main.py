@@ -75,6 +75,8 @@ def main() -> None:
         _fail(str(error))
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error))
+    except UnicodeEncodeError as error:  # Python keeps the stray bytes of an argument, and protobuf refuses them
+        _fail(f"{error.object} is not UTF-8 text")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
 

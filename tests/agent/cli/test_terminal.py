@@ -10,7 +10,7 @@ import subprocess
 import pytest
 
 from lab.router import LSRD
-from tests.support import LDP, LFIB, PEER_EVENT, STATIC_LSPS, wait_for, wait_until_equal
+from tests.support import ADJACENCY_EVENT, LDP, LFIB, PEER_EVENT, STATIC_LSPS, wait_for, wait_until_equal
 
 FAR = "198.51.100.0/24"
 NOISY = "evil\u009b31m\nname"  # a control sequence and a line break, both of which a YANG string may hold
@@ -203,6 +203,30 @@ def test_clear_resets_and_monitor_tells(router, frr):
     with router.gnmi.subscribe(PEER_EVENT) as events:
         router.cli("clear", "adjacency", "--interface", "to-f")
         assert events.wait_events(PEER_EVENT)[0]["event-type"] == "down"
+
+
+def test_clear_adjacency_drops_only_what_it_names(router):
+    assert "no such adjacency" in router.cli("clear", "adjacency", "--target", "10.0.1.1", check=False).stderr
+    named = ["clear", "adjacency", "--interface", "to-f", "--neighbor"]
+    assert "no such adjacency" in router.cli(*named, "10.0.1.9", check=False).stderr
+    with router.gnmi.subscribe(ADJACENCY_EVENT) as events:
+        router.cli("clear", "adjacency", "--link")
+        first = events.wait_events(ADJACENCY_EVENT)[0]
+        assert (first["event-type"], first["link"]["next-hop-address"]) == ("down", "10.0.1.1")
+
+
+def test_a_monitor_that_fails_shows_in_lsps_and_in_monitor(router, frr):
+    """FRR does not answer LSP ping."""
+    oam, target = "/routing/mpls/mpls-oam", f"{frr.loopback}/32"
+    wait_for(lambda: router.gnmi.get(f"{LFIB}/entry[owner=ldp][name={target}]/installed"))
+    router.gnmi.update(f"{oam}/monitors/monitor[name=m]", {"ldp-ip-prefix": target, "interval": 100, "timeout": 100})
+    try:
+        line = router.cli("monitor", "--since", "1h", "--event", "lsp", "--count", 1).stdout
+        assert line.split()[2:6] == ["lsp", "down", "m", f"({target}):"]
+        row = table(router, "lsps", "--prefix", target)[1]
+        assert (row[4], row[6], row[7].partition(":")[0]) == ("down", "down", "monitor m")
+    finally:
+        router.gnmi.delete(oam)
 
 
 def test_monitor_says_when_the_router_goes(router):

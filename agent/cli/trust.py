@@ -1,0 +1,27 @@
+"""Whether what listens on a loopback port can be taken for lsrd without checking its certificate."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+_LISTENING = "0A"
+
+
+def is_local_router(port: int, state_dir: Path) -> bool:
+    """Any user may take the port while lsrd is down, and would then be sent the keys of a configuration."""
+    trusted = {0, os.geteuid()}
+    with suppress(OSError):
+        trusted.add(state_dir.stat().st_uid)
+    owners = _listeners(port)
+    return bool(owners) and owners <= trusted
+
+
+def _listeners(port: int) -> set[int]:
+    """The users who listen on a TCP port, at any address."""
+    owners = set()
+    for table in ("tcp", "tcp6"):
+        with suppress(OSError):
+            for fields in map(str.split, Path("/proc/thread-self/net", table).read_text().splitlines()):
+                if fields[3] == _LISTENING and fields[1].endswith(f":{port:04X}"):
+                    owners.add(int(fields[7]))
+    return owners
