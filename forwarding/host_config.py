@@ -2,11 +2,11 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 from forwarding import api
 from forwarding.host import Host
 from forwarding.interface_config import InterfaceConfigurator
+from forwarding.interface_journal import InterfaceJournal
 from forwarding.netlink.socket import Netlink
 from forwarding.rib import Rib
 from forwarding.route_feed import RouteFeed
@@ -27,10 +27,10 @@ class HostConfig:
         config: api.Configuration,
         state: api.IpState,
         netlink: Netlink,
-        state_dir: Path,
+        journal: InterfaceJournal,
     ) -> None:
         self._host, self._feed = host, feed
-        self.interfaces = InterfaceConfigurator(host, config.interfaces, state, netlink, state_dir)
+        self.interfaces = InterfaceConfigurator(host, config.interfaces, state, netlink, journal)
         self._routes = StaticRoutes(host, rib, config.static_routes, netlink)
         self.on_applied: Callable[[], None] = lambda: None
         self._host_changed = False

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from forwarding import api
 from forwarding.host import Host, address_text
-from forwarding.interface_journal import Changes, Journal
+from forwarding.interface_journal import Changes, InterfaceJournal
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr, attr_u32
 from forwarding.netlink.messages import IFADDRMSG, IFINFOMSG, family_of
@@ -41,11 +41,16 @@ def read_sysctl(interface: str, setting: str) -> int | None:
 
 class InterfaceConfigurator:
     def __init__(
-        self, host: Host, wanted: Table[str, api.InterfaceConfig], state: api.IpState, netlink: Netlink, state_dir: Path
+        self,
+        host: Host,
+        wanted: Table[str, api.InterfaceConfig],
+        state: api.IpState,
+        netlink: Netlink,
+        journal: InterfaceJournal,
     ) -> None:
         self._state = state.settings
         self._host, self._wanted, self._netlink = host, wanted, netlink
-        self._journal = Journal(state_dir)
+        self._journal = journal
         self._failures: list[str] = []
         self._forwards_singly = read_sysctl("all", _IPV6_FORCE_FORWARDING) is not None
 

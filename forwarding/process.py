@@ -15,6 +15,8 @@ from forwarding.host import Host
 from forwarding.host_config import HostConfig
 from forwarding.inspection import Inspector
 from forwarding.inspection_api import OamRequest
+from forwarding.interface_journal import InterfaceJournal
+from forwarding.journal_file import UnknownFormatError
 from forwarding.label_blocks import LabelBlocks
 from forwarding.lfib import Lfib
 from forwarding.neighbors import Neighbors
@@ -36,11 +38,12 @@ _MAX_PROBLEMS = 100
 
 async def main(settings: Settings) -> None:
     try:
+        journal = InterfaceJournal(Path(settings.state_dir))
         plane = open_dataplane(settings.dataplane, Path(settings.state_dir))
-    except DataplaneError as error:
+    except (DataplaneError, UnknownFormatError) as error:
         raise process.FatalError(str(error)) from None
     log.info("data plane: %s (%s)", plane.name, plane.reason)
-    manager = Manager(settings, plane)
+    manager = Manager(settings, plane, journal)
     try:
         await manager.run()
     except asyncio.CancelledError:  # after an error all stays as it is, for the next process to adopt
@@ -49,8 +52,8 @@ async def main(settings: Settings) -> None:
 
 
 class Manager:
-    def __init__(self, settings: Settings, plane: Dataplane) -> None:
-        self._settings, self._plane = settings, plane
+    def __init__(self, settings: Settings, plane: Dataplane, journal: InterfaceJournal) -> None:
+        self._settings, self._plane, self._journal = settings, plane, journal
         index = FecIndex()
         self._netlink = Netlink()
         self._host, self._rib = Host(self._netlink), Rib(index)
@@ -126,13 +129,7 @@ class Manager:
         if self._host_config is None:
             self._pool.publish()
             self._host_config = HostConfig(
-                self._host,
-                self._rib,
-                self._feed,
-                self._config,
-                self._ip_state,
-                self._netlink,
-                Path(self._settings.state_dir),
+                self._host, self._rib, self._feed, self._config, self._ip_state, self._netlink, self._journal
             )
             self._host_config.on_applied = self._status_due.set
             self._start(self._host_config.run())

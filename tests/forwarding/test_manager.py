@@ -8,12 +8,14 @@ import pytest
 
 from forwarding import api, interface_config, process
 from forwarding.dataplane import Action, DataplaneError, Kind, Path
+from forwarding.interface_journal import InterfaceJournal
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr
 from forwarding.netlink.messages import NDMSG
 from forwarding.netlink.socket import Netlink
 from ipc import fec
 from ipc.link import Link
+from ipc.process import FatalError
 from ipc.settings import Role, Settings
 from lab import wait_for
 from tests.forwarding.recording_plane import RecordingPlane
@@ -55,7 +57,7 @@ class Rig:
     async def running(self, with_ldp=True):
         """Yields once the manager has converged, and stops it cleanly."""
         settings = Settings(state_dir=str(self.node.directory))
-        self.manager = process.Manager(settings, self.plane)
+        self.manager = process.Manager(settings, self.plane, InterfaceJournal(self.node.directory))
         self.agent = Link(
             Role.AGENT,
             Role.FORWARDING,
@@ -197,6 +199,16 @@ def test_a_graceful_stop_keeps_addresses_and_routes_and_a_later_plain_one_remove
             async with rig.running():
                 assert rig.added() == ["10.9.0.1", "192.0.2.0/24"]
             assert (rig.added(), rig.plane.kept) == (left, keep)
+
+
+def test_a_journal_of_a_newer_format_stops_the_start_and_is_kept(story):
+    @story
+    async def _(rig):
+        journal = rig.node.directory / "interfaces.json"
+        journal.write_text('{"format": 2}')
+        with pytest.raises(FatalError, match=r"interfaces\.json has format 2"):
+            await process.main(Settings(state_dir=str(rig.node.directory), dataplane="none"))
+        assert journal.read_text() == '{"format": 2}'
 
 
 def test_ipv4_is_shown_as_disabled_only_once_it_is(story):

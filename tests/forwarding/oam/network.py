@@ -11,6 +11,7 @@ from ipaddress import ip_address
 from forwarding import api as forwarding
 from forwarding.dataplane import Kind
 from forwarding.dataplane.choose import open_dataplane
+from forwarding.interface_journal import InterfaceJournal
 from forwarding.oam import api, process
 from forwarding.process import Manager
 from ipc import fec as fecs
@@ -45,7 +46,7 @@ class Router:
         settings = Settings(state_dir=str(self.node.directory))
         self._loop, self._stopping = asyncio.get_running_loop(), asyncio.Event()
         self.plane = open_dataplane(self._plane_name, self.node.directory)
-        manager = Manager(settings, self.plane)
+        manager = Manager(settings, self.plane, InterfaceJournal(self.node.directory))
         self.link = Link(
             Role.AGENT,
             Role.OAM,

@@ -1,0 +1,82 @@
+"""A file that notes changes to the host before they are made, so that a later process can still undo them."""
+
+import logging
+import os
+import socket
+import sys
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import msgspec
+from msgspec import Raw, Struct
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_FORMAT = 1
+_SO_NETNS_COOKIE = 71
+
+
+class UnknownFormatError(Exception):
+    """Another release wrote the file. It is left as it is."""
+
+
+class _Format(Struct):
+    format: int
+
+
+class _Stored(_Format):
+    network: str
+    changes: Raw
+
+
+class JournalFile(Generic[T]):
+    """The changes die with the network namespace, so the file needs no fsync, and is void in another."""
+
+    def __init__(self, path: Path, changes_type: type[T]) -> None:
+        self._path, self._type = path, changes_type
+        self._network = _network_identity()
+        self._saved = b""
+
+    def load(self) -> T | None:
+        """Raises UnknownFormatError."""
+        try:
+            self._saved = self._path.read_bytes()
+            if (found := msgspec.json.decode(self._saved, type=_Format).format) != _FORMAT:
+                raise UnknownFormatError(f"{self._path} has format {found}; this lsrd reads format {_FORMAT}")
+            stored = msgspec.json.decode(self._saved, type=_Stored)
+            if stored.network == self._network:
+                return msgspec.json.decode(stored.changes, type=self._type)
+        except FileNotFoundError:
+            pass
+        except (OSError, msgspec.DecodeError, UnicodeDecodeError) as error:
+            log.warning("%s is unreadable, so what an earlier run changed stays changed: %s", self._path, error)
+        return None
+
+    def save(self, changes: T | None) -> None:
+        """None removes the file. A failure is only logged: a full disk must not stop forwarding."""
+        encode = msgspec.json.encode
+        content = b"" if changes is None else encode(_Stored(_FORMAT, self._network, Raw(encode(changes))))
+        if content == self._saved:
+            return
+        try:
+            if content:
+                draft = self._path.with_suffix(".new")
+                draft.write_bytes(content)
+                draft.replace(self._path)
+            else:
+                self._path.unlink(missing_ok=True)
+            self._saved = content
+        except OSError as error:
+            log.warning("cannot write %s, so a crash would leave the host changed: %s", self._path, error)
+
+
+def _network_identity() -> str:
+    """Differs after a reboot, and between network namespaces."""
+    with socket.socket(socket.AF_UNIX) as probe:
+        try:
+            namespace = int.from_bytes(probe.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8), sys.byteorder)
+        except OSError:  # before Linux 5.14
+            namespace = os.stat("/proc/self/ns/net").st_ino
+    return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()}/{namespace}"
