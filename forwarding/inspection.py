@@ -1,5 +1,7 @@
 """Answers LSP ping's questions. Next hops are read back from the data plane, since finding its faults is the point."""
 
+from msgspec.structs import replace
+
 from forwarding import api
 from forwarding.api import LdpPaths, NextHop, Operation, RouteKind
 from forwarding.dataplane import Action, Kind, Path
@@ -28,12 +30,12 @@ class Inspector:
 
     def answer(self, request: OamRequest) -> object:
         match request:
-            case FindLabel(label):
-                return self._find_label(label)
+            case FindLabel(label, ifindex):
+                return None if self._plane.obstacle(Kind.LABEL, ifindex) else self._find_label(label)
             case FindFec(fec, ifindex):
                 return self._find_fec(fec, ifindex)
             case FindStatic(name):
-                return self._static(name)
+                return self._as_imposed(self._static(name))
             case FindBranches(flows):
                 return [path and _hop(path) for path in self._plane.branches(flows)]
 
@@ -57,8 +59,8 @@ class Inspector:
         return FecState(
             lfib.rib.groups.get(lfib.rib.routes.get(fec)),
             None if local == ABSENT else local,
-            self._ldp(fec, action),
-            None if static is None else self._static(static),
+            self._as_imposed(self._ldp(fec, action)),
+            None if static is None else self._as_imposed(self._static(static)),
             self._has_ldp(ifindex),
             self._ends_here(fec),
         )
@@ -74,6 +76,13 @@ class Inspector:
                 unlabelled = bool(route.hops) and not any(self._lfib.interfaces.accepts(h.ifindex) for h in route.hops)
                 return (exact and connected) or (unlabelled and (exact or connected))
         return False
+
+    def _as_imposed(self, lsp: Lsp | None) -> Lsp | None:
+        """Probes get their labels from LSP ping itself, and would get through where IP packets get none."""
+        if lsp is None or lsp.fec is None:
+            return lsp
+        blocked = next(filter(None, (self._plane.obstacle(Kind.PREFIX, way.hop.ifindex) for way in lsp.downstream)), "")
+        return replace(lsp, downstream=(), reason=blocked) if blocked else lsp
 
     def _ldp(self, fec: int, action: Action | None) -> Lsp | None:
         state = self._lfib.state

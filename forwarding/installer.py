@@ -20,10 +20,14 @@ class Installer:
 
     def install_static(self, name: str, kind: Kind, key: int, action: Action) -> str:
         """Returns why it failed, or nothing."""
+        of_ldp = key in (self.ldp_labels if kind == Kind.LABEL else self._prefixes)
+        owner = self.static[kind].get(key, None if of_ldp else name)
         self.static[kind][key] = name
         if kind == Kind.LABEL and key in self.ldp_labels:
             self._displaced[key] = self.ldp_labels.pop(key)
         failure = self.plane.install(kind, [key], action).get(key, "")
+        if owner != name:  # the entry was replaced without a gap, but what it has counted is another LSP's
+            self.plane.clear_counters(kind, [key])
         if failure:
             self.remove_static(name, kind, key)
         return failure
@@ -34,6 +38,7 @@ class Installer:
         del self.static[kind][key]
         if kind == Kind.PREFIX:
             self._prefixes.set(key, _LABELLED)  # LDP replaces or removes it, so that traffic sees no gap
+            self.plane.clear_counters(kind, [key])
             self.on_freed([key])
         else:
             self.plane.remove(kind, [key])

@@ -174,9 +174,16 @@ class Dataplane(ABC):
         """What these entries, or all, have forwarded. An entry that has forwarded nothing is left out."""
         return {}
 
+    def clear_counters(self, kind: Kind, keys: Sequence[int]) -> None:  # noqa: B027 - not every data plane counts
+        """Start these entries' counters again at zero."""
+
     def problems(self) -> list[str]:
         """What on this host keeps this data plane from forwarding as it should."""
         return []
+
+    def obstacle(self, kind: Kind, ifindex: int) -> str:
+        """Why entries, though present, would miss labelled packets that arrive on a link, or IP packets that leave."""
+        return ""
 
     def drops(self) -> dict[str, int]:
         """Dropped packets by reason."""

@@ -44,6 +44,7 @@ class KernelDataplane(Dataplane):
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
+        self._inputs: set[int] = set()  # the links that should accept labelled packets
         with contextlib.ExitStack() as resources:
             resources.enter_context(claim_namespace())
             self._netlink = resources.enter_context(Netlink())
@@ -105,8 +106,10 @@ class KernelDataplane(Dataplane):
         if interface.ifindex != _LOOPBACK_IFINDEX:
             self._set(f"input/{interface.ifindex}", int(interface.mpls_input))
             self._errors.set_interface(interface.ifindex, interface)
+            (self._inputs.add if interface.mpls_input else self._inputs.discard)(interface.ifindex)
 
     def remove_interface(self, ifindex: int) -> None:
+        self._inputs.discard(ifindex)
         self._errors.set_interface(ifindex, None)
         self._restore(f"input/{ifindex}")
 
@@ -193,10 +196,16 @@ class KernelDataplane(Dataplane):
         return [branch(flow) for flow in flows]
 
     def problems(self) -> list[str]:
+        problems = [*map(_input_problem, sorted(self._inputs)), self._routes.problem()]
         ipv4 = pathlib.Path("/proc/sys/net/ipv4/conf")
         if max(_read(ipv4 / name / "rp_filter") for name in ("all", "lo")) == "1":
-            return ["rp_filter is strict on lo: it drops IPv4 that ends its LSP here with a label or explicit null"]
-        return []
+            problems.append(
+                "rp_filter is strict on lo: it drops IPv4 that ends its LSP here with a label or explicit null"
+            )
+        return list(filter(None, problems))
+
+    def obstacle(self, kind: Kind, ifindex: int) -> str:
+        return _input_problem(ifindex) if kind == Kind.LABEL else self._routes.problem()
 
     def close(self, *, keep_forwarding: bool = False) -> None:
         with self._resources:
@@ -221,6 +230,13 @@ class KernelDataplane(Dataplane):
 def _action(body: bytes) -> Action:
     paths = tuple(path for path, _ in routes.decode_paths(body))
     return Action(() if paths[0].ifindex == _LOOPBACK_IFINDEX else paths)
+
+
+def _input_problem(ifindex: int) -> str:
+    with contextlib.suppress(DataplaneError):  # the link has gone just now
+        if (path := _sysctl(f"input/{ifindex}")) and _read(path) == "0":
+            return f"net.mpls.conf.{path.parent.name}.input was set to 0, so labelled packets are dropped there"
+    return ""
 
 
 def _sysctl(name: str) -> pathlib.Path | None:

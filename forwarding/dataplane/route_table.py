@@ -96,6 +96,13 @@ class RouteTable:
             pass
         return next((body for found, _, body in self.read([family]) if found == key), None)
 
+    def problem(self) -> str:
+        """Network managers remove rules that they do not know, unless told not to."""
+        for family, uses in self._uses.items():
+            if uses and not uses <= set(map(_decode_rule, self._rules(family))):
+                return f"the routing rules of lsrd (priority {_PRIORITY}) were removed; restart lsrd"
+        return ""
+
     def clear(self) -> None:
         self._netlink.batch([(c.RTM_DELROUTE, 0, _PROBES)])
         for family in _BITS:

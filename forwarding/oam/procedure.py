@@ -59,7 +59,7 @@ class Procedure:
         return True
 
     async def _look_up(self, label: int) -> Lsp | None:
-        entry = await self._router.find_label(label)
+        entry = await self._router.find_label(label, self._ifindex)
         if entry is None or (entry.in_interface and self._router.ifindex(entry.in_interface) != self._ifindex):
             return None
         if entry.owner == "static":

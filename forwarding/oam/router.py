@@ -32,8 +32,8 @@ class Router:
         self._addresses: dict[int, list[bytes]] | None = None
         self.host.addresses.watch(self._forget_addresses)
 
-    async def find_label(self, label: int) -> Lsp | None:
-        return cast(Lsp | None, await self._ask(FindLabel(label), Lsp | None))
+    async def find_label(self, label: int, ifindex: int) -> Lsp | None:
+        return cast(Lsp | None, await self._ask(FindLabel(label, ifindex), Lsp | None))
 
     async def find_static(self, name: str) -> Lsp | None:
         return cast(Lsp | None, await self._ask(FindStatic(name), Lsp | None))

@@ -165,10 +165,13 @@ def test_a_static_lsp_wins_the_prefix_and_the_label_and_gives_them_back(r1):
     def imposed():
         return {path.labels for path in installed(r1, Kind.PREFIX)[fec.parse(FAR)].paths}
 
+    assert r1.ping(FAR.partition("/")[0])
+    assert int(lfib_entry(r1, "ldp", FAR)["statistics"]["imposed-packets"]) > 0
     with r1.gnmi.subscribe(f"{LFIB}/entry", FEC_EVENT) as stream:
         lsps = [static_lsp("over", None, FAR, nhlfe("to-r2", "10.0.1.2", 999)), static_lsp("takes", None, label)]
         r1.gnmi.update(STATIC_LSPS, {"static-lsp": lsps})
         assert imposed() == {(999,)}
+        assert lfib_entry(r1, "static", "over")["statistics"]["imposed-packets"] == "0"
         assert lfib_entry(r1, "ldp", FAR)["overridden-by"] == "over"
         assert ["active" in route for route in rib_routes(r1, "ipv4", FAR)] == [True, False]
         wait_for(lambda: lfib_entry(r1, "ldp", FAR).get("in-label", label) != label, "LDP to pick another label")

@@ -27,7 +27,7 @@ from forwarding.dataplane.bpf.groups import Groups
 from forwarding.dataplane.bpf.hooks import EGRESS, INGRESS, Hooks
 from forwarding.dataplane.journal import Journal, claim_namespace
 from forwarding.dataplane.route_table import RouteTable, table_for
-from forwarding.netlink.socket import Netlink
+from forwarding.netlink.socket import Netlink, NetlinkError
 from ipc import fec
 
 OBJECT = pathlib.Path(__file__).with_name("mpls.o")
@@ -231,6 +231,9 @@ class BpfDataplane(Dataplane):
             self._unsteer(keys)
         for start in range(0, len(keys), _SLICE):
             self._entries[kind].discard_many(layout.entry_keys(kind, keys[start : start + _SLICE]))
+        self.clear_counters(kind, keys)
+
+    def clear_counters(self, kind: Kind, keys: Sequence[int]) -> None:
         self._maps["counters"].discard_many(b"".join(cell for _, cell, _ in self._counter_cells(kind, keys)))
 
     def lookup(self, kind: Kind, key: int) -> Action | None:
@@ -284,14 +287,27 @@ class BpfDataplane(Dataplane):
         return dict(zip(layout.DROP_REASONS, counts, strict=True))
 
     def problems(self) -> list[str]:
+        if problem := self._segmenter_problem():
+            return [problem]
+        problems = (self._filter_problem(ifindex, way) for ifindex in sorted(self._hooked) for way in (INGRESS, EGRESS))
+        return list(dict.fromkeys(filter(None, (*problems, self._routes.problem()))))
+
+    def obstacle(self, kind: Kind, ifindex: int) -> str:
+        if kind == Kind.LABEL:
+            return self._filter_problem(ifindex, INGRESS)
+        return self._segmenter_problem() or self._filter_problem(ifindex, EGRESS)
+
+    def _segmenter_problem(self) -> str:
         ends = self._hooks.segmenter()
-        if not ends or not self._hooks.is_up(ends[0]):
-            return [f"{OWN_LINKS[0]} is down or gone, so no labels are imposed; restart lsrd"]
-        return [
-            f"the tc filters of lsrd on {link.name} were removed; restart lsrd"
-            for ifindex, link in self._links.items()
-            if ifindex in self._hooked and not all(self._hooks.program_id(ifindex, way) for way in (INGRESS, EGRESS))
-        ]
+        with contextlib.suppress(NetlinkError):  # it has gone just now
+            if ends and self._hooks.is_up(ends[0]):
+                return ""
+        return f"{OWN_LINKS[0]} is down or gone, so no labels are imposed; restart lsrd"
+
+    def _filter_problem(self, ifindex: int, direction: int) -> str:
+        if ifindex not in self._links or self._hooks.program_id(ifindex, direction):
+            return ""
+        return f"the tc filters of lsrd on {self._links[ifindex].name} were removed; restart lsrd"
 
     def branches(self, flows: Sequence[Flow]) -> list[Path | None]:
         lookup = functools.cache(self.lookup)

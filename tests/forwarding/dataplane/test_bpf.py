@@ -205,8 +205,14 @@ def test_links_that_cannot_be_used_say_why(lab, pair):
 def test_damage_from_outside_is_reported(lab, pair):
     router, link = pair
     switch = Switch(lab, router, "bpf").open()
+    switch.prefix("192.0.2.1/32", switch.path(link, 100), steer=True)
+    assert switch.problems() == []
     router.run("tc", "qdisc", "delete", "dev", link.a.interface, "clsact")
-    assert switch.problems() == ["the tc filters of lsrd on to-other were removed; restart lsrd"]
+    router.ip("rule delete priority 32765")
+    assert switch.problems() == [
+        "the tc filters of lsrd on to-other were removed; restart lsrd",
+        "the routing rules of lsrd (priority 32765) were removed; restart lsrd",
+    ]
     router.ip(f"link delete {OWN_LINKS[0]}")
     assert switch.problems() == ["lsrd-gso0 is down or gone, so no labels are imposed; restart lsrd"]
     switch.close()

@@ -4,7 +4,10 @@ import contextlib
 
 import pytest
 
+from forwarding.oam.api import Method, Target
+from forwarding.oam.codec import ReturnCode
 from tests.forwarding.oam.cases import *  # noqa: F403
+from tests.forwarding.oam.cases import trace
 from tests.forwarding.oam.network import Diamond
 
 
@@ -17,3 +20,13 @@ def net(module_lab):
 @pytest.fixture
 def timeout():
     return 2
+
+
+def test_settings_that_were_undone_from_outside_are_found_at_their_router(net):
+    """The last of the cases, since only a restart brings the rule back."""
+    net["a"].node.sysctl("net.mpls.conf.to-s.input", 0)
+    assert trace(net).answers == [("a", ReturnCode.NO_LABEL_ENTRY)]
+    assert any("net.mpls.conf.to-s.input was set to 0" in found for found in net["a"].do(net["a"].plane.problems))
+    net["s"].node.ip("rule delete priority 32765")
+    (failed,) = net["s"].run(Method.PING, Target(fec=net.fec("e"), ldp=True))
+    assert "the routing rules of lsrd (priority 32765) were removed" in failed.reason

@@ -49,7 +49,7 @@ class PaperRouter(Router):
             POPPED: lsp("static", operation=Operation.POP_LOOKUP),
         }
 
-    async def find_label(self, label):
+    async def find_label(self, label, ifindex):
         return self.entries.get(label)
 
     async def find_fec(self, fec, ifindex=0):

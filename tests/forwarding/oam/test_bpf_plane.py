@@ -60,6 +60,23 @@ def test_the_ttl_tlv_bounds_the_way_back(net, timeout):
     assert run(net, Method.PING, ttl_tlv=True, reply_ttl=4, timeout=timeout).answers == [Silence.TIMEOUT]
 
 
+@contextlib.contextmanager
+def detached(router, interface, direction):
+    router.node.run("tc", "filter", "delete", "dev", interface, direction)
+    try:
+        yield
+    finally:
+        router.do(router.plane._hook, router.node.ip_json(f"link show {interface}")[0]["ifindex"])
+
+
+def test_a_program_that_was_detached_is_found_at_its_router(net):
+    with detached(net["s"], "to-a", "egress"):
+        (failed,) = net["s"].run(Method.PING, Target(fec=net.fec("e"), ldp=True))
+    assert "the tc filters of lsrd on to-a were removed" in failed.reason
+    with detached(net["a"], "to-s", "ingress"):
+        assert trace(net).answers == [("a", ReturnCode.NO_LABEL_ENTRY)]
+
+
 def test_the_t_flag_silences_an_egress_that_the_ttl_did_not_reach(net, timeout):
     options = {"at": "d1", "explicit_null": True, "flags": Flags.ONLY_IF_TTL_EXPIRED}
     assert run(net, Method.PING, ttl=1, **options).answers == [("e", EGRESS)]
