@@ -77,9 +77,10 @@ class Client:
         updates_only: bool = False,
         aggregate: bool = False,
         extensions: Extensions = (),
+        response: Any = gnmi_pb2.SubscribeResponse,
         **per_path: Any,
     ) -> Any:
-        """Subscribe, and return the call: an iterator of SubscribeResponse with a `cancel` method.
+        """Subscribe, and return the call: an iterator of `response` with a `cancel` method.
 
         `mode` is "once", "on_change", "sample" or "target_defined"; `per_path` holds fields of Subscription.
         """
@@ -93,7 +94,7 @@ class Client:
             allow_aggregation=aggregate,
         )
         requests = iter([gnmi_pb2.SubscribeRequest(subscribe=wanted, extension=extensions)])
-        return self.call("stream_stream", "/gnmi.gNMI/Subscribe", requests, gnmi_pb2.SubscribeResponse, None)
+        return self.call("stream_stream", "/gnmi.gNMI/Subscribe", requests, response, None)
 
     def outputs(self, path: str, arguments: Mapping[str, Any] | None = None) -> Iterator[dict[str, Any]]:
         """Invoke an RPC or action, and yield its outputs as they come. Closing the iterator cancels it."""

@@ -1,5 +1,6 @@
 """The entry point, and the list of commands. Only the command in use is imported, which keeps start-up short."""
 
+import gc
 import importlib
 import io
 import os
@@ -67,6 +68,7 @@ def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain failed connections ourselves
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may have characters that the locale lacks
+    gc.set_threshold(100_000)  # a large table is millions of objects, none of them in a cycle
     being_completed = os.environ.get("COMP_WORDS") or os.environ.get("_TYPER_COMPLETE_ARGS", "")
     words = being_completed.split()[1:] if "_LSRD_COMPLETE" in os.environ else sys.argv[1:]
     try:

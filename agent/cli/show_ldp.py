@@ -1,5 +1,6 @@
 """The views of LDP: peers, adjacencies and bindings."""
 
+import functools
 from collections.abc import Iterator
 
 from agent.cli.client import Client
@@ -19,7 +20,12 @@ def _ldp_id(holder: Tree) -> str:
 
 
 def _by_peer(row: Row) -> tuple[object, ...]:
-    lsr_id, _, label_space = row["peer"].partition(":")
+    return _peer_order(row["peer"])
+
+
+@functools.cache
+def _peer_order(ldp_id: str) -> tuple[object, ...]:
+    lsr_id, _, label_space = ldp_id.partition(":")
     return natural_order(lsr_id), int(label_space)
 
 

@@ -5,12 +5,10 @@ import socket
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import msgspec
-
 from agent.cli.client import Client
+from agent.cli.leaves import Response, element, leaves
 from agent.cli.output import progress
 from agent.cli.paths import parse_path
-from agent.gnmi.stubs import gnmi_pb2
 
 Tree = dict[Any, Any]
 Row = dict[str, Any]
@@ -38,32 +36,20 @@ def _fill(tree: Tree, client: Client, base: str, parts: Sequence[str]) -> Iterat
     """Pauses after each message."""
     depth, count = len(parse_path(base).elem), 0
     with progress("Reading") as remark:
-        for response in client.stream([f"{base}/{part}" for part in parts] or [base], "once"):
-            _add_leaves(tree, response.update, depth)
+        for response in client.stream([f"{base}/{part}" for part in parts] or [base], "once", response=Response):
+            for path, value in leaves(response, depth):
+                name, _ = element(path.pop())
+                _descend(tree, path)[name] = value
             count += len(response.update.update)
             remark(f"{count:,} values")
             yield
 
 
-def _add_leaves(tree: Tree, notification: gnmi_pb2.Notification, depth: int) -> None:
-    # Walking a path is most of the cost, and siblings come in a row: so the walk is skipped while the encoded path,
-    # less its last element (two tags, two lengths and the name), stays the same.
-    parent, parent_bytes = tree, None
-    for update in notification.update:
-        path = update.path
-        name = path.elem[-1].name
-        if (encoded := path.SerializeToString()[: -len(name) - 4]) != parent_bytes:
-            skipped = max(0, depth - len(notification.prefix.elem))
-            parent, parent_bytes = _descend(tree, notification.prefix.elem[depth:] + path.elem[skipped:-1]), encoded
-        parent[name.rpartition(":")[2]] = msgspec.json.decode(update.val.json_ietf_val)
-
-
-def _descend(node: Tree, elements: Iterable[gnmi_pb2.PathElem]) -> Tree:
-    for element in elements:
-        node = node.setdefault(element.name.rpartition(":")[2], {})
-        if keys := element.key:
-            pairs = tuple([(name, keys[name]) for name in sorted(keys)])
-            node = node.setdefault(pairs, dict(pairs))
+def _descend(node: Tree, path: list[bytes]) -> Tree:
+    for name, keys in map(element, path):
+        node = node.setdefault(name, {})
+        if keys:
+            node = node.get(keys) or node.setdefault(keys, dict(keys))
     return node
 
 
