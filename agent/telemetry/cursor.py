@@ -20,6 +20,7 @@ from agent.telemetry.templates import RowEncoder
 
 # Beyond this many, a list is deleted and sent again, which takes no memory.
 MOST_PENDING_ROWS = 150_000
+_FULL_ROOMS = 8  # a cursor that follows more whole lists than this divides so much room among them
 _MOST_ROWS_A_STEP = 1000
 
 
@@ -45,6 +46,7 @@ class _Table:
         self.query, self.branch, self.path = query, place.branch, place.path
         self.rows: Rows[Any] = place.new
         self.pending: dict[Any, Row | None] = {}  # the rows that the client has, where they may be out of date
+        self.room = MOST_PENDING_ROWS
         self.overflowed = False
         self.sampled: dict[Any, Row | None] = {}  # for suppress_redundant, since counters change unannounced
         self.step_rows = 32
@@ -68,10 +70,10 @@ class _Table:
             before = {key: before[key] for key in self._only if key in before}
         if not before or not self._wake:
             return
-        if len(before) <= MOST_PENDING_ROWS:
+        if len(before) <= self.room:
             for key, row in before.items():
                 self.pending.setdefault(key, row)
-        if max(len(before), len(self.pending)) > MOST_PENDING_ROWS:
+        if max(len(before), len(self.pending)) > self.room:
             self.pending, self.sampled, self.overflowed = {}, {}, True
             self.follow(False)
         self._wake()
@@ -93,7 +95,7 @@ class _Table:
         unknown: list[tuple[Row | None, Row | None]] = []
         for key, before, after in zip(keys, old or [None] * len(keys), new, strict=True):
             (known if key in self.sampled else unknown).append((self.sampled.pop(key, before), after))
-            if after is not None and len(self.sampled) < MOST_PENDING_ROWS:
+            if after is not None and len(self.sampled) < self.room:
                 self.sampled[key] = after
         return [
             change
@@ -192,7 +194,13 @@ class Cursor:
         for name, table in self._tables.items():
             if table.pending:
                 self._work.append(_Walk(name, list(table.pending), Send.STEADY))
+        self._share_room()
         return outputs
+
+    def _share_room(self) -> None:
+        whole = [table for table in self._tables.values() if not table.branch.names_one]
+        for table in whole:
+            table.room = MOST_PENDING_ROWS * _FULL_ROOMS // max(len(whole), _FULL_ROOMS)
 
     def skip(self) -> None:
         """Take the present as known to the client."""

@@ -241,3 +241,21 @@ def test_feeds_that_are_due_together_do_not_work_in_one_turn_of_the_loop(tmp_pat
                 client.close()
 
     asyncio.run(story())
+
+
+def test_many_paths_into_one_list_share_the_room_for_changes(tmp_path, monkeypatch):
+    monkeypatch.setattr(cursor, "MOST_PENDING_ROWS", 10)
+
+    async def story():
+        async with running_core(tmp_path) as core:
+            await configure(core, LDP, {})
+            each = [{"path": parse_path(f"{FECS}/peer[lsr-id=2.2.2.{n}]"), "mode": "ON_CHANGE"} for n in range(20)]
+            (plan,) = subscribe.parse(core.schema, gnmi_pb2.SubscribeRequest(subscribe={"subscription": each})).plans
+            cursor.Cursor(core.state, plan.queries, lambda: None).skip()
+            bindings = core.model(StandIn).bindings
+            bindings.put({number: {"2.2.2.2": 16} for number in range(4)})
+            assert bindings.watched
+            bindings.put({4: {"2.2.2.2": 16}})
+            assert not bindings.watched
+
+    asyncio.run(story())
