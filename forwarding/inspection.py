@@ -81,7 +81,9 @@ class Inspector:
         """Probes get their labels from LSP ping itself, and would get through where IP packets get none."""
         if lsp is None or lsp.fec is None:
             return lsp
-        blocked = next(filter(None, (self._plane.obstacle(Kind.PREFIX, way.hop.ifindex) for way in lsp.downstream)), "")
+        steer = lsp.owner == "static"
+        obstacles = (self._plane.obstacle(Kind.PREFIX, way.hop.ifindex, steer) for way in lsp.downstream)
+        blocked = next(filter(None, obstacles), "")
         return replace(lsp, downstream=(), reason=blocked) if blocked else lsp
 
     def _ldp(self, fec: int, action: Action | None) -> Lsp | None:

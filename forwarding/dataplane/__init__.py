@@ -181,7 +181,7 @@ class Dataplane(ABC):
         """What on this host keeps this data plane from forwarding as it should."""
         return []
 
-    def obstacle(self, kind: Kind, ifindex: int) -> str:
+    def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
         """Why entries, though present, would miss labelled packets that arrive on a link, or IP packets that leave."""
         return ""
 

@@ -204,7 +204,7 @@ class KernelDataplane(Dataplane):
             )
         return list(filter(None, problems))
 
-    def obstacle(self, kind: Kind, ifindex: int) -> str:
+    def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
         return _input_problem(ifindex) if kind == Kind.LABEL else self._routes.problem()
 
     def close(self, *, keep_forwarding: bool = False) -> None:

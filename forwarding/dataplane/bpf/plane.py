@@ -292,10 +292,11 @@ class BpfDataplane(Dataplane):
         problems = (self._filter_problem(ifindex, way) for ifindex in sorted(self._hooked) for way in (INGRESS, EGRESS))
         return list(dict.fromkeys(filter(None, (*problems, self._routes.problem()))))
 
-    def obstacle(self, kind: Kind, ifindex: int) -> str:
+    def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
         if kind == Kind.LABEL:
             return self._filter_problem(ifindex, INGRESS)
-        return self._segmenter_problem() or self._filter_problem(ifindex, EGRESS)
+        problem = self._segmenter_problem() or self._filter_problem(ifindex, EGRESS)
+        return problem or (self._routes.problem() if steer else "")
 
     def _segmenter_problem(self) -> str:
         ends = self._hooks.segmenter()

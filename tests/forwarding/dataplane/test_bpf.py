@@ -207,8 +207,10 @@ def test_damage_from_outside_is_reported(lab, pair):
     switch = Switch(lab, router, "bpf").open()
     switch.prefix("192.0.2.1/32", switch.path(link, 100), steer=True)
     assert switch.problems() == []
-    router.run("tc", "qdisc", "delete", "dev", link.a.interface, "clsact")
     router.ip("rule delete priority 32765")
+    blocked = [bool(switch.obstacle(Kind.PREFIX, switch.ifindex(link), steer)) for steer in (False, True)]
+    assert blocked == [False, True]
+    router.run("tc", "qdisc", "delete", "dev", link.a.interface, "clsact")
     assert switch.problems() == [
         "the tc filters of lsrd on to-other were removed; restart lsrd",
         "the routing rules of lsrd (priority 32765) were removed; restart lsrd",
