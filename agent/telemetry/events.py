@@ -58,8 +58,6 @@ class Lane:
     def append(self, items: Sequence[Any], render: Callable[[Any], Tree], time_ns: int, order: int) -> None:
         # A store that is keyed by time would overwrite one event with another of the same stamp.
         time_ns = max(time_ns, self._last_ns + 1)
-        if not self.end:  # other processes keep their events while the agent is away
-            self.complete_since_ns = min(self.complete_since_ns, time_ns)
         self._batches.append(_Batch(self.end, time_ns, order, items, render))
         self._last_ns = time_ns + len(items) - 1
         self.end += len(items)
@@ -90,7 +88,8 @@ class Lane:
     def first_since(self, time_ns: int) -> int:
         """The sequence number of the first event stamped at or after a time."""
         index = bisect_right(self._batches, time_ns, key=lambda batch: batch.time_ns)
-        if not index:
+        # A replay from the log's start includes what other processes kept while the agent was away.
+        if not index or time_ns <= self.complete_since_ns:
             return self.oldest
         batch = self._batches[index - 1]
         return max(self.oldest, batch.first + min(time_ns - batch.time_ns, len(batch.items)))

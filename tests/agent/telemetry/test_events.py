@@ -87,8 +87,8 @@ def test_a_range_from_before_a_restart_is_refused_with_a_start_that_suits_every_
     log.emit("peer", {}, log.started_ns - 50)  # its process kept it while the agent was away
     with pytest.raises(DataError, match=f"restarted .* before {timestamp(log.started_ns)}"):
         reader(log, "peer", "fec", start_ns=log.started_ns - 100)
-    assert not drain(reader(log, "peer", "fec", start_ns=log.started_ns))
-    assert len(drain(reader(log, "peer", start_ns=log.started_ns - 50))) == 1
+    assert len(drain(reader(log, "peer", "fec", start_ns=log.started_ns))) == 1
+    assert not drain(reader(log, "peer", start_ns=log.started_ns + 1))
 
 
 def test_nothing_is_missing_before_the_first_start():
