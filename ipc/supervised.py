@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 _FIRST_DELAY, _LONGEST_DELAY = 0.05, 10.0
 _STABLE_SECONDS = 10
-_START_SECONDS = 120
+_PATIENCE_AT_START = 4  # times the watchdog, for imports on a slow or busy machine
 _STOP_SECONDS = 30
 
 
@@ -72,10 +72,8 @@ class Supervised:
         if self._process is None or self._hung:
             return
         self._silent_seconds += seconds
-        if self._stopping:
-            limit: float = _STOP_SECONDS
-        else:
-            limit = self._settings.watchdog_seconds if self._states[self._role].status == "running" else _START_SECONDS
+        patience = 1 if self._states[self._role].status == "running" else _PATIENCE_AT_START
+        limit = _STOP_SECONDS if self._stopping else patience * self._settings.watchdog_seconds
         if self._silent_seconds > limit:
             log.error("%s has not responded for %g s; killing it", self._role, limit)
             self._hung = True

@@ -24,6 +24,7 @@ class Faults:
         self.kinds = {self.kill: 8, self.stop: 3, self.flap: 3, self.partition: 2, self.recreate: 2, self.churn: 3}
         self.kinds |= {self.overrun: 1, self.configure: 3}
         self._undo = []
+        self._stopped = set()
         self._clients = ThreadPoolExecutor(4)
         self._writes = []
 
@@ -33,6 +34,7 @@ class Faults:
     def heal(self):
         while self._undo:
             self._undo.pop()()
+        self._stopped.clear()
         self.ring.restore_routes()
         while self._writes:
             self._writes.pop().result()
@@ -50,7 +52,7 @@ class Faults:
         router, name = self._victim()
         with contextlib.suppress(ProcessLookupError):
             pid = router.kill(name, signal.SIGSTOP)
-            # Only the supervisor ends the stop. A process that is still starting is given two minutes.
+            self._stopped.add(pid)  # for good: the supervisor must notice
             self._undo.append(lambda: wait_for(lambda: router.pid(name) != pid, f"{name} to be replaced", 180))
         return f"SIGSTOP {name} on {router.name}"
 
@@ -94,7 +96,8 @@ class Faults:
             pid, gateway = router.kill("forwarding", signal.SIGSTOP), self.ring.gateway(router)
             _flood(router, gateway)
             self.churn()
-            os.kill(pid, signal.SIGCONT)
+            if pid not in self._stopped:
+                os.kill(pid, signal.SIGCONT)
         return f"overrun netlink on {router.name}"
 
     def configure(self):
