@@ -69,6 +69,7 @@ class Service:
                 # gRPC does not tell us whether the request was compressed.
                 if not write and self._core.config[SYSTEM]["gnmi"]["gzip-responses"]:
                     context.set_compression(grpc.Compression.Gzip)
+                    await context.send_initial_metadata(())  # or grpc.aio leaves a single response uncompressed
                 yield Author(user, unquote(context.peer()).removeprefix("ipv4:").removeprefix("ipv6:"))
         except grpc.aio.InternalError:
             # What `write` raises if the client goes while it waits. Any other exception would be logged as ours.

@@ -1,3 +1,5 @@
+import gzip
+
 import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
@@ -244,6 +246,17 @@ def test_gzip(agent):
     request = gnmi_pb2.GetRequest(path=[parse_path(f"{LDP}/global/lsr-id")]).SerializeToString()
     answer = agent.gnmi.channel.unary_unary("/gnmi.gNMI/Get")(request, compression=grpc.Compression.Gzip)
     assert b"1.1.1.1" in answer
+
+
+def test_an_answer_is_compressed_on_request(agent):
+    request = gnmi_pb2.GetRequest(path=[parse_path(LDP)]).SerializeToString()
+    with grpc.insecure_channel(f"127.0.0.1:{agent.port}", [("grpc.per_message_decompression", 0)]) as channel:
+        as_sent = channel.unary_unary("/gnmi.gNMI/Get")
+        assert b"1.1.1.1" in as_sent(request)
+        agent.gnmi.update("/system/gnmi/gzip-responses", True)
+        assert b"1.1.1.1" in gzip.decompress(as_sent(request))
+    with refused("NOT_FOUND"):
+        get(agent, f"{LDP}/peers/peer[label-space-id=0][lsr-id=9.9.9.9]")
 
 
 def test_health_and_reflection(agent):
