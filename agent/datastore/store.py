@@ -168,6 +168,10 @@ class Store:
                 self._db.execute("BEGIN IMMEDIATE")
                 yield
         except sqlite3.Error as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_IOERR_FSYNC:
+                # The WAL holds the whole transaction, which a restart would recover. An idle write takes its place.
+                with contextlib.suppress(sqlite3.Error):
+                    self._db.execute(f"PRAGMA user_version = {FORMAT}")
             raise StoreError(f"cannot write {self.file}: {error}") from error
 
     def load(self) -> Stored:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import platform
 import random
 import shutil
 import sqlite3
@@ -18,6 +19,7 @@ from agent.datastore.datastore import Author, Confirmation, Datastore
 from agent.datastore.errors import DataError
 from agent.datastore.loader import load_schema
 from agent.datastore.store import StoreError
+from tests.agent.datastore import failing_sync
 from tests.support import REPOSITORY
 from tests.support.datastore import LDP, LSPS, edit, interface, json_at, lsp, refusal
 
@@ -250,6 +252,16 @@ def test_a_full_disk_does_not_stop_a_rollback(small_disk):
         (small_disk / "filler").unlink()
         bench.wait(6)
         assert (bench.open().pending, bench.id) == (None, 1)
+
+
+def test_a_commit_refused_for_a_failed_sync_is_not_there_after_a_crash(tmp_path):
+    if platform.machine() not in failing_sync.SYNC_CALLS:
+        pytest.skip("needs the system call numbers of this architecture")
+    command = [sys.executable, "-m", failing_sync.__name__, tmp_path]
+    result = subprocess.run(command, cwd=REPOSITORY, capture_output=True, text=True)
+    assert "disk I/O error" in result.stdout, result.stderr
+    with contextlib.closing(store.Store(tmp_path)) as reopened:
+        assert reopened.load().journal == ["kept"]
 
 
 def test_no_acknowledged_commit_is_lost_over_200_kills(tmp_path):
