@@ -33,6 +33,7 @@ class Host(api.Host):
         self.overrun_watchers: list[Callable[[], None]] = []  # told that any link may have been down unseen
         self.on_sysctl: Callable[[], None] = lambda: None
         self._netlink = netlink
+        self._incomplete = False  # the last reading was interrupted by a change, whose event brings on another
         self.interfaces.watch(self._index_names)  # first, so that the other watchers can rely on the indexes
         self.addresses.watch(self._index_addresses)
         self.events = Events(_GROUPS, 4 << 20, self.catch_up)
@@ -76,8 +77,9 @@ class Host(api.Host):
     def catch_up(self) -> None:
         """Apply the events that wait, in batches that hide nothing: a link that went down and is back does both."""
         datagrams = self.events.take()
-        if datagrams is None:
-            log.warning("interface events were lost; reading all interfaces again")
+        if datagrams is None or self._incomplete:
+            if not self._incomplete:
+                log.warning("interface events were lost; reading all interfaces again")
             self.events.discard()
             self._read_all(time.time_ns())
             for watcher in self.overrun_watchers:
@@ -127,11 +129,14 @@ class Host(api.Host):
         table.update(rows)
 
     def _read_all(self, changed_ns: int) -> None:
+        """An interrupted dump may skip entries that did not change, so it proves no absence."""
         links = dict(filter(None, map(messages.decode_link, self._dump_links())))
-        self._update(self.interfaces, dict.fromkeys(self.interfaces) | links, changed_ns)
+        self._incomplete = self._netlink.interrupted
+        self._update(self.interfaces, dict.fromkeys(() if self._incomplete else self.interfaces) | links, changed_ns)
         dump = self._netlink.dump(c.RTM_GETADDR, bytes(messages.IFADDRMSG.size))
         addresses = {_key(address): address for address in map(messages.decode_address, dump) if address}
-        self._update(self.addresses, dict.fromkeys(self.addresses) | addresses)
+        self._incomplete |= self._netlink.interrupted
+        self._update(self.addresses, dict.fromkeys(() if self._incomplete else self.addresses) | addresses)
 
     def _dump_links(self) -> list[bytes]:
         return self._netlink.dump(c.RTM_GETLINK, bytes(messages.IFINFOMSG.size))

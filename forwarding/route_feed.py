@@ -118,11 +118,14 @@ class RouteFeed:
 
     def _read_nexthops(self) -> dict[int, NexthopObject]:
         try:
-            return dict(map(decode_nexthop, self._netlink.dump(c.RTM_GETNEXTHOP, bytes(NHMSG.size))))
+            dump = self._netlink.dump(c.RTM_GETNEXTHOP, bytes(NHMSG.size))
         except NetlinkError as error:
             if error.errno != errno.EOPNOTSUPP:  # nexthop objects came with Linux 5.3
                 raise
             return {}
+        if self._netlink.interrupted:
+            self._outdated.set()
+        return dict(map(decode_nexthop, dump))
 
     def _apply(self, datagrams: list[bytes]) -> None:
         events: list[tuple[int, int, int, int]] = []

@@ -16,6 +16,7 @@ Request = tuple[int, int, bytes]  # type, flags, payload
 
 _SOL_NETLINK, _ADD_MEMBERSHIP, _CAP_ACK, _EXT_ACK = 270, 1, 10, 11
 _SO_RCVBUFFORCE = 33
+_NLMSG_NOOP = 1
 _ERROR_MESSAGE = 1
 _READ_BYTES = 1 << 17  # dumps come in 32 KiB pieces, but one link with many functions may need more
 _BATCH_MESSAGES = 200  # the errors of a whole batch must fit the default receive buffer
@@ -60,11 +61,13 @@ class Netlink:
         except PermissionError:  # in a user namespace net.core.rmem_max is the limit
             self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, receive_buffer)
         self.socket.bind((0, 0))
+        self._buffer = memoryview(bytearray(_READ_BYTES))
+        self.interrupted = False  # whether the last `dump` may have skipped entries, as the table kept changing
+        # Until a read has shown the kernel our buffer it dumps by the page, and a larger first route ends the dump.
+        self.request(_NLMSG_NOOP, 0, b"")
         for group in groups:
             with contextlib.suppress(OSError):  # an older kernel has no such group, and so no such events
                 self.socket.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, group)
-        self._buffer = memoryview(bytearray(_READ_BYTES))
-        self.interrupted = False  # whether the table changed under the last dump
 
     def close(self) -> None:
         self.socket.close()
@@ -100,15 +103,12 @@ class Netlink:
     def dump_datagrams(self, kind: int, payload: bytes) -> Iterator[bytes]:
         """A dump as the kernel packs it, for callers that parse in bulk. Read it to its end before the next request."""
         self._send(kind, c.NLM_F_DUMP, payload)
-        self.interrupted = False
         # Each read makes the kernel queue the next piece, so the dump is over when nothing waits.
         data = self.receive()
         while data:
             following = self.receive()
-            self.interrupted |= bool(HEADER.unpack_from(data)[2] & c.NLM_F_DUMP_INTR)
             if not following:
                 *_, (last_kind, flags, _, body) = split(data)
-                self.interrupted |= bool(flags & c.NLM_F_DUMP_INTR)
                 if last_kind in (c.NLMSG_ERROR, c.NLMSG_DONE) and (error := _error(last_kind, flags, body)):
                     raise error
             yield data
@@ -118,7 +118,8 @@ class Netlink:
         """The payloads of a whole dump, read again (a few times at most) if the table changed meanwhile."""
         for _ in range(_DUMP_ATTEMPTS):
             messages = [message for data in self.dump_datagrams(kind, payload) for message in split(data)]
-            if not any(flags & c.NLM_F_DUMP_INTR for _, flags, _, _ in messages):
+            self.interrupted = any(flags & c.NLM_F_DUMP_INTR for _, flags, _, _ in messages)
+            if not self.interrupted:
                 break
         return [body for reply_kind, _, _, body in messages if reply_kind > c.NLMSG_DONE]
 

@@ -1,5 +1,6 @@
 """The struct netlink layer against the kernel and pyroute2, and its fast path against its general one."""
 
+import asyncio
 import errno
 import ipaddress
 
@@ -9,10 +10,11 @@ from hypothesis import strategies as st
 from pyroute2 import IPRoute
 
 from forwarding.api import NextHop, is_routable
+from forwarding.host import Host
 from forwarding.netlink import constants as c
 from forwarding.netlink import messages
 from forwarding.netlink.attributes import attr, attr_u32
-from forwarding.netlink.routes import RTMSG, RouteReader, decode_route
+from forwarding.netlink.routes import RTMSG, RTNEXTHOP, RouteReader, decode_route
 from forwarding.netlink.socket import Netlink, NetlinkError, split
 from ipc import fec
 from tests.fuzz import netlink as fuzz
@@ -117,6 +119,52 @@ def test_a_refused_request_or_dump_raises(netlink):
 def test_a_dump_that_was_given_up_does_not_leak_into_the_next_answer(netlink):
     next(netlink.dump_datagrams(c.RTM_GETROUTE, bytes(RTMSG.size)))
     assert len(netlink.dump(c.RTM_GETLINK, bytes(16))) == len(netlink.dump(c.RTM_GETLINK, bytes(16))) >= 3
+
+
+def test_a_first_route_larger_than_a_page_does_not_end_the_dump(module_lab):
+    node = module_lab.host("wide")
+    node.ip_batch(["link add one type veth peer two", "link set one up", "address add 10.0.0.1/16 dev one"])
+    hops = b"".join(RTNEXTHOP.pack(16, 0, 0, 0) + attr(c.RTA_GATEWAY, bytes([10, 0, 1, n])) for n in range(256))
+    default = RTMSG.pack(c.AF_INET, 0, 0, 0, c.RT_TABLE_MAIN, c.RTPROT_STATIC, 0, c.RTN_UNICAST, 0)
+    with node.entered(), Netlink() as writer, Netlink() as reader:
+        writer.request(c.RTM_NEWROUTE, c.NLM_F_CREATE, default + attr(c.RTA_MULTIPATH, hops))
+        routes = dict(map(decode_route, reader.dump(c.RTM_GETROUTE, bytes([c.AF_INET]).ljust(RTMSG.size, b"\0"))))
+    assert len(routes[fec.parse("0.0.0.0/0")].hops) == 256
+
+
+def test_addresses_that_interrupted_dumps_skipped_are_read_later(module_lab):
+    node = module_lab.host("busy")
+    addresses = [bytes([10, 1, n >> 8, n & 255]) for n in range(1500)]
+
+    def on_loopback(address):
+        return messages.IFADDRMSG.pack(c.AF_INET, 32, 0, 0, 1) + attr(c.IFA_LOCAL, address)
+
+    class Disturbed(Netlink):
+        """An address goes after each piece of a dump, which moves the later ones past the kernel's position."""
+
+        disturbing = False
+
+        def dump_datagrams(self, kind, payload):
+            for data in super().dump_datagrams(kind, payload):
+                if self.disturbing and kind == c.RTM_GETADDR:
+                    other.request(c.RTM_DELADDR, 0, on_loopback(addresses.pop(0)))
+                yield data
+
+    async def follow():
+        def known():
+            return {own.address for own in host.addresses.values() if own.address.startswith(b"\x0a\x01")}
+
+        netlink.disturbing = True
+        host = Host(netlink)
+        assert set(addresses) - known()
+        netlink.disturbing = False
+        host.catch_up()
+        host.events.close()
+        assert known() == set(addresses)
+
+    with node.entered(), Netlink() as other, Disturbed() as netlink:
+        assert not other.batch((c.RTM_NEWADDR, c.NLM_F_CREATE, on_loopback(address)) for address in addresses)
+        asyncio.run(follow())
 
 
 @st.composite
