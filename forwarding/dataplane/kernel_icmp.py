@@ -2,6 +2,9 @@
 
 A filter copies to us only the packets whose TTL ends here or that may be too big. The error gets their label stack
 and goes in through the loopback interface, so that the kernel switches it to the LSP's end, which knows the way back.
+
+The kernel also drops a packet with the Router Alert label on top, as an echo reply may have. That goes in the same way,
+without the label.
 """
 
 import logging
@@ -25,6 +28,7 @@ _PAUSE_SECONDS = 0.002  # after each packet: the rate limit
 _QUOTE = 128  # RFC 4884
 _LARGEST = 1 << 16
 _TTL = 255
+_ROUTER_ALERT = 1
 _ICMP, _ICMPV6 = 1, 58
 _DONT_FRAGMENT, _FRAGMENT_OFFSET = 0x4000, 0x1FFF
 _IPV4 = struct.Struct("!BBHHHBBH4s4s")
@@ -123,8 +127,11 @@ class ErrorSender:
         fits = [
             links[ifindex].mtu + 4 - 4 * pushed for ifindex, pushed in self._most_pushed.items() if ifindex in links
         ]
-        load_byte, load_length, if_equal, if_greater, finish = 0x30, 0x80, 0x15, 0x25, 0x06
+        load, load_byte, load_length, shift, if_equal, if_greater, finish = 0x20, 0x30, 0x80, 0x74, 0x15, 0x25, 0x06
         program = [  # the code, how many instructions to skip if its test holds and if not, and a constant
+            (load, 0, 0, 0),
+            (shift, 0, 0, 12),
+            (if_equal, 5, 0, _ROUTER_ALERT),
             (load_byte, 0, 0, 3),
             (if_equal, 3, 0, 1),
             (load_length, 0, 0, 0),
@@ -153,11 +160,18 @@ class ErrorSender:
 
     def _answer(self, data: bytes, interface: Interface) -> None:
         stack, packet = split_stack(data)
+        if int.from_bytes(stack[:3]) >> 4 == _ROUTER_ALERT:
+            stack = stack[4:7] + stack[3:4] + stack[8:] if stack[4:] else b""  # the top TTL is the one that counts
+            if stack:
+                self._switch(stack + packet)
         if not stack:
             return
         mtu = 0 if stack[3] == 1 else self._room(stack)
         if mtu is not None and len(packet) > mtu and (error := error_about(stack, packet, interface, mtu)):
-            self._socket.sendto(error, ("lo", _ETH_P_MPLS, 0, 0, bytes(6)))
+            self._switch(error)
+
+    def _switch(self, labelled: bytes) -> None:
+        self._socket.sendto(labelled, ("lo", _ETH_P_MPLS, 0, 0, bytes(6)))
 
     def _room(self, stack: bytes) -> int | None:
         """The largest payload that the top label's entry can send on."""

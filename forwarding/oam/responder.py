@@ -27,6 +27,13 @@ class _UnansweredError(Exception):
     """Its argument is the counter that says why."""
 
 
+def _reply_ttl(asked: int | None, labels: tuple[packet.Label, ...]) -> int:
+    """RFC 7394 section 4.2: the hops that the request had left are not the reply's to travel."""
+    if asked is None:
+        return 255
+    return asked - max(labels[0].ttl - 1, 0) if labels else asked
+
+
 class TokenBucket:
     """Allows `rate` events a second, and a burst of as many."""
 
@@ -100,7 +107,8 @@ class Responder:
         if echo.type != MessageType.REQUEST:
             raise _UnansweredError("failed")
         too_early = echo.flags & Flags.ONLY_IF_TTL_EXPIRED and request.labels and request.labels[0].ttl > 1
-        if too_early or echo.reply_mode == ReplyMode.NONE or echo.reply_ttl == 0:
+        ttl = _reply_ttl(echo.reply_ttl, request.labels)
+        if too_early or echo.reply_mode == ReplyMode.NONE or ttl <= 0:
             raise _UnansweredError("no-reply-wanted")
         if echo.reply_mode == ReplyMode.CONTROL_CHANNEL:  # there is none, and section 4.5 rules out any other way
             raise _UnansweredError("failed")
@@ -112,7 +120,7 @@ class Responder:
             port=request.source_port,
             payload=reply.encode(size == 16),
             tos=_DSCP_NETWORK_CONTROL << 2 if echo.reply_tos is None else echo.reply_tos,
-            ttl=echo.reply_ttl or 255,
+            ttl=ttl,
             router_alert=echo.reply_mode == ReplyMode.UDP_ROUTER_ALERT,
         )
 

@@ -149,7 +149,7 @@ GLOBAL int write_label(struct __sk_buff *skb, const struct packet *p, __u32 entr
 		return -1;
 	int last = position + 1 == total;
 	/* In the pipe model only a swapped label continues the TTL; the others start a tunnel. */
-	__u32 ttl = config->uniform || (last && p->popped) ? p->ttl : PIPE_TTL;
+	__u32 ttl = config->uniform || p->own_ttl || (last && p->popped) ? p->ttl : PIPE_TTL;
 	__be32 word = net32(LABEL(entry) << 12 | (entry & FIXED_CLASS ? entry & CLASS_BITS : p->class) |
 			    (last && p->popped == p->depth ? BOTTOM : 0) | (entry & TTL_BITS ?: ttl));
 
@@ -351,6 +351,26 @@ GLOBAL int has_labels(const struct entry *entry, const struct group *group)
 	return 0;
 }
 
+/*
+ * An echo reply of ours keeps its TTL, which a TTL TLV may have set (RFC 7394 section 3.2). The only IP option that it
+ * can have is Router Alert, which asks for that label too (RFC 8029 section 4.5).
+ */
+GLOBAL int note_echo_reply(struct __sk_buff *skb, struct packet *p)
+{
+	if (!p)
+		return 0;
+	__u8 protocol = p->version == 4 ? p->v4.protocol : p->v6.protocol;
+	__u32 options = p->version == 4 ? p->v4.version_length != 0x45 : protocol == 0;
+
+	if (p->version == 6 && options)
+		skb_load_bytes(skb, ETH_HLEN + sizeof p->v6, &protocol, sizeof protocol);
+	if (protocol != UDP || (p->version == 4 && p->v4.fragment & net16(FRAGMENT_OFFSET)))
+		return 0;
+	p->own_ttl = 1;
+	p->alert = options;
+	return 0;
+}
+
 /* Returns TC_ACT_UNSPEC for a packet that is left to IP. */
 GLOBAL int impose(struct __sk_buff *skb, __u32 origin, int in_slow_lane)
 {
@@ -376,6 +396,8 @@ GLOBAL int impose(struct __sk_buff *skb, __u32 origin, int in_slow_lane)
 
 	if (!out)
 		return drop(NO_NEIGHBOUR);
+	if ((__be16)p.transport == net16(LSP_PING_PORT) && !origin)
+		note_echo_reply(skb, &p);
 	__u32 mtu = room(&p, path, out);
 
 	get_hash_recalc(skb); /* the kernel picks CPUs and queues by it, and would find no flow under the labels */

@@ -18,6 +18,7 @@
 #define UDP 17
 #define ICMPV6 58
 #define SCTP 132
+#define LSP_PING_PORT 3503
 #define DONT_FRAGMENT 0x4000
 #define MORE_FRAGMENTS 0x2000
 #define FRAGMENT_OFFSET 0x1fff
@@ -62,6 +63,7 @@ struct packet {
 	__u32 class; /* in the place it has in a label stack entry */
 	__u32 top; /* the entry's own label for the chosen path */
 	__u32 alert; /* whether a router alert label must go back on top, RFC 3032 section 2.1 */
+	__u32 own_ttl; /* whether new labels get `ttl` in the pipe model too */
 };
 
 INLINE __u32 payload_at(const struct packet *p)

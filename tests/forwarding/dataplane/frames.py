@@ -95,9 +95,9 @@ class Frame:
         """Neighbour discovery, multicast membership and the like."""
         if self.ethertype == MPLS:
             return False
-        return self.ethertype not in (IPV4, IPV6) or (
-            self.version == 6 and (self.protocol == 0 or (self.protocol == ICMPV6 and self.payload[0] >= 130))
-        )
+        if self.ethertype != IPV6:
+            return self.ethertype != IPV4
+        return self.payload[0] == ICMPV6 if self.protocol == 0 else self.protocol == ICMPV6 and self.payload[0] >= 130
 
 
 class Tap:

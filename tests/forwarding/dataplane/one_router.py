@@ -176,6 +176,14 @@ class OneRouter:
             bench.send(stack(null) + udp(SOURCE[version], own))
             assert listener.recvfrom(200)[1][:2] == (SOURCE[version], 4000)
 
+    def test_router_alert_label_does_not_stop_a_packet(self, bench, switch):
+        switch.label(100, switch.path(bench.east, 200))
+        switch.label(101, switch.path(bench.east))
+        alert = [(1, 0, 8)] if self.plane == "bpf" else []  # the kernel cannot push it back
+        assert bench.switched([(1, 0, 9), 100, 77], probe()).entries == [*alert, (200, 0, 8), (77, 0, 64)]
+        assert bench.switched([(1, 0, 9), 101], probe()).packet == probe(ttl=8)
+        bench.assert_dropped(stack(1) + probe(), "malformed")
+
     def test_implicit_null_at_the_ingress_sends_plain_ip(self, bench, switch):
         switch.prefix(PREFIX[4], switch.path(bench.east, 3))
         frame = bench.routed(probe())

@@ -1,5 +1,7 @@
 """The shared traffic tests on the bpf data plane, and what only it does."""
 
+import asyncio
+import contextlib
 import socket
 
 import pytest
@@ -7,10 +9,20 @@ import pytest
 from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Interface, Kind, Path
 from forwarding.dataplane.bpf import groups, layout
 from forwarding.dataplane.choose import open_dataplane
+from forwarding.oam.sockets import Datagram, Sockets
 from ipc import fec
 from lab import wait_until_equal
 from tests.forwarding.dataplane.frames import IPV4, IPV6, packed, stack, udp
-from tests.forwarding.dataplane.one_router import PREFIX, SOURCE, OneRouter, both_versions, icmp_of, probe, too_big
+from tests.forwarding.dataplane.one_router import (
+    PREFIX,
+    SOURCE,
+    TARGET,
+    OneRouter,
+    both_versions,
+    icmp_of,
+    probe,
+    too_big,
+)
 from tests.forwarding.dataplane.switch import Switch, link_facts
 from tests.forwarding.dataplane.tamper import bpf_maps
 from tests.forwarding.dataplane.transfer import transfer
@@ -52,8 +64,25 @@ class TestOneRouter(OneRouter):
         assert bench.switched([7, (5000, 0, 0), 100], probe()).labels == [200]
         assert bench.switched([1, 100], probe()).labels == [1, 200]
         assert bench.switched([1, 101, 77], probe()).labels == [1, 77]
-        assert bench.switched([1, 101], probe()).labels == []
-        bench.assert_dropped(stack(1) + probe(), "malformed")
+
+    @both_versions
+    def test_own_echo_reply_keeps_its_ttl_and_may_get_the_router_alert_label(self, bench, switch, version):
+        async def send(alert):
+            with contextlib.closing(Sockets()) as sockets:
+                to = packed(TARGET[version])
+                sockets.send_reply(Datagram(source=b"", destination=to, payload=bytes(32), ttl=7, router_alert=alert))
+
+        def reply(alert):
+            with bench.router.entered():
+                asyncio.run(send(alert))
+            return bench.tap.receive().entries
+
+        switch.set_ttl_propagate(False)
+        switch.prefix(PREFIX[version], switch.path(bench.east, 200))
+        assert (reply(False), reply(True)) == ([(200, 0, 7)], [(1, 0, 7), (200, 0, 7)])
+        assert bench.routed(probe(version, port=3503)).entries == [(200, 0, 255)]
+        switch.prefix(PREFIX[version], switch.path(bench.east, 3), steer=True)
+        assert reply(True) == []
 
     @both_versions
     def test_maximum_labeled_packet_limits_only_labelled_packets(self, bench, switch, version):

@@ -167,6 +167,11 @@ def test_replies_follow_the_request(net, family):
         assert (probe.reply.dscp, probe.reply.echo.reply_mode) == (10, mode)
 
 
+@FAMILIES
+def test_a_reply_with_router_alert_comes_back_over_an_lsp(net, family):
+    assert run(net, Method.PING, "c", family, at="e", reply_mode=ReplyMode.UDP_ROUTER_ALERT).answers == [("c", EGRESS)]
+
+
 def test_static_lsps_are_probed_with_the_nil_and_generic_fecs(net):
     def hop(at, to, *labels):
         stack = tuple(map(forwarding.StackEntry, labels))

@@ -236,6 +236,16 @@ def test_the_reply_is_addressed_as_asked(responder):
     assert codec.decode(special.payload, False).pad == b"\2" + bytes(99)
 
 
+@pytest.mark.parametrize(
+    ("labels", "arrived", "asked", "ttl"),
+    [([SWAPPED], 1, 2, 2), ([POPPED], 251, 255, 5), ([POPPED], 9, 9, 1), ([POPPED], 9, 8, None), ([0], 0, 255, 255)],
+)
+def test_the_ttl_that_a_request_had_left_is_deducted_from_its_ttl_tlv(responder, labels, arrived, asked, ttl):
+    reply = send(responder, labels, NIL, ttl=arrived, reply_ttl=asked)
+    assert (reply and reply.ttl) == ttl
+    assert send(responder, labels, NIL, ttl=arrived).ttl == 255
+
+
 def test_replies_are_limited_to_the_rate(responder):
     responder.config = ResponderConfig(rate=10)
     answered = [sum(bool(send(responder, [], NIL, now=now)) for _ in range(30)) for now in (100, 100.5, 200)]
