@@ -322,6 +322,7 @@ class Capabilities(Struct, frozen=True, tag=True):
     unsupported: frozenset[Feature]
     max_paths: int
     max_labels: int
+    last_in_label: int
 
 
 class FecEvents(Struct, frozen=True, tag=True):

@@ -20,8 +20,9 @@ def ldp_ranges(blocks: Collection[api.LabelBlock]) -> tuple[tuple[int, int], ...
 
 
 class LabelBlocks(api.LabelPool):
-    def __init__(self, config: api.Configuration, ldp: api.LdpBindings, lfib: api.Lfib) -> None:
+    def __init__(self, config: api.Configuration, ldp: api.LdpBindings, lfib: api.Lfib, last_label: int) -> None:
         super().__init__()
+        self._last_label = last_label  # that the data plane can switch
         self._config, self._local, self._in_use = config, ldp.local, lfib.labels_in_use
         config.blocks.watch(lambda _: self.publish())
         config.static_lsps.watch(self._lsps_changed)
@@ -29,7 +30,8 @@ class LabelBlocks(api.LabelPool):
 
     def publish(self) -> None:
         """Called once the configuration is known, and from then on by its changes."""
-        self.ranges.set(api.ONLY, ldp_ranges(self._config.blocks.values()))
+        ranges, top = ldp_ranges(self._config.blocks.values()), self._last_label
+        self.ranges.set(api.ONLY, tuple((first, min(last, top)) for first, last in ranges if first <= top))
         self._in_use.replace({name: 0 for name, block in self._config.blocks.items() if block.managed})
         if self._in_use:
             self._count([], self._local.values() + list(self.static))

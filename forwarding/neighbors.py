@@ -38,7 +38,11 @@ class Neighbors:
 
     def obstacle(self, hop: NextHop) -> str:
         """Why the data plane cannot reach a hop, or nothing. From now on the hop is followed."""
-        if not self._plane.needs_neighbours or not hop.address or not self._host.interfaces[hop.ifindex].arp:
+        if not self._plane.needs_neighbours or not hop.address:
+            return ""
+        link = self._host.interfaces[hop.ifindex]
+        # Ethernet needs an address even with ARP off. The kernel has the operator's, or else the link's own.
+        if link.loopback or not (link.arp or len(link.mac) == 6):
             return ""
         place = hop.ifindex, hop.address
         if place not in self._macs:

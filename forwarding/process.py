@@ -61,7 +61,7 @@ class Manager:
         self._neighbors = Neighbors(self._host, plane, self._netlink)
         self._config, self._ldp = api.Configuration(), api.LdpBindings(index)
         self._state, self._ip_state, self._mpls_interfaces = api.Lfib(index), api.IpState(), api.MplsInterfaces()
-        self._pool = LabelBlocks(self._config, self._ldp, self._state)
+        self._pool = LabelBlocks(self._config, self._ldp, self._state, plane.last_in_label)
         self._host_config: HostConfig | None = None
         self._lfib: Lfib | None = None
         self._status_due, self._untidy = asyncio.Event(), asyncio.Event()
@@ -125,7 +125,8 @@ class Manager:
 
     def _configured(self) -> None:
         plane = self._plane
-        self._agent.send(api.Capabilities(plane.name, plane.unsupported, plane.max_paths, plane.max_labels))
+        limits = plane.max_paths, plane.max_labels, plane.last_in_label
+        self._agent.send(api.Capabilities(plane.name, plane.unsupported, *limits))
         if self._host_config is None:
             self._pool.publish()
             self._host_config = HostConfig(

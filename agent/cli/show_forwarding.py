@@ -48,10 +48,8 @@ def _entry(entry: Tree) -> Row:
         "owner": entry["owner"],
         "name": entry["name"],
         "prefix": entry.get("fec"),
-        **{
-            name: entry.get(name)
-            for name in ("in-label", "incoming-interface", "operation", "installed", "reason", "overridden-by")
-        },
+        **{name: entry.get(name) for name in ("in-label", "incoming-interface", "operation", "installed", "reason")},
+        **{name: entry.get(name) for name in ("overridden-by", "unlabeled-unless-from")},
         "next-hops": [_next_hop(hop) for hop in entries(entry, "next-hop")],
         **{name: number(at(entry, f"statistics/{name}")) for name in _COUNTERS},
     }
@@ -106,6 +104,7 @@ def _lsp(entry: Row, monitors: list[Tree]) -> Row:
     remarks = [
         entry["reason"],
         entry["overridden-by"] and f"static LSP {entry['overridden-by']} takes its IP packets",
+        entry["unlabeled-unless-from"] and f"those not from {entry['unlabeled-unless-from']} get no label",
         *(
             f"{hop['interface'] or hop['address']}: {hop['reason']}"
             for hop in hops

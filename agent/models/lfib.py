@@ -18,24 +18,25 @@ _PENDING = api.StaticState(reason="the forwarding manager has not yet received i
 _NO_TRAFFIC = (0, 0)
 
 Key = int | str  # an LDP FEC, or the name of a static LSP
+Leaves = tuple[tuple[str, Any], ...]
 
 
 class HopShape(NamedTuple):
     labelled: bool  # whether it has an out-label, which is among the row's values
-    leaves: tuple[tuple[str, Any], ...]
+    leaves: Leaves
 
 
 class Shape(NamedTuple):
     """A row's values are its name, then for what the shape has: the FEC, the in-label, out-labels and counters."""
 
-    leaves: tuple[tuple[str, Any], ...]
+    leaves: Leaves
     has_fec: bool
     has_in_label: bool
     hops: tuple[HopShape, ...]
     counted: bool
 
 
-def _present(leaves: dict[str, Any]) -> tuple[tuple[str, Any], ...]:
+def _present(leaves: dict[str, Any]) -> Leaves:
     return tuple((name, value) for name, value in leaves.items() if value not in (None, "", ()))
 
 
@@ -139,7 +140,7 @@ class Entries(Rows[Key]):
         return rows
 
     def _ldp_shape(
-        self, found: api.LdpPaths, has_in_label: bool, missing: tuple[bool, ...], pops: bool, overrider: str | None
+        self, found: api.LdpPaths, has_in_label: bool, missing: tuple[bool, ...], pops: bool, overrider: Leaves
     ) -> Shape:
         hops = []
         for position, path in enumerate(found.paths):
@@ -149,7 +150,7 @@ class Entries(Rows[Key]):
         operation = (switching if has_in_label else Operation.IMPOSE).value if hops else None
         leaves = {"owner": "ldp", "operation": operation, "installed": not found.reason, "reason": found.reason}
         counted = not found.reason and self._counts()
-        return Shape(_present(leaves | {"overridden-by": overrider}), True, has_in_label, tuple(hops), counted)
+        return Shape(_present(leaves) + overrider, True, has_in_label, tuple(hops), counted)
 
     def _read_static(self, name: str) -> Row | None:
         lsp = self._former.lsps.get(name, self._lsps.get(name))
@@ -190,12 +191,16 @@ class Entries(Rows[Key]):
         interface = self._former.interfaces.get(hop.ifindex, self._forwarding.host.interfaces.get(hop.ifindex))
         return {"interface": interface and interface.name, "address": address_text(hop.address)}
 
-    def _overrider(self, fec: int) -> str | None:
+    def _overrider(self, fec: int) -> Leaves:
+        """What an LDP entry says of the static LSP that has its prefix, if one has."""
         name = self._former.overriders.get(fec, self._static.for_fec(fec))
         if name is None:
-            return None
+            return ()
+        lsp = self._former.lsps.get(name, self._lsps.get(name))
         state = self._former.states.get(name, self._lfib.static.get(name))
-        return name if state and not state.reason else None
+        if not lsp or not state or state.reason:
+            return ()
+        return _present({"overridden-by": name, "unlabeled-unless-from": lsp.in_interface})
 
     def _cells(self, column: Column, keys: list[int]) -> list[int]:
         """Cells are former only for a whole report, whose keys they match."""

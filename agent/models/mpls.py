@@ -29,10 +29,10 @@ class Mpls(Model):
             _parse_blocks(candidate)
         interfaces = below(candidate, *_INTERFACES)
         for key in changed_keys(below(running, *_INTERFACES), interfaces):
-            if (size := below(interfaces, key).get("maximum-labeled-packet")) is not None:
+            if size := below(interfaces, key).get("maximum-labeled-packet"):  # 0 has no effect, RFC 3032 section 3.2
                 path = f"{MPLS_PATH}/interfaces/interface[name={key[0]}]/maximum-labeled-packet"
                 if size < _SMALLEST_PACKET:
-                    raise DataError(f"it must be at least {_SMALLEST_PACKET}", path)
+                    raise DataError(f"it must be at least {_SMALLEST_PACKET}, or 0 for no limit", path)
                 self._forwarding.require(Feature.MAXIMUM_LABELED_PACKET, path)
 
     def apply(self, config: Tree, previous: Tree) -> None:
@@ -43,8 +43,8 @@ class Mpls(Model):
         interfaces = below(config, *_INTERFACES)
         for key in changed_keys(below(previous, *_INTERFACES), interfaces):
             if entry := interfaces.get(key):
-                row = api.MplsInterfaceConfig(entry.get("mpls-enabled", False), entry.get("maximum-labeled-packet"))
-                tables.mpls_interfaces.set(key[0], row)
+                limit = entry.get("maximum-labeled-packet") or None
+                tables.mpls_interfaces.set(key[0], api.MplsInterfaceConfig(entry.get("mpls-enabled", False), limit))
             else:
                 tables.mpls_interfaces.delete(key[0])
 

@@ -68,6 +68,9 @@ class StaticLsps(Model):
         if capabilities is None:
             return
         out_segment = f"{_path(name)}/out-segment"
+        if lsp.in_label is not None and lsp.in_label > capabilities.last_in_label:
+            what = f"does not support an incoming-label above {capabilities.last_in_label}"
+            raise forwarding.refusal(what, f"{_path(name)}/in-segment/fec/incoming-label")
         if lsp.in_interface:
             forwarding.require(Feature.INCOMING_INTERFACE, f"{_path(name)}/in-segment/fec/incoming-interface")
         if len(lsp.nhlfes) > capabilities.max_paths:

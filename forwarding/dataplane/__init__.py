@@ -116,6 +116,7 @@ class Dataplane(ABC):
     unsupported: ClassVar[frozenset[Feature]] = frozenset()
     max_paths: ClassVar[int] = 16
     max_labels: ClassVar[int] = 16
+    last_in_label: ClassVar[int] = (1 << 20) - 1
 
     reason: str = ""
     """Why this data plane is the one in use."""

@@ -41,6 +41,7 @@ _DUMP_LABELS = routes.ROUTE.pack(c.AF_MPLS, 0, 0, 0, 0, 0, 0)
 class KernelDataplane(Dataplane):
     name = "kernel"
     unsupported = frozenset(Feature)
+    last_in_label = _LARGEST_TABLE - 1
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal

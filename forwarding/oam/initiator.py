@@ -231,7 +231,7 @@ class Sender:
         hop, loop = downstream.hop, asyncio.get_running_loop()
         interface = self._router.host.interfaces.get(hop.ifindex)
         if interface and not (interface.arp and hop.address):
-            return interface.mac
+            return (hop.address and self._sockets.neighbour(hop.ifindex, hop.address)) or interface.mac
         if (mac := self._sockets.neighbour(hop.ifindex, hop.address)) is None:
             self._sockets.solicit(downstream.interface, hop.address)
         deadline = loop.time() + self.probing.timeout

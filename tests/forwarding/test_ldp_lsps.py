@@ -183,6 +183,36 @@ def test_a_static_lsp_wins_the_prefix_and_the_label_and_gives_them_back(r1):
         assert events(stream, FAR) == []
 
 
+def test_ldp_says_which_packets_lose_its_label_to_a_static_lsp_for_one_interface(r1):
+    def told():
+        entry = lfib_entry(r1, "ldp", FAR)
+        return entry.get("overridden-by"), entry.get("unlabeled-unless-from")
+
+    with r1.gnmi.subscribe(f"{LFIB}/entry") as stream:
+        for incoming in ("to-r2-2", "to-r2", None):
+            lsp = static_lsp("over", None, FAR, nhlfe("to-r2", "10.0.1.2", 999), incoming=incoming)
+            r1.gnmi.replace(STATIC_LSPS, {"static-lsp": [lsp]})
+            wait_until_equal(told, ("over", incoming))
+            wait_for_stream(r1, stream, f"{LFIB}/entry")
+
+
+def test_a_static_label_in_a_manager_block_moves_ldp_within_it_and_loses_nothing(network, r1):
+    needed, block = len(in_labels(r1)), f"{BLOCKS}/mpls-label-block[index=shared]"
+    r1.gnmi.update(block, {"start-label": 5000, "end-label": 5099})
+    wait_until_equal(lambda: sum(label < 5100 for label in in_labels(r1)), needed)
+    taken = lfib_entry(r1, "ldp", FAR)["in-label"]
+    with r1.gnmi.subscribe(f"{LFIB}/entry", FEC_EVENT) as stream:
+        r1.gnmi.update(STATIC_LSPS, {"static-lsp": [static_lsp("takes", None, taken)]})
+        wait_for(lambda: lfib_entry(r1, "ldp", FAR).get("in-label", taken) != taken, "LDP to pick another label")
+        moved = lfib_entry(r1, "ldp", FAR)["in-label"]
+        assert 5000 <= moved < 5100
+        wait_until_equal(lambda: network["r2"].labels(r1.loopback, "received").get(FAR), moved)
+        assert [len(installed(r1, Kind.LABEL)[label].paths) for label in (taken, moved)] == [0, 2]
+        wait_until_equal(lambda: r1.gnmi.get(f"{block}/inuse-labels-count"), needed + 1)
+        wait_for_stream(r1, stream, f"{LFIB}/entry")
+        assert events(stream, FAR) == []
+
+
 def test_a_block_is_exhausted_and_then_widened(r1):
     needed = len(in_labels(r1))
     small = f"{BLOCKS}/mpls-label-block[index=small]"

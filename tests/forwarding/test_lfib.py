@@ -9,6 +9,7 @@ import pytest
 from forwarding import api, ldp_join
 from forwarding.api import NextHop, NextHopGroup, Operation, RouteKind, StackEntry, StaticLsp, StaticNhlfe
 from forwarding.dataplane import Action, Kind, Path
+from forwarding.dataplane.kernel import KernelDataplane
 from forwarding.host import Host
 from forwarding.inspection import Inspector
 from forwarding.inspection_api import Downstream, FindFec, FindLabel
@@ -342,9 +343,18 @@ def test_the_labels_that_ldp_may_use(blocks, ranges):
     assert list(ldp_ranges([api.LabelBlock(*block) for block in blocks])) == ranges
 
 
+def test_ldp_is_offered_no_label_that_the_data_plane_cannot_switch():
+    config = api.Configuration()
+    pool = LabelBlocks(config, api.LdpBindings(), api.Lfib(), KernelDataplane.last_in_label)
+    pool.publish()
+    assert pool.ranges[api.ONLY] == ((16000, 1048574),)
+    config.blocks.replace({"low": api.LabelBlock(16, 99, True), "top": api.LabelBlock(1048575, 1048575, True)})
+    assert pool.ranges[api.ONLY] == ((16, 99),)
+
+
 def test_a_block_counts_ldp_and_static_labels_as_they_come_and_go():
     config, ldp, lfib = api.Configuration(), api.LdpBindings(), api.Lfib()
-    pool = LabelBlocks(config, ldp, lfib)
+    pool = LabelBlocks(config, ldp, lfib, api.LAST_LABEL)
     ldp.local.set_many([1, 2, 3], [100, 199, 200])
     config.blocks.replace({"m": api.LabelBlock(100, 199, True), "app": api.LabelBlock(200, 299, False)})
     assert dict(lfib.labels_in_use) == {"m": 2}

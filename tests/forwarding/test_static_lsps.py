@@ -217,6 +217,26 @@ def test_next_hops_are_resolved_and_kept_fresh_without_any_traffic(network, rout
     wait_until_equal(reason, "10.0.1.9 does not answer on to-h")
 
 
+def test_a_next_hop_on_ethernet_without_arp_gets_the_address_that_ip_would_use(network, router):
+    link = network.link(router, network["h"])
+    name = link.a.interface
+    router.ip(f"link set {name} arp off")
+    provision(router, static_lsp("n", IMPOSE, "192.0.2.0/24", nhlfe(name, link.b.address, 200)))
+    wait_for(lambda: lfib_entry(router, "static", "n")["installed"])
+    with network["h"].socket(socket.AF_PACKET, socket.SOCK_RAW) as tap, router.socket(kind=socket.SOCK_DGRAM) as sender:
+        tap.bind((link.b.interface, 0x8847))
+        tap.settimeout(10)
+
+        def destination():
+            sender.sendto(b"x", ("192.0.2.1", 9))
+            return tap.recv(6).hex(":")
+
+        assert destination() == router.ip_json(f"link show {name}")[0]["address"]
+        router.ip(f"neighbour replace {link.b.address} dev {name} nud permanent lladdr 02:00:00:00:00:77")
+        wait_until_equal(destination, "02:00:00:00:00:77")
+    link.delete()
+
+
 def test_two_lsps_can_trade_labels_in_one_set_but_not_share_one(router):
     provision(router, static_lsp("x", SWAP, 100, nhlfe(*A, 200)), static_lsp("y", SWAP, 101, nhlfe(*A, 201)))
     with refused("INVALID_ARGUMENT", "static-lsp[name=z]", "label 100 is in use by the static LSP 'x'"):
@@ -274,6 +294,9 @@ def one(lsp):
         (one(static_lsp("s", LOOKUP, 100, incoming="to-h")), "incoming-interface"),
         (one(static_lsp("s", SWAP, 100, nhlfe(*A, {"label": 200, "traffic-class": 1}))), "traffic-class"),
         ({"interfaces": {"interface": [{"name": "to-h", "maximum-labeled-packet": 1400}]}}, "maximum-labeled-packet"),
+        ({"interfaces": {"interface": [{"name": "to-h", "maximum-labeled-packet": 0}]}}, None),
+        (one(static_lsp("s", LOOKUP, 1048575)), "an incoming-label above 1048574"),
+        (one(static_lsp("s", SWAP, 1048574, nhlfe(*A, 1048575))), None),
     ],
 )
 def test_what_the_kernel_data_plane_cannot_do_is_refused_by_name(mpls, name):
@@ -281,7 +304,8 @@ def test_what_the_kernel_data_plane_cannot_do_is_refused_by_name(mpls, name):
     agent = SimpleNamespace(link=lambda _: nothing, view=lambda *_, **__: nothing)
     forwarding = Forwarding(agent)
     agent.model, plane = lambda _: forwarding, KernelDataplane
-    forwarding.capabilities = api.Capabilities(plane.name, plane.unsupported, plane.max_paths, plane.max_labels)
+    limits = plane.max_paths, plane.max_labels, plane.last_in_label
+    forwarding.capabilities = api.Capabilities(plane.name, plane.unsupported, *limits)
     candidate = datastore.commit(
         {}, *(datastore.interface(hop[0]) for hop in (A, B)), datastore.edit("update", MPLS, mpls)
     )

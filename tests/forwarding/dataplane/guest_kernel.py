@@ -23,7 +23,9 @@ class TestOneRouter(OneRouter):
         assert " ".join(shown) == "198.51.100.0/24 encap mpls 300 via 10.0.2.2 dev east proto 201 onlink"
 
     def test_last_label_is_beyond_the_kernels_table(self, bench, switch):
-        failed = switch.install(Kind.LABEL, [0xFFFFE, 0xFFFFF], Action((switch.path(bench.east, 200),)))
+        failed = switch.install(
+            Kind.LABEL, [switch.plane.last_in_label, 0xFFFFF], Action((switch.path(bench.east, 200),))
+        )
         assert list(failed) == [0xFFFFF]
         assert "platform_labels" in failed[0xFFFFF]
 
