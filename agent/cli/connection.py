@@ -23,7 +23,8 @@ from agent.cli.trust import is_local_router
 from agent.gnmi.security.files import certificate_path, split_address
 
 _CONNECT_SECONDS = 10
-_SIGNS_OF_LOSS = ("Stream removed", "Cancelling all calls")  # gRPC tells causes apart only by their text
+# gRPC tells causes apart only by their text, which differs between its versions.
+_SIGNS_OF_LOSS = ("Connection reset by peer", "Socket closed", "Stream removed", "Cancelling all calls")
 
 
 def _option(name: str, text: str, *short: str, metavar: str | None = None) -> Any:
@@ -131,7 +132,7 @@ class Connection:
             return f"{self.address} did not answer in time"
         if code != grpc.StatusCode.UNAVAILABLE:
             return details or code.name
-        if any(sign in details for sign in _SIGNS_OF_LOSS):
+        if "failed to connect" not in details and any(sign in details for sign in _SIGNS_OF_LOSS):
             return f"lost the connection to {self.address}"
         if "failed to connect" not in details and "empty address list" not in details:
             return f"{self.address}: {details}"
