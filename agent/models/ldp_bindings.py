@@ -151,7 +151,7 @@ class _FecLabels(Rows[int]):
         return fecs.parse(key[0])
 
     def read(self, keys: Sequence[int]) -> Sequence[Row | None]:
-        return self._read(keys, self._sources(), lambda column: column.get_many(keys))
+        return self._read(keys, lambda column: column.get_many(keys))
 
     def entry(self, shape: _Shape, /, *values: Any) -> Tree:
         prefix, *labels = values
@@ -171,11 +171,15 @@ class _FecLabels(Rows[int]):
         return tuple(sorted(found))
 
     def _read(
-        self, keys: Sequence[int], sources: tuple[_Source, ...], cells: Callable[[Column], Sequence[int]]
+        self, keys: Sequence[int], cells: Callable[[Column], Sequence[int]], changed: Column | None = None
     ) -> list[Row | None]:
-        if not sources:
+        """A row must depend on its own FEC's cells alone, since only the FECs whose cells change are reported."""
+        if not (sources := self._sources(changed)):
             return [None] * len(keys)
-        used = {peer: cells(self._lfib.used[peer]) for peer, direction in sources if direction == RECEIVED}
+        table = self._lfib.used
+        used = {
+            each.name: cells(each) for each in (*table.columns(), changed) if each is not None and each.table is table
+        }
         # Our own label is in use where it is swapped for some peer's.
         swapped = map(min, zip([ABSENT] * len(keys), *used.values(), strict=True))
         in_labels = [
@@ -184,7 +188,7 @@ class _FecLabels(Rows[int]):
         columns, codes = [], []
         for peer, direction in sources:
             labels = cells(self._tables[direction][peer])
-            in_use = in_labels if direction == ADVERTISED else used[peer]
+            in_use = in_labels if direction == ADVERTISED else used.get(peer) or [ABSENT] * len(keys)
             columns.append(labels)
             codes.append(
                 [
@@ -206,4 +210,4 @@ class _FecLabels(Rows[int]):
             def cells(column: Column) -> list[int]:
                 return list(map(former.__getitem__, keys)) if column is changed else column.get_many(keys)
 
-            self.changed(keys, self._read(keys, self._sources(changed), cells))
+            self.changed(keys, self._read(keys, cells, changed))
