@@ -37,11 +37,16 @@ def bindings_agree(ring, router):
         if peer is ring.frr:
             yield from differences("labels for FRR", given, peer.remote_labels(router.loopback))
             # For 300 s FRR keeps the label of a FEC that it has withdrawn, and gives it to any new session.
-            due = wanted | taken.keys()
-            bound = {p: label for p, label in peer.local_labels().items() if p in due or p.startswith("10.0.")}
+            due = wanted | taken.keys() | _advertised_by_frr(peer, router)
+            bound = {prefix: label for prefix, label in peer.local_labels().items() if prefix in due}
             yield from differences("labels from FRR", taken, bound)
         else:
             yield from differences(f"labels for {peer.name}", given, peer.labels(router.loopback, "received"))
+
+
+def _advertised_by_frr(frr, router):
+    bindings = frr.json("show mpls ldp binding detail")
+    return {prefix for prefix, each in bindings.items() if {"neighborId": router.loopback} in each["advertisedTo"]}
 
 
 def data_plane_equals_lfib(ring, router):
