@@ -1,6 +1,7 @@
 """The life of a supervised process, seen from inside it."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -14,6 +15,7 @@ log = logging.getLogger(__name__)
 
 ALIVE, READY = b".", b"R"  # what a process writes to its heartbeat pipe
 EXIT_FATAL = os.EX_CONFIG
+_COLLECT_SECONDS = 10
 
 _heartbeat_fd: int | None = None
 
@@ -51,11 +53,18 @@ async def _serve(main: Callable[[Settings], Coroutine[Any, Any, None]], settings
         _report(ALIVE)
         loop.call_later(settings.watchdog_seconds / 5, beat)
 
+    def collect() -> None:  # under the high threshold of ipc.child, old cycles would otherwise stay for hours
+        young, *older = gc.get_count()
+        if young > 1000 or any(older):
+            gc.collect()
+        loop.call_later(_COLLECT_SECONDS, collect)
+
     def stop() -> None:
         if not task.cancelling():  # a second signal must not cut the clean-up short
             task.cancel()
 
     beat()
+    loop.call_later(_COLLECT_SECONDS, collect)
     loop.add_signal_handler(signal.SIGTERM, stop)
     with suppress(asyncio.CancelledError):
         await task

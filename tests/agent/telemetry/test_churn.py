@@ -215,7 +215,9 @@ def test_a_change_is_encoded_once_for_all_who_want_the_same(tmp_path, monkeypatc
             bindings.put({1: {"2.2.2.2": 16}})
             clients = [Client(core, feeds, FECS, mode="ON_CHANGE") for _ in range(50)]
             await converge(core, clients)
-            await asyncio.sleep(0.01)
+            async with asyncio.timeout(60):  # each has a feed of its own until that has come to rest
+                while [len(feed._outboxes) for feed in feeds.resting.values()] != [50]:
+                    await asyncio.sleep(0.01)
             calls, encode = [], RowEncoder.encode
             monkeypatch.setattr(RowEncoder, "encode", lambda *arguments: calls.append(1) or encode(*arguments))
             bindings.put({1: {"2.2.2.2": 17}})

@@ -368,7 +368,7 @@ def test_events_that_the_agent_missed_are_told_with_their_own_times(net):
         seconds, _, fraction = text.removesuffix("Z").partition(".")
         return int(datetime.fromisoformat(f"{seconds}Z").timestamp()) * 10**9 + int(fraction.ljust(9, "0"))
 
-    wait_until_equal(lambda: log_start() < closed, True)
+    assert log_start() > closed  # yet a replay from there begins with what ldp-wire kept
     history = gnmi_ext_pb2.Extension(history={"range": {"start": log_start(), "end": 2 * closed}})
     with net.gnmi.subscribe(PEER_EVENT, extensions=[history]) as events:
         wait_until_equal(lambda: story(events), {net.high.loopback: ["down"]})
