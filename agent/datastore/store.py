@@ -72,6 +72,10 @@ class Store:
 
     def __init__(self, directory: Path) -> None:
         self.file = directory / FILE_NAME
+        # SQLite takes a damaged WAL for one that a crash cut short. This file says how far it must reach.
+        self._last_file = directory / f"{FILE_NAME}-last"
+        self._wal = directory / f"{FILE_NAME}-wal"
+        self._writable = False
         self._snapshot_id = self._snapshot_bytes = self._journal_bytes = 0
         with self._reading(), contextlib.ExitStack() as undo:
             directory.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -84,7 +88,8 @@ class Store:
                 raise StoreError(f"{self.file} is in use by another lsrd") from None
             self._check_header(self._lock.read(100))
             # Closing a writable connection would move the WAL into the file, damaged or not.
-            self._db = undo.enter_context(contextlib.closing(self._connect("mode=ro&vfs=unix-none")))
+            self._db = self._connect("mode=ro&vfs=unix-none")
+            undo.callback(self._close_unwritten)
             self._check_format(self._db.execute("PRAGMA user_version").fetchone()[0])
             if (verdict := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
                 raise self._damaged(" ".join(verdict.split()))
@@ -104,12 +109,27 @@ class Store:
             self._db = self._connect("mode=rw")
             self._db.execute("PRAGMA synchronous = FULL")
             self._db.execute("PRAGMA journal_size_limit = 4194304")
+        self._writable = True
+
+    def _has_wal(self) -> bool:
+        return self._wal.exists() and self._wal.stat().st_size > 0
+
+    def _close_unwritten(self) -> None:
+        """Even a read-only connection deletes a WAL in which it finds no sound commit, so keep a link to that."""
+        spare = self._wal.with_name(f"{self._wal.name}-kept")
+        with contextlib.suppress(OSError):
+            if self._has_wal():
+                os.link(self._wal, spare)
+        self._db.close()
+        with contextlib.suppress(OSError):
+            spare.replace(self._wal)
+            spare.unlink()  # renaming does nothing where both names still lead to one file
 
     def _create(self) -> None:
         """Make the file under another name, so that one of the real name is never half made."""
-        wal = self.file.with_name(f"{FILE_NAME}-wal")
-        if wal.exists() and wal.stat().st_size:
-            raise self._damaged(f"it is missing, but {wal.name} is there")
+        if self._has_wal():
+            raise self._damaged(f"it is missing, but {self._wal.name} is there")
+        self._last_file.unlink(missing_ok=True)
         draft = self.file.with_suffix(".new")
         for leftover in self.file.parent.glob(f"{draft.name}*"):
             leftover.unlink()
@@ -141,8 +161,8 @@ class Store:
 
     def _damaged(self, cause: object) -> StoreError:
         return StoreError(
-            f"{self.file} is damaged ({cause}). It was left as it is: put a backup in its place, "
-            f"or move {FILE_NAME}* away to start with an empty configuration"
+            f"{self.file} is damaged ({cause}). It was left as it is: move {FILE_NAME}* away, "
+            "then put a backup in its place or start with an empty configuration"
         )
 
     @contextlib.contextmanager
@@ -184,6 +204,10 @@ class Store:
             last = commits[-1].id if commits else 0
             if list(journal) != list(range(self._snapshot_id + 1, last + 1)) or last < self._snapshot_id:
                 raise self._damaged("commits are missing")
+            if self._last_file.exists() and last < int.from_bytes(self._last_file.read_bytes()):
+                raise self._damaged(
+                    f"the commits after number {last} are lost; to go on without them, delete {self._last_file.name}"
+                )
             self._snapshot_bytes, self._journal_bytes = len(snapshot), sum(map(len, journal.values()))
             pending = self._db.execute("SELECT record FROM pending").fetchone()
             return Stored(
@@ -206,6 +230,12 @@ class Store:
             self._db.execute("DELETE FROM commits WHERE id <= ?", (min(self._snapshot_id, commit.id - COMMITS_KEPT),))
             self._write_pending(pending)
         self._journal_bytes += len(text)
+        # A lower bound, written after the fact: it needs no sync, and its failure costs no commit.
+        with (
+            contextlib.suppress(OSError),
+            open(os.open(self._last_file, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file,
+        ):
+            file.write(commit.id.to_bytes(8))
 
     def set_pending(self, pending: Pending | None) -> None:
         with self._writing():
@@ -228,5 +258,10 @@ class Store:
         self._snapshot_id, self._snapshot_bytes, self._journal_bytes = commit_id, len(text), 0
 
     def close(self) -> None:
-        self._db.close()
+        if self._writable:
+            self._db.close()
+            if not self._has_wal():
+                self._last_file.unlink(missing_ok=True)
+        else:
+            self._close_unwritten()
         self._lock.close()

@@ -320,6 +320,20 @@ def test_what_a_crash_left_beside_a_damaged_store_is_left_alone(bench, tmp_path,
     assert contents(crashed) == before
 
 
+@pytest.mark.parametrize("share", [0, 0.3, 0.99])
+def test_damage_in_the_wal_that_a_crash_left_is_reported_too(bench, tmp_path, share):
+    for number in range(1, 4):
+        bench.set_id(number)
+    crashed = shutil.copytree(bench.directory, tmp_path / "crashed")
+    wal = bytearray((crashed / "config.db-wal").read_bytes())
+    wal[int(len(wal) * share)] ^= 1
+    (crashed / "config.db-wal").write_bytes(wal)
+    before = contents(crashed)
+    with pytest.raises(StoreError, match="are lost; to go on without them, delete config"):
+        Datastore(load_schema(), crashed)
+    assert contents(crashed) == before
+
+
 def test_a_flipped_bit_is_never_a_silent_change(bench):
     for number in range(1, 9):
         bench.set_id(number)
