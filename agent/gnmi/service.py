@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 
 GNMI_VERSION = "0.10.0"
 _DETAILS_CHARACTERS = 1500  # clients refuse more than 8 kB of metadata, and then show no reason at all
+# gnmic takes a stream that ends before it has sent its request for a success, and prints nothing.
+_SUBSCRIBE_REFUSAL_SECONDS = 0.5
 
 M = TypeVar("M", bound=Message)
 
@@ -63,9 +65,9 @@ class Service:
         ]
 
     @asynccontextmanager
-    async def _serving(self, context: Context, *, write: bool) -> AsyncIterator[Author]:
+    async def _serving(self, context: Context, *, write: bool, refuse_after: float = 0) -> AsyncIterator[Author]:
         try:
-            async with self._security.authorized(context, write) as user:
+            async with self._security.authorized(context, write, refuse_after) as user:
                 # gRPC does not tell us whether the request was compressed.
                 if not write and self._core.config[SYSTEM]["gnmi"]["gzip-responses"]:
                     context.set_compression(grpc.Compression.Gzip)
@@ -112,7 +114,7 @@ class Service:
                     await context.write(lsrd_pb2.InvokeResponse(output=output.decode()).SerializeToString())
 
     async def _subscribe(self, incoming: AsyncIterator[bytes], context: Context) -> None:
-        async with self._serving(context, write=False):
+        async with self._serving(context, write=False, refuse_after=_SUBSCRIBE_REFUSAL_SECONDS):
             limits.at_most(self._core.subscriptions + 1, limits.SUBSCRIPTIONS, "Subscribe RPCs at once")
             self._core.subscriptions += 1
             try:

@@ -100,13 +100,14 @@ class Security:
                     raise FatalError(f"{reason}; choose another address or port with --listen") from None
 
     @asynccontextmanager
-    async def authorized(self, context: Context, write: bool) -> AsyncIterator[str]:
+    async def authorized(self, context: Context, write: bool, refuse_after: float = 0) -> AsyncIterator[str]:
         """Yield the caller's name, or end the RPC. If the caller loses the right later, the block is cancelled."""
         try:
             name, user = await self._identify(context)
             if write and user and user.role != Role.READ_WRITE:
                 raise Refusal(grpc.StatusCode.PERMISSION_DENIED, f"user {name} is read-only")
         except Refusal as refusal:
+            await asyncio.sleep(refuse_after)
             await context.abort(refusal.code, str(refusal))
         # An abort from another task would leave the handler running, and wait for as long as the client does not read.
         revocation = asyncio.timeout(None)
