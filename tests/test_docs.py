@@ -21,6 +21,7 @@ PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
 _BLOCK = re.compile(r"^ *(<!-- not run: [^\n]+ -->\s*)?```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 _GNMIC_COMMAND = re.compile(r"^\s*(?:\$ )?(?:\S+ .* -- |ip netns exec \S+ |sudo )*gnmic .*", re.MULTILINE)
 _EACH_ROUTER = 'for r in r1 r2 r3; do lsrd lab shell $r -- {} & jobs="$jobs $!"; done; for j in $jobs; do wait $j; done'
+_AWAIT_LSP = "until lsrd ping 10.255.0.3/32 --count 1; do [ $SECONDS -lt 120 ] || exit 1; done"
 
 
 def blocks(page, runnable):
@@ -48,6 +49,7 @@ def test_commands_of_page_work(page, request, tmp_path):
             print(sandbox.run("bash", script, cwd=tmp_path))
         return
     sandbox = request.getfixturevalue("shared_lab")
+    sandbox.run("lsrd", "lab", "shell", "r1", "--", "bash", "-c", _AWAIT_LSP)  # the page before may have reset sessions
     try:
         print(sandbox.run("lsrd", "lab", "shell", "r1", "--", "bash", script, cwd=tmp_path))
     finally:
