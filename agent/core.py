@@ -8,10 +8,10 @@ from typing import cast
 from agent.datastore.candidate import Candidate
 from agent.datastore.datastore import Datastore
 from agent.datastore.derived import Version
-from agent.datastore.schema import Node
+from agent.events import EventLog
 from agent.links import SharedLink
 from agent.models.base import Handler, M, Model, Path, T, Tree, View
-from agent.telemetry.events import EventLog
+from agent.schema.nodes import Node
 from agent.telemetry.state import State
 from ipc.settings import Role, Settings
 

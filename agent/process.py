@@ -12,13 +12,13 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # before gRPC loads: its own lo
 
 from agent.core import Core
 from agent.datastore.datastore import Datastore
-from agent.datastore.errors import DataError
-from agent.datastore.loader import SchemaError, load_schema
 from agent.datastore.store import StoreError
+from agent.errors import DataError
 from agent.gnmi.security.guard import Security
 from agent.gnmi.server import make_server
 from agent.models import MODELS
 from agent.models.base import Model
+from agent.schema.loader import SchemaError, load_schema
 from ipc.process import FatalError, ready
 from ipc.settings import Role, Settings
 

@@ -1,14 +1,13 @@
-"""What the forwarding manager exchanges with the other processes; LSP ping's questions are in inspection_api.py.
+"""What the forwarding manager exchanges with the other processes; LSP ping asks through lfib/inspection_api.py.
 
 Each class of tables is built at both ends of a link, and its `tables` are published by one and mirrored by the other.
 Addresses are packed (4 or 16 octets), FECs are those of `ipc.fec`, and a label cell holds the label itself.
 """
 
-from enum import StrEnum
+from enum import Enum, StrEnum
 
 from msgspec import Struct
 
-from forwarding.dataplane import Feature as Feature
 from ipc.fec import address as fec_address
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable
@@ -313,6 +312,18 @@ class Lfib:
             self.labels_in_use,
             self.status,
         ]
+
+
+class Feature(Enum):
+    """What not every data plane can do. The value is the name to refuse it by."""
+
+    WEIGHTS = "unequal loadshare"
+    INCOMING_INTERFACE = "incoming-interface"
+    MAXIMUM_LABELED_PACKET = "maximum-labeled-packet"
+    LABEL_TRAFFIC_CLASS = "a traffic-class in a label stack entry"
+    LABEL_TTL = "a ttl in a label stack entry"
+    IPV6_OVER_IPV4 = "an IPv4 next hop for an IPv6 prefix"
+    COUNTERS = "counters per entry"
 
 
 class Capabilities(Struct, frozen=True, tag=True):

@@ -10,19 +10,19 @@ from typing import Any
 from forwarding import api
 from forwarding.dataplane import Dataplane, DataplaneError
 from forwarding.dataplane.choose import open_dataplane
-from forwarding.diagnosis import host_problems
-from forwarding.host import Host
-from forwarding.host_config import HostConfig
-from forwarding.inspection import Inspector
-from forwarding.inspection_api import OamRequest
-from forwarding.interface_journal import InterfaceJournal
+from forwarding.host.diagnosis import host_problems
+from forwarding.host.interface_journal import InterfaceJournal
+from forwarding.host.links import Host
+from forwarding.host.neighbors import Neighbors
 from forwarding.journal_file import UnknownFormatError
-from forwarding.label_blocks import LabelBlocks
-from forwarding.lfib import Lfib
-from forwarding.neighbors import Neighbors
+from forwarding.lfib.inspection import Inspector
+from forwarding.lfib.inspection_api import OamRequest
+from forwarding.lfib.label_blocks import LabelBlocks
+from forwarding.lfib.manager import Lfib
 from forwarding.netlink.socket import Netlink
-from forwarding.rib import Rib
-from forwarding.route_feed import RouteFeed
+from forwarding.reconciler import HostConfig
+from forwarding.rib.feed import RouteFeed
+from forwarding.rib.selection import Rib
 from ipc import process
 from ipc.fec_table import FecIndex
 from ipc.link import Link, LinkDownError, RefusedError

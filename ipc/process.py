@@ -53,7 +53,7 @@ async def _serve(main: Callable[[Settings], Coroutine[Any, Any, None]], settings
         _report(ALIVE)
         loop.call_later(settings.watchdog_seconds / 5, beat)
 
-    def collect() -> None:  # under the high threshold of ipc.child, old cycles would otherwise stay for hours
+    def collect() -> None:  # under the high threshold that child.py sets, old cycles would stay for hours
         young, *older = gc.get_count()
         if young > 1000 or any(older):
             gc.collect()

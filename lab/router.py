@@ -101,8 +101,8 @@ class Router(Node):
             with contextlib.suppress(OSError):
                 for pid in children.read_text().split():
                     words = Path(f"/proc/{pid}/cmdline").read_text().split("\0")
-                    if "ipc.child" in words:
-                        found[words[words.index("ipc.child") + 1]] = int(pid)
+                    if "ipc.supervision.child" in words:
+                        found[words[words.index("ipc.supervision.child") + 1]] = int(pid)
         return found
 
     def pid(self, name: str) -> int:

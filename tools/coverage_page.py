@@ -8,8 +8,8 @@ from typing import Any
 
 from pyang import context, repository, yang_parser
 
-from agent.datastore.loader import load_schema, module_directories
-from agent.datastore.schema import Node, NodeKind
+from agent.schema.loader import load_schema, module_directories
+from agent.schema.nodes import Node, NodeKind
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "coverage.md"
 COLUMNS = ("Configuration", "State", "RPCs and actions", "Notifications")

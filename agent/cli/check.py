@@ -23,8 +23,8 @@ def check(
     from agent.datastore import files
     from agent.datastore.codec import encode
     from agent.datastore.derived import NOTHING
-    from agent.datastore.errors import DataError
-    from agent.datastore.loader import load_schema
+    from agent.errors import DataError
+    from agent.schema.loader import load_schema
 
     schema = load_schema()
     try:

@@ -4,11 +4,11 @@ from typing import Annotated, Any
 
 import typer
 
-from agent.cli.client import Client
-from agent.cli.connection import with_client
+from agent.cli.client.connection import with_client
+from agent.cli.client.filters import LdpId, complete_peer, parse_ldp_id
+from agent.cli.client.gnmi import Client
+from agent.cli.client.paths import PROTOCOLS
 from agent.cli.errors import CommandError
-from agent.cli.filters import LdpId, complete_peer, parse_ldp_id
-from agent.cli.paths import PROTOCOLS
 
 app = typer.Typer()
 

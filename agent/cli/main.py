@@ -17,15 +17,15 @@ from agent.cli.errors import CommandError
 COMMANDS = {
     "run": ("run:run", "Run the router."),
     "check": ("check:check", "Validate a configuration file without running it."),
-    "show": ("show:app", "Show peers, adjacencies, bindings, forwarding entries, LSPs or health."),
+    "show": ("show.command:app", "Show peers, adjacencies, bindings, forwarding entries, LSPs or health."),
     "monitor": ("monitor:monitor", "Print events as they happen."),
     "clear": ("clear:app", "Reset sessions, adjacencies or statistics."),
-    "ping": ("probe:ping", "Check that an LSP reaches its egress."),
-    "trace": ("probe:trace", "Show each hop of an LSP, or the hop that breaks it."),
-    "config": ("config:app", "Read, compare and apply the configuration."),
+    "ping": ("oam.command:ping", "Check that an LSP reaches its egress."),
+    "trace": ("oam.command:trace", "Show each hop of an LSP, or the hop that breaks it."),
+    "config": ("config.command:app", "Read, compare and apply the configuration."),
     "import-frr": ("frr.command:import_frr", "Turn the LDP and static LSP parts of an frr.conf into a configuration."),
     "user": ("user:app", "Manage who may use the gNMI port."),
-    "lab": ("lab:app", "Try lsrd on routers in network namespaces."),
+    "lab": ("lab.command:app", "Try lsrd on routers in network namespaces."),
 }
 
 

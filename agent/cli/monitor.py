@@ -11,13 +11,13 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from agent.cli.client import Client, updates
-from agent.cli.connection import with_client
+from agent.cli.client.connection import with_client
+from agent.cli.client.filters import PeerFilter, PrefixFilter
+from agent.cli.client.gnmi import Client, updates
+from agent.cli.client.paths import ADJACENCY_EVENT, FEC_EVENT, LSP_EVENT, PEER_EVENT
 from agent.cli.errors import CommandError
-from agent.cli.filters import PeerFilter, PrefixFilter
 from agent.cli.options import Json
 from agent.cli.output import coloured, text
-from agent.cli.paths import ADJACENCY_EVENT, FEC_EVENT, LSP_EVENT, PEER_EVENT
 from agent.gnmi.stubs import gnmi_ext_pb2, gnmi_pb2
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from agent.core import Core
 from agent.datastore.datastore import Datastore
 from agent.datastore.derived import Version
-from agent.datastore.loader import load_schema
 from agent.process import model_classes
+from agent.schema.loader import load_schema
 from ipc.settings import Settings
 
 

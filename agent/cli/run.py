@@ -78,7 +78,7 @@ def run(
     )
     encoded = msgspec.json.encode(settings).decode()
     # By exec, so that the supervisor does not carry the terminal's libraries for life.
-    os.execv(sys.executable, [sys.executable, "-P", "-m", "ipc.supervisor", encoded])
+    os.execv(sys.executable, [sys.executable, "-P", "-m", "ipc.supervision.supervisor", encoded])
 
 
 def _absolute(path: Path | None) -> str | None:

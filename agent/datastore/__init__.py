@@ -1,6 +1,5 @@
-"""The YANG schema and the configuration that it describes.
+"""The configuration: its edits, validation, transactions and storage.
 
-schema, types    the compiled schema: a tree of Nodes (`loader.load_schema` gives it)
 paths            names from a client -> Paths through the schema
 tree, view       configuration trees, their differences, and places in them
 derived          the same trees with their defaults, and without their secrets

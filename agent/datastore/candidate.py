@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from agent.datastore.codec import decode, is_hollow, new_entry
-from agent.datastore.errors import DataError
 from agent.datastore.paths import Path, Step, resolve_one
 from agent.datastore.references import References
-from agent.datastore.schema import Node, NodeKind, Schema
 from agent.datastore.tree import Entries, Tree, lookup, select
 from agent.datastore.view import View
+from agent.errors import DataError
+from agent.schema.nodes import Node, NodeKind, Schema
 
 
 class Op(enum.Enum):

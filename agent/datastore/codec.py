@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from agent.datastore.errors import DataError, quote
 from agent.datastore.paths import Key, Path, Step
-from agent.datastore.schema import Node, NodeKind
 from agent.datastore.tree import Entries, Tree
+from agent.errors import DataError, quote
+from agent.schema.nodes import Node, NodeKind
 
 
 class _Number(Decimal):

@@ -21,13 +21,13 @@ from agent.datastore import journal
 from agent.datastore.candidate import Candidate, Edit, Op
 from agent.datastore.codec import decode, encode
 from agent.datastore.derived import NOTHING, Version
-from agent.datastore.errors import DataError, Kind, quote
 from agent.datastore.paths import Path
 from agent.datastore.references import References
-from agent.datastore.schema import Schema
 from agent.datastore.store import COMMITS_KEPT, Commit, Pending, Store, StoreError
 from agent.datastore.tree import Change, Tree, diff
 from agent.datastore.validate import validate
+from agent.errors import DataError, Kind, quote
+from agent.schema.nodes import Schema
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

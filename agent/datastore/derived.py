@@ -7,9 +7,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from agent.datastore.schema import Node, NodeKind, Schema
 from agent.datastore.tree import Entries, Tree, changed_keys
 from agent.datastore.view import View
+from agent.schema.nodes import Node, NodeKind, Schema
 
 
 class Version(NamedTuple):

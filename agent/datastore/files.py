@@ -10,13 +10,13 @@ from typing import Any
 
 from agent.datastore.candidate import Candidate
 from agent.datastore.codec import DuplicateMemberError, decode, key_of, parse_json
-from agent.datastore.errors import DataError
 from agent.datastore.implicit import add_interfaces
-from agent.datastore.loader import load_schema
 from agent.datastore.paths import Path, resolve_one
 from agent.datastore.tree import Tree
 from agent.datastore.validate import validate
 from agent.datastore.yaml_reader import SyntaxFault, read_yaml
+from agent.errors import DataError
+from agent.schema.loader import load_schema
 
 MAX_FILE_BYTES = 64 * 1024 * 1024
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from agent.datastore.candidate import Candidate
-from agent.datastore.errors import quote
 from agent.datastore.paths import Path, Step
 from agent.datastore.tree import lookup
+from agent.errors import quote
 
 
 def add_interfaces(candidate: Candidate, type_of: Callable[[str], str | None]) -> None:

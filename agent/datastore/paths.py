@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from agent.datastore.errors import DataError, Kind, quote
-from agent.datastore.schema import Node, Schema
+from agent.errors import DataError, Kind, quote
+from agent.schema.nodes import Node, Schema
 
 Key = tuple[Any, ...]
 Element = tuple[str, Mapping[str, str]]  # a gNMI PathElem: the name and the keys

@@ -7,8 +7,8 @@ from collections import Counter
 from typing import Any
 
 from agent.datastore import xpath
-from agent.datastore.schema import Node, NodeKind, Schema
 from agent.datastore.tree import Tree, changed_keys
+from agent.schema.nodes import Node, NodeKind, Schema
 
 
 @functools.cache

@@ -10,9 +10,16 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from agent.datastore.paths import Key, Path
-from agent.datastore.schema import Node
+from agent.schema.nodes import Node
 
 Tree = dict[str, Any]
+
+
+def below(tree: dict[Any, Any], *path: object) -> dict[Any, Any]:
+    """The container or list at a path; empty if it is not there."""
+    for step in path:
+        tree = tree.get(step, {})
+    return tree
 
 
 class Entries(dict[Key, Tree]):

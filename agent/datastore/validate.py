@@ -10,12 +10,12 @@ from typing import Any
 from agent.datastore import xpath
 from agent.datastore.candidate import Candidate
 from agent.datastore.codec import decode
-from agent.datastore.errors import DataError, quote
 from agent.datastore.paths import Path, Step
 from agent.datastore.references import indexed_target
-from agent.datastore.schema import Node, NodeKind
 from agent.datastore.tree import Tree, changed_keys, select
 from agent.datastore.view import View
+from agent.errors import DataError, quote
+from agent.schema.nodes import Node, NodeKind
 
 
 def validate(candidate: Candidate) -> None:
@@ -179,7 +179,7 @@ def _check_children(view: View) -> None:
 def _check_child(parent: View, node: Node) -> None:
     spec = node.spec
     value = parent.data.get(node.member)
-    if when := xpath.false_when(node, parent):
+    if when := parent.false_when(node):
         if value is not None:
             raise parent.error(f"is allowed only when {when.text}", node)
         return

@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from agent.datastore import xpath
-from agent.datastore.errors import DataError
 from agent.datastore.paths import Key, Path, Step
-from agent.datastore.schema import Case, Node, NodeKind
+from agent.errors import DataError
+from agent.schema.nodes import Case, Node, NodeKind
+from agent.schema.spec import ExpressionSpec
 
 
 class View:
@@ -47,7 +48,19 @@ class View:
         value = {} if child.kind is NodeKind.CONTAINER and not child.presence else child.default
         if value is None or (child.cases and not self.in_cases(child.cases, or_default=True)):
             return None
-        return None if child.whens and xpath.false_when(child, self) else value
+        return None if child.whens and self.false_when(child) else value
+
+    def false_when(self, child: Node) -> ExpressionSpec | None:
+        """The first `when` that rules a child out of this container."""
+        for when in child.whens:
+            expression = xpath.bind(when, child)
+            if not child.config and expression.scope.config:
+                continue  # an action's input depends on the state of its parent, which only its model knows
+            # The context is a stand-in for the child, which need not exist (RFC 7950 section 7.21.5).
+            context = self if when.on_parent else View(child, "" if child.is_leaf else {}, self)
+            if not expression(context):
+                return when
+        return None
 
     def in_cases(self, cases: tuple[Case, ...], *, or_default: bool) -> bool:
         return all(

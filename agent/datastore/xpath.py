@@ -8,17 +8,29 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
-from agent.datastore.schema import Node, NodeKind
-from agent.datastore.spec import ExpressionSpec
+from agent.schema.nodes import Node, NodeKind
+from agent.schema.spec import ExpressionSpec
 
-if TYPE_CHECKING:
-    from agent.datastore.view import View
 
-# From the context node and current() to a list of Views, a string, a number or a boolean.
-Evaluate = Callable[["View", "View"], Any]
+class Instance(Protocol):
+    """A node of a data tree, as an expression sees it. `view.View` is the implementation."""
+
+    node: Node
+    data: Any
+
+    @property
+    def parent(self) -> Instance | None: ...
+
+    def entry(self, child: Node, key: tuple[Any, ...]) -> Sequence[Instance]: ...
+
+    def instances(self, child: Node) -> Sequence[Instance]: ...
+
+
+# From the context node and current() to a list of Instances, a string, a number or a boolean.
+Evaluate = Callable[[Instance, Instance], Any]
 
 _COMPARISONS = {
     "=": operator.eq,
@@ -30,7 +42,7 @@ _COMPARISONS = {
 }
 
 
-def _text(view: View) -> str:
+def _text(view: Instance) -> str:
     return view.node.type.text(view.data) if view.node.is_leaf else ""
 
 
@@ -84,7 +96,7 @@ class Expression:
         self.scope = context  # the highest node that it reaches
         self._evaluate, self.target = self._bind(spec.tree, context)
 
-    def __call__(self, view: View) -> Any:
+    def __call__(self, view: Instance) -> Any:
         return self._evaluate(view, view)
 
     def _bind(self, tree: Any, context: Node | None) -> tuple[Evaluate, Node | None]:
@@ -123,7 +135,7 @@ class Expression:
             return (lambda view, current: []), None
         self.reads.add(node)
 
-        def evaluate(view: View, current: View) -> list[View]:
+        def evaluate(view: Instance, current: Instance) -> list[Instance]:
             origin = current if start == "current" else view
             while start == "root" and origin.parent is not None:
                 origin = origin.parent
@@ -154,7 +166,7 @@ class Expression:
         ]
 
 
-def _to_parent(view: View, current: View) -> Any:
+def _to_parent(view: Instance, current: Instance) -> Any:
     return [] if view.parent is None else [view.parent]
 
 
@@ -166,16 +178,3 @@ def bind(spec: ExpressionSpec, node: Node) -> Expression:
     if (id(spec), node) not in _bound:
         _bound[id(spec), node] = Expression(spec, node.parent if spec.on_parent and node.parent else node)
     return _bound[id(spec), node]
-
-
-def false_when(node: Node, parent: View) -> ExpressionSpec | None:
-    """The first `when` that rules a node out of a container."""
-    for when in node.whens:
-        expression = bind(when, node)
-        if not node.config and expression.scope.config:
-            continue  # an action's input depends on the state of its parent, which only its model knows
-        # The context is a stand-in for the node, which need not exist (RFC 7950 section 7.21.5).
-        context = parent if when.on_parent else type(parent)(node, "" if node.is_leaf else {}, parent)
-        if not expression(context):
-            return when
-    return None

@@ -10,8 +10,8 @@ from typing import Any
 
 import yaml
 
-from agent.datastore.errors import DataError, quote
-from agent.datastore.types import Unquoted
+from agent.errors import DataError, quote
+from agent.schema.types import Unquoted
 
 MAX_NESTING = 64
 MAX_ALIASED_VALUES = 1_000_000

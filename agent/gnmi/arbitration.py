@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from agent.datastore.errors import DataError, Kind, quote
+from agent.errors import DataError, Kind, quote
 from agent.gnmi import limits
 from agent.gnmi.security.files import write_private
 from agent.gnmi.stubs import gnmi_ext_pb2

@@ -5,11 +5,11 @@ import time
 from collections.abc import Sequence
 
 from agent.core import Core
-from agent.datastore.errors import DataError, Kind
-from agent.datastore.schema import NodeKind
+from agent.errors import DataError, Kind
 from agent.gnmi import requests
 from agent.gnmi.stubs import gnmi_pb2
-from agent.models.system import SYSTEM
+from agent.models.system.health import SYSTEM
+from agent.schema.nodes import NodeKind
 from agent.telemetry import encoding
 from agent.telemetry.cursor import Cursor
 from agent.telemetry.differ import Send

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from agent.datastore.errors import DataError, Kind
+from agent.errors import DataError, Kind
 
 REQUEST_BYTES = 64 << 20
 OTHER_REQUEST_BYTES = 4 << 20  # of all but a Set

@@ -12,10 +12,10 @@ from agent.core import Core
 from agent.datastore.codec import encode
 from agent.datastore.datastore import Author
 from agent.datastore.derived import with_defaults
-from agent.datastore.errors import DataError, Kind, quote
 from agent.datastore.paths import Path
 from agent.datastore.validate import validate_input
 from agent.datastore.view import View
+from agent.errors import DataError, Kind, quote
 from agent.gnmi import limits
 from agent.models.base import Call, Tree
 from ipc.link import LinkDownError, RefusedError

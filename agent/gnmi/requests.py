@@ -7,11 +7,11 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from agent.datastore.codec import parse_json
-from agent.datastore.errors import DataError, Kind, nearest, quote
 from agent.datastore.paths import Element, Path, resolve
-from agent.datastore.schema import Node, NodeKind, Schema
+from agent.errors import DataError, Kind, nearest, quote
 from agent.gnmi import limits
 from agent.gnmi.stubs import gnmi_ext_pb2, gnmi_pb2
+from agent.schema.nodes import Node, NodeKind, Schema
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.query import Query, Scope
 

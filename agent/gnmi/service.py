@@ -12,15 +12,15 @@ from google.protobuf.message import DecodeError, Message
 
 from agent.core import Core
 from agent.datastore.datastore import Author
-from agent.datastore.errors import DataError
 from agent.datastore.paths import resolve_one
+from agent.errors import DataError
 from agent.gnmi import limits, requests, subscribe
 from agent.gnmi.get import get
 from agent.gnmi.operations import Operations
 from agent.gnmi.security.guard import Context, Security
 from agent.gnmi.set import Setter
 from agent.gnmi.stubs import gnmi_pb2, lsrd_pb2
-from agent.models.system import SYSTEM
+from agent.models.system.health import SYSTEM
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.feed import Feeds
 from agent.telemetry.subscriber import Subscriber

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from agent.core import Core
 from agent.datastore.candidate import Edit, Op
 from agent.datastore.datastore import DEFAULT_ROLLBACK_SECONDS, Author, Confirmation
-from agent.datastore.errors import DataError
 from agent.datastore.paths import Path, resolve, resolve_one
-from agent.datastore.schema import NodeKind, Schema
+from agent.errors import DataError
 from agent.gnmi import limits, requests
 from agent.gnmi.arbitration import Arbiter
 from agent.gnmi.operations import Operations
 from agent.gnmi.stubs import gnmi_ext_pb2, gnmi_pb2
+from agent.schema.nodes import NodeKind, Schema
 
 _INLINE_BYTES = 16 << 10  # a larger request is parsed in a thread, so that events keep flowing
 

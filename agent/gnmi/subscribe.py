@@ -3,11 +3,11 @@
 import dataclasses
 import math
 
-from agent.datastore.errors import DataError, Kind
 from agent.datastore.paths import Path
-from agent.datastore.schema import NodeKind, Schema
+from agent.errors import DataError, Kind
 from agent.gnmi import limits, requests
 from agent.gnmi.stubs import gnmi_ext_pb2, gnmi_pb2
+from agent.schema.nodes import NodeKind, Schema
 from agent.telemetry.differ import Send
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.feed import Plan

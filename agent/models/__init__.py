@@ -1,23 +1,23 @@
-"""One module per area of YANG; base.py says how to write one."""
+"""One package per area of YANG; base.py says how to write one."""
 
 # "module:Class" within this package, in the order in which they see a Set. Named rather than imported, so that
 # importing one model does not import them all.
 MODELS = (
-    "system:System",
-    "commits:Commits",
-    "yang_library:YangLibrary",
-    "key_chains:KeyChains",
-    "ldp:Ldp",
-    "ldp_labels:LdpLabels",
-    "ldp_bindings:LdpBindingsState",
-    "forwarding:Forwarding",
-    "interfaces:Interfaces",
-    "static_routes:StaticRoutes",
-    "mpls:Mpls",
-    "static_lsps:StaticLsps",
-    "lfib:Lfib",
-    "ribs:Ribs",
-    "fec_events:FecEvents",
-    "oam:Oam",
-    "oam_monitors:Monitors",
+    "system.health:System",
+    "system.commits:Commits",
+    "system.yang_library:YangLibrary",
+    "ldp.key_chains:KeyChains",
+    "ldp.sessions:Ldp",
+    "ldp.labels:LdpLabels",
+    "ldp.bindings:LdpBindingsState",
+    "routing.forwarding:Forwarding",
+    "routing.interfaces:Interfaces",
+    "routing.static_routes:StaticRoutes",
+    "mpls.settings:Mpls",
+    "mpls.static_lsps:StaticLsps",
+    "mpls.lfib:Lfib",
+    "mpls.ribs:Ribs",
+    "ldp.fec_events:FecEvents",
+    "oam.operations:Oam",
+    "oam.monitors:Monitors",
 )

@@ -40,9 +40,9 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 if TYPE_CHECKING:
     from agent.datastore.candidate import Candidate
     from agent.datastore.datastore import Datastore
-    from agent.datastore.schema import Schema
+    from agent.events import EventLog
     from agent.links import SharedLink
-    from agent.telemetry.events import EventLog
+    from agent.schema.nodes import Schema
     from ipc.settings import Role, Settings
 
 Tree = dict[Any, Any]

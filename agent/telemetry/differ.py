@@ -5,8 +5,8 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from agent.datastore.paths import Key
-from agent.datastore.schema import Node
 from agent.models.base import Rows
+from agent.schema.nodes import Node
 from agent.telemetry import encoding
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.query import Branch

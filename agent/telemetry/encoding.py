@@ -12,8 +12,8 @@ from typing import Any
 
 import msgspec
 
-from agent.datastore.schema import Node, NodeKind
-from agent.datastore.types import Integer
+from agent.schema.nodes import Node, NodeKind
+from agent.schema.types import Integer
 
 # Far below the 4 MiB that most clients accept.
 MESSAGE_BYTES = 1 << 20

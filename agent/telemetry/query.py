@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from agent.datastore.paths import Key, Path
-from agent.datastore.schema import Node, Schema
-from agent.datastore.types import Identityref
+from agent.schema.nodes import Node, Schema
+from agent.schema.types import Identityref
 from agent.telemetry import encoding
 from agent.telemetry.encoding import Encoding
 

@@ -7,10 +7,10 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from agent.events import Event, EventLog, EventReader
 from agent.telemetry import encoding
 from agent.telemetry.differ import Differ, Send
 from agent.telemetry.encoding import Encoding
-from agent.telemetry.events import Event, EventLog, EventReader
 from agent.telemetry.feed import Feeds, Outbox, Plan
 from agent.telemetry.query import Query
 from agent.telemetry.reader import JsonReader

@@ -13,9 +13,9 @@ from operator import itemgetter
 from typing import Any, NamedTuple, cast
 
 from agent.datastore.paths import Key
-from agent.datastore.schema import Node
-from agent.datastore.types import Integer
 from agent.models.base import Row, Rows
+from agent.schema.nodes import Node
+from agent.schema.types import Integer
 from agent.telemetry import encoding
 from agent.telemetry.differ import Differ, Send
 from agent.telemetry.encoding import Encoding

@@ -12,7 +12,8 @@ from typing import ClassVar
 
 from msgspec import Struct
 
-IMPLICIT_NULL = 3
+from forwarding.api import IMPLICIT_NULL as IMPLICIT_NULL
+from forwarding.api import Feature as Feature
 
 ROUTE_TABLE = 646
 """The routing table of the IP routes that a data plane adds. They are not FECs."""
@@ -32,18 +33,6 @@ class Kind(enum.IntEnum):
     """The key is the top label, which is removed."""
     PREFIX = 1
     """The key is a FEC (see ipc.fec), matched against the IP destination."""
-
-
-class Feature(enum.Enum):
-    """What not every data plane can do. The value is the name to refuse it by."""
-
-    WEIGHTS = "unequal loadshare"
-    INCOMING_INTERFACE = "incoming-interface"
-    MAXIMUM_LABELED_PACKET = "maximum-labeled-packet"
-    LABEL_TRAFFIC_CLASS = "a traffic-class in a label stack entry"
-    LABEL_TTL = "a ttl in a label stack entry"
-    IPV6_OVER_IPV4 = "an IPv4 next hop for an IPv6 prefix"
-    COUNTERS = "counters per entry"
 
 
 class Path(Struct, frozen=True, array_like=True):

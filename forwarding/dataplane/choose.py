@@ -45,7 +45,7 @@ def open_dataplane(choice: str, state_dir: Path) -> Dataplane:
 
 def _open(name: str, journal: Journal) -> Dataplane:
     if name == "kernel":
-        from forwarding.dataplane.kernel import KernelDataplane
+        from forwarding.dataplane.kernel.plane import KernelDataplane
 
         return KernelDataplane(journal)
     if name == "bpf":

@@ -11,7 +11,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, NextHop, Operation
-from forwarding.inspection_api import Downstream, Lsp
+from forwarding.lfib.inspection_api import Downstream, Lsp
 from forwarding.oam import codec
 from forwarding.oam.api import FirstHop, Probe, Probing, Reply, Silence
 from forwarding.oam.codec import Echo, Flags, Mapping, MessageType, ReplyMode, TargetFec

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, Operation
-from forwarding.inspection_api import Flow, Lsp
+from forwarding.lfib.inspection_api import Flow, Lsp
 from forwarding.oam import codec
 from forwarding.oam.codec import Arrival, Attachment, Echo, FecType, Flags, Mapping, ReturnCode, TargetFec
 from forwarding.oam.multipath import Multipath, MultipathType

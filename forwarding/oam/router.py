@@ -5,7 +5,7 @@ from ipaddress import ip_address
 from typing import Any, cast
 
 from forwarding import api
-from forwarding.inspection_api import (
+from forwarding.lfib.inspection_api import (
     Downstream,
     FecState,
     FindBranches,

@@ -6,9 +6,10 @@ import socket
 
 import pytest
 
-from forwarding import api, interface_config, process
+from forwarding import api, process
 from forwarding.dataplane import Action, DataplaneError, Kind, Path
-from forwarding.interface_journal import InterfaceJournal
+from forwarding.host import interface_config
+from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr
 from forwarding.netlink.messages import NDMSG
@@ -18,7 +19,7 @@ from ipc.link import Link
 from ipc.process import FatalError
 from ipc.settings import Role, Settings
 from lab import wait_for
-from tests.forwarding.recording_plane import RecordingPlane
+from tests.forwarding.lfib.recording_plane import RecordingPlane
 
 HOP, HOP6 = socket.inet_aton("10.1.0.2"), socket.inet_pton(socket.AF_INET6, "2001:db8:1::2")
 PREFIX, PREFIX6 = fec.parse("192.0.2.0/24"), fec.parse("2001:db8:7::/48")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from agent.datastore import files
 from agent.datastore.codec import encode
-from agent.datastore.errors import DataError
-from agent.datastore.loader import load_schema
+from agent.errors import DataError
+from agent.schema.loader import load_schema
 
 _SAMPLE = Path(__file__).parent.parent / "agent/datastore/fixtures/router.yaml"
 

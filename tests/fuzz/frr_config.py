@@ -4,7 +4,7 @@ from pathlib import Path
 
 from agent.cli.frr.translation import translate
 
-SEEDS = [(Path(__file__).parent.parent / "agent/cli/fixtures/frr.conf").read_bytes()]
+SEEDS = [(Path(__file__).parent.parent / "agent/cli/frr/fixtures/frr.conf").read_bytes()]
 
 
 def target(data: bytes) -> None:

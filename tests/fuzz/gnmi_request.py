@@ -4,14 +4,14 @@ from contextlib import suppress
 
 from google.protobuf.message import DecodeError
 
-from agent.cli.paths import parse_path
+from agent.cli.client.paths import parse_path
 from agent.datastore.candidate import Candidate
-from agent.datastore.errors import DataError
-from agent.datastore.loader import load_schema
 from agent.datastore.validate import validate
+from agent.errors import DataError
 from agent.gnmi import set as set_rpc
 from agent.gnmi import subscribe
 from agent.gnmi.stubs import gnmi_pb2
+from agent.schema.loader import load_schema
 from lab.config import LDP
 
 

@@ -1,7 +1,7 @@
 """Labelled packets, as the kernel data plane reads them to make an ICMP error."""
 
 from forwarding.dataplane import Interface
-from forwarding.dataplane.kernel_icmp import error_about, split_stack
+from forwarding.dataplane.kernel.icmp import error_about, split_stack
 
 _INTERFACE = Interface(2, "eth0", bytes(6), 1500, ipv4=b"\x0a\0\0\x01", ipv6=b"\x20\x01\x0d\xb8" + bytes(11) + b"\x01")
 

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from agent.models.oam_output import Result
+from agent.models.oam.outputs import Result
 from forwarding.oam import api, codec
 from forwarding.oam.codec import Attachment, DownstreamLabel, Echo, Mapping, TargetFec
 from forwarding.oam.multipath import Multipath, MultipathType

@@ -14,10 +14,10 @@ from importlib.metadata import version
 import pytest
 from pygnmi.client import gNMIclient, gNMIException
 
-from agent.cli.paths import parse_path
-from agent.datastore.loader import load_schema
+from agent.cli.client.paths import parse_path
+from agent.events import timestamp
 from agent.gnmi.stubs import gnmi_pb2
-from agent.telemetry.events import timestamp
+from agent.schema.loader import load_schema
 from tests.support import (
     ADJACENCY_EVENT,
     FEC_EVENT,

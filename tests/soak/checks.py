@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from agent.cli.paths import format_keys
-from agent.datastore.loader import load_schema
+from agent.cli.client.paths import format_keys
+from agent.schema.loader import load_schema
 from forwarding.dataplane import Kind
 from ipc import fec
 from tests.forwarding.dataplane.tamper import installed

@@ -1,6 +1,6 @@
 """What tests share. Fixtures and the `needs` marker are in tests/conftest.py."""
 
-from agent.cli.paths import ADJACENCY_EVENT, FEC_EVENT, LFIB, MPLS, PEER_EVENT, STATIC_LSPS, SYSTEM
+from agent.cli.client.paths import ADJACENCY_EVENT, FEC_EVENT, LFIB, MPLS, PEER_EVENT, STATIC_LSPS, SYSTEM
 from lab import wait_for, wait_until_equal
 from lab.config import IPV6, LDP, LDP_INSTANCE, ldp_config, root_config
 from tests.support.gnmi import Gnmi, Subscription, refused

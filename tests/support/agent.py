@@ -5,15 +5,15 @@ import contextlib
 import json
 import threading
 
-from agent.cli.paths import format_path, parse_path
+from agent.cli.client.paths import format_path, parse_path
 from agent.core import Core
 from agent.datastore.datastore import Datastore
-from agent.datastore.errors import DataError
-from agent.datastore.loader import load_schema
+from agent.errors import DataError
 from agent.gnmi.security.guard import Security
 from agent.gnmi.server import make_server
 from agent.models.base import Model, Rows
-from agent.models.system import System
+from agent.models.system.health import System
+from agent.schema.loader import load_schema
 from ipc.settings import Settings
 from lab import config
 from tests.support.gnmi import Gnmi

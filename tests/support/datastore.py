@@ -6,10 +6,10 @@ import pytest
 
 from agent.datastore.candidate import Candidate, Edit, Op
 from agent.datastore.codec import encode
-from agent.datastore.errors import DataError
-from agent.datastore.loader import load_schema
 from agent.datastore.paths import resolve_one
 from agent.datastore.validate import validate
+from agent.errors import DataError
+from agent.schema.loader import load_schema
 
 PROTOCOL = "/routing/control-plane-protocols/control-plane-protocol"
 LDP = f"{PROTOCOL}[type=mpls-ldp][name=ldp]/mpls-ldp"

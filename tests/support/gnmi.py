@@ -7,7 +7,7 @@ from typing import NamedTuple
 import grpc
 import pytest
 
-from agent.cli.client import CHANNEL_OPTIONS, Client, deletes, updates
+from agent.cli.client.gnmi import CHANNEL_OPTIONS, Client, deletes, updates
 from lab import wait_for
 from tests.support.schema_use import note_set, watched
 

@@ -2,7 +2,7 @@
 
 import functools
 
-from agent.cli.state import label_number
+from agent.cli.client.state import label_number
 from lab import Lab, Router, wait_until_equal
 from lab.config import IPV6, LDP, ldp_config
 from tests.support.gnmi import Gnmi

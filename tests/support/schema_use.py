@@ -29,7 +29,7 @@ used = set()  # schema paths
 
 @functools.cache
 def _schema():
-    from agent.datastore.loader import load_schema
+    from agent.schema.loader import load_schema
 
     return load_schema()
 

@@ -5,7 +5,7 @@ import re
 from typing import Any, NamedTuple
 
 from agent.cli.frr.statements import Block, Statement
-from agent.datastore.errors import DataError, quote
+from agent.errors import DataError, quote
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 

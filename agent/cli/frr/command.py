@@ -23,8 +23,8 @@ def import_frr(
 
     from agent.cli.frr.translation import translate
     from agent.cli.offline import model_checks
-    from agent.datastore.errors import DataError
     from agent.datastore.files import read_text
+    from agent.errors import DataError
 
     try:
         text = read_text(file)

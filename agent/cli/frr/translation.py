@@ -14,13 +14,13 @@ from agent.cli.frr.statements import Block, Statement, statements
 from agent.datastore.candidate import Candidate
 from agent.datastore.codec import encode
 from agent.datastore.derived import NOTHING, Version
-from agent.datastore.errors import DataError
 from agent.datastore.implicit import add_interfaces
-from agent.datastore.loader import load_schema
 from agent.datastore.paths import Path, Step, resolve_one
 from agent.datastore.references import References
 from agent.datastore.tree import diff
 from agent.datastore.validate import validate
+from agent.errors import DataError
+from agent.schema.loader import load_schema
 
 Updates = Iterator[tuple[str, object]]  # paths and values
 

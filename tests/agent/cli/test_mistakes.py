@@ -9,13 +9,13 @@ import sys
 import pytest
 from typer.testing import CliRunner
 
-from agent.cli import leaves
+from agent.cli.client import leaves
+from agent.cli.client.filters import parse_prefix
+from agent.cli.client.paths import format_path, parse_path
+from agent.cli.client.state import natural_order
 from agent.cli.errors import CommandError
-from agent.cli.filters import parse_prefix
 from agent.cli.main import COMMANDS, build
 from agent.cli.output import duration, print_table
-from agent.cli.paths import format_path, parse_path
-from agent.cli.state import natural_order
 from agent.gnmi.security import users
 from agent.gnmi.stubs import gnmi_pb2
 

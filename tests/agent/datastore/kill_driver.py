@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 from agent.datastore.datastore import Author, Datastore
-from agent.datastore.loader import load_schema
+from agent.schema.loader import load_schema
 from tests.support.datastore import edit, json_at
 
 SETS = "/routing-policy/defined-sets/neighbor-sets"

@@ -12,12 +12,12 @@ from agent.datastore import journal
 from agent.datastore.candidate import Candidate
 from agent.datastore.codec import decode, encode
 from agent.datastore.derived import NOTHING
-from agent.datastore.errors import DataError
-from agent.datastore.loader import module_directories
 from agent.datastore.paths import Path
 from agent.datastore.tree import diff
 from agent.datastore.validate import validate
-from agent.models.yang_library import modules_state
+from agent.errors import DataError
+from agent.models.system.yang_library import modules_state
+from agent.schema.loader import module_directories
 from tests.support import validate_data
 from tests.support.datastore import LDP, LSPS, PROTOCOL, edit, lsp
 

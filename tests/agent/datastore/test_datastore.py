@@ -16,9 +16,9 @@ import pytest
 
 from agent.datastore import store
 from agent.datastore.datastore import Author, Confirmation, Datastore
-from agent.datastore.errors import DataError
-from agent.datastore.loader import load_schema
 from agent.datastore.store import StoreError
+from agent.errors import DataError
+from agent.schema.loader import load_schema
 from tests.agent.datastore import failing_sync
 from tests.support import REPOSITORY
 from tests.support.datastore import LDP, LSPS, edit, interface, json_at, lsp, refusal

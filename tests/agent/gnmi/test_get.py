@@ -5,7 +5,7 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
 
-from agent.cli.paths import parse_path
+from agent.cli.client.paths import parse_path
 from agent.gnmi import limits
 from agent.gnmi.stubs import gnmi_pb2
 from tests.support import PEER_EVENT, refused

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 import pytest
 
-from agent.cli.paths import parse_path
+from agent.cli.client.paths import parse_path
 from agent.gnmi import limits, operations
 from agent.gnmi.stubs import gnmi_pb2
 from ipc.link import LinkDownError

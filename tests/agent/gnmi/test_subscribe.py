@@ -4,9 +4,9 @@ import time
 
 import pytest
 
-from agent.cli.client import deletes
-from agent.cli.paths import parse_path
-from agent.datastore.errors import DataError
+from agent.cli.client.gnmi import deletes
+from agent.cli.client.paths import parse_path
+from agent.errors import DataError
 from agent.gnmi import limits, subscribe
 from agent.gnmi.stubs import gnmi_pb2
 from tests.support import FEC_EVENT, PEER_EVENT, refused, wait_for, wait_until_equal

@@ -6,12 +6,12 @@ import time
 
 import pytest
 
-from agent.cli.client import deletes
-from agent.cli.paths import format_keys, parse_path
+from agent.cli.client.gnmi import deletes
+from agent.cli.client.paths import format_keys, parse_path
 from agent.datastore.candidate import Edit, Op
 from agent.datastore.datastore import Author
-from agent.datastore.errors import DataError
 from agent.datastore.paths import resolve_one, split
+from agent.errors import DataError
 from agent.gnmi import limits, subscribe
 from agent.gnmi.get import get
 from agent.gnmi.stubs import gnmi_pb2

@@ -1,4 +1,4 @@
-from agent.datastore.loader import load_schema
+from agent.schema.loader import load_schema
 from tests.support import REPOSITORY
 
 

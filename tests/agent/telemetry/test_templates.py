@@ -5,12 +5,12 @@ from decimal import Decimal
 
 import pytest
 
-from agent.datastore.loader import load_schema
 from agent.datastore.paths import resolve_one
-from agent.datastore.schema import Schema
-from agent.datastore.spec import NodeSpec, SchemaSpec, TypeSpec
 from agent.gnmi.stubs import gnmi_pb2
 from agent.models.base import Rows
+from agent.schema.loader import load_schema
+from agent.schema.nodes import Schema
+from agent.schema.spec import NodeSpec, SchemaSpec, TypeSpec
 from agent.telemetry import encoding
 from agent.telemetry.differ import Differ, Send
 from agent.telemetry.encoding import Encoding

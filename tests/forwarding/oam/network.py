@@ -11,7 +11,7 @@ from ipaddress import ip_address
 from forwarding import api as forwarding
 from forwarding.dataplane import Kind
 from forwarding.dataplane.choose import open_dataplane
-from forwarding.interface_journal import InterfaceJournal
+from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.oam import api, process
 from forwarding.process import Manager
 from ipc import fec as fecs

@@ -7,8 +7,8 @@ import time
 
 import pytest
 
-from agent.cli.probe_output import Multipath
-from agent.models.oam_output import Result
+from agent.cli.oam.output import Multipath
+from agent.models.oam.outputs import Result
 from forwarding import api as forwarding
 from forwarding.dataplane import Kind
 from forwarding.oam import api

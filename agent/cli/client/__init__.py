@@ -1,0 +1,1 @@
+"""The gNMI client that the commands share."""

@@ -1,0 +1,175 @@
+"""The options with which every client command reaches a router, and what to say when that fails."""
+
+import functools
+import inspect
+import ipaddress
+import os
+import socket
+import ssl
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import grpc
+import typer
+
+from agent.cli.client.gnmi import CHANNEL_OPTIONS, Client
+from agent.cli.client.trust import is_local_router
+from agent.cli.errors import CommandError
+from agent.cli.options import DEFAULT_STATE_DIR
+from agent.gnmi.security.files import certificate_path, split_address
+
+_CONNECT_SECONDS = 10
+# gRPC tells causes apart only by their text, which differs between its versions.
+_SIGNS_OF_LOSS = ("Connection reset by peer", "Socket closed", "Stream removed", "Cancelling all calls")
+
+
+def _option(name: str, text: str, *short: str, metavar: str | None = None) -> Any:
+    variable = "LSRD_" + name.upper().replace("-", "_")
+    return typer.Option(f"--{name}", *short, envvar=variable, help=text, metavar=metavar)
+
+
+@dataclass
+class Connection:
+    address: Annotated[str, _option("address", "The router.", "-a", metavar="HOST:PORT")] = "127.0.0.1:9339"
+    insecure: Annotated[bool, _option("insecure", "Do not use TLS.")] = False
+    username: Annotated[
+        str | None, _option("username", "Log in; the password is LSRD_PASSWORD, or is asked for.", "-u", metavar="NAME")
+    ] = None
+    tls_ca: Annotated[Path | None, _option("tls-ca", "The router's certificate, or its CA's.", metavar="FILE")] = None
+    tls_cert: Annotated[Path | None, _option("tls-cert", "Our certificate, for mutual TLS.", metavar="FILE")] = None
+    tls_key: Annotated[Path | None, _option("tls-key", "The key of --tls-cert.", metavar="FILE")] = None
+    skip_verify: Annotated[bool, _option("skip-verify", "Trust whatever certificate the router shows.")] = False
+    state_dir: Annotated[
+        Path, _option("state-dir", "Trust the certificate that lsrd made in this directory.", metavar="DIR")
+    ] = DEFAULT_STATE_DIR
+
+    def open(self, interactive: bool = True) -> Client:
+        if self.insecure and (self.tls_ca or self.tls_cert or self.skip_verify):
+            raise CommandError("--insecure turns TLS off, so it cannot go with --tls-ca, --tls-cert or --skip-verify")
+        if bool(self.tls_cert) != bool(self.tls_key):
+            raise CommandError("--tls-cert and --tls-key go together")
+        with self._connect() as probe:
+            host, port = probe.getpeername()[:2]
+        if not self.insecure:
+            local = ipaddress.ip_address(host).is_loopback and is_local_router(port, self.state_dir)
+            return Client(self._secure_channel(local), self._login(interactive))
+        return Client(grpc.insecure_channel(_join(host, port), CHANNEL_OPTIONS), self._login(interactive))
+
+    def _endpoint(self) -> tuple[str, int]:
+        try:
+            host, port = split_address(self.address)
+        except ValueError as error:
+            raise CommandError(f"--address: {error}") from None
+        return host or "localhost", port
+
+    def _connect(self) -> socket.socket:
+        try:
+            return socket.create_connection(self._endpoint(), _CONNECT_SECONDS)
+        except ConnectionRefusedError:
+            raise CommandError(f"nothing listens on {self.address}: is lsrd running, and is --address right?") from None
+        except (OSError, UnicodeError) as error:
+            raise CommandError(f"cannot reach {self.address}: {getattr(error, 'strerror', None) or error}") from None
+
+    def _secure_channel(self, local: bool) -> grpc.Channel:
+        options: list[tuple[str, Any]] = [*CHANNEL_OPTIONS]
+        shown = self._shown_certificate()
+        if shown is None:
+            raise CommandError(f"{self.address} does not speak TLS: add --insecure if lsrd runs with --insecure")
+        # A router on this host is trusted for who runs it, but never with a password.
+        if not self.tls_ca and (self.skip_verify or self._is_own(shown) or (local and not self.username)):
+            from agent.gnmi.security.certificate import first_name
+
+            trusted: bytes | None = shown.encode()
+            options.append(("grpc.ssl_target_name_override", first_name(shown.encode())))
+        else:
+            trusted = self.tls_ca.read_bytes() if self.tls_ca else None
+        identity = [path.read_bytes() if path else None for path in (self.tls_key, self.tls_cert)]
+        return grpc.secure_channel(_join(*self._endpoint()), grpc.ssl_channel_credentials(trusted, *identity), options)
+
+    def _is_own(self, certificate: str) -> bool:
+        with suppress(OSError):
+            return certificate_path(self.state_dir).read_text().split() == certificate.split()
+        return False
+
+    def _shown_certificate(self) -> str | None:
+        """The certificate that the server presents, or None if it does not speak TLS."""
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+        context.set_alpn_protocols(["h2"])
+        if self.tls_cert:
+            try:
+                context.load_cert_chain(self.tls_cert, self.tls_key, password="")
+            except OSError as error:
+                raise CommandError(f"cannot use {self.tls_cert} with {self.tls_key}: {error.strerror}") from None
+        try:
+            with self._connect() as plain, context.wrap_socket(plain) as secured:
+                return ssl.DER_cert_to_PEM_cert(secured.getpeercert(binary_form=True) or b"")
+        except TimeoutError:
+            raise CommandError(f"{self.address} does not answer") from None
+        except OSError:
+            return None
+
+    def _login(self, interactive: bool) -> list[tuple[str, str]]:
+        if not self.username:
+            return []
+        password = os.environ.get("LSRD_PASSWORD")
+        if password is None and not (interactive and sys.stdin.isatty()):
+            raise CommandError("--username needs a password: set LSRD_PASSWORD")
+        password = typer.prompt("Password", hide_input=True, err=True) if password is None else password
+        if not all(text.isascii() and text.isprintable() for text in (self.username, password)):
+            raise CommandError("user names and passwords are printable ASCII")
+        return [("username", self.username), ("password", password)]
+
+    def explain(self, error: grpc.RpcError) -> str:
+        code, details = error.code(), (error.details() or "").replace("\n", "\\n")
+        if code == grpc.StatusCode.UNAUTHENTICATED and not self.username:
+            return f"{details}: give --username"
+        if code == grpc.StatusCode.DEADLINE_EXCEEDED:
+            return f"{self.address} did not answer in time"
+        if code != grpc.StatusCode.UNAVAILABLE:
+            return details or code.name
+        if "failed to connect" not in details and any(sign in details for sign in _SIGNS_OF_LOSS):
+            return f"lost the connection to {self.address}"
+        if "failed to connect" not in details and "empty address list" not in details:
+            return f"{self.address}: {details}"
+        if self.insecure:
+            if self._shown_certificate():
+                return f"{self.address} speaks TLS: leave out --insecure"
+            return f"{self.address} does not speak gNMI"
+        if "verif" in details.lower():
+            return (
+                f"cannot verify the certificate of {self.address}: give it, or its CA's, with --tls-ca "
+                "and use a name or address that it lists"
+            )
+        if self.tls_cert:
+            return f"{self.address} closed the connection: does its --tls-client-ca cover {self.tls_cert}?"
+        return f"{self.address} closed the connection: if it wants mutual TLS, give --tls-cert and --tls-key"
+
+
+def _join(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def with_client(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the connection options. Its first parameter receives the Client, and RPC errors are explained."""
+    own = list(inspect.signature(command, eval_str=True).parameters.values())[1:]
+    shared = inspect.signature(Connection).parameters
+
+    @functools.wraps(command)
+    def connected(**options: Any) -> None:
+        connection = Connection(**{name: options.pop(name) for name in shared})
+        client = connection.open()
+        try:
+            with client.channel:
+                command(client, **options)
+        except grpc.RpcError as error:
+            raise CommandError(connection.explain(error)) from None
+
+    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*own, *shared.values())]
+    connected.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    connected.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return connected

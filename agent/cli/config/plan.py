@@ -1,0 +1,91 @@
+"""What a configuration file would change on a router, worked out with the agent's own schema."""
+
+import json
+import pathlib
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from agent.cli.client.gnmi import Client
+from agent.cli.client.paths import format_keys
+from agent.cli.errors import CommandError
+from agent.datastore import files
+from agent.datastore.candidate import Candidate
+from agent.datastore.codec import decode, encode
+from agent.datastore.implicit import add_interfaces
+from agent.datastore.paths import Path
+from agent.datastore.tree import Tree
+from agent.datastore.validate import validate
+from agent.errors import DataError
+from agent.schema.loader import load_schema
+from agent.schema.nodes import Node
+from ipc.logs import printable
+
+
+class Change(NamedTuple):
+    """A leaf, or (with the value {}) a list entry or presence container. None stands for absent or default."""
+
+    path: str
+    old: Any
+    new: Any
+
+    def __str__(self) -> str:
+        path = re.sub(r"(\[(?:\\.|[^\]\\])*\])|(?<=/)[\w.-]+:", r"\1", self.path)  # drops modules, but not from keys
+        if self.old == self.new:
+            return printable(f"? {path}: set again, since a key cannot be read back and compared")
+        if self.old is not None and self.new is not None:
+            return printable(f"~ {path}: {json.dumps(self.old)} -> {json.dumps(self.new)}")
+        sign, value = ("+", self.new) if self.old is None else ("-", self.old)
+        return printable(f"{sign} {path}" + ("" if value == {} else f": {json.dumps(value)}"))
+
+
+class Plan(NamedTuple):
+    document: Any  # the file as clean RFC 7951, with its secrets
+    changes: list[Change]
+
+
+def plan(client: Client, file: pathlib.Path, merge: bool) -> Plan:
+    schema = load_schema()
+    try:
+        running = decode(schema.root, client.get("/", "config") or {}, Path())
+        with files.reading(file) as document:
+            candidate = Candidate(schema, running)
+            (candidate.update if merge else candidate.replace)(Path(), document)
+            add_interfaces(candidate, lambda name: _interface_type(client, name))
+            validate(candidate)
+            clean = encode(schema.root, decode(schema.root, document, Path()), secrets=True)
+    except DataError as error:
+        raise CommandError(str(error)) from None
+    old, new = (dict(_settings(schema.root, tree, Path())) for tree in (running, candidate.new.data))
+    changes = [
+        Change(str(path), _shown(path, old.get(path)), _shown(path, new.get(path)))
+        for path in {**old, **new}
+        if old.get(path) != new.get(path)
+    ]
+    return Plan(clean, sorted(changes, key=lambda change: change.path))
+
+
+def _interface_type(client: Client, name: str) -> str | None:
+    found: str | None = client.get(f"/ietf-interfaces:interfaces/interface{format_keys([('name', name)])}/type")
+    return found
+
+
+def _settings(node: Node, tree: Tree, path: Path) -> Iterator[tuple[Path, Any]]:
+    """All that a configuration says beyond the defaults."""
+    for member, value in tree.items():
+        child = node.children[member]
+        if child.keys:
+            for key, entry in value.items():
+                yield path.child(child, key), {}
+                yield from _settings(child, entry, path.child(child, key))
+        elif not child.is_leaf:
+            if child.presence:
+                yield path.child(child), {}
+            yield from _settings(child, value, path.child(child))
+        elif not child.is_key and value != child.default:
+            yield path.child(child), value
+
+
+def _shown(path: Path, value: Any) -> Any:
+    node = path[-1].node
+    return node.encode(value) if node.is_leaf and value is not None else value

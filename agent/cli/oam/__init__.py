@@ -1,0 +1,1 @@
+"""`lsrd ping` and `lsrd trace`."""

@@ -1,0 +1,1 @@
+"""`lsrd show` and its views."""

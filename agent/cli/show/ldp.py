@@ -1,0 +1,211 @@
+"""The views of LDP: peers, adjacencies and bindings."""
+
+import functools
+from collections.abc import Iterator
+
+from agent.cli.client.filters import LdpId, Prefix
+from agent.cli.client.gnmi import Client
+from agent.cli.client.paths import ANY_LDP
+from agent.cli.client.state import (
+    Row,
+    Tree,
+    at,
+    entries,
+    label_number,
+    label_text,
+    natural_order,
+    number,
+    read,
+    read_list,
+)
+from agent.cli.output import duration, print_fields, print_notes, print_table
+
+_FAMILIES = {"ipv4": "ipv4", "ipv6": "ietf-mpls-ldp-extended:ipv6"}
+_HISTORY = ("last-down", "last-error-sent", "last-error-received")
+_LABEL_COLUMNS = {"advertised": "local-label", "received": "remote-label"}
+_ADJACENCIES = "hello-adjacencies/hello-adjacency"
+
+
+def _ldp_id(holder: Tree) -> str:
+    return f"{holder['lsr-id']}:{holder['label-space-id']}"
+
+
+def _by_peer(row: Row) -> tuple[object, ...]:
+    return _peer_order(row["peer"])
+
+
+@functools.cache
+def _peer_order(ldp_id: str) -> tuple[object, ...]:
+    lsr_id, _, label_space = ldp_id.partition(":")
+    return natural_order(lsr_id), int(label_space)
+
+
+def read_peers(client: Client, wanted: LdpId | None) -> Row:
+    ldp = read(client, ANY_LDP, "global/lsrd-ldp:lsr-id-in-use", "discovery", "peers")
+    peers = [*entries(ldp, "peers/peer"), *entries(ldp, "peers/former-peer")]
+    rows = [_peer(peer) for peer in peers if not wanted or wanted.matches(peer)]
+    return {
+        "lsr-id": at(ldp, "global/lsr-id-in-use"),
+        "peers": sorted(rows, key=_by_peer),
+        "problems": list(_discovery_problems(ldp, wanted)),
+    }
+
+
+def _peer(peer: Tree) -> Row:
+    """A former peer has its history, and nothing else."""
+    diagnostics = peer.get("diagnostics", peer)
+    adjacencies = [each for family in _FAMILIES for each in entries(peer, f"address-families/{family}/{_ADJACENCIES}")]
+    capabilities = at(peer, "received-peer-state/capability") or {}
+    up_time = number(peer.get("up-time"))
+    return {
+        "peer": _ldp_id(peer),
+        "state": peer.get("session-state", "non-existent"),
+        "up-seconds": None if up_time is None else up_time // 100,
+        "transport-address": diagnostics.get("transport-address"),
+        "role": diagnostics.get("role"),
+        "via": sorted({adjacency.get("interface", "targeted") for adjacency in adjacencies}),
+        "bindings": at(peer, "statistics/total-fec-label-bindings"),
+        "advertisement-mode": at(peer, "label-advertisement-mode/negotiated"),
+        "hold-seconds": at(peer, "session-holdtime/negotiated"),
+        "signed": diagnostics.get("signed"),
+        "graceful-restart": at(peer, "received-peer-state/graceful-restart/enabled"),
+        "capabilities": sorted(name for name, capability in capabilities.items() if capability.get("enabled")),
+        "messages-sent": number(at(peer, "statistics/sent/total-messages")),
+        "messages-received": number(at(peer, "statistics/received/total-messages")),
+        "flaps": diagnostics.get("flaps"),
+        "down-reason": diagnostics.get("down-reason") if "session-state" in peer else "no-adjacency",
+        "down-detail": diagnostics.get("down-detail"),
+        "next-attempt-seconds": diagnostics.get("next-attempt"),
+        **{name: diagnostics.get(name) for name in _HISTORY},
+    }
+
+
+def _discovery_problems(ldp: Tree, wanted: LdpId | None) -> Iterator[str]:
+    """Why a neighbour may be missing altogether."""
+    for source in entries(ldp, "discovery/discarded-hellos/source"):
+        if not wanted or source.get("lsr-id") in (None, wanted.lsr_id):
+            why = ": ".join(filter(None, (source.get("reason"), source.get("detail"))))
+            yield f"hellos from {source['address']} on {source['interface']} are discarded: {why}"
+    for interface in entries(ldp, "discovery/interfaces/interface"):
+        families = interface.get("address-families", {})
+        reasons = {name: family["inactive-reason"] for name, family in families.items() if "inactive-reason" in family}
+        for name, reason in reasons.items():
+            yield f"{interface['name']} sends no {name} hellos: {reason}"
+        if not (wanted or reasons or any(at(family, _ADJACENCIES) for family in families.values())):
+            yield f"{interface['name']} has no neighbour"
+    for family in (at(ldp, "discovery/targeted/address-families") or {}).values():
+        answering = {adjacency["adjacent-address"] for adjacency in entries(family, _ADJACENCIES)}
+        for target in entries(family, "target"):
+            if reason := target.get("inactive-reason"):
+                yield f"no hellos go to {target['adjacent-address']}: {reason}"
+            elif not wanted and target.get("enabled") and target["adjacent-address"] not in answering:
+                yield f"target {target['adjacent-address']} does not answer"
+
+
+def print_peers(found: Row, detail: bool) -> None:
+    peers = found["peers"]
+    rows = [
+        [
+            row["peer"],
+            row["state"],
+            duration(row["up-seconds"]),
+            row["transport-address"],
+            row["via"],
+            row["bindings"],
+            row["flaps"],
+        ]
+        for row in peers
+    ]
+    nothing = (
+        "No such peer."
+        if detail
+        else "No peers."
+        if found["lsr-id"]
+        else "No peers: LDP is not configured, or has no LSR ID."
+    )
+    print_table(["PEER", "STATE", "UP", "TRANSPORT", "VIA", "BINDINGS", "FLAPS"], rows, nothing)
+    for row in peers:
+        if row["state"] != "operational":
+            print_fields(f"{row['peer']} is down", _diagnosis(row) | _history(row))
+        elif detail:
+            print_fields(f"{row['peer']} is up", _session(row) | _history(row))
+    print_notes("Discovery", found["problems"])
+
+
+def _diagnosis(row: Row) -> Row:
+    wait = row["next-attempt-seconds"]
+    return {
+        "reason": ": ".join(filter(None, (row["down-reason"], row["down-detail"]))),
+        "our role": row["role"],
+        "next attempt": None if wait is None else f"in {wait} s",
+    }
+
+
+def _session(row: Row) -> Row:
+    return {
+        "our role": row["role"],
+        "advertisement": row["advertisement-mode"],
+        "hold time": f"{row['hold-seconds']} s",
+        "TCP-MD5": row["signed"],
+        "graceful restart": row["graceful-restart"],
+        "capabilities": row["capabilities"],
+        "messages": f"{row['messages-sent']} sent, {row['messages-received']} received",
+    }
+
+
+def _history(row: Row) -> Row:
+    return {name.replace("-", " "): f"{row[name]['reason']} ({row[name]['time']})" for name in _HISTORY if row[name]}
+
+
+def read_adjacencies(client: Client, wanted: LdpId | None) -> Row:
+    ldp = read(client, ANY_LDP, "discovery")
+    holders = [*entries(ldp, "discovery/interfaces/interface"), at(ldp, "discovery/targeted") or {}]
+    rows = [
+        {
+            "peer": _ldp_id(adjacency["peer"]),
+            "type": "link" if "name" in holder else "targeted",
+            "interface": holder.get("name"),
+            "address": adjacency["adjacent-address"],
+            "hold-seconds": at(adjacency, "hello-holdtime/negotiated"),
+            "expires-seconds": at(adjacency, "hello-holdtime/remaining"),
+            "hellos-received": number(at(adjacency, "statistics/hello-received")),
+            "hellos-dropped": number(at(adjacency, "statistics/hello-dropped")),
+        }
+        for holder in holders
+        for family in _FAMILIES
+        for adjacency in entries(holder, f"address-families/{family}/{_ADJACENCIES}")
+        if not wanted or wanted.matches(adjacency["peer"])
+    ]
+    return {"adjacencies": sorted(rows, key=_by_peer), "problems": list(_discovery_problems(ldp, wanted))}
+
+
+def print_adjacencies(found: Row) -> None:
+    headings = ["PEER", "TYPE", "INTERFACE", "ADDRESS", "HOLD", "EXPIRES", "HELLOS", "DROPPED"]
+    print_table(headings, [list(row.values()) for row in found["adjacencies"]], "No adjacencies.")
+    print_notes("Discovery", found["problems"])
+
+
+def read_bindings(client: Client, prefix: Prefix | None, wanted: LdpId | None) -> Row:
+    by_key = f"[fec={prefix.network}]" if prefix and prefix.is_host else ""
+    parts = [
+        f"fec-label{by_key}/peer{wanted.keys if wanted else ''}/{leaf}" for leaf in ("label", "used-in-forwarding")
+    ]
+    rows: dict[tuple[str, str], Row] = {}
+    for family in [_FAMILIES[f"ipv{prefix.network.version}"]] if prefix else _FAMILIES.values():
+        for entry in read_list(client, f"{ANY_LDP}/global/address-families/{family}/bindings", "fec-label", *parts):
+            for binding in entries(entry, "peer") if not prefix or prefix.covers(entry["fec"]) else ():
+                fec, peer = entry["fec"], _ldp_id(binding)
+                blank = {"prefix": fec, "local-label": None, "peer": peer, "remote-label": None, "in-use": False}
+                row = rows.setdefault((fec, peer), blank)
+                if "label" in binding:
+                    row[_LABEL_COLUMNS[binding["advertisement-type"]]] = label_number(binding["label"])
+                row["in-use"] |= binding.get("used-in-forwarding", False)
+    return {"bindings": sorted(rows.values(), key=lambda row: (natural_order(row["prefix"]), _by_peer(row)))}
+
+
+def print_bindings(found: Row) -> None:
+    rows = [
+        [row["prefix"], label_text(row["local-label"]), row["peer"], label_text(row["remote-label"]), row["in-use"]]
+        for row in found["bindings"]
+    ]
+    print_table(["PREFIX", "LOCAL", "PEER", "REMOTE", "IN USE"], rows, "No bindings.")

@@ -1,0 +1,58 @@
+"""The view of the router's own health."""
+
+import time
+from datetime import datetime
+
+from agent.cli.client.gnmi import Client
+from agent.cli.client.paths import MPLS, SYSTEM
+from agent.cli.client.state import Row, Tree, at, entries, number, read
+from agent.cli.output import duration, print_fields, print_notes, print_table, text
+
+
+def read_system(client: Client) -> Row:
+    system = read(client, SYSTEM, "version", "processes", "lsrd-mpls:dataplane")
+    mpls = read(client, MPLS, "lsrd-mpls:lfib/drops", "mpls-label-blocks/lsrd-mpls:fecs-without-label")
+    problems = at(system, "dataplane/problems") or []
+    if waiting := at(mpls, "mpls-label-blocks/fecs-without-label"):
+        problems.append(f"{waiting} FECs have no label, since the label blocks are full")
+    return {
+        "version": system.get("version"),
+        "dataplane": at(system, "dataplane/type"),
+        "dataplane-reason": at(system, "dataplane/reason"),
+        "processes": [_process(process) for process in entries(system, "processes/process")],
+        "drops": {drop["reason"]: int(drop["packets"]) for drop in entries(mpls, "lfib/drops/drop")},
+        "problems": problems,
+    }
+
+
+def _process(process: Tree) -> Row:
+    return {
+        **{name: process.get(name) for name in ("name", "status", "pid", "start-time", "restarts", "last-failure")},
+        "cpu-milliseconds": number(process.get("cpu-time")),
+        "memory-bytes": number(process.get("memory")),
+    }
+
+
+def print_system(found: Row) -> None:
+    print(f"lsrd {text(found['version'])}, data plane {text(found['dataplane'])} ({text(found['dataplane-reason'])})\n")
+    rows = []
+    for process in found["processes"]:
+        started, cpu, memory = process["start-time"], process["cpu-milliseconds"], process["memory-bytes"]
+        up = duration(time.time() - datetime.fromisoformat(started).timestamp()) if started else None
+        usage = [cpu and f"{cpu / 1000:.1f} s", memory and f"{memory >> 20} MiB"]
+        rows.append(
+            [
+                process["name"],
+                process["status"],
+                process["pid"],
+                up,
+                *usage,
+                process["restarts"],
+                process["last-failure"],
+            ]
+        )
+    print_table(["PROCESS", "STATUS", "PID", "UP", "CPU", "MEMORY", "RESTARTS", "LAST FAILURE"], rows, "No processes.")
+    print_fields("Dropped packets", {reason: packets for reason, packets in found["drops"].items() if packets})
+    print_notes("Problems", found["problems"])
+    if found["dataplane"] and not found["problems"]:
+        print("\nNo problems found on this host.")

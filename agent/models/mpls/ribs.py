@@ -1,0 +1,214 @@
+"""The IPv4, IPv6 and MPLS RIBs of RFC 8349 and RFC 8960, and their active-route action.
+
+A route has no key, so the lists are served whole and no change to them is announced; lfib.py has the view that streams.
+"""
+
+import ipaddress
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from agent.datastore.tree import below
+from agent.errors import DataError, Kind
+from agent.models.base import Agent, Call, Model, Tree
+from agent.models.mpls.lfib import address_text
+from agent.models.mpls.static_lsps import NULL_LABELS, StaticLsps
+from agent.models.routing.forwarding import ROUTING, Forwarding
+from forwarding import api
+from forwarding.api import RouteKind
+from ipc import fec as fecs
+from ipc.fec_table import ABSENT
+
+_V4, _V6 = "ietf-ipv4-unicast-routing", "ietf-ipv6-unicast-routing"
+_FAMILIES = {"ipv4": f"{_V4}:ipv4-unicast", "ipv6": f"{_V6}:ipv6-unicast", "mpls": "ietf-mpls:mpls"}
+_IP_MODULES = {4: _V4, 16: _V6}  # by the size of an address
+_STATIC = "ietf-routing:static"
+_SOURCES = {2: "ietf-routing:direct", 4: _STATIC, 196: _STATIC, 202: _STATIC} | {
+    number: f"lsrd-mpls:{name}" for number, name in {12: "bird", 186: "bgp", 187: "isis", 188: "ospf"}.items()
+}
+_SPECIAL_LABELS = {label: name for name, label in NULL_LABELS.items()}
+
+
+class _Hop(NamedTuple):
+    hop: api.NextHop
+    stack: tuple[api.StackEntry, ...] = ()
+    nhlfe: api.StaticNhlfe | None = None
+
+
+class _Routes:
+    """A list that is made only while somebody reads it."""
+
+    def __init__(self, generate: Callable[[], Iterator[Tree | None]]) -> None:
+        self._generate = generate
+
+    def __iter__(self) -> Iterator[Tree]:
+        return filter(None, self._generate())
+
+
+class Ribs(Model):
+    def __init__(self, agent: Agent) -> None:
+        super().__init__(agent)
+        self._forwarding, self._static = agent.model(Forwarding), agent.model(StaticLsps)
+        self._rib, self._lfib = self._forwarding.rib, self._forwarding.lfib
+        self._lsps = self._forwarding.config.static_lsps
+        agent.view((ROUTING, "ribs"), lambda: {"rib": {(name,): _rib_entry(name) for name in _FAMILIES}})
+        for name in _FAMILIES:
+            routes = _Routes(self._mpls_routes if name == "mpls" else partial(self._routes_of_version, int(name[-1])))
+            agent.view((ROUTING, "ribs", "rib", (name,), "routes"), partial(dict, route=routes))
+        agent.operation(f"/{ROUTING}/ribs/rib/active-route", self._active_route)
+
+    def check(self, candidate: Tree, running: Tree) -> None:
+        for (name,), rib in below(candidate, ROUTING, "ribs", "rib").items():
+            if _FAMILIES.get(name) != rib["address-family"]:
+                known = ", ".join(f"'{name}' for {family}" for name, family in _FAMILIES.items())
+                raise DataError(f"the only RIBs are {known}", f"/{ROUTING}/ribs/rib[name={name}]", Kind.UNIMPLEMENTED)
+
+    def _mpls_routes(self) -> Iterator[Tree | None]:
+        yield from map(self._ldp_label_route, self._lfib.in_labels.fecs())
+        yield from map(self._static_route, [name for name, lsp in self._lsps.items() if lsp.fec is None])
+
+    def _routes_of_version(self, version: int) -> Iterator[Tree | None]:
+        static = [lsp.fec for lsp in self._lsps.values() if lsp.fec is not None and lsp.fec not in self._rib.routes]
+        plain: dict[int, Tree] = {}
+        for fec in self._rib.routes.fecs() + static:
+            if fecs.version(fec) == version:
+                yield from self._ip_routes(fec, plain)
+
+    async def _active_route(self, call: Call) -> Tree | None:
+        (name,) = next(step for step in call.path if isinstance(step, tuple))
+        path = f"/{ROUTING}/ribs/rib[name={name}]/active-route"
+        if name not in _FAMILIES:
+            raise DataError(f"the RIBs are {', '.join(_FAMILIES)}", path, Kind.NOT_FOUND)
+        module = _FAMILIES[name].partition(":")[0]
+        wanted = call.input.get(f"{module}:destination-address", call.input.get(f"{module}:mpls-local-label"))
+        if wanted is None:
+            raise DataError(f"{module}:destination-address is needed", path)
+        route = self._label_route(wanted) if name == "mpls" else self._longest_match(wanted)
+        return None if route is None else {"route": _as_output(route)}
+
+    def _longest_match(self, text: str) -> Tree | None:
+        address = ipaddress.ip_address(text).packed
+        routes = (r for bits in range(8 * len(address), -1, -1) for r in self._ip_routes(fecs.make(address, bits), {}))
+        return next((route for route in routes if route and "active" in route), None)
+
+    def _label_route(self, label: int | str) -> Tree | None:
+        if isinstance(label, str):
+            return None
+        if (name := self._static.for_label(label)) is not None:
+            return self._static_route(name)
+        return next(filter(None, map(self._ldp_label_route, self._lfib.in_labels.where(label.__eq__))), None)
+
+    def _ip_routes(self, fec: int, plain: dict[int, Tree]) -> list[Tree | None]:
+        """That of a static LSP, if there is one, then the kernel's. `plain` keeps what unlabelled routes share."""
+        name = self._static.for_fec(fec)
+        static = None if name is None else self._static_route(name)
+        number = self._rib.routes.get(fec)
+        if (group := self._rib.groups.get(number)) is None:
+            return [static]
+        size = 4 if fecs.version(fec) == 4 else 16
+        if number not in plain:
+            special = group.kind.value if not group.hops else None
+            plain[number] = {
+                "route-preference": group.metric,
+                "source-protocol": _SOURCES.get(group.protocol, "lsrd-mpls:kernel"),
+                "next-hop": self._next_hop([_Hop(hop) for hop in group.hops], size, special),
+                "ietf-mpls:mpls-enabled": False,
+            }
+            if group.kind == RouteKind.CONNECTED and group.protocol != 2:
+                plain[number]["next-hop"] = {"special-next-hop": "receive"}
+        route = {f"{_IP_MODULES[size]}:destination-prefix": fecs.to_text(fec), **plain[number]}
+        if hops := self._ldp_hops(fec):
+            route |= {"next-hop": self._next_hop(hops, size), "ietf-mpls:mpls-enabled": True}
+        if (label := self._lfib.in_labels.get(fec)) != ABSENT:
+            route |= {"ietf-mpls:mpls-enabled": True, "ietf-mpls:mpls-local-label": label}
+        if static is None:
+            route["active"] = True
+        return [static, route]
+
+    def _ldp_hops(self, fec: int) -> list[_Hop]:
+        found = self._lfib.path_sets.get(self._lfib.paths.get(fec), api.LdpPaths())
+        labels = ((path.hop, self._lfib.used[path.peer].get(fec)) for path in found.paths)
+        return [_Hop(hop, (api.StackEntry(label),)) for hop, label in labels if label != ABSENT]
+
+    def _ldp_label_route(self, fec: int) -> Tree | None:
+        if not (hops := self._ldp_hops(fec)) or fec not in self._lfib.in_labels:
+            return None
+        route = {"source-protocol": "lsrd-mpls:ldp", "active": True, "next-hop": self._next_hop(hops, 0)}
+        return route | _native(self._lfib.in_labels.get(fec), fecs.to_text(fec))
+
+    def _static_route(self, name: str) -> Tree | None:
+        lsp, state = self._lsps.get(name), self._lfib.static.get(name)
+        if lsp is None or state is None or len(state.nhlfes) != len(lsp.nhlfes):
+            return None
+        if not (any(found.active for found in state.nhlfes) if lsp.nhlfes else state.reason in ("", api.NO_DATAPLANE)):
+            return None
+        pairs = zip(lsp.nhlfes, state.nhlfes, strict=True)
+        hops = [_Hop(found.hop, nhlfe.stack, nhlfe) for nhlfe, found in pairs if found.hop and not found.reason]
+        route = {"route-preference": 0, "source-protocol": _STATIC, "active": True}
+        if lsp.fec is None:
+            next_hop = self._next_hop(hops, 0, None if hops else "receive")
+            return route | {"next-hop": next_hop} | _native(lsp.in_label, name)
+        size = len(fecs.address(lsp.fec))
+        prefix = {f"{_IP_MODULES[size]}:destination-prefix": fecs.to_text(lsp.fec)}
+        return route | prefix | {"next-hop": self._next_hop(hops, size), "ietf-mpls:mpls-enabled": True}
+
+    def _next_hop(self, hops: list[_Hop], size: int, special: str | None = None) -> Tree:
+        """`size` is that of the RIB's own addresses, or 0."""
+        if special:
+            return {"special-next-hop": special}
+        if len(hops) == 1:
+            return self._hop(hops[0], size, "next-hop-address")
+        entries = []
+        for position, (hop, stack, nhlfe) in enumerate(hops):
+            entry = self._hop(hops[position], size, "address")
+            if nhlfe:
+                role = (
+                    "primary-and-backup" if nhlfe.primary and nhlfe.backup else "primary" if nhlfe.primary else "backup"
+                )
+                entry |= {
+                    "ietf-mpls:index": nhlfe.index,
+                    "ietf-mpls:loadshare": nhlfe.loadshare,
+                    "ietf-mpls:role": role,
+                }
+                entry |= {} if nhlfe.backup_index is None else {"ietf-mpls:backup-index": nhlfe.backup_index}
+            elif stack:
+                entry |= {"ietf-mpls:index": str(position + 1), "ietf-mpls:loadshare": min(hop.weight, 0xFFFF)}
+            entries.append(entry)
+        return {"next-hop-list": {"next-hop": entries}}
+
+    def _hop(self, found: _Hop, size: int, address_leaf: str) -> Tree:
+        hop, stack, _ = found
+        entry: Tree = {}
+        if name := self._forwarding.interface_name(hop.ifindex):
+            entry["outgoing-interface"] = name
+        if hop.address:
+            leaf = f"{_IP_MODULES[size]}:{address_leaf}" if len(hop.address) == size else "lsrd-mpls:next-hop-address"
+            entry[leaf] = address_text(hop.address)
+        if stack:
+            entry["ietf-mpls:mpls-label-stack"] = {"entry": {(n,): _pushed(n, e) for n, e in enumerate(stack, 1)}}
+        return entry
+
+
+def _as_output(route: Tree) -> Tree:
+    """active-route has no preference, none of RFC 8960's leaves, and another name for an address in a list of hops."""
+    output = {k: v for k, v in route.items() if k != "route-preference" and not k.startswith("ietf-mpls:")}
+    if hops := below(route, "next-hop", "next-hop-list").get("next-hop"):
+        renamed = [
+            {name.replace(":address", ":next-hop-address"): value for name, value in hop.items()} for hop in hops
+        ]
+        output["next-hop"] = {"next-hop-list": {"next-hop": renamed}}
+    return output
+
+
+def _rib_entry(name: str) -> Tree:
+    return {"name": name, "address-family": _FAMILIES[name], "default-rib": True}
+
+
+def _native(label: int | None, context: str) -> Tree:
+    leaves = {"mpls-enabled": True, "mpls-local-label": label, "destination-prefix": label, "route-context": context}
+    return {f"ietf-mpls:{name}": value for name, value in leaves.items()}
+
+
+def _pushed(position: int, entry: api.StackEntry) -> Tree:
+    leaves = {"label": _SPECIAL_LABELS.get(entry.label, entry.label), "traffic-class": entry.traffic_class}
+    return {name: value for name, value in {"id": position, **leaves, "ttl": entry.ttl}.items() if value is not None}

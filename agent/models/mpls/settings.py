@@ -1,0 +1,77 @@
+"""ietf-mpls: ttl-propagate, label blocks and MPLS interfaces."""
+
+from itertools import pairwise
+
+from agent.datastore.tree import below, changed_keys
+from agent.errors import DataError
+from agent.models.base import Agent, Model, Tree
+from agent.models.routing.forwarding import MPLS, MPLS_PATH, ROUTING, Forwarding
+from forwarding import api
+from forwarding.api import Feature
+
+_MANAGER = "ietf-mpls:label-block-alloc-mode-manager"
+_BLOCKS = (ROUTING, MPLS, "mpls-label-blocks", "mpls-label-block")
+_INTERFACES = (ROUTING, MPLS, "interfaces", "interface")
+_SMALLEST_PACKET = 68 + 4  # what IPv4 asks of every link, and one label
+
+
+class Mpls(Model):
+    def __init__(self, agent: Agent) -> None:
+        super().__init__(agent)
+        self._forwarding = agent.model(Forwarding)
+        view = agent.view(_BLOCKS[:-1], self._render_blocks)
+        self._forwarding.lfib.labels_in_use.watch(view.changed)
+        self._forwarding.lfib.status.watch(view.changed)
+
+    def check(self, candidate: Tree, running: Tree) -> None:
+        if below(candidate, *_BLOCKS) is not below(running, *_BLOCKS):
+            _parse_blocks(candidate)
+        interfaces = below(candidate, *_INTERFACES)
+        for key in changed_keys(below(running, *_INTERFACES), interfaces):
+            if size := below(interfaces, key).get("maximum-labeled-packet"):  # 0 has no effect, RFC 3032 section 3.2
+                path = f"{MPLS_PATH}/interfaces/interface[name={key[0]}]/maximum-labeled-packet"
+                if size < _SMALLEST_PACKET:
+                    raise DataError(f"it must be at least {_SMALLEST_PACKET}, or 0 for no limit", path)
+                self._forwarding.require(Feature.MAXIMUM_LABELED_PACKET, path)
+
+    def apply(self, config: Tree, previous: Tree) -> None:
+        tables = self._forwarding.config
+        tables.mpls.set(api.ONLY, api.MplsConfig(below(config, ROUTING, MPLS).get("ttl-propagate", True)))
+        if below(config, *_BLOCKS) is not below(previous, *_BLOCKS):
+            tables.blocks.replace(_parse_blocks(config))
+        interfaces = below(config, *_INTERFACES)
+        for key in changed_keys(below(previous, *_INTERFACES), interfaces):
+            if entry := interfaces.get(key):
+                limit = entry.get("maximum-labeled-packet") or None
+                tables.mpls_interfaces.set(key[0], api.MplsInterfaceConfig(entry.get("mpls-enabled", False), limit))
+            else:
+                tables.mpls_interfaces.delete(key[0])
+
+    def _render_blocks(self) -> Tree | None:
+        lfib = self._forwarding.lfib
+        if api.ONLY not in lfib.status:
+            return None
+        state: Tree = {"lsrd-mpls:fecs-without-label": lfib.status[api.ONLY].starved_fecs}
+        blocks = {
+            # The count exists only beside the mode, which a block is taken to have if it names none.
+            key: {"index": key[0], "block-allocation-mode": _MANAGER, "inuse-labels-count": lfib.labels_in_use[key[0]]}
+            for key, block in below(self.agent.config, *_BLOCKS).items()
+            if key[0] in lfib.labels_in_use and block.get("block-allocation-mode", _MANAGER) == _MANAGER
+        }
+        return state | {"mpls-label-block": blocks} if blocks else state
+
+
+def _parse_blocks(config: Tree) -> dict[str, api.LabelBlock]:
+    def path(name: str) -> str:
+        return f"{MPLS_PATH}/mpls-label-blocks/mpls-label-block[index={name}]"
+
+    blocks = {}
+    for (name,), entry in below(config, *_BLOCKS).items():
+        first, last = entry.get("start-label"), entry.get("end-label")
+        if not isinstance(first, int) or not isinstance(last, int):
+            raise DataError(f"a block needs a start-label and an end-label, from 16 to {api.LAST_LABEL}", path(name))
+        blocks[name] = api.LabelBlock(first, last, entry.get("block-allocation-mode", _MANAGER) == _MANAGER)
+    for (lower_name, lower), (name, block) in pairwise(sorted(blocks.items(), key=lambda item: item[1].first)):
+        if block.first <= lower.last:
+            raise DataError(f"it overlaps the block '{lower_name}', {lower.first} to {lower.last}", path(name))
+    return blocks

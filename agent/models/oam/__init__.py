@@ -1,0 +1,1 @@
+"""The models of LSP ping: its operations, responder and monitors."""

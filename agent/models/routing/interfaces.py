@@ -1,0 +1,204 @@
+"""ietf-interfaces and ietf-ip."""
+
+import fcntl
+import ipaddress
+import socket
+import struct
+import time
+
+from agent.datastore.candidate import Candidate
+from agent.datastore.implicit import add_interfaces
+from agent.datastore.tree import below, changed_keys
+from agent.errors import DataError
+from agent.models.base import Agent, Model, Tree
+from agent.models.routing.forwarding import ROUTING, Forwarding
+from agent.models.times import date_and_time
+from forwarding import api
+
+INTERFACES, IPV4, IPV6 = "ietf-interfaces:interfaces", "ietf-ip:ipv4", "ietf-ip:ipv6"
+
+_SIOCGIFHWADDR = 0x8927
+_TYPE_OF_HARDWARE = {1: "ethernetCsmacd", 512: "ppp", 772: "softwareLoopback"} | dict.fromkeys(
+    (768, 769, 776, 778, 823, 0xFFFE), "tunnel"
+)
+_OPER_STATES = ("unknown", "not-present", "down", "lower-layer-down", "testing", "dormant", "up")
+_IFA_F_TEMPORARY, _IFA_F_OPTIMISTIC, _IFA_F_DADFAILED, _IFA_F_DEPRECATED, _IFA_F_PERMANENT = 0x1, 0x4, 0x8, 0x20, 0x80
+_COUNTERS_64 = {"in-octets": "rx_bytes", "in-multicast-pkts": "multicast", "out-octets": "tx_bytes"}
+_COUNTERS_32 = {
+    "in-discards": "rx_dropped",
+    "in-errors": "rx_errors",
+    "out-discards": "tx_dropped",
+    "out-errors": "tx_errors",
+}
+
+
+def interface_type(hardware: int) -> str:
+    return "iana-if-type:" + _TYPE_OF_HARDWARE.get(hardware, "other")
+
+
+def type_in_kernel(name: str) -> str | None:
+    """Asks the kernel itself: the first configuration is completed before any link is up."""
+    if len(encoded := name.encode()) >= 16 or ":" in name:
+        return None
+    try:
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+            answer = fcntl.ioctl(probe, _SIOCGIFHWADDR, encoded.ljust(40, b"\0"))
+    except OSError:
+        return None
+    return interface_type(struct.unpack_from("=H", answer, 16)[0])
+
+
+class Interfaces(Model):
+    def __init__(self, agent: Agent) -> None:
+        super().__init__(agent)
+        self._forwarding = forwarding = agent.model(Forwarding)
+        self._statistics: dict[int, dict[str, int]] = {}
+        self._started_ns = time.time_ns()
+        self._appeared_ns: dict[int, int] = {}
+        forwarding.host.interfaces.watch(self._note_appearances)
+        view = agent.view((INTERFACES,), self._render, refresh=self._read_statistics)
+        for table in (*forwarding.host.tables, forwarding.ip_state.settings):
+            table.watch(view.changed)
+        routing = agent.view((ROUTING, "interfaces"), self._render_routing_interfaces)
+        for table in forwarding.host.tables:
+            table.watch(routing.changed)
+
+    def complete(self, candidate: Candidate) -> None:
+        add_interfaces(candidate, type_in_kernel)
+
+    def check(self, candidate: Tree, running: Tree) -> None:
+        entries = below(candidate, INTERFACES, "interface")
+        for key in changed_keys(below(running, INTERFACES, "interface"), entries):
+            if key in entries:
+                _parse(entries[key])
+
+    def apply(self, config: Tree, previous: Tree) -> None:
+        entries = below(config, INTERFACES, "interface")
+        changed = changed_keys(below(previous, INTERFACES, "interface"), entries)
+        self._forwarding.config.interfaces.update({k[0]: _parse(entries[k]) if k in entries else None for k in changed})
+
+    async def _read_statistics(self) -> None:
+        self._statistics = await self._forwarding.link.call(api.ReadStatistics(), dict[int, dict[str, int]])
+
+    def _note_appearances(self, before: dict[int, api.Interface | None]) -> None:
+        for ifindex, old in before.items():
+            if ifindex not in self._forwarding.host.interfaces:
+                self._appeared_ns.pop(ifindex, None)
+            elif old is None:
+                self._appeared_ns[ifindex] = time.time_ns()
+
+    def _render_routing_interfaces(self) -> Tree | None:
+        names = {self._forwarding.interface_name(own.ifindex) for own in self._forwarding.host.addresses.values()}
+        return {"interface": tuple(sorted(filter(None, names)))} if names else None
+
+    def _render(self) -> Tree:
+        host = self._forwarding.host
+        addresses: dict[int, list[api.Address]] = {}
+        for own in host.addresses.values():
+            addresses.setdefault(own.ifindex, []).append(own)
+        entries = {
+            key: {
+                "name": key[0],
+                "admin-status": "down" if entry.get("enabled") is False else "up",
+                "oper-status": "not-present",
+                "statistics": {"discontinuity-time": date_and_time(self._started_ns)},
+            }
+            for key, entry in below(self.agent.config, INTERFACES, "interface").items()
+        }
+        for ifindex, interface in host.interfaces.items():
+            entries[interface.name,] = self._entry(ifindex, interface) | self._ip(ifindex, addresses.get(ifindex, []))
+        for ifindex, interface in host.interfaces.items():
+            # A veth names its peer as its parent.
+            for upper, lower in ((interface.master, ifindex), (ifindex, interface.parent * (interface.kind != "veth"))):
+                if upper != lower and upper in host.interfaces and lower in host.interfaces:
+                    over, under = entries[host.interfaces[upper].name,], entries[host.interfaces[lower].name,]
+                    over["lower-layer-if"] = (*over.get("lower-layer-if", ()), under["name"])
+                    under["higher-layer-if"] = (*under.get("higher-layer-if", ()), over["name"])
+        return {"interface": entries} if entries else {}
+
+    def _entry(self, ifindex: int, interface: api.Interface) -> Tree:
+        # Drivers that never report a state, as the loopback's, leave it "unknown".
+        state = _OPER_STATES[interface.oper_state] if 0 < interface.oper_state < 6 else "down"
+        since = {"discontinuity-time": date_and_time(self._appeared_ns[ifindex])}
+        entry: Tree = {
+            "name": interface.name,
+            "type": interface_type(interface.hardware),
+            "enabled": interface.enabled,
+            "admin-status": "up" if interface.enabled else "down",
+            "oper-status": "up" if interface.up else state,
+            "if-index": ifindex,
+            "statistics": since | _counters(self._statistics.get(ifindex, {})),
+        }
+        if interface.changed_ns:
+            entry["last-change"] = date_and_time(interface.changed_ns)
+        if any(interface.mac):
+            entry["phys-address"] = interface.mac.hex(":")
+        return entry
+
+    def _ip(self, ifindex: int, addresses: list[api.Address]) -> Tree:
+        settings = self._forwarding.ip_state.settings.get(ifindex, api.InterfaceConfig())
+        families = {}
+        for member, size, ip in ((IPV4, 4, settings.ipv4), (IPV6, 16, settings.ipv6)):
+            mtu = min(ip.mtu, 0xFFFF) if ip.mtu and size == 4 else ip.mtu
+            entries = [_address(own) for own in addresses if len(own.address) == size]
+            leaves = {
+                "enabled": ip.enabled,
+                "forwarding": ip.forwarding,
+                "mtu": mtu if mtu and mtu >= (68 if size == 4 else 1280) else None,
+                "address": {(entry["ip"],): entry for entry in entries} or None,
+            }
+            if family := {name: value for name, value in leaves.items() if value is not None}:
+                families[member] = family
+        return families
+
+
+def _parse(entry: Tree) -> api.InterfaceConfig:
+    path = f"/{INTERFACES}/interface[name={entry['name']}]"
+    ipv4, ipv6 = (_parse_ip(entry.get(member, {}), f"{path}/{member}") for member in (IPV4, IPV6))
+    if ipv4.mtu and ipv6.mtu and ipv6.mtu > ipv4.mtu:
+        raise DataError(f"it cannot exceed the IPv4 MTU, {ipv4.mtu}, which is the link's", f"{path}/{IPV6}/mtu")
+    if ipv4.mtu and ipv4.mtu < 1280 and ipv6.addresses:
+        raise DataError("the interface has IPv6 addresses, which need an MTU of at least 1280", f"{path}/{IPV4}/mtu")
+    # An entry with addresses is no implicit one, so there `enabled` has the default that RFC 8343 gives it.
+    return api.InterfaceConfig(entry.get("enabled", True if ipv4.addresses or ipv6.addresses else None), ipv4, ipv6)
+
+
+def _parse_ip(ip: Tree, path: str) -> api.IpConfig:
+    addresses = set()
+    for entry in ip.get("address", {}).values():
+        address = ipaddress.ip_address(entry["ip"])
+        if address.is_multicast or address.is_unspecified:
+            raise DataError("this is no unicast address", f"{path}/address[ip={address}]")
+        addresses.add((address.packed, entry["prefix-length"]))
+    return api.IpConfig(ip.get("enabled"), ip.get("forwarding"), ip.get("mtu"), frozenset(addresses))
+
+
+def _address(own: api.Address) -> Tree:
+    address = ipaddress.ip_address(own.address)
+    entry = {"ip": socket.inet_ntop(socket.AF_INET if address.version == 4 else socket.AF_INET6, own.address)}
+    origin = "static" if own.flags & _IFA_F_PERMANENT else "other"
+    if address.version == 4:
+        return entry | {"prefix-length": own.length, "origin": origin}
+    if own.flags & _IFA_F_TEMPORARY:
+        origin = "random"
+    elif own.address[11:13] == b"\xff\xfe":
+        origin = "link-layer"
+    statuses = {
+        "duplicate": own.flags & _IFA_F_DADFAILED,
+        "tentative": not own.usable,
+        "optimistic": own.flags & _IFA_F_OPTIMISTIC,
+        "deprecated": own.flags & _IFA_F_DEPRECATED,
+    }
+    status = next((name for name, applies in statuses.items() if applies), "preferred")
+    return entry | {"prefix-length": own.length, "origin": origin, "status": status}
+
+
+def _counters(kernel: dict[str, int]) -> Tree:
+    if not kernel:
+        return {}
+    return (
+        {leaf: kernel[field] for leaf, field in _COUNTERS_64.items()}
+        | {leaf: kernel[field] & 0xFFFF_FFFF for leaf, field in _COUNTERS_32.items()}
+        | {"in-unicast-pkts": max(0, kernel["rx_packets"] - kernel["multicast"])}
+        | {"out-unicast-pkts": kernel["tx_packets"]}
+    )

@@ -1,0 +1,1 @@
+"""The models of lsrd itself: its health, its commits and its YANG library."""

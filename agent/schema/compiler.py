@@ -1,0 +1,293 @@
+"""YANG modules -> SchemaSpec, by pyang.
+
+It runs as a process of its own (`python -m agent.schema.compiler DIRECTORY...`), so that the agent never holds
+pyang's memory. The modules of the first directory are implemented; the others supply imports.
+"""
+
+import os
+import re
+import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from elementpath.regex import translate_pattern
+from pyang import context, error, repository, util, xpath_parser
+
+from agent.schema.spec import ExpressionSpec, Module, NodeSpec, SchemaSpec, TypeSpec
+
+Statement = Any
+
+# The modules that come with pyang and that lsrd implements.
+BUNDLED = (
+    "iana-if-type",
+    "ietf-datastores",
+    "ietf-interfaces",
+    "ietf-ip",
+    "ietf-ipv4-unicast-routing",
+    "ietf-ipv6-unicast-routing",
+    "ietf-key-chain",
+    "ietf-routing",
+    "ietf-yang-library",
+)
+EXTENSIONS = "lsrd-extensions"
+_VOLATILE_TYPES = re.compile(r"ietf-[a-z-]+:((zero-based-)?counter(32|64)|timeticks(64)?)")
+# These are parsed as addresses, which is stricter and faster than their patterns.
+_ADDRESS_TYPES = re.compile(r"ietf-inet-types:ipv[46]-(address|address-no-zone|prefix)")
+
+
+class CompileError(Exception):
+    pass
+
+
+def _argument(statement: Statement, keyword: str, default: str = "") -> str:
+    found = statement.search_one(keyword)
+    return default if found is None else str(found.arg)
+
+
+def _qualified(statement: Statement) -> str:
+    return f"{statement.i_module.i_modulename}:{statement.arg}"
+
+
+def _resolve_prefix(name: str, statement: Statement) -> str:
+    """Turn "prefix:name" or "name", as written in a statement, into "module:name"."""
+    prefix, _, local = name.rpartition(":")
+    module = statement.i_orig_module
+    if prefix and prefix != module.i_prefix:
+        return f"{module.i_prefixes[prefix][0]}:{local}" if prefix in module.i_prefixes else name
+    return f"{module.i_modulename}:{local}"
+
+
+def _xpath(tree: Any, statement: Statement) -> Any:
+    """pyang's parse tree in fewer forms.
+
+    ["path", "root" | "context" | "current", [[name, [predicate...]]...]], ["value", constant] and
+    [operator or function, operand...].
+    """
+
+    def steps(parsed: list[Any]) -> list[Any]:
+        result = []
+        for _, axis, test, predicates in parsed:
+            if axis == "child" and test[0] == "name":
+                name = _resolve_prefix(f"{test[1]}:{test[2]}", statement) if test[1] else test[2]
+            elif axis in ("parent", "self"):
+                name = ".." if axis == "parent" else "."
+            else:
+                raise CompileError(f"{statement.pos}: this XPath step is not supported")
+            result.append([name, [_xpath(predicate, statement) for predicate in predicates]])
+        return result
+
+    match tree:
+        case ("absolute" | "relative" as start, parsed):
+            return ["path", "root" if start == "absolute" else "context", steps(parsed)]
+        case ("function_call", "current", _):
+            return ["path", "current", []]
+        case [("function_call", "current", _), *parsed] if isinstance(tree, list):
+            return ["path", "current", steps(parsed)]
+        case ("path_expr", inner):
+            return _xpath(inner, statement)
+        case ("literal", text):
+            text = text[1:-1]
+            return ["value", _resolve_prefix(text, statement) if ":" in text else text]
+        case ("number", text):
+            return ["value", float(text)]
+        case ("function_call", "derived-from" | "derived-from-or-self" as name, [nodes, ("path_expr", (_, text))]):
+            return [name, _xpath(nodes, statement), ["value", _resolve_prefix(text[1:-1], statement)]]
+        case ("function_call", name, arguments):
+            return [name, *(_xpath(argument, statement) for argument in arguments)]
+        case ("bool" | "comp" | "arith", operator, left, right):
+            return [operator, _xpath(left, statement), _xpath(right, statement)]
+    raise CompileError(f"{statement.pos}: this XPath expression is not supported")
+
+
+def _expression(statement: Statement, on_parent: bool = False) -> ExpressionSpec:
+    tree = _xpath(xpath_parser.parse(statement.arg), statement)
+    return ExpressionSpec(" ".join(statement.arg.split()), tree, on_parent, _argument(statement, "error-message"))
+
+
+def _type_chain(statement: Statement) -> list[Statement]:
+    """A type statement, then those of the typedefs that it goes through."""
+    chain = [statement]
+    while chain[-1].i_typedef is not None:
+        chain.append(chain[-1].i_typedef.search_one("type"))
+    return chain
+
+
+def _intervals(spec: Any, attribute: str) -> list[tuple[int, int]]:
+    """The narrowest `ranges` or `lengths` of a type."""
+    while not hasattr(spec, attribute) and spec.base is not None:
+        spec = spec.base
+
+    def bound(value: Any) -> int:
+        if isinstance(value, str):
+            value = getattr(spec, value)  # "min" or "max"
+        return int(getattr(value, "value", value))
+
+    intervals = getattr(spec, attribute, [("min", "max")])
+    return [(bound(low), bound(low if high is None else high)) for low, high in intervals]
+
+
+class _Compiler:
+    def __init__(self, directories: list[Path]) -> None:
+        search_path = os.pathsep.join(map(str, directories))
+        self.context = context.Context(repository.FileRepository(search_path, use_env=False))
+        own = [file.stem.partition("@")[0] for file in sorted(directories[0].glob("*.yang"))]
+        self.implemented = {*BUNDLED, *own}
+        for name in (*BUNDLED, *own):
+            self.context.search_module(error.Position(name), name)
+        self.context.validate()
+        problems = [
+            f"{position}: {error.err_to_str(tag, arguments)}"
+            for position, tag, arguments in self.context.errors
+            if error.is_error(error.err_level(tag))
+        ]
+        if problems:
+            raise CompileError("\n".join(problems))
+        self.sources = sorted(self.context.modules.values(), key=lambda module: module.arg)
+        self.modules = [module for module in self.sources if module.keyword == "module"]
+        self.identities = {
+            _qualified(identity): sorted(self._bases(identity))
+            for module in self.modules
+            for identity in module.i_identities.values()
+        }
+        self.types: dict[bytes, tuple[int, TypeSpec]] = {}
+        self.features: set[str] = set()
+        self.marks = {
+            (mark.keyword[1], mark.arg)
+            for module in self.modules
+            for mark in module.substmts
+            if mark.keyword in ((EXTENSIONS, "volatile-leaf"), (EXTENSIONS, "secret-leaf"))
+        }
+
+    def compile(self) -> SchemaSpec:
+        implemented = [module for module in self.modules if module.arg in self.implemented]
+        nodes = [node for module in implemented for node in self._children(module, NodeSpec("root", "", ""))]
+        deviations = defaultdict(set)
+        for source in self.sources:
+            for deviation in source.search("deviation"):
+                deviations[deviation.i_target_node.i_module.i_modulename].add(source.i_modulename)
+        modules = [self._module(module, deviations[module.arg]) for module in self.modules]
+        return SchemaSpec(modules, self.identities, [spec for _, spec in self.types.values()], nodes)
+
+    def _module(self, module: Statement, deviations: set[str]) -> Module:
+        return Module(
+            name=module.arg,
+            revision=util.get_latest_revision(module),
+            namespace=_argument(module, "namespace"),
+            prefix=module.i_prefix,
+            organization=" ".join(_argument(module, "organization").split()),
+            implemented=module.arg in self.implemented,
+            features=tuple(name for name in module.i_features if f"{module.arg}:{name}" in self.features),
+            deviations=tuple(sorted(deviations)),
+        )
+
+    def _bases(self, identity: Statement) -> set[str]:
+        bases = [base.i_identity for base in identity.search("base")]
+        return {name for base in bases for name in (_qualified(base), *self._bases(base))}
+
+    def _children(self, statement: Statement, parent: NodeSpec) -> list[NodeSpec]:
+        children = [*getattr(statement, "i_children", ()), *getattr(statement, "i_not_supported", ())]
+        return [self._node(child, parent) for child in children]
+
+    def _marked(self, statement: Statement, mark: str) -> bool:
+        return statement.search_one((EXTENSIONS, mark)) is not None or (
+            statement.keyword == "leaf"
+            and (f"{mark}-leaf", f"{statement.i_orig_module.i_modulename}:{statement.arg}") in self.marks
+        )
+
+    def _node(self, statement: Statement, parent: NodeSpec) -> NodeSpec:
+        obsolete = _argument(statement, "status") == "obsolete"
+        denied = statement.search_one(("ietf-netconf-acm", "default-deny-all")) is not None
+        maximum = _argument(statement, "max-elements", "unbounded")
+        node = NodeSpec(
+            kind=statement.keyword,
+            name=statement.arg or statement.keyword,
+            module=statement.i_module.i_modulename,
+            config=getattr(statement, "i_config", None) is True,
+            supported=parent.supported and not obsolete and not hasattr(statement, "i_this_not_supported"),
+            presence=statement.search_one("presence") is not None,
+            mandatory=_argument(statement, "mandatory") == "true",
+            secret=parent.secret or denied or self._marked(statement, "secret"),
+            volatile=parent.volatile or self._marked(statement, "volatile"),
+            obsolete=obsolete,
+            keys=[key.rpartition(":")[2] for key in _argument(statement, "key").split()],
+            min_elements=int(_argument(statement, "min-elements", "0")),
+            max_elements=None if maximum == "unbounded" else int(maximum),
+            unique=[unique.arg.split() for unique in statement.search("unique")],
+        )
+        if node.supported:
+            self._add_conditions(node, statement)
+        if node.kind in ("leaf", "leaf-list"):
+            self._add_type(node, statement)
+        elif node.kind == "choice":
+            node.defaults = _argument(statement, "default").split()
+        node.children = [] if obsolete else self._children(statement, node)
+        return node
+
+    def _add_conditions(self, node: NodeSpec, statement: Statement) -> None:
+        node.musts = [_expression(must) for must in statement.search("must")]
+        for holder in filter(None, (statement, getattr(statement, "i_augment", None))):
+            for when in holder.search("when"):
+                inherited = holder is not statement or getattr(when, "i_origin", None) == "uses"
+                node.whens.append(_expression(when, inherited or node.kind in ("choice", "case")))
+            for feature in holder.search("if-feature"):
+                self.features.update(_resolve_prefix(name, feature) for name in re.findall(r"[\w:.-]+", feature.arg))
+
+    def _add_type(self, node: NodeSpec, leaf: Statement) -> None:
+        chain = _type_chain(leaf.search_one("type"))
+        spec = self._type(chain[0], leaf)
+        node.type = self.types.setdefault(msgspec.msgpack.encode(spec), (len(self.types), spec))[0]
+        node.volatile = not node.config and (node.volatile or any(map(_VOLATILE_TYPES.fullmatch, spec.typedefs)))
+        holders = [leaf, *(link.i_typedef for link in chain[:-1])]
+        defaults: list[Statement] = next(filter(None, (holder.search("default") for holder in holders)), [])
+        if not node.mandatory:
+            names = [_resolve_prefix(default.arg, default) for default in defaults]
+            node.defaults = [
+                name if name in self.identities and spec.base in ("identityref", "union") else default.arg
+                for name, default in zip(names, defaults, strict=True)
+            ]
+        optional = any(_argument(link, "require-instance") == "false" for link in chain)
+        if chain[-1].arg == "leafref" and node.config and node.supported and not optional:
+            node.leafref = _expression(chain[-1].search_one("path"))
+
+    def _type(self, statement: Statement, leaf: Statement) -> TypeSpec:
+        chain = _type_chain(statement)
+        builtin = chain[-1]
+        spec = TypeSpec(builtin.arg, [_qualified(link.i_typedef) for link in chain[:-1]])
+        if spec.base == "leafref":
+            if getattr(leaf, "i_leafref_ptr", None) is None:
+                return TypeSpec("string")  # pyang follows neither removed nodes nor the members of a union
+            target = leaf.i_leafref_ptr[0]
+            return self._type(target.search_one("type"), target)
+        if spec.base == "union":
+            spec.members = [self._type(member, leaf) for member in builtin.search("type")]
+        elif spec.base == "identityref":
+            bases = {_qualified(base.i_identity) for base in builtin.search("base")}
+            spec.names = [name for name, ancestors in self.identities.items() if bases.issubset(ancestors)]
+        elif spec.base in ("enumeration", "bits"):
+            keyword = "enum" if spec.base == "enumeration" else "bit"
+            spec.names = [item.arg for item in next(filter(None, (link.search(keyword) for link in chain)))]
+        elif spec.base in ("string", "binary"):
+            spec.lengths = _intervals(statement.i_type_spec, "lengths")
+            spec.patterns = [
+                (
+                    pattern.arg,
+                    translate_pattern(pattern.arg, back_references=False, lazy_quantifiers=False, anchors=False),
+                    pattern.search_one("modifier") is not None,
+                )
+                for link, owner in zip(chain, ["", *spec.typedefs], strict=True)
+                if not _ADDRESS_TYPES.fullmatch(owner)
+                for pattern in link.search("pattern")
+            ]
+        elif spec.base == "decimal64" or re.fullmatch(r"u?int\d+", spec.base):
+            spec.ranges = _intervals(statement.i_type_spec, "ranges")
+            spec.fraction_digits = int(_argument(builtin, "fraction-digits", "0"))
+        return spec
+
+
+if __name__ == "__main__":
+    try:
+        sys.stdout.buffer.write(msgspec.msgpack.encode(_Compiler([Path(name) for name in sys.argv[1:]]).compile()))
+    except CompileError as failure:
+        sys.exit(str(failure))

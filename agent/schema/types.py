@@ -1,0 +1,314 @@
+"""YANG types: whatever a client sent -> the canonical Python value -> RFC 7951.
+
+Canonical values are int (64 bits too), bool, str (enums, bits, addresses, and identities as "module:name"), Decimal,
+bytes for binary, and True for empty. Parsing goes by the schema and not by the JSON type, because clients and YAML
+send the string 100 as a number and numbers as strings.
+"""
+
+import base64
+import re
+import socket
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+from agent.errors import nearest
+from agent.schema.spec import TypeSpec
+
+MAX_CHARACTERS = 65_536  # one huge leaf would exceed the message size of every subscriber
+
+_NUMBER = re.compile(r"[+-]?[0-9]{1,40}(\.[0-9]{1,40})?([eE][+-]?[0-9]{1,2})?")
+# RFC 7950 section 9.4
+_FORBIDDEN_CHARACTER = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+class Unquoted(str):
+    """A YAML scalar without quotes: text, unless the schema wants a boolean."""
+
+    __slots__ = ()
+
+
+class Type:
+    """`parse` raises ValueError with what was expected. That text never repeats the value, which may be a secret."""
+
+    def __init__(self, spec: TypeSpec) -> None:
+        self.spec = spec
+        self.base = spec.base
+        self.typedefs = spec.typedefs
+
+    def parse(self, raw: object) -> Any:
+        raise NotImplementedError
+
+    def encode(self, value: Any) -> Any:
+        """The RFC 7951 form of a canonical value."""
+        return value
+
+    def text(self, value: Any) -> str:
+        """The form that a key has in a path."""
+        return str(self.encode(value))
+
+    def of(self, value: Any) -> "Type":
+        """The type itself, or the member of a union that a canonical value belongs to."""
+        return self
+
+
+def _text(raw: object) -> str:
+    if isinstance(raw, bool):
+        return str(raw).lower()
+    if isinstance(raw, str | int | float | Decimal):
+        return str(raw)
+    raise ValueError("expected a single value")
+
+
+def _within(value: int | Decimal, intervals: list[tuple[int, int]]) -> bool:
+    return any(low <= value <= high for low, high in intervals)
+
+
+def _describe(intervals: list[tuple[Any, Any]]) -> str:
+    return " or ".join(str(low) if low == high else f"{low}..{high}" for low, high in intervals)
+
+
+def _number(raw: object) -> Decimal | None:
+    text = _text(raw).strip()
+    return Decimal(text) if _NUMBER.fullmatch(text) else None
+
+
+class Integer(Type):
+    def __init__(self, spec: TypeSpec) -> None:
+        super().__init__(spec)
+        self._quoted = spec.base.endswith("64")
+
+    def parse(self, raw: object) -> int:
+        number = raw if type(raw) is int else _number(raw)
+        if number is not None:
+            for low, high in self.spec.ranges:
+                if low <= number <= high and number == int(number):
+                    return int(number)
+        raise ValueError(f"expected an integer in the range {_describe(self.spec.ranges)}")
+
+    def encode(self, value: int) -> int | str:
+        return str(value) if self._quoted else value
+
+
+class Decimal64(Type):
+    def parse(self, raw: object) -> Decimal:
+        digits = self.spec.fraction_digits
+        number = _number(raw)
+        if number is None or not _within(scaled := number.scaleb(digits), self.spec.ranges) or scaled != int(scaled):
+            ranges = [(Decimal(low).scaleb(-digits), Decimal(high).scaleb(-digits)) for low, high in self.spec.ranges]
+            raise ValueError(f"expected a number with at most {digits} decimals in the range {_describe(ranges)}")
+        return number
+
+    def encode(self, value: Decimal | float) -> str:
+        text = f"{value:.{self.spec.fraction_digits}f}".rstrip("0")
+        return text + "0" if text.endswith(".") else text
+
+
+class Boolean(Type):
+    def parse(self, raw: object) -> bool:
+        text = _text(raw).strip().lower()
+        if isinstance(raw, Unquoted):
+            text = {"yes": "true", "on": "true", "no": "false", "off": "false"}.get(text, text)
+        if text not in ("true", "false"):
+            raise ValueError("expected true or false")
+        return text == "true"
+
+    def text(self, value: bool) -> str:
+        return _text(value)
+
+
+class Empty(Type):
+    def parse(self, raw: object) -> bool:
+        # gnmic drops the brackets of [null], and a typed value can only be true.
+        inner = raw[0] if isinstance(raw, list) and len(raw) == 1 else raw
+        if inner is None or inner is True or inner == {} or (isinstance(inner, Unquoted) and inner == "true"):
+            return True
+        raise ValueError("expected [null], as this leaf has no value")
+
+    def encode(self, value: object) -> list[None]:
+        return [None]
+
+
+def _address(family: socket.AddressFamily, text: str) -> bytes:
+    if "%" in text:
+        raise ValueError("expected an address without a zone")
+    try:
+        return socket.inet_pton(family, text)
+    except (OSError, ValueError):
+        raise ValueError(f"expected an IPv{4 if family == socket.AF_INET else 6} address") from None
+
+
+def _canonical_address(family: socket.AddressFamily) -> Callable[[str], str]:
+    return lambda text: socket.inet_ntop(family, _address(family, text.strip()))
+
+
+def _canonical_prefix(family: socket.AddressFamily, bits: int) -> Callable[[str], str]:
+    def canonical(text: str) -> str:
+        address, _, length = text.strip().partition("/")
+        try:
+            if not (length.isascii() and length.isdigit()):
+                raise ValueError
+            host_bits = bits - int(length)
+            network = int.from_bytes(_address(family, address)) >> host_bits << host_bits
+        except ValueError:
+            raise ValueError(f"expected an IPv{4 if bits == 32 else 6} prefix with its length") from None
+        return f"{socket.inet_ntop(family, network.to_bytes(bits // 8))}/{int(length)}"
+
+    return canonical
+
+
+def _date_and_time(text: str) -> str:
+    try:
+        if datetime.fromisoformat(text).tzinfo is None:
+            raise ValueError
+    except ValueError:
+        raise ValueError("expected a date, time and zone, such as 2030-01-31T12:00:00Z") from None
+    return text.replace(" ", "T")
+
+
+# The canonical forms that RFC 6991 gives in words.
+_CANONICAL_FORMS: dict[str, Callable[[str], str]] = {
+    "ietf-inet-types:ipv4-address": _canonical_address(socket.AF_INET),
+    "ietf-inet-types:ipv6-address": _canonical_address(socket.AF_INET6),
+    "ietf-inet-types:ipv4-prefix": _canonical_prefix(socket.AF_INET, 32),
+    "ietf-inet-types:ipv6-prefix": _canonical_prefix(socket.AF_INET6, 128),
+    "ietf-yang-types:dotted-quad": _canonical_address(socket.AF_INET),
+    "ietf-yang-types:date-and-time": _date_and_time,
+    "ietf-yang-types:hex-string": str.lower,
+    "ietf-yang-types:mac-address": str.lower,
+    "ietf-yang-types:phys-address": str.lower,
+}
+
+
+class String(Type):
+    def __init__(self, spec: TypeSpec) -> None:
+        super().__init__(spec)
+        self._canonical = next((_CANONICAL_FORMS[name] for name in spec.typedefs if name in _CANONICAL_FORMS), None)
+        self._lengths = [] if spec.lengths == [(0, 2**64 - 1)] else spec.lengths
+
+    @cached_property
+    def _patterns(self) -> list[tuple[str, re.Pattern[str], bool]]:
+        return [(written, re.compile(python), inverted) for written, python, inverted in self.spec.patterns]
+
+    def parse(self, raw: object) -> str:
+        text = raw if type(raw) is str else _text(raw)
+        if len(text) > MAX_CHARACTERS:
+            raise ValueError(f"expected at most {MAX_CHARACTERS} characters")
+        if _FORBIDDEN_CHARACTER.search(text):
+            raise ValueError("expected text without control characters")
+        if self._canonical:
+            text = self._canonical(text)
+        if self._lengths and not _within(len(text), self._lengths):
+            raise ValueError(f"expected {_describe(self._lengths)} characters")
+        for written, pattern, inverted in self._patterns:
+            if (pattern.fullmatch(text) is None) != inverted:
+                raise ValueError(f"expected text that {'does not match' if inverted else 'matches'} {written}")
+        return text
+
+
+class Binary(Type):
+    def parse(self, raw: object) -> bytes:
+        try:
+            value = raw if isinstance(raw, bytes) else base64.b64decode(_text(raw), validate=True)
+        except ValueError:
+            raise ValueError("expected base64") from None
+        if not _within(len(value), self.spec.lengths):
+            raise ValueError(f"expected {_describe(self.spec.lengths)} octets")
+        return value
+
+    def encode(self, value: bytes) -> str:
+        return base64.b64encode(value).decode()
+
+
+class Enumeration(Type):
+    def __init__(self, spec: TypeSpec) -> None:
+        super().__init__(spec)
+        self._spellings = {name: name for name in spec.names}
+
+    def parse(self, raw: object) -> str:
+        text = _text(raw).strip()
+        if value := self._spellings.get(text):
+            return value
+        names = self.spec.names
+        expected = f"one of {', '.join(names)}" if 0 < len(names) <= 6 else "one of the names that the model lists"
+        guess = nearest(text, names)
+        raise ValueError(f"expected {expected}" + (f" (did you mean '{guess}'?)" if guess else ""))
+
+
+class Identityref(Enumeration):
+    def __init__(self, spec: TypeSpec, prefixes: Mapping[str, str]) -> None:
+        super().__init__(spec)
+        for identity in spec.names:
+            module, _, name = identity.partition(":")
+            self._spellings.setdefault(f"{prefixes[module]}:{name}", identity)
+            self._spellings[name] = "" if name in self._spellings else identity  # ambiguous names need their module
+
+
+class Bits(Type):
+    def parse(self, raw: object) -> str:
+        names = set(_text(raw).split())
+        if not names.issubset(self.spec.names):
+            raise ValueError(f"expected any of {', '.join(self.spec.names)}, with spaces between them")
+        return " ".join(name for name in self.spec.names if name in names)
+
+
+class Union(Type):
+    def __init__(self, spec: TypeSpec, prefixes: Mapping[str, str]) -> None:
+        super().__init__(spec)
+        self.members: list[Type] = []
+        for member in (make_type(member, prefixes) for member in spec.members):
+            self.members += member.members if isinstance(member, Union) else [member]
+        self._numbers_first = sorted(self.members, key=lambda member: not isinstance(member, Integer))
+        self._only_text = all(isinstance(member, String | Enumeration) for member in self.members)
+
+    def parse(self, raw: object) -> Any:
+        expected = []
+        for member in self._numbers_first if type(raw) is int else self.members:
+            try:
+                return member.parse(raw)
+            except ValueError as error:
+                expected.append(str(error).removeprefix("expected "))
+        raise ValueError(f"expected {', or '.join(dict.fromkeys(expected))}")
+
+    def of(self, value: Any) -> Type:
+        if self._only_text:
+            return self.members[0]
+        kinds = _TYPES_OF_VALUES.get(type(value), (Integer,) if isinstance(value, int) else (String, Enumeration, Bits))
+        for member in self.members:
+            if isinstance(member, kinds) and (not isinstance(member, Integer) or _within(value, member.spec.ranges)):
+                return member
+        return self.members[0]
+
+    def encode(self, value: Any) -> Any:
+        return value if type(value) is str else self.of(value).encode(value)
+
+    def text(self, value: Any) -> str:
+        return value if type(value) is str else self.of(value).text(value)
+
+
+_TYPES_OF_VALUES: dict[type, tuple[type[Type], ...]] = {
+    bool: (Boolean, Empty),
+    bytes: (Binary,),
+    float: (Decimal64,),
+    Decimal: (Decimal64,),
+}
+_SIMPLE_TYPES: dict[str, type[Type]] = {
+    "binary": Binary,
+    "bits": Bits,
+    "boolean": Boolean,
+    "decimal64": Decimal64,
+    "empty": Empty,
+    "enumeration": Enumeration,
+    "instance-identifier": String,
+    "string": String,
+}
+
+
+def make_type(spec: TypeSpec, prefixes: Mapping[str, str]) -> Type:
+    if spec.base == "union":
+        return Union(spec, prefixes)
+    if spec.base == "identityref":
+        return Identityref(spec, prefixes)
+    return _SIMPLE_TYPES.get(spec.base, Integer)(spec)

@@ -1,0 +1,1 @@
+"""The data plane that uses the kernel's own MPLS routes."""

@@ -1,0 +1,266 @@
+"""The data plane of the kernel's own MPLS: AF_MPLS routes, and IP routes with MPLS encapsulation."""
+
+import contextlib
+import errno
+import functools
+import pathlib
+import socket
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+
+import msgspec
+
+from forwarding.dataplane import (
+    Action,
+    Dataplane,
+    DataplaneError,
+    Feature,
+    Flow,
+    Interface,
+    Kind,
+    Path,
+    routes,
+)
+from forwarding.dataplane.journal import Journal, claim_namespace
+from forwarding.dataplane.kernel import path_hash
+from forwarding.dataplane.kernel.icmp import ErrorSender
+from forwarding.dataplane.route_table import RouteTable
+from forwarding.netlink import constants as c
+from forwarding.netlink.socket import Netlink, NetlinkError, split
+from ipc import fec
+
+_SYSCTLS = pathlib.Path("/proc/sys/net/mpls")
+_TABLE_SIZE = "platform_labels"
+_SMALLEST_TABLE, _LARGEST_TABLE = 1 << 10, (1 << 20) - 1
+_FIRST_LABEL = 16
+_LOOPBACK_IFINDEX = 1
+_LOOK_UP = (Path(_LOOPBACK_IFINDEX, b""),)  # what is sent to the loopback interface is received again
+_DUMP_LABELS = routes.ROUTE.pack(c.AF_MPLS, 0, 0, 0, 0, 0, 0)
+
+
+class KernelDataplane(Dataplane):
+    name = "kernel"
+    unsupported = frozenset(Feature)
+    last_in_label = _LARGEST_TABLE - 1
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+        self._inputs: set[int] = set()  # the links that should accept labelled packets
+        with contextlib.ExitStack() as resources:
+            resources.enter_context(claim_namespace())
+            self._netlink = resources.enter_context(Netlink())
+            self._routes = resources.enter_context(contextlib.closing(RouteTable()))
+            self._check_modules()
+            try:
+                self._errors = resources.enter_context(contextlib.closing(ErrorSender()))
+            except PermissionError as error:
+                raise DataplaneError("packet sockets may not be opened: that needs CAP_NET_RAW") from error
+            self._own = bytearray(1 << 20)  # by label: whether its route is ours, and so ours to replace
+            for label, _ in self._label_routes():
+                self._own[label] = True
+            self.adopted = journal.plane == self.name or any(self._own)
+            journal.begin(self.name)
+            try:
+                self._table_size = int(_read(_SYSCTLS / _TABLE_SIZE))
+                self._grow_table(_FIRST_LABEL)  # which also brings the routes for explicit null
+                self._set(f"input/{_LOOPBACK_IFINDEX}", 1)  # for a label under one that is popped and looked up
+            except DataplaneError:
+                if not self.adopted:
+                    journal.end()
+                raise
+            self._routes.discard_probes()
+            self._resources = resources.pop_all()
+
+    def _check_modules(self) -> None:
+        if not _SYSCTLS.exists():
+            with contextlib.suppress(OSError):  # there are no such sockets, but asking for one loads the module
+                socket.socket(c.AF_MPLS, socket.SOCK_RAW).close()
+        if not _SYSCTLS.exists():
+            raise DataplaneError("this kernel has no MPLS routing (the module mpls_router)")
+        # The encapsulation is checked, and its module loaded, before the interface, which cannot exist.
+        probe = routes.encode(Kind.PREFIX, fec.parse("192.0.2.0/32"), [Path(0x7FFF_FFFF, b"", (_FIRST_LABEL,))])
+        try:
+            self._netlink.request(c.RTM_NEWROUTE, c.NLM_F_CREATE | c.NLM_F_EXCL, probe)
+        except NetlinkError as error:
+            if error.errno == errno.EOPNOTSUPP:
+                raise DataplaneError("this kernel cannot impose labels (the module mpls_iptunnel)") from error
+            if error.errno == errno.EPERM:
+                raise DataplaneError("routes may not be changed: that needs CAP_NET_ADMIN") from error
+
+    def _set(self, name: str, value: int) -> None:
+        path = _sysctl(name)
+        if path and (original := _read(path)) != str(value):
+            self._journal.remember(name, original)
+            _write(path, str(value))
+
+    def _grow_table(self, label: int) -> None:
+        """The table is an array that takes 8 MB for all labels, so it grows with need."""
+        if label >= self._table_size:
+            size = min(max(1 << label.bit_length(), _SMALLEST_TABLE), _LARGEST_TABLE)
+            self._table_size = max(size, int(_read(_SYSCTLS / _TABLE_SIZE)))
+            self._set(_TABLE_SIZE, self._table_size)
+
+    def set_ttl_propagate(self, propagate: bool) -> None:
+        self._set("ip_ttl_propagate", int(propagate))
+
+    def set_interface(self, interface: Interface) -> None:
+        if interface.ifindex != _LOOPBACK_IFINDEX:
+            self._set(f"input/{interface.ifindex}", int(interface.mpls_input))
+            self._errors.set_interface(interface.ifindex, interface)
+            (self._inputs.add if interface.mpls_input else self._inputs.discard)(interface.ifindex)
+
+    def remove_interface(self, ifindex: int) -> None:
+        self._inputs.discard(ifindex)
+        self._errors.set_interface(ifindex, None)
+        self._restore(f"input/{ifindex}")
+
+    def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
+        """The kernel resolves its own next hops."""
+
+    def install(
+        self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]] = ()
+    ) -> dict[int, str]:
+        if reason := self.refusal(action, extra_labels=bool(labels)):
+            self.remove(kind, keys)
+            return dict.fromkeys(keys, reason)
+        if kind == Kind.PREFIX and not action.paths:  # the rules of RouteTable already let longer routes win
+            self.remove(kind, keys)
+            return {}
+        if kind == Kind.LABEL:
+            self._errors.expect(action.paths, extra_labels=bool(labels))
+        tops = zip(*labels, strict=True) if labels else repeat(())
+        messages = map(routes.encode, repeat(kind), keys, repeat(action.paths or _LOOK_UP), tops)
+        failed = self._routes.replace(keys, messages) if kind == Kind.PREFIX else self._replace_labels(keys, messages)
+        self.remove(kind, list(failed))
+        return failed
+
+    def _replace_labels(self, labels: Sequence[int], messages: Iterator[bytes]) -> dict[int, str]:
+        try:
+            self._grow_table(max(labels, default=0))
+        except DataplaneError as error:
+            return dict.fromkeys(labels, str(error))
+        flags = (c.NLM_F_CREATE | (c.NLM_F_REPLACE if self._own[label] else c.NLM_F_EXCL) for label in labels)
+        errors = self._netlink.batch(zip(repeat(c.RTM_NEWROUTE), flags, messages))
+        for at, label in enumerate(labels):
+            self._own[label] |= at not in errors
+        return {
+            labels[at]: "another program has a route for this label"
+            if error.errno == errno.EEXIST
+            else f"the kernel refused the route: {error.strerror}"
+            for at, error in errors.items()
+        }
+
+    def remove(self, kind: Kind, keys: Sequence[int]) -> None:
+        if kind == Kind.PREFIX:
+            self._routes.remove(keys)
+            return
+        self._netlink.batch((c.RTM_DELROUTE, 0, routes.name_route(kind, label)) for label in keys if self._own[label])
+        for label in keys:
+            self._own[label] = False
+
+    def _label_routes(self) -> Iterator[tuple[int, bytes]]:
+        for body in self._netlink.dump(c.RTM_GETROUTE, _DUMP_LABELS):
+            if routes.is_ours(body):
+                yield routes.decode_key(body)[0], body
+
+    def _find_label(self, label: int) -> bytes | None:
+        """Asking for one label's route would show only one of its paths, so search a dump, without parsing it all."""
+        pattern = routes.destination(Kind.LABEL, label)
+        for data in self._netlink.dump_datagrams(c.RTM_GETROUTE, _DUMP_LABELS):
+            if pattern in data:
+                for _, _, _, body in split(data):
+                    if pattern in body and routes.decode_key(body)[0] == label:
+                        return body
+        return None
+
+    def lookup(self, kind: Kind, key: int) -> Action | None:
+        body = self._find_label(key) if kind == Kind.LABEL else self._routes.find(key)
+        return None if body is None else _action(body)
+
+    def read(self, kind: Kind) -> Iterator[tuple[int, Action]]:
+        if kind == Kind.LABEL:
+            return ((label, _action(body)) for label, body in self._label_routes())
+        return ((key, _action(body)) for key, _, body in self._routes.read())
+
+    def branches(self, flows: Sequence[Flow]) -> list[Path | None]:
+        find = functools.cache(self._find_label)
+
+        def branch(flow: Flow) -> Path | None:
+            body = find(flow.labels[0]) if flow.labels else None
+            paths = [path for path, up in routes.decode_paths(body) if up] if body else []
+            if not paths:
+                return None
+            if paths[0].ifindex == _LOOPBACK_IFINDEX:
+                return branch(msgspec.structs.replace(flow, labels=flow.labels[1:]))
+            return paths[path_hash.flow_hash(flow) % len(paths)]
+
+        return [branch(flow) for flow in flows]
+
+    def problems(self) -> list[str]:
+        problems = [*map(_input_problem, sorted(self._inputs)), self._routes.problem()]
+        ipv4 = pathlib.Path("/proc/sys/net/ipv4/conf")
+        if max(_read(ipv4 / name / "rp_filter") for name in ("all", "lo")) == "1":
+            problems.append(
+                "rp_filter is strict on lo: it drops IPv4 that ends its LSP here with a label or explicit null"
+            )
+        return list(filter(None, problems))
+
+    def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
+        return _input_problem(ifindex) if kind == Kind.LABEL else self._routes.problem()
+
+    def close(self, *, keep_forwarding: bool = False) -> None:
+        with self._resources:
+            if keep_forwarding:
+                return
+            self._routes.clear()
+            self.remove(Kind.LABEL, [label for label, _ in self._label_routes()])
+            # A smaller table would take with it the routes that others have added meanwhile.
+            others = (routes.decode_key(body)[0] for body in self._netlink.dump(c.RTM_GETROUTE, _DUMP_LABELS))
+            if max(others, default=0) >= max(_FIRST_LABEL, int(self._journal.originals.get(_TABLE_SIZE, 0))):
+                self._journal.forget(_TABLE_SIZE)
+            for name in list(self._journal.originals):
+                self._restore(name)
+            self._journal.end()
+
+    def _restore(self, name: str) -> None:
+        if name in self._journal and (path := _sysctl(name)):
+            _write(path, self._journal.originals[name])
+        self._journal.forget(name)
+
+
+def _action(body: bytes) -> Action:
+    paths = tuple(path for path, _ in routes.decode_paths(body))
+    return Action(() if paths[0].ifindex == _LOOPBACK_IFINDEX else paths)
+
+
+def _input_problem(ifindex: int) -> str:
+    with contextlib.suppress(DataplaneError):  # the link has gone just now
+        if (path := _sysctl(f"input/{ifindex}")) and _read(path) == "0":
+            return f"net.mpls.conf.{path.parent.name}.input was set to 0, so labelled packets are dropped there"
+    return ""
+
+
+def _sysctl(name: str) -> pathlib.Path | None:
+    """Interfaces go by index in the journal, since they can be renamed. None if the interface is gone."""
+    setting, _, ifindex = name.partition("/")
+    if not ifindex:
+        return _SYSCTLS / setting
+    try:
+        path = _SYSCTLS / "conf" / socket.if_indextoname(int(ifindex)) / setting
+    except OSError:
+        return None
+    return path if path.exists() else None
+
+
+def _read(path: pathlib.Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError as error:
+        raise DataplaneError(f"cannot read {path}: {error.strerror}") from error
+
+
+def _write(path: pathlib.Path, value: str) -> None:
+    try:
+        path.write_text(value)
+    except OSError as error:
+        raise DataplaneError(f"cannot write {path}: {error.strerror}") from error

@@ -1,0 +1,1 @@
+"""The label forwarding table: LDP's entries and static LSPs, and their installation in the data plane."""

@@ -1,0 +1,94 @@
+"""The LFIB: static LSPs and LDP's join, and which changes of the host each of them has to hear of."""
+
+import logging
+
+from forwarding import api
+from forwarding.dataplane import Dataplane, Kind
+from forwarding.host.links import Host
+from forwarding.host.neighbors import Neighbors
+from forwarding.lfib.installer import Installer
+from forwarding.lfib.ldp_join import LdpJoin
+from forwarding.lfib.ldp_paths import PathFinder
+from forwarding.lfib.mpls_interfaces import MplsInterfaces
+from forwarding.lfib.static_lsps import StaticLsps
+from ipc import fec
+
+log = logging.getLogger(__name__)
+
+
+class Lfib:
+    """Making one starts to program the data plane, so its inputs must be complete by then."""
+
+    def __init__(
+        self,
+        state: api.Lfib,
+        interfaces: api.MplsInterfaces,
+        *,
+        host: Host,
+        rib: api.Rib,
+        config: api.Configuration,
+        ldp: api.LdpBindings,
+        neighbors: Neighbors,
+        plane: Dataplane,
+    ) -> None:
+        self.state, self.host, self.rib, self.config, self.ldp = state, host, rib, config, ldp
+        self._neighbors, self._plane = neighbors, plane
+        self._set_globals()
+        self.interfaces = MplsInterfaces(interfaces, host, config, ldp, plane)
+        self.installer = Installer(plane, rib.table.index)
+        self.join = LdpJoin(rib, ldp, state, PathFinder(host, config, ldp, neighbors, plane), self.installer)
+        self.static_lsps = StaticLsps(host, config, state, neighbors, self.installer)
+        config.mpls.watch(lambda _: self._set_globals())
+        for table in (config.mpls_interfaces, ldp.settings, ldp.peers):
+            table.watch(lambda _: self.join.reconsider())
+        host.interfaces.watch(self._interfaces_changed)
+        host.addresses.watch(self._addresses_changed)
+        host.overrun_watchers.append(lambda: self._reinstall(set(host.interfaces)))
+        neighbors.watchers.append(self._reconsider)
+
+    async def converge(self) -> None:
+        """Install everything, then remove what only an earlier process wanted."""
+        await self.join.catch_up()
+        if self._plane.adopted:
+            log.info("adopted the %s data plane and removed %d stale entries", self._plane.name, self.installer.sweep())
+
+    def tidy(self) -> bool:
+        """Forget unused next hops. Try again what the data plane has refused, and say if any was."""
+        self.join.collect_garbage()
+        self._neighbors.retain(self.join.hops() | self.static_lsps.hops())
+        return self.interfaces.retry_failures() | self.join.retry_failures() | self.static_lsps.retry_failures()
+
+    def counters(self, request: api.ReadCounters) -> api.Counters:
+        def read(kind: Kind, keys: list[int]) -> list[tuple[int, int]]:
+            found = self._plane.counters(kind, keys) if keys else {}
+            return [(found[key].packets, found[key].octets) if key in found else (0, 0) for key in keys]
+
+        return api.Counters(read(Kind.LABEL, request.labels), read(Kind.PREFIX, fec.unpack(request.fecs)))
+
+    def _set_globals(self) -> None:
+        self._plane.set_ttl_propagate(self.config.mpls.get(api.ONLY, api.MplsConfig()).ttl_propagate)
+
+    def _reconsider(self) -> None:
+        self.static_lsps.reconsider()
+        self.join.reconsider()
+
+    def _interfaces_changed(self, before: dict[int, api.Interface | None]) -> None:
+        self._reconsider()
+        links = self.host.interfaces
+        if returned := {i for i, old in before.items() if old and not old.up and i in links and links[i].up}:
+            self.join.reinstall(returned)
+
+    def _addresses_changed(self, before: dict[tuple[int, bytes, int], api.Address | None]) -> None:
+        self.static_lsps.reconsider()
+        # The kernel flushes a family's routes when an interface loses its last address of that family.
+        flushed = set()
+        for ifindex, size in {(key[0], len(key[1])) for key in before}:
+            of_family = (key for key in self.host.addresses_on.get(ifindex, ()) if len(key[1]) == size)
+            if all(key in before and before[key] is None for key in of_family):
+                flushed.add(ifindex)
+        if flushed:
+            self._reinstall(flushed)
+
+    def _reinstall(self, ifindexes: set[int]) -> None:
+        self.static_lsps.reinstall(ifindexes)
+        self.join.reinstall(ifindexes)

@@ -1,0 +1,87 @@
+"""Tells the data plane about the interfaces, and which of them accept labelled packets."""
+
+from collections.abc import Iterable
+
+from forwarding import api, dataplane
+from forwarding.host.links import Host, is_link_local
+
+
+class MplsInterfaces:
+    def __init__(
+        self,
+        published: api.MplsInterfaces,
+        host: Host,
+        config: api.Configuration,
+        ldp: api.LdpBindings,
+        plane: dataplane.Dataplane,
+    ) -> None:
+        self._mtus = published.mtus
+        self._host, self._config, self._ldp, self._plane = host, config, ldp, plane
+        self._described: dict[int, dataplane.Interface] = {}
+        self._failures: dict[int, str] = {}
+        for table in (host.interfaces, host.addresses, config.mpls_interfaces, ldp.settings):
+            table.watch(lambda _: self._update())
+        self._update()
+
+    def problems(self) -> list[str]:
+        wanted = (name for name, interface in self._config.mpls_interfaces.items() if interface.enabled)
+        absent = sorted({*wanted, *self._ldp_interfaces()} - self._host.by_name.keys())
+        return [*self._failures.values(), *(f"MPLS interface {name} does not exist" for name in absent)]
+
+    def accepts(self, ifindex: int) -> bool:
+        return ifindex in self._mtus
+
+    def mtu(self, ifindex: int) -> int:
+        """The largest labelled packet that may leave by an interface; 0 if there is no such interface."""
+        described = self._described.get(ifindex)
+        return min(described.mtu, described.maximum_labeled_packet or described.mtu) if described else 0
+
+    def retry_failures(self) -> bool:
+        if self._failures:
+            self._update()
+        return bool(self._failures)
+
+    def _ldp_interfaces(self) -> frozenset[str]:
+        return self._ldp.settings.get(api.ONLY, api.LdpSettings()).interfaces
+
+    def _update(self) -> None:
+        interfaces, ldp_interfaces = self._host.interfaces, self._ldp_interfaces()
+        for ifindex in self._described.keys() - interfaces.keys():
+            del self._described[ifindex]
+            self._failures.pop(ifindex, None)
+            self._plane.remove_interface(ifindex)
+        everywhere = [address for address in self._host.addresses.values() if address.ifindex in interfaces]
+        of_router = _sources(sorted(everywhere, key=lambda address: interfaces[address.ifindex].loopback))
+        for ifindex, interface in interfaces.items():
+            config = self._config.mpls_interfaces.get(interface.name, api.MplsInterfaceConfig())
+            sources = of_router | _sources(self._host.addresses_on.get(ifindex, {}).values())
+            self._describe(
+                dataplane.Interface(
+                    ifindex,
+                    interface.name,
+                    interface.mac,
+                    interface.mtu,
+                    mpls_input=config.enabled or interface.name in ldp_interfaces,
+                    maximum_labeled_packet=config.maximum_labeled_packet or 0,
+                    ipv4=sources.get(4, b""),
+                    ipv6=sources.get(16, b""),
+                )
+            )
+        accepting = (ifindex for ifindex, described in self._described.items() if described.mpls_input)
+        self._mtus.replace({ifindex: self.mtu(ifindex) for ifindex in accepting if ifindex not in self._failures})
+
+    def _describe(self, interface: dataplane.Interface) -> None:
+        if self._described.get(interface.ifindex) == interface and interface.ifindex not in self._failures:
+            return
+        self._described[interface.ifindex] = interface
+        self._failures.pop(interface.ifindex, None)
+        try:
+            self._plane.set_interface(interface)
+        except dataplane.DataplaneError as error:
+            self._failures[interface.ifindex] = f"{interface.name} cannot carry MPLS: {error}"
+
+
+def _sources(addresses: Iterable[api.Address]) -> dict[int, bytes]:
+    """The last address of each size that can be the source of an ICMP error."""
+    usable = (own.address for own in addresses if own.usable and not is_link_local(own.address))
+    return {len(a): a for a in usable if (a[0] != 127 if len(a) == 4 else int.from_bytes(a) != 1)}

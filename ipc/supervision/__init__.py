@@ -1,0 +1,1 @@
+"""The supervisor, its children, their privileges and the state directory."""

@@ -1,0 +1,119 @@
+"""Which capabilities each process keeps, and how it sheds the rest."""
+
+import ctypes
+import logging
+import os
+import pwd
+import signal
+import sys
+from enum import IntFlag
+from pathlib import Path
+
+from ipc.process import FatalError
+from ipc.settings import Role, Settings
+
+log = logging.getLogger(__name__)
+
+
+class Capability(IntFlag):
+    NONE = 0
+    DAC_READ_SEARCH = 1 << 2
+    NET_BIND_SERVICE = 1 << 10
+    NET_ADMIN = 1 << 12
+    NET_RAW = 1 << 13
+    SYS_ADMIN = 1 << 21
+
+
+_NEEDED = {
+    Role.FORWARDING: Capability.NET_ADMIN | Capability.NET_RAW,
+    Role.LDP_WIRE: Capability.NET_BIND_SERVICE,
+    Role.OAM: Capability.NET_RAW,
+}
+
+_PR_SET_PDEATHSIG, _PR_SET_KEEPCAPS, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS, _PR_CAP_AMBIENT = 1, 8, 24, 38, 47
+_AMBIENT_RAISE = 2
+_CAPABILITY_V3 = 0x20080522
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def needed(role: Role, settings: Settings) -> Capability:
+    if role == Role.SUPERVISOR:  # it must be able to hand them to a restarted process
+        return Capability(sum({bit for child in _NEEDED for bit in needed(child, settings)}))
+    if role == Role.FORWARDING and settings.dataplane in ("auto", "bpf"):
+        return _NEEDED[role] | Capability.SYS_ADMIN  # CAP_BPF cannot reopen the maps of a running program
+    return _NEEDED.get(role, Capability.NONE)
+
+
+def confine_supervisor(settings: Settings, account: pwd.struct_passwd | None) -> None:
+    """Become `account`, keeping only what the children need, in a form that survives their exec."""
+    held = _permitted()
+    keep = held & needed(Role.SUPERVISOR, settings)
+    for bit in range(64):  # fails harmlessly without CAP_SETPCAP; no_new_privs then does the same job
+        if not (keep | Capability.DAC_READ_SEARCH) >> bit & 1:
+            _prctl(_PR_CAPBSET_DROP, bit)
+    if account and account.pw_uid != os.geteuid():
+        _become(account)
+    _set(effective=0, permitted=held)
+    if unreadable := _first_unreadable(settings):
+        if account or not held & Capability.DAC_READ_SEARCH:
+            raise FatalError(f"user {account.pw_name if account else os.geteuid()} cannot read {unreadable}")
+        log.warning("all processes keep CAP_DAC_READ_SEARCH, since only that lets root read %s", unreadable)
+        keep |= Capability.DAC_READ_SEARCH
+    _set(effective=keep, permitted=keep, inheritable=keep)
+    for bit in range(64):
+        if keep >> bit & 1:
+            _prctl(_PR_CAP_AMBIENT, _AMBIENT_RAISE, bit)
+    _prctl(_PR_SET_NO_NEW_PRIVS, 1)
+
+
+def confine_child(role: Role, settings: Settings) -> None:
+    """Call before any thread starts: capabilities belong to threads."""
+    keep = _permitted() & (needed(role, settings) | Capability.DAC_READ_SEARCH)
+    _set(effective=keep, permitted=keep)
+
+
+def die_with_parent(parent: int) -> None:
+    """SIGKILL, not SIGTERM: it ends a hung process too, and leaves the data plane forwarding."""
+    _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent:
+        sys.exit(1)
+
+
+def _become(account: pwd.struct_passwd) -> None:
+    _prctl(_PR_SET_KEEPCAPS, 1)
+    try:
+        os.initgroups(account.pw_name, account.pw_gid)
+        os.setgid(account.pw_gid)
+        os.setuid(account.pw_uid)
+    except OSError as error:
+        raise FatalError(f"cannot become user {account.pw_name}: {error.strerror}; --user needs root") from None
+    os.environ["HOME"] = account.pw_dir
+
+
+def _first_unreadable(settings: Settings) -> str | None:
+    code = [sys.executable, os.__file__, str(Path(__file__).parents[1])]
+    given = [settings.state_dir, settings.config, settings.tls_cert, settings.tls_key, settings.tls_client_ca]
+    for path in filter(None, code + given):
+        try:
+            os.close(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
+        except PermissionError:
+            return path
+        except OSError:
+            pass  # whoever uses the file says what is wrong with it
+    return None
+
+
+def _prctl(option: int, first: int, second: int = 0) -> None:
+    _libc.prctl(option, *map(ctypes.c_ulong, (first, second, 0, 0)))
+
+
+def _permitted() -> int:
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(status["CapPrm"], 16)
+
+
+def _set(effective: int, permitted: int, inheritable: int = 0) -> None:
+    words = [int(mask) >> shift & 0xFFFF_FFFF for shift in (0, 32) for mask in (effective, permitted, inheritable)]
+    if _libc.capset((ctypes.c_uint32 * 2)(_CAPABILITY_V3, 0), (ctypes.c_uint32 * 6)(*words)):
+        raise FatalError(f"cannot drop capabilities: {os.strerror(ctypes.get_errno())}")

@@ -1,0 +1,398 @@
+"""The join and static LSPs in memory, on a data plane that only records, against a plain per-FEC model."""
+
+import asyncio
+import ipaddress
+import random
+
+import pytest
+
+from forwarding import api
+from forwarding.api import NextHop, NextHopGroup, Operation, RouteKind, StackEntry, StaticLsp, StaticNhlfe
+from forwarding.dataplane import Action, Kind, Path
+from forwarding.dataplane.kernel.plane import KernelDataplane
+from forwarding.host.links import Host
+from forwarding.host.neighbors import Neighbors
+from forwarding.interning import Interned
+from forwarding.lfib import ldp_join
+from forwarding.lfib.inspection import Inspector
+from forwarding.lfib.inspection_api import Downstream, FindFec, FindLabel
+from forwarding.lfib.label_blocks import LabelBlocks, ldp_ranges
+from forwarding.lfib.manager import Lfib
+from forwarding.lfib.static_lsps import choose
+from forwarding.netlink.socket import Netlink
+from ipc import fec
+from ipc.fec_table import ABSENT, FecIndex
+from tests.forwarding.lfib.recording_plane import RecordingPlane
+
+PREFIX = fec.parse("192.0.2.0/24")
+
+
+def packed(text):
+    return ipaddress.ip_address(text).packed
+
+
+HOPS = {"a": NextHop(101, packed("10.1.0.2")), "b": NextHop(102, packed("10.2.0.2"))}
+
+
+class Router:
+    """Two interfaces, each with an LDP peer of the same name behind it."""
+
+    def __init__(self, netlink, plane):
+        index = FecIndex()
+        self.plane, self.host, self.rib = plane, Host(netlink), api.Rib(index)
+        self.config, self.ldp, self.state = api.Configuration(), api.LdpBindings(index), api.Lfib(index)
+        self.neighbors = Neighbors(self.host, plane, netlink)
+        self.events, self._groups = [], Interned(self.rib.groups)
+        self.ldp.settings.set(api.ONLY, api.LdpSettings(frozenset(HOPS)))
+        for name, hop in HOPS.items():
+            self.link(name, up=True)
+            self.ldp.peers.set(name, api.LdpPeer(frozenset([hop.address])))
+        parts = {"host": self.host, "rib": self.rib, "config": self.config, "ldp": self.ldp}
+        self.lfib = Lfib(self.state, api.MplsInterfaces(), neighbors=self.neighbors, plane=plane, **parts)
+        self.lfib.join.on_events = self._note
+
+    def _note(self, events):
+        self.events += [(prefix, "down") for prefix in fec.unpack(events.down)]
+        self.events += [(prefix, "up") for prefix in fec.unpack(events.up)]
+
+    def link(self, name, up):
+        self.host.interfaces.set(HOPS[name].ifindex, api.Interface(name=name, up=up))
+
+    def route(self, prefix, *hops, kind=RouteKind.REMOTE):
+        self.rib.routes.set(prefix, self._groups.number(NextHopGroup(kind, hops)) if hops else ABSENT)
+
+    def bind(self, prefix=PREFIX, **labels):
+        for column, label in labels.items():
+            self.ldp.labels[column].set(prefix, label)
+
+    def out(self, kind, key):
+        action = self.plane.entries.get((kind, key))
+        return action and {self.host.name(path.ifindex): path.labels for path in action.paths}
+
+    def reason(self, prefix=PREFIX):
+        return self.state.path_sets[self.state.paths.get(prefix)].reason
+
+
+@pytest.fixture
+def story(module_lab):
+    """Runs an async test on a Router. The namespace only gives its sockets a home."""
+    node = module_lab.nodes[0] if module_lab.nodes else module_lab.host("a")
+
+    def run(test, plane=None):
+        async def main():
+            with Netlink() as netlink:
+                router = Router(netlink, plane or RecordingPlane())
+                try:
+                    await test(router, router.lfib.join.catch_up)
+                finally:
+                    router.neighbors.close()
+                    router.host.events.close()
+
+        with node.entered():
+            asyncio.run(main())
+
+    return run
+
+
+def static(out, label, *, prefix=None, in_label=None):
+    nhlfe = StaticNhlfe("1", out, HOPS[out].address, (StackEntry(label),))
+    return StaticLsp(Operation.SWAP if prefix is None else Operation.IMPOSE, prefix, in_label, "", (nhlfe,))
+
+
+def test_an_lsp_moves_with_its_route_and_stays_up(story):
+    @story
+    async def _(router, join):
+        router.bind(local=20, a=100, b=200)
+        for name, label in (("a", 100), ("b", 200)):
+            router.route(PREFIX, HOPS[name])
+            await join()
+            assert router.out(Kind.LABEL, 20) == router.out(Kind.PREFIX, PREFIX) == {name: (label,)}
+            assert [column.name for column in router.state.used.columns()] == [name]
+        assert router.events == [(PREFIX, "up")]
+
+
+def test_an_entry_says_why_it_is_not_installed(story):
+    @story
+    async def _(router, join):
+        router.bind(local=20)
+        for change, reason in [
+            (lambda: None, "there is no route"),
+            (lambda: router.route(PREFIX, NextHop(101, packed("10.1.0.9"))), "next hop 10.1.0.9 is no LDP peer"),
+            (lambda: router.route(PREFIX, HOPS["a"]), "no next hop has bound a label to it"),
+            (lambda: router.bind(a=100), ""),
+            (
+                lambda: router.ldp.settings.set("", api.LdpSettings(frozenset("a"), frozenset([("a", 4)]))),
+                "ldp-disable is set on a",
+            ),
+            (lambda: router.ldp.settings.set("", api.LdpSettings()), "neither LDP nor MPLS is enabled on a"),
+            (lambda: router.config.mpls_interfaces.set("a", api.MplsInterfaceConfig(enabled=True)), ""),
+            (lambda: router.link("a", up=False), "interface a is down"),
+        ]:
+            change()
+            await join()
+            assert router.reason() == reason
+            assert ((Kind.LABEL, 20) in router.plane.entries) == (not reason)
+
+
+def test_a_link_local_next_hop_belongs_to_the_peer_on_that_link(story):
+    @story
+    async def _(router, join):
+        prefix, address = fec.parse("2001:db8::/32"), packed("fe80::1")
+        for name, hop in HOPS.items():
+            router.ldp.peers.set(name, api.LdpPeer(frozenset([address]), frozenset([hop.ifindex])))
+        router.bind(prefix, a=100, b=200)
+        router.route(prefix, NextHop(102, address))
+        await join()
+        assert router.out(Kind.PREFIX, prefix) == {"b": (200,)}
+
+
+def test_what_the_data_plane_refuses_is_not_up_and_is_tried_again(story):
+    @story
+    async def _(router, join):
+        router.plane.refuses = {(Kind.PREFIX, PREFIX), (Kind.LABEL, 30)}
+        router.config.static_lsps.set("s", static("a", 31, in_label=30))
+        router.bind(local=20, a=100)
+        router.route(PREFIX, HOPS["a"])
+        await join()
+        assert router.reason() == router.state.static["s"].reason == "the table is full"
+        assert (router.events, router.state.used.columns(), router.plane.entries) == ([], [], {})
+        router.plane.refuses = set()
+        router.lfib.tidy()
+        await join()
+        assert router.events == [(PREFIX, "up")]
+        assert router.out(Kind.LABEL, 30) == {"a": (31,)}
+        assert not router.lfib.tidy()
+
+
+def test_adoption_removes_only_what_is_no_longer_wanted(story):
+    plane = RecordingPlane()
+    plane.adopted, plane.entries = (
+        True,
+        {(Kind.LABEL, 20): Action(), (Kind.LABEL, 21): Action(), (Kind.PREFIX, 5): Action()},
+    )
+
+    async def test(router, _):
+        router.bind(local=20, a=100)
+        router.route(PREFIX, HOPS["a"])
+        await router.lfib.converge()
+
+    story(test, plane)
+    assert plane.entries.keys() == {(Kind.LABEL, 20), (Kind.PREFIX, PREFIX)}
+
+
+def test_lsp_ping_is_told_what_the_data_plane_really_holds(story):
+    @story
+    async def _(router, join):
+        router.bind(local=20, a=100)
+        router.route(PREFIX, HOPS["a"])
+        await join()
+        ask = Inspector(router.lfib).answer
+        router.plane.install(Kind.LABEL, [20, 99], Action((Path(101, HOPS["a"].address, (666,)),)))
+        assert ask(FindLabel(20)).downstream == (Downstream(HOPS["a"], "a", 1500, (666,), "a"),)
+        assert (ask(FindLabel(99)).owner, ask(FindLabel(98))) == ("", None)
+        assert ask(FindFec(PREFIX)).ldp.downstream[0].labels == (100,)
+        router.plane.remove(Kind.PREFIX, [PREFIX])
+        assert ask(FindFec(PREFIX)).ldp.reason == "the data plane has no entry for it"
+
+
+@pytest.mark.parametrize(
+    ("prefix", "ends_here"),
+    [
+        ("10.1.0.0/24", True),  # connected
+        ("10.1.0.1/32", True),  # an address of ours
+        ("10.1.0.2/32", False),  # the next router's
+        ("10.2.0.0/25", True),  # on the link without MPLS
+        ("192.0.2.0/24", True),  # behind it
+        ("198.51.100.0/24", False),  # behind the next router
+        ("203.0.113.0/24", False),  # only the default route leads there
+    ],
+)
+def test_where_the_lsp_for_a_generic_prefix_may_end(story, prefix, ends_here):
+    @story
+    async def _(router, _join):
+        router.ldp.settings.set(api.ONLY, api.LdpSettings(frozenset("a")))
+        router.host.addresses.set((101, packed("10.1.0.1"), 24), api.Address(101, packed("10.1.0.1"), 24))
+        for subnet, ifindex in (("10.1.0.0/24", 101), ("10.2.0.0/24", 102)):
+            router.route(fec.parse(subnet), NextHop(ifindex), kind=RouteKind.CONNECTED)
+        for behind, name in (("192.0.2.0/24", "b"), ("198.51.100.0/24", "a"), ("0.0.0.0/0", "b")):
+            router.route(fec.parse(behind), HOPS[name])
+        assert Inspector(router.lfib).answer(FindFec(fec.parse(prefix))).ends_here == ends_here
+
+
+def expected_entries(router, prefixes):
+    """The LFIB as RFC 3031 would have it, one FEC at a time."""
+    entries, used = {}, {}
+    for prefix in prefixes:
+        if group := router.rib.groups.get(router.rib.routes.get(prefix)):
+            peers = [name for name, hop in HOPS.items() if hop in group.hops and name in router.ldp.peers]
+            labels = {name: router.ldp.labels[name].get(prefix) for name in peers}
+            out = {name: (label,) for name, label in labels.items() if label != ABSENT}
+            out = {name: stack for name, stack in out.items() if router.host.interfaces[HOPS[name].ifindex].up}
+            entries[Kind.PREFIX, prefix] = out
+            used |= {(name, prefix): label for name, (label,) in out.items()}
+            if out and api.FIRST_LABEL <= router.ldp.local.get(prefix) < ABSENT:
+                entries[Kind.LABEL, router.ldp.local.get(prefix)] = out
+    for lsp in router.config.static_lsps.values():
+        (nhlfe,) = lsp.nhlfes
+        if router.host.interfaces[HOPS[nhlfe.interface].ifindex].up:
+            key = (Kind.LABEL, lsp.in_label) if lsp.fec is None else (Kind.PREFIX, lsp.fec)
+            entries[key] = {nhlfe.interface: (nhlfe.stack[0].label,)}
+    return entries, used
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_under_random_changes_the_bulk_join_equals_a_plain_one(story, seed, monkeypatch):
+    monkeypatch.setattr(ldp_join, "_SLICE", 5)
+    monkeypatch.setattr(ldp_join, "_PAUSE_SECONDS", 0)
+    monkeypatch.setattr(ldp_join, "_FLOOD", 2000 if seed % 2 else 4)
+    dice = random.Random(seed)
+    prefixes = [fec.parse(text) for n in range(6) for text in (f"192.0.2.{n}/32", f"2001:db8::{n}/128")]
+
+    def change(router):
+        prefix, name = dice.choice(prefixes), dice.choice("ab")
+        free = [label for label in range(16, 32) if label not in router.ldp.local.values()]
+        match dice.randrange(14):
+            case 0 | 1 | 2:
+                router.route(prefix, *(hop for hop in HOPS.values() if dice.random() < 0.7))
+            case 3 | 4 | 5:
+                router.bind(prefix, local=dice.choice([*free, 3, ABSENT]))
+            case 6 | 7 | 8 | 9:
+                router.bind(prefix, **{name: dice.choice([0, 3, 100, 101, ABSENT])})
+            case 10:
+                router.link(name, up=dice.random() < 0.7)
+            case 11:
+                router.ldp.peers.update(
+                    {name: api.LdpPeer(frozenset([HOPS[name].address])) if dice.random() < 0.8 else None}
+                )
+            case 12:
+                lsps = [
+                    static(name, 500, prefix=prefixes[0]),
+                    static(name, 501, in_label=16),
+                    static(name, 502, in_label=17),
+                ]
+                router.config.static_lsps.replace(dict(zip("xy", dice.sample(lsps, dice.randrange(3)), strict=False)))
+            case 13:
+                router.lfib.tidy()
+
+    @story
+    async def _(router, join):
+        for _ in range(150):
+            for _ in range(dice.choice([1, 3, 20])):
+                change(router)
+            await join()
+            entries, used = expected_entries(router, prefixes)
+            assert {key: router.out(*key) for key in router.plane.entries} == entries
+            assert {
+                (column.name, f): label for column in router.state.used.columns() for f, label in column.items()
+            } == used
+            for prefix in prefixes:
+                kinds = [kind for f, kind in router.events if f == prefix]
+                assert kinds == (["up", "down"] * len(kinds))[: len(kinds)]
+                assert len(kinds) % 2 == any(f == prefix for _, f in used)
+
+
+P, BACKUP = StaticNhlfe("p"), StaticNhlfe("b", primary=False, backup=True)
+PROTECTED = StaticNhlfe("q", backup_index="b")
+
+
+@pytest.mark.parametrize(
+    ("nhlfes", "working", "active"),
+    [
+        ([P, BACKUP], "pb", "p"),
+        ([P, BACKUP], "b", "b"),
+        ([P, BACKUP], "", ""),
+        ([P, StaticNhlfe("q"), BACKUP], "qb", "q"),
+        ([P, PROTECTED, BACKUP], "pb", "pb"),
+        ([P, PROTECTED, BACKUP], "qb", "q"),
+        ([StaticNhlfe("p", backup=True, backup_index="q"), StaticNhlfe("q", backup=True)], "q", "q"),
+    ],
+)
+def test_which_nhlfes_carry_traffic(nhlfes, working, active):
+    chosen = choose(nhlfes, [nhlfe.index in working for nhlfe in nhlfes])
+    assert "".join(nhlfe.index for nhlfe, used in zip(nhlfes, chosen, strict=True) if used) == active
+
+
+@pytest.mark.parametrize(
+    ("own", "length", "other"),
+    [
+        ("10.1.0.1", 30, "10.1.0.2"),
+        ("10.1.0.6", 30, "10.1.0.5"),
+        ("10.1.0.0", 31, "10.1.0.1"),
+        ("2001:db8::1", 127, "2001:db8::"),
+    ],
+)
+def test_the_next_hop_may_be_left_out_where_there_can_be_only_one(story, own, length, other):
+    @story
+    async def _(router, _join):
+        router.config.static_lsps.set("s", StaticLsp(Operation.POP, None, 30, "", (StaticNhlfe("1", "a"),)))
+        assert "next-hop-address is needed" in router.state.static["s"].reason
+        router.host.addresses.set((101, packed(own), length), api.Address(101, packed(own), length))
+        assert router.plane.entries[Kind.LABEL, 30].paths == (Path(101, packed(other)),)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "ranges"),
+    [
+        ([], [(16000, 1048575)]),
+        ([(16, 999, False)], [(16000, 1048575)]),
+        ([(15000, 16499, False), (20000, 20009, False)], [(16500, 19999), (20010, 1048575)]),
+        ([(16, 1048575, False)], []),
+        ([(500, 599, True), (16, 99, False), (100, 199, True)], [(100, 199), (500, 599)]),
+    ],
+)
+def test_the_labels_that_ldp_may_use(blocks, ranges):
+    assert list(ldp_ranges([api.LabelBlock(*block) for block in blocks])) == ranges
+
+
+def test_ldp_is_offered_no_label_that_the_data_plane_cannot_switch():
+    config = api.Configuration()
+    pool = LabelBlocks(config, api.LdpBindings(), api.Lfib(), KernelDataplane.last_in_label)
+    pool.publish()
+    assert pool.ranges[api.ONLY] == ((16000, 1048574),)
+    config.blocks.replace({"low": api.LabelBlock(16, 99, True), "top": api.LabelBlock(1048575, 1048575, True)})
+    assert pool.ranges[api.ONLY] == ((16, 99),)
+
+
+def test_a_block_counts_ldp_and_static_labels_as_they_come_and_go():
+    config, ldp, lfib = api.Configuration(), api.LdpBindings(), api.Lfib()
+    pool = LabelBlocks(config, ldp, lfib, api.LAST_LABEL)
+    ldp.local.set_many([1, 2, 3], [100, 199, 200])
+    config.blocks.replace({"m": api.LabelBlock(100, 199, True), "app": api.LabelBlock(200, 299, False)})
+    assert dict(lfib.labels_in_use) == {"m": 2}
+    config.static_lsps.replace({"x": static("a", 16, in_label=150), "y": static("a", 16, in_label=250)})
+    config.static_lsps.replace({"z": static("a", 16, in_label=150)})
+    assert (dict(lfib.labels_in_use), set(pool.static)) == ({"m": 3}, {150})
+    ldp.local.clear()
+    assert dict(lfib.labels_in_use) == {"m": 1}
+
+
+def test_a_point_to_point_link_needs_no_next_hop_address(story):
+    @story
+    async def _(router, join):
+        router.host.interfaces.set(101, api.Interface(name="a", up=True, point_to_point=True, arp=False))
+        router.ldp.peers.set("a", api.LdpPeer(interfaces=frozenset([101])))
+        router.config.static_lsps.set("s", StaticLsp(Operation.POP, None, 30, "", (StaticNhlfe("1", "a"),)))
+        router.bind(local=20, a=100)
+        router.route(PREFIX, NextHop(101))
+        await join()
+        assert [router.out(Kind.LABEL, label) for label in (20, 30)] == [{"a": (100,)}, {"a": ()}]
+
+
+def test_when_a_session_comes_up_in_a_flood_labels_go_first_and_reasons_follow(story, monkeypatch):
+    monkeypatch.setattr(ldp_join, "_FLOOD", 3)
+    monkeypatch.setattr(ldp_join, "_FLOOD_PATIENCE_SECONDS", 0)
+
+    @story
+    async def _(router, join):
+        peer = router.ldp.peers["a"]
+        router.ldp.peers.delete("a")
+        router.bind(a=100)
+        for n in range(5):
+            router.bind(PREFIX + 256 * n, local=20 + n)
+            router.route(PREFIX + 256 * n, HOPS["a"])
+        await join()
+        router.ldp.peers.set("a", peer)
+        await join()
+        assert [router.reason(), router.reason(PREFIX + 256)] == ["", "next hop 10.1.0.2 is no LDP peer"]
+        await join()
+        assert router.reason(PREFIX + 256) == "no next hop has bound a label to it"
