@@ -4,51 +4,66 @@ export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
 
 RUN_PACKAGES := iproute2 iputils-ping libbpf1
 TEST_PACKAGES := busybox-static cpio ethtool frr kmod libyang2-tools nftables qemu-system-x86 systemd tcpdump tshark
+INTEROP_PACKAGES :=
+GET_VENV := tools/debian-packages python3-venv
 
-.PHONY: setup demo test lint bench soak fuzz proto constraints test-tools
+.PHONY: setup help demo quick test interop lint bench soak fuzz proto constraints test-tools interop-tools
 
-setup: .venv/installed
+setup: .venv/installed ## Install lsrd in .venv, and the Debian packages that it runs with
+	@tools/debian-packages $(RUN_PACKAGES)
 
-demo: setup
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
+
+demo: setup ## Show three routers at work in network namespaces
 	$(BIN)/lsrd lab demo
 
-test: lint test-tools
-	$(BIN)/pytest -n 4 --dist loadfile
+quick: GET_VENV := { echo "$(PYTHON) cannot make a virtual environment: install python3-venv"; exit 1; }
+quick: lint ## Lint, and run the tests that need no root, Go or Debian package
+	$(BIN)/pytest -q -n 2 --dist loadfile --quick $(ARGS)
 
-lint: setup
+test: lint test-tools ## Lint, and run every test but those of `make interop`
+	$(BIN)/pytest -n 4 --dist loadfile --no-interop $(ARGS)
+
+interop: interop-tools ## Run the slow tests against other programs; ARGS go to pytest
+	$(BIN)/pytest -m interop $(ARGS)
+
+lint: .venv/installed ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: setup
+bench: setup ## Measure lsrd beside FRR; ARGS=--help lists the options
 	@tools/debian-packages ethtool frr libyang2-tools
 	$(BIN)/python -m bench $(ARGS)
 
-soak: setup
+soak: setup ## Inject faults into a ring under traffic; ARGS='--seed N --faults N'
 	@tools/debian-packages frr nftables
 	$(BIN)/python -m tests.soak $(ARGS)
 
-fuzz: setup
+fuzz: setup ## Fuzz each parser for a minute
 	$(BIN)/uv pip install -q -p .venv -c constraints.txt atheris
 	$(BIN)/python -m tests.fuzz $(ARGS)
 
-proto: setup
+proto: .venv/installed ## Regenerate the gRPC stubs
 	$(BIN)/python proto/generate.py
 
-constraints: setup
+constraints: .venv/installed ## Pin the newest versions of the dependencies
 	$(BIN)/uv pip compile -q --upgrade --extra dev --no-header --no-annotate -o constraints.txt pyproject.toml
 
 test-tools: setup $(BIN)/gnmic
 	@tools/debian-packages $(TEST_PACKAGES)
 
+interop-tools: test-tools
+	@tools/debian-packages $(INTEROP_PACKAGES)
+
 $(BIN)/uv:
-	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || tools/debian-packages python3-venv
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || $(GET_VENV)
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q uv
 
 .venv/installed: pyproject.toml constraints.txt $(wildcard forwarding/dataplane/*/*.[ch]) | $(BIN)/uv
-	@tools/debian-packages $(RUN_PACKAGES)
 	$(BIN)/uv pip install -q -p .venv --compile-bytecode --reinstall-package lsrd -c constraints.txt -e '.[dev]'
 	@touch $@
 

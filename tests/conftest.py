@@ -1,4 +1,4 @@
-"""Fixtures for every test, and `@pytest.mark.needs("root", "frr", "tshark", ...)`."""
+"""Fixtures for every test, the markers `needs` and `interop`, and the options that select by them."""
 
 import contextlib
 import os
@@ -16,11 +16,40 @@ pytest.register_assert_rewrite("tests.support")
 pytest_plugins = ["tests.support.schema_use"]
 
 _LOG_LINES = 60
+_LAB_FIXTURES = {"lab", "module_lab"}
 _open_labs = []
+
+
+def pytest_addoption(parser):
+    # Not `-m`, since tests/test_schema_use.py takes that for a partial run, which it cannot judge.
+    parser.addoption("--no-interop", action="store_true", help="leave out the tests that are marked interop")
+    parser.addoption("--quick", action="store_true", help="also leave out those that need root or another program")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs(*needs): skip without root, frr or a program; fail under CI=true")
+    config.addinivalue_line("markers", "interop: a slow run against another program, for `make interop` alone")
+    if config.option.quick:
+        from tests.support import requirements
+
+        requirements.quick_run = True
+
+
+def _is_left_out(item, option):
+    if item.get_closest_marker("interop"):
+        return option.no_interop or option.quick
+    return option.quick and bool(item.get_closest_marker("needs") or _LAB_FIXTURES.intersection(item.fixturenames))
+
+
+def pytest_collection_modifyitems(config, items):
+    left_out = {item for item in items if _is_left_out(item, config.option)}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.option.quick:
+        terminalreporter.write_line("Tests that need root or another program were left out: `make test` runs them.")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -14,7 +14,7 @@ import shutil
 
 import pytest
 
-from tests.support import REPOSITORY, require
+from tests.support import REPOSITORY
 from tests.support.sandbox import PRELUDE, Sandbox
 
 PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
@@ -37,9 +37,9 @@ def shared_lab():
         yield sandbox
 
 
+@pytest.mark.needs("root", "gnmic", "ping", "frr")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, runnable=True)], ids=lambda page: page.name)
 def test_commands_of_page_work(page, request, tmp_path):
-    require("gnmic", "ping", "frr")
     if (REPOSITORY / "examples").exists():
         shutil.copytree(REPOSITORY / "examples", tmp_path / "examples")
     script = tmp_path / ".page.sh"

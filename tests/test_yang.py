@@ -1,6 +1,5 @@
 """Every module in yang/ compiles with two independent tools, and the IETF ones define the published schema."""
 
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -25,7 +24,7 @@ def test_pyang_finds_nothing_to_say():
     assert complaints(pyang, "--strict", "--path", ":".join(map(str, SEARCH_PATH)), *MODULES) == (0, "")
 
 
-@pytest.mark.skipif(not shutil.which("yanglint"), reason="needs yanglint")
+@pytest.mark.needs("yanglint")
 def test_yanglint_finds_nothing_to_say():
     paths = [f"--path={folder}" for folder in SEARCH_PATH]
     assert complaints("yanglint", *paths, BUNDLED / "ietf/ietf-ip.yang", *MODULES) == (0, "")

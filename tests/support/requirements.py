@@ -10,6 +10,8 @@ import pytest
 
 REPOSITORY = Path(__file__).resolve().parents[2]
 
+quick_run = False  # set by --quick, which uses neither root nor other programs even where they are at hand
+
 
 @functools.cache
 def _lack(need):
@@ -28,6 +30,8 @@ def unavailable(reason):
 
 def require(*needs):
     """Each need is "root", "frr" or the name of a program."""
+    if quick_run:
+        pytest.skip(f"needs {', '.join(needs)}, which a quick run does not use")
     for need in needs:
         if reason := _lack(need):
             unavailable(reason)
