@@ -65,6 +65,26 @@ class MplsInterfaces:
         self.tables: list[AnyTable] = [self.mtus]
 
 
+EVERY_LINK = 0  # the key in `Unusable.reasons` that stands for all interfaces
+
+
+class Unusable:
+    """Why labelled packets that arrive on a link cannot be forwarded, by ifindex or for EVERY_LINK.
+
+    LDP gives the peers on such a link no label that would attract them. `complete` has its one row once forwarding has
+    tried every link. Until then, as during its restart, a link that is missing from `reasons` may still be unusable.
+    """
+
+    def __init__(self) -> None:
+        self.reasons: Table[int, str] = Table("unusable-links", int, str)
+        self.complete: Table[str, bool] = Table("unusable-links-complete", str, bool)
+        self.tables: list[AnyTable] = [self.reasons, self.complete]
+
+    def current(self, previous: dict[int, str]) -> dict[int, str]:
+        """The reasons to act on, given the previous answer: an incomplete table only adds to it."""
+        return dict(self.reasons) if self.complete else {**previous, **self.reasons}
+
+
 def is_routable(fec: int) -> bool:
     """False for prefixes that mean nothing beyond this host or link: loopback, link-local and multicast."""
     address = fec_address(fec)

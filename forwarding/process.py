@@ -62,6 +62,7 @@ class Manager:
         self._config, self._ldp = api.Configuration(), api.LdpBindings(index)
         self._state, self._ip_state, self._mpls_interfaces = api.Lfib(index), api.IpState(), api.MplsInterfaces()
         self._pool = LabelBlocks(self._config, self._ldp, self._state, plane.last_in_label)
+        self._unusable = api.Unusable()
         self._host_config: HostConfig | None = None
         self._lfib: Lfib | None = None
         self._status_due, self._untidy = asyncio.Event(), asyncio.Event()
@@ -70,7 +71,10 @@ class Manager:
         me, host = Role.FORWARDING, self._host.tables
         # Changes go out in the order in which the links are made, and LDP is the most urgent.
         self._labels = Link(
-            me, Role.LDP_LABELS, publishes=[*host, *self._rib.tables, *self._pool.tables], mirrors=self._ldp.tables
+            me,
+            Role.LDP_LABELS,
+            publishes=[*host, *self._rib.tables, *self._pool.tables, *self._unusable.tables],
+            mirrors=self._ldp.tables,
         )
         self._agent = Link(
             me,
@@ -83,7 +87,7 @@ class Manager:
             linger=_AGENT_LINGER_SECONDS,
             held=True,  # a snapshot without LDP's entries would look as if they had gone
         )
-        self._wire = Link(me, Role.LDP_WIRE, publishes=host)
+        self._wire = Link(me, Role.LDP_WIRE, publishes=[*host, *self._unusable.tables])
         self._oam = Link(
             me,
             Role.OAM,
@@ -151,6 +155,7 @@ class Manager:
         later = asyncio.get_running_loop().call_later
         lfib.join.on_events = lambda events: later(2 * _AGENT_LINGER_SECONDS, self._agent.send, events)
         self._update_status()
+        self._unusable.complete.set(api.ONLY, True)
         for table in (self._ldp.settings, self._config.mpls_interfaces):
             table.watch(lambda _: self._status_due.set())
         for columns in (self._rib.table, self._state.ldp):
