@@ -11,7 +11,7 @@ from typing import NamedTuple
 from agent.datastore.tree import below
 from agent.errors import DataError, Kind
 from agent.models.base import Agent, Call, Model, Tree
-from agent.models.mpls.lfib import address_text
+from agent.models.mpls.lfib_rows import address_text
 from agent.models.mpls.static_lsps import NULL_LABELS, StaticLsps
 from agent.models.routing.forwarding import ROUTING, Forwarding
 from forwarding import api
@@ -23,20 +23,31 @@ _V4, _V6 = "ietf-ipv4-unicast-routing", "ietf-ipv6-unicast-routing"
 _FAMILIES = {"ipv4": f"{_V4}:ipv4-unicast", "ipv6": f"{_V6}:ipv6-unicast", "mpls": "ietf-mpls:mpls"}
 _IP_MODULES = {4: _V4, 16: _V6}  # by the size of an address
 _STATIC = "ietf-routing:static"
-_SOURCES = {2: "ietf-routing:direct", 4: _STATIC, 196: _STATIC, 202: _STATIC} | {
-    number: f"lsrd-mpls:{name}" for number, name in {12: "bird", 186: "bgp", 187: "isis", 188: "ospf"}.items()
+_RTPROT_KERNEL = 2
+_SOURCE_PROTOCOLS = {  # by the kernel's protocol number
+    _RTPROT_KERNEL: "ietf-routing:direct",
+    4: _STATIC,  # RTPROT_STATIC
+    12: "lsrd-mpls:bird",
+    186: "lsrd-mpls:bgp",
+    187: "lsrd-mpls:isis",
+    188: "lsrd-mpls:ospf",
+    196: _STATIC,  # FRR's staticd
+    202: _STATIC,  # lsrd's own
 }
+_MAX_LOADSHARE = 0xFFFF
 _SPECIAL_LABELS = {label: name for name, label in NULL_LABELS.items()}
 
 
 class _Hop(NamedTuple):
+    """A next hop with the labels that it pushes and, in a static LSP, its NHLFE."""
+
     hop: api.NextHop
     stack: tuple[api.StackEntry, ...] = ()
     nhlfe: api.StaticNhlfe | None = None
 
 
-class _Routes:
-    """A list that is made only while somebody reads it."""
+class _LazyRoutes:
+    """A list of routes that is generated only while somebody reads it."""
 
     def __init__(self, generate: Callable[[], Iterator[Tree | None]]) -> None:
         self._generate = generate
@@ -46,6 +57,8 @@ class _Routes:
 
 
 class Ribs(Model):
+    """Serves the three RIBs, rendered from the mirrored routes and LFIB, and looks up the active route."""
+
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self._forwarding, self._static = agent.model(Forwarding), agent.model(StaticLsps)
@@ -53,7 +66,9 @@ class Ribs(Model):
         self._lsps = self._forwarding.config.static_lsps
         agent.view((ROUTING, "ribs"), lambda: {"rib": {(name,): _rib_entry(name) for name in _FAMILIES}})
         for name in _FAMILIES:
-            routes = _Routes(self._mpls_routes if name == "mpls" else partial(self._routes_of_version, int(name[-1])))
+            routes = _LazyRoutes(
+                self._mpls_routes if name == "mpls" else partial(self._routes_of_version, int(name[-1]))
+            )
             agent.view((ROUTING, "ribs", "rib", (name,), "routes"), partial(dict, route=routes))
         agent.operation(f"/{ROUTING}/ribs/rib/active-route", self._active_route)
 
@@ -69,10 +84,10 @@ class Ribs(Model):
 
     def _routes_of_version(self, version: int) -> Iterator[Tree | None]:
         static = [lsp.fec for lsp in self._lsps.values() if lsp.fec is not None and lsp.fec not in self._rib.routes]
-        plain: dict[int, Tree] = {}
+        unlabelled: dict[int, Tree] = {}
         for fec in self._rib.routes.fecs() + static:
             if fecs.version(fec) == version:
-                yield from self._ip_routes(fec, plain)
+                yield from self._ip_routes(fec, unlabelled)
 
     async def _active_route(self, call: Call) -> Tree | None:
         (name,) = next(step for step in call.path if isinstance(step, tuple))
@@ -84,7 +99,7 @@ class Ribs(Model):
         if wanted is None:
             raise DataError(f"{module}:destination-address is needed", path)
         route = self._label_route(wanted) if name == "mpls" else self._longest_match(wanted)
-        return None if route is None else {"route": _as_output(route)}
+        return None if route is None else {"route": _active_route_output(route)}
 
     def _longest_match(self, text: str) -> Tree | None:
         address = ipaddress.ip_address(text).packed
@@ -92,33 +107,37 @@ class Ribs(Model):
         return next((route for route in routes if route and "active" in route), None)
 
     def _label_route(self, label: int | str) -> Tree | None:
+        """The route of an incoming label. The special labels, which are identities, have none."""
         if isinstance(label, str):
             return None
         if (name := self._static.for_label(label)) is not None:
             return self._static_route(name)
         return next(filter(None, map(self._ldp_label_route, self._lfib.in_labels.where(label.__eq__))), None)
 
-    def _ip_routes(self, fec: int, plain: dict[int, Tree]) -> list[Tree | None]:
-        """That of a static LSP, if there is one, then the kernel's. `plain` keeps what unlabelled routes share."""
+    def _ip_routes(self, fec: int, unlabelled: dict[int, Tree]) -> list[Tree | None]:
+        """The routes to a prefix: that of a static LSP, if there is one, then the kernel's.
+
+        `unlabelled` caches, by next-hop group, the leaves that routes without labels share.
+        """
         name = self._static.for_fec(fec)
         static = None if name is None else self._static_route(name)
-        number = self._rib.routes.get(fec)
-        if (group := self._rib.groups.get(number)) is None:
+        group_id = self._rib.routes.get(fec)
+        if (group := self._rib.groups.get(group_id)) is None:
             return [static]
         size = 4 if fecs.version(fec) == 4 else 16
-        if number not in plain:
+        if group_id not in unlabelled:
             special = group.kind.value if not group.hops else None
-            plain[number] = {
+            unlabelled[group_id] = {
                 "route-preference": group.metric,
-                "source-protocol": _SOURCES.get(group.protocol, "lsrd-mpls:kernel"),
-                "next-hop": self._next_hop([_Hop(hop) for hop in group.hops], size, special),
+                "source-protocol": _SOURCE_PROTOCOLS.get(group.protocol, "lsrd-mpls:kernel"),
+                "next-hop": self._render_next_hop([_Hop(hop) for hop in group.hops], size, special),
                 "ietf-mpls:mpls-enabled": False,
             }
-            if group.kind == RouteKind.CONNECTED and group.protocol != 2:
-                plain[number]["next-hop"] = {"special-next-hop": "receive"}
-        route = {f"{_IP_MODULES[size]}:destination-prefix": fecs.to_text(fec), **plain[number]}
+            if group.kind == RouteKind.CONNECTED and group.protocol != _RTPROT_KERNEL:
+                unlabelled[group_id]["next-hop"] = {"special-next-hop": "receive"}
+        route = {f"{_IP_MODULES[size]}:destination-prefix": fecs.to_text(fec), **unlabelled[group_id]}
         if hops := self._ldp_hops(fec):
-            route |= {"next-hop": self._next_hop(hops, size), "ietf-mpls:mpls-enabled": True}
+            route |= {"next-hop": self._render_next_hop(hops, size), "ietf-mpls:mpls-enabled": True}
         if (label := self._lfib.in_labels.get(fec)) != ABSENT:
             route |= {"ietf-mpls:mpls-enabled": True, "ietf-mpls:mpls-local-label": label}
         if static is None:
@@ -131,12 +150,14 @@ class Ribs(Model):
         return [_Hop(hop, (api.StackEntry(label),)) for hop, label in labels if label != ABSENT]
 
     def _ldp_label_route(self, fec: int) -> Tree | None:
+        """The route in the MPLS RIB for the label that LDP has bound to a FEC."""
         if not (hops := self._ldp_hops(fec)) or fec not in self._lfib.in_labels:
             return None
-        route = {"source-protocol": "lsrd-mpls:ldp", "active": True, "next-hop": self._next_hop(hops, 0)}
-        return route | _native(self._lfib.in_labels.get(fec), fecs.to_text(fec))
+        route = {"source-protocol": "lsrd-mpls:ldp", "active": True, "next-hop": self._render_next_hop(hops, 0)}
+        return route | _mpls_route_leaves(self._lfib.in_labels.get(fec), fecs.to_text(fec))
 
     def _static_route(self, name: str) -> Tree | None:
+        """The route of a static LSP, while it can carry traffic."""
         lsp, state = self._lsps.get(name), self._lfib.static.get(name)
         if lsp is None or state is None or len(state.nhlfes) != len(lsp.nhlfes):
             return None
@@ -146,37 +167,34 @@ class Ribs(Model):
         hops = [_Hop(found.hop, nhlfe.stack, nhlfe) for nhlfe, found in pairs if found.hop and not found.reason]
         route = {"route-preference": 0, "source-protocol": _STATIC, "active": True}
         if lsp.fec is None:
-            next_hop = self._next_hop(hops, 0, None if hops else "receive")
-            return route | {"next-hop": next_hop} | _native(lsp.in_label, name)
+            next_hop = self._render_next_hop(hops, 0, None if hops else "receive")
+            return route | {"next-hop": next_hop} | _mpls_route_leaves(lsp.in_label, name)
         size = len(fecs.address(lsp.fec))
         prefix = {f"{_IP_MODULES[size]}:destination-prefix": fecs.to_text(lsp.fec)}
-        return route | prefix | {"next-hop": self._next_hop(hops, size), "ietf-mpls:mpls-enabled": True}
+        return route | prefix | {"next-hop": self._render_next_hop(hops, size), "ietf-mpls:mpls-enabled": True}
 
-    def _next_hop(self, hops: list[_Hop], size: int, special: str | None = None) -> Tree:
-        """`size` is that of the RIB's own addresses, or 0."""
+    def _render_next_hop(self, hops: list[_Hop], size: int, special: str | None = None) -> Tree:
+        """A route's next-hop container. `size` is that of the RIB's own addresses, or 0 in the MPLS RIB."""
         if special:
             return {"special-next-hop": special}
         if len(hops) == 1:
-            return self._hop(hops[0], size, "next-hop-address")
+            return self._render_hop(hops[0], size, "next-hop-address")
         entries = []
         for position, (hop, stack, nhlfe) in enumerate(hops):
-            entry = self._hop(hops[position], size, "address")
+            entry = self._render_hop(hops[position], size, "address")
             if nhlfe:
-                role = (
-                    "primary-and-backup" if nhlfe.primary and nhlfe.backup else "primary" if nhlfe.primary else "backup"
-                )
                 entry |= {
                     "ietf-mpls:index": nhlfe.index,
                     "ietf-mpls:loadshare": nhlfe.loadshare,
-                    "ietf-mpls:role": role,
+                    "ietf-mpls:role": _role(nhlfe),
                 }
                 entry |= {} if nhlfe.backup_index is None else {"ietf-mpls:backup-index": nhlfe.backup_index}
             elif stack:
-                entry |= {"ietf-mpls:index": str(position + 1), "ietf-mpls:loadshare": min(hop.weight, 0xFFFF)}
+                entry |= {"ietf-mpls:index": str(position + 1), "ietf-mpls:loadshare": min(hop.weight, _MAX_LOADSHARE)}
             entries.append(entry)
         return {"next-hop-list": {"next-hop": entries}}
 
-    def _hop(self, found: _Hop, size: int, address_leaf: str) -> Tree:
+    def _render_hop(self, found: _Hop, size: int, address_leaf: str) -> Tree:
         hop, stack, _ = found
         entry: Tree = {}
         if name := self._forwarding.interface_name(hop.ifindex):
@@ -185,12 +203,13 @@ class Ribs(Model):
             leaf = f"{_IP_MODULES[size]}:{address_leaf}" if len(hop.address) == size else "lsrd-mpls:next-hop-address"
             entry[leaf] = address_text(hop.address)
         if stack:
-            entry["ietf-mpls:mpls-label-stack"] = {"entry": {(n,): _pushed(n, e) for n, e in enumerate(stack, 1)}}
+            entry["ietf-mpls:mpls-label-stack"] = {"entry": {(n,): _stack_entry(n, e) for n, e in enumerate(stack, 1)}}
         return entry
 
 
-def _as_output(route: Tree) -> Tree:
-    """active-route has no preference, none of RFC 8960's leaves, and another name for an address in a list of hops."""
+def _active_route_output(route: Tree) -> Tree:
+    """A route as active-route returns it: without its preference and RFC 8960's leaves, and with another name for an
+    address in a list of hops."""
     output = {k: v for k, v in route.items() if k != "route-preference" and not k.startswith("ietf-mpls:")}
     if hops := below(route, "next-hop", "next-hop-list").get("next-hop"):
         renamed = [
@@ -200,15 +219,21 @@ def _as_output(route: Tree) -> Tree:
     return output
 
 
+def _role(nhlfe: api.StaticNhlfe) -> str:
+    if not nhlfe.primary:
+        return "backup"
+    return "primary-and-backup" if nhlfe.backup else "primary"
+
+
 def _rib_entry(name: str) -> Tree:
     return {"name": name, "address-family": _FAMILIES[name], "default-rib": True}
 
 
-def _native(label: int | None, context: str) -> Tree:
+def _mpls_route_leaves(label: int | None, context: str) -> Tree:
     leaves = {"mpls-enabled": True, "mpls-local-label": label, "destination-prefix": label, "route-context": context}
     return {f"ietf-mpls:{name}": value for name, value in leaves.items()}
 
 
-def _pushed(position: int, entry: api.StackEntry) -> Tree:
+def _stack_entry(position: int, entry: api.StackEntry) -> Tree:
     leaves = {"label": _SPECIAL_LABELS.get(entry.label, entry.label), "traffic-class": entry.traffic_class}
     return {name: value for name, value in {"id": position, **leaves, "ttl": entry.ttl}.items() if value is not None}

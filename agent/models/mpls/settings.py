@@ -9,13 +9,15 @@ from agent.models.routing.forwarding import MPLS, MPLS_PATH, ROUTING, Forwarding
 from forwarding import api
 from forwarding.api import Feature
 
-_MANAGER = "ietf-mpls:label-block-alloc-mode-manager"
+_MANAGER_MODE = "ietf-mpls:label-block-alloc-mode-manager"
 _BLOCKS = (ROUTING, MPLS, "mpls-label-blocks", "mpls-label-block")
 _INTERFACES = (ROUTING, MPLS, "interfaces", "interface")
-_SMALLEST_PACKET = 68 + 4  # what IPv4 asks of every link, and one label
+_MIN_LABELED_PACKET = 68 + 4  # what IPv4 asks of every link, and one label
 
 
 class Mpls(Model):
+    """Hands the MPLS settings to the forwarding manager, and serves how much of each label block is in use."""
+
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self._forwarding = agent.model(Forwarding)
@@ -30,8 +32,8 @@ class Mpls(Model):
         for key in changed_keys(below(running, *_INTERFACES), interfaces):
             if size := below(interfaces, key).get("maximum-labeled-packet"):  # 0 has no effect, RFC 3032 section 3.2
                 path = f"{MPLS_PATH}/interfaces/interface[name={key[0]}]/maximum-labeled-packet"
-                if size < _SMALLEST_PACKET:
-                    raise DataError(f"it must be at least {_SMALLEST_PACKET}, or 0 for no limit", path)
+                if size < _MIN_LABELED_PACKET:
+                    raise DataError(f"it must be at least {_MIN_LABELED_PACKET}, or 0 for no limit", path)
                 self._forwarding.require(Feature.MAXIMUM_LABELED_PACKET, path)
 
     def apply(self, config: Tree, previous: Tree) -> None:
@@ -52,16 +54,23 @@ class Mpls(Model):
         if api.ONLY not in lfib.status:
             return None
         state: Tree = {"lsrd-mpls:fecs-without-label": lfib.status[api.ONLY].starved_fecs}
+        in_use = lfib.labels_in_use
         blocks = {
             # The count exists only beside the mode, which a block is taken to have if it names none.
-            key: {"index": key[0], "block-allocation-mode": _MANAGER, "inuse-labels-count": lfib.labels_in_use[key[0]]}
-            for key, block in below(self.agent.config, *_BLOCKS).items()
-            if key[0] in lfib.labels_in_use and block.get("block-allocation-mode", _MANAGER) == _MANAGER
+            (name,): {"index": name, "block-allocation-mode": _MANAGER_MODE, "inuse-labels-count": in_use[name]}
+            for (name,), block in below(self.agent.config, *_BLOCKS).items()
+            if name in in_use and _is_managed(block)
         }
         return state | {"mpls-label-block": blocks} if blocks else state
 
 
+def _is_managed(block: Tree) -> bool:
+    return bool(block.get("block-allocation-mode", _MANAGER_MODE) == _MANAGER_MODE)
+
+
 def _parse_blocks(config: Tree) -> dict[str, api.LabelBlock]:
+    """The label blocks by name. Raises DataError for one that lacks an end or overlaps another."""
+
     def path(name: str) -> str:
         return f"{MPLS_PATH}/mpls-label-blocks/mpls-label-block[index={name}]"
 
@@ -70,7 +79,7 @@ def _parse_blocks(config: Tree) -> dict[str, api.LabelBlock]:
         first, last = entry.get("start-label"), entry.get("end-label")
         if not isinstance(first, int) or not isinstance(last, int):
             raise DataError(f"a block needs a start-label and an end-label, from 16 to {api.LAST_LABEL}", path(name))
-        blocks[name] = api.LabelBlock(first, last, entry.get("block-allocation-mode", _MANAGER) == _MANAGER)
+        blocks[name] = api.LabelBlock(first, last, _is_managed(entry))
     for (lower_name, lower), (name, block) in pairwise(sorted(blocks.items(), key=lambda item: item[1].first)):
         if block.first <= lower.last:
             raise DataError(f"it overlaps the block '{lower_name}', {lower.first} to {lower.last}", path(name))

@@ -1,4 +1,4 @@
-"""ietf-mpls-static. A Set costs the LSPs that it changes, however many there are."""
+"""ietf-mpls-static: the configuration of static LSPs. A Set costs the LSPs that it changes, however many there are."""
 
 from agent.datastore.tree import below, changed_keys
 from agent.errors import DataError, Kind
@@ -11,6 +11,7 @@ from ipc import fec as fecs
 
 _STATIC_LSPS = "ietf-mpls-static:static-lsps"
 _LIST = (ROUTING, MPLS, _STATIC_LSPS, "static-lsp")
+_IPV4_OCTETS = 4
 NULL_LABELS = {
     "ietf-routing-types:ipv4-explicit-null-label": api.IPV4_EXPLICIT_NULL,
     "ietf-routing-types:ipv6-explicit-null-label": api.IPV6_EXPLICIT_NULL,
@@ -21,31 +22,35 @@ InSegment = tuple[int | None, int | None]  # a FEC or a label
 
 
 class StaticLsps(Model):
+    """Checks the static LSPs, hands them to the forwarding manager, and finds them by in-segment."""
+
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self._forwarding = agent.model(Forwarding)
         self._lsps = self._forwarding.config.static_lsps
-        self._owners: dict[InSegment, str] = {}
+        self._names: dict[InSegment, str] = {}  # of the running LSPs
         self._checked: dict[str, tuple[Tree, StaticLsp]] = {}  # spares `apply` a second parse
 
     def for_fec(self, fec: int) -> str | None:
-        return self._owners.get((fec, None))
+        """The name of the LSP that a prefix enters."""
+        return self._names.get((fec, None))
 
     def for_label(self, label: int) -> str | None:
-        return self._owners.get((None, label))
+        """The name of the LSP with an incoming label."""
+        return self._names.get((None, label))
 
     def check(self, candidate: Tree, running: Tree) -> None:
         entries = below(candidate, *_LIST)
         changed = {name: entries.get((name,)) for (name,) in changed_keys(below(running, *_LIST), entries)}
-        self._checked = {name: (entry, _parse(entry)) for name, entry in changed.items() if entry}
+        self._checked = {name: (entry, _parse_lsp(entry)) for name, entry in changed.items() if entry}
         claimed: dict[InSegment, str] = {}
         for name, (_, lsp) in self._checked.items():
-            rival = claimed.setdefault((lsp.fec, lsp.in_label), name)
-            if rival == name and (owner := self._owners.get((lsp.fec, lsp.in_label), name)) not in changed:
-                rival = owner
-            if rival != name:
+            holder = claimed.setdefault((lsp.fec, lsp.in_label), name)
+            if holder == name and (owner := self._names.get((lsp.fec, lsp.in_label), name)) not in changed:
+                holder = owner
+            if holder != name:
                 what = f"label {lsp.in_label}" if lsp.fec is None else f"prefix {fecs.to_text(lsp.fec)}"
-                raise DataError(f"{what} is in use by the static LSP '{rival}'", f"{_path(name)}/in-segment/fec")
+                raise DataError(f"{what} is in use by the static LSP '{holder}'", f"{_lsp_path(name)}/in-segment/fec")
             self._check_dataplane(name, lsp)
 
     def apply(self, config: Tree, previous: Tree) -> None:
@@ -53,31 +58,33 @@ class StaticLsps(Model):
         rows: dict[str, StaticLsp | None] = {}
         for (name,) in changed_keys(below(previous, *_LIST), entries):
             if old := self._lsps.get(name):
-                self._owners.pop((old.fec, old.in_label), None)
+                self._names.pop((old.fec, old.in_label), None)
             entry = entries.get((name,))
             if name in checked and checked[name][0] is entry:
                 rows[name] = checked[name][1]
             else:
-                rows[name] = None if entry is None else _parse(entry)
-        self._owners.update(((lsp.fec, lsp.in_label), name) for name, lsp in rows.items() if lsp)
+                rows[name] = None if entry is None else _parse_lsp(entry)
+        self._names.update(((lsp.fec, lsp.in_label), name) for name, lsp in rows.items() if lsp)
         self._lsps.update(rows)
 
     def _check_dataplane(self, name: str, lsp: StaticLsp) -> None:
+        """Refuse an LSP that the data plane could not install."""
         forwarding, capabilities = self._forwarding, self._forwarding.capabilities
         if capabilities is None:
             return
-        out_segment = f"{_path(name)}/out-segment"
+        out_segment = f"{_lsp_path(name)}/out-segment"
         if lsp.in_label is not None and lsp.in_label > capabilities.last_in_label:
             what = f"does not support an incoming-label above {capabilities.last_in_label}"
-            raise forwarding.refusal(what, f"{_path(name)}/in-segment/fec/incoming-label")
+            raise forwarding.unsupported_error(what, f"{_lsp_path(name)}/in-segment/fec/incoming-label")
         if lsp.in_interface:
-            forwarding.require(Feature.INCOMING_INTERFACE, f"{_path(name)}/in-segment/fec/incoming-interface")
+            forwarding.require(Feature.INCOMING_INTERFACE, f"{_lsp_path(name)}/in-segment/fec/incoming-interface")
         if len(lsp.nhlfes) > capabilities.max_paths:
-            raise forwarding.refusal(f"supports at most {capabilities.max_paths} NHLFEs", out_segment)
+            raise forwarding.unsupported_error(f"supports at most {capabilities.max_paths} NHLFEs", out_segment)
         for nhlfe in lsp.nhlfes:
             if len(nhlfe.stack) > capabilities.max_labels:
-                raise forwarding.refusal(f"supports at most {capabilities.max_labels} labels in a stack", out_segment)
-            if len(nhlfe.address) == 4 and lsp.fec is not None and fecs.version(lsp.fec) == 6:
+                what = f"supports at most {capabilities.max_labels} labels in a stack"
+                raise forwarding.unsupported_error(what, out_segment)
+            if len(nhlfe.address) == _IPV4_OCTETS and lsp.fec is not None and fecs.version(lsp.fec) == 6:
                 forwarding.require(Feature.IPV6_OVER_IPV4, out_segment)
             for entry in nhlfe.stack:
                 if entry.traffic_class is not None:
@@ -89,7 +96,7 @@ class StaticLsps(Model):
 
 
 def _has_unequal_shares(nhlfes: tuple[StaticNhlfe, ...]) -> bool:
-    """Among NHLFEs that can be active together."""
+    """Whether NHLFEs that can be active together have different loadshares."""
     primaries = [nhlfe for nhlfe in nhlfes if nhlfe.primary]
     named = {nhlfe.backup_index for nhlfe in primaries} if len(primaries) > 1 else set()
     together = primaries + [nhlfe for nhlfe in nhlfes if nhlfe.index in named]
@@ -97,12 +104,13 @@ def _has_unequal_shares(nhlfes: tuple[StaticNhlfe, ...]) -> bool:
     return any(len({nhlfe.loadshare for nhlfe in group} - {0}) > 1 for group in (together, backups))
 
 
-def _path(name: str) -> str:
+def _lsp_path(name: str) -> str:
     return f"{MPLS_PATH}/{_STATIC_LSPS}/static-lsp[name={name}]"
 
 
-def _parse(entry: Tree) -> StaticLsp:
-    path = _path(entry["name"])
+def _parse_lsp(entry: Tree) -> StaticLsp:
+    """An entry of the list as the forwarding manager takes it. Raises DataError."""
+    path = _lsp_path(entry["name"])
     match = below(entry, "in-segment", "fec")
     prefix, label = match.get("ip-prefix"), match.get("incoming-label")
     fec = None if prefix is None else fecs.parse(prefix)
@@ -117,12 +125,13 @@ def _parse(entry: Tree) -> StaticLsp:
     depths = {sum(pushed.label != api.IMPLICIT_NULL for pushed in nhlfe.stack) for nhlfe in nhlfes}
     operation = Operation(entry["operation"]) if "operation" in entry else _implied_operation(fec, depths)
     lsp = StaticLsp(operation, fec, label, match.get("incoming-interface", ""), nhlfes)
-    if contradiction := _contradiction(lsp, depths):
-        raise DataError(f"{operation} {contradiction}", f"{path}/operation")
+    if mismatch := _operation_mismatch(lsp, depths):
+        raise DataError(f"{operation} {mismatch}", f"{path}/operation")
     return lsp
 
 
 def _implied_operation(fec: int | None, depths: set[int]) -> Operation:
+    """The operation of an LSP that names none. `depths` are the numbers of labels that its NHLFEs really push."""
     if fec is not None:
         return Operation.IMPOSE
     if not depths:
@@ -130,8 +139,8 @@ def _implied_operation(fec: int | None, depths: set[int]) -> Operation:
     return {0: Operation.POP, 1: Operation.SWAP}.get(max(depths), Operation.POP_IMPOSE)
 
 
-def _contradiction(lsp: StaticLsp, depths: set[int]) -> str | None:
-    """`depths` are the numbers of labels that the NHLFEs really push."""
+def _operation_mismatch(lsp: StaticLsp, depths: set[int]) -> str | None:
+    """Why the operation does not fit the LSP's segments, if it does not. `depths` is as above."""
     if lsp.operation == Operation.IMPOSE and lsp.fec is None:
         return "needs an ip-prefix as its in-segment, not an incoming-label"
     if lsp.operation != Operation.IMPOSE and lsp.fec is not None:
@@ -175,9 +184,14 @@ def _parse_nhlfe(entry: Tree, role: str, path: str) -> StaticNhlfe:
     stack = tuple(_parse_label(entries[key], f"{path}/mpls-label-stack/entry[id={key[0]}]") for key in sorted(entries))
     if len(stack) > 1 and any(pushed.label == api.IMPLICIT_NULL for pushed in stack):
         raise DataError("implicit-null-label cannot be part of a stack", f"{path}/mpls-label-stack")
-    roles = role != "backup", role != "primary"
     return StaticNhlfe(
-        entry.get("index", "1"), *hop, stack, entry.get("loadshare", 1), *roles, entry.get("backup-index")
+        entry.get("index", "1"),
+        *hop,
+        stack,
+        loadshare=entry.get("loadshare", 1),
+        primary=role != "backup",
+        backup=role != "primary",
+        backup_index=entry.get("backup-index"),
     )
 
 

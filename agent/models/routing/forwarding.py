@@ -12,6 +12,8 @@ MPLS_PATH = f"/{ROUTING}/{MPLS}"
 
 
 class Forwarding(Model):
+    """Holds the link to the forwarding manager and the tables on it, and checks what the data plane supports."""
+
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self.index = FecIndex()
@@ -23,19 +25,22 @@ class Forwarding(Model):
             publishes=self.config.tables,
             mirrors=[*self.host.tables, *self.ip_state.tables, *self.rib.tables, *self.lfib.tables],
             receives=api.Capabilities,
-            on_message=self._learn_capabilities,
+            on_message=self._capabilities_received,
         )
         at = ("lsrd-system:system", "lsrd-mpls:dataplane")
-        self.lfib.status.watch(agent.view(at, self._render, refresh=lambda: self.link.call(api.ReadStatus())).changed)
+        view = agent.view(at, self._render_dataplane, refresh=lambda: self.link.call(api.ReadStatus()))
+        self.lfib.status.watch(view.changed)
 
     def supports(self, feature: Feature) -> bool:
         return self.capabilities is None or feature not in self.capabilities.unsupported
 
     def require(self, feature: Feature, path: str) -> None:
+        """Refuse the configuration at a path unless the data plane has the feature."""
         if not self.supports(feature):
-            raise self.refusal(f"does not support {feature.value}", path)
+            raise self.unsupported_error(f"does not support {feature.value}", path)
 
-    def refusal(self, what: str, path: str) -> DataError:
+    def unsupported_error(self, what: str, path: str) -> DataError:
+        """The error that says "the ... data plane" and then `what`. The capabilities must be known."""
         assert self.capabilities
         return DataError(f"the {self.capabilities.dataplane} data plane {what}", path, Kind.UNIMPLEMENTED)
 
@@ -43,10 +48,10 @@ class Forwarding(Model):
         interface = self.host.interfaces.get(ifindex)
         return interface.name if interface else None
 
-    def _learn_capabilities(self, capabilities: api.Capabilities) -> None:
+    def _capabilities_received(self, capabilities: api.Capabilities) -> None:
         self.capabilities = capabilities
 
-    def _render(self) -> Tree | None:
+    def _render_dataplane(self) -> Tree | None:
         status = self.lfib.status.get(api.ONLY)
         if status is None:
             return None

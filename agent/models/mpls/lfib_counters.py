@@ -1,0 +1,40 @@
+"""The packet and octet counters of LFIB entries, fetched from the forwarding manager on demand."""
+
+from agent.models.routing.forwarding import Forwarding
+from forwarding import api
+from ipc import fec as fecs
+
+Counts = tuple[int, int]  # packets and octets
+NO_TRAFFIC = (0, 0)
+
+
+class EntryCounters:
+    """The counters as they were last fetched. Those that are zero take no memory."""
+
+    def __init__(self, forwarding: Forwarding) -> None:
+        self._forwarding = forwarding
+        self._switched: dict[int, Counts] = {}
+        self._imposed: dict[int, Counts] = {}
+
+    @property
+    def supported(self) -> bool:
+        return self._forwarding.supports(api.Feature.COUNTERS)
+
+    def switched(self, in_label: int) -> Counts:
+        return self._switched.get(in_label, NO_TRAFFIC)
+
+    def imposed(self, fec: int) -> Counts:
+        return self._imposed.get(fec, NO_TRAFFIC)
+
+    async def fetch(self, in_labels: list[int], prefixes: list[int]) -> None:
+        counters = await self._forwarding.link.call(api.ReadCounters(in_labels, fecs.pack(prefixes)), api.Counters)
+        _store(self._switched, in_labels, counters.labels)
+        _store(self._imposed, prefixes, counters.fecs)
+
+
+def _store(stored: dict[int, Counts], keys: list[int], fetched: list[Counts]) -> None:
+    for key, counts in zip(keys, fetched, strict=True):
+        if counts != NO_TRAFFIC:
+            stored[key] = counts
+        elif key in stored:
+            del stored[key]
