@@ -9,6 +9,7 @@ from itertools import chain, repeat
 
 from forwarding.api import ONLY
 from forwarding.oam import api
+from forwarding.oam.capture import RequestCapture
 from forwarding.oam.discovery import Discovery
 from forwarding.oam.initiator import Initiator, ProbeError, Sender
 from forwarding.oam.monitors import Monitor
@@ -16,7 +17,7 @@ from forwarding.oam.packet import PORT
 from forwarding.oam.ping import ping
 from forwarding.oam.responder import Responder
 from forwarding.oam.router import Router
-from forwarding.oam.sockets import Sockets, Tap
+from forwarding.oam.sockets import Sockets
 from ipc.link import Link, LinkDownError
 from ipc.process import ready
 from ipc.settings import Role, Settings
@@ -48,16 +49,16 @@ class Oam:
     def _configure_responder(self, _: object) -> None:
         if config := self._config.responder.get(ONLY):
             self._responder.config = config
-            self._responding = self._responding or self._tasks.create_task(self._respond(Tap()))
+            self._responding = self._responding or self._tasks.create_task(self._respond(RequestCapture()))
         elif self._responding:
             self._responding.cancel()
             self._responding = None
 
-    async def _respond(self, tap: Tap) -> None:
+    async def _respond(self, capture: RequestCapture) -> None:
         try:
-            await self._responder.serve(tap, self._sockets)
+            await self._responder.serve(capture, self._sockets)
         finally:
-            tap.close()
+            capture.close()
 
     def _configure_monitors(self, names: Iterable[str]) -> None:
         for name in names:

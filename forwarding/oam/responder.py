@@ -8,10 +8,11 @@ from ipaddress import ip_address
 
 from forwarding.oam import codec, packet
 from forwarding.oam.api import ResponderConfig
+from forwarding.oam.capture import Frame, RequestCapture
 from forwarding.oam.codec import Flags, MessageType, ReplyMode
 from forwarding.oam.procedure import Procedure
 from forwarding.oam.router import Router, is_routable
-from forwarding.oam.sockets import Datagram, Frame, Sockets, Tap
+from forwarding.oam.sockets import Datagram, Sockets
 from ipc import fec as fecs
 from ipc.link import LinkDownError
 
@@ -54,10 +55,10 @@ class Responder:
         self._router = router
         self._lookups, self._replies = TokenBucket(), TokenBucket()
 
-    async def serve(self, tap: Tap, sockets: Sockets) -> None:
+    async def serve(self, capture: RequestCapture, sockets: Sockets) -> None:
         while True:
             for _ in range(_BATCH):
-                frame = await tap.receive()
+                frame = await capture.receive()
                 try:
                     if reply := await self.answer(frame, time.monotonic(), time.time_ns()):
                         sockets.send_reply(reply)
@@ -65,7 +66,7 @@ class Responder:
                 except (LinkDownError, OSError) as error:
                     log.debug("an echo request goes unanswered: %s", error)
                     self.counters["failed"] += 1
-            self.counters["rate-limited"] += tap.drops()
+            self.counters["rate-limited"] += capture.take_drop_count()
             await asyncio.sleep(_REST_SECONDS)
 
     async def answer(self, frame: Frame, now: float, now_ns: int) -> Datagram | None:

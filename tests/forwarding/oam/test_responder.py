@@ -6,12 +6,12 @@ from msgspec.structs import replace
 from forwarding.api import Operation
 from forwarding.oam import codec
 from forwarding.oam.api import ResponderConfig
+from forwarding.oam.capture import Frame
 from forwarding.oam.codec import Arrival, Attachment, DownstreamLabel, Echo, Flags, Mapping, TargetFec
 from forwarding.oam.codec import ReturnCode as Code
 from forwarding.oam.multipath import Multipath, MultipathType
 from forwarding.oam.packet import ETH_P_MPLS, Label, Packet
 from forwarding.oam.responder import Responder
-from forwarding.oam.sockets import Frame
 from ipc import fec as fecs
 from tests.forwarding.oam import paper_router as paper
 from tests.forwarding.oam.captured import captured_requests
