@@ -1,4 +1,4 @@
-"""YANG modules -> SchemaSpec, by pyang.
+"""Compiles YANG modules into a SchemaSpec, with pyang.
 
 It runs as a process of its own (`python -m agent.schema.compiler DIRECTORY...`), so that the agent never holds
 pyang's memory. The modules of the first directory are implemented; the others supply imports.
@@ -38,10 +38,11 @@ _ADDRESS_TYPES = re.compile(r"ietf-inet-types:ipv[46]-(address|address-no-zone|p
 
 
 class CompileError(Exception):
-    pass
+    """A module is invalid, or uses what lsrd cannot evaluate."""
 
 
 def _argument(statement: Statement, keyword: str, default: str = "") -> str:
+    """The argument of a substatement, such as the "true" of `mandatory true`."""
     found = statement.search_one(keyword)
     return default if found is None else str(found.arg)
 
@@ -59,11 +60,11 @@ def _resolve_prefix(name: str, statement: Statement) -> str:
     return f"{module.i_modulename}:{local}"
 
 
-def _xpath(tree: Any, statement: Statement) -> Any:
-    """pyang's parse tree in fewer forms.
+def _simplify_xpath(tree: Any, statement: Statement) -> Any:
+    """Reduce pyang's parse tree of an XPath expression to three forms.
 
-    ["path", "root" | "context" | "current", [[name, [predicate...]]...]], ["value", constant] and
-    [operator or function, operand...].
+    They are ["path", "root" | "context" | "current", [[name, [predicate...]]...]], ["value", constant] and [operator or
+    function, operand...].
     """
 
     def steps(parsed: list[Any]) -> list[Any]:
@@ -75,7 +76,7 @@ def _xpath(tree: Any, statement: Statement) -> Any:
                 name = ".." if axis == "parent" else "."
             else:
                 raise CompileError(f"{statement.pos}: this XPath step is not supported")
-            result.append([name, [_xpath(predicate, statement) for predicate in predicates]])
+            result.append([name, [_simplify_xpath(predicate, statement) for predicate in predicates]])
         return result
 
     match tree:
@@ -86,23 +87,24 @@ def _xpath(tree: Any, statement: Statement) -> Any:
         case [("function_call", "current", _), *parsed] if isinstance(tree, list):
             return ["path", "current", steps(parsed)]
         case ("path_expr", inner):
-            return _xpath(inner, statement)
+            return _simplify_xpath(inner, statement)
         case ("literal", text):
             text = text[1:-1]
             return ["value", _resolve_prefix(text, statement) if ":" in text else text]
         case ("number", text):
             return ["value", float(text)]
         case ("function_call", "derived-from" | "derived-from-or-self" as name, [nodes, ("path_expr", (_, text))]):
-            return [name, _xpath(nodes, statement), ["value", _resolve_prefix(text[1:-1], statement)]]
+            return [name, _simplify_xpath(nodes, statement), ["value", _resolve_prefix(text[1:-1], statement)]]
         case ("function_call", name, arguments):
-            return [name, *(_xpath(argument, statement) for argument in arguments)]
+            return [name, *(_simplify_xpath(argument, statement) for argument in arguments)]
         case ("bool" | "comp" | "arith", operator, left, right):
-            return [operator, _xpath(left, statement), _xpath(right, statement)]
+            return [operator, _simplify_xpath(left, statement), _simplify_xpath(right, statement)]
     raise CompileError(f"{statement.pos}: this XPath expression is not supported")
 
 
 def _expression(statement: Statement, on_parent: bool = False) -> ExpressionSpec:
-    tree = _xpath(xpath_parser.parse(statement.arg), statement)
+    """Compile a `must`, a `when` or the `path` of a leafref."""
+    tree = _simplify_xpath(xpath_parser.parse(statement.arg), statement)
     return ExpressionSpec(" ".join(statement.arg.split()), tree, on_parent, _argument(statement, "error-message"))
 
 
@@ -129,6 +131,8 @@ def _intervals(spec: Any, attribute: str) -> list[tuple[int, int]]:
 
 
 class _Compiler:
+    """Loads and validates the modules of some directories; `compile` turns pyang's statements into specs."""
+
     def __init__(self, directories: list[Path]) -> None:
         search_path = os.pathsep.join(map(str, directories))
         self.context = context.Context(repository.FileRepository(search_path, use_env=False))
@@ -147,7 +151,7 @@ class _Compiler:
         self.sources = sorted(self.context.modules.values(), key=lambda module: module.arg)
         self.modules = [module for module in self.sources if module.keyword == "module"]
         self.identities = {
-            _qualified(identity): sorted(self._bases(identity))
+            _qualified(identity): sorted(self._ancestors(identity))
             for module in self.modules
             for identity in module.i_identities.values()
         }
@@ -182,15 +186,18 @@ class _Compiler:
             deviations=tuple(sorted(deviations)),
         )
 
-    def _bases(self, identity: Statement) -> set[str]:
+    def _ancestors(self, identity: Statement) -> set[str]:
+        """All the identities that an identity is derived from."""
         bases = [base.i_identity for base in identity.search("base")]
-        return {name for base in bases for name in (_qualified(base), *self._bases(base))}
+        return {name for base in bases for name in (_qualified(base), *self._ancestors(base))}
 
     def _children(self, statement: Statement, parent: NodeSpec) -> list[NodeSpec]:
+        """The specs of a statement's children, with those that a deviation removed."""
         children = [*getattr(statement, "i_children", ()), *getattr(statement, "i_not_supported", ())]
         return [self._node(child, parent) for child in children]
 
-    def _marked(self, statement: Statement, mark: str) -> bool:
+    def _has_mark(self, statement: Statement, mark: str) -> bool:
+        """Whether lsrd-extensions marks a node as "secret" or "volatile", in place or by its name."""
         return statement.search_one((EXTENSIONS, mark)) is not None or (
             statement.keyword == "leaf"
             and (f"{mark}-leaf", f"{statement.i_orig_module.i_modulename}:{statement.arg}") in self.marks
@@ -208,8 +215,8 @@ class _Compiler:
             supported=parent.supported and not obsolete and not hasattr(statement, "i_this_not_supported"),
             presence=statement.search_one("presence") is not None,
             mandatory=_argument(statement, "mandatory") == "true",
-            secret=parent.secret or denied or self._marked(statement, "secret"),
-            volatile=parent.volatile or self._marked(statement, "volatile"),
+            secret=parent.secret or denied or self._has_mark(statement, "secret"),
+            volatile=parent.volatile or self._has_mark(statement, "volatile"),
             obsolete=obsolete,
             keys=[key.rpartition(":")[2] for key in _argument(statement, "key").split()],
             min_elements=int(_argument(statement, "min-elements", "0")),
@@ -226,6 +233,7 @@ class _Compiler:
         return node
 
     def _add_conditions(self, node: NodeSpec, statement: Statement) -> None:
+        """Give a node its `must` and `when` expressions, and note the features that guard it."""
         node.musts = [_expression(must) for must in statement.search("must")]
         for holder in filter(None, (statement, getattr(statement, "i_augment", None))):
             for when in holder.search("when"):
@@ -235,6 +243,7 @@ class _Compiler:
                 self.features.update(_resolve_prefix(name, feature) for name in re.findall(r"[\w:.-]+", feature.arg))
 
     def _add_type(self, node: NodeSpec, leaf: Statement) -> None:
+        """Give a leaf or leaf-list its type, its defaults and the path of its leafref."""
         chain = _type_chain(leaf.search_one("type"))
         spec = self._type(chain[0], leaf)
         node.type = self.types.setdefault(msgspec.msgpack.encode(spec), (len(self.types), spec))[0]
@@ -252,6 +261,7 @@ class _Compiler:
             node.leafref = _expression(chain[-1].search_one("path"))
 
     def _type(self, statement: Statement, leaf: Statement) -> TypeSpec:
+        """The spec of a type statement, with its typedefs and leafrefs resolved."""
         chain = _type_chain(statement)
         builtin = chain[-1]
         spec = TypeSpec(builtin.arg, [_qualified(link.i_typedef) for link in chain[:-1]])

@@ -43,7 +43,10 @@ def load_schema() -> Schema:
 
 
 def compile_schema(directories: list[Path], caches: list[Path]) -> Schema:
-    """A cached schema is named by a digest of all that went into it, so a stale one is never found."""
+    """The schema of the modules in `directories`: from one of the `caches`, or compiled and saved in one.
+
+    A cached schema is named by a digest of all that went into it, so a stale one is never found.
+    """
     digest = hashlib.sha256()
     sources = [file for directory in directories for file in sorted(directory.glob("*.yang"))]
     for file in (*sources, _PACKAGE / "compiler.py", _PACKAGE / "spec.py"):
@@ -61,12 +64,13 @@ def compile_schema(directories: list[Path], caches: list[Path]) -> Schema:
         raise SchemaError(f"the YANG modules do not compile:\n{result.stderr.decode(errors='replace').strip()}")
     for file in files:
         with contextlib.suppress(OSError):
-            _save(file, zlib.compress(result.stdout))
+            _replace_cache(file, zlib.compress(result.stdout))
             break
     return Schema(msgspec.msgpack.decode(result.stdout, type=SchemaSpec), content_id)
 
 
-def _save(file: Path, content: bytes) -> None:
+def _replace_cache(file: Path, content: bytes) -> None:
+    """Write a cache file atomically, and remove the older ones beside it."""
     file.parent.mkdir(parents=True, exist_ok=True)
     for older in file.parent.glob("schema-*.bin"):
         older.unlink(missing_ok=True)

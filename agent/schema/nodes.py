@@ -13,6 +13,7 @@ from agent.schema.types import Type, make_type
 # Stands for a secret in all output, and for "as it is" in a Set. A hex-string has the same octets in its own syntax.
 PLACEHOLDER = "********"
 _HEX_PLACEHOLDER = PLACEHOLDER.encode().hex(":")
+_MOST_NAMES_LISTED = 15  # in the message about an unknown node
 
 
 class NodeKind(enum.StrEnum):
@@ -34,6 +35,8 @@ class Case(NamedTuple):
 
 
 class Choice:
+    """A YANG choice among the children of a container: which member belongs to which case."""
+
     def __init__(self, spec: NodeSpec, cases: tuple[Case, ...], whens: list[ExpressionSpec]) -> None:
         self.name = spec.name
         self.mandatory = spec.mandatory
@@ -52,9 +55,9 @@ class Node:
     """One schema node. `member` is its name in a tree and in RFC 7951: with its module where that changes."""
 
     __slots__ = (
-        "_namesakes", "cases", "children", "choices", "config", "default", "holds_secret", "is_key", "is_leaf",
-        "is_list", "keys", "kind", "mandatory", "member", "module", "name", "operations", "parent", "presence",
-        "removed", "rivals", "schema", "secret", "spec", "type", "volatile", "whens",
+        "_by_local_name", "cases", "children", "choices", "config", "default", "excludes", "holds_secret", "is_key",
+        "is_leaf", "is_list", "keys", "kind", "mandatory", "member", "module", "name", "operations", "parent",
+        "presence", "removed", "schema", "secret", "spec", "type", "volatile", "whens",
     )  # fmt: skip
 
     type: Type  # of leaves and leaf-lists only
@@ -81,19 +84,19 @@ class Node:
         self.keys: tuple[Node, ...] = ()
         self.choices: list[Choice] = []
         self.cases: tuple[Case, ...] = ()  # those that this node lies in, the outermost first
-        self.rivals: frozenset[str] = frozenset()  # the members of their other cases
+        self.excludes: frozenset[str] = frozenset()  # the members of the other cases of those choices
         self.whens = spec.whens
         self.spec = spec
-        self._namesakes: dict[str, list[Node]] = {}  # children and operations by their names without a module
+        self._by_local_name: dict[str, list[Node]] = {}  # children and operations by their names without a module
         if self.is_leaf:
             self.type = schema.types[spec.type]
             if spec.defaults and spec.supported:
                 defaults = tuple(map(self.type.parse, spec.defaults))
                 self.default = defaults[0] if self.kind is NodeKind.LEAF else defaults
-        self._adopt(spec.children, (), [])
+        self._add_children(spec.children, (), [])
         for child in self.children.values():
             if child.cases:
-                child.rivals = frozenset(
+                child.excludes = frozenset(
                     member for choice, name in child.cases for member, case in choice.case_of.items() if case != name
                 )
         self.holds_secret: bool = self.secret or any(child.holds_secret for child in self.children.values())
@@ -102,7 +105,8 @@ class Node:
         for key in self.keys:
             key.is_key, key.default = True, None
 
-    def _adopt(self, specs: list[NodeSpec], cases: tuple[Case, ...], whens: list[ExpressionSpec]) -> None:
+    def _add_children(self, specs: list[NodeSpec], cases: tuple[Case, ...], whens: list[ExpressionSpec]) -> None:
+        """Add child nodes, flattening choices. `cases` and `whens` are those of the choices around them."""
         for spec in specs:
             if spec.kind == "choice":
                 choice = Choice(spec, cases, whens + spec.whens)
@@ -111,16 +115,16 @@ class Node:
                 for case in spec.children:
                     inner = (*cases, Case(choice, case.name))
                     if case.kind == "case":
-                        self._adopt(case.children, inner, choice.whens + case.whens)
+                        self._add_children(case.children, inner, choice.whens + case.whens)
                     else:
-                        self._adopt([case], inner, choice.whens)
+                        self._add_children([case], inner, choice.whens)
                 continue
             child = Node(self.schema, spec, self)
             child.cases, child.whens = cases, whens + spec.whens
             if not spec.supported:
                 self.removed.append(child)
                 continue
-            self._namesakes.setdefault(child.name, []).append(child)
+            self._by_local_name.setdefault(child.name, []).append(child)
             if child.kind in (NodeKind.RPC, NodeKind.ACTION, NodeKind.NOTIFICATION):
                 self.operations[child.member] = child
             else:
@@ -147,6 +151,7 @@ class Node:
             yield from child.walk()
 
     def is_named(self, name: str) -> bool:
+        """Whether a name means this node. It may have the node's module, that module's prefix, or neither."""
         module, _, local = name.rpartition(":")
         return local == self.name and module in ("", self.module, self.schema.prefixes.get(self.module))
 
@@ -154,7 +159,7 @@ class Node:
         """The children and operations that a name can mean, with a module, a module's prefix or neither."""
         if exact := self.children.get(name):
             return [exact]
-        return [node for node in self._namesakes.get(name.rpartition(":")[2], ()) if node.is_named(name)]
+        return [node for node in self._by_local_name.get(name.rpartition(":")[2], ()) if node.is_named(name)]
 
     def child(self, name: str) -> Node:
         """The one child or operation of that name. The DataError otherwise raised has no path yet."""
@@ -165,9 +170,10 @@ class Node:
             raise DataError(f"{quote(name)} is ambiguous: write {' or '.join(node.member for node in matches)}")
         if any(node.is_named(name) for node in self.removed):
             raise DataError(f"{quote(name)} is not supported by lsrd", kind=Kind.UNIMPLEMENTED)
-        raise DataError(self._unknown(name), kind=Kind.NOT_FOUND)
+        raise DataError(self._explain_unknown(name), kind=Kind.NOT_FOUND)
 
-    def _unknown(self, name: str) -> str:
+    def _explain_unknown(self, name: str) -> str:
+        """The message for a name that no child has, with the likely intention. It never shows a secret."""
         for node in self.children.values():
             # Without a space after the colon, YAML reads a secret as part of its name.
             if node.secret and name.startswith((f"{node.name}:", f"{node.name}=", f"{node.name} ")):
@@ -180,7 +186,9 @@ class Node:
         below = next((node for node in self.walk() if node is not self and node.is_named(name)), None)
         if below:
             return f"unknown node {quote(name)}; did you mean '{below.path.removeprefix(self.path).lstrip('/')}'?"
-        return f"unknown node {quote(name)}" + (f"; expected one of {', '.join(known)}" if 0 < len(known) < 16 else "")
+        if 0 < len(known) <= _MOST_NAMES_LISTED:
+            return f"unknown node {quote(name)}; expected one of {', '.join(known)}"
+        return f"unknown node {quote(name)}"
 
     def find(self, path: str) -> Node:
         """The node at a path without keys, such as "discovery/interfaces", below this one."""
@@ -191,6 +199,7 @@ class Node:
 
     @property
     def placeholder(self) -> str:
+        """What is shown in place of this secret leaf's value."""
         return _HEX_PLACEHOLDER if "ietf-yang-types:hex-string" in self.type.typedefs else PLACEHOLDER
 
     def parse(self, raw: object) -> Any:
@@ -211,6 +220,8 @@ class Node:
 
 
 class Schema:
+    """The modules that lsrd implements, with their identities, their types and the tree of their nodes."""
+
     def __init__(self, spec: SchemaSpec, content_id: str) -> None:
         self.content_id = content_id
         self.modules: dict[str, Module] = {module.name: module for module in spec.modules}

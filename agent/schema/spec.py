@@ -18,7 +18,7 @@ class TypeSpec(Struct, omit_defaults=True):
 
 class ExpressionSpec(Struct, omit_defaults=True):
     text: str
-    tree: Any  # see compiler._xpath
+    tree: Any  # see compiler._simplify_xpath
     on_parent: bool = False  # the context is the parent: the `when` of an augment, uses, choice or case
     message: str = ""
 
@@ -52,7 +52,7 @@ class Module(Struct, frozen=True):
     namespace: str
     prefix: str
     organization: str
-    implemented: bool  # false if it only lends types and groupings
+    implemented: bool  # false if it only supplies types and groupings
     features: tuple[str, ...]  # those that guard a supported node
     deviations: tuple[str, ...]
 

@@ -1,4 +1,4 @@
-"""YANG types: whatever a client sent -> the canonical Python value -> RFC 7951.
+"""YANG types. Each parses what a client sent into a canonical Python value, and encodes that as RFC 7951 does.
 
 Canonical values are int (64 bits too), bool, str (enums, bits, addresses, and identities as "module:name"), Decimal,
 bytes for binary, and True for empty. Parsing goes by the schema and not by the JSON type, because clients and YAML
@@ -18,6 +18,8 @@ from agent.errors import nearest
 from agent.schema.spec import TypeSpec
 
 MAX_CHARACTERS = 65_536  # one huge leaf would exceed the message size of every subscriber
+_ANY_LENGTH = [(0, 2**64 - 1)]
+_MOST_NAMES_LISTED = 6  # in the message about an unknown enum or identity
 
 _NUMBER = re.compile(r"[+-]?[0-9]{1,40}(\.[0-9]{1,40})?([eE][+-]?[0-9]{1,2})?")
 # RFC 7950 section 9.4
@@ -31,7 +33,7 @@ class Unquoted(str):
 
 
 class Type:
-    """`parse` raises ValueError with what was expected. That text never repeats the value, which may be a secret."""
+    """A YANG type with its restrictions."""
 
     def __init__(self, spec: TypeSpec) -> None:
         self.spec = spec
@@ -39,6 +41,10 @@ class Type:
         self.typedefs = spec.typedefs
 
     def parse(self, raw: object) -> Any:
+        """The canonical value of what a client sent.
+
+        Raises ValueError with what was expected. That text never repeats the value, which may be a secret.
+        """
         raise NotImplementedError
 
     def encode(self, value: Any) -> Any:
@@ -55,6 +61,7 @@ class Type:
 
 
 def _text(raw: object) -> str:
+    """A JSON scalar as text."""
     if isinstance(raw, bool):
         return str(raw).lower()
     if isinstance(raw, str | int | float | Decimal):
@@ -66,16 +73,19 @@ def _within(value: int | Decimal, intervals: list[tuple[int, int]]) -> bool:
     return any(low <= value <= high for low, high in intervals)
 
 
-def _describe(intervals: list[tuple[Any, Any]]) -> str:
+def _intervals_text(intervals: list[tuple[Any, Any]]) -> str:
     return " or ".join(str(low) if low == high else f"{low}..{high}" for low, high in intervals)
 
 
 def _number(raw: object) -> Decimal | None:
+    """A JSON number, or text that spells one, as a Decimal; otherwise None."""
     text = _text(raw).strip()
     return Decimal(text) if _NUMBER.fullmatch(text) else None
 
 
 class Integer(Type):
+    """int8 to uint64. RFC 7951 writes the 64-bit ones as strings."""
+
     def __init__(self, spec: TypeSpec) -> None:
         super().__init__(spec)
         self._quoted = spec.base.endswith("64")
@@ -86,19 +96,21 @@ class Integer(Type):
             for low, high in self.spec.ranges:
                 if low <= number <= high and number == int(number):
                     return int(number)
-        raise ValueError(f"expected an integer in the range {_describe(self.spec.ranges)}")
+        raise ValueError(f"expected an integer in the range {_intervals_text(self.spec.ranges)}")
 
     def encode(self, value: int) -> int | str:
         return str(value) if self._quoted else value
 
 
 class Decimal64(Type):
+    """A number with a fixed count of decimals. Its ranges are in units of the last digit."""
+
     def parse(self, raw: object) -> Decimal:
         digits = self.spec.fraction_digits
         number = _number(raw)
         if number is None or not _within(scaled := number.scaleb(digits), self.spec.ranges) or scaled != int(scaled):
             ranges = [(Decimal(low).scaleb(-digits), Decimal(high).scaleb(-digits)) for low, high in self.spec.ranges]
-            raise ValueError(f"expected a number with at most {digits} decimals in the range {_describe(ranges)}")
+            raise ValueError(f"expected a number with at most {digits} decimals in the range {_intervals_text(ranges)}")
         return number
 
     def encode(self, value: Decimal | float) -> str:
@@ -107,6 +119,8 @@ class Decimal64(Type):
 
 
 class Boolean(Type):
+    """true or false. Unquoted YAML may also say yes, no, on and off."""
+
     def parse(self, raw: object) -> bool:
         text = _text(raw).strip().lower()
         if isinstance(raw, Unquoted):
@@ -120,6 +134,8 @@ class Boolean(Type):
 
 
 class Empty(Type):
+    """A leaf without a value. It is True in a tree and [null] in JSON."""
+
     def parse(self, raw: object) -> bool:
         # gnmic drops the brackets of [null], and a typed value can only be true.
         inner = raw[0] if isinstance(raw, list) and len(raw) == 1 else raw
@@ -131,7 +147,7 @@ class Empty(Type):
         return [None]
 
 
-def _address(family: socket.AddressFamily, text: str) -> bytes:
+def _pack_address(family: socket.AddressFamily, text: str) -> bytes:
     if "%" in text:
         raise ValueError("expected an address without a zone")
     try:
@@ -141,17 +157,19 @@ def _address(family: socket.AddressFamily, text: str) -> bytes:
 
 
 def _canonical_address(family: socket.AddressFamily) -> Callable[[str], str]:
-    return lambda text: socket.inet_ntop(family, _address(family, text.strip()))
+    return lambda text: socket.inet_ntop(family, _pack_address(family, text.strip()))
 
 
 def _canonical_prefix(family: socket.AddressFamily, bits: int) -> Callable[[str], str]:
+    """A function that gives an IP prefix its canonical form, without host bits."""
+
     def canonical(text: str) -> str:
         address, _, length = text.strip().partition("/")
         try:
             if not (length.isascii() and length.isdigit()):
                 raise ValueError
             host_bits = bits - int(length)
-            network = int.from_bytes(_address(family, address)) >> host_bits << host_bits
+            network = int.from_bytes(_pack_address(family, address)) >> host_bits << host_bits
         except ValueError:
             raise ValueError(f"expected an IPv{4 if bits == 32 else 6} prefix with its length") from None
         return f"{socket.inet_ntop(family, network.to_bytes(bits // 8))}/{int(length)}"
@@ -183,10 +201,12 @@ _CANONICAL_FORMS: dict[str, Callable[[str], str]] = {
 
 
 class String(Type):
+    """Text with lengths and patterns. Addresses, prefixes and dates get their canonical form."""
+
     def __init__(self, spec: TypeSpec) -> None:
         super().__init__(spec)
         self._canonical = next((_CANONICAL_FORMS[name] for name in spec.typedefs if name in _CANONICAL_FORMS), None)
-        self._lengths = [] if spec.lengths == [(0, 2**64 - 1)] else spec.lengths
+        self._lengths = [] if spec.lengths == _ANY_LENGTH else spec.lengths
 
     @cached_property
     def _patterns(self) -> list[tuple[str, re.Pattern[str], bool]]:
@@ -201,7 +221,7 @@ class String(Type):
         if self._canonical:
             text = self._canonical(text)
         if self._lengths and not _within(len(text), self._lengths):
-            raise ValueError(f"expected {_describe(self._lengths)} characters")
+            raise ValueError(f"expected {_intervals_text(self._lengths)} characters")
         for written, pattern, inverted in self._patterns:
             if (pattern.fullmatch(text) is None) != inverted:
                 raise ValueError(f"expected text that {'does not match' if inverted else 'matches'} {written}")
@@ -209,13 +229,15 @@ class String(Type):
 
 
 class Binary(Type):
+    """Octets, written in base64."""
+
     def parse(self, raw: object) -> bytes:
         try:
             value = raw if isinstance(raw, bytes) else base64.b64decode(_text(raw), validate=True)
         except ValueError:
             raise ValueError("expected base64") from None
         if not _within(len(value), self.spec.lengths):
-            raise ValueError(f"expected {_describe(self.spec.lengths)} octets")
+            raise ValueError(f"expected {_intervals_text(self.spec.lengths)} octets")
         return value
 
     def encode(self, value: bytes) -> str:
@@ -223,6 +245,8 @@ class Binary(Type):
 
 
 class Enumeration(Type):
+    """One of a list of names."""
+
     def __init__(self, spec: TypeSpec) -> None:
         super().__init__(spec)
         self._spellings = {name: name for name in spec.names}
@@ -232,12 +256,14 @@ class Enumeration(Type):
         if value := self._spellings.get(text):
             return value
         names = self.spec.names
-        expected = f"one of {', '.join(names)}" if 0 < len(names) <= 6 else "one of the names that the model lists"
+        listed = ", ".join(names) if 0 < len(names) <= _MOST_NAMES_LISTED else "the names that the model lists"
         guess = nearest(text, names)
-        raise ValueError(f"expected {expected}" + (f" (did you mean '{guess}'?)" if guess else ""))
+        raise ValueError(f"expected one of {listed}" + (f" (did you mean '{guess}'?)" if guess else ""))
 
 
 class Identityref(Enumeration):
+    """An identity, written with its module, with that module's prefix or, if it is unambiguous, with neither."""
+
     def __init__(self, spec: TypeSpec, prefixes: Mapping[str, str]) -> None:
         super().__init__(spec)
         for identity in spec.names:
@@ -247,6 +273,8 @@ class Identityref(Enumeration):
 
 
 class Bits(Type):
+    """A set of names, with spaces between them and in the order of the schema."""
+
     def parse(self, raw: object) -> str:
         names = set(_text(raw).split())
         if not names.issubset(self.spec.names):
@@ -255,6 +283,8 @@ class Bits(Type):
 
 
 class Union(Type):
+    """The first member type that accepts a value. For a JSON integer, the integer types are tried first."""
+
     def __init__(self, spec: TypeSpec, prefixes: Mapping[str, str]) -> None:
         super().__init__(spec)
         self.members: list[Type] = []
