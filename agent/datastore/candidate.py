@@ -21,13 +21,18 @@ class Op(enum.Enum):
 
 
 class Edit(NamedTuple):
+    """One operation of a Set."""
+
     op: Op
     path: Path
     value: object = None  # as JSON gives it, or a typed scalar
 
 
 class Candidate:
-    """Edits copy what they pass through, once, so `old` stays as it is and shares all the rest with `new`."""
+    """A configuration before (`old`) and after (`new`) some edits.
+
+    Edits copy what they pass through, once, so `old` stays as it is and shares all the rest with `new`.
+    """
 
     def __init__(self, schema: Schema, running: Tree, references: References | None = None) -> None:
         self.schema = schema
@@ -50,31 +55,34 @@ class Candidate:
             else:
                 unions.append((edit.path, self._decode(edit.path, edit.value)))
         for path, _ in unions:
-            if not self._node(path).is_key:
+            if not self._node_at(path).is_key:
                 self.put(path, None)
         for path, value in unions:
             self._merge_at(path, value, strict=True)
 
     def delete(self, path: Path | str) -> None:
-        """Keys may be wildcards. Deleting what is absent succeeds."""
-        path = self._path(path)
-        if self._node(path).is_key:
+        """Remove all that a path matches. Keys may be wildcards. Deleting what is absent succeeds."""
+        path = self._config_path(path)
+        if self._node_at(path).is_key:
             raise DataError("a key cannot be deleted; delete its list entry", path)
         for found, _ in list(select(self.new.data, path)):
             self.put(found, None)
 
     def replace(self, path: Path | str, raw: object) -> None:
-        path = self._path(path)
+        """Make a JSON value all that there is at a path."""
+        path = self._config_path(path)
         if path and path[-1].is_entry and raw == {}:
             raise DataError("a list entry cannot be replaced with {}; give its keys, or delete it", path)
         self.put(path, self._decode(path, raw))
 
     def update(self, path: Path | str, raw: object) -> None:
-        path = self._path(path)
+        """Merge a JSON value into what is at a path."""
+        path = self._config_path(path)
         self._merge_at(path, self._decode(path, raw), strict=False)
 
     @property
     def references(self) -> References:
+        """The index of the leafrefs in `new`."""
         if self._references is None:
             self._references = self._old_references.after(self.old.data, self.new.data)
         return self._references
@@ -92,24 +100,26 @@ class Candidate:
         if value is not None and is_hollow(path[-1].node, value):
             value = None
             if any(step.is_entry or step.node.presence for step in path[:-1]):
-                self._prune(path[:-1], self._open(path[:-1], choose=False))
+                self._remove_empty(path[:-1], self._writable_path(path[:-1], choose=False))
         if value is None and lookup(self.new.data, path) is None:
             return
-        trees = self._open(path[:-1])
-        self._store(trees[-1], path[-1], value)
-        self._prune(path[:-1], trees)
+        trees = self._writable_path(path[:-1])
+        self._set_child(trees[-1], path[-1], value)
+        self._remove_empty(path[:-1], trees)
 
-    def _node(self, path: Path) -> Node:
+    def _node_at(self, path: Path) -> Node:
         return path[-1].node if path else self.schema.root
 
-    def _path(self, path: Path | str) -> Path:
+    def _config_path(self, path: Path | str) -> Path:
+        """Resolve a path, and refuse it unless it leads to configuration."""
         path = resolve_one(self.schema, path) if isinstance(path, str) else path
-        if not self._node(path).config:
+        if not self._node_at(path).config:
             raise DataError("is not configuration, and cannot be changed", path)
         return path
 
     def _decode(self, path: Path, raw: object) -> Any:
-        node = self._node(self._path(path))
+        """The tree for the JSON value of a replace or an update, once its path has proved fit for one."""
+        node = self._node_at(self._config_path(path))
         for index, step in enumerate(path):
             if None in step.key and (index < len(path) - 1 or set(step.key) != {None}):
                 missing = [leaf.name for leaf, value in zip(step.node.keys, step.key, strict=True) if value is None]
@@ -135,20 +145,21 @@ class Candidate:
                         value[member] = self._keep_secrets(child, inner, path.child(child))
         return value
 
-    def _own(self, value: Any, kind: type[Tree] | type[Entries]) -> Any:
+    def _writable(self, value: Any, kind: type[Tree] | type[Entries]) -> Any:
+        """This candidate's own copy of a container or list, made at the first call."""
         if id(value) not in self._copies:
             value = kind(value or {})
             self._copies[id(value)] = value
         return value
 
-    def _store(self, tree: Tree, step: Step, value: Any, choose: bool = True) -> None:
-        """Set or remove one child or entry in a container of our own."""
+    def _set_child(self, tree: Tree, step: Step, value: Any, choose: bool = True) -> None:
+        """Set or remove one child or entry in a writable container. With `choose`, its case replaces the others."""
         member = step.node.member
         if value is not None and choose:
-            for rival in step.node.rivals:  # RFC 7950 section 7.9: one case displaces the others
-                tree.pop(rival, None)
+            for excluded in step.node.excludes:  # RFC 7950 section 7.9: one case displaces the others
+                tree.pop(excluded, None)
         if step.is_entry:
-            entries = self._own(tree.get(member), Entries)
+            entries = self._writable(tree.get(member), Entries)
             entries.touched[step.key] = None
             if value is None:
                 del entries[step.key]
@@ -160,27 +171,31 @@ class Candidate:
         else:
             tree[member] = value
 
-    def _open(self, path: Iterable[Step], choose: bool = True) -> list[Tree]:
-        """Our own copies of the root and of each container on a path, made where they are missing."""
+    def _writable_path(self, path: Iterable[Step], choose: bool = True) -> list[Tree]:
+        """Writable copies of the root and of each container on a path, made where they are missing."""
         trees = [self.new.data]
         for step in path:
             inner = trees[-1].get(step.node.member)
             if step.is_entry:
                 inner = (inner or {}).get(step.key) or new_entry(step.node, step.key)
-            inner = self._own(inner, dict)
-            self._store(trees[-1], step, inner, choose)
+            inner = self._writable(inner, dict)
+            self._set_child(trees[-1], step, inner, choose)
             trees.append(inner)
         return trees
 
-    def _prune(self, path: tuple[Step, ...], trees: list[Tree]) -> None:
+    def _remove_empty(self, path: tuple[Step, ...], trees: list[Tree]) -> None:
+        """Remove the containers on a path that have become empty. `trees` is from `_writable_path`."""
         for step, parent, tree in reversed(list(zip(path, trees, trees[1:], strict=False))):
             if is_hollow(step.node, tree):
                 del parent[step.node.member]
 
     def _merge_at(self, path: Path, value: Any, *, strict: bool) -> None:
-        """With `strict`, what is there already must not be contradicted."""
-        node, present = self._node(path), lookup(self.new.data, path)
-        if strict and path and not node.rivals.isdisjoint(lookup(self.new.data, Path(path[:-1])) or ()):
+        """Merge a decoded value into what is at a path.
+
+        With `strict`, what is there already must not be contradicted.
+        """
+        node, present = self._node_at(path), lookup(self.new.data, path)
+        if strict and path and not node.excludes.isdisjoint(lookup(self.new.data, Path(path[:-1])) or ()):
             raise DataError("union_replace gives another case of the same choice too", path)
         if present is None:
             self.put(path, value)

@@ -1,4 +1,4 @@
-"""JSON <-> trees. Decoding checks names, types and keys; the constraints between nodes are validate's."""
+"""Converts between JSON and trees. Decoding checks names, types and keys; `validate` checks the rest."""
 
 import contextlib
 import json
@@ -28,10 +28,10 @@ def _number(spelling: str) -> _Number:
 
 
 class DuplicateMemberError(DataError):
-    pass
+    """A JSON object has one name twice."""
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _object_without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     members = dict(pairs)
     if len(members) < len(pairs):
         seen: set[str] = set()
@@ -43,10 +43,13 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def parse_json(text: str | bytes) -> Any:
-    """Raises json.JSONDecodeError if the text is not JSON, and DataError if it is JSON that we refuse."""
+    """Parse a client's JSON.
+
+    Raises json.JSONDecodeError if the text is not JSON, and DataError if it is JSON that we refuse.
+    """
     try:
         text = text if isinstance(text, str) else text.decode()
-        return json.loads(text, object_pairs_hook=_object, parse_float=_number, parse_constant=str)
+        return json.loads(text, object_pairs_hook=_object_without_duplicates, parse_float=_number, parse_constant=str)
     except json.JSONDecodeError:
         raise
     except UnicodeDecodeError:
@@ -65,8 +68,8 @@ def decode(node: Node, raw: object, path: Path) -> Any:
     try:
         if path and path[-1].is_entry:
             raw = _unwrapped(node, raw)
-            return _entry(node, raw[0] if isinstance(raw, list) and len(raw) == 1 else raw, path[-1].key)[1]
-        return _value(node, raw if node.is_leaf else _unwrapped(node, raw))
+            return _decode_entry(node, raw[0] if isinstance(raw, list) and len(raw) == 1 else raw, path[-1].key)[1]
+        return _decode_value(node, raw if node.is_leaf else _unwrapped(node, raw))
     except DataError as error:
         below = error.path if isinstance(error.path, Path) else Path()
         error.path = Path((*(path[:-1] if below and below[0].node is node else path), *below))
@@ -82,8 +85,11 @@ def _unwrapped(node: Node, raw: object) -> object:
     return raw
 
 
-def _locate(error: DataError, where: str | int | None, step: Step | None) -> None:
-    """Put an error one level deeper. Paths are built on the way out, since nearly all values have no error."""
+def _prepend_location(error: DataError, where: str | int | None, step: Step | None) -> None:
+    """Add one level to the front of an error's path and location.
+
+    Paths are built as the error is passed up, since nearly all values have no error.
+    """
     below = error.path if isinstance(error.path, Path) else Path()
     if step is not None and not (below and below[0].node is step.node):
         error.path = Path((step, *below))
@@ -91,30 +97,34 @@ def _locate(error: DataError, where: str | int | None, step: Step | None) -> Non
         error.location = (where, *error.location)
 
 
-def _value(node: Node, raw: object) -> Any:
+def _decode_value(node: Node, raw: object) -> Any:
     if node.kind is NodeKind.LEAF:
         return raw if node.secret and raw == node.placeholder else node.parse(raw)
     if node.is_leaf:
-        values = tuple(map(node.parse, _items(node, raw)))
+        values = tuple(map(node.parse, _leaf_list_items(node, raw)))
         if node.config and len(set(values)) < len(values):
             raise DataError("a value is given twice")
         return values
-    return _list(node, raw) if node.is_list else _members(node, raw)
+    return _decode_list(node, raw) if node.is_list else _decode_members(node, raw)
 
 
-def _items(leaf_list: Node, raw: object) -> Sequence[object]:
-    """gnmic's --update-value drops the brackets of an array: it sends one value bare, and several as one string."""
-    if isinstance(raw, str) and "," in raw and not _fits(leaf_list, raw):
+def _leaf_list_items(leaf_list: Node, raw: object) -> Sequence[object]:
+    """The values given for a leaf-list.
+
+    gnmic's --update-value drops the brackets of an array: it sends one value bare, and several as one string.
+    """
+    if isinstance(raw, str) and "," in raw and not _accepts(leaf_list, raw):
         with contextlib.suppress(json.JSONDecodeError):
             raw = parse_json(f"[{raw}]")
     return raw if isinstance(raw, list | tuple) else [] if raw == {} else [raw]
 
 
-def _members(node: Node, raw: object) -> Tree:
+def _decode_members(node: Node, raw: object) -> Tree:
+    """The tree of a container or list entry, without its empty members."""
     if not isinstance(raw, dict):
         raise DataError(f"expected an object with the members of {f'this {node.kind}' if node.parent else 'the root'}")
     tree: Tree = {}
-    hollow = []
+    empty = []
     for name, inner in raw.items():
         child = None
         try:
@@ -123,26 +133,27 @@ def _members(node: Node, raw: object) -> Tree:
                 raise DataError("is state, which cannot be configured")
             if child.member in tree:
                 raise DataError("is given twice")
-            value = tree[child.member] = _value(child, inner)
+            value = tree[child.member] = _decode_value(child, inner)
         except DataError as error:
-            _locate(error, name, Step.whole(child) if child else None)
+            _prepend_location(error, name, Step.whole(child) if child else None)
             raise
         if not value and is_hollow(child, value):
-            hollow.append(child.member)
-    for member in hollow:
+            empty.append(child.member)
+    for member in empty:
         del tree[member]
     if node.choices:
         for member in tree:
-            if not (child := node.children[member]).rivals.isdisjoint(tree):
-                rival = min(child.rivals.intersection(tree))
-                raise DataError(f"'{member}' and '{rival}' exclude each other: they are cases of one choice")
+            if not (child := node.children[member]).excludes.isdisjoint(tree):
+                other = min(child.excludes.intersection(tree))
+                raise DataError(f"'{member}' and '{other}' exclude each other: they are cases of one choice")
     return tree
 
 
 def _data_child(node: Node, name: str, raw: object) -> Node:
+    """The data node that a member of a JSON object names, however it is spelt."""
     # Several modules may add a leaf of one name, as with destination-address. Then its value may say which is meant.
     if ":" not in name and len(matches := node.matches(name)) > 1:
-        fitting = [child for child in matches if child.is_leaf and _fits(child, raw)]
+        fitting = [child for child in matches if child.is_leaf and _accepts(child, raw)]
         if len(fitting) == 1:
             return fitting[0]
     child = node.child(name)
@@ -151,7 +162,7 @@ def _data_child(node: Node, name: str, raw: object) -> Node:
     return child
 
 
-def _fits(leaf: Node, raw: object) -> bool:
+def _accepts(leaf: Node, raw: object) -> bool:
     try:
         leaf.type.parse(raw)
     except ValueError:
@@ -160,32 +171,33 @@ def _fits(leaf: Node, raw: object) -> bool:
 
 
 def is_hollow(node: Node, value: Any) -> bool:
-    """Whether a value says nothing: an empty list, leaf-list or container without presence."""
+    """Whether a value is the same as none: an empty list, leaf-list or container without presence."""
     return not value and node.kind is not NodeKind.LEAF and not node.presence
 
 
-def _list(node: Node, raw: object) -> Entries | list[Tree]:
+def _decode_list(node: Node, raw: object) -> Entries | list[Tree]:
     if isinstance(raw, dict):
         raw = [raw] if raw else []
     if not isinstance(raw, list):
         raise DataError("expected an array with the entries of this list")
     if not node.keys:
-        return [_members(node, item) for item in raw]
+        return [_decode_members(node, item) for item in raw]
     entries = Entries()
     for index, item in enumerate(raw):
         try:
-            key, entry = _entry(node, item, None)
+            key, entry = _decode_entry(node, item, None)
             if key in entries:
                 raise DataError("this entry is given twice", Path((Step(node, key),)))
         except DataError as error:
-            _locate(error, index, Step(node, key_of(node, item)))
+            _prepend_location(error, index, Step(node, key_of(node, item)))
             raise
         entries[key] = entry
     return entries
 
 
-def _entry(node: Node, raw: object, key: Key | None) -> tuple[Key, Tree]:
-    entry = _members(node, raw)
+def _decode_entry(node: Node, raw: object, key: Key | None) -> tuple[Key, Tree]:
+    """The key and the tree of a list entry. `key` is the one in the path, if the path has one."""
+    entry = _decode_members(node, raw)
     if key is not None:
         for leaf, value in zip(node.keys, key, strict=True):
             if entry.get(leaf.member, value) != value:
@@ -201,6 +213,7 @@ def _entry(node: Node, raw: object, key: Key | None) -> tuple[Key, Tree]:
 
 
 def new_entry(node: Node, key: Key) -> Tree:
+    """A list entry with nothing but its keys."""
     return {leaf.member: value for leaf, value in zip(node.keys, key, strict=True)}
 
 

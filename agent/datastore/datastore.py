@@ -6,12 +6,10 @@ all hooks run in the event loop.
 """
 
 import asyncio
-import contextlib
 import functools
 import logging
 import pathlib
 import time
-from collections import deque
 from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,12 +17,13 @@ import msgspec
 
 from agent.datastore import journal
 from agent.datastore.candidate import Candidate, Edit, Op
-from agent.datastore.codec import decode, encode
 from agent.datastore.derived import NOTHING, Version
+from agent.datastore.history import History
 from agent.datastore.paths import Path
 from agent.datastore.references import References
-from agent.datastore.store import COMMITS_KEPT, Commit, Pending, Store, StoreError
-from agent.datastore.tree import Change, Tree, diff
+from agent.datastore.scheduling import Timer, WorkQueue
+from agent.datastore.store import Commit, Pending, StoreError
+from agent.datastore.tree import Change, diff
 from agent.datastore.validate import validate
 from agent.errors import DataError, Kind, quote
 from agent.schema.nodes import Schema
@@ -35,9 +34,12 @@ T = TypeVar("T")
 DEFAULT_ROLLBACK_SECONDS = 600.0
 MAX_ROLLBACK_SECONDS = 7 * 24 * 3600.0
 _RETRY_SECONDS = 5.0
+_LONGEST_CONFIRMATION_ID = 256
 
 
 class Author(NamedTuple):
+    """Who makes a commit."""
+
     user: str = ""
     client: str = ""  # its address
 
@@ -50,12 +52,16 @@ class Confirmation(NamedTuple):
 
 
 class _Proposal(NamedTuple):
+    """A configuration that is ready to be stored, with how it differs from the running one."""
+
     version: Version
     references: References
     changes: list[Change]
 
 
 class Datastore:
+    """Holds the running configuration, and commits changes to it. A commit may have to be confirmed in time."""
+
     def __init__(self, schema: Schema, state_dir: pathlib.Path) -> None:
         """Load what is stored, or raise StoreError. `start` comes next, and `close` at the end."""
         self.schema = schema
@@ -67,38 +73,23 @@ class Datastore:
         self.watchers: list[Callable[[Version, Version], None]] = []
         # Each is told when `commits` or `pending` changed.
         self.history_watchers: list[Callable[[], None]] = []
-        self._lock = asyncio.Lock()
-        self._timer: asyncio.Task[None] | None = None
+        self._queue = WorkQueue()
+        self._timer = Timer()  # for the deadline of a confirmation, or the next attempt to store a rollback
         self._rolling_back = False
-        self._store = Store(state_dir)
+        self._history = History(schema, state_dir)
         try:
-            stored = self._store.load()
-            self.running = NOTHING.followed_by(schema, self._rebuild(stored.snapshot, stored.journal))
-            self._store.allow_writing()
+            stored, self.pending = self._history.load()
+            self.running = NOTHING.followed_by(schema, stored)
         except BaseException:
-            self._store.close()
+            self._history.close()
             raise
         self._references = References(schema).after({}, self.running.stored)
-        self.commits = deque(stored.commits, COMMITS_KEPT)  # the oldest first
-        self.pending = stored.pending
-
-    def _rebuild(self, snapshot: object, commits: list[Any]) -> Tree:
-        try:
-            candidate = Candidate(self.schema, decode(self.schema.root, snapshot, Path()))
-            for changes in commits:
-                journal.replay(candidate, changes)
-        except DataError as error:
-            raise StoreError(
-                f"{self._store.file} holds configuration that this lsrd cannot use ({error}). It was left as it is: "
-                "run the lsrd that wrote it, or use another state directory"
-            ) from None
-        tree: Tree = candidate.new.data
-        return tree
+        self.commits = self._history.commits  # the oldest first
 
     @property
     def last_commit_id(self) -> int:
-        """0 if nothing was ever stored."""
-        return self.commits[-1].id if self.commits else 0
+        """The number of the latest commit; 0 if nothing was ever stored."""
+        return self._history.last_id
 
     async def start(self) -> None:
         """Resume the wait for a confirmation. A commit whose time ran out while lsrd was down is rolled back now."""
@@ -106,19 +97,23 @@ class Datastore:
             # The wall clock may have been set back, but the wait is never longer than was asked for.
             seconds = min(self.pending.deadline_ns - time.time_ns(), self.pending.duration_ns) / 1e9
             if seconds > 0:
-                self._start_timer(seconds)
+                self._expire_after(seconds)
             else:
                 await self._exclusively(self._expire)
 
     async def close(self) -> None:
-        async with self._lock:
-            self._stop_timer()
-            self._store.close()
+        """Close the store, once the commits under way have ended."""
+
+        async def close() -> None:
+            self._timer.stop()
+            self._history.close()
+
+        await self._queue.run(close)
 
     async def set(
         self, edits: Sequence[Edit], author: Author, confirmation: Confirmation | None = None
     ) -> Commit | None:
-        """One transaction. None if it changed nothing."""
+        """Apply edits as one transaction. Returns its commit, or None if it changed nothing."""
         return await self._exclusively(lambda: self._commit(lambda new: new.apply(edits), "set", author, confirmation))
 
     async def seed(self, document: object) -> Commit | None:
@@ -128,13 +123,15 @@ class Datastore:
 
     async def restore(self, commit_id: int, author: Author, confirmation: Confirmation | None = None) -> Commit | None:
         """Make the configuration what it was after an earlier commit, as a new commit."""
-        undo = functools.partial(self._undo, commit_id)
+        undo = functools.partial(self._history.undo_after, commit_id)
         return await self._exclusively(lambda: self._commit(undo, "restore", author, confirmation))
 
     async def confirm(self, confirmation_id: str) -> None:
+        """Keep the commit that awaits confirmation."""
+
         async def confirm() -> None:
             self._require_pending(confirmation_id)
-            await self._set_pending(None)
+            await self._save_pending(None)
             log.info("commit %s is confirmed", quote(confirmation_id))
 
         await self._exclusively(confirm)
@@ -155,23 +152,14 @@ class Datastore:
             pending = self._require_pending(confirmation_id)
             duration = _duration_ns(seconds)
             deadline = time.time_ns() + duration
-            await self._set_pending(msgspec.structs.replace(pending, deadline_ns=deadline, duration_ns=duration))
+            await self._save_pending(msgspec.structs.replace(pending, deadline_ns=deadline, duration_ns=duration))
 
         await self._exclusively(extend)
 
     async def _exclusively(self, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
-        """A caller that gives up while waiting has changed nothing. Work that has begun runs to its end."""
-        await self._lock.acquire()
-        task = asyncio.create_task(work())
-
-        def finish(_: object) -> None:
-            self._lock.release()
-            if not task.cancelled():
-                task.exception()  # nobody may be left to ask for it
-
-        task.add_done_callback(finish)
+        """Run `work` while no other runs, and turn a failure of the store into a refusal."""
         try:
-            return await asyncio.shield(task)
+            return await self._queue.run(work)
         except StoreError as error:
             log.error("%s", error)
             raise DataError(f"nothing was changed: {error}", kind=Kind.RESOURCE_EXHAUSTED) from error
@@ -179,11 +167,12 @@ class Datastore:
     async def _commit(
         self, edit: Callable[[Candidate], None], cause: str, author: Author, confirmation: Confirmation | None = None
     ) -> Commit | None:
+        """Edit a candidate, have it completed, validated and checked, and save it."""
         if self.pending is not None:
             reason = f"commit {quote(self.pending.id)} awaits confirmation: confirm or cancel it first"
             raise DataError(reason, kind=Kind.FAILED_PRECONDITION)
-        if confirmation is not None and not 0 < len(confirmation.id) <= 256:
-            raise DataError("a confirmed commit needs an ID of 1 to 256 characters")
+        if confirmation is not None and not 0 < len(confirmation.id) <= _LONGEST_CONFIRMATION_ID:
+            raise DataError(f"a confirmed commit needs an ID of 1 to {_LONGEST_CONFIRMATION_ID} characters")
         duration = 0 if confirmation is None else _duration_ns(confirmation.seconds)
         candidate = Candidate(self.schema, self.running.stored, self._references)
         await asyncio.to_thread(edit, candidate)
@@ -207,6 +196,7 @@ class Datastore:
         return _Proposal(version, candidate.references, changes)
 
     async def _save(self, proposal: _Proposal, cause: str, author: Author, pending: Pending | None) -> Commit | None:
+        """Store a proposal, and then make it the running configuration."""
         commit = await asyncio.to_thread(self._write, proposal, cause, author, pending)
         if commit is not None:
             self.commits.append(commit)
@@ -215,36 +205,27 @@ class Datastore:
             log.info("commit %d (%s%s): %d change%s", commit.id, cause, by, count, "s" * (count > 1))
             self._publish(proposal)
         if commit is not None or pending != self.pending:
-            self._note_pending(pending)
+            self._publish_pending(pending)
         return commit
 
     def _write(self, proposal: _Proposal, cause: str, author: Author, pending: Pending | None) -> Commit | None:
+        """The blocking part of `_save`. A proposal that changes nothing makes no commit."""
         changes = proposal.changes
         if not changes:
             if pending != self.pending:
-                self._store.set_pending(pending)
+                self._history.write_pending(pending)
             return None
         summary = journal.summarise(changes)
         commit = Commit(
             self.last_commit_id + 1, time.time_ns(), author.user, cause, len(changes), summary, author.client
         )
-        self._store.append(commit, journal.to_stored(changes), pending)
-        if self._store.wants_snapshot:
-            with contextlib.suppress(StoreError):  # the commit is safe without it, and the next one tries again
-                self._store.write_snapshot(commit.id, encode(self.schema.root, proposal.version.stored, secrets=True))
+        self._history.write(commit, changes, proposal.version.stored, pending)
         return commit
 
     def _publish(self, proposal: _Proposal) -> None:
+        """Make a proposal the running configuration, and tell the watchers."""
         old, self.running, self._references = self.running, proposal.version, proposal.references
-        _tell(self.watchers, old, self.running)
-
-    def _undo(self, commit_id: int, candidate: Candidate) -> None:
-        oldest = self.commits[0].id - 1 if self.commits else 0
-        if not oldest <= commit_id <= self.last_commit_id:
-            reason = f"there is no commit {commit_id}; {oldest} to {self.last_commit_id} can be restored"
-            raise DataError(reason, kind=Kind.NOT_FOUND)
-        for later in range(self.last_commit_id, commit_id, -1):
-            journal.replay(candidate, self._store.changes(later), undo=True)
+        _notify(self.watchers, old, self.running)
 
     def _require_pending(self, confirmation_id: str) -> Pending:
         if self.pending is None or self._rolling_back:
@@ -253,36 +234,29 @@ class Datastore:
             raise DataError(f"the commit that awaits confirmation is not {quote(confirmation_id)}")
         return self.pending
 
-    async def _set_pending(self, pending: Pending | None) -> None:
-        await asyncio.to_thread(self._store.set_pending, pending)
-        self._note_pending(pending)
+    async def _save_pending(self, pending: Pending | None) -> None:
+        await asyncio.to_thread(self._history.write_pending, pending)
+        self._publish_pending(pending)
 
-    def _note_pending(self, pending: Pending | None) -> None:
+    def _publish_pending(self, pending: Pending | None) -> None:
+        """Record which commit awaits confirmation, set the timer for it, and tell the watchers."""
         self.pending = pending
-        self._stop_timer()
+        self._timer.stop()
         if pending is not None:
-            self._start_timer(pending.duration_ns / 1e9)
-        _tell(self.history_watchers)
+            self._expire_after(pending.duration_ns / 1e9)
+        _notify(self.history_watchers)
 
-    def _start_timer(self, seconds: float) -> None:
-        async def wait() -> None:
-            await asyncio.sleep(seconds)
-            await self._exclusively(self._expire)
-
-        self._timer = asyncio.create_task(wait())
-
-    def _stop_timer(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
+    def _expire_after(self, seconds: float) -> None:
+        self._timer.start(seconds, lambda: self._exclusively(self._expire))
 
     def _propose_rollback(self, pending: Pending) -> _Proposal:
-        """No hook may refuse a rollback: it returns to what was running."""
+        """The configuration before the pending commit. No hook may refuse it, since it was running."""
         candidate = Candidate(self.schema, self.running.stored, self._references)
-        self._undo(pending.rollback_to, candidate)
+        self._history.undo_after(pending.rollback_to, candidate)
         return self._propose(candidate)
 
     async def _expire(self) -> None:
+        """Roll back the commit that was not confirmed in time."""
         if self.pending is None:
             return
         log.warning("commit %s was not confirmed in time: rolling it back", quote(self.pending.id))
@@ -291,6 +265,7 @@ class Datastore:
         await self._finish_rollback(proposal)
 
     async def _finish_rollback(self, proposal: _Proposal) -> None:
+        """Save a rollback. If the store fails, it takes effect all the same and is saved later."""
         try:
             await self._save(proposal, "rollback", Author(), None)
             self._rolling_back = False
@@ -298,12 +273,7 @@ class Datastore:
             # The operator may be locked out, so the rollback takes effect now. The stored deadline covers a restart.
             log.error("the rollback is in effect but not yet stored: %s", error)
             self._publish(proposal)
-
-            async def retry() -> None:
-                await asyncio.sleep(_RETRY_SECONDS)
-                await self._exclusively(lambda: self._finish_rollback(proposal))
-
-            self._timer = asyncio.create_task(retry())
+            self._timer.start(_RETRY_SECONDS, lambda: self._exclusively(lambda: self._finish_rollback(proposal)))
 
 
 def _duration_ns(seconds: float) -> int:
@@ -312,9 +282,9 @@ def _duration_ns(seconds: float) -> int:
     return int(seconds * 1e9)
 
 
-def _tell(watchers: Sequence[Callable[..., None]], *arguments: object) -> None:
+def _notify(watchers: Sequence[Callable[..., None]], *arguments: object) -> None:
     for watcher in watchers:
         try:
             watcher(*arguments)
         except Exception:
-            log.exception("a commit could not be applied in full")  # it is stored, so the others must still hear
+            log.exception("a commit could not be applied in full")  # it is stored, so the other watchers must still run

@@ -20,6 +20,7 @@ class Version(NamedTuple):
     shown: Tree  # with the defaults, and placeholders for the secrets
 
     def followed_by(self, schema: Schema, stored: Tree) -> "Version":
+        """The next version, which shares with this one all that stayed the same."""
         effective = with_defaults(View(schema.root, stored), self.stored, self.effective)
         return Version(stored, effective, redact(schema.root, effective, self.effective, self.shown))
 
@@ -28,11 +29,12 @@ NOTHING = Version({}, {}, {})
 
 
 @functools.cache
-def _toward_defaults(node: Node) -> list[Node]:
+def _children_with_defaults(node: Node) -> list[Node]:
+    """The children that have a default, or that hold a node with one."""
     return [
         child
         for child in node.children.values()
-        if child.config == node.config and (child.default is not None or _toward_defaults(child))
+        if child.config == node.config and (child.default is not None or _children_with_defaults(child))
     ]
 
 
@@ -45,13 +47,13 @@ def with_defaults(view: View, old: Tree | None = None, old_result: Tree | None =
     if old is data and old_result:
         return old_result
     added: Tree = {}
-    for child in _toward_defaults(view.node):
+    for child in _children_with_defaults(view.node):
         value = given = data.get(child.member)
         if value is None and (value := view.implied(child)) is None:
             continue
         before, earlier = old and old.get(child.member), old_result and old_result.get(child.member)
         if child.keys:
-            value = _entries(value, before, earlier, functools.partial(_entry_with_defaults, child, view))
+            value = _derive_entries(value, before, earlier, functools.partial(_entry_with_defaults, child, view))
         elif child.is_list:
             value = [with_defaults(entry) for entry in view.instances(child)]
         elif not child.is_leaf:
@@ -81,13 +83,16 @@ def redact(node: Node, tree: Tree, old: Tree | None = None, old_result: Tree | N
         if child.secret:
             hidden[member] = child.placeholder
         elif child.keys:
-            hidden[member] = _entries(value, before, earlier, functools.partial(redact, child))
+            hidden[member] = _derive_entries(value, before, earlier, functools.partial(redact, child))
         else:
             hidden[member] = redact(child, value, before, earlier)
     return tree | hidden if hidden else tree
 
 
-def _entries(new: Any, old: Any, old_result: Any, derive: Callable[[Tree, Tree | None, Tree | None], Tree]) -> Any:
+def _derive_entries(
+    new: Any, old: Any, old_result: Any, derive: Callable[[Tree, Tree | None, Tree | None], Tree]
+) -> Any:
+    """A list with `derive` applied to each entry. Entries that have not changed keep their earlier result."""
     if not old or not old_result:
         old = old_result = {}
     if new is old:
@@ -95,7 +100,7 @@ def _entries(new: Any, old: Any, old_result: Any, derive: Callable[[Tree, Tree |
     keys = changed_keys(old, new)
     derived = {key: derive(new[key], old.get(key), old_result.get(key)) for key in keys if key in new}
     if old_result is old and all(entry is new[key] for key, entry in derived.items()):
-        return new  # spares a long list its copy
+        return new  # a long list need not be copied
     result = Entries(old_result)
     result.touched = dict.fromkeys(keys)
     result.update(derived)

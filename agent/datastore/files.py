@@ -44,6 +44,7 @@ def read_text(file: pathlib.Path) -> str:
 
 
 def decode_text(data: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, and make the line ends plain. Raises SyntaxFault."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "UTF-8")
     if encoding == "UTF-8" and b"\0" in data[:2]:  # without a mark, the first character is ASCII
         encoding = "UTF-16BE" if data[0] == 0 else "UTF-16LE"
@@ -56,7 +57,10 @@ def decode_text(data: bytes) -> str:
 
 
 def parse_document(text: str, *, is_json: bool = False) -> Any:
-    """Text that starts as JSON does is read as JSON. If that fails it may yet be YAML, unless `is_json` says not."""
+    """Parse JSON or YAML.
+
+    Text that starts as JSON does is read as JSON. If that fails it may yet be YAML, unless `is_json` says not.
+    """
     if text.lstrip().startswith(("{", "//", "/*")):
         try:
             return parse_json(text)
@@ -73,6 +77,7 @@ def parse_document(text: str, *, is_json: bool = False) -> Any:
 
 
 def _json_problem(error: json.JSONDecodeError) -> str:
+    """A JSON syntax error in plain words."""
     before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
     if before.endswith(",") and rest[:1] in ("}", "]"):
         return "no comma may come before a closing bracket"
@@ -97,6 +102,7 @@ def reading(file: pathlib.Path) -> Iterator[Any]:
 
 
 def _line_of(error: DataError, text: str) -> int | None:
+    """The line of a file that an error is about, if it can be found."""
     try:
         # For its lines, JSON is read as the YAML that it nearly is.
         document, lines = read_yaml(text.replace("\t", " ") if text.lstrip().startswith("{") else text)

@@ -24,6 +24,7 @@ def to_stored(changes: list[Change]) -> list[Any]:
 
 
 def replay(candidate: Candidate, stored: list[Any], *, undo: bool = False) -> None:
+    """Apply the stored changes of one commit to a candidate, or with `undo` reverse them."""
     for group in stored:
         parent = resolve_one(candidate.schema, group["parent"])
         holder = parent[-1].node if parent else candidate.schema.root

@@ -1,4 +1,4 @@
-"""Names from a client -> paths through the schema."""
+"""Paths through the schema, and how the names that a client gives resolve to them."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ _KEY = re.compile(r"\[([^=\]]+)=((?:[^\]\\]|\\.)*)\]", re.DOTALL)
 
 
 class Step(NamedTuple):
+    """One element of a Path: a schema node and, for a list, the entries that are meant."""
+
     node: Node
     key: Key = ()  # of a list, a canonical value for each key leaf, or None to match any
 
@@ -28,9 +30,11 @@ class Step(NamedTuple):
 
     @property
     def is_entry(self) -> bool:
+        """Whether the step names exactly one list entry."""
         return bool(self.key) and None not in self.key
 
     def matches(self, key: Key) -> bool:
+        """Whether the entry with this key is among those that the step means."""
         return all(wanted is None or wanted == value for wanted, value in zip(self.key, key, strict=True))
 
     def key_texts(self) -> dict[str, str]:
@@ -72,7 +76,7 @@ def split(text: str) -> list[Element]:
 def resolve_one(schema: Schema, elements: str | Sequence[Element]) -> Path:
     """The path to one schema node: data, an RPC, an action or a notification. Keys may be wildcards; names may not."""
     path, node = Path(), schema.root
-    for name, keys in _elements(elements):
+    for name, keys in _checked_elements(elements):
         try:
             if name in ("*", "..."):
                 raise DataError(f"the wildcard '{name}' is not allowed here")
@@ -80,7 +84,7 @@ def resolve_one(schema: Schema, elements: str | Sequence[Element]) -> Path:
         except DataError as error:
             error.path = path
             raise
-        path = path.child(node, _key(path, node, keys))
+        path = path.child(node, _parse_key(path, node, keys))
     return path
 
 
@@ -89,7 +93,7 @@ def resolve(schema: Schema, elements: str | Sequence[Element], *, config: bool =
 
     Wildcards match data nodes and notifications. With `config` they match only what a Set can delete.
     """
-    elements = _elements(elements)
+    elements = _checked_elements(elements)
     while elements and elements[-1][0] == "...":
         elements = elements[:-1]
     wild = next((index for index, (name, _) in enumerate(elements) if name in ("*", "...")), len(elements))
@@ -109,7 +113,7 @@ def resolve(schema: Schema, elements: str | Sequence[Element], *, config: bool =
     return [path for path in found if not config or (path[-1].node.config and not path[-1].node.is_key)]
 
 
-def _elements(elements: str | Sequence[Element]) -> Sequence[Element]:
+def _checked_elements(elements: str | Sequence[Element]) -> Sequence[Element]:
     if isinstance(elements, str):
         elements = split(elements)
     if len(elements) > MAX_ELEMENTS:
@@ -119,7 +123,8 @@ def _elements(elements: str | Sequence[Element]) -> Sequence[Element]:
     return elements
 
 
-def _key(parent: Path, node: Node, texts: Mapping[str, str]) -> Key:
+def _parse_key(parent: Path, node: Node, texts: Mapping[str, str]) -> Key:
+    """The key of a Step from the keys of a gNMI PathElem."""
     values: dict[Node, Any] = {}
     for name, text in texts.items():
         leaf = next((leaf for leaf in node.keys if leaf.is_named(name)), None)
@@ -134,7 +139,10 @@ def _key(parent: Path, node: Node, texts: Mapping[str, str]) -> Key:
 
 
 def _expand(node: Node, path: Path, elements: Sequence[Element], positions: set[int]) -> Iterator[Path]:
-    """Match from several `positions` in the elements at once, so that repeated `...` cost one walk of the schema."""
+    """The paths below a node that match `elements`, starting from any of the `positions` in them.
+
+    Following several positions at once makes repeated `...` cost one walk of the schema.
+    """
     for position in range(len(elements)):
         if position in positions and elements[position][0] == "...":
             positions = positions | {position + 1}
@@ -150,7 +158,7 @@ def _expand(node: Node, path: Path, elements: Sequence[Element], positions: set[
                 onward.setdefault(Step.whole(child).key, set()).add(position)
             elif name == "*" or child.is_named(name):
                 try:
-                    onward.setdefault(_key(path, child, keys), set()).add(position + 1)
+                    onward.setdefault(_parse_key(path, child, keys), set()).add(position + 1)
                 except DataError:
                     continue  # another list of the same name may have these keys
         for key, following in onward.items():
@@ -158,5 +166,6 @@ def _expand(node: Node, path: Path, elements: Sequence[Element], positions: set[
 
 
 def _outermost(paths: Iterator[Path]) -> list[Path]:
+    """The paths that lie inside no other, each once."""
     found = dict.fromkeys(paths)
     return [path for path in found if not any(path[:length] in found for length in range(len(path)))]

@@ -21,8 +21,8 @@ def indexed_target(node: Node) -> Node | None:
 
 
 @functools.cache
-def _toward_references(node: Node) -> list[Node]:
-    return [child for child in node.children.values() if indexed_target(child) or _toward_references(child)]
+def _children_with_references(node: Node) -> list[Node]:
+    return [child for child in node.children.values() if indexed_target(child) or _children_with_references(child)]
 
 
 class References:
@@ -35,7 +35,7 @@ class References:
     def after(self, old: Tree, new: Tree) -> References:
         """The index of `new`, given that this is the index of `old`."""
         changes: dict[Node, Counter[Any]] = {}
-        _count(self._schema.root, old, new, changes)
+        _count_changes(self._schema.root, old, new, changes)
         counts = dict(self.counts)
         for node, change in changes.items():
             change.update(counts.get(node))
@@ -43,6 +43,7 @@ class References:
         return References(self._schema, counts)
 
     def to(self, target: Node) -> dict[Any, list[Node]]:
+        """The values that leafrefs to a leaf hold, each with the referring leaves."""
         found: dict[Any, list[Node]] = {}
         for node, values in self.counts.items():
             if indexed_target(node) is target:
@@ -51,8 +52,9 @@ class References:
         return found
 
 
-def _count(node: Node, old: Tree, new: Tree, changes: dict[Node, Counter[Any]]) -> None:
-    for child in _toward_references(node):
+def _count_changes(node: Node, old: Tree, new: Tree, changes: dict[Node, Counter[Any]]) -> None:
+    """Add to `changes` how the count of each referring leaf's values differs between two containers."""
+    for child in _children_with_references(node):
         before, after = old.get(child.member), new.get(child.member)
         if before is after:
             continue
@@ -64,6 +66,6 @@ def _count(node: Node, old: Tree, new: Tree, changes: dict[Node, Counter[Any]]) 
                         change[value] += step
         elif child.keys:
             for key in changed_keys(before, after):
-                _count(child, (before or {}).get(key, {}), (after or {}).get(key, {}), changes)
+                _count_changes(child, (before or {}).get(key, {}), (after or {}).get(key, {}), changes)
         else:
-            _count(child, before or {}, after or {}, changes)
+            _count_changes(child, before or {}, after or {}, changes)

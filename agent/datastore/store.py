@@ -16,6 +16,11 @@ FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"lsrd")
 COMMITS_KEPT = 100
 _LEAST_JOURNAL_BYTES = 256 * 1024
+_WAL_BYTES_KEPT = 4 * 1024 * 1024
+# The header of an SQLite file, and two of its fields.
+_HEADER_BYTES = 100
+_USER_VERSION_FIELD = slice(60, 64)
+_APPLICATION_ID_FIELD = slice(68, 72)
 
 _TABLES = f"""
 BEGIN;
@@ -34,7 +39,7 @@ class StoreError(Exception):
 
 
 class Commit(msgspec.Struct, frozen=True):
-    """Who changed what, and when. It holds no secret."""
+    """The record of one commit: who changed what, and when. It holds no secret."""
 
     id: int
     time_ns: int
@@ -56,6 +61,8 @@ class Pending(msgspec.Struct, frozen=True):
 
 
 class Stored(NamedTuple):
+    """All that a store holds."""
+
     snapshot: Any
     journal: list[Any]  # the changes of each commit after the snapshot
     commits: list[Commit]
@@ -68,7 +75,10 @@ def _pack(value: object) -> bytes:
 
 
 class Store:
-    """Calls may come from any thread, one at a time. The file is locked for as long as it is open."""
+    """The SQLite file in a state directory. It is read-only until `allow_writing`.
+
+    Calls may come from any thread, one at a time. The file is locked for as long as it is open.
+    """
 
     def __init__(self, directory: Path) -> None:
         self.file = directory / FILE_NAME
@@ -77,7 +87,7 @@ class Store:
         self._wal = directory / f"{FILE_NAME}-wal"
         self._writable = False
         self._snapshot_id = self._snapshot_bytes = self._journal_bytes = 0
-        with self._reading(), contextlib.ExitStack() as undo:
+        with self._translating_errors(), contextlib.ExitStack() as undo:
             directory.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not self.file.exists():
                 self._create()
@@ -86,7 +96,7 @@ class Store:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise StoreError(f"{self.file} is in use by another lsrd") from None
-            self._check_header(self._lock.read(100))
+            self._check_header(self._lock.read(_HEADER_BYTES))
             # Closing a writable connection would move the WAL into the file, damaged or not.
             self._db = self._connect("mode=ro&vfs=unix-none")
             undo.callback(self._close_unwritten)
@@ -103,19 +113,22 @@ class Store:
         return db
 
     def allow_writing(self) -> None:
-        """Call this once all that `load` gave has proved sound."""
-        with self._reading():
+        """Reopen the file for writing. Call this once all that `load` gave has proved sound."""
+        with self._translating_errors():
             self._db.close()
             self._db = self._connect("mode=rw")
             self._db.execute("PRAGMA synchronous = FULL")
-            self._db.execute("PRAGMA journal_size_limit = 4194304")
+            self._db.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES_KEPT}")
         self._writable = True
 
     def _has_wal(self) -> bool:
         return self._wal.exists() and self._wal.stat().st_size > 0
 
     def _close_unwritten(self) -> None:
-        """Even a read-only connection deletes a WAL in which it finds no sound commit, so keep a link to that."""
+        """Close the connection and leave the files as they are.
+
+        Even a read-only connection deletes a WAL in which it finds no sound commit, so a hard link keeps that.
+        """
         spare = self._wal.with_name(f"{self._wal.name}-kept")
         with contextlib.suppress(OSError):
             if self._has_wal():
@@ -126,7 +139,7 @@ class Store:
             spare.unlink()  # renaming does nothing where both names still lead to one file
 
     def _create(self) -> None:
-        """Make the file under another name, so that one of the real name is never half made."""
+        """Create an empty store. It is made under another name, so that the real one is never half made."""
         if self._has_wal():
             raise self._damaged(f"it is missing, but {self._wal.name} is there")
         self._last_file.unlink(missing_ok=True)
@@ -145,10 +158,16 @@ class Store:
             os.close(directory)
 
     def _check_header(self, header: bytes) -> None:
-        """Look before SQLite does: it takes an empty file for a new database, and then discards the WAL."""
-        if not header.startswith(b"SQLite format 3\0") or int.from_bytes(header[68:72]) != APPLICATION_ID:
+        """Refuse a file that is no store of ours, before SQLite opens it.
+
+        SQLite takes an empty file for a new database, and then discards the WAL.
+        """
+        if (
+            not header.startswith(b"SQLite format 3\0")
+            or int.from_bytes(header[_APPLICATION_ID_FIELD]) != APPLICATION_ID
+        ):
             raise self._damaged("it is not a store of lsrd" if header else "it is empty")
-        self._check_format(int.from_bytes(header[60:64]))
+        self._check_format(int.from_bytes(header[_USER_VERSION_FIELD]))
 
     def _check_format(self, version: int) -> None:
         if version > FORMAT:
@@ -166,7 +185,8 @@ class Store:
         )
 
     @contextlib.contextmanager
-    def _reading(self) -> Iterator[None]:
+    def _translating_errors(self) -> Iterator[None]:
+        """Turn a failure to open or read the file into a StoreError."""
         try:
             yield
         except OSError as error:
@@ -182,7 +202,8 @@ class Store:
             raise self._damaged("a record cannot be read") from error
 
     @contextlib.contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _transaction(self) -> Iterator[None]:
+        """Run a block's writes as one durable transaction, or raise StoreError."""
         try:
             with self._db:
                 self._db.execute("BEGIN IMMEDIATE")
@@ -195,7 +216,8 @@ class Store:
             raise StoreError(f"cannot write {self.file}: {error}") from error
 
     def load(self) -> Stored:
-        with self._reading():
+        """Read the whole store, and check that no commit is missing."""
+        with self._translating_errors():
             ((self._snapshot_id, packed),) = self._db.execute("SELECT commit_id, config FROM snapshot").fetchall()
             snapshot = zlib.decompress(packed)
             rows = self._db.execute("SELECT id, record, changes FROM commits ORDER BY id").fetchall()
@@ -218,14 +240,18 @@ class Store:
             )
 
     def changes(self, commit_id: int) -> Any:
-        with self._reading():
+        """The changes of one commit, as `journal.to_stored` gave them."""
+        with self._translating_errors():
             (packed,) = self._db.execute("SELECT changes FROM commits WHERE id = ?", (commit_id,)).fetchone()
             return msgspec.json.decode(zlib.decompress(packed))
 
     def append(self, commit: Commit, changes: object, pending: Pending | None) -> None:
-        """Durable when it returns. If it raises, nothing has changed."""
+        """Store a commit, with the confirmation that is now awaited.
+
+        Durable when it returns. If it raises, nothing has changed.
+        """
         text = msgspec.json.encode(changes)
-        with self._writing():
+        with self._transaction():
             self._db.execute("INSERT INTO commits VALUES (?, ?, ?)", (commit.id, _pack(commit), zlib.compress(text, 1)))
             self._db.execute("DELETE FROM commits WHERE id <= ?", (min(self._snapshot_id, commit.id - COMMITS_KEPT),))
             self._write_pending(pending)
@@ -238,7 +264,7 @@ class Store:
             file.write(commit.id.to_bytes(8))
 
     def set_pending(self, pending: Pending | None) -> None:
-        with self._writing():
+        with self._transaction():
             self._write_pending(pending)
 
     def _write_pending(self, pending: Pending | None) -> None:
@@ -248,12 +274,12 @@ class Store:
 
     @property
     def wants_snapshot(self) -> bool:
-        """A snapshot waits until the commits since the last are as large, so its cost spreads over them evenly."""
+        """Whether the commits since the last snapshot are larger than it. So its cost spreads over them evenly."""
         return self._journal_bytes > max(self._snapshot_bytes, _LEAST_JOURNAL_BYTES)
 
     def write_snapshot(self, commit_id: int, config: object) -> None:
         text = msgspec.json.encode(config)
-        with self._writing():
+        with self._transaction():
             self._db.execute("UPDATE snapshot SET commit_id = ?, config = ?", (commit_id, zlib.compress(text, 1)))
         self._snapshot_id, self._snapshot_bytes, self._journal_bytes = commit_id, len(text), 0
 

@@ -23,7 +23,7 @@ def below(tree: dict[Any, Any], *path: object) -> dict[Any, Any]:
 
 
 class Entries(dict[Key, Tree]):
-    """A list that knows which keys may differ from the list it was copied from, which spares a diff the others."""
+    """A list that records which keys may differ from the list it was copied from, so a diff can skip the rest."""
 
     __slots__ = ("origin", "touched", "version")
 

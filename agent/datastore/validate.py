@@ -50,6 +50,7 @@ def validate_input(config: View, path: Path, raw: object) -> View:
 
 
 def _check_references(candidate: Candidate) -> None:
+    """Check that the target of every indexed leafref exists."""
     root = candidate.new
     existing: dict[Node, set[Any]] = {}
     for node, values in candidate.references.counts.items():
@@ -57,39 +58,41 @@ def _check_references(candidate: Candidate) -> None:
         if target is None or not values:
             continue
         if target not in existing:
-            existing[target] = _values(root, target)
+            existing[target] = _leaf_values(root, target)
         if not existing[target].issuperset(values):
-            for view in root.descend(_route(root.node, node)):
+            for view in root.descend(_path_between(root.node, node)):
                 if view.data not in existing[target]:
-                    raise _dangling(view, target)
+                    raise _missing_target(view, target)
 
 
-def _values(root: View, leaf: Node) -> set[Any]:
+def _leaf_values(root: View, leaf: Node) -> set[Any]:
+    """The values of all the instances of a leaf."""
     entry = leaf.parent
     if entry is not None and leaf.is_key:  # the keys of a list are at hand without a visit to each entry
         position = entry.keys.index(leaf)
-        holders = select(root.data, Path(_route(root.node, entry)[:-1]))
+        holders = select(root.data, Path(_path_between(root.node, entry)[:-1]))
         return {key[position] for _, holder in holders for key in holder.get(entry.member, ())}
-    return {view.data for view in root.descend(_route(root.node, leaf))}
+    return {view.data for view in root.descend(_path_between(root.node, leaf))}
 
 
-def _dangling(view: View, target: Node | None) -> DataError:
+def _missing_target(view: View, target: Node | None) -> DataError:
     where = target.path if target else "the leaf that it refers to"
     return view.error(f"refers to {quote(view.data)}, which would not exist in {where}")
 
 
 @functools.cache
-def _route(ancestor: Node, node: Node) -> Path:
+def _path_between(ancestor: Node, node: Node) -> Path:
     return Path(map(Step.whole, node.lineage[len(ancestor.lineage) :]))
 
 
 def _expressions(node: Node) -> list[xpath.Expression]:
+    """The `when`, `must` and leafref expressions of a node, except a leafref that is indexed."""
     leafref = [node.spec.leafref] if node.spec.leafref and not indexed_target(node) else []
     return [xpath.bind(spec, node) for spec in (*node.whens, *node.spec.musts, *leafref)]
 
 
 @functools.cache
-def _constrained(node: Node) -> list[Node]:
+def _constrained_children(node: Node) -> list[Node]:
     """The children that have a constraint, or that imply a node with one when they are absent."""
     return [
         child
@@ -108,7 +111,7 @@ def _constrained(node: Node) -> list[Node]:
 
 @functools.cache
 def _has_checks(node: Node) -> bool:
-    return bool(_constrained(node)) or any(choice.mandatory for choice in node.choices)
+    return bool(_constrained_children(node)) or any(choice.mandatory for choice in node.choices)
 
 
 @functools.cache
@@ -117,7 +120,7 @@ def _has_checks_below(node: Node) -> bool:
 
 
 @functools.cache
-def _reaching(scope: Node) -> list[tuple[Node, set[Node]]]:
+def _dependents(scope: Node) -> list[tuple[Node, set[Node]]]:
     """The nodes further down whose expressions reach up to `scope`, with all that those read."""
     return [
         (node, expression.reads)
@@ -141,7 +144,7 @@ def _check_changes(view: View, old: Tree | None, changed: set[Node]) -> None:
         elif before is after:
             continue
         elif child.is_leaf or before is None or after is None:
-            changed.update([child, *(node.children[rival] for rival in child.rivals)])
+            changed.update([child, *(node.children[other] for other in child.excludes)])
         if child.keys:
             for key in changed_keys(before, after):
                 if not (before and after and key in before and key in after):
@@ -154,13 +157,14 @@ def _check_changes(view: View, old: Tree | None, changed: set[Node]) -> None:
         elif not child.is_leaf and after is not None:
             _check_changes(View(child, after, view), before, changed)
     if old is not None:
-        for dependent, reads in _reaching(node):
+        for dependent, reads in _dependents(node):
             if not changed.isdisjoint(reads):
-                for parent in view.descend(Path(_route(node, dependent)[:-1])):
+                for parent in view.descend(Path(_path_between(node, dependent)[:-1])):
                     _check_child(parent, dependent)
 
 
 def _check_children(view: View) -> None:
+    """Check the mandatory choices of a container, and the constraints on each of its children."""
     if not _has_checks(view.node):
         return
     for choice in view.node.choices:
@@ -172,11 +176,12 @@ def _check_children(view: View) -> None:
             and all(xpath.Expression(when, view.node)(view) for when in choice.whens)
         ):
             raise view.error(f"needs one of: {', '.join(choice.case_of)}")
-    for child in _constrained(view.node):
+    for child in _constrained_children(view.node):
         _check_child(view, child)
 
 
 def _check_child(parent: View, node: Node) -> None:
+    """Check one child's when, mandatory, min-elements, max-elements, unique, must and leafref."""
     spec = node.spec
     value = parent.data.get(node.member)
     if when := parent.false_when(node):
@@ -203,13 +208,13 @@ def _check_child(parent: View, node: Node) -> None:
                 if not xpath.bind(must, node)(view):
                     raise view.error(must.message or f"breaks the constraint {must.text}")
             if leafref and all(target.data != view.data for target in xpath.bind(leafref, node)(view)):
-                raise _dangling(view, xpath.bind(leafref, node).target)
+                raise _missing_target(view, xpath.bind(leafref, node).target)
 
 
 def _check_unique(entries: list[View], leaves: list[str]) -> None:
     seen: dict[tuple[Any, ...], View] = {}
     for entry in entries:
-        found = [view for leaf in leaves for view in entry.descend(_route(entry.node, entry.node.find(leaf)))]
+        found = [view for leaf in leaves for view in entry.descend(_path_between(entry.node, entry.node.find(leaf)))]
         values = tuple(view.data for view in found)
         if len(values) == len(leaves) and seen.setdefault(values, entry) is not entry:
             raise entry.error(f"has the same {' and '.join(leaves)} as {seen[values].path[-1]}")

@@ -63,6 +63,7 @@ class View:
         return None
 
     def in_cases(self, cases: tuple[Case, ...], *, or_default: bool) -> bool:
+        """Whether this container has chosen all these cases. With `or_default`, a default case counts."""
         return all(
             (choice.chosen(self.data) or (choice.default if or_default else None)) == name for choice, name in cases
         )

@@ -56,7 +56,7 @@ def _number(value: Any) -> float:
 
 
 def _compare(symbol: str, left: Any, right: Any) -> bool:
-    """XPath 1.0 section 3.4."""
+    """Compare two values or node sets (XPath 1.0 section 3.4)."""
     test = _COMPARISONS[symbol]
     if isinstance(left, bool) or isinstance(right, bool):
         return bool(test(bool(left), bool(right)))
@@ -89,6 +89,8 @@ def _parent(node: Node) -> Node | None:
 
 
 class Expression:
+    """An XPath expression bound to its context node. Call it with an instance of that node to evaluate it."""
+
     def __init__(self, spec: ExpressionSpec, context: Node) -> None:
         self.spec = spec
         self.context = context
@@ -116,15 +118,16 @@ class Expression:
         return (lambda view, current: function(*(operand(view, current) for operand in operands))), None
 
     def _bind_path(self, start: str, steps: list[Any], context: Node | None) -> tuple[Evaluate, Node | None]:
+        """The evaluation of a location path, and the schema node where it ends."""
         node = {"root": self.context.schema.root, "current": self.context, "context": context}[start]
         moves: list[Evaluate] = []
-        self._reach(node)
+        self._widen_scope(node)
         for name, predicates in steps:
             if node is None:
                 break
             if name == "..":
                 node = _parent(node)
-                self._reach(node)
+                self._widen_scope(node)
                 moves.append(_to_parent)
             elif name != ".":
                 node = next(iter(node.matches(name)), None)
@@ -146,11 +149,12 @@ class Expression:
 
         return evaluate, node
 
-    def _reach(self, node: Node | None) -> None:
+    def _widen_scope(self, node: Node | None) -> None:
         if node is not None and len(node.lineage) < len(self.scope.lineage):
             self.scope = node
 
     def _bind_child(self, child: Node, predicates: list[Any]) -> Evaluate:
+        """The evaluation of one step down to a child, with its predicates."""
         tests = [self._bind(predicate, child)[0] for predicate in predicates]
         match predicates:
             case [["=", ["path", "context", [[name, []]]], ["path", "current", _] as wanted]] if len(

@@ -1,4 +1,4 @@
-"""YAML -> what JSON would give, with the line of each member.
+"""Reads YAML into the values that JSON would give, with the line of each member.
 
 It builds on PyYAML's events and not on its loaders, which would turn the key 0123 into 83, let a duplicate key win
 and expand aliases without limit.
@@ -29,13 +29,15 @@ Lines = dict[int, dict[str | int, int]]
 
 
 class SyntaxFault(DataError):
+    """A file is not valid text, JSON or YAML at a line."""
+
     def __init__(self, reason: str, line: int) -> None:
         super().__init__(reason)
         self.line = line
 
 
 @dataclass
-class _Open:
+class _OpenCollection:
     """A mapping or sequence whose end has not come yet."""
 
     value: dict[str, Any] | list[Any]
@@ -47,10 +49,12 @@ class _Open:
 
 
 class _Builder:
+    """Builds documents from PyYAML's events, which `feed` takes one at a time."""
+
     def __init__(self) -> None:
         self.documents: list[Any] = []
         self.lines: Lines = {}
-        self._stack = [_Open(self.documents, None, 1)]
+        self._stack = [_OpenCollection(self.documents, None, 1)]
         self._anchors: dict[str, tuple[Any, int]] = {}
         self._aliased = 0
         self._kept: list[object] = []  # so that no id in `lines` is used again
@@ -65,7 +69,9 @@ class _Builder:
         elif isinstance(event, yaml.CollectionStartEvent):
             if len(self._stack) > MAX_NESTING:
                 raise SyntaxFault(f"nested more than {MAX_NESTING} levels deep", line)
-            self._stack.append(_Open({} if isinstance(event, yaml.MappingStartEvent) else [], event.anchor, line))
+            self._stack.append(
+                _OpenCollection({} if isinstance(event, yaml.MappingStartEvent) else [], event.anchor, line)
+            )
         elif isinstance(event, yaml.CollectionEndEvent):
             closed = self._stack.pop()
             self._merge(closed)
@@ -90,6 +96,7 @@ class _Builder:
         return {}  # "ipv4:" with nothing after it is an empty container
 
     def _add(self, value: Any, size: int, anchor: str | None, line: int) -> None:
+        """Put a finished value into the innermost open collection: as an item, a key or that key's value."""
         if anchor:
             self._anchors[anchor] = value, size
         holder = self._stack[-1]
@@ -112,7 +119,8 @@ class _Builder:
                 holder.value[holder.key] = value
             holder.key = None
 
-    def _merge(self, closed: _Open) -> None:
+    def _merge(self, closed: _OpenCollection) -> None:
+        """Give a mapping the members of its `<<` that it lacks."""
         for source in closed.merged:
             if not isinstance(source, dict) or not isinstance(closed.value, dict):
                 raise SyntaxFault("<< can merge only mappings", closed.line)
