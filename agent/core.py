@@ -21,6 +21,8 @@ _SETTLE_SECONDS = 5  # then a Set returns all the same: it is stored, and the pr
 
 
 class Core:
+    """Builds the models, passes each commit to them, and holds the views, events and operations that they register."""
+
     def __init__(self, settings: Settings, datastore: Datastore, kinds: Iterable[type[Model]]) -> None:
         self.settings = settings
         self.datastore = datastore
@@ -38,7 +40,7 @@ class Core:
 
     @property
     def models(self) -> Iterable[Model]:
-        """A model comes after those that it asked for while it was built."""
+        """The models, each after those that it asked for while it was built."""
         return self._models.values()
 
     def start(self) -> None:
@@ -62,7 +64,7 @@ class Core:
         for model in self.models:
             try:
                 model.apply(new.effective, old.effective if old else {})
-            except Exception:  # the commit is stored, so the other models must still hear of it
+            except Exception:  # the commit is stored, so the other models must still get it
                 log.exception("%s could not apply the configuration", type(model).__name__)
         self.state.configure(new.shown)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 
 class Kind(enum.Enum):
-    """Named as the gRPC status codes are: `grpc.StatusCode[kind.name]` is the code."""
+    """The kind of a refusal, named as its gRPC status is: `grpc.StatusCode[kind.name]` is the code."""
 
     INVALID_ARGUMENT = enum.auto()
     NOT_FOUND = enum.auto()

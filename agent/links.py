@@ -14,7 +14,10 @@ from ipc.settings import Role
 
 
 class SharedLink:
-    """Models `attach` what they need while they are being built; the Link itself is made when it is first used."""
+    """The agent's link to one process.
+
+    Models `attach` what they need while they are being built; the Link itself is made when it is first used.
+    """
 
     def __init__(self, peer: Role) -> None:
         self.peer = peer
@@ -36,7 +39,10 @@ class SharedLink:
         on_synced: Callable[[], object] | None = None,
         on_lost: Callable[[], object] | None = None,
     ) -> "SharedLink":
-        """As for ipc.link.Link. `on_message` gets only the types in its own `receives`."""
+        """Add a model's tables and callbacks, which are as for ipc.link.Link.
+
+        `on_message` gets only the types in its own `receives`.
+        """
         assert "_link" not in vars(self), "the link was used before all models had attached to it"
         self._publishes += publishes
         self._mirrors += mirrors
@@ -63,7 +69,10 @@ class SharedLink:
         return self._link.send(message)
 
     async def call(self, request: object, reply_type: Any = None, timeout: float = 10) -> Any:
-        """Raises LinkDownError or RefusedError, which a client sees as UNAVAILABLE and FAILED_PRECONDITION."""
+        """Send a request and return its reply.
+
+        Raises LinkDownError or RefusedError, which a client sees as UNAVAILABLE and FAILED_PRECONDITION.
+        """
         return await self._link.call(request, reply_type, timeout)
 
     async def run(self, run_dir: Path) -> None:

@@ -29,6 +29,7 @@ _STATE_WAIT_SECONDS = 3
 
 
 async def main(settings: Settings) -> None:
+    """Run the agent until it is cancelled."""
     security = Security(settings)
     try:
         datastore = await asyncio.to_thread(lambda: Datastore(load_schema(), Path(settings.state_dir)))
@@ -47,6 +48,7 @@ def model_classes() -> list[type[Model]]:
 
 
 async def _serve(core: Core, security: Security) -> None:
+    """Start the links and the models, and then the gRPC server."""
     server = await make_server(core, security)
     security.bind(server)
     core.start()
@@ -69,6 +71,7 @@ async def _serve(core: Core, security: Security) -> None:
 
 
 async def _seed(core: Core, file: Path) -> None:
+    """Commit a configuration file, if nothing is stored yet."""
     if core.datastore.last_commit_id:
         log.info("using the stored configuration; %s only seeds an empty store", file)
         return
@@ -85,6 +88,7 @@ async def _seed(core: Core, file: Path) -> None:
 
 
 async def _wait_for_state(core: Core, roles: list[Role], seconds: float) -> None:
+    """Wait, for at most `seconds`, until these processes have sent their tables."""
     with suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             for role in roles:

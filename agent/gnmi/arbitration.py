@@ -12,6 +12,7 @@ from agent.gnmi.stubs import gnmi_ext_pb2
 from ipc.process import FatalError
 
 FILE_NAME = "arbitration.json"
+_LOW_BITS = 64  # an election ID travels as two halves
 
 
 class _File(msgspec.Struct):
@@ -20,7 +21,7 @@ class _File(msgspec.Struct):
 
 
 class Arbiter:
-    """The IDs are stored, or a restart would let a deposed master write again."""
+    """Keeps the highest election ID of each role. They are stored, or a restart would let a former master write."""
 
     def __init__(self, state_dir: Path) -> None:
         self._file = state_dir / FILE_NAME
@@ -33,9 +34,10 @@ class Arbiter:
         self._highest = {role: int(text) for role, text in roles.items()}
 
     def admit(self, claim: gnmi_ext_pb2.MasterArbitration) -> None:
+        """Refuse a claim below the highest election ID of its role, and record one above it."""
         if not claim.HasField("election_id"):
             raise DataError("master arbitration needs an election ID")
-        role, election_id = claim.role.id, claim.election_id.high << 64 | claim.election_id.low
+        role, election_id = claim.role.id, claim.election_id.high << _LOW_BITS | claim.election_id.low
         limits.at_most(len(role), limits.NAME_CHARACTERS, "characters in the role")
         highest = self._highest.get(role, 0)
         if election_id < highest:
@@ -46,7 +48,7 @@ class Arbiter:
             self._store(self._highest | {role: election_id})
 
     def _store(self, highest: dict[str, int]) -> None:
-        """On the event loop, so that claims keep their order. Only an election comes here."""
+        """Write the IDs to disk. It blocks the event loop, so that claims keep their order; elections are rare."""
         limits.at_most(len(highest), limits.ARBITRATION_ROLES, "roles in master arbitration")
         try:
             write_private(self._file, msgspec.json.encode(_File(1, {role: str(id) for role, id in highest.items()})))

@@ -22,7 +22,7 @@ _Type = gnmi_pb2.GetRequest
 
 
 async def get(core: Core, request: gnmi_pb2.GetRequest) -> bytes:
-    """The encoded GetResponse."""
+    """Answer a GetRequest with the encoded GetResponse."""
     if request.type not in (_Type.ALL, _Type.CONFIG, _Type.STATE, _Type.OPERATIONAL):
         raise DataError("the data types are ALL, CONFIG, STATE and OPERATIONAL")
     depth = requests.extensions(request.extension, "Get", "depth").get("depth")
@@ -61,6 +61,7 @@ async def get(core: Core, request: gnmi_pb2.GetRequest) -> bytes:
 
 
 def _readable(queries: Sequence[Query]) -> list[Query]:
+    """The queries that a Get can answer. Refuses a path that has none."""
     data = [query for query in queries if not query.path or query.path[0].node.kind is not NodeKind.NOTIFICATION]
     if not data:
         raise DataError("is a notification, not data: subscribe to it", queries[0].path)
@@ -71,6 +72,7 @@ def _readable(queries: Sequence[Query]) -> list[Query]:
 
 
 async def _read(state: State, query: Query, reader: JsonReader) -> list[bytes]:
+    """The encoded updates for one query."""
     if query.encoding is not Encoding.PROTO:
         return await reader.updates(query.root, state.tree(state.views([query])))
     cursor = Cursor(state, [query])

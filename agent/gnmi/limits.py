@@ -22,6 +22,7 @@ SHORTEST_INTERVAL_SECONDS = 0.1
 
 
 def at_most(count: int, limit: int, what: str) -> None:
+    """Refuse a request with RESOURCE_EXHAUSTED if `count` exceeds `limit`."""
     if count > limit:
         raise DataError(f"too many {what}: the limit is {limit}", kind=Kind.RESOURCE_EXHAUSTED)
 
@@ -34,6 +35,7 @@ class Quota:
 
     @contextmanager
     def one_more(self) -> Iterator[None]:
+        """Count one more for the length of a block."""
         at_most(self._used + 1, self._limit, self._what)
         self._used += 1
         try:

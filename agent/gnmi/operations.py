@@ -27,13 +27,15 @@ _OUTPUTS_IN_A_SET = 100
 
 
 class Operations:
+    """Validates the input of RPCs and actions, and runs the handlers that the models registered."""
+
     def __init__(self, core: Core) -> None:
         self._core = core
         self._running = limits.Quota(limits.RUNNING_OPERATIONS, "RPCs and actions under way")
         self._background: set[asyncio.Task[None]] = set()
 
     async def invoke(self, path: Path, raw_input: object, author: Author) -> AsyncGenerator[bytes, None]:
-        """Each output as RFC 7951 JSON. Closing the generator stops the operation."""
+        """Run an operation, and yield each output as RFC 7951 JSON. Closing the generator stops it."""
         running = self._core.datastore.running
         given = with_defaults(validate_input(View(self._core.schema.root, running.stored), path, raw_input))
         node = path[-1].node
@@ -50,7 +52,7 @@ class Operations:
             await self._core.settle()
 
     async def invoke_by_set(self, path: Path, raw_input: object, author: Author) -> list[bytes]:
-        """The outputs so far, once the operation has ended or the wait for it has."""
+        """Start an operation, and return its outputs once it has ended or SET_WAIT_SECONDS have passed."""
         outputs: list[bytes] = []
 
         async def run() -> None:
@@ -74,6 +76,7 @@ class Operations:
 
 
 async def _outputs(result: Any) -> AsyncGenerator[Tree, None]:
+    """The outputs of a handler, whether it is a coroutine or a generator."""
     if isinstance(result, Awaitable):
         if (output := await result) is not None:
             yield output

@@ -17,6 +17,7 @@ from agent.telemetry.query import Query, Scope
 
 _PLAIN_ORIGINS = ("", "openconfig", "rfc7951")
 _WILDCARDS = ("*", "...")
+_MOST_DECIMALS = 18  # of a decimal64
 
 
 class Address(NamedTuple):
@@ -73,6 +74,7 @@ def queries(
 
 
 def _query(schema: Schema, asked: Address, path: Path, prefix: gnmi_pb2.Path, scope: Scope, form: Encoding) -> Query:
+    """The query for one node that an address matches, to be answered in the client's spelling."""
     if any(step.node.kind in (NodeKind.RPC, NodeKind.ACTION) for step in path):
         raise DataError("is an operation, not data: invoke it with a Set or with lsrd.Operations/Invoke", path)
     names = [step.node.member for step in path]
@@ -97,7 +99,7 @@ def encoding_of(number: int) -> Encoding:
 
 
 def hidden_modules(schema: Schema, models: Sequence[gnmi_pb2.ModelData]) -> frozenset[str]:
-    """What `use_models` leaves out. Modules that only lend types and identities are never hidden."""
+    """What `use_models` leaves out. Modules that only supply types and identities are never hidden."""
     for model in models:
         module = schema.modules.get(model.name)
         if module is None:
@@ -140,10 +142,10 @@ def value_of(typed: gnmi_pb2.TypedValue, node: Node) -> object:
             return json_value(getattr(typed, kind).encode(), node)
         case "leaflist_val":
             return [value_of(item, node) for item in typed.leaflist_val.element]
-        case "decimal_val" if typed.decimal_val.precision <= 18:
+        case "decimal_val" if typed.decimal_val.precision <= _MOST_DECIMALS:
             return Decimal(typed.decimal_val.digits).scaleb(-typed.decimal_val.precision)
         case "decimal_val":
-            raise DataError("a decimal has at most 18 digits after the point")
+            raise DataError(f"a decimal has at most {_MOST_DECIMALS} digits after the point")
         case "any_val":
             raise DataError("any_val is not supported: give JSON or a typed scalar", kind=Kind.UNIMPLEMENTED)
         case None:
@@ -152,6 +154,7 @@ def value_of(typed: gnmi_pb2.TypedValue, node: Node) -> object:
 
 
 def json_value(text: bytes, node: Node) -> object:
+    """Parse the JSON given for a node. For a leaf, text that is not JSON is a string."""
     try:
         return parse_json(text)
     except json.JSONDecodeError as error:

@@ -23,7 +23,7 @@ _OPTIONS = (
 
 
 async def make_server(core: Core, security: Security) -> grpc.aio.Server:
-    """Neither bound nor started."""
+    """The gRPC server with all its services, neither bound nor started."""
     server = grpc.aio.server(options=_OPTIONS)
     server.add_generic_rpc_handlers(Service(core, security).handlers())
 

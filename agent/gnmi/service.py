@@ -37,9 +37,10 @@ M = TypeVar("M", bound=Message)
 
 
 class Service:
-    """Handlers take and give bytes, since most responses are joined from parts that are already encoded.
+    """The handlers of gnmi.gNMI and lsrd.Operations.
 
-    All take a stream, which looks the same on the wire, so that no request is read before its sender has logged in.
+    They take and give bytes, since most responses are joined from parts that are already encoded. All take a stream,
+    which looks the same on the wire, so that no request is read before its sender has logged in.
     """
 
     def __init__(self, core: Core, security: Security) -> None:
@@ -66,6 +67,7 @@ class Service:
 
     @asynccontextmanager
     async def _serving(self, context: Context, *, write: bool, refuse_after: float = 0) -> AsyncIterator[Author]:
+        """Authorize a call, run the block with its author, and turn an exception into a gRPC status."""
         try:
             async with self._security.authorized(context, write, refuse_after) as user:
                 # gRPC does not tell us whether the request was compressed.
@@ -118,25 +120,28 @@ class Service:
             limits.at_most(self._core.subscriptions + 1, limits.SUBSCRIPTIONS, "Subscribe RPCs at once")
             self._core.subscriptions += 1
             try:
-                await self._stream(incoming, context)
+                await self._serve_subscription(incoming, context)
             finally:
                 self._core.subscriptions -= 1
 
-    async def _stream(self, incoming: AsyncIterator[bytes], context: Context) -> None:
+    async def _serve_subscription(self, incoming: AsyncIterator[bytes], context: Context) -> None:
         first = await _receive(gnmi_pb2.SubscribeRequest, incoming)
         subscriber = Subscriber(self._feeds, self._core.events, subscribe.parse(self._core.schema, first))
-        listener = asyncio.create_task(_listen(incoming, subscriber, first.subscribe.mode))
+        polls = asyncio.create_task(_receive_polls(incoming, subscriber, first.subscribe.mode))
         try:
             async with aclosing(subscriber.messages()) as messages:
                 async for message in messages:
                     await context.write(message)
         finally:
-            listener.cancel()
+            polls.cancel()
             subscriber.close()
 
 
-async def _listen(incoming: AsyncIterator[bytes], subscriber: Subscriber, mode: int) -> None:
-    """The end of the requests does not end a STREAM subscription: pygnmi closes its half at once."""
+async def _receive_polls(incoming: AsyncIterator[bytes], subscriber: Subscriber, mode: int) -> None:
+    """Pass a client's further requests to its subscriber.
+
+    The end of the requests does not end a STREAM subscription: pygnmi closes its half at once.
+    """
     polled = mode == gnmi_pb2.SubscriptionList.POLL
     try:
         async for data in incoming:
@@ -152,6 +157,7 @@ async def _listen(incoming: AsyncIterator[bytes], subscriber: Subscriber, mode: 
 
 
 async def _receive(kind: type[M], incoming: AsyncIterator[bytes]) -> M:
+    """The next request of a call."""
     async for data in incoming:
         return _decode(kind, data)
     raise DataError(f"the call ended without a {kind.DESCRIPTOR.name}")
@@ -167,6 +173,7 @@ def _decode(kind: type[M], data: bytes) -> M:
 
 
 def _status(error: Exception) -> tuple[grpc.StatusCode, str]:
+    """The gRPC code and message for an exception. One that we did not expect is logged."""
     if isinstance(error, DataError):
         return grpc.StatusCode[error.kind.name], str(error)
     if isinstance(error, LinkDownError):

@@ -20,6 +20,8 @@ _INLINE_BYTES = 16 << 10  # a larger request is parsed in a thread, so that even
 
 
 class Setter:
+    """Serves Set: a transaction, an action of the commit extension, or one RPC or action."""
+
     def __init__(self, core: Core, operations: Operations) -> None:
         self._core = core
         self._operations = operations
@@ -31,7 +33,7 @@ class Setter:
             edits = await asyncio.to_thread(parse, self._core.schema, request)
         else:
             edits = parse(self._core.schema, request)
-        # Nothing is awaited from here to the datastore's queue, so a deposed master cannot overtake its successor.
+        # Nothing is awaited from here to the datastore's queue, so a former master cannot overtake its successor.
         if "master_arbitration" in extensions:
             self._arbiter.admit(extensions["master_arbitration"])
         response = gnmi_pb2.SetResponse(response=_results(request))
@@ -44,14 +46,14 @@ class Setter:
                 response.extension.add(registered_ext={"id": gnmi_ext_pb2.EID_EXPERIMENTAL, "msg": output})
         else:
             if "commit" in extensions:
-                await self._commit(extensions["commit"], edits, author)
+                await self._run_commit_action(extensions["commit"], edits, author)
             elif response.response:
                 await self._core.datastore.set(edits, author)
             await self._core.settle()
         response.timestamp = time.time_ns()
         return response
 
-    async def _commit(self, commit: gnmi_ext_pb2.Commit, edits: Sequence[Edit], author: Author) -> None:
+    async def _run_commit_action(self, commit: gnmi_ext_pb2.Commit, edits: Sequence[Edit], author: Author) -> None:
         datastore, action = self._core.datastore, commit.WhichOneof("action")
         if not commit.id or action is None:
             raise DataError("the commit extension needs an ID and an action")
@@ -100,6 +102,7 @@ def _is_operation(path: Path) -> bool:
 
 
 def _results(request: gnmi_pb2.SetRequest) -> list[gnmi_pb2.UpdateResult]:
+    """One UpdateResult for each operation of a request, in the order in which they apply."""
     done = [(Op.DELETE, path) for path in request.delete]
     done += [(op, update.path) for op, updates in _updates(request) for update in updates]
     return [gnmi_pb2.UpdateResult(path=path, op=op.name) for op, path in done]

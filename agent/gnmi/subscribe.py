@@ -20,6 +20,7 @@ _List = gnmi_pb2.SubscriptionList
 
 
 def parse(schema: Schema, message: gnmi_pb2.SubscribeRequest) -> Request:
+    """Check the first message of a Subscribe, and return the feeds and events that it asks for."""
     if not message.HasField("subscribe"):
         raise DataError("the first message of a Subscribe must be a SubscriptionList")
     wanted = message.subscribe
@@ -56,6 +57,7 @@ def parse(schema: Schema, message: gnmi_pb2.SubscribeRequest) -> Request:
 
 
 def _time_range(history: gnmi_ext_pb2.History, mode: int) -> tuple[int, int]:
+    """The start and the end, in nanoseconds, of the events that the history extension asks for."""
     if history.HasField("snapshot_time"):
         if mode != _List.ONCE:
             raise DataError("a snapshot of history needs the mode ONCE")
@@ -70,6 +72,7 @@ def _time_range(history: gnmi_ext_pb2.History, mode: int) -> tuple[int, int]:
 
 
 def _timing(subscription: gnmi_pb2.Subscription) -> Plan:
+    """When a subscription of a STREAM is sent, as a plan without queries."""
     mode = subscription.mode
     heartbeat = _seconds(subscription.heartbeat_interval, "heartbeat_interval") or math.inf
     if mode == gnmi_pb2.ON_CHANGE:
@@ -98,7 +101,10 @@ def _is_event(query: Query) -> bool:
 
 
 def _event_queries(query: Query) -> list[Query]:
-    """The root stands for every notification too. With typed values, the event's own path is the prefix."""
+    """The queries for the notifications that a query covers.
+
+    The root stands for every notification too. With typed values, the event's own path is the prefix.
+    """
     prefix_steps = 1 if query.encoding is Encoding.PROTO else 0
     if query.path:
         return [dataclasses.replace(query, prefix_steps=prefix_steps)] if _is_event(query) else []
@@ -111,6 +117,7 @@ def _event_queries(query: Query) -> list[Query]:
 
 
 def _streamable(queries: list[Query], *, alone: bool) -> list[Query]:
+    """The queries that lead through no list without keys. With `alone`, refuses a path that has none."""
     keyed = [query for query in queries if all(step.node.keys or not step.node.is_list for step in query.path)]
     if alone and not keyed:
         reason = "a list without keys cannot be streamed, since no path names its entries: read it with Get"
@@ -119,7 +126,7 @@ def _streamable(queries: list[Query], *, alone: bool) -> list[Query]:
 
 
 def _outermost(queries: list[Query]) -> tuple[Query, ...]:
-    """Without those that another repeats or holds, whose leaves would be sent twice."""
+    """The queries that no other repeats or holds, so that no leaf is sent twice."""
     by_path = {query.path: query for query in reversed(queries)}
     return tuple(
         query

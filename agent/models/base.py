@@ -1,4 +1,4 @@
-"""What a model is: the glue between one area of YANG and the processes that do the work.
+"""What a model is: the translation between one area of YANG and the processes that do the work.
 
 Trees are nested dicts with RFC 7951 member names. A list is a dict from the tuple of key values to the entry, which
 holds its key leaves too (a list without keys is a Python list); a leaf-list is a tuple; values are canonical (ints,
@@ -79,6 +79,8 @@ class Model:
 
 
 class View(Protocol):
+    """The handle of a part of the state tree that a model serves; `Agent.view` returns it."""
+
     def changed(self, *_: object) -> None:
         """Say that the view would now render differently. Cheap, and takes any arguments, so it can be a watcher."""
 

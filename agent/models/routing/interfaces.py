@@ -18,10 +18,21 @@ from forwarding import api
 INTERFACES, IPV4, IPV6 = "ietf-interfaces:interfaces", "ietf-ip:ipv4", "ietf-ip:ipv6"
 
 _SIOCGIFHWADDR = 0x8927
-_TYPE_OF_HARDWARE = {1: "ethernetCsmacd", 512: "ppp", 772: "softwareLoopback"} | dict.fromkeys(
-    (768, 769, 776, 778, 823, 0xFFFE), "tunnel"
-)
-_OPER_STATES = ("unknown", "not-present", "down", "lower-layer-down", "testing", "dormant", "up")
+_IFNAMSIZ, _IFREQ_BYTES = 16, 40
+_TYPE_OF_HARDWARE = {
+    1: "ethernetCsmacd",  # ARPHRD_ETHER
+    512: "ppp",  # ARPHRD_PPP
+    768: "tunnel",  # ARPHRD_TUNNEL
+    769: "tunnel",  # ARPHRD_TUNNEL6
+    772: "softwareLoopback",  # ARPHRD_LOOPBACK
+    776: "tunnel",  # ARPHRD_SIT
+    778: "tunnel",  # ARPHRD_IPGRE
+    823: "tunnel",  # ARPHRD_IP6GRE
+    0xFFFE: "tunnel",  # ARPHRD_NONE
+}
+_LEAST_IPV4_MTU, _LEAST_IPV6_MTU, _LARGEST_IPV4_MTU = 68, 1280, 0xFFFF
+# By IF_OPER_*, for a link that is not up. Drivers that never report a state, as the loopback's, leave it "unknown".
+_OPER_STATES = {1: "not-present", 2: "down", 3: "lower-layer-down", 4: "testing", 5: "dormant"}
 _IFA_F_TEMPORARY, _IFA_F_OPTIMISTIC, _IFA_F_DADFAILED, _IFA_F_DEPRECATED, _IFA_F_PERMANENT = 0x1, 0x4, 0x8, 0x20, 0x80
 _COUNTERS_64 = {"in-octets": "rx_bytes", "in-multicast-pkts": "multicast", "out-octets": "tx_bytes"}
 _COUNTERS_32 = {
@@ -33,22 +44,28 @@ _COUNTERS_32 = {
 
 
 def interface_type(hardware: int) -> str:
+    """The iana-if-type identity for an ARPHRD_* number."""
     return "iana-if-type:" + _TYPE_OF_HARDWARE.get(hardware, "other")
 
 
 def type_in_kernel(name: str) -> str | None:
-    """Asks the kernel itself: the first configuration is completed before any link is up."""
-    if len(encoded := name.encode()) >= 16 or ":" in name:
+    """The type of one of the host's interfaces, or None if it has none of that name.
+
+    It asks the kernel itself, since the first configuration is completed before forwarding has sent its tables.
+    """
+    if len(encoded := name.encode()) >= _IFNAMSIZ or ":" in name:
         return None
     try:
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
-            answer = fcntl.ioctl(probe, _SIOCGIFHWADDR, encoded.ljust(40, b"\0"))
+            answer = fcntl.ioctl(probe, _SIOCGIFHWADDR, encoded.ljust(_IFREQ_BYTES, b"\0"))
     except OSError:
         return None
-    return interface_type(struct.unpack_from("=H", answer, 16)[0])
+    return interface_type(struct.unpack_from("=H", answer, _IFNAMSIZ)[0])
 
 
 class Interfaces(Model):
+    """Passes the configuration of /interfaces to forwarding, and serves the state of all the host's links."""
+
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self._forwarding = forwarding = agent.model(Forwarding)
@@ -70,17 +87,20 @@ class Interfaces(Model):
         entries = below(candidate, INTERFACES, "interface")
         for key in changed_keys(below(running, INTERFACES, "interface"), entries):
             if key in entries:
-                _parse(entries[key])
+                _parse_interface(entries[key])
 
     def apply(self, config: Tree, previous: Tree) -> None:
         entries = below(config, INTERFACES, "interface")
         changed = changed_keys(below(previous, INTERFACES, "interface"), entries)
-        self._forwarding.config.interfaces.update({k[0]: _parse(entries[k]) if k in entries else None for k in changed})
+        self._forwarding.config.interfaces.update(
+            {key[0]: _parse_interface(entries[key]) if key in entries else None for key in changed}
+        )
 
     async def _read_statistics(self) -> None:
         self._statistics = await self._forwarding.link.call(api.ReadStatistics(), dict[int, dict[str, int]])
 
     def _note_appearances(self, before: dict[int, api.Interface | None]) -> None:
+        """Record when each link appeared, which is the discontinuity time of its counters."""
         for ifindex, old in before.items():
             if ifindex not in self._forwarding.host.interfaces:
                 self._appeared_ns.pop(ifindex, None)
@@ -106,7 +126,9 @@ class Interfaces(Model):
             for key, entry in below(self.agent.config, INTERFACES, "interface").items()
         }
         for ifindex, interface in host.interfaces.items():
-            entries[interface.name,] = self._entry(ifindex, interface) | self._ip(ifindex, addresses.get(ifindex, []))
+            entries[interface.name,] = self._render_link(ifindex, interface) | self._render_ip(
+                ifindex, addresses.get(ifindex, [])
+            )
         for ifindex, interface in host.interfaces.items():
             # A veth names its peer as its parent.
             for upper, lower in ((interface.master, ifindex), (ifindex, interface.parent * (interface.kind != "veth"))):
@@ -116,18 +138,16 @@ class Interfaces(Model):
                     under["higher-layer-if"] = (*under.get("higher-layer-if", ()), over["name"])
         return {"interface": entries} if entries else {}
 
-    def _entry(self, ifindex: int, interface: api.Interface) -> Tree:
-        # Drivers that never report a state, as the loopback's, leave it "unknown".
-        state = _OPER_STATES[interface.oper_state] if 0 < interface.oper_state < 6 else "down"
+    def _render_link(self, ifindex: int, interface: api.Interface) -> Tree:
         since = {"discontinuity-time": date_and_time(self._appeared_ns[ifindex])}
         entry: Tree = {
             "name": interface.name,
             "type": interface_type(interface.hardware),
             "enabled": interface.enabled,
             "admin-status": "up" if interface.enabled else "down",
-            "oper-status": "up" if interface.up else state,
+            "oper-status": "up" if interface.up else _OPER_STATES.get(interface.oper_state, "down"),
             "if-index": ifindex,
-            "statistics": since | _counters(self._statistics.get(ifindex, {})),
+            "statistics": since | _render_counters(self._statistics.get(ifindex, {})),
         }
         if interface.changed_ns:
             entry["last-change"] = date_and_time(interface.changed_ns)
@@ -135,16 +155,17 @@ class Interfaces(Model):
             entry["phys-address"] = interface.mac.hex(":")
         return entry
 
-    def _ip(self, ifindex: int, addresses: list[api.Address]) -> Tree:
+    def _render_ip(self, ifindex: int, addresses: list[api.Address]) -> Tree:
+        """The ipv4 and ipv6 containers of one interface."""
         settings = self._forwarding.ip_state.settings.get(ifindex, api.InterfaceConfig())
         families = {}
         for member, size, ip in ((IPV4, 4, settings.ipv4), (IPV6, 16, settings.ipv6)):
-            mtu = min(ip.mtu, 0xFFFF) if ip.mtu and size == 4 else ip.mtu
-            entries = [_address(own) for own in addresses if len(own.address) == size]
+            mtu = min(ip.mtu, _LARGEST_IPV4_MTU) if ip.mtu and size == 4 else ip.mtu
+            entries = [_render_address(own) for own in addresses if len(own.address) == size]
             leaves = {
                 "enabled": ip.enabled,
                 "forwarding": ip.forwarding,
-                "mtu": mtu if mtu and mtu >= (68 if size == 4 else 1280) else None,
+                "mtu": mtu if mtu and mtu >= (_LEAST_IPV4_MTU if size == 4 else _LEAST_IPV6_MTU) else None,
                 "address": {(entry["ip"],): entry for entry in entries} or None,
             }
             if family := {name: value for name, value in leaves.items() if value is not None}:
@@ -152,12 +173,13 @@ class Interfaces(Model):
         return families
 
 
-def _parse(entry: Tree) -> api.InterfaceConfig:
+def _parse_interface(entry: Tree) -> api.InterfaceConfig:
+    """What forwarding needs of one configured interface. Refuses what the kernel could not apply."""
     path = f"/{INTERFACES}/interface[name={entry['name']}]"
     ipv4, ipv6 = (_parse_ip(entry.get(member, {}), f"{path}/{member}") for member in (IPV4, IPV6))
     if ipv4.mtu and ipv6.mtu and ipv6.mtu > ipv4.mtu:
         raise DataError(f"it cannot exceed the IPv4 MTU, {ipv4.mtu}, which is the link's", f"{path}/{IPV6}/mtu")
-    if ipv4.mtu and ipv4.mtu < 1280 and ipv6.addresses:
+    if ipv4.mtu and ipv4.mtu < _LEAST_IPV6_MTU and ipv6.addresses:
         raise DataError("the interface has IPv6 addresses, which need an MTU of at least 1280", f"{path}/{IPV4}/mtu")
     # An entry with addresses is no implicit one, so there `enabled` has the default that RFC 8343 gives it.
     return api.InterfaceConfig(entry.get("enabled", True if ipv4.addresses or ipv6.addresses else None), ipv4, ipv6)
@@ -173,7 +195,7 @@ def _parse_ip(ip: Tree, path: str) -> api.IpConfig:
     return api.IpConfig(ip.get("enabled"), ip.get("forwarding"), ip.get("mtu"), frozenset(addresses))
 
 
-def _address(own: api.Address) -> Tree:
+def _render_address(own: api.Address) -> Tree:
     address = ipaddress.ip_address(own.address)
     entry = {"ip": socket.inet_ntop(socket.AF_INET if address.version == 4 else socket.AF_INET6, own.address)}
     origin = "static" if own.flags & _IFA_F_PERMANENT else "other"
@@ -181,7 +203,7 @@ def _address(own: api.Address) -> Tree:
         return entry | {"prefix-length": own.length, "origin": origin}
     if own.flags & _IFA_F_TEMPORARY:
         origin = "random"
-    elif own.address[11:13] == b"\xff\xfe":
+    elif own.address[11:13] == b"\xff\xfe":  # the middle of a modified EUI-64
         origin = "link-layer"
     statuses = {
         "duplicate": own.flags & _IFA_F_DADFAILED,
@@ -193,7 +215,7 @@ def _address(own: api.Address) -> Tree:
     return entry | {"prefix-length": own.length, "origin": origin, "status": status}
 
 
-def _counters(kernel: dict[str, int]) -> Tree:
+def _render_counters(kernel: dict[str, int]) -> Tree:
     if not kernel:
         return {}
     return (
