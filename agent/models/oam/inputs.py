@@ -15,23 +15,31 @@ _MULTIPATH_TYPES = dict(
     zip(("mp-empty", "mp-ip-addr", "mp-ip-range", "mp-ip-bitmask", "mp-label-bitmask"), MultipathType, strict=True)
 )
 _FLAGS = {"v-flag": Flags.VALIDATE_FEC, "t-flag": Flags.ONLY_IF_TTL_EXPIRED, "r-flag": Flags.REVERSE_PATH}
-_SECONDS = {"hours": 3600, "minutes": 60, "seconds": 1, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
+_UNIT_SECONDS = {
+    "hours": 3600,
+    "minutes": 60,
+    "seconds": 1,
+    "milliseconds": 1e-3,
+    "microseconds": 1e-6,
+    "nanoseconds": 1e-9,
+}
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 0.001, 24 * 3600
-_FEC_VALUES = {
+_TIMEOUT_SECONDS, _PING_INTERVAL_SECONDS, _TRACE_INTERVAL_SECONDS = 2, 0.2, 0.01  # the defaults
+_FEC_LEAVES = {  # for each type of target, the leaves of which one must name it
     "ldp-ip-prefix": ("ldp-ip-prefix",),
     "generic-ip-prefix": ("generic-ip-prefix",),
     "nil-fec": ("lsrd-oam:static-lsp", "lsrd-oam:label"),
 }
 
 
-class _Node:
-    """A container that may be absent, and that knows its path for the sake of errors."""
+class _Container:
+    """A container of the input, empty if absent, with its path for errors. `container / name` is a child."""
 
     def __init__(self, tree: Tree, path: str) -> None:
         self.tree, self.path = tree, path
 
-    def __truediv__(self, name: str) -> "_Node":
-        return _Node(self.tree.get(name, {}), f"{self.path}/{name}")
+    def __truediv__(self, name: str) -> "_Container":
+        return _Container(self.tree.get(name, {}), f"{self.path}/{name}")
 
     def get(self, name: str, default: Any = None) -> Any:
         return self.tree.get(name, default)
@@ -44,8 +52,8 @@ class _Node:
 
 
 def probing(method: Method, arguments: Tree) -> Probing:
-    """Raises DataError for an input that cannot have its effect."""
-    root = _Node(arguments, f"/ietf-mpls-lsp-ping:{method}")
+    """The probes that the input of an operation asks for. Raises DataError if it cannot have its effect."""
+    root = _Container(arguments, f"/ietf-mpls-lsp-ping:{method}")
     header, payload = root / "echo-header-parameters", root / "echo-payload-parameters"
     schedule = root / "echo-scheduling-parameters"
     target, output = _target(payload / "target-fec-stack-type"), schedule / "output-info"
@@ -58,7 +66,7 @@ def probing(method: Method, arguments: Tree) -> Probing:
     dscp = (payload / "reply-tos-value").get("reply-tos-value")
     if payload.get("reply-tos-tlv") and dscp is None:
         raise payload.error("reply-tos-value", "reply-tos-tlv needs a value")
-    least, most, timeout = _times(method, schedule)
+    least, most, timeout = _intervals_and_timeout(method, schedule)
     return Probing(
         target=target,
         source=source,
@@ -84,8 +92,8 @@ def probing(method: Method, arguments: Tree) -> Probing:
 
 
 def monitor_config(entry: Tree, path: str) -> MonitorConfig:
-    """Raises DataError."""
-    source, destination = _addresses(_Node(entry, path))
+    """An entry of the list of monitors as the oam process takes it. Raises DataError."""
+    source, destination = _addresses(_Container(entry, path))
     interval, size = entry["interval"] / 1000, entry.get("probe-size", 0)
     wanted = Probing(
         target=_prefix_target(entry) or Target(static_lsp=entry["static-lsp"]),
@@ -105,18 +113,19 @@ def _prefix_target(tree: Tree) -> Target | None:
     return Target(fec=fecs.parse(prefix), ldp="ldp-ip-prefix" in tree) if prefix else None
 
 
-def _target(node: _Node) -> Target:
+def _target(node: _Container) -> Target:
     kind = node.get("target-fec-stack-type").rpartition(":")[2]
-    if kind not in _FEC_VALUES:
-        reason = f"lsrd has no LSPs of type {kind}; it can probe {', '.join(_FEC_VALUES)}"
+    if kind not in _FEC_LEAVES:
+        reason = f"lsrd has no LSPs of type {kind}; it can probe {', '.join(_FEC_LEAVES)}"
         raise node.error("target-fec-stack-type", reason, Kind.UNIMPLEMENTED)
-    if not any(node.get(name) for name in _FEC_VALUES[kind]):
-        raise node.error("target-fec-stack-type", f"the type {kind} needs the value {' or '.join(_FEC_VALUES[kind])}")
+    if not any(node.get(name) for name in _FEC_LEAVES[kind]):
+        raise node.error("target-fec-stack-type", f"the type {kind} needs the value {' or '.join(_FEC_LEAVES[kind])}")
     static_lsp, labels = node.get("lsrd-oam:static-lsp", ""), tuple(node.get("lsrd-oam:label", ()))
     return _prefix_target(node.tree) or Target(static_lsp=static_lsp, labels=labels)
 
 
-def _addresses(node: _Node) -> tuple[bytes, bytes]:
+def _addresses(node: _Container) -> tuple[bytes, bytes]:
+    """The source and the destination address, packed; each is empty if it is not given."""
     source, destination = node.address("source-address"), node.address("destination-address")
     if destination and not is_probe_address(destination):  # the model's pattern lets ::ffff:7f:1 through
         raise node.error("destination-address", "must be in 127.0.0.0/8 or ::ffff:127.0.0.0/104")
@@ -125,7 +134,7 @@ def _addresses(node: _Node) -> tuple[bytes, bytes]:
     return source, destination
 
 
-def _reply_mode(method: Method, payload: _Node) -> ReplyMode:
+def _reply_mode(method: Method, payload: _Container) -> ReplyMode:
     name = payload.get("reply-mode", "reply-udp")
     mode = REPLY_MODES[name]
     if mode in (ReplyMode.CONTROL_CHANNEL, ReplyMode.SPECIFIED_PATH):
@@ -136,7 +145,8 @@ def _reply_mode(method: Method, payload: _Node) -> ReplyMode:
     return mode
 
 
-def _sizes(payload: _Node) -> tuple[int, int, int]:
+def _sizes(payload: _Container) -> tuple[int, int, int]:
+    """The smallest probe size, the largest, and the step between them."""
     sweep = payload / "probe-sweep"
     if not sweep.tree:
         return payload.get("probe-size", 0), payload.get("probe-size", 0), 1
@@ -146,26 +156,29 @@ def _sizes(payload: _Node) -> tuple[int, int, int]:
     return least, most, sweep.get("lsrd-oam:step", 1)
 
 
-def _times(method: Method, schedule: _Node) -> tuple[float, float | None, float]:
+def _intervals_and_timeout(method: Method, schedule: _Container) -> tuple[float, float | None, float]:
+    """The shortest and the longest interval between probes, and the timeout of each, in seconds."""
     interval = schedule / "probe-interval"
     least = _seconds(interval, "min-probe-interval", "lsrd-oam:min-amount", "milliseconds")
     most = _seconds(interval, "max-probe-interval", "lsrd-oam:max-amount", "milliseconds")
-    timeout = _seconds(schedule, "probe-timeout", "lsrd-oam:timeout-amount", "seconds") or 2
+    timeout = _seconds(schedule, "probe-timeout", "lsrd-oam:timeout-amount", "seconds") or _TIMEOUT_SECONDS
     if least and most and least > most:
         raise interval.error("lsrd-oam:max-amount", "the longest interval is shorter than the shortest")
-    least = least or min(0.2 if method == Method.PING else 0.01, most or _LONGEST_SECONDS)
+    default = _PING_INTERVAL_SECONDS if method == Method.PING else _TRACE_INTERVAL_SECONDS
+    least = least or min(default, most or _LONGEST_SECONDS)
     if method != Method.PING and most:  # each probe depends on the reply to the one before, so it cannot overtake it
         timeout = min(timeout, most)
     return least, most, timeout
 
 
-def _seconds(node: _Node, unit_name: str, amount_name: str, default_unit: str) -> float | None:
+def _seconds(node: _Container, unit_name: str, amount_name: str, default_unit: str) -> float | None:
+    """The duration that a unit leaf and an amount leaf give together; None without an amount."""
     unit, amount = node.get(unit_name, default_unit).rpartition(":")[2], node.get(amount_name)
     if amount is None:
         if unit != default_unit:
             raise node.error(unit_name, f"names only a unit: give {amount_name} too")
         return None
-    seconds = round(float(amount * _SECONDS[unit]), 9)
+    seconds = round(float(amount * _UNIT_SECONDS[unit]), 9)
     if not _SHORTEST_SECONDS <= seconds <= _LONGEST_SECONDS:
         raise node.error(amount_name, f"{amount} {unit} is not between 1 millisecond and 24 hours")
     return seconds

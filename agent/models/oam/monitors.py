@@ -27,6 +27,8 @@ def _monitors(config: Tree) -> dict[str, api.MonitorConfig]:
 
 
 class Monitors(Model):
+    """Hands the monitors to the oam process, serves their state, and emits an event when a status changes."""
+
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self._oam = agent.model(Oam)
@@ -36,7 +38,7 @@ class Monitors(Model):
         agent.link(Role.OAM).attach(mirrors=[self._states], on_lost=lambda: self._states.replace({}))
         view = agent.view((*ROOT, "lsrd-oam:monitors"), self._render, refresh=self._oam.fetch_statistics)
         self._states.watch(view.changed)
-        self._states.watch(self._announce)
+        self._states.watch(self._emit_events)
 
     def check(self, candidate: Tree, running: Tree) -> None:
         if _entries(candidate) is not _entries(running):
@@ -70,7 +72,7 @@ class Monitors(Model):
                 entry["round-trip-time"] = {"latest": microseconds(latest)} | round_trip_times(least, mean, most)
         return entry
 
-    def _announce(self, names: Iterable[str]) -> None:
+    def _emit_events(self, names: Iterable[str]) -> None:
         for name in names:
             state, config = self._states.get(name), self._wanted.get(name)
             if config and state and state.up is not None and state.up != self._announced.get(name):

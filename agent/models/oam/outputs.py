@@ -7,6 +7,7 @@ from agent.models.base import Tree
 from agent.models.mpls.static_lsps import NULL_LABELS
 from agent.models.oam.inputs import REPLY_MODES
 from agent.models.times import date_and_time
+from forwarding.api import FIRST_LABEL
 from forwarding.oam import api
 from forwarding.oam.api import MAPPED, Mapping, Multipath, MultipathType, ReplyMode, ReturnCode, ranges
 from ipc import fec as fecs
@@ -30,7 +31,8 @@ RETURN_CODES = (
     "label-switched-fec-change",
 )
 KEPT_PROBES = 500
-_RESERVED = {label: name for name, label in NULL_LABELS.items()} | {
+_MAX_INT16, _MAX_UINT16, _MAX_INT32, _MAX_UINT32 = 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1  # of YANG leaves
+_SPECIAL_LABELS = {label: name for name, label in NULL_LABELS.items()} | {
     1: "ietf-routing-types:router-alert-label",
     7: "ietf-routing-types:entropy-label-indicator",
     13: "ietf-routing-types:gal-label",
@@ -42,22 +44,22 @@ _REPLY_MODE_NAMES: dict[int, str] = {mode: name for name, mode in REPLY_MODES.it
 
 
 class Result:
-    """Sums a run up, and keeps its latest probes."""
+    """Turns the reports of one run into outputs, and keeps its summary and its latest probes as state."""
 
     def __init__(self, method: api.Method, probing: api.Probing, user: str, now_ns: int) -> None:
         self._method, self._probing = method, probing
-        self._about = {
+        self._heading = {
             "operation": method.value,
             "target": target_text(probing.target),
             "start-time": date_and_time(now_ns),
         }
-        self._about |= {"user": user} if user else {}
+        self._heading |= {"user": user} if user else {}
         self._status: Tree = {"status": "running"}
         self._first_hops: Tree = {}
         self._kept: dict[tuple[str, int], Tree] = {}
         self._paths: api.Paths | None = None
-        self._probes = self._replies = self._reached = 0
-        self._least, self._total, self._most = float("inf"), 0.0, 0.0
+        self._probes = self._replies = self._egress_replies = 0
+        self._min_rtt, self._total_rtt, self._max_rtt = float("inf"), 0.0, 0.0
 
     def add(self, report: api.Started | api.Probed | api.Finished) -> Tree:
         """Take a report in, and return the output for it."""
@@ -78,22 +80,23 @@ class Result:
 
     def end(self, status: str, error: str | None = None) -> None:
         if self._status["status"] == "running":
-            self._status = _present({"status": status, "error": error})
+            self._status = _non_empty({"status": status, "error": error})
 
     def state(self) -> Tree:
         lists: Tree = {"first-hop": self._first_hops} if self._first_hops else {}
         for (name, key), entry in self._kept.items():
             lists.setdefault(name, {})[key,] = entry
-        return self._about | self._status | lists | {"summary": self._summary()}
+        return self._heading | self._status | lists | {"summary": self._summary()}
 
     def _keep(self, name: str, key: int, entry: Tree) -> None:
+        """Keep an entry of one of the result's lists, and drop the oldest beyond KEPT_PROBES."""
         self._kept[name, key] = entry
         if len(self._kept) > KEPT_PROBES:
             del self._kept[next(iter(self._kept))]
 
     def _unanswered(self, probe: api.Probe) -> Tree:
         entry = {"seq-number": probe.sequence, "reason": str(probe.silence), "detail": probe.detail or None}
-        entry = _present(entry | {"probe": _probe(probe)})
+        entry = _non_empty(entry | {"probe": _probe(probe)})
         self._keep("unanswered", probe.sequence, entry)
         return {"lsrd-oam:unanswered": {(probe.sequence,): entry}}
 
@@ -101,21 +104,21 @@ class Result:
         echo, target = reply.echo, self._probing.target
         self._replies += 1
         if echo.code == ReturnCode.EGRESS:
-            self._reached += 1
-            self._total += reply.round_trip
-            self._least, self._most = min(self._least, reply.round_trip), max(self._most, reply.round_trip)
+            self._egress_replies += 1
+            self._total_rtt += reply.round_trip
+            self._min_rtt, self._max_rtt = min(self._min_rtt, reply.round_trip), max(self._max_rtt, reply.round_trip)
         fec_type = "nil-fec" if target.fec is None else "ldp-ip-prefix" if target.ldp else "generic-ip-prefix"
-        index = self._replies % (1 << 32)
+        index = self._replies % (_MAX_UINT32 + 1)
         entry: Tree = {
             "response-index": index,
             "response-header-parameters": {
-                "resp-source-address": _address(reply.source),
-                "resp-destination-address": _address(reply.destination),
+                "resp-source-address": _address_text(reply.source),
+                "resp-destination-address": _address_text(reply.destination),
                 "resp-traffic-class": reply.dscp,
             },
             "response-payload-parameters": {
                 "reply-mode": _REPLY_MODE_NAMES.get(echo.reply_mode, _REPLY_MODE_NAMES[self._probing.reply_mode]),
-                "return-code": _code(echo.code),
+                "return-code": _return_code_name(echo.code),
                 "return-sub-code": echo.subcode,
                 "seq-number": echo.sequence,
                 "timestamp-sent": date_and_time(api.from_ntp(echo.sent)),
@@ -131,19 +134,21 @@ class Result:
         return {"response-list": {(index,): entry | {f"lsrd-oam:{name}": node for name, node in details.items()}}}
 
     def _summary(self) -> Tree:
-        summary: Tree = {"probes": self._probes, "replies": self._replies, "egress-replies": self._reached}
-        if self._reached:
-            summary["round-trip-time"] = round_trip_times(self._least, self._total / self._reached, self._most)
+        summary: Tree = {"probes": self._probes, "replies": self._replies, "egress-replies": self._egress_replies}
+        if self._egress_replies:
+            summary["round-trip-time"] = round_trip_times(
+                self._min_rtt, self._total_rtt / self._egress_replies, self._max_rtt
+            )
         if paths := self._paths:
             summary["paths"] = {"reached": paths.reached, "broken": paths.broken, "unexplored": paths.unexplored}
             summary["egress-reached"] = paths.reached > 0 and not paths.broken
         elif self._method == api.Method.PING and self._probing.reply_mode != ReplyMode.NONE:
-            summary["egress-reached"] = self._reached > 0
+            summary["egress-reached"] = self._egress_replies > 0
         return summary
 
 
 def microseconds(seconds: float) -> int:
-    return min(round(seconds * 1e6), 0xFFFF_FFFF)
+    return min(round(seconds * 1e6), _MAX_UINT32)
 
 
 def round_trip_times(least: float, mean: float, most: float) -> Tree:
@@ -151,7 +156,7 @@ def round_trip_times(least: float, mean: float, most: float) -> Tree:
 
 
 def target_text(target: api.Target) -> str:
-    return target.static_lsp or _stack(target.labels) if target.fec is None else fecs.to_text(target.fec)
+    return target.static_lsp or _stack_text(target.labels) if target.fec is None else fecs.to_text(target.fec)
 
 
 def _details(probe: api.Probe, reply: api.Reply, mappings: tuple[Mapping, ...]) -> Tree:
@@ -163,11 +168,13 @@ def _details(probe: api.Probe, reply: api.Reply, mappings: tuple[Mapping, ...]) 
     if echo.reverse_fecs and (prefix := echo.reverse_fecs[0].prefix) is not None:
         details["reverse-path"] = {"prefix": fecs.to_text(prefix), "valid": reply.reverse_valid}
     if echo.arrival:
-        where, labels = echo.arrival.attachment, _stack(label.value for label in echo.arrival.labels)
-        details["arrival"] = _present({"address": _address(where.interface_address or where.address), "labels": labels})
+        where, labels = echo.arrival.attachment, _stack_text(label.value for label in echo.arrival.labels)
+        details["arrival"] = _non_empty(
+            {"address": _address_text(where.interface_address or where.address), "labels": labels}
+        )
     if mappings:
         details["downstream"] = {
-            (index,): _downstream(index, mapping) | _present({"flows": _flows(mapping.multipath, ipv6)})
+            (index,): _downstream(index, mapping) | _non_empty({"flows": _flows_text(mapping.multipath, ipv6)})
             for index, mapping in enumerate(mappings, 1)
         }
     return details
@@ -176,12 +183,12 @@ def _details(probe: api.Probe, reply: api.Reply, mappings: tuple[Mapping, ...]) 
 def _probe(probe: api.Probe) -> Tree:
     if not probe.interface:
         return {}
-    return _present(
+    return _non_empty(
         {
             "ttl": probe.ttl,
             "size": probe.size,
             "interface": probe.interface,
-            "destination-address": _address(probe.destination),
+            "destination-address": _address_text(probe.destination),
             "entropy-label": probe.entropy_label,
             "branch": ".".join(map(str, probe.branch)),
         }
@@ -190,21 +197,22 @@ def _probe(probe: api.Probe) -> Tree:
 
 def _downstream(index: int, mapping: Mapping) -> Tree:
     address = mapping.downstream.address
-    known = None if address in api.UNKNOWN_NEIGHBOUR.values() else _address(address)
-    return _present(
-        {"index": index, "address": known, "mtu": min(mapping.mtu, 0xFFFF), "labels": _stack(mapping.stack)}
+    known = None if address in api.UNKNOWN_NEIGHBOUR.values() else _address_text(address)
+    return _non_empty(
+        {"index": index, "address": known, "mtu": min(mapping.mtu, _MAX_UINT16), "labels": _stack_text(mapping.stack)}
     )
 
 
 def _ddmap(mapping: Mapping) -> Tree:
+    """A Downstream Detailed Mapping in the IETF model's form."""
     labels = {_label(label.value): _PROTOCOLS.get(label.protocol, "unknown") for label in mapping.labels}
     index = mapping.downstream.interface_index
-    return _present(
+    return _non_empty(
         {
-            "ddmap-mtu": min(mapping.mtu, 0x7FFF),
-            "ddmap-downstream-address": _address(mapping.downstream.address),
-            "ddmap-downstream-intf-index": index if 0 < index < 1 << 31 else None,
-            "ddmap-return-code": _code(mapping.code),
+            "ddmap-mtu": min(mapping.mtu, _MAX_INT16),
+            "ddmap-downstream-address": _address_text(mapping.downstream.address),
+            "ddmap-downstream-intf-index": index if 0 < index <= _MAX_INT32 else None,
+            "ddmap-return-code": _return_code_name(mapping.code),
             "ddmap-return-subcode": mapping.subcode,
             "ddmap-label-stack": {(key,): {"label": key, "protocol": name} for key, name in labels.items() if key},
         }
@@ -212,13 +220,15 @@ def _ddmap(mapping: Mapping) -> Tree:
 
 
 def _label(value: int) -> int | str | None:
-    """None for the reserved labels that have no name."""
-    return value if value >= 16 else _RESERVED.get(value)
+    """A label as YANG has it: a number, an identity, or None for a reserved label that has no name."""
+    return value if value >= FIRST_LABEL else _SPECIAL_LABELS.get(value)
 
 
-def _flows(multipath: Multipath | None, ipv6: bool) -> str:
+def _flows_text(multipath: Multipath | None, ipv6: bool) -> str:
+    """The addresses or labels of a multipath set, as a list of ranges."""
+
     def text(flow: int) -> str:
-        return str(flow) if labels else _address(MAPPED * ipv6 + flow.to_bytes(4))
+        return str(flow) if labels else _address_text(MAPPED * ipv6 + flow.to_bytes(4))
 
     if multipath is None:
         return ""
@@ -226,17 +236,17 @@ def _flows(multipath: Multipath | None, ipv6: bool) -> str:
     return ",".join(text(low) if low == high else f"{text(low)}-{text(high)}" for low, high in ranges(multipath.flows))
 
 
-def _code(code: int) -> str:
+def _return_code_name(code: int) -> str:
     return RETURN_CODES[code if code < len(RETURN_CODES) else ReturnCode.RESERVED]
 
 
-def _address(packed: bytes) -> str:
+def _address_text(packed: bytes) -> str:
     return socket.inet_ntop(socket.AF_INET if len(packed) == 4 else socket.AF_INET6, packed)
 
 
-def _stack(labels: Iterable[int]) -> str:
+def _stack_text(labels: Iterable[int]) -> str:
     return "/".join(map(str, labels))
 
 
-def _present(tree: Tree) -> Tree:
+def _non_empty(tree: Tree) -> Tree:
     return {name: node for name, node in tree.items() if node not in (None, "", {})}

@@ -7,6 +7,8 @@ from agent.models.times import date_and_time
 
 
 class Commits(Model):
+    """Serves the history of commits and the one that awaits confirmation, and restores an earlier one."""
+
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self._entries: dict[tuple[int], Tree] = {}
@@ -21,26 +23,26 @@ class Commits(Model):
         state: Tree = {"last-id": datastore.last_commit_id, "commit": self._entries}
         if pending := datastore.pending:
             deadline = date_and_time(pending.deadline_ns)
-            state["pending"] = _present(
+            state["pending"] = _non_empty(
                 {"id": pending.id, "user": pending.user, "deadline": deadline, "rollback-to": pending.rollback_to}
             )
-        return _present(state)
+        return _non_empty(state)
 
     async def _restore(self, call: Call) -> Tree:
         await self.agent.datastore.restore(call.input["id"], Author(call.user, call.client))
         return {"id": self.agent.datastore.last_commit_id}
 
 
-def _present(members: Tree) -> Tree:
+def _non_empty(members: Tree) -> Tree:
     return {member: value for member, value in members.items() if value not in (None, "", {})}
 
 
 def _entry(commit: Commit) -> Tree:
     changes = {
-        (index,): _present({"index": index, "operation": operation, "path": path, "old-value": old, "new-value": new})
+        (index,): _non_empty({"index": index, "operation": operation, "path": path, "old-value": old, "new-value": new})
         for index, (operation, path, old, new) in enumerate(commit.changes, 1)
     }
-    return _present(
+    return _non_empty(
         {
             "id": commit.id,
             "time": date_and_time(commit.time_ns),

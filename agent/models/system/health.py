@@ -13,26 +13,29 @@ from ipc.logs import printable
 from ipc.settings import Role
 
 SYSTEM = "lsrd-system:system"
+_UTIME, _STIME, _RSS = 11, 12, 21  # among the fields of /proc/PID/stat that follow the name
 
 
 class System(Model):
+    """Serves the state of the processes, the gNMI server and the event log, and configures the log."""
+
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self.processes = process_table()
         agent.link(Role.SUPERVISOR).attach(mirrors=[self.processes])
-        self.processes.watch(agent.view((SYSTEM, "processes"), self._processes, refresh=_read_at_render).changed)
-        agent.view((SYSTEM, "events"), self._events, refresh=_read_at_render)
-        agent.view((SYSTEM, "gnmi"), lambda: {"subscriptions": agent.subscriptions}, refresh=_read_at_render)
+        self.processes.watch(agent.view((SYSTEM, "processes"), self._render_processes, refresh=_render_anew).changed)
+        agent.view((SYSTEM, "events"), self._render_events, refresh=_render_anew)
+        agent.view((SYSTEM, "gnmi"), lambda: {"subscriptions": agent.subscriptions}, refresh=_render_anew)
         agent.view((SYSTEM, "version"), _version)
 
     def apply(self, config: Tree, previous: Tree) -> None:
         events = config[SYSTEM]["events"]
         self.agent.events.configure(events["log-size"], events["rate-limit"])
 
-    def _processes(self) -> Tree:
+    def _render_processes(self) -> Tree:
         return {"process": {(role.value,): _process(role, state) for role, state in self.processes.items()}}
 
-    def _events(self) -> Tree:
+    def _render_events(self) -> Tree:
         log = self.agent.events
         names = [name for name, node in self.agent.schema.root.operations.items() if node.kind == "notification"]
         return {
@@ -49,8 +52,8 @@ class System(Model):
         }
 
 
-async def _read_at_render() -> None:
-    """Nothing to fetch, but a view with a refresh is rendered anew for each Get and sample."""
+async def _render_anew() -> None:
+    """A refresh that fetches nothing. Having one makes a view render again for each Get and sample."""
 
 
 @functools.cache
@@ -73,6 +76,6 @@ def _process(role: Role, state: ProcessState) -> Tree:
         entry["pid"] = state.pid
         with suppress(OSError):  # it has just ended
             fields = Path(f"/proc/{state.pid}/stat").read_bytes().rpartition(b")")[2].split()
-            entry["cpu-time"] = (int(fields[11]) + int(fields[12])) * 1000 // os.sysconf("SC_CLK_TCK")
-            entry["memory"] = int(fields[21]) * os.sysconf("SC_PAGE_SIZE")
+            entry["cpu-time"] = (int(fields[_UTIME]) + int(fields[_STIME])) * 1000 // os.sysconf("SC_CLK_TCK")
+            entry["memory"] = int(fields[_RSS]) * os.sysconf("SC_PAGE_SIZE")
     return entry
