@@ -32,7 +32,7 @@ class _Batch(NamedTuple):
     render: Callable[[Any], Tree]
 
 
-def _as_it_is(body: Tree) -> Tree:
+def _identity(body: Tree) -> Tree:
     return body
 
 
@@ -43,7 +43,7 @@ def timestamp(time_ns: int) -> str:
 
 
 class Lane:
-    """The events of one notification. Each has its own room, so that a flood of one kind pushes out no other."""
+    """The latest events of one notification. Each has its own limit, so a flood of one kind pushes out no other."""
 
     def __init__(self, notification: str, complete_since_ns: int) -> None:
         self.notification = notification
@@ -65,6 +65,7 @@ class Lane:
             wake()
 
     def trim(self, size: int) -> None:
+        """Drop all but the latest `size` events."""
         if self.end - self.oldest <= size:
             return
         self.oldest = self.end - size
@@ -74,12 +75,14 @@ class Lane:
             self._batches.popleft()
 
     def batch(self, sequence: int) -> _Batch:
+        """The batch that holds an event."""
         for likely in (self._batches[-1], self._batches[0]):
             if likely.first <= sequence < likely.first + len(likely.items):
                 return likely
         return self._batches[bisect_right(self._batches, sequence, key=lambda batch: batch.first) - 1]
 
     def require_complete(self, start_ns: int) -> None:
+        """Raise DataError if an event stamped at or after a time may be missing."""
         if max(start_ns, 0) < self.complete_since_ns:
             cause = "the log has dropped" if self.oldest else "the agent has restarted and lacks"
             reason = f"{cause} the events before {timestamp(self.complete_since_ns)}; start from there"
@@ -96,6 +99,8 @@ class Lane:
 
 
 class EventLog:
+    """The events of every notification, each in a lane of its own."""
+
     def __init__(self, size: int = sys.maxsize, rate: float = math.inf, *, restarted: bool = False) -> None:
         """With `restarted`, there may have been events before this log began."""
         self.size = size  # of each lane
@@ -118,7 +123,7 @@ class EventLog:
         return self.lanes[notification]
 
     def emit(self, notification: str, body: Tree, time_ns: int | None = None) -> None:
-        self._append(self.lane(notification), (body,), _as_it_is, time_ns)
+        self._append(self.lane(notification), (body,), _identity, time_ns)
 
     def emit_many(
         self, notification: str, items: Sequence[Any], render: Callable[[Any], Tree], time_ns: int | None = None
@@ -132,17 +137,20 @@ class EventLog:
         lane.trim(self.size)
 
 
-class _Place:
+class _LanePosition:
     """A reader's position in one lane, and its token bucket, which holds one second's worth."""
 
     def __init__(self, lane: Lane, position: int) -> None:
         self.lane = lane
         self.position = position
-        self.paid_until = -math.inf
+        self.tokens_used_until = -math.inf
 
 
 class EventReader:
-    """Reads from now on or, with `start_ns`, from the past; `end_ns` is the first stamp that is not wanted."""
+    """One subscriber's place in the log.
+
+    It reads from now on or, with `start_ns`, from the past; `end_ns` is the first stamp that is not wanted.
+    """
 
     def __init__(
         self,
@@ -156,7 +164,9 @@ class EventReader:
         lanes = list(map(log.lane, notifications))
         if lanes and start_ns is not None:
             max(lanes, key=lambda lane: lane.complete_since_ns).require_complete(start_ns)
-        self._places = [_Place(lane, lane.end if start_ns is None else lane.first_since(start_ns)) for lane in lanes]
+        self._places = [
+            _LanePosition(lane, lane.end if start_ns is None else lane.first_since(start_ns)) for lane in lanes
+        ]
         for place in self._places:
             place.lane.readers.add(wake)
 
@@ -173,7 +183,7 @@ class EventReader:
 
         Raises DataError if the log has dropped an event that was not yet read.
         """
-        best: tuple[tuple[int, int], _Place, _Batch] | None = None
+        best: tuple[tuple[int, int], _LanePosition, _Batch] | None = None
         for place, batch in self._waiting():
             rank = place.lane.bulk, batch.order
             if self._allowed_at(place) <= now and (bulk or not rank[0]) and (best is None or rank < best[0]):
@@ -183,13 +193,15 @@ class EventReader:
         _, place, batch = best
         index = place.position - batch.first
         place.position += 1
-        place.paid_until = max(place.paid_until, now) + 1 / self._log.rate
+        place.tokens_used_until = max(place.tokens_used_until, now) + 1 / self._log.rate
         return Event(place.lane.notification, batch.time_ns + index, batch.render(batch.items[index]))
 
-    def _allowed_at(self, place: _Place) -> float:
-        return place.paid_until + 1 / self._log.rate - 1 - 1e-9
+    def _allowed_at(self, place: _LanePosition) -> float:
+        """When the rate limit next lets an event through."""
+        return place.tokens_used_until + 1 / self._log.rate - 1 - 1e-9
 
-    def _waiting(self) -> list[tuple[_Place, _Batch]]:
+    def _waiting(self) -> list[tuple[_LanePosition, _Batch]]:
+        """The lanes that have an unread event, each with the batch that holds it."""
         waiting = []
         for place in self._places:
             lane = place.lane

@@ -6,121 +6,30 @@ row that the client has of each entry that changed since; the next round compare
 
 from __future__ import annotations
 
-import copy
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from agent.models.base import Row, Rows
-from agent.telemetry import encoding
+from agent.models.base import Rows
 from agent.telemetry.differ import Deferred, Differ, Send
-from agent.telemetry.query import Branch, Query
+from agent.telemetry.list_cursor import ListCursor, wanted_keys
+from agent.telemetry.query import Query
 from agent.telemetry.state import Overlay, State, StateView, best_effort
-from agent.telemetry.templates import RowEncoder
 
-# Beyond this many, a list is deleted and sent again, which takes no memory.
-MOST_PENDING_ROWS = 150_000
-_FULL_ROOMS = 8  # a cursor that follows more whole lists than this divides so much room among them
-_MOST_ROWS_A_STEP = 1000
+_MAX_LISTS_AT_FULL_LIMIT = 8  # more whole lists in one cursor share the limits of so many
 
 
 class Output(NamedTuple):
+    """Encoded updates and deletes, with the query whose prefix they lie under."""
+
     query: Query
     changes: list[bytes]
 
 
-def keys_of(branch: Branch, rows: Rows[Any]) -> Sequence[Any]:
-    """The keys of a large list that a branch could want."""
-    if branch.names_one:
-        key = rows.find(branch.key)
-        return [] if key is None else [key]
-    keys = rows.keys()
-    return keys if isinstance(keys, Sequence) else list(keys)
-
-
-class _Table:
-    """One query's place in one large list."""
-
-    def __init__(self, state: State, query: Query, place: Deferred, wake: Callable[[], None] | None) -> None:
-        self._state, self._wake, self._following = state, wake, False
-        self.query, self.branch, self.path = query, place.branch, place.path
-        self.rows: Rows[Any] = place.new
-        self.pending: dict[Any, Row | None] = {}  # the rows that the client has, where they may be out of date
-        self.room = MOST_PENDING_ROWS
-        self.overflowed = False
-        self.sampled: dict[Any, Row | None] = {}  # for suppress_redundant, since counters change unannounced
-        self.step_rows = 32
-        self._only = keys_of(self.branch, self.rows) if self.branch.names_one else None
-        self._encoders: dict[Send, RowEncoder] = {}
-
-    def follow(self, wanted: bool) -> None:
-        """Start or stop hearing of changes, which the model reports at some cost."""
-        if self._wake and wanted != self._following:
-            self._following = wanted
-            (self._state.watch_rows if wanted else self._state.unwatch_rows)(self.rows, self._changed)
-
-    def copy(self, wake: Callable[[], None]) -> _Table:
-        twin = copy.copy(self)
-        twin.pending, twin.sampled, twin._wake, twin._following = dict(self.pending), dict(self.sampled), wake, False
-        twin.follow(self._following)
-        return twin
-
-    def _changed(self, before: dict[Any, Row | None]) -> None:
-        if self._only is not None:
-            before = {key: before[key] for key in self._only if key in before}
-        if not before or not self._wake:
-            return
-        if len(before) <= self.room:
-            for key, row in before.items():
-                self.pending.setdefault(key, row)
-        if max(len(before), len(self.pending)) > self.room:
-            self.pending, self.sampled, self.overflowed = {}, {}, True
-            self.follow(False)
-        self._wake()
-
-    def encode(self, keys: Sequence[Any], send: Send, *, fresh: bool, remember: bool) -> list[bytes]:
-        """With `fresh`, the client has none of these entries."""
-        new = self.rows.read(keys)
-        had = list(map(self.pending.pop, keys, new))
-        old = None if fresh else had
-        if remember:
-            return self._encode_sample(keys, old, new, send)
-        return self._encoded(old, new, send)
-
-    def _encode_sample(
-        self, keys: Sequence[Any], old: list[Row | None] | None, new: Sequence[Row | None], send: Send
-    ) -> list[bytes]:
-        """An entry whose last sample was not kept, for want of room, is sent whole."""
-        known: list[tuple[Row | None, Row | None]] = []
-        unknown: list[tuple[Row | None, Row | None]] = []
-        for key, before, after in zip(keys, old or [None] * len(keys), new, strict=True):
-            (known if key in self.sampled else unknown).append((self.sampled.pop(key, before), after))
-            if after is not None and len(self.sampled) < self.room:
-                self.sampled[key] = after
-        return [
-            change
-            for pairs, how in ((known, send), (unknown, Send.ALL))
-            for change in self._encoded([pair[0] for pair in pairs], [pair[1] for pair in pairs], how)
-        ]
-
-    def _encoded(self, old: Sequence[Row | None] | None, new: Sequence[Row | None], send: Send) -> list[bytes]:
-        if send not in self._encoders:
-            self._encoders[send] = RowEncoder(self.branch, self.rows, self.path, self.query.encoding, send)
-        return self._encoders[send].encode(old, new)
-
-    def deletion(self) -> bytes:
-        """A delete of all that the query selects in the list."""
-        branch, path = self.branch, self.path + self.branch.entry(self.branch.key)
-        while not branch.selected and branch.children and (branch.names_one or not branch.node.is_list):
-            (branch,) = branch.children.values()
-            path += branch.entry(branch.key)
-        return encoding.delete(path)
-
-
-class _Walk(NamedTuple):
+class _RowsWork(NamedTuple):
     """Entries of a large list that are still to be sent in this round."""
 
-    table: tuple[Query, Rows[Any]]
+    list_key: tuple[Query, Rows[Any]]
     keys: Sequence[Any] | None  # None: all that there are when the walk starts
     send: Send
     fresh: bool = False
@@ -128,7 +37,7 @@ class _Walk(NamedTuple):
     position: int = 0
 
 
-class _Part(NamedTuple):
+class _TreeWork(NamedTuple):
     """Entries of a long list in the tree that are still to be compared in this round."""
 
     query: Query
@@ -137,7 +46,10 @@ class _Part(NamedTuple):
 
 
 class Cursor:
-    """With `wake`, it follows changes until it is closed and calls `wake` at each; without, it serves one round."""
+    """What a client has been told about some queries. Each round encodes the difference from the present.
+
+    With `wake`, it follows changes until it is closed and calls `wake` at each; without, it serves one round.
+    """
 
     def __init__(
         self, state: State, queries: Sequence[Query], wake: Callable[[], None] | None = None, *, suppress: bool = False
@@ -146,24 +58,24 @@ class Cursor:
         self._tree: Overlay | None = None
         self._views: list[StateView] = []
         self._tree_changed = True
-        self._tables: dict[tuple[Query, Rows[Any]], _Table] = {}
-        self._work: deque[_Walk | _Part] = deque()
+        self._lists: dict[tuple[Query, Rows[Any]], ListCursor] = {}
+        self._work: deque[_RowsWork | _TreeWork] = deque()
         self.keyless: list[tuple[Query, Deferred]] = []  # lists that this round had to leave out
         if wake:
             state.watchers.add(self._view_changed)
 
     def close(self) -> None:
         self._state.watchers.discard(self._view_changed)
-        for name in list(self._tables):
+        for name in list(self._lists):
             self._forget(name)
 
     def copy(self, wake: Callable[[], None]) -> Cursor:
         """A cursor at the same place, which moves on its own."""
-        twin = Cursor(self._state, self.queries, wake, suppress=self._suppress)
-        twin._tree, twin._views, twin._tree_changed = self._tree, self._views, self._tree_changed
-        twin._work = self._work.copy()
-        twin._tables = {name: table.copy(wake) for name, table in self._tables.items()}
-        return twin
+        clone = Cursor(self._state, self.queries, wake, suppress=self._suppress)
+        clone._tree, clone._views, clone._tree_changed = self._tree, self._views, self._tree_changed
+        clone._work = self._work.copy()
+        clone._lists = {name: table.copy(wake) for name, table in self._lists.items()}
+        return clone
 
     @property
     def in_round(self) -> bool:
@@ -172,17 +84,17 @@ class Cursor:
     @property
     def behind(self) -> bool:
         """Whether a new round could have something to send."""
-        return self._tree_changed or any(table.pending or table.overflowed for table in self._tables.values())
+        return self._tree_changed or any(table.pending or table.overflowed for table in self._lists.values())
 
     def begin(self, send: Send) -> list[Output]:
         """Start a round. `step` gives the rest of it, while `in_round`."""
         outputs, self.keyless = [], []
-        for name, table in self._tables.items():
+        for name, table in self._lists.items():
             if table.overflowed:
                 table.overflowed = False
                 table.follow(True)
                 outputs.append(Output(table.query, [table.deletion()]))
-                self._work.append(_Walk(name, None, send, fresh=True))
+                self._work.append(_RowsWork(name, None, send, fresh=True))
         if self._tree_changed or send is not Send.STEADY:
             self._tree_changed = False
             self._views = self._state.views(self.queries)
@@ -191,34 +103,35 @@ class Cursor:
                 differ = Differ(query.encoding, send)
                 differ.members(query.root, old, self._tree, b"")
                 outputs.append(self._collect(query, differ))
-        for name, table in self._tables.items():
+        for name, table in self._lists.items():
             if table.pending:
-                self._work.append(_Walk(name, list(table.pending), Send.STEADY))
-        self._share_room()
+                self._work.append(_RowsWork(name, list(table.pending), Send.STEADY))
+        self._divide_row_limit()
         return outputs
 
-    def _share_room(self) -> None:
-        whole = [table for table in self._tables.values() if not table.branch.names_one]
+    def _divide_row_limit(self) -> None:
+        whole = [table for table in self._lists.values() if not table.branch.names_one]
         for table in whole:
-            table.room = MOST_PENDING_ROWS * _FULL_ROOMS // max(len(whole), _FULL_ROOMS)
+            table.scale_row_limit(_MAX_LISTS_AT_FULL_LIMIT / max(len(whole), _MAX_LISTS_AT_FULL_LIMIT))
 
     def skip(self) -> None:
         """Take the present as known to the client."""
         self.begin(Send.STEADY)
         while self._work:
-            if isinstance(work := self._work.popleft(), _Part):
+            if isinstance(work := self._work.popleft(), _TreeWork):
                 self._compare(work)
 
     async def step(self) -> list[Output]:
+        """Do the next bounded piece of the round."""
         work = self._work[0]
-        if isinstance(work, _Part):
+        if isinstance(work, _TreeWork):
             self._work.popleft()
             return [self._compare(work)]
-        table = self._tables.get(work.table)
+        table = self._lists.get(work.list_key)
         keys: Sequence[Any] = ()
         if table and not table.overflowed:
             if (every_key := work.keys) is None:
-                every_key = keys_of(table.branch, table.rows)
+                every_key = wanted_keys(table.branch, table.rows)
                 if work.fresh:  # what changed until now is nothing to a client that has no entries
                     table.pending.clear()
             keys = every_key[work.position : work.position + table.step_rows]
@@ -230,11 +143,10 @@ class Cursor:
             return []
         self._work[0] = work
         changes = table.encode(keys, work.send, fresh=work.fresh, remember=self._suppress and table.branch.volatile)
-        fitting = len(keys) * encoding.MESSAGE_BYTES * 3 // 4 // (sum(map(len, changes)) or 1)
-        table.step_rows = max(1, min(fitting, table.step_rows * 2, _MOST_ROWS_A_STEP))
+        table.adjust_step(len(keys), sum(map(len, changes)))
         return [Output(table.query, changes)]
 
-    def _compare(self, part: _Part) -> Output:
+    def _compare(self, part: _TreeWork) -> Output:
         now, later = part.entries.keys[: Differ.long_list], part.entries.keys[Differ.long_list :]
         if later:
             self._work.appendleft(part._replace(entries=part.entries._replace(keys=later)))
@@ -243,35 +155,37 @@ class Cursor:
         return self._collect(part.query, differ)
 
     def _collect(self, query: Query, differ: Differ) -> Output:
+        """Take a differ's changes, and queue the long lists that it left for later steps."""
         if differ.deleted:
-            for name, table in list(self._tables.items()):
+            for name, table in list(self._lists.items()):
                 if table.query == query and table.path.startswith(tuple(differ.deleted)):
                     self._forget(name)
         for part in differ.deferred:
             if part.keys:
-                self._work.append(_Part(query, part, differ.send))
+                self._work.append(_TreeWork(query, part, differ.send))
             else:
-                differ.changes += self._meet_table(query, part, differ.send)
+                differ.changes += self._update_list_cursor(query, part, differ.send)
         self.keyless += [(query, part) for part in differ.keyless]
         return Output(query, differ.changes)
 
-    def _meet_table(self, query: Query, part: Deferred, send: Send) -> list[bytes]:
+    def _update_list_cursor(self, query: Query, part: Deferred, send: Send) -> list[bytes]:
+        """Follow a large list that has appeared, moved or gone, and queue its rows. Returns the deletes needed."""
         deletes = []
         fresh = part.old is not part.new
-        if fresh and (query, part.old) in self._tables:
+        if fresh and (query, part.old) in self._lists:
             deletes.append(self._forget((query, part.old)).deletion())
         if isinstance(part.new, Rows):
             name = query, part.new
             if fresh:
-                if name in self._tables:  # the list has moved
+                if name in self._lists:  # the list has moved
                     deletes.append(self._forget(name).deletion())
-                self._tables[name] = _Table(self._state, query, part, self._wake)
-                self._tables[name].follow(True)
-            self._work.append(_Walk(name, None, send, fresh, refresh=part.branch.volatile))
+                self._lists[name] = ListCursor(self._state, query, part, self._wake)
+                self._lists[name].follow(True)
+            self._work.append(_RowsWork(name, None, send, fresh, refresh=part.branch.volatile))
         return deletes
 
-    def _forget(self, name: tuple[Query, Rows[Any]]) -> _Table:
-        table = self._tables.pop(name)
+    def _forget(self, name: tuple[Query, Rows[Any]]) -> ListCursor:
+        table = self._lists.pop(name)
         table.follow(False)
         return table
 

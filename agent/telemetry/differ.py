@@ -1,4 +1,4 @@
-"""Two versions of a tree -> the leaf updates and deletes that lead from one to the other."""
+"""Compares two versions of a tree, and encodes the leaf updates and deletes that lead from one to the other."""
 
 from collections.abc import Mapping, Sequence
 from enum import Enum, auto
@@ -34,7 +34,9 @@ class Deferred(NamedTuple):
 
 
 class Differ:
-    long_list = 64
+    """Collects the encoded differences between the trees that it is given, and the lists that it leaves for later."""
+
+    long_list = 64  # a list with more entries to compare is deferred
 
     def __init__(self, encoding: Encoding, send: Send) -> None:
         self.encoding = encoding
@@ -70,6 +72,7 @@ class Differ:
                 self.members(child, before, after, path + child.element)
 
     def entries(self, part: Deferred) -> None:
+        """Compare the entries of a list that have the given keys."""
         for key in part.keys:
             before, after = part.old.get(key), part.new.get(key)
             if before is not None or after is not None:
@@ -98,6 +101,7 @@ class Differ:
             self.changes.append(encoding.update(path + branch.element, self._value(branch.node, new)))
 
     def _resends(self, branch: Branch, *, changed: bool) -> bool:
+        """Whether a leaf that exists in both versions is sent."""
         if self.send is Send.ALL or (branch.volatile and self.send is Send.COUNTERS):
             return True
         return changed and not (branch.volatile and self.send is Send.STEADY)
@@ -119,6 +123,7 @@ class Differ:
             self.entries(part)
 
     def _keys(self, branch: Branch, old: Mapping[Key, Any], new: Mapping[Key, Any]) -> list[Key]:
+        """The keys of the entries that are wanted and may have something to send."""
         keys = [branch.key] if branch.names_one else list(dict.fromkeys([*old, *new]))
         if branch.key or branch.hidden_modules:
             keys = list(filter(branch.admits, keys))

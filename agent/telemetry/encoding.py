@@ -17,7 +17,19 @@ from agent.schema.types import Integer
 
 # Far below the 4 MiB that most clients accept.
 MESSAGE_BYTES = 1 << 20
-SYNC_RESPONSE = b"\x18\x01"
+SYNC_RESPONSE = b"\x18\x01"  # a whole SubscribeResponse
+
+# The numbers of the length-delimited fields in gnmi.proto.
+_ELEM_NAME, _ELEM_KEY = 1, 2
+_MAP_KEY, _MAP_VALUE = 1, 2
+_PATH_ORIGIN, _PATH_ELEM, _PATH_TARGET = 2, 3, 4
+_UPDATE_PATH, _UPDATE_VAL = 1, 3
+_NOTIFICATION_PREFIX, _NOTIFICATION_UPDATE, _NOTIFICATION_DELETE = 2, 4, 5
+_STRING_VAL, _BYTES_VAL, _LEAFLIST_VAL, _JSON_VAL, _JSON_IETF_VAL = 1, 5, 8, 10, 11
+_ARRAY_ELEMENT = 1
+# The tags, with their wire types, of the others.
+_RESPONSE_UPDATE_TAG, _TIMESTAMP_TAG, _ATOMIC_TRUE = b"\x0a", b"\x08", b"\x30\x01"
+_INT_VAL_TAG, _UINT_VAL_TAG, _BOOL_VAL_TAG, _DOUBLE_VAL_TAG = b"\x10", b"\x18", b"\x20", b"\x71"
 
 _BYTES = [bytes((value,)) for value in range(256)]
 
@@ -41,30 +53,31 @@ def field(number: int, body: bytes) -> bytes:
 
 def element(name: str, keys: Sequence[tuple[str, bytes]] = ()) -> bytes:
     """One `elem` of a Path."""
-    body = field(1, name.encode())
+    body = field(_ELEM_NAME, name.encode())
     for key, text in keys:
-        body += field(2, field(1, key.encode()) + field(2, text))
-    return field(3, body)
+        body += field(_ELEM_KEY, field(_MAP_KEY, key.encode()) + field(_MAP_VALUE, text))
+    return field(_PATH_ELEM, body)
 
 
 def prefix(origin: str, target: str, elements: bytes) -> bytes:
     """The `prefix` of a Notification, or nothing if it would be empty."""
-    body = (field(2, origin.encode()) if origin else b"") + elements + (field(4, target.encode()) if target else b"")
-    return field(2, body) if body else b""
+    body = field(_PATH_ORIGIN, origin.encode()) if origin else b""
+    body += elements + (field(_PATH_TARGET, target.encode()) if target else b"")
+    return field(_NOTIFICATION_PREFIX, body) if body else b""
 
 
 def update(path: bytes, typed_value: bytes) -> bytes:
-    return field(4, field(1, path) + field(3, typed_value))
+    return field(_NOTIFICATION_UPDATE, field(_UPDATE_PATH, path) + field(_UPDATE_VAL, typed_value))
 
 
 def delete(path: bytes) -> bytes:
-    return field(5, path)
+    return field(_NOTIFICATION_DELETE, path)
 
 
 def notification(time_ns: int, prefix: bytes, changes: Sequence[bytes], *, atomic: bool = False) -> bytes:
     """A SubscribeResponse with these updates and deletes, or equally one `notification` of a GetResponse."""
-    head = b"\x08" + varint(time_ns) + prefix + (b"\x30\x01" if atomic else b"")
-    return b"".join([b"\x0a", varint(len(head) + sum(map(len, changes))), head, *changes])
+    head = _TIMESTAMP_TAG + varint(time_ns) + prefix + (_ATOMIC_TRUE if atomic else b"")
+    return b"".join([_RESPONSE_UPDATE_TAG, varint(len(head) + sum(map(len, changes))), head, *changes])
 
 
 def notifications(time_ns: int, prefix: bytes, changes: Sequence[bytes]) -> Iterator[bytes]:
@@ -89,7 +102,7 @@ def json_of(node: Node, value: Any, encoding: Encoding) -> Any:
 
 def json_value(value: object, encoding: Encoding) -> bytes:
     """The TypedValue of a JSON document."""
-    return field(10 if encoding is Encoding.JSON else 11, msgspec.json.encode(value))
+    return field(_JSON_VAL if encoding is Encoding.JSON else _JSON_IETF_VAL, msgspec.json.encode(value))
 
 
 def leaf_value(node: Node, value: Any, encoding: Encoding) -> bytes:
@@ -97,20 +110,20 @@ def leaf_value(node: Node, value: Any, encoding: Encoding) -> bytes:
     if encoding is not Encoding.PROTO:
         return json_value(json_of(node, value, encoding), encoding)
     if node.secret:
-        return field(1, node.placeholder.encode())
+        return field(_STRING_VAL, node.placeholder.encode())
     if node.kind is NodeKind.LEAF_LIST:
-        return field(8, b"".join(field(1, _scalar(node, item)) for item in value))
+        return field(_LEAFLIST_VAL, b"".join(field(_ARRAY_ELEMENT, _scalar(node, item)) for item in value))
     return _scalar(node, value)
 
 
 def _scalar(node: Node, value: Any) -> bytes:
     if isinstance(value, str):
-        return field(1, value.encode())
+        return field(_STRING_VAL, value.encode())
     if isinstance(value, bool):
-        return b"\x20" + _BYTES[value]
+        return _BOOL_VAL_TAG + _BYTES[value]
     if isinstance(value, bytes):
-        return field(5, value)
+        return field(_BYTES_VAL, value)
     base = node.type.of(value).base
     if base == "decimal64":
-        return b"\x71" + struct.pack("<d", value)
-    return (b"\x10" if base.startswith("int") else b"\x18") + varint(value)
+        return _DOUBLE_VAL_TAG + struct.pack("<d", value)
+    return (_INT_VAL_TAG if base.startswith("int") else _UINT_VAL_TAG) + varint(value)

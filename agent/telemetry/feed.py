@@ -19,8 +19,8 @@ from agent.telemetry.differ import Send
 from agent.telemetry.query import Query
 from agent.telemetry.state import State
 
-_ROOM_BYTES = 64 << 10  # more is made when a subscriber has less than this waiting
-_BEHIND_BYTES = 4 << 20
+_FULL_BYTES = 64 << 10  # more is made when a subscriber has less than this waiting
+_BEHIND_BYTES = 4 << 20  # a subscriber with more than this waiting gets a feed of its own
 # After a round of changes the feed pauses, so that a stream of them costs a bounded share of the CPU.
 _PAUSE_PER_SECOND_OF_WORK = 2
 _PAUSE_PER_SUBSCRIBER = 0.002
@@ -54,9 +54,9 @@ class Outbox:
 
     def take(self) -> bytes:
         message = self.messages.popleft()
-        was_full = self.bytes >= _ROOM_BYTES
+        was_full = self.bytes >= _FULL_BYTES
         self.bytes -= len(message)
-        if was_full and self.bytes < _ROOM_BYTES:
+        if was_full and self.bytes < _FULL_BYTES:
             for feed in self.feeds:
                 feed.wake()
         return message
@@ -67,28 +67,32 @@ class Outbox:
 
 
 class Feeds:
+    """Opens the agent's feeds, and has them work one at a time."""
+
     def __init__(self, state: State) -> None:
         self.state = state
-        self.resting: dict[Plan, Feed] = {}
+        self.idle: dict[Plan, Feed] = {}  # for each plan, an up-to-date feed that others can merge into
         self._turn = asyncio.Lock()
 
-    async def turn(self) -> None:
+    async def wait_turn(self) -> None:
         """Lets one feed work in each turn of the loop, so that however many are due, a turn stays short."""
         async with self._turn:
             await asyncio.sleep(0)
 
     def open(self, plan: Plan, outbox: Outbox, *, updates_only: bool = False, follow: bool = True) -> Feed:
-        """The feed puts a sync_response in the outbox after its first round, and after each poll."""
+        """Start a feed. It puts a sync_response in the outbox after its first round, and after each poll."""
         feed = Feed(self, plan, outbox)
         feed.cursor = Cursor(
             self.state, plan.queries, feed.wake if follow else None, suppress=plan.sample is Send.CHANGED
         )
-        feed.skip_first = updates_only
+        feed.updates_only = updates_only
         feed.poll()
         return feed
 
 
 class Feed:
+    """A task that runs one cursor's rounds as its plan says, and copies the messages to its subscribers' outboxes."""
+
     cursor: Cursor
 
     def __init__(self, feeds: Feeds, plan: Plan, outbox: Outbox) -> None:
@@ -97,7 +101,7 @@ class Feed:
         self._woken = asyncio.Event()
         self._polls = 0
         self._sync_due = False
-        self.skip_first = False
+        self.updates_only = False
         now = time.monotonic()
         self._change_at = now
         self._sample_at = now + plan.sample_seconds
@@ -122,19 +126,19 @@ class Feed:
         if not self._outboxes:
             self._task.cancel()
             self.cursor.close()
-            if self._feeds.resting.get(self._plan) is self:
-                del self._feeds.resting[self._plan]
+            if self._feeds.idle.get(self._plan) is self:
+                del self._feeds.idle[self._plan]
 
     async def _run(self) -> None:
         try:
             while self._outboxes:
                 self._woken.clear()
-                if min(outbox.bytes for outbox in self._outboxes) >= _ROOM_BYTES:
+                if min(outbox.bytes for outbox in self._outboxes) >= _FULL_BYTES:
                     await self._woken.wait()
                 elif self._due_at > time.monotonic():
-                    await self._rest()
+                    await self._wait_for_work()
                 else:
-                    await self._feeds.turn()
+                    await self._feeds.wait_turn()
                     await self._advance()
         except Exception as error:
             for outbox in self._outboxes:
@@ -162,13 +166,13 @@ class Feed:
                 outbox.put([encoding.SYNC_RESPONSE])
         elif self._polls:
             self._polls -= 1
-            if self.skip_first:
+            if self.updates_only:
                 self.cursor.skip()
             else:
-                await self._read(Send.ALL)
+                await self._begin_refreshed_round(Send.ALL)
             self._sync_due = True
         elif now >= self._heartbeat_at:
-            await self._read(Send.ALL)
+            await self._begin_refreshed_round(Send.ALL)
             self._heartbeat_at = _next_tick(self._heartbeat_at, plan.heartbeat_seconds)
         elif plan.on_change and self.cursor.behind and now >= self._change_at:
             outputs = self.cursor.begin(Send.STEADY)
@@ -176,15 +180,16 @@ class Feed:
             self._change_at = now + min(pause + _PAUSE_PER_SUBSCRIBER * (len(self._outboxes) - 1), _LONGEST_PAUSE)
             self._deliver(outputs)
         elif now >= self._sample_at:
-            await self._read(plan.sample)
+            await self._begin_refreshed_round(plan.sample)
             self._sample_at = _next_tick(self._sample_at, plan.sample_seconds)
 
-    async def _read(self, send: Send) -> None:
+    async def _begin_refreshed_round(self, send: Send) -> None:
         await self._feeds.state.refresh(self._plan.queries)
-        await self._feeds.turn()  # the counters of many feeds may arrive together
+        await self._feeds.wait_turn()  # the counters of many feeds may arrive together
         self._deliver(self.cursor.begin(send))
 
     def _deliver(self, outputs: list[Output]) -> None:
+        """Put the outputs in every outbox, and move the subscribers that have fallen behind to feeds of their own."""
         now = time.time_ns()
         messages = [m for query, changes in outputs for m in encoding.notifications(now, query.prefix, changes)]
         if not messages:
@@ -201,28 +206,29 @@ class Feed:
     def _up_to_date(self) -> bool:
         return not (self.cursor.in_round or self.cursor.behind or self._sync_due or self._polls)
 
-    async def _rest(self) -> None:
-        if self._plan.on_change and not self.cursor.behind and self._join_twin():
+    async def _wait_for_work(self) -> None:
+        if self._plan.on_change and not self.cursor.behind and self._merge_into_equal_feed():
             return
         wake_at = self._due_at
         with suppress(TimeoutError):
             async with asyncio.timeout(None if wake_at == math.inf else wake_at - time.monotonic()):
                 await self._woken.wait()
 
-    def _join_twin(self) -> bool:
-        twin = self._feeds.resting.get(self._plan, self)
-        if twin is self or not twin._up_to_date:
-            self._feeds.resting[self._plan] = self
+    def _merge_into_equal_feed(self) -> bool:
+        """Hand the subscribers to an up-to-date feed with the same plan, if there is one; else offer this one."""
+        other = self._feeds.idle.get(self._plan, self)
+        if other is self or not other._up_to_date:
+            self._feeds.idle[self._plan] = self
             return False
-        twin._sample_at = min(twin._sample_at, self._sample_at)
-        twin._heartbeat_at = min(twin._heartbeat_at, self._heartbeat_at)
+        other._sample_at = min(other._sample_at, self._sample_at)
+        other._heartbeat_at = min(other._heartbeat_at, self._heartbeat_at)
         for outbox in list(self._outboxes):
-            twin._add(outbox)
+            other._add(outbox)
             self.remove(outbox)
-        twin.wake()
+        other.wake()
         return True
 
 
 def _next_tick(last: float, interval: float) -> float:
-    """Ticks keep their phase; those that a slow round or a slow client has missed are skipped."""
+    """When a timer is next due. Ticks keep their phase; those that a slow round or client has missed are skipped."""
     return last + interval * (1 + (time.monotonic() - last) // interval)

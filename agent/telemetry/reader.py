@@ -1,4 +1,4 @@
-"""A tree -> one JSON value for each node that a query matches."""
+"""Reads a tree as one JSON value for each node that a query matches."""
 
 import asyncio
 import logging
@@ -9,33 +9,34 @@ import msgspec
 
 from agent.models.base import Rows, Tree
 from agent.telemetry import encoding
-from agent.telemetry.cursor import keys_of
 from agent.telemetry.encoding import Encoding
+from agent.telemetry.list_cursor import wanted_keys
 from agent.telemetry.query import Branch
 from agent.telemetry.state import best_effort
 
 log = logging.getLogger(__name__)
 
-_SLICE = 256  # entries between two turns of the event loop
-_SHORTEST_STRIDE = 16
-_SAMPLE_MARGIN = 1.5
+_SLICE_ENTRIES = 256  # entries between two turns of the event loop
+_SHORTEST_STRIDE = 16  # a shorter list is not worth an estimate
+_SAMPLE_MARGIN = 1.5  # an estimate must exceed the limit by this factor
 
 
 class TooLargeError(Exception):
-    pass
+    """The answer would exceed the reader's limit."""
 
 
 class JsonReader:
-    """Raises TooLargeError as soon as all that it has read exceeds `most_bytes`."""
+    """Encodes what queries select as JSON updates. Raises TooLargeError once it has read more than `max_bytes`."""
 
-    def __init__(self, form: Encoding, most_bytes: float = float("inf")) -> None:
+    def __init__(self, form: Encoding, max_bytes: float = float("inf")) -> None:
         self._encoding = form
-        self._most_bytes = most_bytes
+        self._max_bytes = max_bytes
         self._bytes = 0
 
     def spend(self, size: int) -> None:
+        """Count bytes against the limit."""
         self._bytes += size
-        if self._bytes > self._most_bytes:
+        if self._bytes > self._max_bytes:
             raise TooLargeError
 
     async def updates(self, branch: Branch, data: Any, path: bytes = b"") -> list[bytes]:
@@ -55,6 +56,7 @@ class JsonReader:
         return updates
 
     async def child_updates(self, branch: Branch, data: Any, parent: bytes) -> list[bytes]:
+        """As `updates`, for a child of the node at `parent`. A list gives those of each wanted entry."""
         if not branch.node.keys:
             return await self.updates(branch, data, parent + branch.element)
         updates = []
@@ -104,9 +106,10 @@ class JsonReader:
         return array or None
 
     async def _entries(self, branch: Branch, data: Any) -> AsyncIterator[Mapping[str, Any]]:
+        """The wanted entries of a list, with turns of the event loop between them."""
         if isinstance(data, Rows):
-            keys = keys_of(branch, data)
-            await self._foresee(branch, data, keys)
+            keys = wanted_keys(branch, data)
+            await self._check_estimated_size(branch, data, keys)
             async for entry in _read_rows(branch, data, keys):
                 if branch.admits(branch.key_of(entry)):
                     yield entry
@@ -117,25 +120,25 @@ class JsonReader:
             entries = map(data.get, filter(branch.admits, [branch.key] if branch.names_one else data))
         for count, entry in enumerate(filter(None, entries), 1):
             yield entry
-            if count % _SLICE == 0:
+            if count % _SLICE_ENTRIES == 0:
                 await asyncio.sleep(0)
 
-    async def _foresee(self, branch: Branch, rows: Rows[Any], keys: Sequence[Any]) -> None:
+    async def _check_estimated_size(self, branch: Branch, rows: Rows[Any], keys: Sequence[Any]) -> None:
         """Refuse at once a list that an even sample shows to be far too large, rather than after seconds of work."""
-        if (stride := len(keys) // _SLICE) >= _SHORTEST_STRIDE:
+        if (stride := len(keys) // _SLICE_ENTRIES) >= _SHORTEST_STRIDE:
             entries = [rows.entry(*row) for row in rows.read(keys[::stride]) if row]
             sample = {branch.key_of(entry): entry for entry in entries} if branch.node.keys else entries
             array = await JsonReader(self._encoding)._array(branch, sample) or []
-            if sum(map(len, array)) * stride > self._most_bytes * _SAMPLE_MARGIN:
+            if sum(map(len, array)) * stride > self._max_bytes * _SAMPLE_MARGIN:
                 raise TooLargeError
 
 
 async def _read_rows(branch: Branch, rows: Rows[Any], keys: Sequence[Any]) -> AsyncIterator[Tree]:
     refresh = branch.volatile
-    for start in range(0, len(keys), _SLICE):
+    for start in range(0, len(keys), _SLICE_ENTRIES):
         if start:
             await asyncio.sleep(0)
-        part = keys[start : start + _SLICE]
+        part = keys[start : start + _SLICE_ENTRIES]
         refresh = refresh and await best_effort(rows.refresh(part))
         for row in filter(None, rows.read(part)):
             yield rows.entry(*row)

@@ -82,7 +82,7 @@ class StateView:
             self._on_change(self)
 
     def tree(self) -> Tree:
-        """From the root, with nothing else in it."""
+        """The view as a tree from the root, with nothing else in it."""
         if self._tree is None:
             at = self.at
             tree: Any = None if at is None else self._render()
@@ -94,6 +94,8 @@ class StateView:
 
 
 class State:
+    """Holds the configuration and the views, makes snapshots of them, and tells watchers of their changes."""
+
     def __init__(self) -> None:
         self._config: Tree = {}
         self._views: list[StateView] = []
@@ -107,17 +109,17 @@ class State:
         render: Callable[[], object],
         refresh: Callable[[], Awaitable[object]] | None = None,
     ) -> StateView:
-        self._views.append(StateView(at, render, refresh, self._tell))
+        self._views.append(StateView(at, render, refresh, self._notify_watchers))
         return self._views[-1]
 
     def configure(self, config: Tree) -> None:
         self._config = config
         for view in self._views:
             view.changed()
-        self._tell(None)
+        self._notify_watchers(None)
 
     def views(self, queries: Sequence[Query]) -> list[StateView]:
-        """Those that could hold something that the queries want."""
+        """The views that could hold something that the queries want."""
         placed = ((view, view.at) for view in self._views)
         return [view for view, at in placed if at is not None and any(query.reaches(at) for query in queries)]
 
@@ -133,18 +135,18 @@ class State:
             view.changed()
 
     def watch_rows(self, rows: Rows[Any], watcher: RowWatcher) -> None:
-        """The watcher gets the former row of each key that changes."""
+        """Have a watcher called with the former row of each key that changes."""
         watchers = self._row_watchers.setdefault(rows, [])
         watchers.append(watcher)
 
-        def tell(keys: Sequence[Any], before: Sequence[Row | None]) -> None:
+        def notify(keys: Sequence[Any], before: Sequence[Row | None]) -> None:
             changes = dict(zip(keys, before, strict=True))
             if len(changes) < len(keys):  # the first report of a key counts
                 changes.update(zip(reversed(keys), reversed(before), strict=True))
             for each in tuple(watchers):
                 each(changes)
 
-        rows.listener = tell
+        rows.listener = notify
 
     def unwatch_rows(self, rows: Rows[Any], watcher: RowWatcher) -> None:
         self._row_watchers[rows].remove(watcher)
@@ -152,13 +154,16 @@ class State:
             del self._row_watchers[rows]
             rows.listener = None
 
-    def _tell(self, view: StateView | None) -> None:
+    def _notify_watchers(self, view: StateView | None) -> None:
         for watcher in self.watchers:
             watcher(view)
 
 
 async def best_effort(refresh: Awaitable[object]) -> bool:
-    """A process that is away or busy must not hold up a read: its last counters are served instead."""
+    """Wait briefly for a refresh, and say whether it succeeded.
+
+    A process that is away or busy must not hold up a read: its last counters are served instead.
+    """
     try:
         async with asyncio.timeout(REFRESH_SECONDS):
             await refresh

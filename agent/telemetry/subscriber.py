@@ -21,6 +21,8 @@ _HISTORY_GRACE_SECONDS = 0.5
 
 @dataclass
 class Request:
+    """What a SubscribeRequest asks for: state by plan, and events by notification."""
+
     plans: list[Plan] = field(default_factory=list)
     events: dict[str, list[Query]] = field(default_factory=dict)  # by notification
     once: bool = False
@@ -30,6 +32,8 @@ class Request:
 
 
 class Subscriber:
+    """Gives the messages of one Subscribe RPC, from its feeds and from the event log."""
+
     def __init__(self, feeds: Feeds, log: EventLog, request: Request) -> None:
         self._request = request
         self._outbox = Outbox()
@@ -70,7 +74,7 @@ class Subscriber:
             # Peer and adjacency events come first. State and bulk events take turns.
             bulk_turn = not bulk_turn or not outbox.messages
             if not self._unsynced and (event := self._events.take(time.monotonic(), bulk=bulk_turn)):
-                if message := await _encode(event, self._request.events[event.notification]):
+                if message := await _encode_event(event, self._request.events[event.notification]):
                     yield message
                 else:
                     await asyncio.sleep(0)
@@ -82,7 +86,7 @@ class Subscriber:
                 return
 
     def _count_sync(self) -> bool:
-        """Each feed marks the end of its first round. The client hears of the last of those, and of each poll's."""
+        """Count the end of a feed's first round or of a poll, and say whether the client gets a sync_response."""
         if self._unsynced:
             self._unsynced -= 1
         else:
@@ -90,7 +94,7 @@ class Subscriber:
         return not self._unsynced
 
     async def _wait(self) -> bool:
-        """False at the end of a range of history."""
+        """Wait until there may be something to send. Returns False at the end of a range of history."""
         seconds = math.inf
         if not self._unsynced:
             seconds = self._events.due_at() - time.monotonic()
@@ -107,7 +111,7 @@ class Subscriber:
         return True
 
 
-async def _encode(event: Event, queries: Sequence[Query]) -> bytes | None:
+async def _encode_event(event: Event, queries: Sequence[Query]) -> bytes | None:
     """One Notification: the event as a JSON object, or its typed leaves under its path, marked atomic."""
     tree, form = {event.notification: event.body}, queries[0].encoding
     changes: list[bytes] = []

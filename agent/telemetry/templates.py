@@ -21,14 +21,14 @@ from agent.telemetry.differ import Differ, Send
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.query import Branch
 
-_MOST_TEMPLATES = 512
+_MAX_TEMPLATES = 512
 _ESCAPED_IN_JSON = re.compile(rb'["\\\x00-\x1f]')
 
 Template = tuple[bytes, Callable[[Any], Any]]  # a format, and what picks its arguments from those of a row
 
 
-class _UnfitError(Exception):
-    """The bytes depend on more than the signature."""
+class _NoTemplateError(Exception):
+    """No template can serve a row, since its bytes depend on more than its signature."""
 
 
 class _Pattern:
@@ -58,17 +58,17 @@ class _Slot:
     def __init__(self, sample: int | str, text_index: int, varint_index: int) -> None:
         self.sample, self.text_index, self.varint_index = sample, text_index, varint_index
 
-    def punch(self, node: Node, encoded: bytes, *, binary: bool = False) -> bytes:
+    def make_hole(self, node: Node, encoded: bytes, *, binary: bool = False) -> bytes:
         """Make a hole where the sample is, at the end of its encoding."""
         text, index = str(self.sample).encode(), self.text_index
         if isinstance(self.sample, int):
             if not isinstance(node.type.of(self.sample), Integer):
-                raise _UnfitError
+                raise _NoTemplateError
             if binary:
                 text, index = encoding.varint(self.sample), self.varint_index
         head, found, tail = encoded.rpartition(text)
         if not found or tail not in (b"", b'"'):
-            raise _UnfitError
+            raise _NoTemplateError
         return cast(bytes, head + _Pattern(b"%b", (index,), len(text)) + tail)
 
 
@@ -81,16 +81,18 @@ class _RowDiffer(Differ):
 
 
 class _TemplateDiffer(_RowDiffer):
+    """A differ over rows of Slots, whose changes are Patterns."""
+
     def _keys(self, branch: Branch, old: Mapping[Key, Any], new: Mapping[Key, Any]) -> list[Key]:
         if branch.key and _has_slot([*old, *new]):
-            raise _UnfitError
+            raise _NoTemplateError
         return super()._keys(branch, old, new)
 
     def _element(self, branch: Branch, key: Key) -> bytes:
         if branch.name is None:
             return b""
         texts = [
-            value.punch(leaf, leaf.type.text(value.sample).encode())
+            value.make_hole(leaf, leaf.type.text(value.sample).encode())
             if isinstance(value, _Slot)
             else leaf.type.text(value).encode()
             for leaf, value in zip(branch.node.keys, key, strict=True)
@@ -99,9 +101,9 @@ class _TemplateDiffer(_RowDiffer):
 
     def _value(self, node: Node, value: Any) -> bytes:
         if isinstance(value, _Slot):
-            return value.punch(node, super()._value(node, value.sample), binary=self.encoding is Encoding.PROTO)
+            return value.make_hole(node, super()._value(node, value.sample), binary=self.encoding is Encoding.PROTO)
         if _has_slot(value):
-            raise _UnfitError
+            raise _NoTemplateError
         return super()._value(node, value)
 
 
@@ -118,7 +120,8 @@ class _Change(NamedTuple):
         return old or None, new or None
 
 
-def _join(old: Row | None, new: Row | None) -> Row:
+def _as_one_row(old: Row | None, new: Row | None) -> Row:
+    """Two versions of a row as one, whose shape is a _Change. A new entry is just its row."""
     if old is None:
         return new or ()
     values = old[1:] + new[1:] if new else old[1:]
@@ -135,19 +138,19 @@ class RowEncoder:
 
     def encode(self, old: Iterable[Row | None] | None, new: Iterable[Row | None]) -> list[bytes]:
         """The updates and deletes of each entry that has any. Without `old`, every entry is new."""
-        rows = list(filter(None, new if old is None else map(_join, old, new)))
+        rows = list(filter(None, new if old is None else map(_as_one_row, old, new)))
         if self._branch.key or self._branch.hidden_modules:
-            return list(filter(None, map(self._plainly, rows)))
+            return list(filter(None, map(self._encode_directly, rows)))
         encoded: list[bytes] = []
         for _, alike in groupby(rows, len):
-            encoded += self._quickly(list(alike))
+            encoded += self._encode_by_template(list(alike))
         return list(filter(None, encoded))
 
-    def _quickly(self, rows: list[Row]) -> list[bytes]:
+    def _encode_by_template(self, rows: list[Row]) -> list[bytes]:
         shapes, *columns = zip(*rows, strict=True)
         arguments = [list(map(str.encode, map(str, column))) for column in columns]
         if not columns or any(_ESCAPED_IN_JSON.search(b"".join(texts)) for texts in arguments):
-            return list(map(self._plainly, rows))
+            return list(map(self._encode_directly, rows))
         if self._encoding is Encoding.PROTO:
             arguments += [[encoding.varint(v) if type(v) is int else b"" for v in column] for column in columns]
         types, lengths = [map(type, column) for column in columns], [map(len, texts) for texts in arguments]
@@ -155,12 +158,12 @@ class RowEncoder:
         known = self._templates.get
         return [
             template[0] % template[1](values)
-            if (template := known(signature) or self._learn(signature, row))
-            else self._plainly(row)
+            if (template := known(signature) or self._make_template_if_repeated(signature, row))
+            else self._encode_directly(row)
             for signature, values, row in zip(signatures, zip(*arguments, strict=True), rows, strict=True)
         ]
 
-    def _plainly(self, row: Row) -> bytes:
+    def _encode_directly(self, row: Row) -> bytes:
         return b"".join(self._compare(_RowDiffer(self._encoding, self._send), row))
 
     def _compare(self, differ: Differ, row: Row) -> list[bytes]:
@@ -168,23 +171,23 @@ class RowEncoder:
         differ.row(self._branch, self._rows, old, new, self._path)
         return differ.changes
 
-    def _learn(self, signature: tuple[Any, ...], row: Row) -> Template | None:
-        """A template costs more than an entry, so it is made only for a signature that comes again."""
+    def _make_template_if_repeated(self, signature: tuple[Any, ...], row: Row) -> Template | None:
+        """Make the template of a signature that has come before. It costs more than an entry, so one row gets none."""
         if signature in self._templates:
             return None
-        if len(self._seen) >= _MOST_TEMPLATES:
+        if len(self._seen) >= _MAX_TEMPLATES:
             self._seen.clear()
             self._templates.clear()
         if signature not in self._seen:
             self._seen.add(signature)
             return None
         try:
-            self._templates[signature] = self._template(row)
-        except _UnfitError:
+            self._templates[signature] = self._make_template(row)
+        except _NoTemplateError:
             self._templates[signature] = None
         return self._templates[signature]
 
-    def _template(self, row: Row) -> Template:
+    def _make_template(self, row: Row) -> Template:
         shape, *values = row
         slots: list[Any] = []
         for index, value in enumerate(values):
@@ -192,7 +195,7 @@ class RowEncoder:
             if value is None or isinstance(value, bool) or value == "":
                 slots.append(value)  # its type and length tell it
             elif type(value) not in (int, str):
-                raise _UnfitError
+                raise _NoTemplateError
             elif first < index and isinstance(slots[first], _Slot):
                 slots.append(slots[first])
             else:

@@ -15,7 +15,7 @@ from agent.errors import DataError
 from agent.gnmi import limits, subscribe
 from agent.gnmi.get import get
 from agent.gnmi.stubs import gnmi_pb2
-from agent.telemetry import cursor, feed
+from agent.telemetry import cursor, feed, list_cursor
 from agent.telemetry.differ import Differ
 from agent.telemetry.feed import Feeds
 from agent.telemetry.subscriber import Subscriber
@@ -137,10 +137,10 @@ async def churn(core, chance):
 @pytest.mark.parametrize("seed", range(4))
 def test_every_cache_ends_equal_to_get(tmp_path, monkeypatch, seed):
     # Small bounds, so that long lists, lagging, overflow and catching up all happen often.
-    monkeypatch.setattr(cursor, "MOST_PENDING_ROWS", 45)
-    monkeypatch.setattr(cursor, "_MOST_ROWS_A_STEP", 7)
+    monkeypatch.setattr(list_cursor, "MAX_PENDING_ROWS", 45)
+    monkeypatch.setattr(list_cursor, "_MAX_ROWS_PER_STEP", 7)
     monkeypatch.setattr(Differ, "long_list", 3)
-    monkeypatch.setattr(feed, "_ROOM_BYTES", 1)
+    monkeypatch.setattr(feed, "_FULL_BYTES", 1)
     monkeypatch.setattr(feed, "_BEHIND_BYTES", 5000)
     monkeypatch.setattr(limits, "SHORTEST_INTERVAL_SECONDS", 0)
     chance = random.Random(seed)
@@ -190,7 +190,7 @@ def test_a_stalled_client_is_sent_the_end_state_and_not_the_way_there(tmp_path, 
 
 
 def test_a_client_that_is_too_far_behind_costs_nothing_more_and_gets_the_list_afresh(tmp_path, monkeypatch):
-    monkeypatch.setattr(cursor, "MOST_PENDING_ROWS", 10)
+    monkeypatch.setattr(list_cursor, "MAX_PENDING_ROWS", 10)
 
     async def story():
         async with running_core(tmp_path) as core:
@@ -216,7 +216,7 @@ def test_a_change_is_encoded_once_for_all_who_want_the_same(tmp_path, monkeypatc
             clients = [Client(core, feeds, FECS, mode="ON_CHANGE") for _ in range(50)]
             await converge(core, clients)
             async with asyncio.timeout(60):  # each has a feed of its own until that has come to rest
-                while [len(feed._outboxes) for feed in feeds.resting.values()] != [50]:
+                while [len(feed._outboxes) for feed in feeds.idle.values()] != [50]:
                     await asyncio.sleep(0.01)
             calls, encode = [], RowEncoder.encode
             monkeypatch.setattr(RowEncoder, "encode", lambda *arguments: calls.append(1) or encode(*arguments))
@@ -246,7 +246,7 @@ def test_feeds_that_are_due_together_do_not_work_in_one_turn_of_the_loop(tmp_pat
 
 
 def test_many_paths_into_one_list_share_the_room_for_changes(tmp_path, monkeypatch):
-    monkeypatch.setattr(cursor, "MOST_PENDING_ROWS", 10)
+    monkeypatch.setattr(list_cursor, "MAX_PENDING_ROWS", 10)
 
     async def story():
         async with running_core(tmp_path) as core:
