@@ -74,7 +74,7 @@ class Send(Struct, frozen=True, tag=True):
     id: int
     bodies: list[bytes]  # Each is whole messages for one PDU: at most `max_pdu_length - 10` bytes.
     counts: dict[int, int]  # How many messages of each type.
-    complaint: str | None = None  # The last advisory Notification among them about a mistake of the peer's.
+    error: str | None = None  # The last advisory Notification among them about a mistake of the peer's.
 
 
 class Consumed(Struct, frozen=True, tag=True):
@@ -100,4 +100,5 @@ class Synchronised(Struct, frozen=True, tag=True):
     id: int
 
 
-ToWire = Restarting | Send | Consumed | Close | Synchronised
+AboutSession = Send | Consumed | Close | Synchronised
+ToWire = Restarting | AboutSession

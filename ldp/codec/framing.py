@@ -10,7 +10,8 @@ from ldp.codec.codes import F_BIT, U_BIT, VERSION, DecodeError, Status
 PDU_HEADER = struct.Struct("!HH6s")  # version, length of what follows it, LDP identifier
 MESSAGE_HEADER = struct.Struct("!HHI")  # type, length of what follows it, message ID
 TLV_HEADER = struct.Struct("!HH")  # type, length of the value
-MIN_PDU_LENGTH = 14
+LDP_ID_OCTETS = 6
+MIN_PDU_LENGTH = LDP_ID_OCTETS + MESSAGE_HEADER.size
 
 
 class LdpId(NamedTuple):
@@ -92,7 +93,7 @@ def encode_message(kind: int, message_id: int, body: bytes = b"") -> bytes:
 
 
 def encode_pdu(sender: LdpId, messages: bytes) -> bytes:
-    return PDU_HEADER.pack(VERSION, len(messages) + 6, sender.encode()) + messages
+    return PDU_HEADER.pack(VERSION, len(messages) + LDP_ID_OCTETS, sender.encode()) + messages
 
 
 def decode_pdu_header(data: bytes, offset: int, max_length: int) -> tuple[LdpId, int]:

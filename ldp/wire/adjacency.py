@@ -1,4 +1,4 @@
-"""A channel of hellos, and the adjacencies that form on it (RFC 5036 sections 2.4 and 3.5.2)."""
+"""The hellos that we send, and the adjacencies that form from those received (RFC 5036 sections 2.4 and 3.5.2)."""
 
 from __future__ import annotations
 
@@ -8,16 +8,17 @@ from contextlib import suppress
 from ldp.api import AdjacencyCounters, AdjacencyKey, AdjacencyState
 from ldp.codec.hello import Hello
 from ldp.wire.context import Context
-from ldp.wire.plan import Plan
-from ldp.wire.ports import Timer
+from ldp.wire.plan import HelloPlan
+from ldp.wire.timers import Timer
 
 DEFAULT_LINK_HOLD, DEFAULT_TARGETED_HOLD = 15, 45
 RETRY_SECONDS = 1
-_EXTRA_HELLO_GAP = 0.2  # So that routers on one LAN cannot set each other off.
+MAX_UINT32 = 0xFFFF_FFFF  # Message IDs and sequence numbers wrap here.
+_EXTRA_HELLO_GAP = 0.2  # So that routers on one LAN cannot trigger each other's extra hellos without end.
 
 
-class Channel:
-    """Sends the hellos of one plan.
+class HelloChannel:
+    """Sends the hellos of one interface and IP version, or to one target, and holds the adjacencies there.
 
     `report` is told why they cannot be sent, and None once they can. `renegotiate` is given each adjacency when the G
     flag changes, which one peer's settings can do to a whole link.
@@ -26,7 +27,7 @@ class Channel:
     def __init__(
         self,
         context: Context,
-        plan: Plan,
+        plan: HelloPlan,
         sequence_number: int,
         report: Callable[[str | None], None],
         renegotiate: Callable[[Adjacency], None],
@@ -39,26 +40,26 @@ class Channel:
         self._context = context
         self._report, self._renegotiate = report, renegotiate
         self._message_id = 0
-        self._quiet_until = float("-inf")
+        self._next_extra_hello_at = float("-inf")
 
-    def listen_first(self) -> None:
-        """Hold the first hello back until a peer has been heard, or for one interval."""
+    def delay_first_hello(self) -> None:
+        """Send no hello until a peer's has arrived, or for one interval."""
         with suppress(OSError):  # Sending tries again, and reports.
             self._context.network.open_path(self.plan.path)
         self.timer.start(self.plan.interval)
 
     def send_soon(self) -> None:
         """Send an extra hello, at once unless another has only just gone."""
-        wait = self._quiet_until - self._context.clock.now()
+        wait = self._next_extra_hello_at - self._context.clock.now()
         if wait > 0:
-            self.timer.hasten(wait)
+            self.timer.expire_within(wait)
         else:
             self._send()
 
     def _send(self) -> None:
         context, plan, hello = self._context, self.plan, self._hello()
-        self._message_id = (self._message_id + 1) & 0xFFFF_FFFF
-        self._quiet_until = context.clock.now() + _EXTRA_HELLO_GAP
+        self._message_id = (self._message_id + 1) & MAX_UINT32
+        self._next_extra_hello_at = context.clock.now() + _EXTRA_HELLO_GAP
         try:
             context.network.open_path(plan.path)
             context.network.send_hello(plan.path, hello.encode(self._message_id))
@@ -96,8 +97,10 @@ class Channel:
 
 
 class Adjacency:
+    """One hello adjacency: the latest hello from one source, and its hold timer."""
+
     def __init__(
-        self, context: Context, channel: Channel, address: str, hello: Hello, expired: Callable[[Adjacency], None]
+        self, context: Context, channel: HelloChannel, address: str, hello: Hello, expired: Callable[[Adjacency], None]
     ) -> None:
         self.key = AdjacencyKey(channel.plan.interface, address)
         self.channel = channel
@@ -127,6 +130,7 @@ class Adjacency:
         self.counted_since = self._clock.wall_ns()
 
     def refresh(self) -> None:
+        """Count a hello, and restart the hold timer."""
         self.received += 1
         self.timer.start(self.holdtime)
 

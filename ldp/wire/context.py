@@ -7,16 +7,18 @@ from itertools import count
 from ldp.api import Config, Event, Tables
 from ldp.codec.framing import LdpId
 from ldp.session_api import ToLabels
-from ldp.wire.ports import Clock, Network
+from ldp.wire.io import Clock, Network
 
 
 @dataclass
 class Context:
+    """The clock, the network, the configuration, and the ways to reach the other processes."""
+
     clock: Clock
     network: Network
     tables: Tables
-    tell_agent: Callable[[Event], object]
-    tell_labels: Callable[[ToLabels], object]
+    send_to_agent: Callable[[Event], object]
+    send_to_labels: Callable[[ToLabels], object]
     labels_congested: Callable[[], bool]
     config: Config = field(default_factory=Config)
     local: LdpId | None = None

@@ -9,11 +9,12 @@ from ldp.api import AdjacencyEvent, AdjacencyKey, is_routable
 from ldp.codec.codes import DecodeError, Status
 from ldp.codec.framing import LdpId
 from ldp.codec.hello import Hello
-from ldp.wire.adjacency import Adjacency, Channel
+from ldp.wire.adjacency import MAX_UINT32, Adjacency, HelloChannel
 from ldp.wire.context import Context
 from ldp.wire.discards import DiscardError, Discards
-from ldp.wire.plan import ALL_ROUTERS, Plan, Planner
-from ldp.wire.ports import Datagram, Throttle, ip_version
+from ldp.wire.io import MAX_TTL, Datagram, ip_version
+from ldp.wire.plan import ALL_ROUTERS, HelloPlan, HelloPlanner
+from ldp.wire.timers import RateLimit
 
 log = logging.getLogger(__name__)
 
@@ -24,10 +25,10 @@ MAX_ACCEPTED_TARGETS = 1024
 ChannelKey = tuple[int, str]  # The interface index, 0 for a target, and the destination.
 
 
-class Peers(Protocol):
-    """What discovery tells, and asks of, the side that runs the sessions."""
+class AdjacencyListener(Protocol):
+    """What discovery reports to the code that runs the sessions, and asks of it."""
 
-    def adjacency_heard(self, adjacency: Adjacency, changed: bool) -> None: ...
+    def hello_received(self, adjacency: Adjacency, changed: bool) -> None: ...
 
     def adjacency_lost(self, adjacency: Adjacency, status: Status, why: str) -> None: ...
 
@@ -37,28 +38,35 @@ class Peers(Protocol):
 
 
 class Discovery:
-    """`report` gets an interface (empty for a target), a destination, and why no hellos go there (None if they do)."""
+    """Runs basic and extended discovery (RFC 5036 section 2.4).
 
-    def __init__(self, context: Context, peers: Peers, report: Callable[[str, str, str | None], None]) -> None:
-        self.channels: dict[ChannelKey, Channel] = {}
+    `report` gets an interface (empty for a target), a destination, and why no hellos go there (None if they do).
+    """
+
+    def __init__(
+        self, context: Context, listener: AdjacencyListener, report: Callable[[str, str, str | None], None]
+    ) -> None:
+        self.channels: dict[ChannelKey, HelloChannel] = {}
         self.discards = Discards(context)
         self._context = context
-        self._peers = peers
+        self._listener = listener
         self._report = report
-        self._planner: Planner | None = None
+        self._planner: HelloPlanner | None = None
         self._accepted_targets = 0
-        self._log_lines = Throttle(context.clock, 1000, 60)  # Anyone on a link can make adjacencies come and go.
+        self._log_limit = RateLimit(
+            context.clock, count=1000, seconds=60
+        )  # Anyone on a link can make adjacencies come and go.
         # Starting from the time makes it rise across restarts too, which ends a peer's back-off.
-        self._sequence_number = context.clock.wall_ns() // 10**9 & 0xFFFF_FFFF
+        self._sequence_number = context.clock.wall_ns() // 10**9 & MAX_UINT32
 
     def adjacencies(self) -> Iterator[Adjacency]:
         for channel in list(self.channels.values()):
             yield from list(channel.adjacencies.values())
 
-    def follow(self, planner: Planner, reconfigured: bool) -> None:
+    def follow(self, planner: HelloPlanner, reconfigured: bool) -> None:
         """Apply a new configuration, or a change of the host's interfaces and addresses."""
         self._planner = planner
-        self._sequence_number = (self._sequence_number + reconfigured) & 0xFFFF_FFFF
+        self._sequence_number = (self._sequence_number + reconfigured) & MAX_UINT32
         plans = {(plan.path.ifindex, plan.path.destination): plan for plan in self._plans(planner)}
         for key, channel in list(self.channels.items()):
             if key not in plans or plans[key].interface != channel.plan.interface:
@@ -70,25 +78,26 @@ class Discovery:
             if key not in self.channels:
                 self._open(plan)
             elif reconfigured or plan != self.channels[key].plan:
-                self._replan(self.channels[key], plan)
+                self._change_plan(self.channels[key], plan)
 
     def close_all(self, why: str) -> None:
         for channel in list(self.channels.values()):
             self._close(channel, Status.SHUTDOWN, why)
 
     def remove(self, adjacency: Adjacency, status: Status, why: str) -> None:
+        """End an adjacency. `status` is sent to the peer if that ends its session."""
         context, channel = self._context, adjacency.channel
         adjacency.timer.stop()
         del channel.adjacencies[adjacency.key.address]
         context.tables.adjacencies.delete(adjacency.key)
-        context.tell_agent(AdjacencyEvent(adjacency.key, False, context.clock.wall_ns()))
+        context.send_to_agent(AdjacencyEvent(adjacency.key, False, context.clock.wall_ns()))
         self._log(adjacency, f"down: {why}")
-        self._peers.adjacency_lost(adjacency, status, why)
+        self._listener.adjacency_lost(adjacency, status, why)
         if not channel.plan.configured:
             self._close(channel, status, why)
 
     def receive(self, datagram: Datagram, interface: str) -> None:
-        """`interface` is the one that a multicast arrived on, and empty for a unicast."""
+        """Process one hello. `interface` is the one that a multicast arrived on, and empty for a unicast."""
         key = AdjacencyKey(interface, datagram.source)
         channel = self.channels.get((datagram.ifindex, datagram.destination) if interface else (0, datagram.source))
         adjacency = channel.adjacencies.get(datagram.source) if channel else None
@@ -97,7 +106,7 @@ class Discovery:
             hello = _decode(datagram, bool(interface))
             if adjacency and hello == adjacency.hello:  # As nearly all are; the checks would come out the same.
                 adjacency.refresh()
-                self._peers.adjacency_heard(adjacency, changed=False)
+                self._listener.hello_received(adjacency, changed=False)
             else:
                 self._check(datagram, hello, channel)
                 self._accept(datagram, hello, channel, adjacency)
@@ -110,7 +119,8 @@ class Discovery:
 
     # Channels.
 
-    def _plans(self, planner: Planner) -> Iterator[Plan]:
+    def _plans(self, planner: HelloPlanner) -> Iterator[HelloPlan]:
+        """Every plan that can run now. The problems of the others are reported."""
         config = self._context.config
         for name, wanted in config.interfaces.items():
             for version in wanted.families:
@@ -128,50 +138,51 @@ class Discovery:
         for (ifindex, address), channel in self.channels.items():
             # A target that is no longer configured stays if it asks for hellos and may.
             asks = any(adjacency.hello.request_targeted for adjacency in channel.adjacencies.values())
-            if not ifindex and address not in config.targets and asks and self._may_ask(address):
+            if not ifindex and address not in config.targets and asks and self._accepts_target(address):
                 plan = planner.target(address, channel.plan.path.source, configured=False)
-                if isinstance(plan, Plan):
+                if isinstance(plan, HelloPlan):
                     yield plan
 
-    def _may_ask(self, address: str) -> bool:
+    def _accepts_target(self, address: str) -> bool:
+        """Whether hello-accept admits targeted hellos from this address."""
         config = self._context.config
         return config.accept_targeted.admits(address) and address not in config.disabled_targets
 
-    def _open(self, plan: Plan) -> Channel:
+    def _open(self, plan: HelloPlan) -> HelloChannel:
         def report(problem: str | None) -> None:
             self._report(plan.interface, plan.path.destination, problem)
 
         def renegotiate(adjacency: Adjacency) -> None:
-            self._peers.adjacency_heard(adjacency, changed=True)
+            self._listener.hello_received(adjacency, changed=True)
 
-        channel = Channel(self._context, plan, self._sequence_number, report, renegotiate)
+        channel = HelloChannel(self._context, plan, self._sequence_number, report, renegotiate)
         self.channels[plan.path.ifindex, plan.path.destination] = channel
         self._accepted_targets += not plan.configured
         if not plan.configured:
             return channel  # Its first hello answers the one that opened it.
         if self._context.dual_stack and self._context.config.prefer_ipv4.members is not None:
             # The preference to send depends on who is there, and a wrong one would reset that peer's session.
-            channel.listen_first()
+            channel.delay_first_hello()
         else:
             channel.send_soon()
         return channel
 
-    def _replan(self, channel: Channel, plan: Plan) -> None:
+    def _change_plan(self, channel: HelloChannel, plan: HelloPlan) -> None:
         if plan.path != channel.plan.path:
             self._context.network.close_path(channel.plan.path)
         self._accepted_targets += channel.plan.configured - plan.configured
         channel.plan, channel.sequence_number = plan, self._sequence_number
         channel.send_soon()
         for adjacency in list(channel.adjacencies.values()):
-            if mismatch := self._mismatch(adjacency.hello):
-                self._peers.preference_mismatch(adjacency.hello.sender, mismatch)
+            if mismatch := self._preference_mismatch(adjacency.hello):
+                self._listener.preference_mismatch(adjacency.hello.sender, mismatch)
                 self.remove(adjacency, Status.TRANSPORT_CONNECTION_MISMATCH, mismatch)
             else:
-                adjacency.timer.hasten(adjacency.holdtime)
+                adjacency.timer.expire_within(adjacency.holdtime)
                 self._context.tables.adjacencies.set(adjacency.key, adjacency.state())
-                self._peers.adjacency_heard(adjacency, changed=True)
+                self._listener.hello_received(adjacency, changed=True)
 
-    def _close(self, channel: Channel, status: Status, why: str) -> None:
+    def _close(self, channel: HelloChannel, status: Status, why: str) -> None:
         path = channel.plan.path
         if self.channels.pop((path.ifindex, path.destination), None):
             self._accepted_targets -= not channel.plan.configured
@@ -182,8 +193,8 @@ class Discovery:
 
     # Hellos.
 
-    def _check(self, datagram: Datagram, hello: Hello, channel: Channel | None) -> None:
-        """The tests that need no knowledge of other adjacencies."""
+    def _check(self, datagram: Datagram, hello: Hello, channel: HelloChannel | None) -> None:
+        """Raise DiscardError if a hello is unacceptable by itself, whatever the other adjacencies are."""
         if hello.sender == self._context.local:
             raise DiscardError("own-lsr-id", f"it carries our own LSR ID, {hello.sender.lsr_id}")
         transport = hello.transport_address or datagram.source
@@ -198,31 +209,34 @@ class Discovery:
                 raise DiscardError("transport-address-conflict", f"{transport} is our own transport address")
         elif not hello.targeted:
             raise DiscardError("not-enabled", "discovery is not running on this interface")
-        elif not self._may_ask(datagram.source):
+        elif not self._accepts_target(datagram.source):
             raise DiscardError("target-not-accepted", "it is not an enabled target, and hello-accept does not admit it")
         elif not hello.request_targeted:
             raise DiscardError("target-not-accepted", "it is not a configured target, and does not ask for hellos")
 
-    def _mismatch(self, hello: Hello) -> str | None:
-        """RFC 7552 section 6.1.1."""
+    def _preference_mismatch(self, hello: Hello) -> str | None:
+        """Why the hello's transport preference conflicts with ours, if it does (RFC 7552 section 6.1.1)."""
         ours = self._context.preference(hello.sender)
         if self._context.dual_stack and hello.preference not in (None, ours):
             return f"the peer prefers IPv{hello.preference} for transport, and we prefer IPv{ours}"
         return None
 
-    def _accept(self, datagram: Datagram, hello: Hello, channel: Channel | None, adjacency: Adjacency | None) -> None:
+    def _accept(
+        self, datagram: Datagram, hello: Hello, channel: HelloChannel | None, adjacency: Adjacency | None
+    ) -> None:
+        """Create or update the adjacency. Raises DiscardError if the hello conflicts with the others."""
         context = self._context
         if adjacency and adjacency.hello.sender != hello.sender:
             self.remove(adjacency, Status.SHUTDOWN, f"its hellos now come from {hello.sender}")
             channel = channel if channel and channel.plan.configured else None
             adjacency = None
-        if mismatch := self._mismatch(hello):
-            self._peers.preference_mismatch(hello.sender, mismatch)
+        if mismatch := self._preference_mismatch(hello):
+            self._listener.preference_mismatch(hello.sender, mismatch)
             if adjacency:
                 self.remove(adjacency, Status.TRANSPORT_CONNECTION_MISMATCH, mismatch)
             raise DiscardError("transport-preference-mismatch", mismatch)
         transport = hello.transport_address or datagram.source
-        if conflict := self._peers.transport_conflict(hello.sender, transport, adjacency):
+        if conflict := self._listener.transport_conflict(hello.sender, transport, adjacency):
             if adjacency:  # Giving it up lets a peer with several adjacencies move to a new address.
                 self.remove(adjacency, Status.SHUTDOWN, conflict)
             raise DiscardError("transport-address-conflict", conflict)
@@ -230,15 +244,16 @@ class Discovery:
             adjacency = self._create(datagram, hello, channel)
         adjacency.hello = hello
         adjacency.refresh()
-        adjacency.channel.timer.hasten(adjacency.holdtime / 3)
+        adjacency.channel.timer.expire_within(adjacency.holdtime / 3)
         is_new = adjacency.key not in context.tables.adjacencies
         context.tables.adjacencies.set(adjacency.key, adjacency.state())
         if is_new:
-            context.tell_agent(AdjacencyEvent(adjacency.key, True, context.clock.wall_ns()))
+            context.send_to_agent(AdjacencyEvent(adjacency.key, True, context.clock.wall_ns()))
             self._log(adjacency, "up")
-        self._peers.adjacency_heard(adjacency, changed=True)
+        self._listener.hello_received(adjacency, changed=True)
 
-    def _create(self, datagram: Datagram, hello: Hello, channel: Channel | None) -> Adjacency:
+    def _create(self, datagram: Datagram, hello: Hello, channel: HelloChannel | None) -> Adjacency:
+        """A new adjacency, with a new channel for an accepted target. Raises DiscardError at a limit."""
         if len(self._context.tables.adjacencies) >= MAX_ADJACENCIES:
             raise DiscardError("limit-reached", f"there are {MAX_ADJACENCIES} adjacencies already")
         if channel is None:
@@ -256,18 +271,19 @@ class Discovery:
         channel.adjacencies[datagram.source] = adjacency
         return adjacency
 
-    def _log(self, adjacency: Adjacency, news: str) -> None:
-        if self._log_lines.allows():
-            log.info("adjacency with %s at %s is %s", adjacency.hello.sender, adjacency, news)
+    def _log(self, adjacency: Adjacency, change: str) -> None:
+        if self._log_limit.allows():
+            log.info("adjacency with %s at %s is %s", adjacency.hello.sender, adjacency, change)
 
     def _expired(self, adjacency: Adjacency) -> None:
         self.remove(adjacency, Status.HOLD_TIMER_EXPIRED, f"no hello for {adjacency.holdtime} s")
 
 
 def _decode(datagram: Datagram, multicast: bool) -> Hello:
+    """The hello in a datagram. Raises DiscardError if it is malformed, or was sent in the wrong way."""
     version = ip_version(datagram.source)
     if multicast and version == 6:  # RFC 7552 section 5.1
-        if datagram.ttl != 255:
+        if datagram.ttl != MAX_TTL:
             raise DiscardError("bad-hop-limit", f"an IPv6 link hello arrived with hop limit {datagram.ttl}, not 255")
         if not ip_address(datagram.source).is_link_local:
             raise DiscardError("bad-source-address", "an IPv6 link hello must come from a link-local address")

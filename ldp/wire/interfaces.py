@@ -5,15 +5,15 @@ import logging
 from ldp.api import InterfaceState
 from ldp.codec.framing import LdpId
 from ldp.wire.context import Context
-from ldp.wire.ports import Timer
+from ldp.wire.timers import Timer
 
 log = logging.getLogger(__name__)
 
 
 class Interface:
-    """It is synchronised from the configured delay after a peer on it has converged, until none has.
+    """One LDP interface, which is synchronised while a peer on it has converged, after the configured delay.
 
-    On a LAN one peer suffices: a newcomer's troubles should not turn traffic away from the rest.
+    On a LAN one peer suffices: a new peer that fails should not turn traffic away from the rest.
     """
 
     def __init__(self, context: Context, name: str) -> None:
@@ -23,7 +23,7 @@ class Interface:
         self._converged_at = 0.0
         self._synchronized = False
         self._problems: dict[int, str] = {}
-        self._timer = Timer(context.clock, self.review)
+        self._timer = Timer(context.clock, self.reconcile)
 
     def set_problem(self, version: int, problem: str | None) -> None:
         if problem == self._problems.get(version):
@@ -33,7 +33,7 @@ class Interface:
             self._problems[version] = problem
         else:
             del self._problems[version]
-        self.review()
+        self.reconcile()
 
     def set_converged(self, peer: LdpId, converged: bool) -> None:
         if not self._converged:
@@ -42,9 +42,10 @@ class Interface:
             self._converged.add(peer)
         else:
             self._converged.discard(peer)
-        self.review()
+        self.reconcile()
 
-    def review(self) -> None:
+    def reconcile(self) -> None:
+        """Work out whether the interface is synchronised, and publish its row."""
         table, config = self._context.tables.interfaces, self._context.config.interfaces.get(self._name)
         self._timer.stop()
         if config is None:

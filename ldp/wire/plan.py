@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from forwarding.api import Host
 from ldp.api import INTERFACE_ADDRESS, Config, InterfaceConfig, is_routable
-from ldp.wire.ports import HelloPath, ip_version
+from ldp.wire.io import HelloPath, ip_version
 
 ALL_ROUTERS = {4: "224.0.0.2", 6: "ff02::2"}
 
 
-class Plan(NamedTuple):
+class HelloPlan(NamedTuple):
     """The hellos of one interface and IP version or, where `interface` is empty, those to one target."""
 
     interface: str
@@ -25,7 +25,9 @@ class Plan(NamedTuple):
         return ip_version(self.path.destination)
 
 
-class Planner:
+class HelloPlanner:
+    """Makes the HelloPlan of each interface and target, for one configuration and one state of the host."""
+
     def __init__(self, config: Config, host: Host, previous_lsr_id: str | None, closed: dict[int, str]) -> None:
         """`closed` says, by IP version, why the LDP port could not be opened."""
         self._closed = closed
@@ -57,8 +59,8 @@ class Planner:
             return f"the LSR ID, {self.lsr_id}, cannot serve as the transport address: set one"
         return self._closed.get(version)
 
-    def link(self, name: str, wanted: InterfaceConfig, version: int) -> Plan | str:
-        """The plan, or why there is none."""
+    def link(self, name: str, wanted: InterfaceConfig, version: int) -> HelloPlan | str:
+        """The plan of an interface in one IP version, or why there is none."""
         if problem := self.problem(version):
             return problem
         if name not in self._links:
@@ -78,20 +80,21 @@ class Planner:
                 return "the interface has no usable link-local address"
         source = own[0] if own else transport  # An unnumbered interface borrows the transport address.
         path = HelloPath(index, source, ALL_ROUTERS[version])
-        return Plan(name, path, transport, wanted.hello_holdtime, wanted.hello_interval)
+        return HelloPlan(name, path, transport, wanted.hello_holdtime, wanted.hello_interval)
 
-    def target(self, address: str, local: str | None, configured: bool) -> Plan | str:
+    def target(self, address: str, local: str | None, configured: bool) -> HelloPlan | str:
+        """The plan of a target, or why there is none."""
         version = ip_version(address)
         if problem := self.problem(version):
             return problem
         config, transport = self._config, self._transport(version)
         path = HelloPath(0, local or transport, address)
-        return Plan("", path, transport, config.targeted_holdtime, config.targeted_interval, configured)
+        return HelloPlan("", path, transport, config.targeted_holdtime, config.targeted_interval, configured)
 
     def _transport(self, version: int) -> str:
         return self._config.families[version].transport_address or self.lsr_id or ""
 
 
 def _global_first(address: str) -> tuple[bool, str]:
-    """RFC 7552 section 6.1 prefers a global address to a unique local one."""
+    """A sort key that puts global addresses before unique local ones (RFC 7552 section 6.1)."""
     return address.startswith(("fc", "fd")), address

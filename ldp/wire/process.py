@@ -5,22 +5,24 @@ import resource
 from collections import deque
 from typing import Any
 
-from forwarding.api import Host
+from forwarding.api import ONLY, Host
 from ipc.link import Link
 from ipc.process import ready
 from ipc.settings import Role, Settings
 from ldp import api, session_api
 from ldp.wire.context import Context
-from ldp.wire.linux import LinuxNetwork, LoopClock
-from ldp.wire.ports import Timer
+from ldp.wire.linux.network import LinuxNetwork, LoopClock
 from ldp.wire.speaker import Speaker
+from ldp.wire.timers import Timer
 
 _DESCRIPTORS = 1 << 15  # Enough for the limits on adjacencies and waiting connections.
 _MAX_MISSED_EVENTS = 4096
 _HOST_SETTLE_SECONDS = 0.005  # Interfaces and addresses change in bursts.
 
 
-class Wire:
+class Process:
+    """Builds the speaker and its three links, and keeps events until the agent has logged them."""
+
     def __init__(self) -> None:
         self._tables, host, clock = api.Tables(), Host(), LoopClock()
         self._agent = Link(
@@ -37,7 +39,7 @@ class Wire:
             lambda connection: self.speaker.connection_accepted(connection),
         )
         self._context = Context(
-            clock, network, self._tables, self._tell_agent, self._labels.send, lambda: self._labels.congested
+            clock, network, self._tables, self._send_to_agent, self._labels.send, lambda: self._labels.congested
         )
         self.speaker: Speaker = Speaker(self._context, host)
         self.links = (self._agent, self._labels, self._forwarding)
@@ -48,9 +50,9 @@ class Wire:
         self._tables.config.watch(self._configure)
         settle = Timer(clock, self.speaker.host_changed)
         for table in (host.interfaces, host.addresses):
-            table.watch(lambda _: settle.hasten(_HOST_SETTLE_SECONDS))
+            table.watch(lambda _: settle.expire_within(_HOST_SETTLE_SECONDS))
 
-    def _tell_agent(self, event: api.Event) -> None:
+    def _send_to_agent(self, event: api.Event) -> None:
         self._unconfirmed.append(event)
         if self._agent.synced:
             self._agent.send(event)
@@ -66,9 +68,9 @@ class Wire:
         return None
 
     def _configure(self, *_: object) -> None:
-        """Nothing starts before both the configuration and the host's interfaces are known."""
+        """Apply the configuration, once both it and the host's interfaces are known."""
         self._knows_host |= self._forwarding.synced
-        config = self._tables.config.get("")
+        config = self._tables.config.get(ONLY)
         if self._knows_host and config is not None and config != self._context.config:
             self.speaker.configure(config)
 
@@ -85,7 +87,7 @@ async def main(settings: Settings) -> None:
             failure.set_exception(details.get("exception") or RuntimeError(details["message"]))
 
     loop.set_exception_handler(fail)
-    wire = Wire()
+    wire = Process()
     async with asyncio.TaskGroup() as tasks:
         for link in wire.links:
             tasks.create_task(link.run(settings.run_dir))

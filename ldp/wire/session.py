@@ -8,28 +8,28 @@ from typing import NamedTuple, Protocol
 
 from msgspec.structs import replace
 
-from ldp.api import Negotiated, State, Traffic
-from ldp.codec.codes import VERSION, Capability, DecodeError, MessageType, Status, describe, status_name
-from ldp.codec.framing import PDU_HEADER, LdpId, Message, encode_message
+from ldp.api import Negotiated, State
+from ldp.codec.codes import Capability, DecodeError, MessageType, Status, describe, status_name
+from ldp.codec.framing import LdpId, Message, encode_message
 from ldp.codec.initialization import Initialization, decode_capabilities, encode_capability_message
 from ldp.codec.notification import Notification
-from ldp.session_api import LABELS_MESSAGE_IDS
 from ldp.wire.history import History
-from ldp.wire.ports import Clock, Connection, Throttle, Timer
+from ldp.wire.io import Clock, Connection
 from ldp.wire.stream import LABEL_TYPES, Run, Stream
+from ldp.wire.timers import RateLimit, Timer
+from ldp.wire.writer import Writer
 
 log = logging.getLogger(__name__)
 
+_UNKNOWN_TYPE = 0  # In the counters, it stands for every type that we do not know.
 PROBE_SECONDS, _PROBE_RETRANSMISSIONS = 10, 3
 INITIALIZATION_SECONDS = 15
-CONGESTED_BYTES = 1 << 20
-MAX_BACKLOG_BYTES = 128 << 20
 ADVISORIES_PER_SECOND = 100
 CAPABILITIES_PER_SECOND = 10  # Each describes the session to ldp-labels anew, outside its flow control.
-MESSAGES_PER_TURN = 128  # Then others get theirs. A run of label messages counts as one.
+MESSAGES_PER_BATCH = 128  # Then the other sessions are served. A run of label messages counts as one.
 
 _KNOWN_TYPES = frozenset(MessageType) - {MessageType.HELLO}
-_LOST_CONTACT = frozenset({Status.HOLD_TIMER_EXPIRED, Status.KEEPALIVE_TIMER_EXPIRED})
+_TIMEOUTS = frozenset({Status.HOLD_TIMER_EXPIRED, Status.KEEPALIVE_TIMER_EXPIRED})
 # These two are settled by the Initialization messages (RFC 5561 section 9, RFC 6389 section 3).
 FIXED_CAPABILITIES = frozenset({Capability.DYNAMIC_ANNOUNCEMENT, Capability.UPSTREAM_LABEL_ASSIGNMENT})
 
@@ -59,22 +59,27 @@ TRANSITIONS: dict[tuple[State, Event], tuple[State, tuple[Action, ...]]] = {
 }
 
 
-class Ending(NamedTuple):
+class SessionEnd(NamedTuple):
+    """How a session ended."""
+
     reason: str
     was_operational: bool
     rejected: bool  # A Notification ended it, ours or the peer's.
     graceful: bool  # Contact was lost, so graceful restart applies.
 
 
-class Owner(Protocol):
+class SessionOwner(Protocol):
+    """What a session reports to its neighbor."""
+
     history: History
 
     def session_changed(self) -> None:
         """Its state or its negotiated values have changed."""
 
-    def session_ended(self, ending: Ending) -> None: ...
+    def session_ended(self, end: SessionEnd) -> None: ...
 
-    def labels_received(self, data: bytes) -> None: ...
+    def labels_received(self, data: bytes) -> None:
+        """Address and label messages, or an advisory Notification, have come for ldp-labels."""
 
     def congestion_changed(self, congested: bool) -> None: ...
 
@@ -82,10 +87,19 @@ class Owner(Protocol):
 
 
 class Session:
-    """`proposal` is the Initialization message to send; it goes on to record what the peer has been told."""
+    """The state machine of one session, with its KeepAlive and hold timers.
+
+    `proposal` is the Initialization message to send; it goes on to record what the peer has been told.
+    """
 
     def __init__(
-        self, clock: Clock, owner: Owner, connection: Connection, local: LdpId, proposal: Initialization, interval: int
+        self,
+        clock: Clock,
+        owner: SessionOwner,
+        connection: Connection,
+        local: LdpId,
+        proposal: Initialization,
+        interval: int,
     ) -> None:
         self.connection = connection
         self.local = local
@@ -95,21 +109,25 @@ class Session:
         self.negotiated: Negotiated | None = None
         self.hold_timer = Timer(clock, self._hold_expired)
         self.keepalive_timer = Timer(clock, self.send_keepalive)
-        self._stall_timer = Timer(clock, self._judge_stall)
-        self._turn_timer = Timer(clock, self._take_turn)
-        self._probe_timer = Timer(clock, self._judge_probe)
+        self._writer = Writer(
+            clock,
+            connection,
+            local,
+            owner.history,
+            owner.congestion_changed,
+            lambda why: self.close(Status.SHUTDOWN, why),
+        )
+        self._resume_timer = Timer(clock, self._process_input)
+        self._probe_timer = Timer(clock, self._check_probe)
         self._input: Iterator[Run | Message] = iter(())
         self._owner = owner
         self._interval = interval
         self._stream = Stream(self.peer)
-        self._sender = local.encode()
-        self._message_id = 0
         self._paused = False
-        self._written = self._taken = 0  # In all; and of that, what had left the backlog when the stall timer started.
-        self._advisories = Throttle(clock, ADVISORIES_PER_SECOND, 1)
-        self._capability_changes = Throttle(clock, CAPABILITIES_PER_SECOND, 1)
+        self._advisories = RateLimit(clock, count=ADVISORIES_PER_SECOND, seconds=1)
+        self._capability_changes = RateLimit(clock, count=CAPABILITIES_PER_SECOND, seconds=1)
         self._actions: dict[Action, Callable[[], None]] = {
-            Action.SEND_INITIALIZATION: lambda: self._send(MessageType.INITIALIZATION, self.proposal.encode),
+            Action.SEND_INITIALIZATION: lambda: self._writer.send(MessageType.INITIALIZATION, self.proposal.encode),
             Action.SEND_KEEPALIVE: self.send_keepalive,
         }
 
@@ -130,20 +148,21 @@ class Session:
     def set_keepalive_interval(self, seconds: int) -> None:
         self._interval = seconds
         if self.keepalive_timer.running:
-            self.keepalive_timer.hasten(self._keepalive_period())
+            self.keepalive_timer.expire_within(self._keepalive_period())
 
     def pause(self, paused: bool) -> None:
+        """Stop or resume reading from the peer."""
         self._paused = paused
-        self.connection.pause(paused or self._turn_timer.running)
+        self.connection.pause(paused or self._resume_timer.running)
 
     def announce(self, capabilities: frozenset[Capability]) -> None:
         """Tell the peer, which must accept dynamic announcements, that these are now our capabilities."""
         changes = {kind: kind in capabilities for kind in capabilities ^ self.proposal.capabilities}
         self.proposal = self.proposal._replace(capabilities=capabilities)
-        self._send(MessageType.CAPABILITY, lambda message_id: encode_capability_message(message_id, changes))
+        self._writer.send(MessageType.CAPABILITY, lambda message_id: encode_capability_message(message_id, changes))
 
     def send_keepalive(self) -> None:
-        self._send(MessageType.KEEPALIVE, lambda message_id: encode_message(MessageType.KEEPALIVE, message_id))
+        self._writer.send(MessageType.KEEPALIVE, lambda message_id: encode_message(MessageType.KEEPALIVE, message_id))
         self.keepalive_timer.start(self._keepalive_period())
 
     def probe(self) -> None:
@@ -152,52 +171,37 @@ class Session:
             self._probe_timer.start(PROBE_SECONDS)
             self.send_keepalive()
 
-    def _judge_probe(self) -> None:
+    def _check_probe(self) -> None:
         if self.connection.retransmissions >= _PROBE_RETRANSMISSIONS:
             self.close(None, "the peer seems to have restarted: its hellos have changed, and its TCP does not answer")
 
-    def send_labels(self, bodies: list[bytes], counts: Mapping[int, int], complaint: str | None) -> None:
-        self._write(bodies, counts)
-        if complaint and self._advisories.allows():
-            self._owner.error_notified(complaint, sent=True)
-        if self.connection.backlog > MAX_BACKLOG_BYTES:
-            self.close(Status.SHUTDOWN, f"the peer has left more than {MAX_BACKLOG_BYTES >> 20} MiB unread")
-        elif self.connection.backlog > CONGESTED_BYTES and not self._stall_timer.running:
-            self._await_progress()
-            self._owner.congestion_changed(True)
-
-    def _await_progress(self) -> None:
-        self._taken = self._written - self.connection.backlog
-        self._stall_timer.start(self._holdtime())
-
-    def _judge_stall(self) -> None:
-        """A router that programs its hardware as it reads can need many hold times for one backlog."""
-        if self._written - self.connection.backlog > self._taken:
-            self._await_progress()
-        else:
-            self.close(Status.SHUTDOWN, "the peer has stopped reading")
+    def send_labels(self, bodies: list[bytes], counts: Mapping[int, int], error: str | None) -> None:
+        """Send messages of ldp-labels. `error` describes the last Notification among them about a mistake."""
+        self._writer.write(bodies, counts)
+        if error and self._advisories.allows():
+            self._owner.error_notified(error, sent=True)
+        self._writer.check_backlog(self._holdtime())
 
     # What the connection reports.
 
     def received(self, data: bytes) -> None:
         self._owner.history.received.octets += len(data)
         self._input = self._stream.feed(data)
-        self._take_turn()
+        self._process_input()
 
     def drained(self) -> None:
-        if self._stall_timer.running:
-            self._stall_timer.stop()
-            self._owner.congestion_changed(False)
+        self._writer.drained()
 
     def lost(self, why: str) -> None:
         self.close(None, why)
 
     # Input.
 
-    def _take_turn(self) -> None:
+    def _process_input(self) -> None:
+        """Process one batch of the messages that were read. Reading pauses while more are left."""
         processed = 0
         try:
-            for item in islice(self._input, MESSAGES_PER_TURN):
+            for item in islice(self._input, MESSAGES_PER_BATCH):
                 processed += 1
                 if isinstance(item, Run):
                     self._process_run(item)
@@ -205,7 +209,7 @@ class Session:
                     self._process_message(item)
                 if self.state is State.NON_EXISTENT:
                     return
-                if self._turn_timer.running:
+                if self._resume_timer.running:
                     break
         except DecodeError as error:
             if error.status is Status.BAD_LDP_IDENTIFIER and self.state is State.INITIALIZED:
@@ -215,8 +219,8 @@ class Session:
         # Only whole PDUs count, and before the session is up not even they, so a trickle holds nothing open.
         if processed and self.state is State.OPERATIONAL:
             self.hold_timer.start(self._holdtime())
-        if processed == MESSAGES_PER_TURN and not self._turn_timer.running:
-            self._turn_timer.start(0)
+        if processed == MESSAGES_PER_BATCH and not self._resume_timer.running:
+            self._resume_timer.start(0)
         self.pause(self._paused)
 
     def _step(self, event: Event) -> bool:
@@ -234,7 +238,7 @@ class Session:
         return self.state is not State.NON_EXISTENT
 
     def _process_run(self, run: Run) -> None:
-        _count(self._owner.history.received, run.counts)
+        self._owner.history.count_received(run.counts)
         if self._step(Event.OTHER_MESSAGE):
             self._owner.labels_received(run.data)
 
@@ -242,7 +246,7 @@ class Session:
         if message.type in LABEL_TYPES:  # With a needless U bit, which ldp-labels is spared.
             self._process_run(Run(encode_message(message.type, message.id, message.body), {message.type: 1}))
             return
-        _count(self._owner.history.received, {message.type if message.type in _KNOWN_TYPES else 0: 1})
+        self._owner.history.count_received({message.type if message.type in _KNOWN_TYPES else _UNKNOWN_TYPE: 1})
         try:
             match message.type:
                 case MessageType.KEEPALIVE:
@@ -283,7 +287,7 @@ class Session:
 
     def _process_capability(self, message: Message) -> None:
         if not self._capability_changes.allows():
-            self._turn_timer.start(1)
+            self._resume_timer.start(1)
         if self._step(Event.OTHER_MESSAGE) and self.negotiated:
             changes = {kind: on for kind, on in decode_capabilities(message).items() if kind not in FIXED_CAPABILITIES}
             states = dict.fromkeys(self.negotiated.peer_capabilities, True) | changes
@@ -297,8 +301,8 @@ class Session:
             self._owner.error_notified(name, sent=False)
         if notification.fatal:
             if notification.status == Status.SHUTDOWN and self.state is State.OPERATIONAL:
-                self._send(MessageType.NOTIFICATION, Notification.of(Status.SHUTDOWN).encode)
-            self._end(f"the peer sent {name}", rejected=True, graceful=notification.status in _LOST_CONTACT)
+                self._writer.send(MessageType.NOTIFICATION, Notification.of(Status.SHUTDOWN).encode)
+            self._end(f"the peer sent {name}", rejected=True, graceful=notification.status in _TIMEOUTS)
         elif self._step(Event.OTHER_MESSAGE):
             self._owner.labels_received(encode_message(message.type, message.id, message.body))
 
@@ -318,37 +322,23 @@ class Session:
     def _keepalive_period(self) -> float:
         return min(self._interval, self._holdtime() / 3)
 
-    def _send(self, kind: MessageType, encode: Callable[[int], bytes]) -> None:
-        self._message_id = self._message_id % (LABELS_MESSAGE_IDS - 1) + 1
-        self._write([encode(self._message_id)], {kind: 1})
-
-    def _write(self, bodies: list[bytes], counts: Mapping[int, int]) -> None:
-        data = b"".join([PDU_HEADER.pack(VERSION, len(body) + 6, self._sender) + body for body in bodies])
-        self._written += len(data)
-        self._owner.history.sent.octets += len(data)
-        _count(self._owner.history.sent, counts)
-        self.connection.write(data)
-
     def _notify(self, notification: Notification, reason: str) -> None:
-        self._send(MessageType.NOTIFICATION, notification.encode)
+        self._writer.send(MessageType.NOTIFICATION, notification.encode)
         self._owner.error_notified(describe(notification.status, reason), sent=True)
 
     def _reject(self, notification: Notification, reason: str) -> None:
+        """Send a Notification, and end the session."""
         if self.state is not State.NON_EXISTENT:
             self._notify(notification, reason)
-            self._end(reason, rejected=True, graceful=notification.status in _LOST_CONTACT)
+            self._end(reason, rejected=True, graceful=notification.status in _TIMEOUTS)
 
     def _end(self, reason: str, *, rejected: bool, graceful: bool) -> None:
         if self.state is State.NON_EXISTENT:
             return
-        ending = Ending(reason, self.state is State.OPERATIONAL, rejected, graceful)
+        end = SessionEnd(reason, self.state is State.OPERATIONAL, rejected, graceful)
         self.state = State.NON_EXISTENT
-        for timer in (self.hold_timer, self.keepalive_timer, self._stall_timer, self._turn_timer, self._probe_timer):
+        for timer in (self.hold_timer, self.keepalive_timer, self._resume_timer, self._probe_timer):
             timer.stop()
-        self._owner.session_ended(ending)
+        self._writer.stop()
+        self._owner.session_ended(end)
         self.connection.close()
-
-
-def _count(traffic: Traffic, counts: Mapping[int, int]) -> None:
-    for kind, count in counts.items():
-        traffic.messages[kind] = traffic.messages.get(kind, 0) + count

@@ -24,6 +24,8 @@ class Run(NamedTuple):
 
 
 class Stream:
+    """Reassembles and checks the PDUs that one peer sends."""
+
     def __init__(self, peer: LdpId) -> None:
         self.max_pdu_length = DEFAULT_MAX_PDU_LENGTH
         self._peer = peer
@@ -31,28 +33,29 @@ class Stream:
         self._parts: list[bytes] = []  # The run so far.
         self._counts: Counter[int] = Counter()
         # The sizes of the good PDUs of one short label message seen so far, by its type and then by both headers.
-        self._lone_sizes: dict[int, dict[bytes, int]] = {kind: {} for kind in LABEL_TYPES}
+        self._single_message_sizes: dict[int, dict[bytes, int]] = {kind: {} for kind in LABEL_TYPES}
 
     def feed(self, data: bytes) -> Iterator[Run | Message]:
         """The contents of the PDUs that `data` completes, in order. After a DecodeError the stream is useless."""
         data, start = self._rest + data, 0
-        while (start := self._take_lone_messages(data, start)) + _HEADER <= len(data):
+        while (start := self._take_single_message_pdus(data, start)) + _HEADER <= len(data):
             sender, end = decode_pdu_header(data, start, self.max_pdu_length)
             if sender != self._peer:
                 raise DecodeError(Status.BAD_LDP_IDENTIFIER, f"a PDU from {sender}, not from {self._peer}")
             if end > len(data):
                 break
             body = data[start + _HEADER : end]
-            count = self._take_alike_messages(body)
+            count = self._take_same_type_messages(body)
             if count == 1:
-                self._lone_sizes[int.from_bytes(body[:2])][data[start : start + _BOTH_HEADERS]] = end - start
+                self._single_message_sizes[int.from_bytes(body[:2])][data[start : start + _BOTH_HEADERS]] = end - start
             elif count == 0:
-                yield from self._take_any_messages(body)
+                yield from self._take_mixed_messages(body)
             start = end
         self._rest = data[start:]
         yield from self._finish_run()
 
-    def _take_any_messages(self, body: bytes) -> Iterator[Run | Message]:
+    def _take_mixed_messages(self, body: bytes) -> Iterator[Run | Message]:
+        """The general path: decode each message header of a PDU."""
         start = 0
         while start < len(body):
             message, end = decode_message(body, start)
@@ -64,7 +67,7 @@ class Stream:
                 yield message
             start = end
 
-    def _take_alike_messages(self, body: bytes) -> int:
+    def _take_same_type_messages(self, body: bytes) -> int:
         """Fast path: a PDU of short label messages of one type. Returns how many it took: all of them, or none."""
         kind = int.from_bytes(body[:2])
         if kind not in LABEL_TYPES:
@@ -78,10 +81,10 @@ class Stream:
         self._counts[kind] += count
         return count
 
-    def _take_lone_messages(self, data: bytes, start: int) -> int:
+    def _take_single_message_pdus(self, data: bytes, start: int) -> int:
         """Fast path: PDUs of one message each, of one type, whose headers passed before. Returns where they end."""
         kind = int.from_bytes(data[start + _HEADER : start + _HEADER + 2])
-        size_of, last = self._lone_sizes.get(kind, {}).get, len(data)
+        size_of, last = self._single_message_sizes.get(kind, {}).get, len(data)
         size, messages = size_of(data[start : start + _BOTH_HEADERS]), []
         while size and (end := start + size) <= last:
             messages.append(data[start + _HEADER : end])

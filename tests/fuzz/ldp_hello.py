@@ -2,7 +2,7 @@
 
 from lab import peer as wire
 from ldp import api
-from ldp.wire.ports import Datagram
+from ldp.wire.io import Datagram
 from tests.ldp.wire.harness import DUAL_STACK, HIGH, HIGH6, US, Rig
 
 SEEDS = [

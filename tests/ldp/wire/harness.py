@@ -11,7 +11,7 @@ from lab import peer as wire
 from ldp import api, session_api
 from ldp.codec.framing import LdpId
 from ldp.wire.context import Context
-from ldp.wire.ports import Datagram
+from ldp.wire.io import Datagram
 from ldp.wire.speaker import Speaker
 
 US, US6 = "5.5.5.5", "2001:db8::5"

@@ -6,7 +6,7 @@ import pytest
 from lab import peer as wire
 from ldp import api
 from ldp.wire import discards, discovery
-from ldp.wire.ports import Datagram, HelloPath
+from ldp.wire.io import Datagram, HelloPath
 from tests.ldp.wire.harness import DUAL_STACK, FATAL, HIGH, HIGH6, LOW, US, US6, Rig
 
 ACCEPT_ALL = api.PeerFilter(True)

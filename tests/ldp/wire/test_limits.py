@@ -5,7 +5,8 @@ import asyncio
 from lab import peer as wire
 from ldp import api
 from ldp.codec.framing import LdpId
-from ldp.wire import discovery, process, speaker
+from ldp.wire import discovery, process
+from ldp.wire.neighbor import table
 from tests.ldp.wire.harness import FATAL, US, Rig
 
 PEERS = ["6.6.6.6", "7.7.7.7", "8.8.8.8"]
@@ -36,7 +37,7 @@ def test_accepted_targets_are_limited_and_configured_ones_are_not(monkeypatch):
 
 
 def test_the_oldest_former_peer_is_forgotten(monkeypatch):
-    monkeypatch.setattr(speaker, "MAX_FORMER_PEERS", 2)
+    monkeypatch.setattr(table, "MAX_FORMER_PEERS", 2)
     rig = Rig()
     for peer in PEERS:
         rig.establish(peer).send(wire.notification(FATAL | 0x0A))
@@ -51,11 +52,11 @@ def test_only_the_latest_unconfirmed_events_wait_for_the_agent(monkeypatch):
     events, sent = [api.PeerEvent(LdpId(US), time % 2 == 0, time) for time in range(5)], []
 
     async def story():
-        router = process.Wire()
+        router = process.Process()
         agent = router.links[0]
         agent.send = sent.append
         for event in events:
-            router._tell_agent(event)
+            router._send_to_agent(event)
         agent.on_synced()
         agent.on_message(api.EventsLogged(3))
         agent.on_synced()

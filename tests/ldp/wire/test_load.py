@@ -6,7 +6,7 @@ import threading
 from pathlib import Path
 
 from lab import peer as wire
-from ldp.wire.lobby import MAX_WAITING
+from ldp.wire.pending_connections import MAX_PENDING
 from tests.support import ADJACENCY_EVENT, LDP, PEER_EVENT, ldp_config, wait_for, wait_until_equal
 from tests.support.ldp import FATAL, diagnosis
 
@@ -59,7 +59,7 @@ def test_flood_of_connections_is_bounded_and_keeps_no_peer_out(net):
     descriptors = Path(f"/proc/{net.router.pid('ldp-wire')}/fd")
     before = len(list(descriptors.iterdir()))
     strangers = []
-    for number in range(1, MAX_WAITING + 101):
+    for number in range(1, MAX_PENDING + 101):
         stranger = net.cleanup.enter_context(net.high.socket())
         stranger.bind((f"10.9.{number >> 7}.{number % 128 + 1}", 0))
         stranger.connect((net.router.loopback, 646))

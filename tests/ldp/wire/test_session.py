@@ -7,7 +7,7 @@ from lab import peer as wire
 from ldp import api, session_api
 from ldp.codec.codes import Capability, Status
 from ldp.codec.framing import LdpId
-from ldp.wire import lobby, session
+from ldp.wire import pending_connections, session
 from tests.ldp.wire.harness import FATAL, HIGH, LOW, US, Rig
 
 SHUTDOWN = FATAL | 0x0A
@@ -211,9 +211,9 @@ def test_flood_of_connections_is_bounded_and_keeps_no_peer_out():
     rig = Rig()
     flood = [rig.incoming(f"20.0.{number >> 8}.{number & 255}") for number in range(1000)]
     flood += [rig.incoming("20.1.1.1") for _ in range(1000)]
-    assert sum(not connection.closed for connection in flood) == lobby.MAX_WAITING
+    assert sum(not connection.closed for connection in flood) == pending_connections.MAX_PENDING
     rig.establish()
-    assert rig.counters().refused_connections == 2000 - lobby.MAX_WAITING
+    assert rig.counters().refused_connections == 2000 - pending_connections.MAX_PENDING
 
 
 def test_connection_from_the_passive_side_is_refused():
@@ -307,7 +307,7 @@ def test_flood_of_small_messages_is_taken_in_turns():
     connection = rig.establish()
     received = rig.counters().peers[LdpId(HIGH)].received.messages
     connection.send(*[KEEPALIVE] * 1000)
-    assert (received[wire.KEEPALIVE], connection.paused) == (1 + session.MESSAGES_PER_TURN, True)
+    assert (received[wire.KEEPALIVE], connection.paused) == (1 + session.MESSAGES_PER_BATCH, True)
     rig.clock.advance(0)
     assert (received[wire.KEEPALIVE], connection.paused) == (1001, False)
 

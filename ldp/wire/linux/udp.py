@@ -11,10 +11,11 @@ import sys
 from collections.abc import Callable
 
 from ldp.codec.codes import DEFAULT_MAX_PDU_LENGTH, PORT
-from ldp.wire.ports import Datagram, HelloPath, ip_version
-from ldp.wire.sockets import new_socket
+from ldp.wire.io import MAX_TTL, Datagram, HelloPath, ip_version
+from ldp.wire.linux.sockets import new_socket
 
-_READS_PER_TURN = 32
+_READS_PER_BATCH = 32
+_CONTROL_BYTES = 128  # Room for the packet information and the hop limit.
 _IP, _IPV6 = socket.IPPROTO_IP, socket.IPPROTO_IPV6
 _IP_PKTINFO, _IP_MULTICAST_ALL, _IPV6_MULTICAST_ALL, _SO_BINDTOIFINDEX = 8, 49, 29, 62
 _PKTINFO = struct.Struct("=I4s4s")  # interface, local address, destination
@@ -25,7 +26,7 @@ _OPTIONS = {
         (_IPV6, socket.IPV6_RECVPKTINFO, 1),
         (_IPV6, socket.IPV6_RECVHOPLIMIT, 1),
         (_IPV6, socket.IPV6_MULTICAST_LOOP, 0),
-        (_IPV6, socket.IPV6_MULTICAST_HOPS, 255),
+        (_IPV6, socket.IPV6_MULTICAST_HOPS, MAX_TTL),
         (_IPV6, _IPV6_MULTICAST_ALL, 0),
     ],
 }
@@ -63,9 +64,9 @@ class HelloSocket:
         self._socket.sendmsg([data], [control], 0, (path.destination, PORT))
 
     def _read(self) -> None:
-        for _ in range(_READS_PER_TURN):
+        for _ in range(_READS_PER_BATCH):
             try:
-                data, controls, _, sender = self._socket.recvmsg(DEFAULT_MAX_PDU_LENGTH + 4, 128)
+                data, controls, _, sender = self._socket.recvmsg(DEFAULT_MAX_PDU_LENGTH + 4, _CONTROL_BYTES)
             except OSError:  # Nothing is left, an ICMP error came back, or the last hello led to our closing.
                 return
             destination, ifindex, ttl = b"", 0, 0
@@ -80,6 +81,7 @@ class HelloSocket:
 
 
 def _join(sock: socket.socket, path: HelloPath) -> None:
+    """Bind the socket to the path's interface, and join its multicast group there."""
     group = socket.inet_pton(sock.family, path.destination)
     sock.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, path.ifindex)
     sock.bind((path.destination, PORT))

@@ -16,7 +16,7 @@ from ldp.session_api import (
     SessionDown,
     Synchronised,
 )
-from ldp.wire import session
+from ldp.wire import writer
 from tests.ldp.wire.harness import FATAL, HIGH, LOW, Rig
 
 MAPPING = wire.label_message(wire.MAPPING, "192.0.2.1/32", 100)
@@ -61,7 +61,7 @@ def test_congested_link_shrinks_every_window():
 def test_peer_that_stops_reading_is_reported_and_at_last_dropped():
     rig = Rig()
     connection = rig.establish(keepalive=30)
-    connection.backlog = session.CONGESTED_BYTES + 1
+    connection.backlog = writer.CONGESTED_BYTES + 1
     rig.speaker.handle_labels(Send(1, [MAPPING], {wire.MAPPING: 1}))
     connection.reader.drained()
     rig.speaker.handle_labels(Send(1, [MAPPING], {wire.MAPPING: 1}))
@@ -75,7 +75,7 @@ def test_peer_that_stops_reading_is_reported_and_at_last_dropped():
 def test_peer_that_reads_slowly_keeps_its_session():
     rig = Rig()
     connection = rig.establish(keepalive=30)
-    connection.backlog = 4 * session.CONGESTED_BYTES
+    connection.backlog = 4 * writer.CONGESTED_BYTES
     rig.speaker.handle_labels(Send(1, [MAPPING], {wire.MAPPING: 1}))
     for _ in range(10):
         connection.backlog -= 100_000
@@ -93,7 +93,7 @@ def test_advisory_about_a_label_message_is_the_last_error_sent():
 
 def test_backlog_is_bounded():
     rig = Rig()
-    rig.establish().backlog = session.MAX_BACKLOG_BYTES + 1
+    rig.establish().backlog = writer.MAX_BACKLOG_BYTES + 1
     rig.speaker.handle_labels(Send(1, [MAPPING], {wire.MAPPING: 1}))
     assert "unread" in rig.peer().last_down.text
 

@@ -16,38 +16,44 @@ from contextlib import suppress
 
 from ldp.api import MAX_KEY_BYTES, Endpoints
 from ldp.codec.codes import PORT
-from ldp.wire.ports import Reader, ip_version
-from ldp.wire.sockets import FAMILIES, new_socket
+from ldp.wire.io import Reader, ip_version
+from ldp.wire.linux.sockets import FAMILIES, new_socket
 
 log = logging.getLogger(__name__)
 
 READ_BYTES = 128 << 10
 LINGER_SECONDS = 2
-_ACCEPTS_PER_TURN = 32
+_ACCEPTS_PER_BATCH = 32
 _BACKLOG = 1024
 
 _TCP_MD5SIG, _TCP_SAVE_SYN, _TCP_SAVED_SYN = 14, 27, 28
-_MINIMUM_TTL = {socket.AF_INET: (socket.IPPROTO_IP, 21), socket.AF_INET6: (socket.IPPROTO_IPV6, 73)}
+_IP_MINTTL, _IPV6_MINHOPCOUNT = 21, 73
+_MINIMUM_TTL = {
+    socket.AF_INET: (socket.IPPROTO_IP, _IP_MINTTL),
+    socket.AF_INET6: (socket.IPPROTO_IPV6, _IPV6_MINHOPCOUNT),
+}
+_TTL_OFFSET = {socket.AF_INET: 8, socket.AF_INET6: 7}  # In the IP header.
+_MAX_SYN_BYTES = 512
 _MD5SIG = struct.Struct(f"=128s2xH4x{MAX_KEY_BYTES}s")  # struct tcp_md5sig
 
 
 def _set_key(sock: socket.socket, remote: str, key: bytes) -> None:
-    """An empty key removes the present one."""
+    """Set the TCP-MD5 key for one remote address. An empty key removes it."""
     padding = bytes(2 if sock.family == socket.AF_INET else 6)  # the port, and IPv6's flow label
     address = struct.pack("=H", sock.family) + padding + socket.inet_pton(sock.family, remote)
     sock.setsockopt(socket.IPPROTO_TCP, _TCP_MD5SIG, _MD5SIG.pack(address, len(key), key))
 
 
 def _syn_ttl(sock: socket.socket) -> int | None:
-    """None if the kernel kept no SYN, as when it answered with a cookie."""
+    """The TTL of an accepted connection's SYN. None if the kernel kept no SYN, as when it sent a cookie."""
     with suppress(OSError):
-        if headers := sock.getsockopt(socket.IPPROTO_TCP, _TCP_SAVED_SYN, 512):
-            return headers[8 if sock.family == socket.AF_INET else 7]
+        if headers := sock.getsockopt(socket.IPPROTO_TCP, _TCP_SAVED_SYN, _MAX_SYN_BYTES):
+            return headers[_TTL_OFFSET[sock.family]]
     return None
 
 
 class TcpConnection:
-    """Implements ports.Connection."""
+    """Implements io.Connection."""
 
     def __init__(self, sock: socket.socket, remote: tuple[str, int], key: bytes | None, syn_ttl: int | None) -> None:
         address, port = sock.getsockname()[:2]
@@ -93,7 +99,8 @@ class TcpConnection:
             self._loop.add_writer(self._socket.fileno(), self._writable)
 
     def close(self) -> None:
-        """Closing with input unread would send a reset, which can overtake our last Notification; so read on."""
+        """Close after the peer has, or after LINGER_SECONDS."""
+        # Closing with input unread would send a reset, which can overtake our last Notification; so read on.
         self._reader = None
         if self._socket.fileno() >= 0:
             self._lingering = self._loop.call_later(LINGER_SECONDS, self.abort)
@@ -110,7 +117,7 @@ class TcpConnection:
             self._socket.close()
 
     def _flush(self) -> bool:
-        """Whether the queue is now empty."""
+        """Send what the kernel will take, and return whether the queue is now empty."""
         while self._queue:
             try:
                 sent = self._socket.send(self._queue[0])
@@ -191,6 +198,8 @@ class Attempt:
 
 
 class Listener:
+    """The listening socket of one IP version, with the peers' TCP-MD5 keys."""
+
     def __init__(self, version: int, accepted: Callable[[TcpConnection], None]) -> None:
         self._loop = asyncio.get_running_loop()
         self._accepted = accepted
@@ -208,7 +217,7 @@ class Listener:
 
     def set_key(self, remote: str, key: bytes | None) -> None:
         _set_key(self._socket, remote, key or b"")
-        # What is queued may have shaken hands before the key was there, so it must not be credited with it.
+        # What is queued may have completed its handshake before the key was there, so it must not be credited with it.
         self._accept(_BACKLOG + 1)
         if key:
             self._keys[remote] = key
@@ -221,7 +230,7 @@ class Listener:
 
     def _readable(self) -> None:
         try:
-            self._accept(_ACCEPTS_PER_TURN)
+            self._accept(_ACCEPTS_PER_BATCH)
         except OSError as error:
             log.error("cannot accept connections for now: %s", error.strerror)
             self._loop.remove_reader(self._socket.fileno())
@@ -242,12 +251,14 @@ class Listener:
 
 
 def check_route(local: str, remote: str) -> None:
+    """Raise the OSError that connecting would, without sending anything."""
     with socket.socket(FAMILIES[ip_version(remote)], socket.SOCK_DGRAM) as probe:
         probe.bind((local, 0))
         probe.connect((remote, PORT))
 
 
 def signature_failures() -> int:
+    """The sum of the kernel's TCP-MD5 error counters."""
     with suppress(OSError), open("/proc/net/netstat") as file:
         names, values = file.readline().split(), file.readline().split()  # the TcpExt lines
         return sum(int(value) for name, value in zip(names, values, strict=False) if name.startswith("TCPMD5"))

@@ -1,9 +1,11 @@
-"""All that the protocol core knows of time and sockets. The process supplies real ones, and tests supply fakes."""
+"""The interfaces through which the protocol core uses time and sockets. `linux` implements them, as do the tests."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from ldp.api import Endpoints
+
+MAX_TTL = 255
 
 
 class Cancellable(Protocol):
@@ -11,75 +13,14 @@ class Cancellable(Protocol):
 
 
 class Clock(Protocol):
+    """Tells the time, and schedules calls."""
+
     def now(self) -> float:
         """Monotonic seconds."""
 
     def wall_ns(self) -> int: ...
 
     def call_at(self, when: float, action: Callable[[], None]) -> Cancellable: ...
-
-
-class Timer:
-    """A deadline that is cheap to push back, as every hello and every PDU does."""
-
-    def __init__(self, clock: Clock, action: Callable[[], None]) -> None:
-        self._clock = clock
-        self._action = action
-        self._expires_at: float | None = None
-        self._wakes_at = 0.0
-        self._handle: Cancellable | None = None
-
-    @property
-    def running(self) -> bool:
-        return self._expires_at is not None
-
-    @property
-    def remaining(self) -> float | None:
-        return None if self._expires_at is None else max(self._expires_at - self._clock.now(), 0)
-
-    def start(self, seconds: float) -> None:
-        self._expires_at = self._clock.now() + seconds
-        if self._handle is None or self._expires_at < self._wakes_at:
-            self._arm(self._expires_at)
-
-    def hasten(self, seconds: float) -> None:
-        """Expire within `seconds` at the latest."""
-        remaining = self.remaining
-        if remaining is None or seconds < remaining:
-            self.start(seconds)
-
-    def stop(self) -> None:
-        if self._handle:
-            self._handle.cancel()
-        self._handle = self._expires_at = None
-
-    def _arm(self, when: float) -> None:
-        if self._handle:
-            self._handle.cancel()
-        self._wakes_at = when
-        self._handle = self._clock.call_at(when, self._wake)
-
-    def _wake(self) -> None:
-        if self._expires_at is not None and self._expires_at > self._wakes_at:
-            self._arm(self._expires_at)
-        else:
-            self.stop()
-            self._action()
-
-
-class Throttle:
-    """Allows so many of something in each period."""
-
-    def __init__(self, clock: Clock, count: int, seconds: float) -> None:
-        self._clock, self._count, self._seconds = clock, count, seconds
-        self._left, self._renews_at = 0, float("-inf")
-
-    def allows(self) -> bool:
-        now = self._clock.now()
-        if now >= self._renews_at:
-            self._left, self._renews_at = self._count, now + self._seconds
-        self._left -= 1
-        return self._left >= 0
 
 
 class HelloPath(NamedTuple):
@@ -106,10 +47,13 @@ class Reader(Protocol):
     def drained(self) -> None:
         """The backlog has gone."""
 
-    def lost(self, why: str) -> None: ...
+    def lost(self, why: str) -> None:
+        """The connection has failed, or the peer has closed it."""
 
 
 class Connection(Protocol):
+    """An established TCP connection."""
+
     endpoints: Endpoints
     key: bytes | None  # The TCP-MD5 key that has signed it since its handshake, or has since replaced that one.
     syn_ttl: int | None  # Known for an accepted connection.
@@ -138,16 +82,18 @@ class Connection(Protocol):
     def close(self) -> None:
         """Give what was written a moment to arrive, then close. The reader hears no more."""
 
-    def abort(self) -> None: ...
+    def abort(self) -> None:
+        """Close at once."""
 
 
 class Network(Protocol):
-    """Methods raise OSError."""
+    """Opens sockets and sends hellos. Methods raise OSError."""
 
     def listen(self, version: int, wanted: bool) -> None:
         """Open or close the TCP listener and the socket for targeted hellos of one IP version."""
 
-    def open_path(self, path: HelloPath) -> None: ...
+    def open_path(self, path: HelloPath) -> None:
+        """Open the socket for one path's hellos, unless it is open."""
 
     def close_path(self, path: HelloPath) -> None: ...
 
@@ -165,6 +111,10 @@ class Network(Protocol):
 
     def signature_failures(self) -> int:
         """How many segments this host has dropped over a missing, unexpected or wrong TCP-MD5 signature."""
+
+
+def other_version(version: int) -> int:
+    return 6 if version == 4 else 4
 
 
 def ip_version(address: str) -> int:

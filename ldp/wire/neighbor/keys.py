@@ -1,11 +1,15 @@
 """Which TCP-MD5 key protects one peer now (RFC 5036 section 2.9, RFC 8177)."""
 
+import logging
 from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from ldp.api import Key, Reason, next_key_check
 from ldp.wire.context import Context
-from ldp.wire.ports import Timer
+from ldp.wire.io import Connection
+from ldp.wire.timers import Timer
+
+log = logging.getLogger(__name__)
 
 
 def current_key(keys: Collection[Key], moment: float) -> Key | None:
@@ -14,8 +18,8 @@ def current_key(keys: Collection[Key], moment: float) -> Key | None:
     return max(valid, key=lambda key: (key.start or float("-inf"), key.id or 0), default=None)
 
 
-class Keyring:
-    """Keeps the current key on the listening sockets, for each of the peer's transport addresses."""
+class Md5Keys:
+    """Picks one peer's current key, and keeps it on the listening sockets for its transport addresses."""
 
     def __init__(self, context: Context, lifetime_ended: Callable[[], None]) -> None:
         self.key: Key | None = None
@@ -28,7 +32,19 @@ class Keyring:
     def secret(self) -> bytes | None:
         return self.key.secret if self.key else None
 
+    def can_sign(self, connection: Connection) -> bool:
+        """Whether a connection has the current key, or may roll over to it, as it may only to a key of a chain."""
+        rolls_over = connection.key is not None and self.key is not None and self.key.id is not None
+        return rolls_over or connection.key == self.secret
+
+    def roll_over(self, connection: Connection) -> None:
+        """Sign the connection with the current key from now on. Raises OSError."""
+        if self.key and self.key.secret != connection.key:
+            connection.set_key(self.key.secret)
+            log.info("now signing the session with %s with key %s", connection.endpoints.remote_address, self.key.id)
+
     def update(self, keys: tuple[Key, ...] | None, addresses: Collection[str]) -> None:
+        """Follow the configured keys, the peer's addresses and the time. `fault` says if that failed."""
         network, moment = self._context.network, self._context.clock.wall_ns() / 1e9
         self.key = current_key(keys or (), moment)
         self.fault = None

@@ -1,4 +1,4 @@
-"""An operational session as ldp-labels sees it: its description, its flow control, and the end of its labels."""
+"""An operational session's side of the link with ldp-labels."""
 
 from collections.abc import Callable, Collection
 
@@ -6,8 +6,8 @@ from ldp import session_api
 from ldp.codec.codes import Capability
 from ldp.wire.adjacency import Adjacency
 from ldp.wire.context import Context
-from ldp.wire.ports import Timer
 from ldp.wire.session import Session
+from ldp.wire.timers import Timer
 
 # Without End-of-LIB, a pause has to stand for it (RFC 5443 section 2). FRR announces the capability and sends none.
 QUIET_SECONDS = 1
@@ -15,7 +15,12 @@ LONG_QUIET_SECONDS = 10  # Where End-of-LIB should come, or nothing has come yet
 MAX_EXCHANGE_SECONDS = 60
 
 
-class Exchange:
+class LabelRelay:
+    """Relays one session's label messages to and from ldp-labels, with flow control.
+
+    `completed` is called when the peer has sent all its labels.
+    """
+
     def __init__(self, context: Context, session: Session, completed: Callable[[], None]) -> None:
         self.id = next(context.session_ids)
         self.session = session
@@ -24,8 +29,8 @@ class Exchange:
         self._context = context
         self._completed = completed
         self._unconsumed = 0
-        self._heard = False
-        self._quiet_timer = Timer(context.clock, self.complete)
+        self._received_any = False
+        self._quiet_timer = Timer(context.clock, self._complete)
 
     def describe(self, adjacencies: Collection[Adjacency]) -> None:
         """Tell ldp-labels about the session, if anything about it is new."""
@@ -56,9 +61,9 @@ class Exchange:
         )
         previous, self.description = self.description, description
         if description != previous:
-            context.tell_labels(description)
+            context.send_to_labels(description)
         if previous is None:
-            self._await_quiet()
+            self._restart_quiet_timer()
 
     @property
     def peer_recovers(self) -> bool:
@@ -67,37 +72,49 @@ class Exchange:
         return bool(restart and restart.recovery_ms)
 
     def deliver(self, data: bytes) -> None:
-        self._context.tell_labels(session_api.Received(self.id, data))
-        self._heard = True
-        self._account(len(data))
+        """Pass messages from the peer on to ldp-labels."""
+        self._context.send_to_labels(session_api.Received(self.id, data))
+        self._received_any = True
+        self._adjust_unconsumed(len(data))
 
-    def consumed(self, size: int) -> None:
-        self._account(-size)
+    def handle(self, message: session_api.AboutSession) -> None:
+        """Carry out what ldp-labels says about this session."""
+        match message:
+            case session_api.Send():
+                self.session.send_labels(message.bodies, message.counts, message.error)
+            case session_api.Consumed():
+                self._adjust_unconsumed(-message.size)
+            case session_api.Close():
+                self.session.close(message.status, message.reason, message.message_id, message.message_type)
+            case session_api.Synchronised():
+                self._complete()
 
-    def complete(self) -> None:
+    def _complete(self) -> None:
         self._quiet_timer.stop()
         self._completed()
 
     def end(self, graceful: bool) -> float:
-        """Returns for how many seconds the peer's labels are kept while it restarts."""
+        """Report the end of the session. Returns for how many seconds the peer's labels are kept while it restarts."""
         self._quiet_timer.stop()
-        self._context.tell_labels(session_api.SessionDown(self.id, graceful))
+        self._context.send_to_labels(session_api.SessionDown(self.id, graceful))
         if graceful and self.description and self.description.peer_restart:
             return min(self.description.peer_restart.reconnect_ms / 1000, self.description.reconnect_seconds)
         return 0
 
-    def _account(self, size: int) -> None:
+    def _adjust_unconsumed(self, size: int) -> None:
+        """Count bytes that ldp-labels has yet to process, and stop reading while there are too many."""
         self._unconsumed += size
         if self._quiet_timer.running:
-            self._await_quiet()
+            self._restart_quiet_timer()
         # Many windows together could overrun the link, so while that is congested each shrinks to one read.
         window = 0 if self._context.labels_congested() else session_api.RECEIVE_WINDOW
         self.session.pause(self._unconsumed > window)
 
-    def _await_quiet(self) -> None:
+    def _restart_quiet_timer(self) -> None:
+        """Start the silence after which the peer's labels count as complete."""
         if self._unconsumed:  # They are not in use yet, and the silence may be our own doing.
             quiet = MAX_EXCHANGE_SECONDS
-        elif not self._heard or (self.description and self.description.end_of_lib):
+        elif not self._received_any or (self.description and self.description.end_of_lib):
             quiet = LONG_QUIET_SECONDS
         else:
             quiet = QUIET_SECONDS

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from ldp.api import Reason
 from ldp.wire.context import Context
-from ldp.wire.ports import Cancellable, Connection, Timer
+from ldp.wire.io import Cancellable, Connection, ip_version
+from ldp.wire.timers import Timer
 
 CONNECT_SECONDS = 8
 CHECK_SECONDS = 1  # How often a missing route or address is looked for.
@@ -24,12 +25,18 @@ _LOCAL_FAULTS = {
 
 
 class Protection(NamedTuple):
+    """The TCP-MD5 key and the GTSM limit of a connection."""
+
     key: bytes | None = None
     minimum_ttl: int = 0
 
 
 class Transport:
-    """While wanted, it connects if the active role is ours, and otherwise looks for why the peer does not."""
+    """One pair of transport addresses.
+
+    While a connection is requested, it connects if the active role is ours, and otherwise looks for why the peer does
+    not.
+    """
 
     def __init__(
         self,
@@ -37,14 +44,15 @@ class Transport:
         local: str,
         remote: str,
         connected: Callable[["Transport", Connection], None],
-        changed: Callable[[], None],
+        status_changed: Callable[[], None],
     ) -> None:
         self.local, self.remote = local, remote
+        self.version = ip_version(remote)
         self.active = ip_address(local).packed > ip_address(remote).packed  # RFC 5036 section 2.5.2
-        self.timer = Timer(context.clock, self._wake)
+        self.timer = Timer(context.clock, self._timer_expired)
         self.fault: tuple[Reason, str] | None = None
         self._context = context
-        self._connected, self._changed = connected, changed
+        self._connected, self._status_changed = connected, status_changed
         self._protection: Protection | None = None
         self._attempt: Cancellable | None = None
         self._failures = self._rejections = 0
@@ -53,6 +61,7 @@ class Transport:
 
     @property
     def status(self) -> tuple[Reason, str]:
+        """Why there is no connection yet."""
         if self.fault:
             return self.fault
         if self.active:
@@ -63,8 +72,8 @@ class Transport:
     def next_attempt(self) -> float | None:
         return self.timer.remaining if self.active and not self._attempt else None
 
-    def want(self, protection: Protection | None) -> None:
-        """Seek a connection that is protected in this way or, with None, stop."""
+    def request(self, protection: Protection | None) -> None:
+        """Ask for a connection with this protection or, with None, for none."""
         if protection == self._protection:
             return
         self._protection = protection
@@ -73,7 +82,7 @@ class Transport:
         if protection is not None:
             self.timer.start(self._delay)
 
-    def hurry(self) -> None:
+    def reset_backoff(self) -> None:
         """Forget the failures so far, because something has changed at one end."""
         self._failures = self._rejections = 0
         self._delay = 0
@@ -104,7 +113,7 @@ class Transport:
             self._attempt.cancel()
             self._attempt = None
 
-    def _wake(self) -> None:
+    def _timer_expired(self) -> None:
         assert self._protection is not None
         if self._attempt:
             self._cancel()
@@ -114,11 +123,12 @@ class Transport:
         elif self.active:
             self._connect(self._protection)
         else:
-            self._watch_signatures(signed=self._protection.key is not None)
+            self._check_signature_failures(signed=self._protection.key is not None)
             self.timer.start(CHECK_SECONDS)
-        self._changed()
+        self._status_changed()
 
     def _has_route(self) -> bool:
+        """Whether the kernel could send to the peer. If not, `fault` says why."""
         try:
             self._context.network.check_route(self.local, self.remote)
         except OSError as error:
@@ -135,23 +145,23 @@ class Transport:
 
     def _connect(self, protection: Protection) -> None:
         try:
-            self._attempt = self._context.network.connect(self.local, self.remote, *protection, self._done)
+            self._attempt = self._context.network.connect(self.local, self.remote, *protection, self._attempt_finished)
         except OSError as error:
-            self._done(error)
+            self._attempt_finished(error)
         else:
             self.timer.start(CONNECT_SECONDS)
 
-    def _done(self, result: Connection | OSError) -> None:
+    def _attempt_finished(self, result: Connection | OSError) -> None:
         self._attempt = None
         self.timer.stop()
         if isinstance(result, OSError):
             self.failed(Reason.CONNECTION_FAILED, f"connecting to {self.remote}: {result.strerror}")
-            self._changed()
+            self._status_changed()
         else:
             self._connected(self, result)
 
     def _timed_out(self, signed: bool) -> None:
-        """The peer's kernel drops a badly signed SYN in silence, so silence is all the evidence there is."""
+        """Record an unanswered attempt. A badly signed SYN is dropped in silence, so that may be the cause."""
         silence = f"its hellos arrive, but {self.remote} does not answer our"
         causes = f"have no route to {self.local}, or be more hops away than GTSM allows"
         if signed:
@@ -159,8 +169,8 @@ class Transport:
         else:
             self.failed(Reason.CONNECTION_FAILED, f"{silence} connection: it may expect a key, {causes}")
 
-    def _watch_signatures(self, signed: bool) -> None:
-        """The kernel counts bad signatures for the whole host, hence only a suspicion."""
+    def _check_signature_failures(self, signed: bool) -> None:
+        """Suspect a wrong key if the kernel's count of bad signatures rises. It counts for the whole host."""
         before, self._signature_failures = self._signature_failures, self._context.network.signature_failures()
         if before is not None and self._signature_failures > before:
             hint = "the peer has another key, or none" if signed else "the peer has a key, and we have none"

@@ -1,4 +1,4 @@
-"""Where connections wait that came before their peer's first hello, or before its previous session was found dead."""
+"""Connections that came before their peer's first hello, or before its previous session was found dead."""
 
 from collections.abc import Callable
 
@@ -6,40 +6,41 @@ from ldp.codec.codes import Status
 from ldp.codec.framing import encode_pdu
 from ldp.codec.notification import Notification
 from ldp.wire.context import Context
-from ldp.wire.ports import Connection, Timer
+from ldp.wire.io import Connection
+from ldp.wire.timers import Timer
 
-MAX_WAITING = 256
+MAX_PENDING = 256
 WAIT_SECONDS = 5
 
 
-class Lobby:
-    """One connection per address waits, unread. A newer one, or a full lobby, pushes the oldest out."""
+class PendingConnections:
+    """Holds one connection per address, unread, for WAIT_SECONDS. When it is full, the oldest is closed."""
 
     def __init__(self, context: Context, has_adjacency: Callable[[str], bool]) -> None:
         self.refused = 0
         self._context = context
         self._has_adjacency = has_adjacency
-        self._waiting: dict[str, tuple[Connection, Timer]] = {}
+        self._pending: dict[str, tuple[Connection, Timer]] = {}
 
     def add(self, connection: Connection) -> None:
         address = connection.endpoints.remote_address
-        if address in self._waiting or len(self._waiting) >= MAX_WAITING:
+        if address in self._pending or len(self._pending) >= MAX_PENDING:
             self.refused += 1
-            self._take(address if address in self._waiting else next(iter(self._waiting))).abort()
+            self._take(address if address in self._pending else next(iter(self._pending))).abort()
         timer = Timer(self._context.clock, lambda: self._reject(address))
         timer.start(WAIT_SECONDS)
-        self._waiting[address] = connection, timer
+        self._pending[address] = connection, timer
 
     def offer(self, address: str, decide: Callable[[Connection], bool]) -> None:
         """Let `decide` dispose of the connection from `address`, if there is one. It stays if that returns False."""
-        if entry := self._waiting.pop(address, None):  # Out of sight meanwhile, as deciding may lead back here.
+        if entry := self._pending.pop(address, None):  # Removed meanwhile, since `decide` may call this again.
             if decide(entry[0]):
                 entry[1].stop()
             else:
-                self._waiting[address] = entry
+                self._pending[address] = entry
 
     def _take(self, address: str) -> Connection:
-        connection, timer = self._waiting.pop(address)
+        connection, timer = self._pending.pop(address)
         timer.stop()
         return connection
 

@@ -1,15 +1,19 @@
-"""The real clock and network behind ldp.wire.ports."""
+"""The clock and the network of a running router."""
 
 import asyncio
 import time
 from collections.abc import Callable
 
-from ldp.wire import tcp
-from ldp.wire.ports import Cancellable, Connection, Datagram, HelloPath, ip_version
-from ldp.wire.udp import HelloSocket
+from ldp.wire.io import Cancellable, Connection, Datagram, HelloPath, ip_version
+from ldp.wire.linux import tcp
+from ldp.wire.linux.udp import HelloSocket
+
+_FAILURES_CACHE_SECONDS = 0.5  # Every peer that waits for a connection asks for the count.
 
 
 class LoopClock:
+    """Implements io.Clock on the event loop."""
+
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
 
@@ -24,6 +28,8 @@ class LoopClock:
 
 
 class LinuxNetwork:
+    """Implements io.Network, and owns the listening and hello sockets."""
+
     def __init__(self, received: Callable[[Datagram], None], accepted: Callable[[Connection], None]) -> None:
         self._received, self._accepted = received, accepted
         self._listeners: dict[int, tcp.Listener] = {}
@@ -65,6 +71,6 @@ class LinuxNetwork:
         tcp.check_route(local, remote)
 
     def signature_failures(self) -> int:
-        if time.monotonic() - self._failures_read_at > 0.5:  # Every waiting peer asks.
+        if time.monotonic() - self._failures_read_at > _FAILURES_CACHE_SECONDS:
             self._failures, self._failures_read_at = tcp.signature_failures(), time.monotonic()
         return self._failures

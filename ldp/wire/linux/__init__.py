@@ -1,0 +1,1 @@
+"""The real clock and sockets behind ldp.wire.io."""
