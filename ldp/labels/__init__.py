@@ -1,1 +1,1 @@
-"""Label distribution: the ldp-labels process. `speaker` is the way in; step labels are those of RFC 5036 appendix A."""
+"""Label distribution: the ldp-labels process. Start at `distributor`. Step labels are those of RFC 5036 appendix A."""

@@ -19,7 +19,7 @@ from ldp.labels.backlog import Backlog
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
 from ldp.labels.outbox import Outbox
-from ldp.labels.policy import Gate, select
+from ldp.labels.policy import FecFilter, select
 from ldp.labels.routes import Routes
 from ldp.labels.withdrawn import Withdrawn
 from ldp.session_api import Session
@@ -31,24 +31,26 @@ class _Request(NamedTuple):
 
 
 class Advertiser:
+    """Keeps the labels that one peer holds equal to those that it should hold."""
+
     def __init__(self, lib: Lib, routes: Routes, local: LocalBindings, session: Session, outbox: Outbox) -> None:
         self._lib, self._routes, self._local, self._outbox = lib, routes, local, outbox
         self._name, self._on_demand = str(session.peer), session.on_demand
         self.sent = lib.agent.advertised[self._name]
-        self.declined = lib.private[f"declined {self._name}"]  # Released unasked: not to be sent again (LRl note 1).
+        self.declined = lib.private[f"declined {self._name}"]  # Released unasked: not sent again (LRl note 1).
         self.pending: dict[int, _Request] = {}
         self.withdrawn = Withdrawn()
         self._replays: dict[int, tuple[int, Backlog]] = {}  # By IP version: a wildcard request's ID, and what is left.
-        self._gate = Gate({})
-        self._told_no_resources = False
+        self._policy = FecFilter({})
+        self._sent_no_resources = False
 
     def configure(self, families: frozenset[int]) -> bool:
-        """Returns whether the policy changed."""
-        old, self._gate = self._gate, self._lib.gate(families, self._lib.config.peer(self._name).advertise)
-        return self._gate != old
+        """Follow the advertise policy, and return whether it changed."""
+        old, self._policy = self._policy, self._lib.fec_filter(families, self._lib.config.peer(self._name).advertise)
+        return self._policy != old
 
     def permits(self, fec: int) -> bool:
-        return fec in self._gate
+        return fec in self._policy
 
     def held(self) -> Iterator[int]:
         """The labels that the peer may still use."""
@@ -76,6 +78,7 @@ class Advertiser:
         self.update([fec])
 
     def receive_wildcard_request(self, version: int, request_id: int) -> None:
+        """Queue every binding of one IP version to be sent again (RFC 5918 section 4)."""
         backlog = Backlog(self._lib.index, partial(self._bound, version))
         backlog.add_all()
         self._replays[version] = (request_id, backlog)
@@ -85,6 +88,7 @@ class Advertiser:
         return bool(self._replays)
 
     def replay(self) -> int:
+        """Send the next slice of the answer to a wildcard request, and return its size."""
         version, (request_id, backlog) = next(iter(self._replays.items()))
         fecs = backlog.take()
         self.update(fecs, request_id)
@@ -101,7 +105,10 @@ class Advertiser:
             self._outbox.notify(aborted._replace(request_id=request.id))  # LAbR.3
 
     def receive_releases(self, fecs: Sequence[int], labels: Sequence[int]) -> Sequence[int]:
-        """A label of ABSENT stands for whichever the peer has. Returns the withdrawn labels among them."""
+        """Process Label Releases, and return the withdrawn labels among them (A.1.4).
+
+        A label of ABSENT stands for whichever the peer has.
+        """
         if self.withdrawn.release_exactly(fecs, labels):
             return labels
         released, unasked = [], {}
@@ -110,21 +117,24 @@ class Advertiser:
                 released.append(waiting)
             elif (sent := self.sent.get(fec)) != ABSENT and label in (sent, ABSENT):
                 unasked[fec] = sent
-        self._decline(list(unasked), list(unasked.values()))
+        self._record_unsolicited_release(list(unasked), list(unasked.values()))
         return released
 
     def receive_wildcard_release(self, wildcard: Wildcard, label: int) -> list[int]:
+        """The same for a wildcard."""
         fecs = wildcard.select(self.sent.fecs() if label == ABSENT else self.sent.where(label.__eq__))
-        self._decline(fecs, self.sent.get_many(fecs))
+        self._record_unsolicited_release(fecs, self.sent.get_many(fecs))
         return self.withdrawn.release_wildcard(wildcard, label)
 
     def announce_resources(self) -> None:
-        if self._told_no_resources:  # ResA.1 to ResA.4
-            self._told_no_resources = False
+        """Send Label Resources Available, if the peer was told that there were none."""
+        if self._sent_no_resources:  # ResA.1 to ResA.4
+            self._sent_no_resources = False
             self._outbox.notify(Notification.of(Status.LABEL_RESOURCES_AVAILABLE))
 
     def refuse(self, status: Status, request_id: int) -> None:
-        self._told_no_resources |= status == Status.NO_LABEL_RESOURCES  # SL.12
+        """Answer a Label Request with a Notification."""
+        self._sent_no_resources |= status == Status.NO_LABEL_RESOURCES  # SL.12
         self._outbox.notify(Notification.of(status, request_id, MessageType.LABEL_REQUEST))
 
     def close(self) -> None:
@@ -132,22 +142,25 @@ class Advertiser:
         self.declined.clear()
 
     def _bound(self, version: int) -> list[int]:
+        """The FECs of one IP version that have a local label."""
         return Wildcard(version).select(self._lib.local.fecs())
 
     def _wanted(self, fecs: Sequence[int]) -> list[int]:
-        labels, verdicts = self._lib.local.get_many(fecs), self._gate.verdicts(fecs)
-        if verdicts is None:
+        """The label that the peer should have for each FEC, or ABSENT."""
+        labels, mask = self._lib.local.get_many(fecs), self._policy.mask(fecs)
+        if mask is None:
             return labels
-        return [label if passes else ABSENT for label, passes in zip(labels, verdicts, strict=True)]
+        return [label if passes else ABSENT for label, passes in zip(labels, mask, strict=True)]
 
     def _send_differences(
         self, fecs: Sequence[int], wanted: list[int], sent: list[int], request_id: int | None
     ) -> None:
-        news: list[bool] | None = None
+        """Withdraw what the peer should no longer have, and advertise what it lacks."""
+        differs: list[bool] | None = None
         if sent.count(ABSENT) < len(sent):  # NH.18, NoLS.1, LWd.11
-            news = list(map(ne, wanted, sent))
-            self._withdraw(*select([had != ABSENT and new for had, new in zip(sent, news, strict=True)], fecs, sent))
-        new_fecs, labels = select(news if request_id is None else None, fecs, wanted)
+            differs = list(map(ne, wanted, sent))
+            self._withdraw(*select([had != ABSENT and new for had, new in zip(sent, differs, strict=True)], fecs, sent))
+        new_fecs, labels = select(differs if request_id is None else None, fecs, wanted)
         if ABSENT in labels or self.pending:  # A pending request gets a mapping of its own, with its ID.
             plain = [label != ABSENT and fec not in self.pending for fec, label in zip(new_fecs, labels, strict=True)]
             new_fecs, labels = select(plain, new_fecs, labels)
@@ -159,14 +172,15 @@ class Advertiser:
         self.sent.delete_many(fecs)
         self.withdrawn.add(fecs, labels, self._lib.clock())
 
-    def _decline(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
+    def _record_unsolicited_release(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
         self.sent.delete_many(fecs)  # LRl.2
         if not self._on_demand:
             self.declined.set_many(fecs, labels)
 
     def _answer(self, fec: int) -> None:
+        """Answer the pending request for a FEC, unless that must wait for a next hop's label (A.1.1)."""
         request, role, label = self.pending.pop(fec), self._routes.role_of(fec), self._lib.local.get(fec)
-        if fec not in self._gate or (label == ABSENT and not self._local.awaits_label(fec)):
+        if fec not in self._policy or (label == ABSENT and not self._local.awaits_label(fec)):
             self.refuse(Status.NO_ROUTE, request.id)  # LRq.5; LDP has no status for "not for you".
         elif self._name in role.next_hops:
             self.refuse(Status.LOOP_DETECTED, request.id)  # LRq.3, LRq.4

@@ -1,4 +1,4 @@
-"""FECs that wait to be looked at again."""
+"""A queue of FECs that must be processed again."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,11 +8,11 @@ SLICE = 8192  # FECs in one piece of work: a few milliseconds.
 
 
 class Backlog:
-    """Holds no state but the FEC, so one that overflows simply becomes "all of them"."""
+    """A queue that is taken in slices. It holds only FECs, so one that overflows simply becomes "all of them"."""
 
-    def __init__(self, index: FecIndex, everything: Callable[[], list[int]]) -> None:
+    def __init__(self, index: FecIndex, all_fecs: Callable[[], list[int]]) -> None:
         self._index = index
-        self._everything = everything
+        self._all_fecs = all_fecs
         self._fecs: list[int] = []
         self._all = False
         self._repeats = False
@@ -21,7 +21,7 @@ class Backlog:
         return self._all or bool(self._fecs)
 
     def add(self, fecs: Sequence[int]) -> None:
-        """The FECs must be distinct."""
+        """Queue some FECs, which must be distinct."""
         if not self._all:
             self._repeats = bool(self._fecs)
             self._fecs += fecs
@@ -34,7 +34,7 @@ class Backlog:
     def take(self) -> list[int]:
         """The next slice: distinct FECs, perhaps none."""
         if self._all:
-            self._all, self._repeats, self._fecs = False, False, self._everything()
+            self._all, self._repeats, self._fecs = False, False, self._all_fecs()
         taken = self._fecs[:SLICE]
         del self._fecs[:SLICE]
         return list(dict.fromkeys(taken)) if self._repeats else taken

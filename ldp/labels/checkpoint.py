@@ -51,6 +51,8 @@ class _Labels(Struct, tag="labels"):
 
 
 class Preserved(NamedTuple):
+    """The bindings that an earlier process left."""
+
     peers: dict[str, LdpPeer]
     labels: FecTable  # The column LOCAL, and one per peer.
 
@@ -63,7 +65,7 @@ def boot_id() -> str:
 
 
 def parse(lines: Iterable[bytes], this_boot: str) -> Preserved | None:
-    """None if the host has restarted since. Raises ValueError."""
+    """The bindings in a journal, or None if the host has rebooted since. Raises ValueError."""
     whole = (line for line in lines if line.endswith(b"\n"))  # The writer may have been killed in its last line.
     header = msgspec.json.decode(next(whole, b""), type=_Header)
     if header.format != FORMAT:
@@ -95,6 +97,8 @@ def _is_cell(number: int) -> bool:
 
 
 class Checkpoint:
+    """Reads the journal at start, and appends each change of the bindings to it."""
+
     def __init__(self, state_dir: Path, bindings: LdpBindings) -> None:
         self._path, self._bindings = state_dir / FILE_NAME, bindings
         self._file: BinaryIO | None = None
@@ -104,6 +108,7 @@ class Checkpoint:
         bindings.labels.watch(self._labels_changed)
 
     def load(self, max_age: float) -> Preserved | None:
+        """The preserved bindings, or None if there are none that can be used."""
         try:
             with self._path.open("rb") as file:
                 if (age := time.time() - os.fstat(file.fileno()).st_mtime) > max_age:
@@ -120,7 +125,10 @@ class Checkpoint:
             return None
 
     def maintain(self, wanted: bool) -> None:
-        """Call every few seconds: the file's age tells the next process for how long LDP was stopped."""
+        """Create, compact, touch or delete the journal.
+
+        Call it every few seconds: the file's age tells the next process for how long LDP was stopped.
+        """
         try:
             if not wanted:
                 self._discard()
@@ -186,7 +194,7 @@ class Checkpoint:
             path.unlink(missing_ok=True)
 
     def _fail(self, error: OSError) -> None:
-        """A journal with a gap would bring back wrong labels, which is worse than none."""
+        """Delete the journal after an error: one with a gap would bring back wrong labels."""
         if not self._failing:
             log.warning(
                 "cannot write %s (%s): a restart will not be graceful until that ends", self._path, error.strerror

@@ -1,7 +1,7 @@
-"""What one session has received and not yet dealt with.
+"""What one session has received and not yet processed.
 
-Work is counted in FECs, and a turn is worth one slice. A message that costs more, such as a wildcard that searches the
-whole table, is paid for by missing turns. So a flood delays only its sender, whom ldp-wire then stops reading.
+Work is counted in FECs, and a batch may cost one slice. A message that costs more, such as a wildcard that searches the
+whole table, uses up the following batches too. So a flood delays only its sender, whom ldp-wire then stops reading.
 """
 
 from collections import deque
@@ -11,6 +11,8 @@ from ldp.labels.backlog import SLICE
 
 
 class Inbox:
+    """A queue of received bytes, with the budget for processing them."""
+
     def __init__(self) -> None:
         self._pieces: deque[bytes] = deque()
         self.spent = 0
@@ -19,16 +21,19 @@ class Inbox:
         return bool(self._pieces)
 
     @property
-    def allowance(self) -> int:
+    def budget_left(self) -> int:
         return SLICE - self.spent
 
     def add(self, data: bytes) -> None:
         self._pieces.append(data)
 
-    def take_turn(self, read: Callable[[bytes], int]) -> int:
-        """`read` adds to `spent`, stops when the allowance is gone, and returns how far it got. So does this."""
+    def process_batch(self, read: Callable[[bytes], int]) -> int:
+        """Pass data to `read` until the budget is spent, and return how many bytes it took.
+
+        `read` adds to `spent`, stops when no budget is left, and returns how far it got.
+        """
         self.spent, size = max(self.spent - SLICE, 0), 0
-        while self._pieces and self.allowance > 0:
+        while self._pieces and self.budget_left > 0:
             data = self._pieces.popleft()
             end = read(data)
             size += end

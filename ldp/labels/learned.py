@@ -18,14 +18,16 @@ from ldp.codec.labels import Wildcard
 from ldp.labels.backlog import Backlog
 from ldp.labels.lib import Lib
 from ldp.labels.outbox import Outbox
-from ldp.labels.policy import Gate, bindable, is_mapped, select
+from ldp.labels.policy import FecFilter, bindable, is_mapped, select
 
 log = logging.getLogger(__name__)
 
 MAX_ADDRESSES = 16384
 
 
-class Learned:
+class LearnedBindings:
+    """One peer's addresses and labels, the latter sorted into accepted and filtered."""
+
     def __init__(self, lib: Lib, name: str) -> None:
         self._lib, self.name = lib, name
         self.accepted = lib.bindings.labels[name]
@@ -40,8 +42,8 @@ class Learned:
         self._addresses: set[bytes] = set()
         self._stale_addresses: set[bytes] = set()
         self._stale_interfaces: frozenset[int] = frozenset()
-        self._gate = Gate({})
-        self._row_due = True
+        self._policy = FecFilter({})
+        self._publish_due = True
         self._addresses_overflowed = False
 
     def __len__(self) -> int:
@@ -51,37 +53,40 @@ class Learned:
         return self._lib.private.fecs([self.accepted, self.filtered])
 
     def labels(self, fecs: Sequence[int]) -> list[int]:
+        """The peer's label for each FEC, accepted or not, or ABSENT."""
         labels = self.accepted.get_many(fecs)
         return list(map(min, labels, self.filtered.get_many(fecs))) if self.filtered else labels
 
     def accepts(self, fec: int) -> bool:
-        return fec in self._gate
+        return fec in self._policy
 
     def configure(self) -> bool:
         """Follow the configuration, `families` and `interfaces`. Returns whether the accept policy changed."""
-        self._row_due = True
-        gate = self._lib.gate(self.families, self._lib.config.peer(self.name).accept)
-        if gate == self._gate:
+        self._publish_due = True
+        fec_filter = self._lib.fec_filter(self.families, self._lib.config.peer(self.name).accept)
+        if fec_filter == self._policy:
             return False
-        self._gate = gate
+        self._policy = fec_filter
         if len(self):
             self.backlog.add_all()
         return True
 
     def work(self) -> int:
+        """Apply the accept policy to one slice of the backlog, and return its size."""
         fecs = self.backlog.take()
         self.store(fecs, self.labels(fecs))
         return len(fecs)
 
     def publish(self) -> None:
-        if self._row_due:
-            self._row_due = False
+        """Give forwarding the peer's addresses and interfaces, if they may have changed."""
+        if self._publish_due:
+            self._publish_due = False
             versions = self.families.intersection(self._lib.config.families)
             addresses = frozenset(address for address in self._addresses if address_version(address) in versions)
             self._lib.bindings.peers.set(self.name, LdpPeer(addresses, self.interfaces | self._stale_interfaces))
 
     def add_addresses(self, addresses: Iterable[bytes]) -> None:
-        self._row_due = True
+        self._publish_due = True
         for address in addresses:
             self._stale_addresses.discard(address)
             if len(self._addresses) < MAX_ADDRESSES:
@@ -92,10 +97,11 @@ class Learned:
                 log.warning("peer %s has more than %d addresses; the rest are ignored", self.name, MAX_ADDRESSES)
 
     def remove_addresses(self, addresses: Iterable[bytes]) -> None:
-        self._row_due = True
+        self._publish_due = True
         self._addresses.difference_update(addresses)
 
     def receive_mappings(self, fecs: Sequence[int], labels: Sequence[int], outbox: Outbox) -> None:
+        """Store Label Mappings, and release the labels that they replace or that exceed the limit (A.1.2)."""
         if len(set(fecs)) < len(fecs):  # The later mapping of a FEC must find the earlier one in place.
             for fec, label in zip(fecs, labels, strict=True):
                 self.receive_mappings([fec], [label], outbox)
@@ -118,11 +124,12 @@ class Learned:
         self.store(fecs, labels)  # LMp.13, LMp.16
 
     def receive_withdraws(self, fecs: Sequence[int], labels: Sequence[int], outbox: Outbox) -> None:
-        """A label of ABSENT stands for whichever the FEC has."""
+        """Process Label Withdraws (A.1.5). A label of ABSENT stands for whichever the FEC has."""
         outbox.messages(MessageType.LABEL_RELEASE, fecs, labels)  # LWd.2
         self.forget_matching(fecs, labels)
 
     def forget_matching(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
+        """Remove the bindings that have these labels, or any label where that is ABSENT."""
         old = self.labels(fecs)
         if old != labels:  # LWd.3
             fecs = [fec for fec, before, label in zip(fecs, old, labels, strict=True) if label in (before, ABSENT)]
@@ -133,6 +140,7 @@ class Learned:
         self.forget(fecs)
 
     def enforce_limit(self, outbox: Outbox) -> None:
+        """Release the bindings beyond max-bindings."""
         limit = self._lib.config.peer(self.name).max_bindings
         if len(self) > limit:
             excess = (self.accepted.fecs() + self.filtered.fecs())[limit:]
@@ -140,13 +148,14 @@ class Learned:
             self.forget(excess)
 
     def store(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
-        verdicts = self._gate.verdicts(fecs)
-        if verdicts is None:
+        """Put each binding among the accepted or the filtered ones."""
+        mask = self._policy.mask(fecs)
+        if mask is None:
             self.accepted.set_many(fecs, labels)
             if self.filtered:
                 self.filtered.delete_many(fecs)
         else:
-            rows = list(zip(verdicts, labels, strict=True))
+            rows = list(zip(mask, labels, strict=True))
             self.accepted.set_many(fecs, [label if passes else ABSENT for passes, label in rows])
             self.filtered.set_many(fecs, [ABSENT if passes else label for passes, label in rows])
 
@@ -156,13 +165,14 @@ class Learned:
                 column.delete_many(fecs)
 
     def mark_stale(self, until: float, preserved: bool) -> None:
+        """Mark all that was learned as stale. `preserved`: it is we who restart."""
         self.stale.fill(self.fecs(), 0)
         self._stale_addresses = set(self._addresses)
         self._stale_interfaces |= self.interfaces
         self.stale_until, self.preserved = until, preserved
 
     def drop_stale(self, version: int | None = None) -> None:
-        """Of one family, or of all, which ends the recovery."""
+        """Remove the stale bindings and addresses of one family, or of all, which ends the recovery."""
         self.forget(Wildcard(version).select(self.stale.fecs()))
         addresses = list(self._stale_addresses)
         gone = list(compress(addresses, (version in (None, address_version(address)) for address in addresses)))

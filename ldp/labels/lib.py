@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterable, Mapping
 
 from forwarding.api import Host, LabelPool, LdpBindings, Rib
 from ipc.fec_table import FecIndex, FecTable
-from ldp.labels.policy import Gate, PrefixFilter
+from ldp.labels.policy import FecFilter, PrefixFilter
 from ldp.labels_api import Config, Tables
 
 
 class Lib:
+    """The tables of ldp-labels, and the filters that are compiled from its prefix sets."""
+
     def __init__(self, clock: Callable[[], float]) -> None:
         self.clock = clock
         self.index = FecIndex()
@@ -25,16 +27,16 @@ class Lib:
         return self.agent.current
 
     def filter(self, name: str | None) -> PrefixFilter | None:
-        """The same object for as long as the set stays the same."""
+        """The filter of a prefix set. It is the same object for as long as the set stays the same."""
         if name is None:
             return None
         if name not in self._filters:
             self._filters[name] = PrefixFilter(self.agent.prefix_sets[name])
         return self._filters[name]
 
-    def gate(self, versions: Iterable[int], names: Mapping[int, str]) -> Gate:
-        """Lets pass those of the versions that are enabled, subject to the named prefix sets."""
-        return Gate(
+    def fec_filter(self, versions: Iterable[int], names: Mapping[int, str]) -> FecFilter:
+        """A filter for those of the IP versions that are enabled, each subject to its named prefix set."""
+        return FecFilter(
             {version: self.filter(names.get(version)) for version in versions if version in self.config.families}
         )
 

@@ -16,22 +16,24 @@ _BULK_FROM = 4  # Fewer messages are quicker one by one.
 
 
 class Outbox:
+    """Collects the messages for one session until `take` makes a Send of them."""
+
     def __init__(self, session: Session) -> None:
         self._session_id = session.id
         self._room = session.max_pdu_length - PDU_HEADER.size
         self._next_id = LABELS_MESSAGE_IDS
         self._bodies: list[bytes] = []
         self._counts: Counter[int] = Counter()
-        self._complaint: str | None = None
+        self._last_error: str | None = None
 
     def message(self, message: LabelMessage) -> int:
-        """Returns the ID that the message was given."""
+        """Queue one message, and return the ID that it was given."""
         message_id = self._number(message.type)
         self._add(message._replace(id=message_id).encode())
         return message_id
 
     def messages(self, kind: int, fecs: Sequence[int], labels: Sequence[int], request_id: int | None = None) -> None:
-        """One message per FEC; without a Label TLV where the label is ABSENT."""
+        """Queue one message per FEC, without a Label TLV where the label is ABSENT."""
         if len(fecs) < _BULK_FROM or ABSENT in labels:
             for fec, label in zip(fecs, labels, strict=True):
                 self.message(LabelMessage(kind, (fec,), None if label == ABSENT else label, request_id))
@@ -46,19 +48,20 @@ class Outbox:
     def notify(self, notification: Notification) -> None:
         self._add(notification.encode(self._number(MessageType.NOTIFICATION)))
 
-    def complain(self, error: DecodeError) -> None:
+    def notify_error(self, error: DecodeError) -> None:
+        """Queue the advisory Notification about a mistake of the peer's."""
         self.notify(Notification.about(error))
-        self._complaint = describe(error.status, str(error))
+        self._last_error = describe(error.status, str(error))
 
     def take(self) -> Send | None:
         if not self._bodies:
             return None
-        send = Send(self._session_id, self._bodies, dict(self._counts), self._complaint)
-        self._bodies, self._counts, self._complaint = [], Counter(), None
+        send = Send(self._session_id, self._bodies, dict(self._counts), self._last_error)
+        self._bodies, self._counts, self._last_error = [], Counter(), None
         return send
 
     def _number(self, kind: int, count: int = 1) -> int:
-        """The first of `count` consecutive message IDs."""
+        """Count `count` messages, and return the first of their consecutive IDs."""
         first = self._next_id if self._next_id + count <= 1 << 32 else LABELS_MESSAGE_IDS
         self._next_id = first + count
         self._counts[kind] += count

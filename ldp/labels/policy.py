@@ -12,7 +12,7 @@ _LINK_LOCAL, _MAPPED = 0xFE80 >> 6, 0xFFFF  # The leading 10 and 96 bits.
 
 
 class PrefixFilter:
-    """Matches in one set look-up per distinct length among the set's prefixes, however many they are."""
+    """Tests FECs against a prefix set, in one look-up per distinct length among the set's prefixes."""
 
     def __init__(self, prefix_set: PrefixSet) -> None:
         self._ranges = prefix_set.ranges
@@ -39,20 +39,20 @@ class PrefixFilter:
         return list(tests.items())
 
 
-class Gate:
-    """The families that may pass, each with its filter if it has one."""
+class FecFilter:
+    """Passes the FECs of some IP versions, each subject to its PrefixFilter if it has one."""
 
     def __init__(self, filters: Mapping[int, PrefixFilter | None]) -> None:
         self._filters = filters
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Gate) and self._filters == other._filters
+        return isinstance(other, FecFilter) and self._filters == other._filters
 
     def __contains__(self, fec: int) -> bool:
         version = fecs.version(fec)
         return version in self._filters and ((prefixes := self._filters[version]) is None or fec in prefixes)
 
-    def verdicts(self, run: Sequence[int]) -> list[bool] | None:
+    def mask(self, run: Sequence[int]) -> list[bool] | None:
         """Whether each FEC passes, or None if plainly all do."""
         if not run or all(self._filters.get(fecs.version(fec), True) is None for fec in (min(run), max(run))):
             return None
@@ -60,6 +60,7 @@ class Gate:
 
 
 def by_version(run: Sequence[int]) -> Iterator[tuple[int, Sequence[int]]]:
+    """Split FECs by IP version."""
     if max(run) < IPV6_BASE:
         yield 4, run
     elif min(run) >= IPV6_BASE:
@@ -81,15 +82,15 @@ def bindable(run: Sequence[int]) -> list[bool] | None:
     """Whether each FEC may have a label, or None if all may: link-local and IPv4-mapped ones may not (RFC 7552 7.2)."""
     if max(run) < IPV6_BASE:
         return None
-    verdicts = [
+    mask = [
         fec < IPV6_BASE or ((address := fec & _IPV6_ADDRESS) >> 118 != _LINK_LOCAL and address >> 32 != _MAPPED)
         for fec in run
     ]
-    return None if all(verdicts) else verdicts
+    return None if all(mask) else mask
 
 
 def select(
-    verdicts: Sequence[bool] | None, run: Sequence[int], labels: Sequence[int]
+    mask: Sequence[bool] | None, run: Sequence[int], labels: Sequence[int]
 ) -> tuple[Sequence[int], Sequence[int]]:
-    """The FECs whose verdict is true, with their labels; all of them if there are no verdicts."""
-    return (run, labels) if verdicts is None else (list(compress(run, verdicts)), list(compress(labels, verdicts)))
+    """The FECs for which the mask is true, with their labels. A mask of None selects all."""
+    return (run, labels) if mask is None else (list(compress(run, mask)), list(compress(labels, mask)))

@@ -1,4 +1,4 @@
-"""The ldp-labels process: joins the speaker to its three links, its checkpoint and the clock."""
+"""The ldp-labels process: joins the distributor to its three links, its checkpoint and the clock."""
 
 import asyncio
 from contextlib import suppress
@@ -10,7 +10,7 @@ from ipc.link import Link
 from ipc.process import ready
 from ipc.settings import Role, Settings
 from ldp.labels.checkpoint import Checkpoint
-from ldp.labels.speaker import Speaker
+from ldp.labels.distributor import Distributor
 from ldp.session_api import Restarting, ToLabels
 
 _CHECKPOINT_SECONDS = 5
@@ -19,12 +19,14 @@ _FORWARDING_LINGER, _AGENT_LINGER = 0.02, 0.05
 
 
 class Process:
+    """Runs the distributor, and carries its tables and messages over the links."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._loop = asyncio.get_running_loop()
         self._woken = asyncio.Event()
-        self._speaker = Speaker(self._loop.time, self._woken.set)
-        lib = self._lib = self._speaker.lib
+        self._distributor = Distributor(self._loop.time, self._woken.set)
+        lib = self._lib = self._distributor.lib
         self._checkpoint = Checkpoint(Path(settings.state_dir), lib.bindings)
         self._agent = Link(
             Role.LDP_LABELS,
@@ -48,9 +50,9 @@ class Process:
             Role.LDP_LABELS,
             Role.LDP_WIRE,
             receives=ToLabels,
-            on_message=self._speaker.receive,
-            on_synced=self._tell_restart,
-            on_lost=self._speaker.wire_lost,
+            on_message=self._distributor.receive,
+            on_synced=self._send_restarting,
+            on_lost=self._distributor.wire_lost,
             on_drained=self._woken.set,
         )
 
@@ -64,7 +66,7 @@ class Process:
                 await self._start()
                 self._lib.agent.config.watch(self._maintain_checkpoint)
                 self._maintain_checkpoint()
-                tasks.create_task(self._keep_checkpoint())
+                tasks.create_task(self._maintain_checkpoint_periodically())
                 self._forwarding.release()
                 self._agent.release()
                 tasks.create_task(self._wire.run(run_dir))
@@ -73,45 +75,46 @@ class Process:
             self._checkpoint.close()
 
     async def _start(self) -> None:
-        """Bind every FEC before anybody looks: a half-made snapshot would take labels out of the data plane."""
+        """Bind every FEC before any link is served: a partial snapshot would take labels out of the data plane."""
         while not (self._agent.synced and self._forwarding.synced and ONLY in self._lib.pool.ranges):
             await self._sleep(inf)
         config = self._lib.config
         # In a thread, since millions of bindings take long enough to look like a hang.
         loaded = await asyncio.to_thread(self._checkpoint.load, config.forwarding_holdtime) if config.restart else None
-        self._speaker.start(loaded if self._lib.config.restart else None)
-        while self._speaker.binding:
-            self._speaker.step()
+        self._distributor.start(loaded if self._lib.config.restart else None)
+        while self._distributor.binding_pending:
+            self._distributor.step()
             await asyncio.sleep(0)
 
     async def _serve(self) -> None:
-        speaker = self._speaker
+        distributor = self._distributor
         while True:
             if self._wire.congested:
                 await self._sleep(inf)
                 continue
             self._woken.clear()
-            restarting = speaker.restart.deadline
-            for message in speaker.step():
+            restarting = distributor.restart.deadline
+            for message in distributor.step():
                 self._wire.send(message)
-            if speaker.restart.deadline != restarting:
-                self._tell_restart()
-            await (asyncio.sleep(0) if speaker.busy else self._sleep(speaker.deadline))
+            if distributor.restart.deadline != restarting:
+                self._send_restarting()
+            await (asyncio.sleep(0) if distributor.busy else self._sleep(distributor.deadline))
 
     async def _sleep(self, deadline: float) -> None:
+        """Wait until there is work, or until the deadline."""
         with suppress(TimeoutError):
             async with asyncio.timeout_at(None if deadline == inf else deadline):
                 await self._woken.wait()
         self._woken.clear()
 
-    def _tell_restart(self) -> None:
-        self._wire.send(Restarting(self._speaker.restart.seconds_left))
+    def _send_restarting(self) -> None:
+        self._wire.send(Restarting(self._distributor.restart.seconds_left))
         self._woken.set()
 
     def _maintain_checkpoint(self, *_: object) -> None:
         self._checkpoint.maintain(self._lib.config.restart)
 
-    async def _keep_checkpoint(self) -> None:
+    async def _maintain_checkpoint_periodically(self) -> None:
         while True:
             await asyncio.sleep(_CHECKPOINT_SECONDS)
             self._maintain_checkpoint()

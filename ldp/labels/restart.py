@@ -6,7 +6,7 @@ from math import inf
 from forwarding.api import LOCAL
 from ldp.codec.addresses import address_version
 from ldp.labels.checkpoint import Preserved
-from ldp.labels.learned import Learned
+from ldp.labels.learned import LearnedBindings
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
 from ldp.session_api import Session
@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 
 
 class Restart:
+    """Runs our own restart, and decides what is kept of a peer that restarts."""
+
     def __init__(self, lib: Lib, local: LocalBindings) -> None:
         self._lib, self._local = lib, local
         self.deadline = inf  # Of the MPLS Forwarding State Holding timer, which runs while we are restarting.
@@ -24,11 +26,11 @@ class Restart:
         return 0 if self.deadline == inf else max(self.deadline - self._lib.clock(), 0)
 
     def begin(self) -> None:
-        """Section 3.1."""
+        """Start the MPLS Forwarding State Holding timer, if graceful restart is on (section 3.1)."""
         if self._lib.config.restart:
             self.deadline = self._lib.clock() + self._lib.config.forwarding_holdtime
 
-    def resume(self, preserved: Preserved) -> dict[str, Learned]:
+    def resume(self, preserved: Preserved) -> dict[str, LearnedBindings]:
         """Take up the bindings of an earlier process. Returns the peers."""
         self.begin()
         local = preserved.labels[LOCAL]
@@ -36,7 +38,7 @@ class Restart:
         peers = {}
         for name, row in preserved.peers.items():
             if self._lib.config.peer(name).restart:
-                learned = peers[name] = Learned(self._lib, name)
+                learned = peers[name] = LearnedBindings(self._lib, name)
                 learned.families = frozenset(map(address_version, row.addresses))
                 learned.interfaces = row.interfaces
                 learned.configure()
@@ -51,17 +53,18 @@ class Restart:
             self.deadline = self._lib.clock()
 
     def advance(self, now: float) -> None:
+        """End our restart when its timer expires."""
         if now >= self.deadline:
             self.deadline = inf
             self._local.preserved.clear()
-            self._local.allocator.let_go()
+            self._local.allocator.free()
 
-    def may_keep(self, learned: Learned) -> bool:
+    def may_keep(self, learned: LearnedBindings) -> bool:
         """Whether the configuration still wants the stale bindings of a peer without a session."""
         config = self._lib.config.peer(learned.name)
         return config.restart if learned.preserved else config.helper
 
-    def session_lost(self, learned: Learned, session: Session, restarting: bool) -> bool:
+    def session_lost(self, learned: LearnedBindings, session: Session, restarting: bool) -> bool:
         """Mark the bindings stale and return True, unless they are to go."""
         config, theirs = self._lib.config.peer(learned.name), session.peer_restart
         if restarting and config.restart:
@@ -74,7 +77,8 @@ class Restart:
             return False
         return True
 
-    def session_returned(self, learned: Learned, session: Session) -> None:
+    def session_returned(self, learned: LearnedBindings, session: Session) -> None:
+        """Set how long the stale bindings stay, now that the peer has a session again."""
         if learned.preserved:  # The peer did not restart, so its Recovery Time says nothing: our own timer runs on.
             return
         theirs = session.peer_restart

@@ -11,6 +11,8 @@ from ldp.labels.policy import is_link_local
 
 
 class Role(NamedTuple):
+    """What one route means to LDP."""
+
     is_fec: bool = False
     egress: bool = False
     next_hops: frozenset[str] = frozenset()  # Peers.
@@ -18,11 +20,11 @@ class Role(NamedTuple):
 
 
 _NO_ROUTE, _UNKNOWN = Role(), Role(known=False)
-_MOST_GONE = 4096
+_MAX_GONE = 4096
 
 
 class Routes:
-    """Roles are worked out per next-hop group, of which there are few."""
+    """Works out and caches the Role of each next-hop group, of which there are few."""
 
     def __init__(self, lib: Lib) -> None:
         self._lib = lib
@@ -34,7 +36,7 @@ class Routes:
         if group == ABSENT:
             return _NO_ROUTE
         if (group, version) not in self._roles:
-            self._roles[group, version] = self._work_out(group, version)
+            self._roles[group, version] = self._compute_role(group, version)
         return self._roles[group, version]
 
     def role_of(self, fec: int) -> Role:
@@ -48,35 +50,44 @@ class Routes:
                 self._owners.setdefault(address, []).append(name)
         changed = set()
         for key, old in self._roles.items():
-            new = self._roles[key] = self._work_out(*key)
+            new = self._roles[key] = self._compute_role(*key)
             if new.known and (new if next_hops_matter else new._replace(next_hops=old.next_hops)) != old:
                 changed.add(key[0])
         self._roles = {key: role for key, role in self._roles.items() if role.known}
         return self._lib.rib.routes.where(changed.__contains__) if changed else []
 
     def groups_changed(self, groups: Iterable[int]) -> list[int]:
-        """Returns the FECs whose group has come back: they may have missed a change meanwhile."""
+        """Drop the cached roles of these groups.
+
+        Returns the FECs whose group has come back: they may have missed a change meanwhile.
+        """
         rib, changed = self._lib.rib, set(groups)
         returned = self._gone & changed
         self._gone = (self._gone | changed).difference(filter(rib.groups.__contains__, changed))
-        if len(self._gone) > _MOST_GONE:
+        if len(self._gone) > _MAX_GONE:
             self._gone.intersection_update(rib.routes.values())
         for group in changed:
             for version in (4, 6):
                 self._roles.pop((group, version), None)
         return rib.routes.where(returned.__contains__) if returned else []
 
-    def _work_out(self, group_id: int, version: int) -> Role:
+    def _compute_role(self, group_id: int, version: int) -> Role:
         group = self._lib.rib.groups.get(group_id)
         if group is None:
             self._gone.add(group_id)
             return _UNKNOWN
         if not group.is_fec or version not in self._lib.config.families:
             return _NO_ROUTE
-        hops = [] if group.kind == RouteKind.CONNECTED else [hop for hop in group.hops if self._switches(hop, version)]
-        return Role(True, not hops, frozenset(name for hop in hops for name in self._peers_at(hop)))
+        hops = (
+            []
+            if group.kind == RouteKind.CONNECTED
+            else [hop for hop in group.hops if self._is_label_switched(hop, version)]
+        )
+        return Role(
+            is_fec=True, egress=not hops, next_hops=frozenset(name for hop in hops for name in self._peers_at(hop))
+        )
 
-    def _switches(self, hop: NextHop, version: int) -> bool:
+    def _is_label_switched(self, hop: NextHop, version: int) -> bool:
         """Whether the hop stays inside the label switching network (RFC 5036 section 2.6.1.2)."""
         interface, config = self._lib.host.interfaces.get(hop.ifindex), self._lib.config
         if interface is None or (interface.name, version) in config.disabled:
@@ -85,6 +96,7 @@ class Routes:
         return enabled and (bool(hop.address) or interface.point_to_point)
 
     def _peers_at(self, hop: NextHop) -> list[str]:
+        """The peers that a next hop leads to."""
         peers = self._lib.bindings.peers
         names = self._owners.get(hop.address, []) if hop.address else list(peers)
         if hop.address and not is_link_local(hop.address):

@@ -13,13 +13,13 @@ RELEASE_SECONDS = 300
 
 
 class Withdrawn:
-    """In a release, a label of ABSENT stands for whichever the peer has."""
+    """The labels that await a release, by FEC. In a release, a label of ABSENT stands for whichever the peer has."""
 
     def __init__(self) -> None:
         self._labels: dict[int, tuple[int, ...]] = {}  # By FEC, oldest first.
         self._count = 0
-        self._audit_at = inf
-        self._recent = 0  # How many will be younger than RELEASE_SECONDS at the audit.
+        self._check_at = inf
+        self._recent = 0  # How many will be younger than RELEASE_SECONDS at the next check.
 
     def __len__(self) -> int:
         return self._count
@@ -31,13 +31,13 @@ class Withdrawn:
         if self._count:
             self._recent += len(fecs)
         else:
-            self._audit_at, self._recent = now + RELEASE_SECONDS, 0
+            self._check_at, self._recent = now + RELEASE_SECONDS, 0
         self._count += len(fecs)
         earlier = map(self._labels.get, fecs, repeat(()))
         self._labels.update(zip(fecs, map(add, earlier, zip(labels)), strict=True))
 
     def release_exactly(self, fecs: Sequence[int], labels: Sequence[int]) -> bool:
-        """The usual case, in bulk: each answers the one withdraw of its FEC. Otherwise nothing is done."""
+        """Release in bulk if each label answers the one withdraw of its FEC, as is usual. Returns whether it did."""
         if list(map(self._labels.get, fecs)) != list(zip(labels)) or len(set(fecs)) < len(fecs):
             return False
         deque(map(self._labels.pop, fecs), maxlen=0)
@@ -45,12 +45,12 @@ class Withdrawn:
         return True
 
     def release(self, fec: int, label: int) -> int | None:
-        """Returns the label, if it was waiting."""
+        """Release one label, and return it if it was waiting."""
         waiting = self._labels.get(fec)
         if not waiting or (label != ABSENT and label not in waiting):
             return None
         at = 0 if label == ABSENT else waiting.index(label)
-        self._keep(fec, waiting[:at] + waiting[at + 1 :])
+        self._set_waiting(fec, waiting[:at] + waiting[at + 1 :])
         return waiting[at]
 
     def release_wildcard(self, wildcard: Wildcard, label: int) -> list[int]:
@@ -58,22 +58,22 @@ class Withdrawn:
         for fec in wildcard.select(list(self._labels)):
             waiting = self._labels[fec]
             released += (other for other in waiting if label in (other, ABSENT))
-            self._keep(fec, tuple(other for other in waiting if label not in (other, ABSENT)))
+            self._set_waiting(fec, tuple(other for other in waiting if label not in (other, ABSENT)))
         return released
 
     @property
     def deadline(self) -> float:
-        return self._audit_at if self._count else inf
+        return self._check_at if self._count else inf
 
-    def audit(self, now: float) -> int:
-        """At least how many have waited for RELEASE_SECONDS. Counting spares a time for each label."""
+    def count_overdue(self, now: float) -> int:
+        """At least how many labels have waited for RELEASE_SECONDS. Counting saves storing a time for each."""
         if now < self.deadline:
             return 0
         overdue = max(self._count - self._recent, 0)
-        self._audit_at, self._recent = now + RELEASE_SECONDS, 0
+        self._check_at, self._recent = now + RELEASE_SECONDS, 0
         return overdue
 
-    def _keep(self, fec: int, labels: tuple[int, ...]) -> None:
+    def _set_waiting(self, fec: int, labels: tuple[int, ...]) -> None:
         self._count -= len(self._labels.pop(fec)) - len(labels)
         if labels:
             self._labels[fec] = labels

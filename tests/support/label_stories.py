@@ -1,4 +1,4 @@
-"""A label speaker in memory, with a fake clock, and neighbours that speak the bytes of lab.peer."""
+"""A label distributor in memory, with a fake clock, and neighbours that speak the bytes of lab.peer."""
 
 import itertools
 import socket
@@ -9,7 +9,7 @@ from forwarding.api import ONLY, Address, Interface, NextHop, NextHopGroup, Rout
 from ipc import fec
 from lab import peer as wire
 from ldp.codec.framing import LdpId
-from ldp.labels.speaker import Speaker
+from ldp.labels.distributor import Distributor
 from ldp.labels_api import Config, FamilyConfig, PeerConfig, PrefixRange, PrefixSet
 from ldp.session_api import Close, Congested, Received, Send, Session, SessionDown, Synchronised
 
@@ -46,8 +46,8 @@ def summary(message):
 class Story:
     def __init__(self, preserved=None, routes=(), pool=(100, 999), **config):
         self.now = 1000.0
-        self.speaker = Speaker(lambda: self.now, lambda: None)
-        self.lib = self.speaker.lib
+        self.distributor = Distributor(lambda: self.now, lambda: None)
+        self.lib = self.distributor.lib
         self.neighbours = {}
         self.session_ids = itertools.count(1)
         self._groups = {}
@@ -60,24 +60,24 @@ class Story:
         self.lib.agent.config.set(ONLY, msgspec.structs.replace(base, **config))
         for prefix, via in routes:
             self.set_routes([prefix], via)
-        self.speaker.start(preserved)
+        self.distributor.start(preserved)
         self.settle()
 
     def settle(self):
         for _ in range(10_000):
-            for message in self.speaker.step():
+            for message in self.distributor.step():
                 self.neighbours[message.id].take(message)
-            if not self.speaker.busy:
+            if not self.distributor.busy:
                 return
-        raise AssertionError("the speaker never comes to rest")
+        raise AssertionError("the distributor never comes to rest")
 
     def wait(self, seconds):
-        """Let time pass, running the speaker only when it has asked to be."""
+        """Let time pass, running the distributor only when it has asked to be."""
         end = self.now + seconds
-        while self.speaker.deadline <= end:
-            self.now = max(self.now, self.speaker.deadline)
+        while self.distributor.deadline <= end:
+            self.now = max(self.now, self.distributor.deadline)
             self.settle()
-            assert self.speaker.deadline > self.now
+            assert self.distributor.deadline > self.now
         self.now = end
 
     def configure(self, **changes):
@@ -176,7 +176,7 @@ class Neighbour:
         return [summary(message) for message in self.messages()]
 
     def _tell(self, message):
-        self.story.speaker.receive(message)
+        self.story.distributor.receive(message)
         self.story.settle()
 
     def send(self, *messages):

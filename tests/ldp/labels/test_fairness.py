@@ -20,7 +20,7 @@ SWEEPS = {
 
 
 def consumed(story, peer, steps):
-    messages = [message for _ in range(steps) for message in story.speaker.step()]
+    messages = [message for _ in range(steps) for message in story.distributor.step()]
     return sum(message.size for message in messages if isinstance(message, Consumed) and message.id == peer.session.id)
 
 
@@ -29,8 +29,8 @@ def test_messages_that_search_the_whole_table_are_paid_for_in_turns(name):
     story = Story()
     flooder, other = story.connect(1, typed_wildcard=True), story.connect(2)
     flooder.send(*(wire.label_message(wire.MAPPING, f"10.1.{n >> 8}.{n & 255}/32", 50) for n in range(2 * SLICE)))
-    story.speaker.receive(Received(flooder.session.id, SWEEPS[name] * 100))
-    story.speaker.receive(Received(other.session.id, wire.label_message(wire.MAPPING, A, 60)))
+    story.distributor.receive(Received(flooder.session.id, SWEEPS[name] * 100))
+    story.distributor.receive(Received(other.session.id, wire.label_message(wire.MAPPING, A, 60)))
     assert 0 < consumed(story, flooder, steps=6) <= 3 * len(SWEEPS[name])
     assert other.accepted == {A: 60}
 
@@ -39,8 +39,8 @@ def test_a_flood_of_requests_is_answered_in_order_a_few_at_a_time():
     story = Story()
     peer = story.connect(1)
     requests = [wire.label_message(wire.REQUEST, A) for _ in range(2000)]
-    story.speaker.receive(Received(peer.session.id, b"".join(requests)))
-    for message in story.speaker.step():
+    story.distributor.receive(Received(peer.session.id, b"".join(requests)))
+    for message in story.distributor.step():
         peer.take(message)
     assert 0 < len(peer.inbox) < 500
     story.settle()
@@ -58,7 +58,7 @@ def test_a_peer_that_keeps_withdrawn_labels_from_an_exhausted_pool_loses_its_ses
 
 @pytest.mark.parametrize(("releases", "closed"), [(False, Status.SHUTDOWN), (True, None)])
 def test_unreleased_withdraws_are_bounded_but_a_peer_may_always_be_behind(monkeypatch, releases, closed):
-    monkeypatch.setattr("ldp.labels.exchange.MAX_OVERDUE", 2)
+    monkeypatch.setattr("ldp.labels.label_session.MAX_OVERDUE", 2)
     story = Story()
     peer = story.connect(1)
     for turn in range(8):

@@ -41,21 +41,21 @@ class Peer(Neighbour):
 @pytest.mark.parametrize("seed", range(8))
 def test_nothing_breaks_and_nothing_is_left_behind(seed):
     pick, story, peers = random.Random(seed).choice, Story(pool=(100, 103)), {}
-    speaker, lib = story.speaker, story.lib
+    distributor, lib = story.distributor, story.lib
     story.prefix_set("some", ("192.0.2.0/31", 32, 32), ("2001:db8::/32", 128, 128))
     for _ in range(600):
         number, yes, some = pick([1, 2, 3]), lambda: pick([False, True]), lambda: pick([None, "some"])
         peer = peers.get(number)
         match pick(["send"] * 6 + ["step"] * 4 + ["route"] * 3 + ["unroute", "session", "configure", "wait", "fault"]):
             case "send" if peer:
-                speaker.receive(Received(peer.session.id, b"".join(any_message(pick, number) for _ in range(3))))
+                distributor.receive(Received(peer.session.id, b"".join(any_message(pick, number) for _ in range(3))))
             case "session" | "send":
                 restart = pick([None, FtSession(20_000, 0), FtSession(20_000, 30_000)])
                 options = {"on_demand": yes(), "typed_wildcard": yes(), "end_of_lib": yes(), "upstream_labels": yes()}
                 peers[number] = Peer(story, number, peer_restart=restart, **options)
-                speaker.receive(peers[number].session)
+                distributor.receive(peers[number].session)
             case "step":
-                speaker.step()
+                distributor.step()
             case "route":
                 story.set_routes([pick(PREFIXES)], *pick([(), (1,), (2,), (1, 3)]))
             case "unroute":
@@ -73,14 +73,14 @@ def test_nothing_breaks_and_nothing_is_left_behind(seed):
             case "wait":
                 story.now += pick([1, 30, 400])
             case "fault" if peer and pick(range(4)):
-                speaker.receive(pick([SessionDown, Congested])(peer.session.id, yes()))
+                distributor.receive(pick([SessionDown, Congested])(peer.session.id, yes()))
             case "fault":
-                speaker.wire_lost()
+                distributor.wire_lost()
                 peers.clear()
         own = [label for label in lib.local.values() if label >= FIRST_LABEL]
         assert len(own) == len(set(own))
     for peer in peers.values():
-        speaker.receive(SessionDown(peer.session.id, True))
+        distributor.receive(SessionDown(peer.session.id, True))
     story.unroute(*PREFIXES), story.wait(1000)
     assert not (lib.private.columns() or lib.bindings.labels.columns() or lib.agent.advertised.columns())
     assert not (lib.bindings.peers or lib.agent.totals or lib.agent.upstream)

@@ -46,7 +46,7 @@ def test_exhaustion_spares_the_egress_and_ends_when_the_pool_grows():
 def test_a_starved_router_is_idle():
     story = Story(pool=(100, 100))
     story.route(A, 1), story.route(B, 1), story.wait(5)
-    assert story.speaker.deadline == float("inf")
+    assert story.distributor.deadline == float("inf")
 
 
 def test_only_bindings_whose_label_leaves_the_pool_move():

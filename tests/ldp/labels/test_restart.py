@@ -78,20 +78,20 @@ def test_end_of_lib_ends_the_recovery_of_its_family(story):
 def test_losing_the_wire_process_is_a_restart_of_ours(story):
     story.route(A, 1)
     peer = story.connect(1, peer_restart=HELPER, restart=True)
-    peer.map(A, 50), peer.map(B, 51), story.speaker.wire_lost(), story.settle(), story.wait(10)
-    assert story.speaker.restart.seconds_left == 170
+    peer.map(A, 50), peer.map(B, 51), story.distributor.wire_lost(), story.settle(), story.wait(10)
+    assert story.distributor.restart.seconds_left == 170
     peer = story.connect(1, peer_restart=HELPER, restart=True)
     peer.map(A, 50), story.wait(169)
     assert (peer.table, peer.accepted) == ({A: 100}, {A: 50, B: 51})
     story.wait(1)
-    assert (peer.accepted, story.speaker.restart.seconds_left) == ({A: 50}, 0)
+    assert (peer.accepted, story.distributor.restart.seconds_left) == ({A: 50}, 0)
 
 
 def test_without_graceful_restart_nothing_outlives_the_wire_process():
     story = Story()
     peer = story.connect(1)
-    peer.map(A, 50), story.speaker.wire_lost()
-    assert (peer.accepted, story.speaker.restart.seconds_left) == ({}, 0)
+    peer.map(A, 50), story.distributor.wire_lost()
+    assert (peer.accepted, story.distributor.restart.seconds_left) == ({}, 0)
     assert not story.lib.bindings.settings[ONLY].keep_at_stop
 
 
@@ -116,7 +116,7 @@ def test_a_new_process_resumes_with_the_same_tables(story, journal):
     assert again.local == story.local == {A: 101, B: 102, V6: 103}
     assert dict(again.lib.bindings.peers) == dict(story.lib.bindings.peers)
     assert dict(again.lib.bindings.labels[story.peer.name].items()) == {fec.parse(A): 50, fec.parse(V6): 3}
-    assert (again.speaker.restart.seconds_left, again.lib.bindings.settings[ONLY].keep_at_stop) == (180, True)
+    assert (again.distributor.restart.seconds_left, again.lib.bindings.settings[ONLY].keep_at_stop) == (180, True)
     again.wait(180)
     assert (len(again.local), dict(again.lib.bindings.peers)) == (3, {})
 

@@ -1,0 +1,176 @@
+"""Label distribution as a whole, without I/O.
+
+Tables change and `receive` is called; both only note what has to be done. `step` then does a bounded amount of it, and
+returns the messages for ldp-wire.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from forwarding.api import FIRST_LABEL, ONLY, LdpSettings
+from ipc.fec_table import Column
+from ldp.labels.checkpoint import Preserved
+from ldp.labels.lib import Lib
+from ldp.labels.local import LocalBindings
+from ldp.labels.peers import Peers
+from ldp.labels.policy import is_mapped
+from ldp.labels.restart import Restart
+from ldp.labels.routes import Routes
+from ldp.session_api import ToLabels, ToWire
+
+_IPV4_LOOPBACK_NET = 127
+_IPV6_LOOPBACK = (1).to_bytes(16)
+
+
+class Distributor:
+    """The core of ldp-labels: it follows routes, addresses and configuration, and drives the peers."""
+
+    def __init__(self, clock: Callable[[], float], wake: Callable[[], None]) -> None:
+        """`wake` asks for a call of `step` soon."""
+        lib = self.lib = Lib(clock)
+        self._wake = wake
+        self._routes = Routes(lib)
+        self._local: LocalBindings = LocalBindings(lib, self._routes, lambda: self._peers.labels_held())
+        self.restart = Restart(lib, self._local)
+        self._peers: Peers = Peers(lib, self._routes, self._local, self.restart)
+        self._due: set[Callable[[], None]] = set()
+
+        for table in (lib.agent.config, lib.agent.prefix_sets):
+            table.watch(self._deferred(self._configure))
+        for pool in (lib.pool.ranges, lib.pool.static):
+            pool.watch(self._deferred(self._local.follow_pool))
+        lib.host.interfaces.watch(self._deferred(self._follow_addresses, self._follow_next_hops))
+        lib.host.addresses.watch(self._deferred(self._follow_addresses))
+        lib.bindings.peers.watch(self._deferred(self._follow_next_hops))
+        lib.rib.groups.watch(self._groups_changed)
+        lib.rib.table.watch(self._routes_changed)
+        lib.bindings.labels.watch(self._labels_changed)
+
+    def start(self, preserved: Preserved | None = None) -> None:
+        """Take up any preserved bindings. Call it once the configuration, the routes and the pool are known."""
+        if preserved:
+            self._peers.restore(self.restart.resume(preserved))
+            self._local.allocator.continue_after(max(self._local.preserved.values(), default=FIRST_LABEL - 1))
+        self._due |= {self._configure, self._local.follow_pool}
+
+    @property
+    def binding_pending(self) -> bool:
+        """Whether some of our own labels may be out of date."""
+        return bool(self._due or self._local.backlog)
+
+    @property
+    def busy(self) -> bool:
+        """Whether `step` has work left."""
+        return self.binding_pending or self._peers.busy
+
+    @property
+    def deadline(self) -> float:
+        """When `step` must run at the latest."""
+        return min(self._peers.deadline, self._local.deadline, self.restart.deadline)
+
+    def receive(self, message: ToLabels) -> None:
+        self._apply_table_changes()
+        self._peers.receive(message)
+        self._wake()
+
+    def wire_lost(self) -> None:
+        """End every session, since ldp-wire has died. To the peers, this router is restarting."""
+        self.restart.begin()
+        self._peers.end_all_sessions()
+        self._wake()
+
+    def step(self) -> list[ToWire]:
+        """Do a bounded amount of work, and return the messages for ldp-wire."""
+        self._apply_table_changes()
+        now = self.lib.clock()
+        self.restart.advance(now)
+        self._local.advance(now)
+        self._peers.advance(now)
+        if self._local.backlog:
+            self._bind(self._local.backlog.take())
+        messages = self._peers.serve()
+        self._publish_settings()
+        return messages
+
+    # Following the tables.
+
+    def _deferred(self, *actions: Callable[[], None]) -> Callable[[object], None]:
+        """A table watcher that schedules these actions for the next step."""
+
+        def watcher(_: object) -> None:
+            self._due.update(actions)
+            self._wake()
+
+        return watcher
+
+    def _apply_table_changes(self) -> None:
+        for action in (self._configure, self._local.follow_pool, self._follow_addresses, self._follow_next_hops):
+            if action in self._due:
+                self._due.remove(action)
+                action()
+
+    def _configure(self) -> None:
+        self._local.configure()
+        self.restart.configure()
+        self._peers.configure()
+        self._due |= {self._follow_addresses, self._follow_next_hops}
+
+    def _follow_addresses(self) -> None:
+        interfaces = self.lib.host.interfaces
+        self._peers.announce_addresses(
+            frozenset(
+                row.address
+                for row in self.lib.host.addresses.values()
+                if row.usable
+                and row.ifindex in interfaces
+                and interfaces[row.ifindex].up
+                and _is_reachable(row.address)
+            )
+        )
+
+    def _follow_next_hops(self) -> None:
+        matter = self._ordered or any(session.follows_routes for session in self._peers.sessions())
+        self._local.backlog.add(self._routes.refresh(matter))
+
+    def _groups_changed(self, groups: Iterable[int]) -> None:
+        self._local.backlog.add(self._routes.groups_changed(groups))
+        self._wake()
+
+    def _routes_changed(self, column: Column, fecs: Sequence[int], old: Sequence[int], new: Sequence[int]) -> None:
+        self._local.backlog.add(fecs)  # A.1.6, A.1.7
+        self._wake()
+
+    def _labels_changed(self, column: Column, fecs: Sequence[int], old: Sequence[int], new: Sequence[int]) -> None:
+        if column is not self.lib.local and self._ordered:  # LMp.19, LWd.5
+            self._local.backlog.add(fecs)
+
+    @property
+    def _ordered(self) -> bool:
+        """Whether any family uses ordered control."""
+        return any(family.ordered_egress is not None for family in self.lib.config.families.values())
+
+    # The work.
+
+    def _bind(self, fecs: Sequence[int]) -> None:
+        """Bring our own labels for these FECs up to date, and queue the changes for each session."""
+        if not fecs:
+            return
+        was_starved = len(self._local.starved)
+        changed = self._local.bind(fecs, self._peers.reuse_after_seconds)
+        for session in self._peers.sessions():
+            if len(self._local.starved) < was_starved:
+                session.advertiser.announce_resources()
+            session.backlog.add(fecs if session.follows_routes else changed)
+        self._peers.schedule_sessions()
+
+    def _publish_settings(self) -> None:
+        config = self.lib.config
+        interfaces = frozenset(name for name, version in config.interfaces if version in config.families)
+        settings = LdpSettings(interfaces, config.disabled, config.restart, len(self._local.starved))
+        self.lib.bindings.settings.set(ONLY, settings)
+
+
+def _is_reachable(address: bytes) -> bool:
+    """Whether an address of ours could be another router's next hop."""
+    return (
+        address[0] != _IPV4_LOOPBACK_NET if len(address) == 4 else address != _IPV6_LOOPBACK and not is_mapped(address)
+    )
