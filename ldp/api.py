@@ -17,6 +17,7 @@ from ldp.codec.initialization import FtSession
 
 MAX_KEY_BYTES = 80  # TCP_MD5SIG_MAXKEYLEN
 INTERFACE_ADDRESS = "use-interface-address"
+_MAX_KEY_CHECK_SECONDS = 60
 
 
 def is_routable(text: str) -> bool:
@@ -47,10 +48,17 @@ class Key(Struct, frozen=True):
 
 def next_key_check(keys: Iterable[Key], moment: float) -> float:
     """Seconds until a lifetime starts or ends, but a minute at most: the wall clock may be stepped."""
-    return min([60, *(edge - moment for key in keys for edge in (key.start, key.end) if edge and edge > moment)])
+    return min(
+        [
+            _MAX_KEY_CHECK_SECONDS,
+            *(edge - moment for key in keys for edge in (key.start, key.end) if edge and edge > moment),
+        ]
+    )
 
 
 class PeerConfig(Struct, frozen=True, kw_only=True):
+    """The settings of one peer's session."""
+
     admin_down: bool = False
     keepalive_holdtime: int = 180
     keepalive_interval: int = 60
@@ -92,7 +100,7 @@ class PeerFilter(Struct, frozen=True):
 
 
 class Config(Struct, frozen=True, kw_only=True):
-    """The default is a router without LDP."""
+    """All that ldp-wire is configured with. The default is a router without LDP."""
 
     lsr_id: str | None = None  # None: one of the host's addresses.
     families: dict[int, FamilyConfig] = {}  # The enabled ones.
@@ -146,6 +154,8 @@ class Discard(Struct, frozen=True):
 
 
 class State(StrEnum):
+    """The session states of RFC 5036 section 2.5.4."""
+
     NON_EXISTENT = "non-existent"
     INITIALIZED = "initialized"
     OPENREC = "openrec"
@@ -175,7 +185,7 @@ class Reason(StrEnum):
 
 
 class Remark(Struct, frozen=True):
-    """Something that happened, for diagnosis."""
+    """An event in a peer's history, with its time."""
 
     text: str
     time: int
@@ -221,7 +231,10 @@ class PeerState(Struct, frozen=True, kw_only=True):
 
 
 class Tables:
-    """Each end makes one set. The tables of a single row have it under the key ""."""
+    """The tables between the agent and ldp-wire.
+
+    Each end makes one set. Those of a single row have it under the key "".
+    """
 
     def __init__(self) -> None:
         self.config: Table[str, Config] = Table("wire-config", str, Config)
@@ -283,7 +296,7 @@ class ClearAdjacencies(Struct, frozen=True, tag=True):
 
 
 class ReadCounters(Struct, frozen=True, tag=True):
-    """Returns Counters."""
+    """Asks for Counters."""
 
 
 class Traffic(Struct):

@@ -29,7 +29,10 @@ class PrefixSet(Struct, frozen=True):
 
 
 class FamilyConfig(Struct, frozen=True, kw_only=True):
-    """Filters are keys of `Tables.prefix_sets`, and None lets everything pass."""
+    """The label policy of one address family.
+
+    Filters are keys of `Tables.prefix_sets`, and None lets everything pass.
+    """
 
     assign: str | None = None
     ordered_egress: str | None = None  # Selects ordered control.
@@ -45,7 +48,7 @@ class PeerConfig(Struct, frozen=True, kw_only=True):
 
 
 class Config(Struct, frozen=True, kw_only=True):
-    """The default is a router without LDP."""
+    """All that ldp-labels is configured with. The default is a router without LDP."""
 
     families: dict[int, FamilyConfig] = {}  # The enabled ones, by IP version.
     interfaces: frozenset[tuple[str, int]] = frozenset()  # Where link discovery is enabled, with the IP version.
@@ -61,6 +64,7 @@ class Config(Struct, frozen=True, kw_only=True):
 
     @property
     def restart(self) -> bool:
+        """Whether graceful restart is on for any peer."""
         return any(peer.restart for peer in (self.peer_defaults, *self.peers.values()))
 
 
@@ -87,7 +91,10 @@ class UpstreamLabels(Struct, frozen=True):
 
 
 class Tables:
-    """Each end makes one set. The tables of a single row have it under the key ONLY."""
+    """The tables between the agent and ldp-labels.
+
+    Each end makes one set. Those of a single row have it under the key ONLY.
+    """
 
     def __init__(self, index: FecIndex | None = None) -> None:
         self.config: Table[str, Config] = Table("labels-config", str, Config)

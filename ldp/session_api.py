@@ -43,6 +43,8 @@ class Session(Struct, frozen=True, kw_only=True, tag=True):
 
 
 class SessionDown(Struct, frozen=True, tag=True):
+    """A session has ended."""
+
     id: int
     graceful: bool  # Communication was lost, as opposed to ended on purpose or over a protocol error.
 
@@ -55,6 +57,8 @@ class Received(Struct, frozen=True, tag=True):
 
 
 class Congested(Struct, frozen=True, tag=True):
+    """The peer has fallen behind in reading, or has caught up."""
+
     id: int
     congested: bool
 
@@ -65,12 +69,17 @@ ToLabels = Session | SessionDown | Received | Congested
 
 
 class Restarting(Struct, frozen=True, tag=True):
-    """The first message of a link; no session is opened before it. Repeat it when the answer changes."""
+    """Whether ldp-labels has preserved state from before a restart.
+
+    It is the first message of a link, and no session is opened before it. It is repeated when the answer changes.
+    """
 
     seconds_left: float  # Of the MPLS Forwarding State Holding timer; 0 if no state was preserved.
 
 
 class Send(Struct, frozen=True, tag=True):
+    """Messages for the peer."""
+
     id: int
     bodies: list[bytes]  # Each is whole messages for one PDU: at most `max_pdu_length - 10` bytes.
     counts: dict[int, int]  # How many messages of each type.

@@ -26,6 +26,7 @@ def decode_family(message: Message, field: bytes) -> int:
 
 
 def decode_addresses(message: Message) -> list[bytes]:
+    """The packed addresses in an Address or Address Withdraw message."""
     value = message.require(message.parameters({TlvType.ADDRESS_LIST}), TlvType.ADDRESS_LIST)
     octets = ADDRESS_OCTETS[decode_family(message, value[:2])]
     if (len(value) - 2) % octets:

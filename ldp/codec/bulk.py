@@ -69,7 +69,7 @@ def decode_run(data: bytes, at: int, found: list[int], labels: list[int]) -> int
 
 
 def _decode_hosts(data: bytes, at: int, kind: int, version: int, found: list[int], labels: list[int]) -> int:
-    """The commonest run, of host prefixes: all its messages have one size, so each octet is read for all at once."""
+    """`decode_run` for host prefixes. Their messages have one size, so each octet is read for all at once."""
     sample, octets = _host_message(kind, version), ADDRESS_OCTETS[version]
     size, label_at = len(sample), _PREFIX + octets + 4
     if not data.startswith(sample[_ID + 4 : _PREFIX], at + _SHORTEST_RUN * size + _ID + 4):
@@ -79,11 +79,11 @@ def _decode_hosts(data: bytes, at: int, kind: int, version: int, found: list[int
         column = data[at + octet : at + count * size : size]
         count -= len(column.lstrip(sample[octet : octet + 1]))
     run = data[at : at + count * size]
-    values = _gather(run, size, label_at, 4, "I")
+    values = _read_field(run, size, label_at, 4, "I")
     if not values or max(values) > LAST_LABEL or not _RESERVED.isdisjoint(values):
         return at
     if version == 4:  # The length and the address, read as one number, are the FEC.
-        found += _gather(run, size, _LENGTH, 5, "Q")
+        found += _read_field(run, size, _LENGTH, 5, "Q")
     else:
         numbers = map(int.from_bytes, chain.from_iterable(struct.iter_unpack(f"{_LENGTH}x17s8x", run)))
         found += map(fecs.IPV6_BASE.__or__, numbers)
@@ -97,7 +97,7 @@ def _host_message(kind: int, version: int) -> bytes:
     return LabelMessage(kind, (fecs.make(bytes(octets), 8 * octets),), 0).encode()
 
 
-def _gather(run: bytes, size: int, offset: int, octets: int, code: str) -> list[int]:
+def _read_field(run: bytes, size: int, offset: int, octets: int, code: str) -> list[int]:
     """The number at one offset of every message."""
     numbers = array(code)
     width = numbers.itemsize
@@ -138,6 +138,7 @@ def encode_run(
 
 
 def _by_length(run: Sequence[int], labels: Sequence[int]) -> Iterator[tuple[Sequence[int], Sequence[int]]]:
+    """Group FECs and their labels by family and prefix length."""
     if not run:
         return
     if max(run) < _next_length(min(run)):

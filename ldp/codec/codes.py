@@ -62,6 +62,8 @@ class Capability(IntEnum):
 
 
 class Status(IntEnum):
+    """The status codes of Notification messages."""
+
     SUCCESS = 0x00
     BAD_LDP_IDENTIFIER = 0x01
     BAD_PROTOCOL_VERSION = 0x02

@@ -15,6 +15,8 @@ MIN_PDU_LENGTH = LDP_ID_OCTETS + MESSAGE_HEADER.size
 
 
 class LdpId(NamedTuple):
+    """An LDP identifier (RFC 5036 section 2.2)."""
+
     lsr_id: str
     label_space: int = 0
 
@@ -39,12 +41,15 @@ class Tlv(NamedTuple):
 
 
 class Message(NamedTuple):
+    """A message whose TLVs have not been decoded."""
+
     type: int
     id: int
     body: bytes  # The TLVs.
     flags: int = 0  # U_BIT
 
     def error(self, status: Status, reason: str, returned_tlvs: bytes = b"") -> DecodeError:
+        """A DecodeError about this message."""
         return DecodeError(status, reason, self.id, self.type, returned_tlvs)
 
     def tlvs(self) -> Iterator[Tlv]:

@@ -17,6 +17,7 @@ from ldp.codec.framing import (
 
 _COMMON = struct.Struct("!HH")  # hold time, flags
 _T_FLAG, _R_FLAG, _G_FLAG = 0x8000, 0x4000, 0x2000
+_PREFERENCE_SHIFT = 28  # RFC 7552 has the preference in the highest 4 of 32 bits.
 _TRANSPORT = {
     4: (TlvType.IPV4_TRANSPORT_ADDRESS, socket.AF_INET, 4),
     6: (TlvType.IPV6_TRANSPORT_ADDRESS, socket.AF_INET6, 16),
@@ -33,6 +34,8 @@ _PARAMETERS = frozenset(
 
 
 class Hello(NamedTuple):
+    """A Hello message, with the LDP identifier of its PDU."""
+
     sender: LdpId
     hold_seconds: int
     targeted: bool = False
@@ -40,7 +43,7 @@ class Hello(NamedTuple):
     gtsm: bool = False
     transport_address: str | None = None
     sequence_number: int | None = None
-    preference: int | None = None  # The Dual-Stack TLV's transport preference: 4 or 6, if the sender is sane.
+    preference: int | None = None  # The Dual-Stack TLV's transport preference: 4 or 6, unless the sender is faulty.
     cisco_encoding: bool = False  # The preference is in the lowest bits instead of the highest.
 
     def encode(self, message_id: int) -> bytes:
@@ -53,7 +56,7 @@ class Hello(NamedTuple):
         if self.sequence_number is not None:
             body += encode_tlv(TlvType.CONFIGURATION_SEQUENCE_NUMBER, self.sequence_number.to_bytes(4))
         if self.preference is not None:
-            value = self.preference if self.cisco_encoding else self.preference << 28
+            value = self.preference if self.cisco_encoding else self.preference << _PREFERENCE_SHIFT
             body += encode_tlv(U_BIT | TlvType.DUAL_STACK, value.to_bytes(4))
         return encode_pdu(self.sender, encode_message(MessageType.HELLO, message_id, body))
 

@@ -12,6 +12,7 @@ _A_FLAG = 0x80
 _FT_SESSION = struct.Struct("!H2xII")  # flags, reconnect timeout, recovery time
 _L_FLAG = 0x0001
 _S_BIT = 0x80
+_MEANS_DEFAULT_LENGTH = 255  # A Max PDU Length up to this stands for the default.
 _CAPABILITIES = frozenset(Capability)
 _LABEL_RANGES = frozenset({TlvType.ATM_SESSION_PARAMETERS, TlvType.FRAME_RELAY_SESSION_PARAMETERS})
 _SESSION_PARAMETERS = _LABEL_RANGES | {TlvType.COMMON_SESSION_PARAMETERS, TlvType.FT_SESSION}
@@ -25,6 +26,8 @@ class FtSession(NamedTuple):
 
 
 class Initialization(NamedTuple):
+    """The session parameters that one end proposes."""
+
     receiver: LdpId
     keepalive_seconds: int
     on_demand: bool = False
@@ -44,10 +47,11 @@ class Initialization(NamedTuple):
 
     @classmethod
     def decode(cls, message: Message) -> "Initialization":
+        """Decode a proposal. Raises DecodeError if it is malformed or unacceptable."""
         capabilities = frozenset(decode_capabilities(message))  # The S bit is ignored here (RFC 5561 section 6).
         parameters = message.parameters(_SESSION_PARAMETERS | _CAPABILITIES)
         common = message.require(parameters, TlvType.COMMON_SESSION_PARAMETERS, _COMMON.size)
-        # Loop detection is the peer's own affair: nothing requires both ends to use it.
+        # Loop detection is ignored: nothing requires both ends to use it.
         version, keepalive, flags, _, max_length, receiver = _COMMON.unpack(common)
         if version != VERSION:
             raise message.error(Status.BAD_PROTOCOL_VERSION, f"protocol version {version}")
@@ -58,9 +62,9 @@ class Initialization(NamedTuple):
         restart = None
         if TlvType.FT_SESSION in parameters:
             ft_flags, *times = _FT_SESSION.unpack(message.require(parameters, TlvType.FT_SESSION, _FT_SESSION.size))
-            if ft_flags & _L_FLAG:  # Without it the peer offers RFC 3479, which our silence declines.
+            if ft_flags & _L_FLAG:  # Without it the peer offers RFC 3479, which we decline by not answering.
                 restart = FtSession(*times)
-        max_length = max_length if max_length > 255 else DEFAULT_MAX_PDU_LENGTH
+        max_length = max_length if max_length > _MEANS_DEFAULT_LENGTH else DEFAULT_MAX_PDU_LENGTH
         return cls(LdpId.decode(receiver), keepalive, bool(flags & _A_FLAG), max_length, capabilities, restart)
 
 

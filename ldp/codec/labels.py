@@ -12,6 +12,7 @@ from ldp.codec.framing import Message, encode_message, encode_tlv
 
 NULL_LABELS = frozenset({IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, IMPLICIT_NULL})
 
+_STATUS_SHIFT, _STATUS_CODE_MASK = 48, 0x3FFF_FFFF  # Where the code is in the value of a Status TLV.
 _PARAMETERS = frozenset(
     {
         TlvType.FEC,
@@ -28,6 +29,8 @@ _UPSTREAM_PARAMETERS = _PARAMETERS | {TlvType.UPSTREAM_LABEL, TlvType.UPSTREAM_L
 
 
 class Element(IntEnum):
+    """The types of FEC element."""
+
     WILDCARD = 0x01
     PREFIX = 0x02
     TYPED_WILDCARD = 0x05
@@ -39,6 +42,7 @@ class Wildcard(NamedTuple):
     version: int | None = None
 
     def select(self, candidates: Sequence[int]) -> list[int]:
+        """Those of the FECs that the wildcard covers."""
         if self.version is None:
             return list(candidates)
         return list(filter(fecs.IPV6_BASE.__gt__ if self.version == 4 else fecs.IPV6_BASE.__le__, candidates))
@@ -50,6 +54,8 @@ class Wildcard(NamedTuple):
 
 
 class LabelMessage(NamedTuple):
+    """A Label Mapping, Request, Withdraw, Release or Abort Request."""
+
     type: int
     fecs: tuple[int, ...] | Wildcard
     label: int | None = None
@@ -81,7 +87,10 @@ class LabelMessage(NamedTuple):
 
     @classmethod
     def decode(cls, message: Message, upstream_labels: bool = False) -> "LabelMessage":
-        """Raises DecodeError. Without `upstream_labels`, the TLVs of RFC 6389 are unknown ones."""
+        """Decode any of the five, or raise DecodeError.
+
+        Without `upstream_labels`, the TLVs of RFC 6389 are unknown ones.
+        """
         # The FEC comes first: the other TLVs of a pseudowire are as unknown as its FEC, and must not be looked at.
         first = next((tlv.value for tlv in message.tlvs() if tlv.type == TlvType.FEC), None)
         if first is None:
@@ -114,7 +123,7 @@ class LabelMessage(NamedTuple):
             number(TlvType.HOP_COUNT, 1),
             tuple(path[at : at + 4] for at in range(0, len(path), 4)),
             upstream_label is not None or asks_upstream,
-            None if status is None else status >> 48 & 0x3FFF_FFFF,
+            None if status is None else status >> _STATUS_SHIFT & _STATUS_CODE_MASK,
             message.id,
         )
 
@@ -148,6 +157,7 @@ def decode_fec(message: Message, value: bytes) -> tuple[int, ...] | Wildcard:
 
 
 def _decode_prefix(message: Message, value: bytes, at: int) -> tuple[int, int]:
+    """The prefix element at an offset, and the offset of the next."""
     octets = ADDRESS_OCTETS[decode_family(message, value[at + 1 : at + 3])]
     start = at + 4
     length = int.from_bytes(value[at + 3 : start])
@@ -166,6 +176,7 @@ def _decode_typed_wildcard(message: Message, element: bytes) -> Wildcard:
 
 
 def _check_elements(message: Message, elements: tuple[int, ...] | Wildcard) -> None:
+    """Raise DecodeError if this type of message cannot have these elements."""
     if not isinstance(elements, Wildcard):
         # Only a mapping may have several elements, but a withdraw or release of several is clear enough to obey.
         if len(elements) > 1 and message.type in (MessageType.LABEL_REQUEST, MessageType.LABEL_ABORT_REQUEST):

@@ -9,7 +9,7 @@ from ldp.codec.framing import Message, encode_message, encode_tlv
 _STATUS = struct.Struct("!IIH")  # flags and code, then the ID and type of the message that it refers to
 _E_BIT = 0x80000000
 _CODE_MASK = 0x3FFFFFFF
-# What is returned is a courtesy, and must fit the smallest PDU that a session can negotiate.
+# Returned TLVs are optional, and must fit the smallest PDU that a session can negotiate.
 _MAX_RETURNED = 200
 _PARAMETERS = frozenset(
     {
@@ -26,6 +26,8 @@ _PARAMETERS = frozenset(
 
 
 class Notification(NamedTuple):
+    """A Notification message, fatal or advisory."""
+
     status: int  # A Status, unless the peer knows more codes than we do.
     fatal: bool = False
     message_id: int = 0
@@ -36,10 +38,12 @@ class Notification(NamedTuple):
 
     @classmethod
     def of(cls, status: Status, message_id: int = 0, message_type: int = 0) -> "Notification":
+        """One with the E bit that the RFCs prescribe for the status."""
         return cls(status, status.fatal, message_id, message_type)
 
     @classmethod
     def about(cls, error: DecodeError) -> "Notification":
+        """One that tells the peer of its mistake."""
         returned = error.returned_tlvs if len(error.returned_tlvs) <= _MAX_RETURNED else b""
         return cls(error.status, error.status.fatal, error.message_id, error.message_type, returned_tlvs=returned)
 

@@ -25,6 +25,8 @@ _NULL_NAMES = {label: name for name, label in NULL_LABELS.items()}
 
 
 class LdpBindingsState(Model):
+    """Renders the labels and addresses that ldp-labels has advertised and received."""
+
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         forwarding = agent.model(Forwarding)
@@ -34,7 +36,7 @@ class LdpBindingsState(Model):
         agent.link(Role.LDP_LABELS).attach(mirrors=[*tables.state, learned.peers, learned.labels])
         for version in FAMILIES:
             labels = _FecLabels(version, tables.advertised, learned.labels, forwarding.lfib)
-            agent.view(partial(self._path, version, "bindings", "fec-label"), partial(_same, labels))
+            agent.view(partial(self._path, version, "bindings", "fec-label"), partial(_identity, labels))
             agent.view(partial(self._path, version), partial(self._control_mode, version))
             view = agent.view(partial(self._path, version, "bindings", "address"), partial(self._addresses, version))
             tables.addresses.watch(view.changed)
@@ -53,7 +55,7 @@ class LdpBindingsState(Model):
         return {"label-distribution-control-mode": "ordered" if ordered else "independent"}
 
     def _addresses(self, version: int) -> Tree | None:
-        """The list has room for one owner of an address: we come first, then the lowest peer."""
+        """The address list of one family. It has room for one owner of an address: we, or else the lowest peer."""
         owners: dict[bytes, Tree] = {address: {"advertisement-type": ADVERTISED} for address in self._tables.addresses}
         for name in sorted(self._learned.peers):
             for address in self._learned.peers[name].addresses:
@@ -89,7 +91,7 @@ class LdpBindingsState(Model):
         return {**_peer_keys(name), "statistics": statistics, "lsrd-ldp:labels": labels | upstream}
 
 
-def _same(rows: Rows[int]) -> Rows[int]:
+def _identity(rows: Rows[int]) -> Rows[int]:
     return rows
 
 
@@ -125,7 +127,10 @@ class _Shape:
 
 @lru_cache(maxsize=4096)
 def _shape(sources: tuple[_Source, ...], codes: tuple[int, ...]) -> _Shape | None:
-    """A code is -1 without a label, else twice the label (16 for any ordinary one), plus one if it is in use."""
+    """The shape of a FEC, from one code for each source.
+
+    A code is -1 without a label, else twice the label (16 for any ordinary one), plus one if it is in use.
+    """
     bindings = tuple(
         (at, source, _NULL_NAMES.get(code >> 1), bool(code & 1))
         for at, (source, code) in enumerate(zip(sources, codes, strict=True))
@@ -135,7 +140,10 @@ def _shape(sources: tuple[_Source, ...], codes: tuple[int, ...]) -> _Shape | Non
 
 
 class _FecLabels(Rows[int]):
-    """A row's values are the prefix and the cell of every source."""
+    """The fec-label list of one family, rendered on demand.
+
+    A row's values are the prefix and the cell of every source.
+    """
 
     def __init__(self, version: int, advertised: FecTable, received: FecTable, lfib: Lfib) -> None:
         self._version, self._lfib = version, lfib
@@ -162,6 +170,7 @@ class _FecLabels(Rows[int]):
         return {"fec": prefix, "peer": peers}
 
     def _sources(self, also: Column | None = None) -> tuple[_Source, ...]:
+        """Every column of bindings, in order. `also` counts even if it has just become empty."""
         found = {
             _Source(column.name, direction)
             for direction, table in self._tables.items()
@@ -173,7 +182,10 @@ class _FecLabels(Rows[int]):
     def _read(
         self, keys: Sequence[int], cells: Callable[[Column], Sequence[int]], changed: Column | None = None
     ) -> list[Row | None]:
-        """A row must depend on its own FEC's cells alone, since only the FECs whose cells change are reported."""
+        """The rows of these FECs, with each column read through `cells`.
+
+        A row must depend on its own FEC's cells alone, since only the FECs whose cells change are reported.
+        """
         if not (sources := self._sources(changed)):
             return [None] * len(keys)
         table = self._lfib.used
@@ -202,6 +214,7 @@ class _FecLabels(Rows[int]):
         return [row if row[0] else None for row in rows]
 
     def _cells_changed(self, changed: Column, run: Sequence[int], old: Sequence[int], _new: Sequence[int]) -> None:
+        """Report the FECs whose cells changed, with their rows as they were before."""
         if not self.watched or changed is self._lfib.paths or changed.name == LOCAL:
             return
         if keys := Wildcard(self._version).select(run):

@@ -23,6 +23,7 @@ _PREFIX = {4: EXTENDED, 6: ""}
 
 
 def check(config: Tree) -> None:
+    """Raise DataError for an address or a key that LDP cannot use."""
     if (found := instance(config)) is None:
         return
     root, ldp = root_text(found[0]), found[1]
@@ -40,6 +41,7 @@ def check(config: Tree) -> None:
 
 
 def _addresses(ldp: Tree) -> Iterator[tuple[str, str | None]]:
+    """The path and value of each leaf that names an end of a session or of a targeted adjacency."""
     for version, member in FAMILIES.items():
         family, leaf = f"address-families/{member}", f"{_PREFIX[version]}transport-address"
         yield f"global/{family}/{leaf}", below(ldp, "global", "address-families", member).get(leaf)
@@ -53,7 +55,7 @@ def _addresses(ldp: Tree) -> Iterator[tuple[str, str | None]]:
 
 
 def resolve(config: Tree) -> api.Config:
-    """`config` has its defaults."""
+    """ldp-wire's configuration, from a tree that has its defaults."""
     if (found := instance(config)) is None:
         return api.Config()
     ldp = found[1]
@@ -118,6 +120,7 @@ def _interface(interface: Tree, ldp: Tree) -> api.InterfaceConfig:
 
 
 def _peer(config: Tree, ldp: Tree, peer: Tree) -> api.PeerConfig:
+    """A peer's own settings over the common ones. An empty `peer` gives the defaults."""
     peers, own_restart = ldp["peers"], below(peer, f"{EXTENDED}graceful-restart")
     restart = ldp["global"]["graceful-restart"] | own_restart
     gtsm = below(peers, "lsrd-ldp:gtsm") | below(peer, "lsrd-ldp:gtsm")
@@ -138,6 +141,7 @@ def _peer(config: Tree, ldp: Tree, peer: Tree) -> api.PeerConfig:
 
 
 def _keys(config: Tree, holder: Tree) -> tuple[api.Key, ...] | None:
+    """The keys under `holder`'s authentication container, or None if it sets none."""
     authentication = below(holder, "authentication")
     if "key" in authentication:
         return (api.Key(authentication["key"].encode()),)

@@ -13,28 +13,32 @@ def _subject(event: api.Event) -> _Subject:
     return event.peer if isinstance(event, api.PeerEvent) else event.key
 
 
-class Announcer:
-    """Passes on real transitions only, so that up and down alternate whichever process has restarted."""
+class SessionEvents:
+    """Emits the events of ldp-wire as notifications.
+
+    Only real transitions pass, so that up and down alternate whichever process has restarted.
+    """
 
     def __init__(self, agent: Agent, tables: api.Tables) -> None:
         self.instance_name = ""  # It outlasts the instance, for the events that deleting that causes.
         self._agent = agent
         self._tables = tables
         self._up: set[_Subject] = set()  # As last announced.
-        self._knows_past = False
+        self._has_baseline = False
 
     def receive(self, message: api.Event | api.MissedEvents) -> None:
         if isinstance(message, api.MissedEvents):
-            self._catch_up(message.events)
+            self._announce_missed(message.events)
         else:
             self._announce(_subject(message), message.up, message.time)
 
-    def _catch_up(self, missed: list[api.Event]) -> None:
+    def _announce_missed(self, missed: list[api.Event]) -> None:
+        """Emit the events that no agent has logged, then whatever else differs from the tables."""
         up: set[_Subject] = {peer for peer, row in self._tables.peers.items() if row.state is api.State.OPERATIONAL}
         up.update(self._tables.adjacencies)
-        if not self._knows_past:  # The agent before us announced all that happened before the missed events.
+        if not self._has_baseline:  # The agent before us announced all that happened before the missed events.
             was_up = dict.fromkeys(up, True) | {_subject(event): not event.up for event in reversed(missed)}
-            self._up, self._knows_past = set(filter(was_up.get, was_up)), True
+            self._up, self._has_baseline = set(filter(was_up.get, was_up)), True
         for event in missed:
             self._announce(_subject(event), not event.up, event.time)  # Needed if ldp-wire has restarted.
             self.receive(event)

@@ -16,7 +16,10 @@ _UP = 1
 
 
 class FecEvents(Model):
-    """Remembers what it has announced, so that up and down alternate whatever the forwarding manager goes through."""
+    """Emits a notification for each FEC that goes up or down.
+
+    It remembers what it has announced, so that up and down alternate even if forwarding restarts.
+    """
 
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
@@ -36,6 +39,7 @@ class FecEvents(Model):
         self._announce(fecs.unpack(events.up), True, events.time_ns)
 
     def _synced(self) -> None:
+        """Announce what differs in a new snapshot of the LFIB."""
         with_paths = {number for number, found in self._lfib.path_sets.items() if found.paths}
         up = self._lfib.paths.where(with_paths.__contains__)
         if self._has_synced:

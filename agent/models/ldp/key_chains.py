@@ -15,6 +15,7 @@ _ROOT = "ietf-key-chain:key-chains"
 
 
 def check_key(secret: bytes | None, algorithm: str | None, path: str) -> None:
+    """Raise DataError unless the key and its algorithm suit TCP-MD5."""
     if algorithm not in (None, "ietf-key-chain:md5"):
         reason = f"{algorithm} is not implemented: LDP sessions are signed with TCP-MD5, so use md5"
         raise DataError(reason, f"{path}/crypto-algorithm", Kind.UNIMPLEMENTED)
@@ -40,6 +41,7 @@ def _secret(entry: Tree) -> bytes | None:
 
 
 def _lifetime(entry: Tree) -> tuple[float | None, float | None]:
+    """The start and end of a key, where it has them. Raises ValueError if they make no sense."""
     lifetime = below(entry, "lifetime", "send-accept-lifetime")
     start, end = (
         datetime.fromisoformat(lifetime[leaf]).timestamp() if leaf in lifetime else None
@@ -60,6 +62,8 @@ def _key(entry: Tree) -> Key | None:
 
 
 class KeyChains(Model):
+    """Checks the key chains, and shows which of their keys are valid now."""
+
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self._view = agent.view((_ROOT,), self._render)

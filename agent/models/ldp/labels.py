@@ -30,7 +30,7 @@ _MAX_BINDINGS = "lsrd-ldp:max-bindings"
 
 
 class LdpLabels(Model):
-    """Comes after Ldp in MODELS, and takes from it the settings that both processes need."""
+    """Configures ldp-labels. It comes after Ldp in MODELS, and takes from it the settings that both need."""
 
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
@@ -40,7 +40,7 @@ class LdpLabels(Model):
 
     def check(self, candidate: Tree, running: Tree) -> None:
         ldp_policy.check(candidate, running)
-        if (found := instance(candidate)) is None or _sources(candidate) == _sources(running):
+        if (found := instance(candidate)) is None or _inputs(candidate) == _inputs(running):
             return
         root, ldp = root_text(found[0]), found[1]
         for path, version, name in _references(ldp):
@@ -52,7 +52,7 @@ class LdpLabels(Model):
                 raise DataError("LDP forwards only ipv4 and ipv6", path, Kind.UNIMPLEMENTED)
 
     def apply(self, config: Tree, previous: Tree) -> None:
-        if self.tables.config and _sources(config) == _sources(previous):
+        if self.tables.config and _inputs(config) == _inputs(previous):
             return
         sets = ldp_policy.prefix_sets(config)
         self.tables.prefix_sets.update(
@@ -65,7 +65,8 @@ class LdpLabels(Model):
         self.tables.config.set(ONLY, _resolve(config, found[1], self._wire.config[ONLY]) if found else Config())
 
 
-def _sources(config: Tree) -> tuple[object, ...]:
+def _inputs(config: Tree) -> tuple[object, ...]:
+    """All that ldp-labels' configuration is made from."""
     return instance(config), ldp_policy.prefix_sets(config), _mpls_interfaces(config)
 
 
@@ -84,6 +85,7 @@ def _reference(holder: Tree, version: int, leaf: str) -> str | None:
 
 
 def _references(ldp: Tree) -> Iterator[tuple[str, int, str]]:
+    """The path, IP version and name of each reference to a prefix set."""
     holders = {"global": below(ldp, "global")} | peers_by_path(ldp)
     for path, holder in holders.items():
         for version, member in FAMILIES.items():
@@ -93,11 +95,13 @@ def _references(ldp: Tree) -> Iterator[tuple[str, int, str]]:
 
 
 def _filters(holder: Tree, leaf: str) -> dict[int, str]:
+    """By IP version, the prefix set that one policy leaf names."""
     names = {version: _reference(holder, version, leaf) for version in FAMILIES}
     return {version: _set_name(name, f"ipv{version}") for version, name in names.items() if name is not None}
 
 
 def _forwarding_nexthops(ldp: Tree) -> Iterator[tuple[str, str, bool]]:
+    """The interface, address family and ldp-disable of each forwarding-nexthop entry."""
     for (name,), interface in below(ldp, *_FORWARDING_NEXTHOP).items():
         for (afi,), family in below(interface, "address-family").items():
             yield name, afi, family["ldp-disable"]

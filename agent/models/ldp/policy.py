@@ -11,7 +11,7 @@ _SETS_TEXT = "/" + "/".join(_SETS)
 
 
 def prefix_sets(config: Tree) -> Tree:
-    """The list, keyed by name and mode."""
+    """The prefix-set list, keyed by name and mode."""
     return below(config, *_SETS, "prefix-sets", "prefix-set")
 
 
@@ -29,13 +29,13 @@ def check(candidate: Tree, running: Tree) -> None:
     sets = prefix_sets(candidate)
     for name, mode in changed_keys(prefix_sets(running), sets):
         for prefix, lower, upper in below(sets, (name, mode), "prefixes", "prefix-list"):
-            if reason := _fault(fecs.parse(prefix), lower, upper, mode):
+            if reason := _range_error(fecs.parse(prefix), lower, upper, mode):
                 entry = f"prefix-list[ip-prefix={prefix}][mask-length-lower={lower}][mask-length-upper={upper}]"
                 path = f"{_SETS_TEXT}/prefix-sets/prefix-set[name={name}][mode={mode}]/prefixes/{entry}"
                 raise DataError(reason, path)
 
 
-def _fault(fec: int, lower: int, upper: int, mode: str) -> str | None:
+def _range_error(fec: int, lower: int, upper: int, mode: str) -> str | None:
     if mode != f"ipv{fecs.version(fec)}":
         return f"an IPv{fecs.version(fec)} prefix cannot be in a set of mode {mode}"
     if lower < fecs.length(fec):

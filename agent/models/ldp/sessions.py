@@ -7,15 +7,16 @@ from agent.errors import DataError, Kind, quote
 from agent.models.base import Agent, Call, Model, Tree
 from agent.models.ldp import config as ldp_config
 from agent.models.ldp import state as ldp_state
-from agent.models.ldp.events import Announcer
+from agent.models.ldp.events import SessionEvents
 from agent.models.ldp.instance import instance, root_path
+from forwarding.api import ONLY
 from ipc.replication import AnyTable
 from ipc.settings import Role
 from ldp import api
 from ldp.codec.framing import LdpId
 
 
-def _sources(config: Tree) -> tuple[object, ...]:
+def _inputs(config: Tree) -> tuple[object, ...]:
     """All that ldp-wire's configuration is made from. Parts that a Set left alone compare by identity."""
     router_id = below(config, "ietf-routing:routing").get("router-id")
     sets = below(config, "ietf-routing-policy:routing-policy", "defined-sets", "neighbor-sets")
@@ -23,11 +24,13 @@ def _sources(config: Tree) -> tuple[object, ...]:
 
 
 class Ldp(Model):
+    """Configures ldp-wire, shows its state, and serves the RPCs that clear peers and adjacencies."""
+
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self.tables = tables = api.Tables()
         self._counters = api.Counters()
-        self._events = Announcer(agent, tables)
+        self._events = SessionEvents(agent, tables)
         self._link = agent.link(Role.LDP_WIRE).attach(
             publishes=[tables.config],
             mirrors=tables.state,
@@ -37,8 +40,8 @@ class Ldp(Model):
         lsr_id = agent.view(lambda: root_path(agent.config, "global"), self._render_global)
         tables.lsr_id.watch(lsr_id.changed)
         discovery_tables = (tables.interfaces, tables.adjacencies, tables.target_problems, tables.discards)
-        self._mount("discovery", ldp_state.discovery, *discovery_tables)
-        self._mount("peers", ldp_state.peers, tables.peers, tables.adjacencies)
+        self._add_view("discovery", ldp_state.discovery, *discovery_tables)
+        self._add_view("peers", ldp_state.peers, tables.peers, tables.adjacencies)
         agent.operation("/ietf-mpls-ldp:mpls-ldp-clear-peer", lambda call: self._clear_peers(call, False))
         agent.operation("/ietf-mpls-ldp:mpls-ldp-clear-peer-statistics", lambda call: self._clear_peers(call, True))
         agent.operation("/ietf-mpls-ldp:mpls-ldp-clear-hello-adjacency", self._clear_adjacencies)
@@ -50,17 +53,18 @@ class Ldp(Model):
     def apply(self, config: Tree, previous: Tree) -> None:
         if found := instance(config):
             self._events.instance_name = found[0]
-        if not self.tables.config or _sources(config) != _sources(previous):
-            self.tables.config.set("", ldp_config.resolve(config))
+        if not self.tables.config or _inputs(config) != _inputs(previous):
+            self.tables.config.set(ONLY, ldp_config.resolve(config))
 
     def _announce(self, message: api.Event | api.MissedEvents) -> None:
+        """Emit events, and confirm them to ldp-wire."""
         self._events.receive(message)
         if events := message.events if isinstance(message, api.MissedEvents) else [message]:
             self._link.send(api.EventsLogged(max(event.time for event in events)))
 
     # State.
 
-    def _mount(self, member: str, render: Callable[[api.Tables, api.Counters], Tree], *sources: AnyTable) -> None:
+    def _add_view(self, member: str, render: Callable[[api.Tables, api.Counters], Tree], *sources: AnyTable) -> None:
         view = self.agent.view(
             lambda: root_path(self.agent.config, member),
             lambda: render(self.tables, self._counters),
@@ -73,11 +77,12 @@ class Ldp(Model):
         self._counters = await self._link.call(api.ReadCounters(), api.Counters)
 
     def _render_global(self) -> Tree | None:
-        return {"lsrd-ldp:lsr-id-in-use": self.tables.lsr_id[""]} if self.tables.lsr_id else None
+        return {"lsrd-ldp:lsr-id-in-use": self.tables.lsr_id[ONLY]} if self.tables.lsr_id else None
 
     # RPCs.
 
     def _instance(self, scope: Tree) -> Tree:
+        """The instance that an RPC names. Raises DataError if there is none."""
         found, name = instance(self.agent.config), scope.get("protocol-name")
         if found is None:
             raise DataError("LDP is not configured", kind=Kind.FAILED_PRECONDITION)

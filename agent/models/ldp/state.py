@@ -24,6 +24,7 @@ _UNICAST = "(targeted)"  # In place of an interface name, as a key should not be
 
 
 def discovery(tables: api.Tables, counters: api.Counters) -> Tree:
+    """The state under `discovery`."""
     interfaces = {(name,): _interface(name, row, counters) for name, row in tables.interfaces.items()}
     targeted: Tree = {}
     for key, row in tables.adjacencies.items():
@@ -45,30 +46,31 @@ def discovery(tables: api.Tables, counters: api.Counters) -> Tree:
             (reason,): {"reason": reason, "hellos": count} for reason, count in counters.discarded_hellos.items()
         },
     }
-    return _pruned(
+    return _without_empty(
         {"interfaces": {"interface": interfaces}, "targeted": targeted, "lsrd-ldp:discarded-hellos": discards}
     )
 
 
 def peers(tables: api.Tables, counters: api.Counters) -> Tree:
+    """The state under `peers`."""
     present, former = {}, {}
     for peer, row in tables.peers.items():
         if row.present:
             present[tuple(peer)] = _peer(peer, row, counters.peers.get(peer))
         else:
-            former[tuple(peer)] = _pruned(_peer_reference(peer) | _history(row))
+            former[tuple(peer)] = _without_empty(_peer_reference(peer) | _history(row))
     for key, adjacency in tables.adjacencies.items():
         if adjacency.peer in present:
             extra = {"local-address": adjacency.local_address, "interface": key.interface or None}
-            entry = _pruned(_adjacency(key, adjacency, counters) | extra)
+            entry = _without_empty(_adjacency(key, adjacency, counters) | extra)
             _adjacency_list(present[adjacency.peer], key)[adjacency.local_address, key.address] = entry
     lists = {name: entries for name, entries in (("peer", present), ("lsrd-ldp:former-peer", former)) if entries}
     return lists | {"lsrd-ldp:unmatched-connections": counters.refused_connections}
 
 
-def _pruned(tree: Tree) -> Tree:
-    """Without the leaves that are None, and the containers and lists that are then empty."""
-    members = ((name, _pruned(value) if isinstance(value, dict) else value) for name, value in tree.items())
+def _without_empty(tree: Tree) -> Tree:
+    """The tree without the leaves that are None, and the containers and lists that are then empty."""
+    members = ((name, _without_empty(value) if isinstance(value, dict) else value) for name, value in tree.items())
     return {name: value for name, value in members if value is not None and value != {}}
 
 
@@ -81,11 +83,13 @@ def _peer_reference(peer: LdpId) -> Tree:
 
 
 def _family(holder: Tree, version: int) -> Tree:
+    """The container of one IP version under `holder`, which is made if it is missing."""
     family: Tree = holder.setdefault("address-families", {}).setdefault(FAMILIES[version], {})
     return family
 
 
 def _adjacency_list(holder: Tree, key: api.AdjacencyKey) -> Tree:
+    """The list under `holder` in which this adjacency belongs, which is made if it is missing."""
     family = _family(holder, 6 if ":" in key.address else 4)
     entries: Tree = family.setdefault("hello-adjacencies", {}).setdefault("hello-adjacency", {})
     return entries
@@ -158,38 +162,41 @@ def _peer(peer: LdpId, row: api.PeerState, live: api.PeerCounters | None) -> Tre
     if live and live.up_seconds is not None and row.state is api.State.OPERATIONAL:
         entry |= {"up-time": int(live.up_seconds * 100), "next-keep-alive": _seconds(live.next_keepalive)}
         entry["session-holdtime"]["remaining"] = _seconds(live.hold_remaining)
-    return _pruned(entry)
+    return _without_empty(entry)
 
 
-def _add_negotiated(entry: Tree, terms: api.Negotiated) -> None:
-    entry["label-advertisement-mode"] |= {"peer": _MODES[terms.peer_on_demand], "negotiated": _MODES[terms.on_demand]}
-    entry["session-holdtime"] = {"peer": terms.peer_holdtime, "negotiated": terms.holdtime}
-    entry["lsrd-ldp:diagnostics"]["max-pdu-length"] = terms.max_pdu_length
-    restart: Tree = {"enabled": terms.peer_restart is not None}
-    if terms.peer_restart:
-        reconnect, recovery = (milliseconds // 1000 for milliseconds in terms.peer_restart)
+def _add_negotiated(entry: Tree, negotiated: api.Negotiated) -> None:
+    entry["label-advertisement-mode"] |= {
+        "peer": _MODES[negotiated.peer_on_demand],
+        "negotiated": _MODES[negotiated.on_demand],
+    }
+    entry["session-holdtime"] = {"peer": negotiated.peer_holdtime, "negotiated": negotiated.holdtime}
+    entry["lsrd-ldp:diagnostics"]["max-pdu-length"] = negotiated.max_pdu_length
+    restart: Tree = {"enabled": negotiated.peer_restart is not None}
+    if negotiated.peer_restart:
+        reconnect, recovery = (milliseconds // 1000 for milliseconds in negotiated.peer_restart)
         restart |= {
             # RFC 9070's ranges cannot hold all that a peer may send, such as the zero of a helper.
             "reconnect-time": reconnect if 10 <= reconnect <= 1800 else None,
             "recovery-time": recovery if 30 <= recovery <= 3600 else None,
-            "lsrd-ldp:reconnect-milliseconds": terms.peer_restart.reconnect_ms,
-            "lsrd-ldp:recovery-milliseconds": terms.peer_restart.recovery_ms,
+            "lsrd-ldp:reconnect-milliseconds": negotiated.peer_restart.reconnect_ms,
+            "lsrd-ldp:recovery-milliseconds": negotiated.peer_restart.recovery_ms,
         }
     names = _CAPABILITIES | {"lsrd-ldp:dynamic-announcement": Capability.DYNAMIC_ANNOUNCEMENT}
-    capabilities = {name: {"enabled": kind in terms.peer_capabilities} for name, kind in names.items()}
+    capabilities = {name: {"enabled": kind in negotiated.peer_capabilities} for name, kind in names.items()}
     entry["received-peer-state"] = {"graceful-restart": restart, "capability": capabilities}
 
 
 def _history(row: api.PeerState) -> Tree:
-    remarks = {
+    last = {
         "last-down": row.last_down,
         "last-error-sent": row.last_error_sent,
         "last-error-received": row.last_error_received,
     }
-    told = {
-        name: {"reason": remark.text, "time": date_and_time(remark.time)} for name, remark in remarks.items() if remark
+    events = {
+        name: {"reason": remark.text, "time": date_and_time(remark.time)} for name, remark in last.items() if remark
     }
-    return {"flaps": row.flaps, **told}
+    return {"flaps": row.flaps, **events}
 
 
 def _traffic(traffic: api.Traffic) -> Tree:

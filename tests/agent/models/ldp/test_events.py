@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from agent.models.ldp.events import Announcer
+from agent.models.ldp.events import SessionEvents
 from ldp import api
 from ldp.codec.framing import LdpId
 
@@ -27,7 +27,7 @@ UP, DOWN = api.PeerEvent(PEER, True, 1), api.PeerEvent(PEER, False, 2)
 def test_each_real_transition_is_told_once(connections, told):
     """Each connection has the state in its snapshot, the events that were missed, and those that follow."""
     tables, bodies = api.Tables(), []
-    announcer = Announcer(SimpleNamespace(emit=lambda name, body, time: bodies.append(body)), tables)
+    announcer = SessionEvents(SimpleNamespace(emit=lambda name, body, time: bodies.append(body)), tables)
     for up, missed, later in connections:
         tables.peers.replace({PEER: SimpleNamespace(state=api.State.OPERATIONAL)} if up else {})
         for message in (api.MissedEvents(missed), *later):
