@@ -100,7 +100,7 @@ class SharedLink:
             on_message=self._dispatch,
             on_synced=lambda: _call_all(self._on_synced),
             on_lost=lambda: _call_all(self._on_lost),
-            polite=True,  # with a subscriber, even a stalled one, each changed row is rendered as it was
+            paced=True,  # with a subscriber, even a stalled one, each changed row is rendered as it was
         )
 
     def _dispatch(self, message: object) -> None:

@@ -17,10 +17,10 @@ class ProcessState(Struct, frozen=True, kw_only=True):
 
 
 def process_table() -> Table[Role, ProcessState]:
-    """Published by the supervisor, which lists itself too."""
+    """The state of each process. The supervisor publishes it, and lists itself too."""
     return Table("processes", Role, ProcessState)
 
 
 def demand_table() -> Table[Role, bool]:
-    """Published by the agent: the processes that run only on demand, while their row is True."""
+    """Whether each process that runs only on demand is wanted. The agent publishes it."""
     return Table("demand", Role, bool)

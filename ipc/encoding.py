@@ -9,6 +9,7 @@ _MSGPACK, _JSON = b"m", b"j"
 
 
 def encode(value: object) -> bytes:
+    """One octet that names the format, then the value in it."""
     try:
         return _MSGPACK + msgspec.msgpack.encode(value)
     except OverflowError:  # MessagePack's integers end at 64 bits, and an IPv6 FEC is wider

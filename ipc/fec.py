@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from itertools import repeat
 
 IPV6_BASE = 256 << 128  # every IPv6 FEC is at least this, and every IPv4 FEC is below it
-_WIDE = 18  # octets that hold any FEC
+_NARROW, _WIDE = 8, 18  # octets that hold any IPv4 FEC, and any FEC at all
 
 
 def make(address: bytes, length: int) -> int:
@@ -55,11 +55,11 @@ def to_text(fec: int) -> str:
 def pack(fecs: Sequence[int]) -> bytes:
     """Many FECs as bytes: one octet that gives the width, then the FECs."""
     if max(fecs, default=0) < IPV6_BASE:
-        return b"\x08" + array("Q", fecs).tobytes()
+        return bytes([_NARROW]) + array("Q", fecs).tobytes()
     return bytes([_WIDE]) + b"".join(map(int.to_bytes, fecs, repeat(_WIDE)))
 
 
 def unpack(data: bytes) -> list[int]:
-    if data[0] == 8:
+    if data[0] == _NARROW:
         return array("Q", data[1:]).tolist()
     return [int.from_bytes(data[at : at + _WIDE]) for at in range(1, len(data), _WIDE)]

@@ -16,8 +16,8 @@ ABSENT = 0xFFFF_FFFF  # the value of an empty cell; 0 is taken, by explicit null
 Watcher = Callable[["Column", Sequence[int], Sequence[int], Sequence[int]], None]
 """Gets (column, FECs, old values, new values) after cells really changed. It must not alter the sequences."""
 
-_BLANK = array("I", [ABSENT])
-_COMPACT_AFTER = 4096
+_EMPTY_CELL = array("I", [ABSENT])
+_COMPACT_AFTER = 4096  # emptied cells, beyond half of the slots, at which empty slots are dropped
 
 
 class FecIndex:
@@ -34,7 +34,10 @@ class FecIndex:
         return len(self._slots)
 
     def _find(self, fecs: Sequence[int]) -> Sequence[int]:
-        """Bulk work mostly comes in the order of the slots. It then gets a range, which spares every look-up."""
+        """The slot of each FEC, or 0 if it has none.
+
+        Bulk work mostly comes in the order of the slots. It then gets a range, which spares every look-up.
+        """
         if len(fecs) > 1:
             first, end = self._slots.get(fecs[0], 0), self._slots.get(fecs[-1], 0) + 1
             if end - first == len(fecs) and self._fecs[first:end] == fecs:
@@ -57,7 +60,7 @@ class FecIndex:
         merged = (1 << 8 * size) - 1
         for column in columns:  # ABSENT is all ones, so only it survives an AND
             if column:
-                merged &= int.from_bytes(column._grown())
+                merged &= int.from_bytes(column._padded_cells())
         return list(map(ne, array("I", merged.to_bytes(size)), repeat(ABSENT)))
 
     def _reclaim(self, emptied: int) -> None:
@@ -144,9 +147,9 @@ class Column:
             return
         slots = self._index._assign(fecs, slots)
         if isinstance(slots, range):
-            self._grown()[slots.start : slots.stop] = array("I", values)
+            self._padded_cells()[slots.start : slots.stop] = array("I", values)
         else:
-            deque(map(self._grown().__setitem__, slots, values), maxlen=0)
+            deque(map(self._padded_cells().__setitem__, slots, values), maxlen=0)
         emptied = values.count(ABSENT)
         self._filled += old.count(ABSENT) - emptied
         if self._filled:
@@ -169,12 +172,13 @@ class Column:
 
     def _read(self, slots: Sequence[int]) -> list[int]:
         if isinstance(slots, range):
-            return self._grown()[slots.start : slots.stop].tolist()
-        return list(map(self._grown().__getitem__, slots))
+            return self._padded_cells()[slots.start : slots.stop].tolist()
+        return list(map(self._padded_cells().__getitem__, slots))
 
-    def _grown(self) -> "array[int]":
+    def _padded_cells(self) -> "array[int]":
+        """The array of cells, first lengthened to cover every slot of the index."""
         if missing := len(self._index._fecs) - len(self._cells):
-            self._cells += _BLANK * missing
+            self._cells += _EMPTY_CELL * missing
         return self._cells
 
 

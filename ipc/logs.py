@@ -33,6 +33,7 @@ class _Formatter(logging.Formatter):
 
 
 def configure(role: Role, settings: Settings) -> None:
+    """Send this process's log to standard error, in the format and at the level of the settings."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(role, settings.log_format == "json"))
     logging.basicConfig(level=settings.log_level.upper(), handlers=[handler], force=True)

@@ -1,4 +1,4 @@
-"""The life of a supervised process, seen from inside it."""
+"""What runs inside every supervised process: its heartbeat, its signals and its exit status."""
 
 import asyncio
 import gc
@@ -15,7 +15,9 @@ log = logging.getLogger(__name__)
 
 ALIVE, READY = b".", b"R"  # what a process writes to its heartbeat pipe
 EXIT_FATAL = os.EX_CONFIG
+HEARTBEATS_PER_WATCHDOG = 5
 _COLLECT_SECONDS = 10
+_COLLECT_AFTER_OBJECTS = 1000
 
 _heartbeat_fd: int | None = None
 
@@ -49,13 +51,13 @@ async def _serve(main: Callable[[Settings], Coroutine[Any, Any, None]], settings
     loop = asyncio.get_running_loop()
     task = asyncio.create_task(main(settings))
 
-    def beat() -> None:  # from the event loop, since that is what must not hang
+    def send_heartbeat() -> None:  # from the event loop, since that is what must not hang
         _report(ALIVE)
-        loop.call_later(settings.watchdog_seconds / 5, beat)
+        loop.call_later(settings.watchdog_seconds / HEARTBEATS_PER_WATCHDOG, send_heartbeat)
 
     def collect() -> None:  # under the high threshold that child.py sets, old cycles would stay for hours
         young, *older = gc.get_count()
-        if young > 1000 or any(older):
+        if young > _COLLECT_AFTER_OBJECTS or any(older):
             gc.collect()
         loop.call_later(_COLLECT_SECONDS, collect)
 
@@ -63,7 +65,7 @@ async def _serve(main: Callable[[Settings], Coroutine[Any, Any, None]], settings
         if not task.cancelling():  # a second signal must not cut the clean-up short
             task.cancel()
 
-    beat()
+    send_heartbeat()
     loop.call_later(_COLLECT_SECONDS, collect)
     loop.add_signal_handler(signal.SIGTERM, stop)
     with suppress(asyncio.CancelledError):

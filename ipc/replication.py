@@ -14,12 +14,16 @@ from ipc.table import Table, update_together
 AnyTable = Table[Any, Any] | FecTable
 
 CELLS_PER_FRAME = 8192  # a few milliseconds of work for either end
-_COALESCE_AFTER = 65536
-_MAX_VANISHED = 4_000_000
+_COALESCE_AFTER = 65536  # waiting FECs, beyond twice the column's size, at which repeats are removed
+_MAX_DELETED = 4_000_000  # keys that may wait to be sent, beyond those that a column holds
 
 
 class Publisher:
-    """Remembers only which keys changed. Values are read when sent, so a slow reader gets the latest."""
+    """Turns the changes of some tables into the payloads of frames.
+
+    It remembers only which keys changed. Values are read when sent, so a slow reader gets the latest.
+    `overrun` says that too many keys wait, and that a new snapshot would be cheaper.
+    """
 
     def __init__(self, tables: Iterable[AnyTable], on_rows: Callable[[], None], on_cells: Callable[[], None]) -> None:
         self._tables = {table.name: table for table in tables}
@@ -47,6 +51,7 @@ class Publisher:
         return self.take_rows() or encode({})
 
     def stop(self) -> None:
+        """Forget the waiting changes, and note no more until `start`."""
         self.active = self.overrun = False
         self._rows, self._cells, self._coalesced = {}, {}, {}
 
@@ -80,7 +85,7 @@ class Publisher:
         if self.active:
             waiting = self._rows.setdefault(name, {})
             waiting.update(dict.fromkeys(before))
-            self.overrun |= len(waiting) > _MAX_VANISHED
+            self.overrun |= len(waiting) > _MAX_DELETED
             self._on_rows()
 
     def _cells_changed(self, column: Column, fecs: Sequence[int], old: Sequence[int], new: Sequence[int]) -> None:
@@ -91,12 +96,15 @@ class Publisher:
         if len(waiting) > _COALESCE_AFTER + 2 * max(len(column), self._coalesced.get(column, 0)):
             waiting[:] = dict.fromkeys(waiting)
             self._coalesced[column] = len(waiting)
-            self.overrun |= len(waiting) > len(column) + _MAX_VANISHED
+            self.overrun |= len(waiting) > len(column) + _MAX_DELETED
         self._on_cells()
 
 
 class Mirror:
-    """Keeps its contents between snapshots, so that watchers see only what really differs."""
+    """Applies a Publisher's payloads to copies of its tables.
+
+    The copies keep their contents between snapshots, so that watchers see only what really differs.
+    """
 
     def __init__(self, tables: Iterable[AnyTable]) -> None:
         tables = list(tables)
@@ -105,17 +113,20 @@ class Mirror:
         self._unconfirmed: dict[Column, set[int]] = {}
 
     def start(self, frame: bytes) -> None:
+        """Begin a snapshot: replace the small tables, and note which cells it has yet to confirm."""
         self._unconfirmed = {
             column: set(column.fecs()) for table in self._fec_tables.values() for column in table.columns()
         }
         self.apply_rows(frame, whole=True)
 
     def end(self) -> None:
+        """End a snapshot: delete the cells that it did not contain."""
         unconfirmed, self._unconfirmed = self._unconfirmed, {}
         for column, fecs in unconfirmed.items():
             column.delete_many(sorted(fecs))
 
     def apply_rows(self, frame: bytes, whole: bool = False) -> None:
+        """Change the small tables as one. With `whole`, rows that the frame lacks are deleted."""
         changes = []
         for name, data in decode(frame, dict[str, bytes]).items():
             table = self._tables.get(name)
@@ -127,12 +138,8 @@ class Mirror:
             changes.append((table, rows))
         update_together(changes)
 
-    def apply_cells(self, frame: bytes) -> None:
-        for apply in self.cell_steps(frame, CELLS_PER_FRAME):
-            apply()
-
-    def cell_steps(self, frame: bytes, size: int) -> list[Callable[[], None]]:
-        """The work of `apply_cells` in parts, to be called in order."""
+    def cell_steps(self, frame: bytes, size: int = CELLS_PER_FRAME) -> list[Callable[[], None]]:
+        """Functions that each apply up to `size` cells of the frame, to be called in order."""
         table_name, column_name, packed, data = decode(frame, tuple[str, str, bytes, bytes])
         table = self._fec_tables.get(table_name)
         if table is None:

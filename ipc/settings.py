@@ -20,7 +20,7 @@ class Role(StrEnum):
 
 
 class Settings(Struct, frozen=True, kw_only=True):
-    """File names are absolute."""
+    """The flags of `lsrd run`. File names are absolute."""
 
     state_dir: str
     config: str | None = None

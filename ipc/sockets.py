@@ -14,7 +14,7 @@ _RETRY_SECONDS = 0.05
 
 
 @asynccontextmanager
-async def rendezvous(run_dir: Path, me: Role, peer: Role) -> AsyncIterator[Callable[[], Awaitable[socket.socket]]]:
+async def connections(run_dir: Path, me: Role, peer: Role) -> AsyncIterator[Callable[[], Awaitable[socket.socket]]]:
     """Yield a function that waits for the next connection with `peer`."""
     server, client = sorted((me, peer), key=list(Role).index)
     run_dir.mkdir(mode=0o700, exist_ok=True)

@@ -8,8 +8,9 @@ V = TypeVar("V")
 
 
 class Table(Mapping[K, V]):
-    """Rows are immutable, never None, and made of types that msgspec encodes: frozen Structs, as a rule.
+    """A named mapping whose changes can be watched.
 
+    Rows are immutable, never None, and made of types that msgspec encodes: frozen Structs, as a rule.
     A watcher gets `{key: old row, or None if it is new}` for the rows that really changed, and reads the
     new rows from the table. Meanwhile `former` holds the same, for the watchers of tables that changed with it.
     """
@@ -52,6 +53,7 @@ class Table(Mapping[K, V]):
         self.update({**dict.fromkeys(self._rows), **rows})
 
     def _store(self, rows: Iterable[tuple[K, V | None]]) -> dict[K, V | None]:
+        """Write the rows without telling the watchers, and return the old values of those that changed."""
         before = {}
         for key, row in rows:
             old = self._rows.get(key)

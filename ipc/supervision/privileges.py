@@ -1,4 +1,4 @@
-"""Which capabilities each process keeps, and how it sheds the rest."""
+"""Which capabilities each process keeps, and how it drops the rest."""
 
 import ctypes
 import logging
@@ -33,6 +33,7 @@ _NEEDED = {
 _PR_SET_PDEATHSIG, _PR_SET_KEEPCAPS, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS, _PR_CAP_AMBIENT = 1, 8, 24, 38, 47
 _AMBIENT_RAISE = 2
 _CAPABILITY_V3 = 0x20080522
+_CAPABILITY_BITS = 64
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -49,32 +50,32 @@ def confine_supervisor(settings: Settings, account: pwd.struct_passwd | None) ->
     """Become `account`, keeping only what the children need, in a form that survives their exec."""
     held = _permitted()
     keep = held & needed(Role.SUPERVISOR, settings)
-    for bit in range(64):  # fails harmlessly without CAP_SETPCAP; no_new_privs then does the same job
+    for bit in range(_CAPABILITY_BITS):  # fails harmlessly without CAP_SETPCAP; no_new_privs then does the same job
         if not (keep | Capability.DAC_READ_SEARCH) >> bit & 1:
             _prctl(_PR_CAPBSET_DROP, bit)
     if account and account.pw_uid != os.geteuid():
         _become(account)
-    _set(effective=0, permitted=held)
+    _set_capabilities(effective=0, permitted=held)
     if unreadable := _first_unreadable(settings):
         if account or not held & Capability.DAC_READ_SEARCH:
             raise FatalError(f"user {account.pw_name if account else os.geteuid()} cannot read {unreadable}")
         log.warning("all processes keep CAP_DAC_READ_SEARCH, since only that lets root read %s", unreadable)
         keep |= Capability.DAC_READ_SEARCH
-    _set(effective=keep, permitted=keep, inheritable=keep)
-    for bit in range(64):
+    _set_capabilities(effective=keep, permitted=keep, inheritable=keep)
+    for bit in range(_CAPABILITY_BITS):
         if keep >> bit & 1:
             _prctl(_PR_CAP_AMBIENT, _AMBIENT_RAISE, bit)
     _prctl(_PR_SET_NO_NEW_PRIVS, 1)
 
 
 def confine_child(role: Role, settings: Settings) -> None:
-    """Call before any thread starts: capabilities belong to threads."""
+    """Drop the capabilities that the role does not need. Call it before any thread starts: each has its own."""
     keep = _permitted() & (needed(role, settings) | Capability.DAC_READ_SEARCH)
-    _set(effective=keep, permitted=keep)
+    _set_capabilities(effective=keep, permitted=keep)
 
 
 def die_with_parent(parent: int) -> None:
-    """SIGKILL, not SIGTERM: it ends a hung process too, and leaves the data plane forwarding."""
+    """Have the kernel kill us when the parent dies. SIGKILL ends a hung process too, and leaves the data plane."""
     _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != parent:
         sys.exit(1)
@@ -92,6 +93,7 @@ def _become(account: pwd.struct_passwd) -> None:
 
 
 def _first_unreadable(settings: Settings) -> str | None:
+    """The first of lsrd's code and files that this process may not read."""
     code = [sys.executable, os.__file__, str(Path(__file__).parents[1])]
     given = [settings.state_dir, settings.config, settings.tls_cert, settings.tls_key, settings.tls_client_ca]
     for path in filter(None, code + given):
@@ -113,7 +115,7 @@ def _permitted() -> int:
     return int(status["CapPrm"], 16)
 
 
-def _set(effective: int, permitted: int, inheritable: int = 0) -> None:
+def _set_capabilities(effective: int, permitted: int, inheritable: int = 0) -> None:
     words = [int(mask) >> shift & 0xFFFF_FFFF for shift in (0, 32) for mask in (effective, permitted, inheritable)]
     if _libc.capset((ctypes.c_uint32 * 2)(_CAPABILITY_V3, 0), (ctypes.c_uint32 * 6)(*words)):
         raise FatalError(f"cannot drop capabilities: {os.strerror(ctypes.get_errno())}")

@@ -20,19 +20,22 @@ from ipc.table import Table
 log = logging.getLogger(__name__)
 
 _CHILD = (sys.executable, "-P", "-m", "ipc.supervision.child")
-_FIRST_DELAY, _LONGEST_DELAY = 0.05, 10.0
+_FIRST_DELAY_SECONDS, _LONGEST_DELAY_SECONDS = 0.05, 10.0
 _STABLE_SECONDS = 10
-_PATIENCE_AT_START = 4  # times the watchdog, for imports on a slow or busy machine
+_START_WATCHDOG_FACTOR = 4  # for imports on a slow or busy machine
 _STOP_SECONDS = 30
 
 
 def restart_delay(previous: float, ran_seconds: float) -> float:
+    """Seconds before the next start: twice the previous wait, unless the process ran long enough to count as stable."""
     if ran_seconds >= _STABLE_SECONDS:
-        return _FIRST_DELAY
-    return min(max(2 * previous, _FIRST_DELAY), _LONGEST_DELAY)
+        return _FIRST_DELAY_SECONDS
+    return min(max(2 * previous, _FIRST_DELAY_SECONDS), _LONGEST_DELAY_SECONDS)
 
 
-class Supervised:
+class SupervisedProcess:
+    """Keeps one child running while it is wanted, and its row in `states` true. `on_fatal` hears of a FatalError."""
+
     def __init__(
         self,
         role: Role,
@@ -47,34 +50,38 @@ class Supervised:
         self._process: subprocess.Popen[bytes] | None = None
         self._wanted = False
         self._stopping = False
-        self._restart: asyncio.TimerHandle | None = None
+        self._restart_timer: asyncio.TimerHandle | None = None
         self._delay = 0.0
         self._started_at = 0.0
         self._silent_seconds = 0.0
         self._hung = False
         states.set(role, ProcessState(status="stopped"))
 
-    def want(self, wanted: bool) -> None:
+    def set_wanted(self, wanted: bool) -> None:
+        """Start the process, or ask it to stop."""
         if wanted == self._wanted:
             return
         self._wanted = wanted
-        if self._restart:
-            self._restart.cancel()
+        if self._restart_timer:
+            self._restart_timer.cancel()
         if self._process is None:
-            self._start() if wanted else self._report(status="stopped")
+            self._start() if wanted else self._publish(status="stopped")
         elif not wanted and not self._stopping:
             self._stopping = True
             self._silent_seconds = 0
             self._process.send_signal(signal.SIGTERM)
             self._process.send_signal(signal.SIGCONT)
 
-    def tick(self, seconds: float) -> None:
-        """Kill a silent process. Ticks count, not the clock, so a supervisor that was paused blames no one."""
+    def check_heartbeat(self, seconds: float) -> None:
+        """Add `seconds` to the time without a heartbeat, and kill the process if that is too long.
+
+        Calls count, not the clock, so a supervisor that was itself paused kills nothing.
+        """
         if self._process is None or self._hung:
             return
         self._silent_seconds += seconds
-        patience = 1 if self._states[self._role].status == "running" else _PATIENCE_AT_START
-        limit = _STOP_SECONDS if self._stopping else patience * self._settings.watchdog_seconds
+        factor = 1 if self._states[self._role].status == "running" else _START_WATCHDOG_FACTOR
+        limit = _STOP_SECONDS if self._stopping else factor * self._settings.watchdog_seconds
         if self._silent_seconds > limit:
             log.error("%s has not responded for %g s; killing it", self._role, limit)
             self._hung = True
@@ -93,21 +100,22 @@ class Supervised:
             )
         except OSError as error:
             os.close(heartbeats)
-            self._failed(f"could not start: {error.strerror}")
+            self._schedule_restart(f"could not start: {error.strerror}")
             return
         finally:
             os.close(their_end)
         self._stopping = self._hung = False
         self._silent_seconds = 0
-        self._report(status="starting", pid=self._process.pid, started_at=time.time())
-        asyncio.get_running_loop().add_reader(heartbeats, self._read, heartbeats)
+        self._publish(status="starting", pid=self._process.pid, started_at=time.time())
+        asyncio.get_running_loop().add_reader(heartbeats, self._read_heartbeats, heartbeats)
 
-    def _read(self, heartbeats: int) -> None:
+    def _read_heartbeats(self, heartbeats: int) -> None:
+        """Read the child's pipe, which closes when the child exits."""
         if data := os.read(heartbeats, 4096):
             if not self._stopping:
                 self._silent_seconds = 0
             if READY in data:
-                self._report(status="running")
+                self._publish(status="running")
             return
         asyncio.get_running_loop().remove_reader(heartbeats)
         os.close(heartbeats)
@@ -119,20 +127,20 @@ class Supervised:
         if status == EXIT_FATAL:
             self._on_fatal()
         if not self._wanted:
-            self._report(status="stopped", pid=None, started_at=None)
+            self._publish(status="stopped", pid=None, started_at=None)
         elif self._stopping:
             self._start()
         elif self._hung:
-            self._failed("hung")
+            self._schedule_restart("hung")
         else:
-            self._failed(f"exited with status {status}" if status >= 0 else f"ended by signal {-status}")
+            self._schedule_restart(f"exited with status {status}" if status >= 0 else f"ended by signal {-status}")
 
-    def _failed(self, cause: str) -> None:
+    def _schedule_restart(self, cause: str) -> None:
         self._delay = restart_delay(self._delay, time.monotonic() - self._started_at)
         log.error("%s %s; restarting it in %g s", self._role, cause, self._delay)
         restarts = self._states[self._role].restarts + 1
-        self._report(status="restarting", pid=None, started_at=None, restarts=restarts, last_failure=cause)
-        self._restart = asyncio.get_running_loop().call_later(self._delay, self._start)
+        self._publish(status="restarting", pid=None, started_at=None, restarts=restarts, last_failure=cause)
+        self._restart_timer = asyncio.get_running_loop().call_later(self._delay, self._start)
 
-    def _report(self, **changes: object) -> None:
+    def _publish(self, **changes: object) -> None:
         self._states.set(self._role, replace(self._states[self._role], **changes))

@@ -17,10 +17,10 @@ import msgspec
 from ipc import logs
 from ipc.api import ProcessState, demand_table, process_table
 from ipc.link import Link
-from ipc.process import FatalError
+from ipc.process import HEARTBEATS_PER_WATCHDOG, FatalError
 from ipc.settings import Role, Settings
 from ipc.supervision import privileges, state_dir
-from ipc.supervision.supervised import Supervised
+from ipc.supervision.supervised import SupervisedProcess
 
 log = logging.getLogger(__name__)
 
@@ -37,66 +37,70 @@ _ON_DEMAND = {Role.OAM}
 
 
 class Supervisor:
+    """Runs one child for each role, publishes their states to the agent, and reports to systemd."""
+
     def __init__(self, settings: Settings, modules: Mapping[Role, str], lock_fd: int) -> None:
         self._settings = settings
         self._states, self._demand = process_table(), demand_table()
         self._states.set(Role.SUPERVISOR, ProcessState(status="running", pid=os.getpid(), started_at=time.time()))
         self._children = {
-            role: Supervised(role, module, settings, self._states, lock_fd, self._cannot_start)
+            role: SupervisedProcess(role, module, settings, self._states, lock_fd, self._cannot_start)
             for role, module in modules.items()
         }
         self._exit_status: int | None = None
-        self._announced = False
+        self._was_ready = False
         self._finished = asyncio.Event()
-        self._states.watch(lambda _: self._review())
-        self._demand.watch(lambda _: self._apply_wishes())
+        self._states.watch(lambda _: self._check_progress())
+        self._demand.watch(lambda _: self._start_or_stop_children())
 
     async def run(self) -> int:
+        """Supervise until a signal or a failed start has stopped every child, and return the exit status."""
         loop = asyncio.get_running_loop()
         for signum in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(signum, self._stop, 0)
         loop.add_signal_handler(signal.SIGHUP, log.info, "SIGHUP ignored: certificates and users reload by themselves")
-        self._apply_wishes()
+        self._start_or_stop_children()
         link = Link(Role.SUPERVISOR, Role.AGENT, publishes=[self._states], mirrors=[self._demand])
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(link.run(self._settings.run_dir)), group.create_task(self._watch())]
+            tasks = [group.create_task(link.run(self._settings.run_dir)), group.create_task(self._run_watchdog())]
             await self._finished.wait()
             for task in tasks:
                 task.cancel()
         log.info("lsrd has stopped")
         return self._exit_status or 0
 
-    async def _watch(self) -> None:
-        period = self._settings.watchdog_seconds / 5
+    async def _run_watchdog(self) -> None:
+        period = self._settings.watchdog_seconds / HEARTBEATS_PER_WATCHDOG
         while True:
             await asyncio.sleep(period)
             _notify_systemd("WATCHDOG=1")
             for child in self._children.values():
-                child.tick(period)
+                child.check_heartbeat(period)
 
-    def _apply_wishes(self) -> None:
+    def _start_or_stop_children(self) -> None:
         for role, child in self._children.items():
-            child.want(self._exit_status is None and (role not in _ON_DEMAND or self._demand.get(role, False)))
+            child.set_wanted(self._exit_status is None and (role not in _ON_DEMAND or self._demand.get(role, False)))
 
     def _cannot_start(self) -> None:
-        """A router that is already in service keeps its other processes, and this one is tried again."""
-        if not self._announced:
+        """Stop lsrd if it was never ready. A router in service keeps its other processes, and tries again."""
+        if not self._was_ready:
             self._stop(1)
 
     def _stop(self, exit_status: int) -> None:
         if self._exit_status is None:
             self._exit_status = exit_status
             _notify_systemd("STOPPING=1")
-            self._apply_wishes()
-            self._review()
+            self._start_or_stop_children()
+            self._check_progress()
 
-    def _review(self) -> None:
+    def _check_progress(self) -> None:
+        """Announce readiness once all children run, or finish once all have stopped."""
         status = {role: self._states[role].status for role in self._children}
         if self._exit_status is not None:
             if set(status.values()) == {"stopped"}:
                 self._finished.set()
-        elif not self._announced and all(status[role] == "running" for role in status.keys() - _ON_DEMAND):
-            self._announced = True
+        elif not self._was_ready and all(status[role] == "running" for role in status.keys() - _ON_DEMAND):
+            self._was_ready = True
             log.info("lsrd is ready")
             _notify_systemd("READY=1")
 
@@ -115,6 +119,7 @@ def _account(name: str | None) -> pwd.struct_passwd | None:
 
 
 def main(settings: Settings, modules: Mapping[Role, str] = MODULES) -> int:
+    """Claim the state directory, drop privileges and supervise. Returns the exit status."""
     logs.configure(Role.SUPERVISOR, settings)
     try:
         account = _account(settings.user)

@@ -99,12 +99,12 @@ def test_a_fault_in_a_handler_ends_the_link_and_fails_the_call(tmp_path):
     asyncio.run(story())
 
 
-def test_a_polite_end_lets_its_loop_turn_within_a_frame_that_is_slow_to_apply(tmp_path):
+def test_a_paced_end_lets_its_loop_turn_within_a_frame_that_is_slow_to_apply(tmp_path):
     async def story():
         table, copy, seen = FecTable("t"), FecTable("t"), set()
         table["a"].fill(range(8000), 16)
         copy.watch(lambda *_: time.sleep(0.02))
-        server, client = ends({"publishes": [table]}, {"mirrors": [copy], "polite": True})
+        server, client = ends({"publishes": [table]}, {"mirrors": [copy], "paced": True})
         tasks = [asyncio.create_task(link.run(tmp_path)) for link in (server, client)]
         while not client.synced:
             seen.add(len(copy["a"]))

@@ -94,7 +94,8 @@ def test_a_mirror_converges_through_delays_and_reconnections(steps):
         if frame := publisher.take_rows():
             mirror.apply_rows(frame)
         if publisher.has_cells:
-            mirror.apply_cells(publisher.take_cells())
+            for step in mirror.cell_steps(publisher.take_cells()):
+                step()
 
     for step in ["reconnect", *steps, "send"]:
         if step == "reconnect":
