@@ -7,24 +7,37 @@ from typing import Self
 
 from lab.namespace import LabError, Namespace, run, stop_process
 
-_MOST_PACKETS = 200_000
+_MAX_PACKETS = 200_000
+_BUFFER_KIB = 65536
 _MALFORMED = "_ws.malformed || _ws.expert.severity == error || _ws.expert.group == Malformed"
 
 
 class Capture:
-    """Records from its creation until `stop`, or the end of its `with` block. It can be read at any time."""
+    """A running tcpdump. It records until `stop` or the end of its `with` block, and can be read at any time."""
 
     def __init__(self, namespace: Namespace, interface: str, expression: str, path: Path) -> None:
         self.path = path
-        command = ("tcpdump", "-nU", "--immediate-mode", "-B", 65536, "-c", _MOST_PACKETS, "-i", interface, "-w", "-")
+        command = (
+            "tcpdump",
+            "-nU",
+            "--immediate-mode",
+            "-B",
+            _BUFFER_KIB,
+            "-c",
+            _MAX_PACKETS,
+            "-i",
+            interface,
+            "-w",
+            "-",
+        )
         with path.open("wb") as output:
             self._tcpdump = namespace.spawn(*command, expression, stdout=output, stderr=subprocess.PIPE, text=True)
-        said = ""
+        errors = ""
         for line in self._tcpdump.stderr or ():
             if "listening on" in line:
                 return
-            said += line
-        raise LabError(f"cannot capture on {interface}: {said}")
+            errors += line
+        raise LabError(f"cannot capture on {interface}: {errors}")
 
     def __enter__(self) -> Self:
         return self

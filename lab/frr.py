@@ -15,6 +15,7 @@ from lab.waiting import wait_for
 
 DAEMON_DIRECTORY = Path("/usr/lib/frr")
 _RESERVED_LABELS = {"exp-null": 0, "imp-null": 3}
+_IPV6_EXPLICIT_NULL = 2
 
 
 class Frr(Node):
@@ -40,34 +41,25 @@ class Frr(Node):
     def launch(self) -> None:
         self._launch("zebra")
         # A daemon that finds no zebra waits seconds before it tries again.
-        wait_for(lambda: self._answers("zebra"), f"zebra on {self.name}")
+        wait_for(lambda: self._is_answering("zebra"), f"zebra on {self.name}")
         for daemon in self.daemons:
             self._launch(daemon)
 
     def _launch(self, daemon: str) -> None:
         here = self.directory
         (here / f"{daemon}.vty").unlink(missing_ok=True)
-        options: list[Argument] = [
-            "-f",
-            here / "empty.conf",
-            "-i",
-            here / f"{daemon}.pid",
-            "-z",
-            here / "zserv.api",
-            "-P",
-            "0",
-        ]
-        options += ["--vty_socket", here, "--log", "stdout"]
+        options: list[Argument] = ["-f", here / "empty.conf", "-i", here / f"{daemon}.pid", "-z", here / "zserv.api"]
+        options += ["-P", "0", "--vty_socket", here, "--log", "stdout"]
         if daemon == "ldpd":
             options += ["--ctl_socket", here]
         with (here / f"{daemon}.log").open("ab") as log:
             self.processes[daemon] = self.spawn(DAEMON_DIRECTORY / daemon, *options, stdout=log, stderr=log)
 
     def wait_ready(self) -> None:
-        wait_for(lambda: all(map(self._answers, self.daemons)), f"FRR on {self.name}")
+        wait_for(lambda: all(map(self._is_answering, self.daemons)), f"FRR on {self.name}")
         self._apply(self.config)
 
-    def _answers(self, daemon: str) -> bool:
+    def _is_answering(self, daemon: str) -> bool:
         if self.processes[daemon].poll() is not None:
             raise LabError(f"{daemon} is not running on {self.name}:\n{self.log()[-4000:]}")
         try:
@@ -105,8 +97,8 @@ class Frr(Node):
         with socket.socket(socket.AF_UNIX) as vty:
             vty.settimeout(120)
             vty.connect(str(self.directory / f"{daemon}.vty"))
-            _exchange(vty, "enable")
-            return _exchange(vty, command)
+            _run_vty_command(vty, "enable")
+            return _run_vty_command(vty, command)
 
     def json(self, command: str, daemon: str = "ldpd") -> Any:
         """The JSON form of a show command, as in `frr.json("show mpls ldp discovery")`."""
@@ -152,14 +144,14 @@ class Frr(Node):
 def _labels(rows: Iterable[dict[str, str]], column: str) -> dict[str, int]:
     def number(prefix: str, label: str) -> int:
         if label == "exp-null" and ":" in prefix:
-            return 2
+            return _IPV6_EXPLICIT_NULL
         return _RESERVED_LABELS[label] if label in _RESERVED_LABELS else int(label)
 
     return {row["prefix"]: number(row["prefix"], row[column]) for row in rows if row[column] != "-"}
 
 
-def _exchange(vty: socket.socket, command: str) -> str:
-    """A command ends with a zero byte; its reply, with three and a status."""
+def _run_vty_command(vty: socket.socket, command: str) -> str:
+    """Send a command and return its reply. A command ends with a zero byte; a reply, with three and a status."""
     vty.sendall(command.encode() + b"\0")
     reply = bytearray()
     while reply[-4:-1] != b"\0\0\0":

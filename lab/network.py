@@ -18,7 +18,7 @@ from lab.router import Router
 N = TypeVar("N", bound=Node)
 
 # Reads namespace names until its pipe closes, which also happens when the lab's process is killed.
-_JANITOR = """
+_CLEAN_UP_SCRIPT = """
 for netns in $(cat); do
     ip netns pids "$netns" | xargs -r kill -KILL
     ip netns delete "$netns"
@@ -72,7 +72,7 @@ class Link:
 
 
 class Lab:
-    """Add nodes and links, then `start`. `close`, or the end of a `with` block, removes everything.
+    """A network of namespaces. Add nodes and links, then `start`. `close`, or leaving a `with` block, removes it all.
 
     Namespaces are called NAME-NODE; the name is random unless given. A lab is also removed when its process dies,
     unless it was given a directory: then it stays.
@@ -88,10 +88,10 @@ class Lab:
         self.links: list[Link] = []
         self._started: set[Node] = set()
         self._routes: list[tuple[Node, str, list[End]]] = []
-        self._janitor = None
+        self._cleaner = None
         if directory is None:
-            self._janitor = subprocess.Popen(
-                ["sh", "-c", _JANITOR, self.directory],
+            self._cleaner = subprocess.Popen(
+                ["sh", "-c", _CLEAN_UP_SCRIPT, self.directory],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -112,9 +112,9 @@ class Lab:
         node = kind(name, f"{self.name}-{name}", number, self.directory / name)
         node.create()  # fails if the name is taken, before anything would delete that namespace
         self.nodes.append(node)
-        if self._janitor and self._janitor.stdin:
-            self._janitor.stdin.write(f"{node.netns}\n".encode())
-            self._janitor.stdin.flush()
+        if self._cleaner and self._cleaner.stdin:
+            self._cleaner.stdin.write(f"{node.netns}\n".encode())
+            self._cleaner.stdin.flush()
         node.prepare()
         return node
 
@@ -132,6 +132,7 @@ class Lab:
         insecure: bool = True,
         arguments: Sequence[Argument] = (),
     ) -> Router:
+        """A namespace that runs lsrd, from the next `start` on. The options are attributes of Router."""
         router = self._add(self.router_class, name, number)
         router.dataplane, router.config, router.insecure, router.arguments = dataplane, config, insecure, arguments
         return router
@@ -167,7 +168,7 @@ class Lab:
         return [self.link(a, b) for a, b in itertools.pairwise(nodes)]
 
     def add_routes(self, families: Sequence[int] = (4, 6)) -> None:
-        """Stand in for an IGP: route every loopback from every node along all shortest paths."""
+        """Do the work of an IGP: route every loopback from every node along all shortest paths."""
         self._routes = []
         for target in {node.netns: node for node in self.nodes}.values():
             prefixes = {4: f"{target.loopback}/32", 6: f"{target.loopback6}/128"}
@@ -176,6 +177,7 @@ class Lab:
         self.restore_routes()
 
     def _gateways_towards(self, target: Node) -> list[tuple[Node, list[End]]]:
+        """Each other node that can reach `target`, with its next hops on all shortest paths."""
         hops = [hop for link in self.links if link.prefix_length for hop in ((link.a, link.b), (link.b, link.a))]
         found: dict[str, tuple[Node, list[End]]] = {}
         frontier = {target.netns}
@@ -210,8 +212,8 @@ class Lab:
         while self.nodes:
             self.nodes.pop().delete()
         shutil.rmtree(self.directory, ignore_errors=True)
-        if self._janitor and self._janitor.returncode is None:
-            self._janitor.communicate()
+        if self._cleaner and self._cleaner.returncode is None:
+            self._cleaner.communicate()
 
 
 def _free_name(wanted: str, taken: Sequence[str]) -> str:

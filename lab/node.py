@@ -20,7 +20,7 @@ _SYSCTLS = {
 
 
 class Node(Namespace):
-    """Node number N has 10.255.0.N/32 and 2001:db8:ffff::N/128 on `lo`, and forwards IP."""
+    """A host that forwards IP. Node number N has 10.255.0.N/32 and 2001:db8:ffff::N/128 on `lo`."""
 
     def __init__(self, name: str, netns: str, number: int, directory: Path) -> None:
         super().__init__(netns)
@@ -36,7 +36,7 @@ class Node(Namespace):
         return f"<{type(self).__name__} {self.name}>"
 
     def prepare(self) -> None:
-        """Fill the namespace, once it has been created."""
+        """Make the node's directory, and set the sysctls and loopback addresses of its new namespace."""
         self.directory.mkdir()
         for name, value in _SYSCTLS.items():
             self.sysctl(name, value)

@@ -10,10 +10,8 @@ Its sockets belong to the namespace, while its code runs in the caller's process
 """
 
 import contextlib
-import ctypes
 import ipaddress
 import itertools
-import os
 import socket
 import struct
 import threading
@@ -21,6 +19,8 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Self
+
+from lab.namespace import Namespace
 
 NOTIFICATION, HELLO, INITIALIZATION, KEEPALIVE, CAPABILITY = 0x0001, 0x0100, 0x0200, 0x0201, 0x0202
 ADDRESS, ADDRESS_WITHDRAW = 0x0300, 0x0301
@@ -37,7 +37,13 @@ PREFER_IPV6 = bytes.fromhex("8701 0004 60000000")
 
 _PORT = 646
 _TCP_MD5SIG = 14
-_CLONE_NEWNET = 0x40000000
+_ALL_ROUTERS_IPV4, _ALL_ROUTERS_IPV6 = "224.0.0.2", "ff02::2"
+_PDU_HEADER_OCTETS = 10
+_TARGETED_AND_REQUESTED, _GTSM = 0xC000, 0x2000  # flags of a Hello
+_FEC_TLV, _ADDRESS_LIST_TLV, _GENERIC_LABEL_TLV, _STATUS_TLV = 0x0100, 0x0101, 0x0200, 0x0300
+_COMMON_HELLO_TLV, _IPV4_TRANSPORT_TLV, _IPV6_TRANSPORT_TLV = 0x0400, 0x0401, 0x0403
+_COMMON_SESSION_TLV, _FT_SESSION_TLV = 0x0500, 0x8503  # the latter with its U bit
+_PREFIX_FEC = 2
 _message_ids = itertools.count(1)
 
 
@@ -65,7 +71,7 @@ def pdus(lsr_id: str, messages: Iterable[bytes], limit: int = 4096) -> bytes:
     """The messages, packed into as few PDUs as `limit` allows."""
     done, body = [], b""
     for item in messages:
-        if body and len(body) + len(item) + 10 > limit:
+        if body and len(body) + len(item) + _PDU_HEADER_OCTETS > limit:
             done.append(pdu(lsr_id, body))
             body = b""
         body += item
@@ -73,41 +79,44 @@ def pdus(lsr_id: str, messages: Iterable[bytes], limit: int = 4096) -> bytes:
 
 
 def hello(transport: str | None, hold: int = 15, flags: int = 0, tlvs: bytes = b"") -> bytes:
-    """`flags`: 0x8000 targeted, 0x4000 request targeted, 0x2000 GTSM."""
-    address = tlv(0x0403 if ":" in transport else 0x0401, _packed(transport)) if transport else b""
-    return message(HELLO, tlv(0x0400, struct.pack("!HH", hold, flags)) + address + tlvs)
+    """A Hello message. `flags`: 0x8000 targeted, 0x4000 request targeted, 0x2000 GTSM."""
+    kind = _IPV6_TRANSPORT_TLV if ":" in (transport or "") else _IPV4_TRANSPORT_TLV
+    address = tlv(kind, _packed(transport)) if transport else b""
+    return message(HELLO, tlv(_COMMON_HELLO_TLV, struct.pack("!HH", hold, flags)) + address + tlvs)
 
 
 def initialization(
     receiver: str, keepalive: int = 180, on_demand: bool = False, max_pdu: int = 0, tlvs: bytes = b""
 ) -> bytes:
     common = struct.pack("!HHBBH4sH", 1, keepalive, on_demand << 7, 0, max_pdu, _packed(receiver), 0)
-    return message(INITIALIZATION, tlv(0x0500, common) + tlvs)
+    return message(INITIALIZATION, tlv(_COMMON_SESSION_TLV, common) + tlvs)
 
 
 def ft_session(reconnect_ms: int, recovery_ms: int) -> bytes:
-    return tlv(0x8503, struct.pack("!HHII", 1, 0, reconnect_ms, recovery_ms))
+    """The FT Session TLV that offers graceful restart (RFC 3478)."""
+    return tlv(_FT_SESSION_TLV, struct.pack("!HHII", 1, 0, reconnect_ms, recovery_ms))
 
 
 def notification(status: int, tlvs: bytes = b"") -> bytes:
-    """`status` includes the E bit: Shutdown is 0x8000000A."""
-    return message(NOTIFICATION, tlv(0x0300, struct.pack("!IIH", status, 0, 0)) + tlvs)
+    """A Notification message. `status` includes the E bit: Shutdown is 0x8000000A."""
+    return message(NOTIFICATION, tlv(_STATUS_TLV, struct.pack("!IIH", status, 0, 0)) + tlvs)
 
 
 def address_message(*addresses: str, kind: int = ADDRESS) -> bytes:
     family = b"\0\2" if ":" in addresses[0] else b"\0\1"
-    return message(kind, tlv(0x0101, family + b"".join(map(_packed, addresses))))
+    return message(kind, tlv(_ADDRESS_LIST_TLV, family + b"".join(map(_packed, addresses))))
 
 
 def prefix_element(prefix: str) -> bytes:
     address, _, length = prefix.partition("/")
-    return struct.pack("!BHB", 2, 2 if ":" in address else 1, int(length)) + _packed(address)[: (int(length) + 7) // 8]
+    family = 2 if ":" in address else 1
+    return struct.pack("!BHB", _PREFIX_FEC, family, int(length)) + _packed(address)[: (int(length) + 7) // 8]
 
 
 def label_message(kind: int, fec: str | bytes, label: int | None = None, tlvs: bytes = b"") -> bytes:
-    """`fec` is a prefix, or the literal value of the FEC TLV."""
-    body = tlv(0x0100, prefix_element(fec) if isinstance(fec, str) else fec)
-    return message(kind, body + (b"" if label is None else tlv(0x0200, label.to_bytes(4))) + tlvs)
+    """A label message of any kind. `fec` is a prefix, or the literal value of the FEC TLV."""
+    body = tlv(_FEC_TLV, prefix_element(fec) if isinstance(fec, str) else fec)
+    return message(kind, body + (b"" if label is None else tlv(_GENERIC_LABEL_TLV, label.to_bytes(4))) + tlvs)
 
 
 class Message(NamedTuple):
@@ -129,19 +138,19 @@ class Message(NamedTuple):
 
     @property
     def status(self) -> int:
-        """With the E bit."""
-        return int.from_bytes(self.tlvs[0x0300][:4])
+        """The status code of a Notification, with the E bit."""
+        return int.from_bytes(self.tlvs[_STATUS_TLV][:4])
 
     @property
     def label(self) -> int | None:
-        value = self.tlvs.get(0x0200)
+        value = self.tlvs.get(_GENERIC_LABEL_TLV)
         return None if value is None else int.from_bytes(value)
 
     @property
     def prefixes(self) -> list[str]:
         """The FEC TLV's leading prefix elements."""
-        found, rest = [], self.tlvs[0x0100]
-        while rest and rest[0] == 2:
+        found, rest = [], self.tlvs[_FEC_TLV]
+        while rest and rest[0] == _PREFIX_FEC:
             end = 4 + (rest[3] + 7) // 8
             address = rest[4:end].ljust(4 if rest[2] == 1 else 16, b"\0")
             found.append(f"{ipaddress.ip_address(address)}/{rest[3]}")
@@ -150,7 +159,7 @@ class Message(NamedTuple):
 
     @property
     def addresses(self) -> list[str]:
-        value = self.tlvs[0x0101]
+        value = self.tlvs[_ADDRESS_LIST_TLV]
         size = 4 if value[1] == 1 else 16
         return [str(ipaddress.ip_address(value[at : at + size])) for at in range(2, len(value), size)]
 
@@ -159,7 +168,7 @@ def split_pdus(data: bytes) -> tuple[list[Message], bytes]:
     """The messages of the whole PDUs in `data`, and the bytes left over."""
     found, start = [], 0
     while len(data) - start >= 4 and (end := start + 4 + int.from_bytes(data[start + 2 : start + 4])) <= len(data):
-        offset = start + 10
+        offset = start + _PDU_HEADER_OCTETS
         while offset < end:
             kind, length, message_id = struct.unpack_from("!HHI", data, offset)
             found.append(Message(kind, message_id, data[offset + 8 : offset + 4 + length]))
@@ -168,7 +177,7 @@ def split_pdus(data: bytes) -> tuple[list[Message], bytes]:
     return found, data[start:]
 
 
-def _set_key(tcp: socket.socket, remote: str, key: bytes) -> None:
+def _set_md5_key(tcp: socket.socket, remote: str, key: bytes) -> None:
     address = struct.pack("H", _family(remote)) + bytes(6 if ":" in remote else 2) + _packed(remote)
     tcp.setsockopt(socket.IPPROTO_TCP, _TCP_MD5SIG, struct.pack("128s2xH4x80s", address, len(key), key))
 
@@ -186,7 +195,8 @@ class Session:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def set_key(self, key: bytes) -> None:
-        _set_key(self.socket, self.socket.getpeername()[0], key)
+        """Change the TCP-MD5 key of the open connection."""
+        _set_md5_key(self.socket, self.socket.getpeername()[0], key)
 
     def send(self, *messages: bytes) -> None:
         self.send_raw(pdus(self.lsr_id, messages))
@@ -231,22 +241,6 @@ class Session:
         self.socket.close()
 
 
-@contextlib.contextmanager
-def _inside(namespace: str | None) -> Iterator[None]:
-    """Move this thread into a network namespace for a while. A socket stays where it was made."""
-    if namespace is None:
-        yield
-        return
-    setns = ctypes.CDLL(None, use_errno=True).setns
-    with open("/proc/thread-self/ns/net") as home, open(os.path.join("/run/netns", namespace)) as target:
-        if setns(target.fileno(), _CLONE_NEWNET):
-            raise OSError(ctypes.get_errno(), f"cannot enter network namespace {namespace}")
-        try:
-            yield
-        finally:
-            setns(home.fileno(), _CLONE_NEWNET)
-
-
 class ScriptedPeer:
     """One LSR. `transport` defaults to the LSR ID; an IPv6 one makes this an IPv6 peer.
 
@@ -261,11 +255,11 @@ class ScriptedPeer:
         self.transport = transport or lsr_id
         self.key = key  # TCP-MD5, for connections made from now on.
         self.ttl = ttl  # Likewise.
-        self._namespace = namespace
+        self._in_namespace = Namespace(namespace).entered if namespace else contextlib.nullcontext
         self._sockets: list[socket.socket] = []
-        self._hellos: list[tuple[threading.Thread, threading.Event]] = []
+        self._hello_threads: list[tuple[threading.Thread, threading.Event]] = []
         self._listener: socket.socket | None = None
-        self._repeat: list[Callable[[], None]] = []
+        self._hello_senders: list[Callable[[], None]] = []
 
     def __enter__(self) -> Self:
         return self
@@ -279,7 +273,7 @@ class ScriptedPeer:
             item.close()
 
     def _socket(self, address: str, kind: socket.SocketKind) -> socket.socket:
-        with _inside(self._namespace):
+        with self._in_namespace():
             made = socket.socket(_family(address), kind)
         self._sockets.append(made)
         made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -297,7 +291,7 @@ class ScriptedPeer:
     ) -> Callable[[bytes], None]:
         """A function that sends any bytes to all routers on `interface`, or from the transport address to `target`."""
         ipv6 = ":" in self.transport if ipv6 is None else ipv6
-        destination = target or ("ff02::2" if ipv6 else "224.0.0.2")
+        destination = target or (_ALL_ROUTERS_IPV6 if ipv6 else _ALL_ROUTERS_IPV4)
         udp = self._socket(destination, socket.SOCK_DGRAM)
         if interface:
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
@@ -322,7 +316,10 @@ class ScriptedPeer:
     ) -> None:
         """Send link or targeted hellos, now and until stop_hellos(). `transport` may be of the other IP version."""
         transport = transport or self.transport
-        data = pdu(self.lsr_id, hello(transport, hold, (0xC000 if target else 0) | gtsm << 13, tlvs))
+        data = pdu(
+            self.lsr_id,
+            hello(transport, hold, (_TARGETED_AND_REQUESTED if target else 0) | (_GTSM if gtsm else 0), tlvs),
+        )
         send, stop = self.datagram_sender(interface, target, ":" in transport), threading.Event()
 
         def repeat() -> None:
@@ -330,22 +327,22 @@ class ScriptedPeer:
                 send(data)
 
         send(data)
-        self._repeat.append(lambda: send(data))
-        self._hellos.append((threading.Thread(target=repeat, daemon=True), stop))
-        self._hellos[-1][0].start()
+        self._hello_senders.append(lambda: send(data))
+        self._hello_threads.append((threading.Thread(target=repeat, daemon=True), stop))
+        self._hello_threads[-1][0].start()
 
     def stop_hellos(self) -> None:
-        for thread, stop in self._hellos:
+        for thread, stop in self._hello_threads:
             stop.set()
             thread.join()
-        self._hellos.clear()
-        self._repeat.clear()
+        self._hello_threads.clear()
+        self._hello_senders.clear()
 
     @contextlib.contextmanager
     def hello_listener(self, interface: str, timeout: float = 20) -> Iterator[Callable[[], Message]]:
         """Gives a function that returns the next link hello of another LSR, in our transport address's IP version."""
-        group = "ff02::2" if ":" in self.transport else "224.0.0.2"
-        with _inside(self._namespace):
+        group = _ALL_ROUTERS_IPV6 if ":" in self.transport else _ALL_ROUTERS_IPV4
+        with self._in_namespace():
             index = socket.if_nametoindex(interface)
         with self._socket(group, socket.SOCK_DGRAM) as udp:
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
@@ -356,17 +353,17 @@ class ScriptedPeer:
             udp.bind((group, _PORT))
             udp.settimeout(timeout)
 
-            def hear() -> Message:
+            def receive_hello() -> Message:
                 while (data := udp.recv(4096))[4:8] == _packed(self.lsr_id):
                     pass  # One of our own, looped back.
                 return split_pdus(data)[0][0]
 
-            yield hear
+            yield receive_hello
 
     def _tcp(self, remote: str, port: int) -> socket.socket:
         tcp = self._socket(remote, socket.SOCK_STREAM)
         if self.key:
-            _set_key(tcp, remote, self.key)
+            _set_md5_key(tcp, remote, self.key)
         tcp.bind((self.transport, port))
         return tcp
 
@@ -414,7 +411,7 @@ class ScriptedPeer:
         active = _packed(self.transport) > _packed(remote)
         deadline = time.monotonic() + timeout
         while True:
-            for send_hello in self._repeat:
+            for send_hello in self._hello_senders:
                 send_hello()
             left = max(deadline - time.monotonic(), 0.001)
             session = self.connect(remote, left) if active else self.accept(remote, left)

@@ -9,6 +9,8 @@ from lab.namespace import Namespace
 
 
 class Relay:
+    """Copies each connection to the Unix socket at `path` to and from a loopback port in the namespace."""
+
     def __init__(self, path: Path, namespace: Namespace, port: int) -> None:
         self._namespace = namespace
         self._port = port

@@ -21,7 +21,10 @@ LSRD = (sys.executable, "-P", "-m", "agent.cli")
 
 
 class Router(Node):
-    """lsrd serves gNMI on 127.0.0.1:9339 inside the namespace. The attributes below apply at the next start."""
+    """A node that runs lsrd, with gNMI on 127.0.0.1:9339 inside its namespace.
+
+    The attributes below apply at the next start.
+    """
 
     dataplane = "none"
     config: dict[str, Any] | None = None  # seeds an empty store
@@ -30,7 +33,7 @@ class Router(Node):
 
     process: subprocess.Popen[bytes] | None = None  # the supervisor
     _relay: Relay | None = None
-    _readiness: socket.socket | None = None  # where lsrd reports as it would to systemd
+    _notify_socket: socket.socket | None = None  # where lsrd reports as it would to systemd
 
     @property
     def state_dir(self) -> Path:
@@ -53,9 +56,9 @@ class Router(Node):
             seed = self.directory / "config.json"
             seed.write_text(json.dumps(self.config, indent=2))
             command += ["--config", seed]
-        self._stop_awaiting()
-        self._readiness = self.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
-        self._readiness.bind("\0lab")  # abstract names belong to the namespace
+        self._close_notify_socket()
+        self._notify_socket = self.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        self._notify_socket.bind("\0lab")  # abstract names belong to the namespace
         with (self.directory / "lsrd.log").open("ab") as log:
             self.process = self.spawn(*command, stdout=log, stderr=log, env={**os.environ, "NOTIFY_SOCKET": "@lab"})
 
@@ -66,16 +69,16 @@ class Router(Node):
         if self.process is None or self.process.poll() is not None:
             raise LabError(f"lsrd is not running on {self.name}:\n{self.log()[-4000:]}")
         with contextlib.suppress(BlockingIOError):
-            while self._readiness:
-                if self._readiness.recv(256) == b"READY=1":
-                    self._stop_awaiting()
+            while self._notify_socket:
+                if self._notify_socket.recv(256) == b"READY=1":
+                    self._close_notify_socket()
         with self.socket() as probe:
-            return not self._readiness and probe.connect_ex(("127.0.0.1", GNMI_PORT)) == 0
+            return not self._notify_socket and probe.connect_ex(("127.0.0.1", GNMI_PORT)) == 0
 
-    def _stop_awaiting(self) -> None:
-        if self._readiness:
-            self._readiness.close()
-            self._readiness = None
+    def _close_notify_socket(self) -> None:
+        if self._notify_socket:
+            self._notify_socket.close()
+            self._notify_socket = None
 
     def stop(self, signum: int = signal.SIGTERM) -> int:
         """Stop lsrd and return its exit status."""
@@ -89,7 +92,7 @@ class Router(Node):
     def delete(self) -> None:
         if self._relay:
             self._relay.close()
-        self._stop_awaiting()
+        self._close_notify_socket()
         super().delete()
 
     def processes(self) -> dict[str, int]:

@@ -10,6 +10,7 @@ TIMEOUT_SECONDS = 60.0
 
 
 def _attempts(timeout: float) -> Iterator[None]:
+    """Yield at once, and then after ever longer pauses until the timeout."""
     deadline = time.monotonic() + timeout
     pause = 0.02
     yield
