@@ -1,12 +1,12 @@
 """A gNMI client that leaves replies undecoded where it can, so that it measures the server."""
 
 import json
-import re
 from collections.abc import Iterator
 from typing import Any
 
 import grpc
 
+from agent.cli.client.paths import parse_path
 from agent.gnmi.stubs import gnmi_pb2
 from lab.config import LDP
 from lab.router import GNMI_PORT
@@ -15,23 +15,16 @@ BINDINGS = f"{LDP}/global/address-families/ipv4/bindings"
 SYNC = gnmi_pb2.SubscribeResponse(sync_response=True).SerializeToString()
 
 
-def _path(text: str) -> gnmi_pb2.Path:
-    elements = re.findall(r"/([^/\[]+)((?:\[[^]]*\])*)", text)
-    return gnmi_pb2.Path(
-        elem=[gnmi_pb2.PathElem(name=name, key=dict(re.findall(r"\[(.*?)=(.*?)\]", keys))) for name, keys in elements]
-    )
-
-
 def set_request(path: str, value: object) -> bytes:
-    """Replaces the node, or deletes it if `value` is None."""
+    """An encoded SetRequest that replaces the node, or deletes it if `value` is None."""
     if value is None:
-        return gnmi_pb2.SetRequest(delete=[_path(path)]).SerializeToString()
+        return gnmi_pb2.SetRequest(delete=[parse_path(path)]).SerializeToString()
     typed = gnmi_pb2.TypedValue(json_ietf_val=json.dumps(value).encode())
-    return gnmi_pb2.SetRequest(replace=[gnmi_pb2.Update(path=_path(path), val=typed)]).SerializeToString()
+    return gnmi_pb2.SetRequest(replace=[gnmi_pb2.Update(path=parse_path(path), val=typed)]).SerializeToString()
 
 
 class Client:
-    """Of the router in whose namespace this process is, over a connection of its own."""
+    """A client of the router in whose namespace this process is, over a connection of its own."""
 
     def __init__(self) -> None:
         options = [("grpc.max_receive_message_length", -1), ("grpc.use_local_subchannel_pool", 1)]
@@ -46,7 +39,7 @@ class Client:
         self._channel.close()
 
     def get(self, path: str) -> bytes:
-        return self._get(gnmi_pb2.GetRequest(path=[_path(path)], encoding=gnmi_pb2.JSON_IETF).SerializeToString())
+        return self._get(gnmi_pb2.GetRequest(path=[parse_path(path)], encoding=gnmi_pb2.JSON_IETF).SerializeToString())
 
     def value(self, path: str) -> Any:
         return json.loads(gnmi_pb2.GetResponse.FromString(self.get(path)).notification[0].update[0].val.json_ietf_val)
@@ -56,14 +49,14 @@ class Client:
         return sum(map(len, self._subscribe(path, mode=gnmi_pb2.SubscriptionList.ONCE)))
 
     def changes(self, path: str) -> Iterator[bytes]:
-        """The responses after the sync."""
+        """Subscribe to changes only, and return the responses that follow the sync."""
         responses = self._subscribe(path, updates_only=True)
         if next(responses) != SYNC:
             raise RuntimeError("updates_only did not begin with sync_response")
         return responses
 
     def _subscribe(self, path: str, **options: Any) -> Iterator[bytes]:
-        wanted = gnmi_pb2.SubscriptionList(subscription=[gnmi_pb2.Subscription(path=_path(path))], **options)
+        wanted = gnmi_pb2.SubscriptionList(subscription=[gnmi_pb2.Subscription(path=parse_path(path))], **options)
         request = gnmi_pb2.SubscribeRequest(subscribe=wanted).SerializeToString()
         subscribe: grpc.StreamStreamMultiCallable[bytes, bytes] = self._channel.stream_stream("/gnmi.gNMI/Subscribe")
         return subscribe(iter([request]))

@@ -11,9 +11,9 @@ from bench import workload
 from lab import peer
 from lab.network import Link
 
-_SHORTEST_MESSAGE = 20
+_SHORTEST_MESSAGE_OCTETS = 20
 _QUIET_SECONDS = 0.2
-_PATIENCE_SECONDS = 300
+_TIMEOUT_SECONDS = 300
 
 
 class Driver:
@@ -38,42 +38,44 @@ class Driver:
         self._peer.stop_hellos()
         self._peer.send_hellos(self._end.interface, interval=3)
         remote = self._router.loopback6 if self._ipv6 else None
-        self.session = self._peer.establish(self._router.loopback, remote, keepalive, timeout=_PATIENCE_SECONDS)
+        self.session = self._peer.establish(self._router.loopback, remote, keepalive, timeout=_TIMEOUT_SECONDS)
         self._rest = b""
 
     def close(self) -> None:
         self._peer.close()
 
-    def hear_mappings(self) -> float:
+    def time_advertising(self) -> float:
         """Seconds from now until the router has advertised as many FECs as we have."""
         started = time.perf_counter()
-        elapsed = self.arrival(peer.MAPPING, self.count) - started
+        elapsed = self.wait_for_messages(peer.MAPPING, self.count) - started
         self.session.send(peer.address_message(self._end.address6 if self._ipv6 else self._end.address))
         return elapsed
 
-    def teach(self) -> float:
+    def time_learning(self) -> float:
         """Seconds from our first mapping until the release of a label that we withdraw after the last."""
-        return self.exchange(self._mappings, peer.RELEASE, 1)
+        return self._time_exchange(self._mappings, peer.RELEASE, 1)
 
-    def withdraw(self) -> float:
+    def time_withdrawing(self) -> float:
+        """Seconds from our first withdrawal until the router has released every label."""
         self._withdrawals = self._withdrawals or workload.label_pdus(self.lsr_id, peer.WITHDRAW, self._fecs)
-        return self.exchange(self._withdrawals, peer.RELEASE, self.count)
+        return self._time_exchange(self._withdrawals, peer.RELEASE, self.count)
 
-    def exchange(self, data: bytes, kind: int, count: int) -> float:
-        with self.session.socket.dup() as outlet:  # with a timeout of its own
-            outlet.settimeout(_PATIENCE_SECONDS)
-            sender = threading.Thread(target=outlet.sendall, args=(data,))
+    def _time_exchange(self, data: bytes, kind: int, count: int) -> float:
+        """Send `data`, and return the seconds until `count` messages of this type have come back."""
+        with self.session.socket.dup() as sending:  # with a timeout of its own
+            sending.settimeout(_TIMEOUT_SECONDS)
+            sender = threading.Thread(target=sending.sendall, args=(data,))
             started = time.perf_counter()
             sender.start()
-            ended = self.arrival(kind, count)
+            ended = self.wait_for_messages(kind, count)
             sender.join()
         return ended - started
 
-    def arrival(self, kind: int, count: int) -> float:
+    def wait_for_messages(self, kind: int, count: int) -> float:
         """When the next `count` messages of this type had all arrived. What comes right behind them is dropped."""
         ended = 0.0
         while count > 0:
-            for at, data in self._read(_SHORTEST_MESSAGE * count):
+            for at, data in self._read(_SHORTEST_MESSAGE_OCTETS * count):
                 seen = self._count(data, kind)
                 if 0 < count <= seen:
                     ended = at
@@ -81,10 +83,11 @@ class Driver:
         return ended
 
     def _read(self, at_least: int) -> list[tuple[float, bytes]]:
+        """Receive that many bytes, and more until the router is quiet. Each chunk comes with its time of arrival."""
         chunks, connection = [], self.session.socket
         with suppress(TimeoutError):
             while True:
-                connection.settimeout(_PATIENCE_SECONDS if at_least > 0 else _QUIET_SECONDS)
+                connection.settimeout(_TIMEOUT_SECONDS if at_least > 0 else _QUIET_SECONDS)
                 if not (data := connection.recv(1 << 20)):
                     raise EOFError("the router closed the session")
                 chunks.append((time.perf_counter(), data))
@@ -96,6 +99,7 @@ class Driver:
         return chunks
 
     def _count(self, data: bytes, kind: int) -> int:
+        """How many messages of this type the PDUs hold that `data` completes."""
         data, start, found = self._rest + data, 0, 0
         while len(data) - start >= 4 and (end := start + 4 + int.from_bytes(data[start + 2 : start + 4])) <= len(data):
             at = start + 10

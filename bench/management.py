@@ -19,7 +19,7 @@ import grpc
 from bench import meters, workload
 from bench.client import BINDINGS, Client, set_request
 from bench.driver import Driver
-from bench.signalling import exchange
+from bench.signalling import exchange_mappings
 from bench.testbed import Options, Samples, Testbed, testbed
 from lab import peer
 from lab.config import LDP
@@ -30,19 +30,21 @@ _BURSTS, _BURST_SIZE = 20, 1000
 
 
 def get(options: Options, size: str) -> Samples:
+    """Time a Get of one FEC and of one peer, in a "small" or a "large" table."""
     with testbed(options.fecs if size == "large" else 10) as bed, bed.running(bed.router), Client() as client:
         driver = bed.driver()
-        list(exchange(bed, driver))
+        list(exchange_mappings(bed, driver))
         paths = {
             "fec": f"{BINDINGS}/fec-label[fec={bed.fecs[-1]}]",
             "peer": f"{LDP}/peers/peer[lsr-id={driver.lsr_id}][label-space-id=0]",
         }
         for _ in range(options.runs):
             for name, path in paths.items():
-                yield f"get {name} {size}", meters.typical_seconds(partial(client.get, path))
+                yield f"get {name} {size}", meters.median_seconds(partial(client.get, path))
 
 
 def events(options: Options) -> Samples:
+    """Time the way from a closed session to its event, beside the round trip of a bare gRPC call."""
     context = multiprocessing.get_context("spawn")
     with testbed(10) as bed, bed.running(bed.router), Client() as client, closing(bed.driver()) as driver:
         serving = context.Event()
@@ -57,7 +59,7 @@ def events(options: Options) -> Samples:
                     "event",
                     quantiles((_event_delay(driver, stream) for _ in range(_SESSIONS)), n=100, method="inclusive")[-1],
                 )
-                yield "round trip", meters.typical_seconds(partial(call, b"."), 501)
+                yield "round trip", meters.median_seconds(partial(call, b"."), 501)
         echo.kill()
 
 
@@ -85,8 +87,9 @@ def _event_delay(driver: Driver, stream: Iterator[bytes]) -> float:
 
 
 def subscribers(options: Options) -> Samples:
+    """Measure the agent's CPU time for the same changes with one subscriber and with 50."""
     with testbed(10) as bed, bed.running(bed.router), closing(bed.driver()) as driver:
-        list(exchange(bed, driver))
+        list(exchange_mappings(bed, driver))
         for _ in range(options.runs):
             for count in (1, 50):
                 yield f"subscribers {count}", _agent_cpu(bed, driver, count)
@@ -109,19 +112,20 @@ def _agent_cpu(bed: Testbed, driver: Driver, count: int) -> float:
     with ExitStack() as stack:
         for number in range(count):
             threading.Thread(target=read, args=(number, stack.enter_context(Client()).changes(BINDINGS))).start()
-        bed.settle()
+        bed.wait_idle()
         before = meters.cpu_seconds(agent)
         for burst in bursts:
             driver.session.send_raw(burst)
             meters.wait_idle(agent, quiet_seconds=0.2)  # so that nothing is coalesced away
         used = meters.cpu_seconds(agent) - before
-        driver.arrival(peer.RELEASE, len(fecs))
+        driver.wait_for_messages(peer.RELEASE, len(fecs))
         if min(received) < 20 * len(fecs):
             raise RuntimeError(f"a subscriber got only {min(received)} bytes")
     return used
 
 
 def static_lsps(options: Options) -> Samples:
+    """Time Sets of one and of 10,000 static LSPs, beside yanglint validating the latter."""
     with testbed(10) as bed, bed.running(bed.router), Client() as client:
         link, lsps = bed.lab.links[0], bed.static_lsps(10_000)
         one = workload.static_lsp(10_000, link.a.interface, link.b.address)
@@ -132,16 +136,17 @@ def static_lsps(options: Options) -> Samples:
             client.set(set_request(one_path, None))
 
         for _ in range(options.runs):
-            yield "set one among none", meters.typical_seconds(add_and_remove, 21) / 2
+            yield "set one among none", meters.median_seconds(add_and_remove, 21) / 2
             yield "set 10000", meters.seconds(partial(client.set, set_request(workload.STATIC_LSPS, lsps)))
-            bed.settle()
-            yield "set one among 10000", meters.typical_seconds(add_and_remove, 21) / 2
+            bed.wait_idle()
+            yield "set one among 10000", meters.median_seconds(add_and_remove, 21) / 2
             client.set(set_request(workload.STATIC_LSPS, None))
-            bed.settle()
+            bed.wait_idle()
             yield "yanglint", _yanglint(bed, lsps)
 
 
 def _yanglint(bed: Testbed, lsps: object) -> float:
+    """Seconds that yanglint takes to validate the LSPs."""
     interface = {"name": bed.lab.links[0].a.interface, "type": "iana-if-type:ethernetCsmacd"}
     data, ours = bed.lab.directory / "lsps.json", Path(__file__).parent.parent / "yang"
     tree = {

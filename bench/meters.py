@@ -15,16 +15,17 @@ def seconds(action: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def typical_seconds(action: Callable[[], object], repeats: int = 51) -> float:
+def median_seconds(action: Callable[[], object], repeats: int = 51) -> float:
     return median(seconds(action) for _ in range(repeats))
 
 
 def cpu_seconds(pids: Iterable[int]) -> float:
-    """Of all their threads, dead ones too, in nanosecond steps."""
+    """The CPU time that the processes have used, with that of their dead threads, to the nanosecond."""
     return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)  # as clock_getcpuclockid(3) makes the ID
 
 
 def pss_bytes(pids: Iterable[int]) -> float:
+    """Their proportional set size: memory, with each shared page divided among those that share it."""
     lines = (line for pid in pids for line in Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines())
     return 1024 * sum(int(line.split()[1]) for line in lines if line.startswith("Pss:"))
 

@@ -20,17 +20,18 @@ _TRANSFER_SECONDS = 2
 
 
 def install(options: Options) -> Samples:
+    """Time signalling and installing with the BPF data plane, beside `ip -batch` adding as many routes."""
     with testbed(options.fecs, dataplane="bpf") as bed, Client() as client:
         driver, scratch = bed.driver(), bed.lab.links[0].b
         routes = [f"route add {fec} via {bed.lab.links[0].a.address} table 7" for fec in bed.fecs]
         for _ in range(options.runs):
             with bed.running(bed.router), closing(driver):
                 driver.connect()
-                yield "lsrd advertise bpf", driver.hear_mappings()
-                bed.settle()
+                yield "lsrd advertise bpf", driver.time_advertising()
+                bed.wait_idle()
                 started = time.perf_counter()
-                yield "lsrd learn bpf", driver.teach()
-                yield "install", bed.settle() - started
+                yield "lsrd learn bpf", driver.time_learning()
+                yield "install", bed.wait_idle() - started
                 if not _is_used(client, bed.fecs[-1]):
                     raise RuntimeError("the last FEC was not installed")
             yield "ip -batch", meters.seconds(partial(scratch.node.ip_batch, routes))
@@ -45,7 +46,7 @@ def _is_used(client: Client, fec: str) -> bool:
 
 
 def tcp(options: Options) -> Samples:
-    """Over four routers, so that the LSP imposes, swaps and pops."""
+    """Time TCP with and without labels, over four routers so that the LSP imposes, swaps and pops."""
     with Lab() as lab:
         routers = [lab.router(f"r{number}", dataplane="bpf") for number in range(1, 5)]
         ingress, egress = routers[0], routers[-1]

@@ -9,6 +9,8 @@ from statistics import median
 
 @dataclass(frozen=True)
 class Goal:
+    """One row of the report: a sample of ours, what it is compared with, and the highest ratio that is good enough."""
+
     work: str
     ours: str  # the name of a sample
     baseline: str | None  # another; without one, `at_most` bounds the sample itself

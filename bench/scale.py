@@ -14,39 +14,40 @@ import grpc
 
 from bench import meters, workload
 from bench.client import Client, set_request
-from bench.signalling import exchange
+from bench.signalling import exchange_mappings
 from bench.testbed import Options, Samples, Testbed, testbed
 from lab import peer
 from lab.config import LDP, ldp_config, root_config
 from lab.namespace import Namespace
 from lab.network import Lab
 
-_HELLO_SECONDS, _KEEPALIVE_SECONDS = 5, 1  # the latter is a third of what the witness proposes
+_HELLO_SECONDS, _KEEPALIVE_SECONDS = 5, 1  # the latter is a third of what the watching peer proposes
 _IDLE_SECONDS = 5
 _PEERS, _STAY_SECONDS = 200, 45
 
 
 def table(options: Options, times: int) -> Samples:
+    """Measure time and memory with `times` the usual FECs; also idle CPU if that is 1, and else timers under load."""
     with testbed(times * options.fecs, peers=2) as bed:
         driver = bed.driver()
         for _ in range(options.runs):
             with bed.running(bed.router) as start_seconds, closing(driver):
-                elapsed = start_seconds + sum(value for _, value in exchange(bed, driver))
+                elapsed = start_seconds + sum(value for _, value in exchange_mappings(bed, driver))
                 pids = bed.router.pids()
                 yield f"memory x{times}", meters.pss_bytes(pids)
                 if times == 1:
                     before = meters.cpu_seconds(pids)
                     time.sleep(_IDLE_SECONDS)
                     yield "idle", 100 * (meters.cpu_seconds(pids) - before) / _IDLE_SECONDS
-                yield f"time x{times}", elapsed + driver.withdraw()
+                yield f"time x{times}", elapsed + driver.time_withdrawing()
                 if times > 1:
-                    with _witness(bed) as lateness, ThreadPoolExecutor() as pool, Client() as client:
+                    with _timer_watch(bed) as lateness, ThreadPoolExecutor() as pool, Client() as client:
                         request = set_request(workload.STATIC_LSPS, bed.static_lsps(10_000))
-                        teaching, getting = pool.submit(driver.teach), pool.submit(_get_all, client)
+                        learning, getting = pool.submit(driver.time_learning), pool.submit(_get_all, client)
                         client.set(request)
-                        teaching.result()
+                        learning.result()
                         getting.result()
-                        driver.withdraw()
+                        driver.time_withdrawing()
                         client.set(set_request(workload.STATIC_LSPS, None))
                     yield "late", lateness[0]
 
@@ -60,8 +61,11 @@ def _get_all(client: Client) -> None:
 
 
 @contextmanager
-def _witness(bed: Testbed) -> Iterator[list[float]]:
-    """A second peer that times hellos and keepalives, in its own process so that our work does not delay it."""
+def _timer_watch(bed: Testbed) -> Iterator[list[float]]:
+    """Run a second peer that times hellos and keepalives. Afterwards the list holds the worst lateness in seconds.
+
+    It has a process of its own, so that our work does not delay it.
+    """
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     end = bed.lab.links[1].b
@@ -76,24 +80,24 @@ def _witness(bed: Testbed) -> Iterator[list[float]]:
 
 
 def _time_arrivals(parent: Connection, netns: str, lsr_id: str, interface: str, address: str, router: str) -> None:
-    with peer.ScriptedPeer(lsr_id, netns) as witness, Namespace(netns).socket(kind=socket.SOCK_DGRAM) as hellos:
+    with peer.ScriptedPeer(lsr_id, netns) as watcher, Namespace(netns).socket(kind=socket.SOCK_DGRAM) as hellos:
         hellos.bind(("224.0.0.2", 646))
         group = struct.pack("4s4s", socket.inet_aton("224.0.0.2"), socket.inet_aton(address))
         hellos.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, group)
-        witness.send_hellos(interface)
-        session = witness.establish(router, keepalive=3 * _KEEPALIVE_SECONDS)
+        watcher.send_hellos(interface)
+        session = watcher.establish(router, keepalive=3 * _KEEPALIVE_SECONDS)
         parent.send("up")
         intervals = {hellos: _HELLO_SECONDS, session.socket: _KEEPALIVE_SECONDS}
-        heard_at, sent_at, worst = dict.fromkeys(intervals, time.monotonic()), 0.0, 0.0
+        received_at, sent_at, worst = dict.fromkeys(intervals, time.monotonic()), 0.0, 0.0
         while not parent.poll():
             readable = select.select(list(intervals), [], [], 0.2)[0]
             now = time.monotonic()
-            worst = max(worst, *(now - heard_at[source] - interval for source, interval in intervals.items()))
+            worst = max(worst, *(now - received_at[source] - interval for source, interval in intervals.items()))
             for source in readable:
                 if not (data := source.recv(1 << 20)):
-                    raise EOFError("the router closed the witness's session")
+                    raise EOFError("the router closed the watching peer's session")
                 if source is not hellos or data[4:8] == socket.inet_aton(router):
-                    heard_at[source] = now
+                    received_at[source] = now
             if now - sent_at > 0.5:
                 session.send(peer.message(peer.KEEPALIVE))
                 sent_at = now
@@ -101,7 +105,7 @@ def _time_arrivals(parent: Connection, netns: str, lsr_id: str, interface: str, 
 
 
 def many_peers(options: Options) -> Samples:
-    """One run: it counts sessions, and times nothing."""
+    """Count the sessions of 200 that are not up after a while. It times nothing, so it runs once."""
     with Lab() as lab, ExitStack() as stack:
         router, others = lab.router("dut"), lab.host("peers")
         ends = [lab.link(others, router, names=(f"e{n}", f"e{n}")).a for n in range(_PEERS)]

@@ -1,12 +1,11 @@
 """LDP itself: lsrd and FRR in turn, on the same routes and with the same peers."""
 
 import socket
-import struct
 import time
 from contextlib import ExitStack, closing
 from statistics import median
 
-from bench import meters
+from bench import meters, workload
 from bench.client import BINDINGS, Client
 from bench.driver import Driver
 from bench.testbed import Options, Samples, Testbed, testbed
@@ -19,58 +18,61 @@ _NEW_ROUTES = 11
 
 
 def ipv4(options: Options) -> Samples:
+    """Measure start, signalling and memory with IPv4 host routes."""
     with testbed(options.fecs, peers=_PEERS) as bed:
         drivers, daemons = [bed.driver(number) for number in range(_PEERS)], _daemons(bed)
         for _ in range(options.runs):
             for name, daemon in daemons.items():
-                yield from ((f"{name} {work}", value) for work, value in _whole_life(bed, daemon, drivers))
+                yield from ((f"{name} {work}", value) for work, value in _measure_daemon(bed, daemon, drivers))
 
 
 def shapes(options: Options) -> Samples:
+    """Time signalling with IPv6 prefixes, and with IPv4 prefixes of mixed lengths."""
     for shape in ("ipv6", "mixed"):
         with testbed(options.fecs, shape) as bed:
             driver, daemons = bed.driver(), _daemons(bed)
             for _ in range(options.runs):
                 for name, daemon in daemons.items():
                     with bed.running(daemon), closing(driver):
-                        yield from ((f"{name} {work} {shape}", value) for work, value in exchange(bed, driver))
+                        yield from ((f"{name} {work} {shape}", value) for work, value in exchange_mappings(bed, driver))
 
 
-def exchange(bed: Testbed, driver: Driver) -> Samples:
+def exchange_mappings(bed: Testbed, driver: Driver) -> Samples:
     """Open a session, and pass all mappings one way and then the other."""
     driver.connect()
-    yield "advertise", driver.hear_mappings()
-    bed.settle()
-    yield "learn", driver.teach()
-    bed.settle()
+    yield "advertise", driver.time_advertising()
+    bed.wait_idle()
+    yield "learn", driver.time_learning()
+    bed.wait_idle()
 
 
 def _daemons(bed: Testbed) -> dict[str, Router | Frr]:
     return {"lsrd": bed.router, "frr": bed.frr()}
 
 
-def _whole_life(bed: Testbed, daemon: Router | Frr, drivers: list[Driver]) -> Samples:
+def _measure_daemon(bed: Testbed, daemon: Router | Frr, drivers: list[Driver]) -> Samples:
     with bed.running(daemon) as start_seconds, ExitStack() as stack:
         yield "start", start_seconds
         first, *others = (stack.enter_context(closing(driver)) for driver in drivers)
-        yield from exchange(bed, first)
+        yield from exchange_mappings(bed, first)
         yield "memory 1", meters.pss_bytes(bed.router.pids())
-        yield "route", _new_route(bed, first)
+        yield "route", _time_new_route(bed, first)
         for driver in others:
             driver.connect()
-            driver.hear_mappings()
-            driver.teach()
-        bed.settle()
+            driver.time_advertising()
+            driver.time_learning()
+        bed.wait_idle()
         yield "memory 10", meters.pss_bytes(bed.router.pids())
     with bed.running(daemon) as start_seconds, closing(first):
         yield "start", start_seconds
-        yield from exchange(bed, first)
-        yield "dump", _dump(daemon, len(bed.fecs))
-        bed.settle()
-        yield "withdraw", first.withdraw()
+        yield from exchange_mappings(bed, first)
+        yield "dump", _time_dump(daemon, len(bed.fecs))
+        bed.wait_idle()
+        yield "withdraw", first.time_withdrawing()
 
 
-def _dump(daemon: Router | Frr, count: int) -> float:
+def _time_dump(daemon: Router | Frr, count: int) -> float:
+    """Seconds until a client has all bindings."""
     started = time.perf_counter()
     if isinstance(daemon, Frr):
         size = len(daemon.show("show mpls ldp binding json"))
@@ -82,16 +84,14 @@ def _dump(daemon: Router | Frr, count: int) -> float:
     return time.perf_counter() - started
 
 
-def _new_route(bed: Testbed, driver: Driver) -> float:
-    """By a bare netlink message, since starting `ip` takes longer than what is measured."""
-    gateway, delays = socket.inet_aton(bed.lab.links[0].b.address), []
+def _time_new_route(bed: Testbed, driver: Driver) -> float:
+    """Median seconds from a new route to its mapping. It uses netlink, since starting `ip` takes longer than that."""
+    gateway, delays = bed.lab.links[0].b.address, []
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW) as netlink:
         for number in range(_NEW_ROUTES):
-            header = struct.pack("IHHII", 44, 24, 0x401, 0, 0)  # RTM_NEWROUTE; NLM_F_REQUEST and NLM_F_CREATE
-            route = struct.pack("8BI", socket.AF_INET, 32, 0, 0, 254, 3, 0, 1, 0)  # main table, boot, unicast
-            attributes = struct.pack("HH4sHH4s", 8, 1, bytes([198, 51, 100, number]), 8, 5, gateway)
+            request = workload.route_request(f"198.51.100.{number}/32", gateway)
             started = time.perf_counter()
-            netlink.send(header + route + attributes)
-            delays.append(driver.arrival(peer.MAPPING, 1) - started)
+            netlink.send(request)
+            delays.append(driver.wait_for_messages(peer.MAPPING, 1) - started)
     bed.router.ip("route flush root 198.51.100.0/24")
     return median(delays)

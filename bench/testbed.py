@@ -24,6 +24,8 @@ class Options:
 
 @dataclass
 class Testbed:
+    """The router under test with its peers' links, and the FECs that it has routes for."""
+
     lab: Lab
     router: Router
     fecs: list[str]
@@ -41,12 +43,13 @@ class Testbed:
         link = self.lab.links[0]
         return workload.static_lsps(count, link.a.interface, link.b.address)
 
-    def settle(self) -> float:
+    def wait_idle(self) -> float:
+        """Wait until the router's daemons are idle, and return when their work ended."""
         return meters.wait_idle(self.router.pids())
 
     @contextmanager
     def running(self, daemon: Router | Frr) -> Iterator[float]:
-        """Yields the seconds from its start until it is idle."""
+        """Run the daemon during the block. Yields the seconds from its start until it was idle."""
         started = time.perf_counter()
         daemon.start()
         try:
@@ -57,7 +60,7 @@ class Testbed:
 
 @contextmanager
 def testbed(count: int, shape: str = "ipv4", peers: int = 1, dataplane: str = "none") -> Iterator[Testbed]:
-    """All routes lead to the first peer. The caller ends up inside the router's namespace, as do gRPC's threads."""
+    """Build a Testbed whose routes all lead to the first peer. The caller, and gRPC's threads, run in its namespace."""
     ipv6 = shape == "ipv6"
     with Lab() as lab:
         router = lab.router("dut", dataplane=dataplane)

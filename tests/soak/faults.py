@@ -4,12 +4,12 @@ import contextlib
 import os
 import signal
 import socket
-import struct
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 
+from bench.workload import route_request
 from lab import wait_for
 from tests.support import STATIC_LSPS
 
@@ -129,9 +129,7 @@ class Faults:
 
 def _flood(router, gateway):
     """By bare netlink: `ip` would take so long that the supervisor ends the pause."""
-    route = struct.pack("8BI", socket.AF_INET, 24, 0, 0, 254, 3, 0, 1, 0)  # main table, boot, unicast
-    route += struct.pack("HH4sHH4s", 8, 1, socket.inet_aton("10.201.0.0"), 8, 5, socket.inet_aton(gateway))
-    add, delete = (struct.pack("IHHII", 44, kind, flags, 0, 0) + route for kind, flags in ((24, 0x401), (25, 1)))
+    add, delete = (route_request("10.201.0.0/24", gateway, delete) for delete in (False, True))
     with router.socket(socket.AF_NETLINK, socket.SOCK_RAW) as netlink:
         for _ in range(_FLOOD // 1000):
             netlink.send((add + delete) * 500)
