@@ -17,7 +17,7 @@ COLUMNS = ("Configuration", "State", "RPCs and actions", "Notifications")
 INTRODUCTION = """\
 # Coverage of the YANG modules
 
-`python -m tools.coverage_page` writes this page from the schema and `yang/lsrd-deviations.yang`.
+`python -m tools.coverage_page` writes this page from the schema and `yang/*-deviations.yang`.
 
 A node that a Set accepts takes effect, and a node that lsrd does not support is refused with `UNIMPLEMENTED`. The test
 suite fails if a supported configuration leaf is set by no test, or a supported state leaf is read by none. A router
@@ -51,8 +51,8 @@ def _change(deviate: Any) -> str:
     return f"{verb} " + ", ".join(f"`{statement.keyword} {statement.arg}`" for statement in deviate.substmts)
 
 
-def _deviations() -> list[tuple[str, ...]]:
-    file = module_directories()[0] / "lsrd-deviations.yang"
+def _deviations(name: str) -> list[tuple[str, ...]]:
+    file = module_directories()[0] / f"{name}.yang"
     parser_context = context.Context(repository.FileRepository(use_env=False))
     module = yang_parser.YangParser().parse(parser_context, file.name, file.read_text(encoding="utf-8"))
     return sorted(
@@ -67,7 +67,7 @@ def _deviations() -> list[tuple[str, ...]]:
 
 def page() -> str:
     schema = load_schema()
-    leaves = list(_leaves(schema.root))
+    leaves = [leaf for root in schema.roots for leaf in _leaves(root)]
     total = Counter((leaf.module, column) for leaf, column in leaves)
     supported = Counter((leaf.module, column) for leaf, column in leaves if leaf.spec.supported)
     modules = [module for module in schema.modules.values() if any(total[module.name, column] for column in COLUMNS)]
@@ -84,7 +84,9 @@ def page() -> str:
             "## Features\n",
             _table(("Module", "Supported features"), features),
             "## Deviations\n\nThese are schema paths, so they name choices and cases too.\n",
-            _table(("Node", "Change", "Why"), _deviations()),
+            _table(("Node", "Change", "Why"), _deviations("lsrd-deviations")),
+            "## Deviations of the OpenConfig view\n",
+            _table(("Node", "Change", "Why"), _deviations("lsrd-openconfig-deviations")),
         ]
     )
 

@@ -28,6 +28,14 @@ class Edit(NamedTuple):
     value: object = None  # as JSON gives it, or a typed scalar
 
 
+def require_keys(path: Path) -> None:
+    """Refuse the path of a replace or an update unless it has all its keys. A list at its end may have none."""
+    for index, step in enumerate(path):
+        if None in step.key and (index < len(path) - 1 or set(step.key) != {None}):
+            missing = [leaf.name for leaf, value in zip(step.node.keys, step.key, strict=True) if value is None]
+            raise DataError(f"the path must give the key {' and '.join(missing)} of '{step.node.name}'", path)
+
+
 class Candidate:
     """A configuration before (`old`) and after (`new`) some edits.
 
@@ -120,10 +128,7 @@ class Candidate:
     def _decode(self, path: Path, raw: object) -> Any:
         """The tree for the JSON value of a replace or an update, once its path has proved fit for one."""
         node = self._node_at(self._config_path(path))
-        for index, step in enumerate(path):
-            if None in step.key and (index < len(path) - 1 or set(step.key) != {None}):
-                missing = [leaf.name for leaf, value in zip(step.node.keys, step.key, strict=True) if value is None]
-                raise DataError(f"the path must give the key {' and '.join(missing)} of '{step.node.name}'", path)
+        require_keys(path)
         value = decode(node, raw, path)
         if node.is_key and value != new_entry(path[-2].node, path[-2].key)[node.member]:
             raise DataError("the value of this key contradicts the path", path)

@@ -81,8 +81,16 @@ def _unwrapped(node: Node, raw: object) -> object:
     if isinstance(raw, dict) and len(raw) == 1:
         ((name, inner),) = raw.items()
         if node.is_named(name) and not node.matches(name):
-            return inner
+            return _null_as_empty(inner)
     return raw
+
+
+def _null_as_empty(member: object) -> object:
+    """Read a member that is null as {}: gnmic sends YAML's name with nothing after it so.
+
+    A whole value that is null stays an error, or an empty file would replace a configuration with nothing.
+    """
+    return {} if member is None else member
 
 
 def _prepend_location(error: DataError, where: str | int | None, step: Step | None) -> None:
@@ -133,7 +141,7 @@ def _decode_members(node: Node, raw: object) -> Tree:
                 raise DataError("is state, which cannot be configured")
             if child.member in tree:
                 raise DataError("is given twice")
-            value = tree[child.member] = _decode_value(child, inner)
+            value = tree[child.member] = _decode_value(child, _null_as_empty(inner))
         except DataError as error:
             _prepend_location(error, name, Step.whole(child) if child else None)
             raise

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from agent.errors import DataError, Kind, quote
 from agent.schema.nodes import Node, Schema
 
 Key = tuple[Any, ...]
 Element = tuple[str, Mapping[str, str]]  # a gNMI PathElem: the name and the keys
+T = TypeVar("T")
 
 MAX_ELEMENTS = 64
 _ELEMENT = re.compile(r"([^/\[\]]+)((?:\[[^=\]]+=(?:[^\]\\]|\\.)*\])*)(?:/|\Z)", re.DOTALL)
@@ -73,9 +74,14 @@ def split(text: str) -> list[Element]:
     return elements
 
 
-def resolve_one(schema: Schema, elements: str | Sequence[Element]) -> Path:
-    """The path to one schema node: data, an RPC, an action or a notification. Keys may be wildcards; names may not."""
-    path, node = Path(), schema.root
+def resolve_one(schema: Schema, elements: str | Sequence[Element], *, root: Node | None = None) -> Path:
+    """The path to one schema node: data, an RPC, an action or a notification. Keys may be wildcards; names may not.
+
+    `root` selects one of the schema's trees. Without it, a path that the IETF tree lacks is sought in OpenConfig's.
+    """
+    if root is None:
+        return _in_either_tree(schema, lambda tree: resolve_one(schema, elements, root=tree))
+    path, node = Path(), root
     for name, keys in _checked_elements(elements):
         try:
             if name in ("*", "..."):
@@ -88,29 +94,51 @@ def resolve_one(schema: Schema, elements: str | Sequence[Element]) -> Path:
     return path
 
 
-def resolve(schema: Schema, elements: str | Sequence[Element], *, config: bool = False) -> list[Path]:
+def resolve(
+    schema: Schema, elements: str | Sequence[Element], *, config: bool = False, root: Node | None = None
+) -> list[Path]:
     """The paths that `*`, `...` and ambiguous names stand for: at least one, and none inside another.
 
     Wildcards match data nodes and notifications. With `config` they match only what a Set can delete.
+    `root` is as in `resolve_one`.
     """
+    if root is None:
+        return _in_either_tree(schema, lambda tree: resolve(schema, elements, config=config, root=tree))
     elements = _checked_elements(elements)
     while elements and elements[-1][0] == "...":
         elements = elements[:-1]
     wild = next((index for index, (name, _) in enumerate(elements) if name in ("*", "...")), len(elements))
     try:
-        start = resolve_one(schema, elements[:wild])
+        start = resolve_one(schema, elements[:wild], root=root)
     except DataError as error:
-        ambiguous = [] if config else _outermost(_expand(schema.root, Path(), elements, {0}))
+        ambiguous = [] if config else _outermost(_expand(root, Path(), elements, {0}))
         if not ambiguous:
             raise error
         return ambiguous
     if wild == len(elements):
         return [start]
-    found = _outermost(_expand(start[-1].node if start else schema.root, start, elements[wild:], {0}))
+    found = _outermost(_expand(start[-1].node if start else root, start, elements[wild:], {0}))
     if not found:
         rest = "/".join(name for name, _ in elements[wild:])
         raise DataError(f"no node matches {quote(rest)}", start, Kind.NOT_FOUND)
     return [path for path in found if not config or (path[-1].node.config and not path[-1].node.is_key)]
+
+
+def _in_either_tree(schema: Schema, search: Callable[[Node], T]) -> T:
+    """Search the IETF tree, and failing that OpenConfig's. If both fail, the one that knew more names says why."""
+    try:
+        return search(schema.root)
+    except DataError as error:
+        if error.kind is not Kind.NOT_FOUND:
+            raise
+        try:
+            return search(schema.openconfig_root)
+        except DataError as other:
+            raise max(error, other, key=_names_known) from None
+
+
+def _names_known(error: DataError) -> int:
+    return (len(error.path) if isinstance(error.path, Path) else 0) + (error.kind is Kind.UNIMPLEMENTED)
 
 
 def _checked_elements(elements: str | Sequence[Element]) -> Sequence[Element]:

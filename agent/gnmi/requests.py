@@ -4,52 +4,19 @@ import functools
 import json
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 from agent.datastore.codec import parse_json
-from agent.datastore.paths import Element, Path, resolve
+from agent.datastore.paths import Path
 from agent.errors import DataError, Kind, nearest, quote
 from agent.gnmi import limits
+from agent.gnmi.addresses import Address, address
 from agent.gnmi.stubs import gnmi_ext_pb2, gnmi_pb2
-from agent.schema.nodes import Node, NodeKind, Schema
+from agent.schema.nodes import OPENCONFIG_INTERFACES, Node, NodeKind, Schema
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.query import Query, Scope
 
-_PLAIN_ORIGINS = ("", "openconfig", "rfc7951")
-_WILDCARDS = ("*", "...")
 _MOST_DECIMALS = 18  # of a decimal64
-
-
-class Address(NamedTuple):
-    """A prefix and a path, joined."""
-
-    elements: list[Element]  # for the schema: a module given as the origin is on the first
-    names: list[str]  # as the client spelt them
-    origin: str  # to answer with
-
-    @property
-    def is_wild(self) -> bool:
-        return any(name in _WILDCARDS for name in self.names)
-
-
-def address(schema: Schema, prefix: gnmi_pb2.Path, path: gnmi_pb2.Path) -> Address:
-    if (prefix.element and not prefix.elem) or (path.element and not path.elem):
-        raise DataError("give paths in the field 'elem'; 'element' is obsolete")
-    if prefix.origin and path.origin:
-        raise DataError("the origin goes in the prefix or in the path, not in both")
-    origin = prefix.origin or path.origin
-    elements: list[Element] = [(elem.name, dict(elem.key)) for elem in (*prefix.elem, *path.elem)]
-    if elements == [("", {})]:  # how some clients write the root
-        elements = []
-    names = [name for name, _ in elements]
-    if origin not in _PLAIN_ORIGINS:
-        if origin not in schema.modules and origin not in schema.prefixes.values():
-            reason = f"unknown origin {quote(origin)}: leave it out, or give 'rfc7951' or the name of a module"
-            raise DataError(reason, kind=Kind.NOT_FOUND)
-        if names and ":" not in names[0] and names[0] not in _WILDCARDS:
-            elements[0] = f"{origin}:{names[0]}", elements[0][1]
-    # Telegraf takes a module on the first element for the origin, and would not match a second one.
-    return Address(elements, names, "" if names and ":" in names[0] else origin)
 
 
 def queries(
@@ -62,9 +29,10 @@ def queries(
     try:
         addresses = [address(schema, prefix, path) for path in paths]
         limits.at_most(sum(each.is_wild for each in addresses), limits.WILDCARD_PATHS, "paths with wildcards for names")
+        if _modules_with_nodes(schema) - scope.hidden_modules == {OPENCONFIG_INTERFACES}:  # by use_models
+            addresses = [each._replace(module=each.module or OPENCONFIG_INTERFACES) for each in addresses]
         for each in addresses:
-            matches = resolve(schema, each.elements)
-            found.append([_query(schema, each, path, prefix, scope, encoding) for path in matches])
+            found.append([_query(each, path, prefix, scope, encoding) for path in each.matches()])
             limits.at_most(sum(map(len, found)), limits.NODES_PER_READ, "schema nodes matched by one request")
     except DataError as error:
         if error.kind is Kind.NOT_FOUND:  # which in a read means that there is no data
@@ -73,13 +41,13 @@ def queries(
     return found
 
 
-def _query(schema: Schema, asked: Address, path: Path, prefix: gnmi_pb2.Path, scope: Scope, form: Encoding) -> Query:
+def _query(asked: Address, path: Path, prefix: gnmi_pb2.Path, scope: Scope, form: Encoding) -> Query:
     """The query for one node that an address matches, to be answered in the client's spelling."""
     if any(step.node.kind in (NodeKind.RPC, NodeKind.ACTION) for step in path):
         raise DataError("is an operation, not data: invoke it with a Set or with lsrd.Operations/Invoke", path)
     names = [step.node.member for step in path]
     prefix_steps = 0
-    for index, (name, step) in enumerate(zip(asked.names, path, strict=False)):
+    for index, ((name, _), step) in enumerate(zip(asked.elements, path, strict=False)):
         if name == "...":
             break
         if name != "*":
@@ -87,8 +55,11 @@ def _query(schema: Schema, asked: Address, path: Path, prefix: gnmi_pb2.Path, sc
             # As much of the client's prefix is repeated as has no wildcard and leaves something for the paths.
             if index == prefix_steps < min(len(prefix.elem), len(path) - 1) and None not in step.key:
                 prefix_steps += 1
+    if asked.ends_above_module(path):
+        scope = scope._replace(module=asked.module)
+    # Telegraf takes a module on the first element for the origin, and would not match a second one.
     origin = "" if names and ":" in names[0] else asked.origin
-    return Query(schema, path, tuple(names), scope, form, origin, prefix.target, prefix_steps)
+    return Query(asked.schema, path, tuple(names), scope, form, origin, prefix.target, prefix_steps)
 
 
 def encoding_of(number: int) -> Encoding:
@@ -106,7 +77,7 @@ def hidden_modules(schema: Schema, models: Sequence[gnmi_pb2.ModelData]) -> froz
             guess = nearest(model.name, schema.modules)
             reason = f"unknown model {quote(model.name)}" + (f"; did you mean '{guess}'?" if guess else "")
             raise DataError(reason, kind=Kind.UNIMPLEMENTED)
-        if model.version not in ("", module.revision):
+        if model.version not in ("", module.revision, module.semantic_version):
             reason = f"the version of {module.name} is {module.revision}, not {quote(model.version)}"
             raise DataError(reason, kind=Kind.UNIMPLEMENTED)
     return _modules_with_nodes(schema) - {model.name for model in models} if models else frozenset()
@@ -114,7 +85,7 @@ def hidden_modules(schema: Schema, models: Sequence[gnmi_pb2.ModelData]) -> froz
 
 @functools.cache
 def _modules_with_nodes(schema: Schema) -> frozenset[str]:
-    tops = (*schema.root.children.values(), *schema.root.operations.values())
+    tops = (top for root in schema.roots for top in (*root.children.values(), *root.operations.values()))
     return frozenset(node.module for top in tops for node in top.walk())
 
 

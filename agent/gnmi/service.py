@@ -12,9 +12,9 @@ from google.protobuf.message import DecodeError, Message
 
 from agent.core import Core
 from agent.datastore.datastore import Author
-from agent.datastore.paths import resolve_one
 from agent.errors import DataError
 from agent.gnmi import limits, requests, subscribe
+from agent.gnmi.addresses import address
 from agent.gnmi.get import get
 from agent.gnmi.operations import Operations
 from agent.gnmi.security.guard import Context, Security
@@ -88,7 +88,11 @@ class Service:
         async with self._serving(context, write=False):
             requests.extensions((await _receive(gnmi_pb2.CapabilityRequest, incoming)).extension, "Capabilities")
             models = [
-                gnmi_pb2.ModelData(name=module.name, organization=module.organization, version=module.revision)
+                gnmi_pb2.ModelData(
+                    name=module.name,
+                    organization=module.organization,
+                    version=module.semantic_version or module.revision,
+                )
                 for _, module in sorted(self._core.schema.modules.items())
             ]
             return gnmi_pb2.CapabilityResponse(
@@ -109,7 +113,7 @@ class Service:
     async def _invoke(self, incoming: AsyncIterator[bytes], context: Context) -> None:
         async with self._serving(context, write=True) as author:
             request, schema = await _receive(lsrd_pb2.InvokeRequest, incoming), self._core.schema
-            path = resolve_one(schema, requests.address(schema, gnmi_pb2.Path(), request.path).elements)
+            path = address(schema, gnmi_pb2.Path(), request.path).path()
             given = requests.json_value(request.input.encode(), schema.root) if request.input.strip() else None
             async with aclosing(self._operations.invoke(path, given, author)) as outputs:
                 async for output in outputs:

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from agent.core import Core
 from agent.datastore.candidate import Edit, Op
 from agent.datastore.datastore import DEFAULT_ROLLBACK_SECONDS, Author, Confirmation
-from agent.datastore.paths import Path, resolve, resolve_one
+from agent.datastore.paths import Path
 from agent.errors import DataError
 from agent.gnmi import limits, requests
+from agent.gnmi.addresses import address
 from agent.gnmi.arbitration import Arbiter
 from agent.gnmi.operations import Operations
 from agent.gnmi.stubs import gnmi_ext_pb2, gnmi_pb2
@@ -82,18 +83,19 @@ def parse(schema: Schema, request: gnmi_pb2.SetRequest) -> list[Edit]:
     limits.at_most(others + len(request.union_replace), limits.OPERATIONS_PER_SET, "operations in one Set")
     if request.union_replace and others:
         raise DataError("union_replace cannot share a Set with delete, replace or update")
-    deletes = [requests.address(schema, request.prefix, path) for path in request.delete]
+    deletes = [address(schema, request.prefix, path) for path in request.delete]
     limits.at_most(sum(each.is_wild for each in deletes), limits.WILDCARD_PATHS, "paths with wildcards for names")
-    edits = [Edit(Op.DELETE, path) for each in deletes for path in resolve(schema, each.elements, config=True)]
+    edits = [edit for each in deletes for path in each.matches(config=True) for edit in each.edits(Op.DELETE, path)]
     for op, updates in _updates(request):
         for update in updates:
-            path = resolve_one(schema, requests.address(schema, request.prefix, update.path).elements)
+            target = address(schema, request.prefix, update.path)
+            path = target.path()
             try:
                 value = requests.value_of(update.val, path[-1].node if path else schema.root)
             except DataError as error:
                 error.path = path
                 raise
-            edits.append(Edit(op, path, value))
+            edits += target.edits(op, path, value)
     return edits
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
 from agent.datastore.paths import Path
 from agent.errors import DataError, Kind
@@ -127,9 +128,16 @@ def _streamable(queries: list[Query], *, alone: bool) -> list[Query]:
 
 def _outermost(queries: list[Query]) -> tuple[Query, ...]:
     """The queries that no other repeats or holds, so that no leaf is sent twice."""
-    by_path = {query.path: query for query in reversed(queries)}
-    return tuple(
-        query
-        for path, query in reversed(by_path.items())
-        if query.scope.depth or not any(path[:length] in by_path for length in range(len(path)))
-    )
+    distinct: dict[tuple[Path, str], Query] = {}
+    for query in queries:
+        distinct.setdefault((query.path, query.scope.module), query)
+
+    def holders(query: Query) -> Iterator[Query]:
+        in_openconfig = bool(query.path) and query.path[0].node.parent is query.schema.openconfig_root
+        for length in range(1 if in_openconfig else 0, len(query.path) + 1):  # the root is that of the IETF tree
+            for module in {"", query.scope.module, *(step.node.module for step in query.path)}:
+                holder = distinct.get((Path(query.path[:length]), module), query)
+                if holder is not query and (not query.scope.depth or length == len(query.path)):
+                    yield holder
+
+    return tuple(query for query in distinct.values() if not any(holders(query)))

@@ -12,6 +12,7 @@ MODELS = (
     "ldp.bindings:LdpBindingsState",
     "routing.forwarding:Forwarding",
     "routing.interfaces:Interfaces",
+    "routing.openconfig_interfaces:OpenConfigInterfaces",
     "routing.static_routes:StaticRoutes",
     "mpls.settings:Mpls",
     "mpls.static_lsps:StaticLsps",

@@ -32,7 +32,9 @@ BUNDLED = (
     "ietf-yang-library",
 )
 EXTENSIONS = "lsrd-extensions"
-_VOLATILE_TYPES = re.compile(r"ietf-[a-z-]+:((zero-based-)?counter(32|64)|timeticks(64)?)")
+_VOLATILE_TYPES = re.compile(
+    r"ietf-[a-z-]+:((zero-based-)?counter(32|64)|timeticks(64)?)|openconfig-yang-types:counter64"
+)
 # These are parsed as addresses, which is stricter and faster than their patterns.
 _ADDRESS_TYPES = re.compile(r"ietf-inet-types:ipv[46]-(address|address-no-zone|prefix)")
 
@@ -41,7 +43,7 @@ class CompileError(Exception):
     """A module is invalid, or uses what lsrd cannot evaluate."""
 
 
-def _argument(statement: Statement, keyword: str, default: str = "") -> str:
+def _argument(statement: Statement, keyword: str | tuple[str, str], default: str = "") -> str:
     """The argument of a substatement, such as the "true" of `mandatory true`."""
     found = statement.search_one(keyword)
     return default if found is None else str(found.arg)
@@ -184,6 +186,7 @@ class _Compiler:
             implemented=module.arg in self.implemented,
             features=tuple(name for name in module.i_features if f"{module.arg}:{name}" in self.features),
             deviations=tuple(sorted(deviations)),
+            semantic_version=_argument(module, ("openconfig-extensions", "openconfig-version")),
         )
 
     def _ancestors(self, identity: Statement) -> set[str]:

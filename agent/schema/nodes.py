@@ -10,6 +10,8 @@ from agent.errors import DataError, Kind, nearest, quote
 from agent.schema.spec import ExpressionSpec, Module, NodeSpec, SchemaSpec
 from agent.schema.types import Type, make_type
 
+OPENCONFIG_INTERFACES = "openconfig-interfaces"
+
 # Stands for a secret in all output, and for "as it is" in a Set. A hex-string has the same octets in its own syntax.
 PLACEHOLDER = "********"
 _HEX_PLACEHOLDER = PLACEHOLDER.encode().hex(":")
@@ -150,6 +152,10 @@ class Node:
         for child in self.children.values():
             yield from child.walk()
 
+    def lies_in(self, module: str) -> bool:
+        """Whether this node, or one above it, belongs to a module."""
+        return self.module == module or (self.parent is not None and self.parent.lies_in(module))
+
     def is_named(self, name: str) -> bool:
         """Whether a name means this node. It may have the node's module, that module's prefix, or neither."""
         module, _, local = name.rpartition(":")
@@ -220,7 +226,11 @@ class Node:
 
 
 class Schema:
-    """The modules that lsrd implements, with their identities, their types and the tree of their nodes."""
+    """The modules that lsrd implements, with their identities, their types and their nodes.
+
+    `root` is the tree of the IETF's modules and ours. The OpenConfig view shows some of the same data again, so it is a
+    tree of its own: it makes no name ambiguous, and neither `root` nor a wildcard there includes it.
+    """
 
     def __init__(self, spec: SchemaSpec, content_id: str) -> None:
         self.content_id = content_id
@@ -228,7 +238,12 @@ class Schema:
         self.prefixes = {module.name: module.prefix for module in spec.modules}
         self.identities = spec.identities  # "module:name" -> all that it is derived from
         self.types = [make_type(type_spec, self.prefixes) for type_spec in spec.types]
-        self.root = Node(self, NodeSpec("root", "", "", spec.nodes, config=True), None)
+        self.root = self._tree([node for node in spec.nodes if node.module != OPENCONFIG_INTERFACES])
+        self.openconfig_root = self._tree([node for node in spec.nodes if node.module == OPENCONFIG_INTERFACES])
+        self.roots = (self.root, self.openconfig_root)
+
+    def _tree(self, nodes: list[NodeSpec]) -> Node:
+        return Node(self, NodeSpec("root", "", "", nodes, config=True), None)
 
     def find(self, path: str) -> Node:
         """The node at a path without keys, such as "/routing/mpls"."""

@@ -55,6 +55,7 @@ class Module(Struct, frozen=True):
     implemented: bool  # false if it only supplies types and groupings
     features: tuple[str, ...]  # those that guard a supported node
     deviations: tuple[str, ...]
+    semantic_version: str = ""  # OpenConfig's modules have one
 
 
 class SchemaSpec(Struct):

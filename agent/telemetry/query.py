@@ -21,8 +21,11 @@ class Scope(NamedTuple):
     state: bool = True
     depth: int = 0  # as in the depth extension: 0 is no limit
     hidden_modules: frozenset[str] = frozenset()
+    module: str = ""  # if given, only its nodes and what lies below them
 
     def covers(self, node: Node) -> bool:
+        if self.module and not node.lies_in(self.module):
+            return False
         return (self.config if node.config else self.state) and node.module not in self.hidden_modules
 
 

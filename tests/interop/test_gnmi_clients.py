@@ -116,6 +116,17 @@ class TestGnmic:
         assert "NotFound" in refusal.stderr
         assert "did you mean 'hello-holdtime'" in refusal.stderr
 
+    def test_the_manuals_file_means_the_same_to_gnmic_as_to_lsrd_check(self, r1, tmp_path):
+        manual, file = (REPOSITORY / "docs/configuration.md").read_text(), tmp_path / "router.yaml"
+        file.write_text(re.search(r"router.yaml <<'END'\n(.*?)^END", manual, re.DOTALL | re.MULTILINE)[1])
+        checked, before = json.loads(r1.cli("check", "--json", file).stdout), r1.gnmi.get("/", "config")
+        r1.gnmic("set", "--update-path", "/", "--update-file", file)
+        r1.gnmic("set", "--replace-path", "ietf-routing:/", "--replace-file", file)
+        assert r1.gnmi.get("/", "config") == before | checked
+        r1.gnmic("set", "--delete", "ietf-key-chain:/")
+        assert r1.gnmi.get("/", "config") == before | checked
+        r1.gnmi.replace("/", before)
+
     def test_commit_confirmed(self, r1):
         def commit(value, *options):
             change = ["--update-path", HOLDTIME, "--update-value", value]

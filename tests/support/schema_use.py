@@ -41,7 +41,7 @@ def _child(node, name):
 
 
 def _node(path):
-    node = _schema().root
+    node = _schema().openconfig_root if path.startswith("/openconfig-") else _schema().root
     for name in filter(None, _KEYS.sub("", path).split("/")):
         node = node and _child(node, name)
     return node
@@ -132,7 +132,7 @@ def watched(values, asked=()):
 
 def unused(paths):
     """The supported leaves that are not among these schema paths, each with what no test does to it."""
-    leaves = (node for node in _schema().root.walk() if node.is_leaf and node.path not in paths)
+    leaves = (node for root in _schema().roots for node in root.walk() if node.is_leaf and node.path not in paths)
     return [f"{'not set ' if leaf.config else 'not read'} {leaf.path}" for leaf in leaves]
 
 

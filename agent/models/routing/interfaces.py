@@ -34,18 +34,31 @@ _LEAST_IPV4_MTU, _LEAST_IPV6_MTU, _LARGEST_IPV4_MTU = 68, 1280, 0xFFFF
 # By IF_OPER_*, for a link that is not up. Drivers that never report a state, as the loopback's, leave it "unknown".
 _OPER_STATES = {1: "not-present", 2: "down", 3: "lower-layer-down", 4: "testing", 5: "dormant"}
 _IFA_F_TEMPORARY, _IFA_F_OPTIMISTIC, _IFA_F_DADFAILED, _IFA_F_DEPRECATED, _IFA_F_PERMANENT = 0x1, 0x4, 0x8, 0x20, 0x80
-_COUNTERS_64 = {"in-octets": "rx_bytes", "in-multicast-pkts": "multicast", "out-octets": "tx_bytes"}
-_COUNTERS_32 = {
-    "in-discards": "rx_dropped",
-    "in-errors": "rx_errors",
-    "out-discards": "tx_dropped",
-    "out-errors": "tx_errors",
-}
+_COUNTERS_OF_32_BITS = ("in-discards", "in-errors", "out-discards", "out-errors")
 
 
 def interface_type(hardware: int) -> str:
     """The iana-if-type identity for an ARPHRD_* number."""
     return "iana-if-type:" + _TYPE_OF_HARDWARE.get(hardware, "other")
+
+
+def oper_status(link: api.Interface) -> str:
+    return "up" if link.up else _OPER_STATES.get(link.oper_state, "down")
+
+
+def packet_counters(kernel: dict[str, int]) -> dict[str, int]:
+    """A link's statistics under the names that ietf-interfaces and openconfig-interfaces share."""
+    return {
+        "in-octets": kernel["rx_bytes"],
+        "in-unicast-pkts": max(0, kernel["rx_packets"] - kernel["multicast"]),
+        "in-multicast-pkts": kernel["multicast"],
+        "in-discards": kernel["rx_dropped"],
+        "in-errors": kernel["rx_errors"],
+        "out-octets": kernel["tx_bytes"],
+        "out-unicast-pkts": kernel["tx_packets"],
+        "out-discards": kernel["tx_dropped"],
+        "out-errors": kernel["tx_errors"],
+    }
 
 
 def type_in_kernel(name: str) -> str | None:
@@ -69,11 +82,11 @@ class Interfaces(Model):
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self._forwarding = forwarding = agent.model(Forwarding)
-        self._statistics: dict[int, dict[str, int]] = {}
+        self.statistics: dict[int, dict[str, int]] = {}  # by ifindex, as of the last `read_statistics`
         self._started_ns = time.time_ns()
         self._appeared_ns: dict[int, int] = {}
         forwarding.host.interfaces.watch(self._note_appearances)
-        view = agent.view((INTERFACES,), self._render, refresh=self._read_statistics)
+        view = agent.view((INTERFACES,), self._render, refresh=self.read_statistics)
         for table in (*forwarding.host.tables, forwarding.ip_state.settings):
             table.watch(view.changed)
         routing = agent.view((ROUTING, "interfaces"), self._render_routing_interfaces)
@@ -96,8 +109,8 @@ class Interfaces(Model):
             {key[0]: _parse_interface(entries[key]) if key in entries else None for key in changed}
         )
 
-    async def _read_statistics(self) -> None:
-        self._statistics = await self._forwarding.link.call(api.ReadStatistics(), dict[int, dict[str, int]])
+    async def read_statistics(self) -> None:
+        self.statistics = await self._forwarding.link.call(api.ReadStatistics(), dict[int, dict[str, int]])
 
     def _note_appearances(self, before: dict[int, api.Interface | None]) -> None:
         """Record when each link appeared, which is the discontinuity time of its counters."""
@@ -145,9 +158,9 @@ class Interfaces(Model):
             "type": interface_type(interface.hardware),
             "enabled": interface.enabled,
             "admin-status": "up" if interface.enabled else "down",
-            "oper-status": "up" if interface.up else _OPER_STATES.get(interface.oper_state, "down"),
+            "oper-status": oper_status(interface),
             "if-index": ifindex,
-            "statistics": since | _render_counters(self._statistics.get(ifindex, {})),
+            "statistics": since | _render_counters(self.statistics.get(ifindex, {})),
         }
         if interface.changed_ns:
             entry["last-change"] = date_and_time(interface.changed_ns)
@@ -218,9 +231,5 @@ def _render_address(own: api.Address) -> Tree:
 def _render_counters(kernel: dict[str, int]) -> Tree:
     if not kernel:
         return {}
-    return (
-        {leaf: kernel[field] for leaf, field in _COUNTERS_64.items()}
-        | {leaf: kernel[field] & 0xFFFF_FFFF for leaf, field in _COUNTERS_32.items()}
-        | {"in-unicast-pkts": max(0, kernel["rx_packets"] - kernel["multicast"])}
-        | {"out-unicast-pkts": kernel["tx_packets"]}
-    )
+    counters = packet_counters(kernel)
+    return counters | {leaf: counters[leaf] & 0xFFFF_FFFF for leaf in _COUNTERS_OF_32_BITS}

@@ -140,7 +140,7 @@ def test_prefix_and_target_are_repeated_as_far_as_they_have_no_wildcard(agent):
         ("/", {"encoding": "ASCII"}, "UNIMPLEMENTED", "JSON_IETF"),
         ("/", {"prefix": {"origin": "cli"}}, "UNIMPLEMENTED", "'cli'"),
         ("/", {"prefix": {"element": ["system"]}}, "INVALID_ARGUMENT", "elem"),
-        (gnmi_pb2.Path(origin="rfc7951"), {"prefix": {"origin": "rfc7951"}}, "INVALID_ARGUMENT", "both"),
+        ("/routing", {"prefix": {"origin": "ietf-key-chain"}}, "UNIMPLEMENTED", "has nothing of ietf-key-chain"),
         ("/", {"use_models": [{"name": "ietf-mpls-lpd"}]}, "UNIMPLEMENTED", "'ietf-mpls-ldp'"),
         ("/", {"use_models": [{"name": "ietf-mpls-ldp", "version": "1"}]}, "UNIMPLEMENTED", "2022-03-14"),
         ("/", {"extension": [{"history": {"snapshot_time": 1}}]}, "INVALID_ARGUMENT", "history"),

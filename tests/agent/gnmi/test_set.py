@@ -99,6 +99,15 @@ def test_a_refused_set_changes_nothing_and_no_subscriber_hears_of_it(agent, bad,
         wait_until_equal(lambda: watch.cache, {SIZE: 99})
 
 
+def test_a_member_that_is_null_is_empty_but_a_value_that_is_null_is_refused(agent):
+    ldp = {"global": {"address-families": {"ipv4": None}}, "peers": {"peer": None}, "discovery": None}
+    agent.gnmi.replace(LDP, ldp)
+    assert agent.gnmi.get(LDP, "config") == {"global": {"address-families": {"ipv4": {}}}}
+    for path, value in (("/", None), (LDP, None), (f"{LDP}/global", {"lsr-id": None})):
+        with refused("INVALID_ARGUMENT"):
+            agent.gnmi.replace(path, value)
+
+
 def test_empty_sets_absent_nodes_and_wildcard_deletes_succeed(agent):
     assert not send(agent).response
     agent.gnmi.delete(f"{LDP}/peers/peer[lsr-id=9.9.9.9]", "/.../peer/authentication")
