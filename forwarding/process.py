@@ -18,7 +18,7 @@ from forwarding.journal_file import UnknownFormatError
 from forwarding.lfib.inspection import Inspector
 from forwarding.lfib.inspection_api import OamRequest
 from forwarding.lfib.label_blocks import LabelBlocks
-from forwarding.lfib.manager import Lfib
+from forwarding.lfib.manager import LfibManager
 from forwarding.netlink.socket import Netlink
 from forwarding.reconciler import HostConfig
 from forwarding.rib.feed import RouteFeed
@@ -64,7 +64,7 @@ class Manager:
         self._pool = LabelBlocks(self._config, self._ldp, self._state, plane.last_in_label)
         self._unusable = api.Unusable()
         self._host_config: HostConfig | None = None
-        self._lfib: Lfib | None = None
+        self._lfib: LfibManager | None = None
         self._status_due, self._untidy = asyncio.Event(), asyncio.Event()
         self._tasks = asyncio.TaskGroup()
 
@@ -140,7 +140,7 @@ class Manager:
             self._start(self._host_config.run())
 
     async def _converge(self) -> None:
-        lfib = self._lfib = Lfib(
+        lfib = self._lfib = LfibManager(
             self._state,
             self._mpls_interfaces,
             host=self._host,
@@ -168,7 +168,7 @@ class Manager:
         for work in (lfib.join.run(), self._keep_status(), self._keep_tidy(lfib)):
             self._start(work)
 
-    def _converged(self) -> Lfib:
+    def _converged(self) -> LfibManager:
         if self._lfib is None:
             raise RefusedError("the forwarding manager is still waiting for its configuration and LDP's bindings")
         return self._lfib
@@ -194,14 +194,14 @@ class Manager:
             await asyncio.sleep(0.1)
             self._update_status()
 
-    async def _keep_tidy(self, lfib: Lfib) -> None:
+    async def _keep_tidy(self, lfib: LfibManager) -> None:
         """Runs only after changes, or while there are failures to retry, so an idle router has no timer."""
         while True:
             await self._untidy.wait()
             await asyncio.sleep(_TIDY_SECONDS)
             self._untidy.clear()
             self._feed.collect_garbage()
-            if lfib.tidy():
+            if lfib.collect_and_retry():
                 self._untidy.set()
             self._update_status()
 

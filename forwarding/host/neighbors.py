@@ -36,7 +36,7 @@ class Neighbors:
         self.watchers: list[Callable[[], None]] = []  # told when a next hop gains or loses its address
         host.interfaces.watch(self._interfaces_changed)
 
-    def obstacle(self, hop: NextHop) -> str:
+    def why_unreachable(self, hop: NextHop) -> str:
         """Why the data plane cannot reach a hop, or nothing. From now on the hop is followed."""
         if not self._plane.needs_neighbours or not hop.address:
             return ""

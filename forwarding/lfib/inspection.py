@@ -1,4 +1,4 @@
-"""Answers LSP ping's questions. Next hops are read back from the data plane, since finding its faults is the point."""
+"""Answers LSP ping's questions about the LFIB."""
 
 from msgspec.structs import replace
 
@@ -16,7 +16,7 @@ from forwarding.lfib.inspection_api import (
     Lsp,
     OamRequest,
 )
-from forwarding.lfib.manager import Lfib
+from forwarding.lfib.manager import LfibManager
 from forwarding.lfib.static_lsps import key_of
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT
@@ -25,7 +25,12 @@ _MISSING = "the data plane has no entry for it"
 
 
 class Inspector:
-    def __init__(self, lfib: Lfib) -> None:
+    """Answers the requests of inspection_api.py.
+
+    Next hops are read back from the data plane, since finding its faults is the point of LSP ping.
+    """
+
+    def __init__(self, lfib: LfibManager) -> None:
         self._lfib, self._plane, self._host = lfib, lfib.installer.plane, lfib.host
 
     def answer(self, request: OamRequest) -> object:
@@ -35,7 +40,7 @@ class Inspector:
             case FindFec(fec, ifindex):
                 return self._find_fec(fec, ifindex)
             case FindStatic(name):
-                return self._as_imposed(self._static(name))
+                return self._check_imposition(self._static_lsp(name))
             case FindBranches(flows):
                 return [path and _hop(path) for path in self._plane.branches(flows)]
 
@@ -44,9 +49,9 @@ class Inspector:
         if action is None:
             return None
         if label in installer.static[Kind.LABEL]:
-            return self._static(installer.static[Kind.LABEL][label])
+            return self._static_lsp(installer.static[Kind.LABEL][label])
         if label in installer.ldp_labels:
-            return self._ldp(installer.ldp_labels[label], action)
+            return self._ldp_lsp(installer.ldp_labels[label], action)
         downstream = tuple(self._downstream(path, path.labels) for path in action.paths)
         return Lsp("", "", Operation.SWAP if downstream else Operation.POP_LOOKUP, None, label, "", downstream, "")
 
@@ -59,14 +64,17 @@ class Inspector:
         return FecState(
             lfib.rib.groups.get(lfib.rib.routes.get(fec)),
             None if local == ABSENT else local,
-            self._as_imposed(self._ldp(fec, action)),
-            None if static is None else self._as_imposed(self._static(static)),
+            self._check_imposition(self._ldp_lsp(fec, action)),
+            None if static is None else self._check_imposition(self._static_lsp(static)),
             self._has_ldp(ifindex),
-            self._ends_here(fec),
+            self._is_egress(fec),
         )
 
-    def _ends_here(self, fec: int) -> bool:
-        """Of shorter routes only a connected one counts, or a default route would make any router the egress."""
+    def _is_egress(self, fec: int) -> bool:
+        """Whether the FEC is one of our addresses, or its packets go on from here without labels.
+
+        Of shorter routes only a connected one counts, or a default route would make any router the egress.
+        """
         rib, address = self._lfib.rib, fecs.address(fec)
         if fecs.length(fec) == 8 * len(address) and any(own == address for _, own, _ in self._host.addresses):
             return True
@@ -77,16 +85,20 @@ class Inspector:
                 return (exact and connected) or (unlabelled and (exact or connected))
         return False
 
-    def _as_imposed(self, lsp: Lsp | None) -> Lsp | None:
-        """Probes get their labels from LSP ping itself, and would get through where IP packets get none."""
+    def _check_imposition(self, lsp: Lsp | None) -> Lsp | None:
+        """The LSP, but without downstreams if the data plane cannot impose its labels on IP packets.
+
+        Probes get their labels from LSP ping itself, and would get through where IP packets get none.
+        """
         if lsp is None or lsp.fec is None:
             return lsp
         steer = lsp.owner == "static"
-        obstacles = (self._plane.obstacle(Kind.PREFIX, way.hop.ifindex, steer) for way in lsp.downstream)
-        blocked = next(filter(None, obstacles), "")
+        reasons = (self._plane.obstacle(Kind.PREFIX, way.hop.ifindex, steer) for way in lsp.downstream)
+        blocked = next(filter(None, reasons), "")
         return replace(lsp, downstream=(), reason=blocked) if blocked else lsp
 
-    def _ldp(self, fec: int, action: Action | None) -> Lsp | None:
+    def _ldp_lsp(self, fec: int, action: Action | None) -> Lsp | None:
+        """LDP's entry for a FEC, with the paths of the action that was read from the data plane."""
         state = self._lfib.state
         if fec not in state.paths:
             return None
@@ -108,7 +120,7 @@ class Inspector:
         reason = "" if downstream else wanted.reason or _MISSING
         return Lsp("ldp", fecs.to_text(fec), operation, fec, in_label, "", downstream, reason)
 
-    def _static(self, name: str) -> Lsp | None:
+    def _static_lsp(self, name: str) -> Lsp | None:
         lsp, state = self._lfib.config.static_lsps.get(name), self._lfib.state.static.get(name)
         if lsp is None or state is None:
             return None
@@ -123,6 +135,7 @@ class Inspector:
         )
 
     def _has_ldp(self, ifindex: int) -> bool:
+        """Whether LDP is enabled on an interface, or a peer has an address on its subnet."""
         ldp = self._lfib.ldp
         if self._host.name(ifindex) in ldp.settings.get(api.ONLY, api.LdpSettings()).interfaces:
             return True

@@ -7,6 +7,8 @@ from forwarding.dataplane import Flow as Flow
 
 
 class Downstream(Struct, frozen=True):
+    """One next hop of an LSP."""
+
     hop: NextHop
     interface: str
     mtu: int  # the largest labelled packet
@@ -54,6 +56,8 @@ class FindStatic(Struct, frozen=True, tag=True):
 
 
 class FecState(Struct, frozen=True):
+    """All that this router knows about a FEC."""
+
     route: NextHopGroup | None
     local_label: int | None  # what LDP bound; a null label means that this router is the egress
     ldp: Lsp | None

@@ -1,4 +1,4 @@
-"""Shares the data plane between LDP and static LSPs, which win, and remembers enough to remove what is left over."""
+"""Shares the data plane between LDP and static LSPs."""
 
 from collections.abc import Callable, Sequence
 from itertools import compress
@@ -6,20 +6,25 @@ from itertools import compress
 from forwarding.dataplane import Action, Dataplane, Kind
 from ipc.fec_table import ABSENT, FecIndex, FecTable
 
-_PLAIN, _LABELLED = 0, 1
+_UNLABELLED, _LABELLED = 0, 1
 
 
 class Installer:
+    """Writes entries to the data plane, and remembers who owns each label and prefix.
+
+    A static LSP wins over LDP. When it gives up a label or prefix, `on_released` names the FECs to install again.
+    """
+
     def __init__(self, plane: Dataplane, index: FecIndex) -> None:
         self.plane = plane
-        self.on_freed: Callable[[Sequence[int]], None] = lambda _: None  # LDP should install these FECs again
+        self.on_released: Callable[[Sequence[int]], None] = lambda _: None  # LDP should install these FECs again
         self.ldp_labels: dict[int, int] = {}  # the FEC of each label that LDP has installed
         self.static: dict[Kind, dict[int, str]] = {Kind.LABEL: {}, Kind.PREFIX: {}}  # the LSP of each installed key
         self._displaced: dict[int, int] = {}  # FECs whose local label a static LSP holds, until LDP picks another
         self._prefixes = FecTable("installed", index)["prefix"]
 
     def install_static(self, name: str, kind: Kind, key: int, action: Action) -> str:
-        """Returns why it failed, or nothing."""
+        """Install a static LSP's entry, in place of any other. Returns why that failed; empty if it did not."""
         of_ldp = key in (self.ldp_labels if kind == Kind.LABEL else self._prefixes)
         owner = self.static[kind].get(key, None if of_ldp else name)
         self.static[kind][key] = name
@@ -33,17 +38,18 @@ class Installer:
         return failure
 
     def remove_static(self, name: str, kind: Kind, key: int) -> None:
+        """Remove a static LSP's entry, unless another LSP has taken over its key."""
         if self.static[kind].get(key) != name:
             return
         del self.static[kind][key]
         if kind == Kind.PREFIX:
             self._prefixes.set(key, _LABELLED)  # LDP replaces or removes it, so that traffic sees no gap
             self.plane.clear_counters(kind, [key])
-            self.on_freed([key])
+            self.on_released([key])
         else:
             self.plane.remove(kind, [key])
             if key in self._displaced:
-                self.on_freed([self._displaced.pop(key)])
+                self.on_released([self._displaced.pop(key)])
 
     def install_ldp(
         self, fecs: list[int], in_labels: list[int], action: Action, out_labels: list[list[int]]
@@ -78,14 +84,15 @@ class Installer:
                 self.plane.remove(Kind.LABEL, gone)
 
     def leave_to_ip(self, fecs: list[int]) -> None:
-        """For routes without a label, whose traffic a shorter, labelled prefix would otherwise take."""
+        """Give unlabelled routes an entry without paths, or a shorter, labelled prefix would take their traffic."""
         if self.plane.forwards:
             (fecs,) = _select(self._not_static(fecs), fecs)
-            if fecs := list(compress(fecs, map(_PLAIN.__ne__, self._prefixes.get_many(fecs)))):
-                self._prefixes.fill(fecs, _PLAIN)
+            if fecs := list(compress(fecs, map(_UNLABELLED.__ne__, self._prefixes.get_many(fecs)))):
+                self._prefixes.fill(fecs, _UNLABELLED)
                 self._prefixes.delete_many(list(self.plane.install(Kind.PREFIX, fecs, Action())))
 
     def remove_prefixes(self, fecs: list[int]) -> None:
+        """Remove LDP's prefix entries for FECs that have lost their route."""
         (fecs,) = _select(self._not_static(fecs), fecs)
         if fecs := list(compress(fecs, map(ABSENT.__ne__, self._prefixes.get_many(fecs)))):
             self._prefixes.delete_many(fecs)
@@ -98,6 +105,7 @@ class Installer:
         return stale + self.plane.sweep(Kind.PREFIX, lambda fec: fec in self._prefixes or fec in prefixes)
 
     def _not_static(self, fecs: list[int]) -> list[bool]:
+        """A mask for `_select`, of the FECs that no static LSP has taken."""
         static = self.static[Kind.PREFIX]
         return [fec not in static for fec in fecs] if static else []
 

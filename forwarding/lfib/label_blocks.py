@@ -8,7 +8,7 @@ from ipc.fec_table import Column
 
 
 def ldp_ranges(blocks: Collection[api.LabelBlock]) -> tuple[tuple[int, int], ...]:
-    """The manager's blocks; without one, the default range less the blocks that are kept for applications."""
+    """The labels for LDP: the manager's blocks, or without one the default range less the applications' blocks."""
     if managed := sorted((block.first, block.last) for block in blocks if block.managed):
         return tuple(managed)
     first, last = api.DEFAULT_RANGE
@@ -20,6 +20,8 @@ def ldp_ranges(blocks: Collection[api.LabelBlock]) -> tuple[tuple[int, int], ...
 
 
 class LabelBlocks(api.LabelPool):
+    """Publishes the label pool for LDP, and counts the labels in use in each manager block."""
+
     def __init__(self, config: api.Configuration, ldp: api.LdpBindings, lfib: api.Lfib, last_label: int) -> None:
         super().__init__()
         self._last_label = last_label  # that the data plane can switch
@@ -29,33 +31,34 @@ class LabelBlocks(api.LabelPool):
         ldp.labels.watch(self._labels_changed)
 
     def publish(self) -> None:
-        """Called once the configuration is known, and from then on by its changes."""
+        """Publish the ranges and count again. Call it once the configuration is known; changes then call it."""
         ranges, top = ldp_ranges(self._config.blocks.values()), self._last_label
         self.ranges.set(api.ONLY, tuple((first, min(last, top)) for first, last in ranges if first <= top))
         self._in_use.replace({name: 0 for name, block in self._config.blocks.items() if block.managed})
         if self._in_use:
-            self._count([], self._local.values() + list(self.static))
+            self._update_counts([], self._local.values() + list(self.static))
 
     def _lsps_changed(self, before: dict[str, api.StaticLsp | None]) -> None:
         lsps = self._config.static_lsps
         old = {lsp.in_label for lsp in before.values() if lsp and lsp.in_label is not None}
         new = {label for name in before if name in lsps and (label := lsps[name].in_label) is not None}
-        self._count(list(old - new), list(new - old))
+        self._update_counts(list(old - new), list(new - old))
         self.static.update({**dict.fromkeys(old), **dict.fromkeys(new, True)})
 
     def _labels_changed(self, column: Column, _: Sequence[int], old: Sequence[int], new: Sequence[int]) -> None:
         if column is self._local:
-            self._count(old, new)
+            self._update_counts(old, new)
 
-    def _count(self, freed: Sequence[int], taken: Sequence[int]) -> None:
+    def _update_counts(self, freed: Sequence[int], taken: Sequence[int]) -> None:
         if not self._in_use:
             return
         freed, taken, counts = sorted(freed), sorted(taken), {}
         for name, count in self._in_use.items():
             if block := self._config.blocks.get(name):
-                counts[name] = count + _within(taken, block) - _within(freed, block)
+                counts[name] = count + _count_within(taken, block) - _count_within(freed, block)
         self._in_use.update(counts)
 
 
-def _within(labels: Sequence[int], block: api.LabelBlock) -> int:
+def _count_within(labels: Sequence[int], block: api.LabelBlock) -> int:
+    """How many of these sorted labels lie in a block."""
     return bisect_right(labels, block.last) - bisect_left(labels, block.first)

@@ -20,13 +20,20 @@ from ipc.fec_table import ABSENT, Column
 H = TypeVar("H", bound=Hashable)
 
 _NO_LABEL = "no next hop has bound a label to it"
-_SLICE = 4096
-# LDP's own processes need both cores while a peer sends or withdraws its table, so a flood is joined once it has ended.
-_FLOOD, _FLOOD_PAUSE_SECONDS, _FLOOD_PATIENCE_SECONDS = 2000, 0.05, 1.0
-_PAUSE_SECONDS = 0.001  # after a slice, in which its cells go out
+_BATCH = 4096
+# LDP's own processes need both cores while a peer sends or withdraws its table, so a burst is joined once it has ended.
+_BURST_FECS = 2000  # more pending FECs than this are a burst
+_BURST_QUIET_SECONDS, _BURST_MAX_WAIT_SECONDS = 0.05, 1.0
+_PAUSE_SECONDS = 0.001  # after each batch, for its changes to be sent to the mirrors
 
 
 class LdpJoin:
+    """Installs an entry for each FEC whose next hops have bound a label to it, and publishes what was installed.
+
+    A change of a route or a label schedules its FEC, and `run` joins the pending FECs in batches. The candidates of a
+    next-hop group are the paths that its FECs get if the peers bind labels to them.
+    """
+
     def __init__(
         self, rib: api.Rib, ldp: api.LdpBindings, lfib: api.Lfib, finder: PathFinder, installer: Installer
     ) -> None:
@@ -35,79 +42,83 @@ class LdpJoin:
         self._path_sets = Interned(lfib.path_sets)
         self._candidates: dict[tuple[int, int], LdpPaths] = {}  # by next-hop group and IP version
         self._next_hop_peers: set[str] = set()  # the labels of other peers cannot matter
-        self._reconsider = False
-        self._due: dict[int, None] = dict.fromkeys(rib.routes.fecs() + ldp.local.fecs())
+        self._candidates_stale = False
+        self._pending: dict[int, None] = dict.fromkeys(rib.routes.fecs() + ldp.local.fecs())
         self._failed: set[int] = set()
         self._wake = asyncio.Event()
         self._up: list[int] = []
         self._down: list[int] = []
-        rib.table.watch(lambda _, fecs, _old, _new: self.mark(fecs))
+        rib.table.watch(lambda _, fecs, _old, _new: self.schedule(fecs))
         ldp.labels.watch(self._labels_changed)
-        installer.on_freed = self.mark
+        installer.on_released = self.schedule
 
-    def mark(self, fecs: Sequence[int]) -> None:
-        self._due.update(zip(fecs, repeat(None)))
+    def schedule(self, fecs: Sequence[int]) -> None:
+        """Have these FECs joined again."""
+        self._pending.update(zip(fecs, repeat(None)))
         self._wake.set()
 
-    def reconsider(self) -> None:
-        """Something has changed that PathFinder looks at."""
-        self._reconsider = True
+    def invalidate_candidates(self) -> None:
+        """Have the candidates worked out again, since something that PathFinder looks at has changed."""
+        self._candidates_stale = True
         self._wake.set()
 
     def reinstall(self, ifindexes: set[int]) -> None:
-        """The kernel may have dropped the entries that use these interfaces."""
+        """Schedule the FECs that use these interfaces, whose entries the kernel may have dropped."""
         sets = self._lfib.path_sets.items()
         if using := {number for number, found in sets if any(p.hop.ifindex in ifindexes for p in found.paths)}:
-            self.mark(self._lfib.paths.where(using.__contains__))
+            self.schedule(self._lfib.paths.where(using.__contains__))
 
     def retry_failures(self) -> bool:
-        self.mark(list(self._failed))
+        """Schedule the FECs that the data plane refused, and return whether there are any."""
+        self.schedule(list(self._failed))
         return bool(self._failed)
 
     def hops(self) -> set[api.NextHop]:
-        """All that are, or with the right label would be, in use."""
+        """The next hops that are in use, or would be if their peer bound a label."""
         return {
             hop for group, _ in self._candidates if group in self._rib.groups for hop in self._rib.groups[group].hops
         }
 
     def collect_garbage(self) -> None:
+        """Forget the candidates and path sets that no FEC uses."""
         self._candidates = {key: paths for key, paths in self._candidates.items() if key[0] in self._rib.groups}
         self._path_sets.retain(set(self._lfib.paths.values()))
 
     async def run(self) -> None:
         while True:
             await self._wake.wait()
-            self._review_candidates()
-            await self._outlast_flood()
-            await self.catch_up()
+            self._refresh_candidates()
+            await self._wait_for_burst_end()
+            await self.join_pending()
 
-    async def catch_up(self) -> None:
-        """Join all that is due now."""
+    async def join_pending(self) -> None:
+        """Join the FECs that are pending now, and report those that go up or down."""
         self._wake.clear()
-        self._review_candidates()
-        due, self._due = list(self._due), {}
-        for start in range(0, len(due), _SLICE):
-            self._review_candidates()
-            self._join(due[start : start + _SLICE])
+        self._refresh_candidates()
+        pending, self._pending = list(self._pending), {}
+        for start in range(0, len(pending), _BATCH):
+            self._refresh_candidates()
+            self._join(pending[start : start + _BATCH])
             if self._up or self._down:
                 self.on_events(api.FecEvents(time.time_ns(), fec_codec.pack(self._up), fec_codec.pack(self._down)))
                 self._up, self._down = [], []
             await asyncio.sleep(_PAUSE_SECONDS)
 
-    async def _outlast_flood(self) -> None:
-        deadline = time.monotonic() + _FLOOD_PATIENCE_SECONDS
-        while len(self._due) > _FLOOD and self._wake.is_set() and time.monotonic() < deadline:
+    async def _wait_for_burst_end(self) -> None:
+        deadline = time.monotonic() + _BURST_MAX_WAIT_SECONDS
+        while len(self._pending) > _BURST_FECS and self._wake.is_set() and time.monotonic() < deadline:
             self._wake.clear()
-            await asyncio.sleep(_FLOOD_PAUSE_SECONDS)
+            await asyncio.sleep(_BURST_QUIET_SECONDS)
 
     def _labels_changed(self, column: Column, fecs: Sequence[int], _old: Sequence[int], _new: Sequence[int]) -> None:
         if column.name == api.LOCAL or column.name in self._next_hop_peers:
-            self.mark(fecs)
+            self.schedule(fecs)
 
-    def _review_candidates(self) -> None:
-        if not self._reconsider:
+    def _refresh_candidates(self) -> None:
+        """If the candidates are stale, work them out again and schedule the FECs of those that changed."""
+        if not self._candidates_stale:
             return
-        self._reconsider = False
+        self._candidates_stale = False
         old, self._candidates, self._next_hop_peers = self._candidates, {}, set()
         changed = {key: paths for key, paths in old.items() if self._candidates_of(*key) != paths}
         if not changed:
@@ -115,15 +126,15 @@ class LdpJoin:
         fecs = self._rib.routes.where({group for group, _ in changed}.__contains__)
         peers = {path.peer for key, paths in changed.items() for path in paths.paths + self._candidates[key].paths}
         labels = [table[peer] for peer in peers for table in (self._ldp.labels, self._lfib.used)]
-        if len(fecs) > _FLOOD > sum(map(len, labels)):
+        if len(fecs) > _BURST_FECS > sum(map(len, labels)):
             # A session has just come up, and LDP is busy. For a FEC without a label only the reason changes.
-            asyncio.get_running_loop().call_later(_FLOOD_PATIENCE_SECONDS, self._mark_unlabelled, fecs)
+            asyncio.get_running_loop().call_later(_BURST_MAX_WAIT_SECONDS, self._schedule_unlabelled, fecs)
             fecs = [fec for column in labels for fec in column.fecs()]
-        self.mark(fecs)
+        self.schedule(fecs)
 
-    def _mark_unlabelled(self, fecs: list[int]) -> None:
+    def _schedule_unlabelled(self, fecs: list[int]) -> None:
         pathless = {number for number, found in self._lfib.path_sets.items() if not found.paths}
-        self.mark(list(compress(fecs, map(pathless.__contains__, self._lfib.paths.get_many(fecs)))))
+        self.schedule(list(compress(fecs, map(pathless.__contains__, self._lfib.paths.get_many(fecs)))))
 
     def _candidates_of(self, group: int, version: int) -> LdpPaths:
         found = self._candidates.get((group, version))
@@ -132,29 +143,32 @@ class LdpJoin:
             self._next_hop_peers.update(path.peer for path in found.paths)
         return found
 
-    def _join(self, due: list[int]) -> None:
-        self._failed.difference_update(due)
-        for ipv6, of_family in _partition(list(map(IPV6_BASE.__le__, due)), due).items():
+    def _join(self, pending: list[int]) -> None:
+        """Bring the entries of these FECs up to date, one next-hop group at a time."""
+        self._failed.difference_update(pending)
+        for ipv6, of_family in _partition(list(map(IPV6_BASE.__le__, pending)), pending).items():
             for group, fecs in _partition(self._rib.routes.get_many(of_family), of_family).items():
                 candidates = self._candidates_of(group, 6 if ipv6 else 4)
                 if candidates.paths:
                     self._join_labels(fecs, candidates.paths)
                 else:
-                    self._unlabel(fecs, candidates.reason, routed=group != ABSENT)
+                    self._uninstall(fecs, candidates.reason, routed=group != ABSENT)
 
     def _join_labels(self, fecs: list[int], paths: tuple[LdpPath, ...]) -> None:
+        """Install each FEC with those of the candidate paths whose peer has bound a label to it."""
         columns = [self._ldp.labels[path.peer].get_many(fecs) for path in paths]
         if not any(ABSENT in column for column in columns):
-            self._label(fecs, paths, columns)
+            self._install(fecs, paths, columns)
             return
         masks = list(zip(*(map(ABSENT.__ne__, column) for column in columns), strict=True))
-        for mask, alike in _partition(masks, fecs).items():
+        for mask, part in _partition(masks, fecs).items():
             if any(mask):
-                self._join_labels(alike, tuple(compress(paths, mask)))
+                self._join_labels(part, tuple(compress(paths, mask)))
             else:
-                self._unlabel(alike, _NO_LABEL)
+                self._uninstall(part, _NO_LABEL)
 
-    def _label(self, fecs: list[int], paths: tuple[LdpPath, ...], out_labels: list[list[int]]) -> None:
+    def _install(self, fecs: list[int], paths: tuple[LdpPath, ...], out_labels: list[list[int]]) -> None:
+        """Install FECs that share their paths. `out_labels` has a column for each path."""
         in_labels, old_in_labels = self._in_labels(fecs), self._lfib.in_labels.get_many(fecs)
         action = Action(tuple(Path(path.hop.ifindex, path.hop.address, (), path.hop.weight) for path in paths))
         failures = self._installer.install_ldp(fecs, in_labels, action, out_labels)
@@ -165,7 +179,7 @@ class LdpJoin:
         if failures:
             self._failed.update(failures)
             for reason, failed in _partition(list(failures.values()), list(failures)).items():
-                self._unlabel(failed, reason)
+                self._uninstall(failed, reason)
             installed = [fec not in failures for fec in fecs]
             fecs, *out_labels = (list(compress(column, installed)) for column in (fecs, *out_labels))
         used = {path.peer: column for path, column in zip(paths, out_labels, strict=True)}
@@ -174,8 +188,8 @@ class LdpJoin:
         number = self._path_sets.number(LdpPaths(paths, "" if self._installer.plane.forwards else api.NO_DATAPLANE))
         self._publish(fecs, [number] * len(fecs), set(used))
 
-    def _unlabel(self, fecs: list[int], reason: str, routed: bool = True) -> None:
-        """A FEC with a label of ours keeps its entry, which says why it is not installed."""
+    def _uninstall(self, fecs: list[int], reason: str, routed: bool = True) -> None:
+        """Take FECs out of the data plane. One with a label of ours stays in the LFIB, with the reason."""
         if self._installer.ldp_labels:
             self._installer.remove_ldp_labels(fecs, self._lfib.in_labels.get_many(fecs))
         if routed:
@@ -188,7 +202,7 @@ class LdpJoin:
         self._publish(fecs, [ABSENT if label == ABSENT else number for label in in_labels], set())
 
     def _in_labels(self, fecs: list[int]) -> list[int]:
-        """Null labels need no entry."""
+        """The incoming label of each FEC; ABSENT for a null label, which needs no entry."""
         labels = self._ldp.local.get_many(fecs)
         if min(labels) >= api.FIRST_LABEL:
             return labels
@@ -198,16 +212,16 @@ class LdpJoin:
         """Store new path sets, all of which use `peers`, and note the FECs that go up or down by that."""
         before = _partition(self._lfib.paths.get_many(fecs), fecs)
         self._lfib.paths.set_many(fecs, numbers)
-        for number, alike in before.items():
+        for number, part in before.items():
             old_peers = {path.peer for path in self._lfib.path_sets.get(number, LdpPaths()).paths}
             for peer in old_peers - peers:
-                self._lfib.used[peer].delete_many(alike)
+                self._lfib.used[peer].delete_many(part)
             if bool(old_peers) != bool(peers):
-                (self._up if peers else self._down).extend(alike)
+                (self._up if peers else self._down).extend(part)
 
 
 def _partition(keys: list[H], fecs: list[int]) -> dict[H, list[int]]:
-    """The FECs by their keys, of which there is usually one."""
+    """Group the FECs by their keys. Usually all have the same, which is the fast case."""
     if keys and keys.count(keys[0]) == len(keys):
         return {keys[0]: fecs}
     parts = defaultdict(list)

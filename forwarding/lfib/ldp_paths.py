@@ -10,6 +10,8 @@ from forwarding.host.neighbors import Neighbors
 
 
 class PathFinder:
+    """Turns a route's next hops into LDP paths: it finds the peer of each, and leaves out those that cannot be used."""
+
     def __init__(
         self, host: Host, config: api.Configuration, ldp: api.LdpBindings, neighbors: Neighbors, plane: Dataplane
     ) -> None:
@@ -25,8 +27,8 @@ class PathFinder:
             return LdpPaths(reason=f"the route is {group.kind}")
         paths, reasons = [], []
         for hop in group.hops:
-            peer = self._peer(hop)
-            if reason := self._obstacle(hop, peer, version):
+            peer = self._peer_of(hop)
+            if reason := self._why_unusable(hop, peer, version):
                 reasons.append(reason)
             else:
                 paths.append(
@@ -36,22 +38,24 @@ class PathFinder:
             return LdpPaths(tuple(paths[: self._plane.max_paths]))
         return LdpPaths(reason="; ".join(dict.fromkeys(reasons)))
 
-    def _peer(self, hop: NextHop) -> str:
+    def _peer_of(self, hop: NextHop) -> str:
+        """The peer that announced a next hop's address, or that is on its point-to-point link; empty if none."""
         if self._owners is None:
             self._owners = {}
             for name, peer in sorted(self._ldp.peers.items()):
                 for address in (*peer.addresses, b""):
-                    for ifindex in peer.interfaces if _is_ambiguous(address) else [0]:
+                    for ifindex in peer.interfaces if _needs_interface(address) else [0]:
                         self._owners.setdefault((ifindex, address), name)
         link = self._host.interfaces.get(hop.ifindex)
         if not hop.address and not (link and link.point_to_point):
             return ""
-        return self._owners.get((hop.ifindex if _is_ambiguous(hop.address) else 0, hop.address), "")
+        return self._owners.get((hop.ifindex if _needs_interface(hop.address) else 0, hop.address), "")
 
     def _forget_owners(self, _: object) -> None:
         self._owners = None
 
-    def _obstacle(self, hop: NextHop, peer: str, version: int) -> str:
+    def _why_unusable(self, hop: NextHop, peer: str, version: int) -> str:
+        """Why labelled packets cannot be sent to a next hop; empty if they can."""
         name = self._host.name(hop.ifindex)
         settings = self._ldp.settings.get(api.ONLY, api.LdpSettings())
         mpls = self._config.mpls_interfaces.get(name)
@@ -63,9 +67,9 @@ class PathFinder:
             return f"ldp-disable is set on {name}"
         if not peer:
             return f"next hop {address_text(hop.address) if hop.address else name} is no LDP peer"
-        return self._neighbors.obstacle(hop)
+        return self._neighbors.why_unreachable(hop)
 
 
-def _is_ambiguous(address: bytes) -> bool:
+def _needs_interface(address: bytes) -> bool:
     """Whether a next hop means something only together with its interface."""
     return not address or is_link_local(address)

@@ -1,4 +1,4 @@
-"""The LFIB: static LSPs and LDP's join, and which changes of the host each of them has to hear of."""
+"""Puts the parts of the LFIB together, and tells each of the host's changes that concern it."""
 
 import logging
 
@@ -9,15 +9,15 @@ from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.installer import Installer
 from forwarding.lfib.ldp_join import LdpJoin
 from forwarding.lfib.ldp_paths import PathFinder
-from forwarding.lfib.mpls_interfaces import MplsInterfaces
+from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 from forwarding.lfib.static_lsps import StaticLsps
 from ipc import fec
 
 log = logging.getLogger(__name__)
 
 
-class Lfib:
-    """Making one starts to program the data plane, so its inputs must be complete by then."""
+class LfibManager:
+    """Programs the data plane with static LSPs and LDP entries. It starts at once, so its inputs must be complete."""
 
     def __init__(
         self,
@@ -33,27 +33,27 @@ class Lfib:
     ) -> None:
         self.state, self.host, self.rib, self.config, self.ldp = state, host, rib, config, ldp
         self._neighbors, self._plane = neighbors, plane
-        self._set_globals()
-        self.interfaces = MplsInterfaces(interfaces, host, config, ldp, plane)
+        self._set_ttl_propagate()
+        self.interfaces = InterfaceInstaller(interfaces, host, config, ldp, plane)
         self.installer = Installer(plane, rib.table.index)
         self.join = LdpJoin(rib, ldp, state, PathFinder(host, config, ldp, neighbors, plane), self.installer)
         self.static_lsps = StaticLsps(host, config, state, neighbors, self.installer)
-        config.mpls.watch(lambda _: self._set_globals())
+        config.mpls.watch(lambda _: self._set_ttl_propagate())
         for table in (config.mpls_interfaces, ldp.settings, ldp.peers):
-            table.watch(lambda _: self.join.reconsider())
+            table.watch(lambda _: self.join.invalidate_candidates())
         host.interfaces.watch(self._interfaces_changed)
         host.addresses.watch(self._addresses_changed)
         host.overrun_watchers.append(lambda: self._reinstall(set(host.interfaces)))
-        neighbors.watchers.append(self._reconsider)
+        neighbors.watchers.append(self._resolve_again)
 
     async def converge(self) -> None:
         """Install everything, then remove what only an earlier process wanted."""
-        await self.join.catch_up()
+        await self.join.join_pending()
         if self._plane.adopted:
             log.info("adopted the %s data plane and removed %d stale entries", self._plane.name, self.installer.sweep())
 
-    def tidy(self) -> bool:
-        """Forget unused next hops. Try again what the data plane has refused, and say if any was."""
+    def collect_and_retry(self) -> bool:
+        """Forget unused next hops, and retry what the data plane refused. Returns whether there was any."""
         self.join.collect_garbage()
         self._neighbors.retain(self.join.hops() | self.static_lsps.hops())
         return self.interfaces.retry_failures() | self.join.retry_failures() | self.static_lsps.retry_failures()
@@ -65,21 +65,21 @@ class Lfib:
 
         return api.Counters(read(Kind.LABEL, request.labels), read(Kind.PREFIX, fec.unpack(request.fecs)))
 
-    def _set_globals(self) -> None:
+    def _set_ttl_propagate(self) -> None:
         self._plane.set_ttl_propagate(self.config.mpls.get(api.ONLY, api.MplsConfig()).ttl_propagate)
 
-    def _reconsider(self) -> None:
-        self.static_lsps.reconsider()
-        self.join.reconsider()
+    def _resolve_again(self) -> None:
+        self.static_lsps.resolve_again()
+        self.join.invalidate_candidates()
 
     def _interfaces_changed(self, before: dict[int, api.Interface | None]) -> None:
-        self._reconsider()
+        self._resolve_again()
         links = self.host.interfaces
-        if returned := {i for i, old in before.items() if old and not old.up and i in links and links[i].up}:
-            self.join.reinstall(returned)
+        if back_up := {i for i, old in before.items() if old and not old.up and i in links and links[i].up}:
+            self.join.reinstall(back_up)
 
     def _addresses_changed(self, before: dict[tuple[int, bytes, int], api.Address | None]) -> None:
-        self.static_lsps.reconsider()
+        self.static_lsps.resolve_again()
         # The kernel flushes a family's routes when an interface loses its last address of that family.
         flushed = set()
         for ifindex, size in {(key[0], len(key[1])) for key in before}:

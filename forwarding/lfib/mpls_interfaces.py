@@ -6,7 +6,9 @@ from forwarding import api, dataplane
 from forwarding.host.links import Host, is_link_local
 
 
-class MplsInterfaces:
+class InterfaceInstaller:
+    """Describes each interface to the data plane, and publishes the MTUs of those that accept labelled packets."""
+
     def __init__(
         self,
         published: api.MplsInterfaces,
@@ -29,6 +31,7 @@ class MplsInterfaces:
         return [*self._failures.values(), *(f"MPLS interface {name} does not exist" for name in absent)]
 
     def accepts(self, ifindex: int) -> bool:
+        """Whether an interface accepts labelled packets."""
         return ifindex in self._mtus
 
     def mtu(self, ifindex: int) -> int:
@@ -37,6 +40,7 @@ class MplsInterfaces:
         return min(described.mtu, described.maximum_labeled_packet or described.mtu) if described else 0
 
     def retry_failures(self) -> bool:
+        """Describe the interfaces that the data plane refused again, and return whether it still refuses any."""
         if self._failures:
             self._update()
         return bool(self._failures)
@@ -50,11 +54,11 @@ class MplsInterfaces:
             del self._described[ifindex]
             self._failures.pop(ifindex, None)
             self._plane.remove_interface(ifindex)
-        everywhere = [address for address in self._host.addresses.values() if address.ifindex in interfaces]
-        of_router = _sources(sorted(everywhere, key=lambda address: interfaces[address.ifindex].loopback))
+        all_addresses = [address for address in self._host.addresses.values() if address.ifindex in interfaces]
+        of_router = _icmp_sources(sorted(all_addresses, key=lambda address: interfaces[address.ifindex].loopback))
         for ifindex, interface in interfaces.items():
             config = self._config.mpls_interfaces.get(interface.name, api.MplsInterfaceConfig())
-            sources = of_router | _sources(self._host.addresses_on.get(ifindex, {}).values())
+            sources = of_router | _icmp_sources(self._host.addresses_on.get(ifindex, {}).values())
             self._describe(
                 dataplane.Interface(
                     ifindex,
@@ -71,6 +75,7 @@ class MplsInterfaces:
         self._mtus.replace({ifindex: self.mtu(ifindex) for ifindex in accepting if ifindex not in self._failures})
 
     def _describe(self, interface: dataplane.Interface) -> None:
+        """Give an interface to the data plane if it has changed, or was refused before."""
         if self._described.get(interface.ifindex) == interface and interface.ifindex not in self._failures:
             return
         self._described[interface.ifindex] = interface
@@ -81,7 +86,7 @@ class MplsInterfaces:
             self._failures[interface.ifindex] = f"{interface.name} cannot carry MPLS: {error}"
 
 
-def _sources(addresses: Iterable[api.Address]) -> dict[int, bytes]:
+def _icmp_sources(addresses: Iterable[api.Address]) -> dict[int, bytes]:
     """The last address of each size that can be the source of an ICMP error."""
     usable = (own.address for own in addresses if own.usable and not is_link_local(own.address))
     return {len(a): a for a in usable if (a[0] != 127 if len(a) == 4 else int.from_bytes(a) != 1)}

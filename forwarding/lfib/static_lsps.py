@@ -13,8 +13,8 @@ from forwarding.lfib.installer import Installer
 from ipc import fec as fecs
 
 
-class Place(NamedTuple):
-    """A next hop as configured, or with no address at all an incoming interface."""
+class _Endpoint(NamedTuple):
+    """A next hop as configured or, if `address` is None, an incoming interface."""
 
     interface: str
     address: bytes | None = None
@@ -29,7 +29,7 @@ def key_of(lsp: StaticLsp) -> tuple[Kind, int]:
     return Kind.LABEL, lsp.in_label
 
 
-def choose(nhlfes: Sequence[StaticNhlfe], usable: Sequence[bool]) -> list[bool]:
+def select_active(nhlfes: Sequence[StaticNhlfe], usable: Sequence[bool]) -> list[bool]:
     """Which NHLFEs carry traffic: the primaries, the backup that each failed one names, or else any backup."""
     failed = (nhlfe for nhlfe, works in zip(nhlfes, usable, strict=True) if nhlfe.primary and not works)
     named = {nhlfe.backup_index for nhlfe in failed}
@@ -38,68 +38,74 @@ def choose(nhlfes: Sequence[StaticNhlfe], usable: Sequence[bool]) -> list[bool]:
 
 
 class StaticLsps:
-    """Next hops are resolved once for all the LSPs that share them, so a change costs only the LSPs that it affects."""
+    """Installs the configured static LSPs, and publishes the state of each.
+
+    Next hops are resolved once for all the LSPs that share them, so a change costs only the LSPs that it affects.
+    """
 
     def __init__(
         self, host: Host, config: api.Configuration, lfib: api.Lfib, neighbors: Neighbors, installer: Installer
     ) -> None:
         self._host, self._lsps, self._states = host, config.static_lsps, lfib.static
         self._neighbors, self._installer = neighbors, installer
-        self._resolved: dict[Place, NhlfeState] = {}
-        self._users: dict[Place, set[str]] = defaultdict(set)
+        self._resolved: dict[_Endpoint, NhlfeState] = {}
+        self._users: dict[_Endpoint, set[str]] = defaultdict(set)
         self._failed: set[str] = set()
         self.by_fec: dict[int, str] = {}
-        self._lsps.watch(self._configured)
-        self._configured(dict.fromkeys(self._lsps))
+        self._lsps.watch(self._config_changed)
+        self._config_changed(dict.fromkeys(self._lsps))
 
     def hops(self) -> set[NextHop]:
+        """The next hops that the LSPs resolve to, active or not."""
         return {state.hop for state in self._resolved.values() if state.hop}
 
-    def reconsider(self) -> None:
-        """An interface, an address or a neighbour has changed."""
-        old, self._resolved = self._resolved, {place: self._resolve(place) for place in self._resolved}
-        self._install_users(place for place, state in self._resolved.items() if state != old[place])
+    def resolve_again(self) -> None:
+        """Resolve all endpoints after a change of the host, and install the LSPs of those that changed."""
+        old, self._resolved = self._resolved, {endpoint: self._resolve(endpoint) for endpoint in self._resolved}
+        self._install_users(endpoint for endpoint, state in self._resolved.items() if state != old[endpoint])
 
     def reinstall(self, ifindexes: set[int]) -> None:
-        """The kernel may have dropped the entries that use these interfaces."""
+        """Install the LSPs that use these interfaces again, since the kernel may have dropped their entries."""
         self._install_users(p for p, state in self._resolved.items() if state.hop and state.hop.ifindex in ifindexes)
 
     def retry_failures(self) -> bool:
+        """Install the LSPs that the data plane refused again, and return whether it still refuses any."""
         self._states.update({name: self._install(name) for name in list(self._failed)})
         return bool(self._failed)
 
-    def _install_users(self, places: Iterable[Place]) -> None:
-        names = {name for place in places for name in self._users[place]}
+    def _install_users(self, endpoints: Iterable[_Endpoint]) -> None:
+        names = {name for endpoint in endpoints for name in self._users[endpoint]}
         self._states.update({name: self._install(name) for name in names})
 
-    def _configured(self, before: dict[str, StaticLsp | None]) -> None:
+    def _config_changed(self, before: dict[str, StaticLsp | None]) -> None:
         replaced = {name: old for name, old in before.items() if old}
         for name, old in replaced.items():
             self._failed.discard(name)
             if old.fec is not None:
                 self.by_fec.pop(old.fec, None)
-            for place in _places(old):
-                self._users[place].discard(name)
+            for endpoint in _endpoints(old):
+                self._users[endpoint].discard(name)
         for name in before:
             if lsp := self._lsps.get(name):
                 if lsp.fec is not None:
                     self.by_fec[lsp.fec] = name
-                for place in _places(lsp):
-                    self._users[place].add(name)
-                    if place not in self._resolved:
-                        self._resolved[place] = self._resolve(place)
+                for endpoint in _endpoints(lsp):
+                    self._users[endpoint].add(name)
+                    if endpoint not in self._resolved:
+                        self._resolved[endpoint] = self._resolve(endpoint)
         # New entries first: one that takes over the label or prefix of another replaces it without a gap.
         states = {name: self._install(name) if name in self._lsps else None for name in before}
         for name, old in replaced.items():
             if name not in self._lsps or key_of(self._lsps[name]) != key_of(old):
                 self._installer.remove_static(name, *key_of(old))
-            for place in _places(old):
-                if place in self._users and not self._users[place]:
-                    del self._users[place], self._resolved[place]
+            for endpoint in _endpoints(old):
+                if endpoint in self._users and not self._users[endpoint]:
+                    del self._users[endpoint], self._resolved[endpoint]
         self._states.update(states)
 
-    def _resolve(self, place: Place) -> NhlfeState:
-        interface, address, size = place
+    def _resolve(self, endpoint: _Endpoint) -> NhlfeState:
+        """The next hop or interface that an endpoint stands for now, or why it cannot be used."""
+        interface, address, size = endpoint
         if address is None:
             ifindex = self._host.by_name.get(interface)
             return (
@@ -110,20 +116,21 @@ class StaticLsps:
             hop = NextHop(ifindex, address or self._host.other_end(ifindex, size))
         except UnresolvedError as error:
             return NhlfeState(reason=str(error))
-        return NhlfeState(hop, reason=self._neighbors.obstacle(hop))
+        return NhlfeState(hop, reason=self._neighbors.why_unreachable(hop))
 
     def _install(self, name: str) -> StaticState:
+        """Install an LSP with its active NHLFEs, or remove it if it has none, and return its state."""
         lsp, plane = self._lsps[name], self._installer.plane
         self._failed.discard(name)
-        states = [self._resolved[_place(lsp, nhlfe)] for nhlfe in lsp.nhlfes]
+        states = [self._resolved[_endpoint(lsp, nhlfe)] for nhlfe in lsp.nhlfes]
         reasons = [
             s.reason or ("" if n.loadshare else "loadshare is 0") for n, s in zip(lsp.nhlfes, states, strict=True)
         ]
-        active = choose(lsp.nhlfes, [not reason for reason in reasons])
+        active = select_active(lsp.nhlfes, [not reason for reason in reasons])
         weighted = Feature.WEIGHTS not in plane.unsupported
         chosen = zip(lsp.nhlfes, states, active, strict=True)
         paths = tuple(_path(nhlfe, state.hop, weighted) for nhlfe, state, used in chosen if used and state.hop)
-        incoming = self._resolved[Place(lsp.in_interface)] if lsp.in_interface else NhlfeState()
+        incoming = self._resolved[_Endpoint(lsp.in_interface)] if lsp.in_interface else NhlfeState()
         action = Action(paths, incoming.hop.ifindex if incoming.hop else 0, steer=lsp.fec is not None)
         unreachable = "" if paths else "; ".join(dict.fromkeys(filter(None, reasons)))
         if reason := incoming.reason or unreachable or plane.refusal(action):
@@ -135,13 +142,13 @@ class StaticLsps:
         return StaticState(nhlfes, reason or ("" if plane.forwards else api.NO_DATAPLANE))
 
 
-def _place(lsp: StaticLsp, nhlfe: StaticNhlfe) -> Place:
-    return Place(nhlfe.interface, nhlfe.address, 16 if lsp.fec is not None and lsp.fec >= fecs.IPV6_BASE else 4)
+def _endpoint(lsp: StaticLsp, nhlfe: StaticNhlfe) -> _Endpoint:
+    return _Endpoint(nhlfe.interface, nhlfe.address, 16 if lsp.fec is not None and lsp.fec >= fecs.IPV6_BASE else 4)
 
 
-def _places(lsp: StaticLsp) -> set[Place]:
-    places = {_place(lsp, nhlfe) for nhlfe in lsp.nhlfes}
-    return places | {Place(lsp.in_interface)} if lsp.in_interface else places
+def _endpoints(lsp: StaticLsp) -> set[_Endpoint]:
+    endpoints = {_endpoint(lsp, nhlfe) for nhlfe in lsp.nhlfes}
+    return endpoints | {_Endpoint(lsp.in_interface)} if lsp.in_interface else endpoints
 
 
 def _path(nhlfe: StaticNhlfe, hop: NextHop, weighted: bool) -> Path:

@@ -17,8 +17,8 @@ from forwarding.lfib import ldp_join
 from forwarding.lfib.inspection import Inspector
 from forwarding.lfib.inspection_api import Downstream, FindFec, FindLabel
 from forwarding.lfib.label_blocks import LabelBlocks, ldp_ranges
-from forwarding.lfib.manager import Lfib
-from forwarding.lfib.static_lsps import choose
+from forwarding.lfib.manager import LfibManager
+from forwarding.lfib.static_lsps import select_active
 from forwarding.netlink.socket import Netlink
 from ipc import fec
 from ipc.fec_table import ABSENT, FecIndex
@@ -48,7 +48,7 @@ class Router:
             self.link(name, up=True)
             self.ldp.peers.set(name, api.LdpPeer(frozenset([hop.address])))
         parts = {"host": self.host, "rib": self.rib, "config": self.config, "ldp": self.ldp}
-        self.lfib = Lfib(self.state, api.MplsInterfaces(), neighbors=self.neighbors, plane=plane, **parts)
+        self.lfib = LfibManager(self.state, api.MplsInterfaces(), neighbors=self.neighbors, plane=plane, **parts)
         self.lfib.join.on_events = self._note
 
     def _note(self, events):
@@ -83,7 +83,7 @@ def story(module_lab):
             with Netlink() as netlink:
                 router = Router(netlink, plane or RecordingPlane())
                 try:
-                    await test(router, router.lfib.join.catch_up)
+                    await test(router, router.lfib.join.join_pending)
                 finally:
                     router.neighbors.close()
                     router.host.events.close()
@@ -157,11 +157,11 @@ def test_what_the_data_plane_refuses_is_not_up_and_is_tried_again(story):
         assert router.reason() == router.state.static["s"].reason == "the table is full"
         assert (router.events, router.state.used.columns(), router.plane.entries) == ([], [], {})
         router.plane.refuses = set()
-        router.lfib.tidy()
+        router.lfib.collect_and_retry()
         await join()
         assert router.events == [(PREFIX, "up")]
         assert router.out(Kind.LABEL, 30) == {"a": (31,)}
-        assert not router.lfib.tidy()
+        assert not router.lfib.collect_and_retry()
 
 
 def test_adoption_removes_only_what_is_no_longer_wanted(story):
@@ -242,9 +242,9 @@ def expected_entries(router, prefixes):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_under_random_changes_the_bulk_join_equals_a_plain_one(story, seed, monkeypatch):
-    monkeypatch.setattr(ldp_join, "_SLICE", 5)
+    monkeypatch.setattr(ldp_join, "_BATCH", 5)
     monkeypatch.setattr(ldp_join, "_PAUSE_SECONDS", 0)
-    monkeypatch.setattr(ldp_join, "_FLOOD", 2000 if seed % 2 else 4)
+    monkeypatch.setattr(ldp_join, "_BURST_FECS", 2000 if seed % 2 else 4)
     dice = random.Random(seed)
     prefixes = [fec.parse(text) for n in range(6) for text in (f"192.0.2.{n}/32", f"2001:db8::{n}/128")]
 
@@ -272,7 +272,7 @@ def test_under_random_changes_the_bulk_join_equals_a_plain_one(story, seed, monk
                 ]
                 router.config.static_lsps.replace(dict(zip("xy", dice.sample(lsps, dice.randrange(3)), strict=False)))
             case 13:
-                router.lfib.tidy()
+                router.lfib.collect_and_retry()
 
     @story
     async def _(router, join):
@@ -308,7 +308,7 @@ PROTECTED = StaticNhlfe("q", backup_index="b")
     ],
 )
 def test_which_nhlfes_carry_traffic(nhlfes, working, active):
-    chosen = choose(nhlfes, [nhlfe.index in working for nhlfe in nhlfes])
+    chosen = select_active(nhlfes, [nhlfe.index in working for nhlfe in nhlfes])
     assert "".join(nhlfe.index for nhlfe, used in zip(nhlfes, chosen, strict=True) if used) == active
 
 
@@ -379,8 +379,8 @@ def test_a_point_to_point_link_needs_no_next_hop_address(story):
 
 
 def test_when_a_session_comes_up_in_a_flood_labels_go_first_and_reasons_follow(story, monkeypatch):
-    monkeypatch.setattr(ldp_join, "_FLOOD", 3)
-    monkeypatch.setattr(ldp_join, "_FLOOD_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(ldp_join, "_BURST_FECS", 3)
+    monkeypatch.setattr(ldp_join, "_BURST_MAX_WAIT_SECONDS", 0)
 
     @story
     async def _(router, join):
