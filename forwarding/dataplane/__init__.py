@@ -63,6 +63,8 @@ class Action(Struct, frozen=True, array_like=True):
 
 
 class Interface(Struct, frozen=True):
+    """What a data plane needs to know about a link."""
+
     ifindex: int
     name: str
     mac: bytes
@@ -97,6 +99,8 @@ class Flow(Struct, frozen=True, array_like=True):
 
 
 class Dataplane(ABC):
+    """Forwards labelled packets, and imposes labels, by the entries that are installed in it."""
+
     name: ClassVar[str]
     forwards: ClassVar[bool] = True
     """False where `install` succeeds without any packet being forwarded."""
@@ -152,6 +156,7 @@ class Dataplane(ABC):
         """Read all entries, in the form of `lookup`. Those that only leave a prefix to IP routing may be missing."""
 
     def keys(self, kind: Kind) -> Iterable[int]:
+        """The labels or FECs that have an entry."""
         return [key for key, _ in self.read(kind)]
 
     def sweep(self, kind: Kind, wanted: Callable[[int], bool]) -> int:
@@ -172,7 +177,10 @@ class Dataplane(ABC):
         return []
 
     def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
-        """Why entries, though present, would miss labelled packets that arrive on a link, or IP packets that leave."""
+        """Why installed entries would not see the packets of a link; empty if they would.
+
+        For LABEL those are the labelled packets that arrive on it, and for PREFIX the IP packets that leave by it.
+        """
         return ""
 
     def drops(self) -> dict[str, int]:

@@ -9,7 +9,7 @@ from forwarding.dataplane.none import NoDataplane
 
 log = logging.getLogger(__name__)
 
-_IN_ORDER = ("kernel", "bpf")
+_AUTO_ORDER = ("kernel", "bpf")
 
 
 def open_dataplane(choice: str, state_dir: Path) -> Dataplane:
@@ -30,20 +30,21 @@ def open_dataplane(choice: str, state_dir: Path) -> Dataplane:
         plane = _open(left_running, journal)
         plane.reason = "adopted from an earlier run"
         return plane
-    obstacles = []
-    for name in _IN_ORDER:
+    reasons = []
+    for name in _AUTO_ORDER:
         try:
             plane = _open(name, journal)
             break
         except DataplaneError as error:
-            obstacles.append(f"not {name}: {error}")
+            reasons.append(f"not {name}: {error}")
     else:
         plane = NoDataplane()
-    plane.reason = "; ".join(obstacles) or "the kernel has MPLS"
+    plane.reason = "; ".join(reasons) or "the kernel has MPLS"
     return plane
 
 
 def _open(name: str, journal: Journal) -> Dataplane:
+    """Open one data plane, importing only its code."""
     if name == "kernel":
         from forwarding.dataplane.kernel.plane import KernelDataplane
 

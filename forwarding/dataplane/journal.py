@@ -29,19 +29,22 @@ class Journal:
         return name in self.originals
 
     def begin(self, plane: str) -> None:
+        """Record which data plane is about to change the host."""
         self.plane = plane
         self._save()
 
     def remember(self, name: str, original: str) -> None:
-        """Only the first value counts."""
+        """Record the value that something had before we changed it. Only the first value counts."""
         self.originals.setdefault(name, original)
         self._save()
 
     def forget(self, name: str) -> None:
+        """Drop the record of something that has been restored."""
         if self.originals.pop(name, None) is not None:
             self._save()
 
     def end(self) -> None:
+        """Remove the journal, once the host is as it was."""
         self.plane, self.originals = None, {}
         self._file.save(None)
 
@@ -49,12 +52,15 @@ class Journal:
         self._file.save(_Changes(self.plane, self.originals))
 
 
-def claim_namespace() -> socket.socket:
-    """Two routers in one network namespace would adopt and sweep each other's entries. Hold the socket while open."""
-    claim = socket.socket(socket.AF_UNIX)
+def lock_namespace() -> socket.socket:
+    """Keep other routers out of this network namespace until the socket is closed. Raises DataplaneError.
+
+    Two routers in one namespace would adopt and sweep each other's entries.
+    """
+    lock = socket.socket(socket.AF_UNIX)
     try:
-        claim.bind("\0lsrd-dataplane")  # abstract names belong to the namespace, and go with the process
+        lock.bind("\0lsrd-dataplane")  # abstract names belong to the namespace, and go with the process
     except OSError as error:
-        claim.close()
+        lock.close()
         raise DataplaneError("another lsrd forwards in this network namespace") from error
-    return claim
+    return lock

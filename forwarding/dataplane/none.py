@@ -6,6 +6,8 @@ from forwarding.dataplane import Action, Dataplane, Feature, Flow, Interface, Ki
 
 
 class NoDataplane(Dataplane):
+    """Accepts every change and keeps none."""
+
     name = "none"
     forwards = False
     unsupported = frozenset({Feature.COUNTERS})

@@ -6,57 +6,58 @@ table's answer if that is longer still, then ours if it is that long.
 """
 
 import errno
-import struct
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from forwarding.dataplane import ROUTE_TABLE, Kind, routes
 from forwarding.netlink import constants as c
-from forwarding.netlink.attributes import attr, attr_u32, integer, parse_attrs, text
+from forwarding.netlink.pyroute import RuleMessage, as_text, decode, encode
+from forwarding.netlink.routes import route_header
 from forwarding.netlink.socket import Netlink, NetlinkError
 from ipc import fec
 
-_RTM_NEWRULE, _RTM_DELRULE, _RTM_GETRULE = 32, 33, 34
-_FRA_IIFNAME, _FRA_PRIORITY, _FRA_SUPPRESS_IFGROUP, _FRA_SUPPRESS_PREFIXLEN = 3, 6, 13, 14
-_FRA_TABLE, _FRA_PROTOCOL = 15, 21
-_RULE = struct.Struct("=B6xB4x")  # family, action
-_LOOK_UP = 1
 _PRIORITY = 32765  # the last before the main table's rule, so that the operator's policy comes first
-_NO_GROUP = 0x7FFF_FFFF
+_UNUSED_IFGROUP = 0x7FFF_FFFF
+_TABLE_BITS = 10  # in a table's number, ROUTE_TABLE takes these, and an incoming ifindex the rest
 _SOL_NETLINK, _GET_STRICT_CHK = 270, 12
-_RTM_F_FIB_MATCH = 0x2000
 _BITS = {c.AF_INET: 32, c.AF_INET6: 128}
-_NOTHING_THERE = (errno.ENOENT, errno.EAFNOSUPPORT, errno.EOPNOTSUPP)
-_PROBES = routes.ROUTE.pack(
-    c.AF_INET6, 104, c.RT_TABLE_LOCAL, c.RTPROT_LSRD_LSP, c.RT_SCOPE_UNIVERSE, c.RTN_BLACKHOLE, 0
-) + routes.destination(Kind.PREFIX, fec.parse("::ffff:127.0.0.0/104"))
+_EMPTY_DUMP_ERRORS = (errno.ENOENT, errno.EAFNOSUPPORT, errno.EOPNOTSUPP)
+_LSP_PING_PREFIX = fec.parse("::ffff:127.0.0.0/104")
+_LSP_PING_BLACKHOLE = route_header(
+    c.AF_INET6, fec.length(_LSP_PING_PREFIX), table=c.RT_TABLE_LOCAL, protocol=c.RTPROT_LSRD_LSP, kind=c.RTN_BLACKHOLE
+) + routes.destination(Kind.PREFIX, _LSP_PING_PREFIX)
 
 
-class _Use(NamedTuple):
-    """A table has routes of some length."""
+class _Rule(NamedTuple):
+    """A policy rule that takes a table's answer if its prefix is at least `length` long."""
 
     length: int
     table: int
-    incoming: str
+    incoming: str  # the only interface whose packets it applies to, if any
 
 
 def table_for(incoming_ifindex: int) -> int:
-    """Routes for the packets from one interface only are in a table of their own."""
-    return incoming_ifindex << 10 | ROUTE_TABLE
+    """The table for the routes that apply to one incoming interface; ROUTE_TABLE for ifindex 0."""
+    return incoming_ifindex << _TABLE_BITS | ROUTE_TABLE
 
 
 class RouteTable:
+    """Writes and reads our IP routes, and keeps the policy rules that make the kernel use them."""
+
     def __init__(self) -> None:
         self._netlink = Netlink()
         self._netlink.socket.setsockopt(_SOL_NETLINK, _GET_STRICT_CHK, 1)  # or a dump ignores our filter
-        self._uses: dict[int, set[_Use]] = {family: set() for family in _BITS}
+        self._rules: dict[int, set[_Rule]] = {family: set() for family in _BITS}
 
     def close(self) -> None:
         self._netlink.close()
 
-    def discard_probes(self) -> None:
-        """IPv4 drops 127/8 from a link by itself, but IPv6 would forward an LSP ping that ends here, or refuse it."""
-        self._netlink.batch([(c.RTM_NEWROUTE, c.NLM_F_CREATE | c.NLM_F_EXCL, _PROBES)])
+    def add_lsp_ping_blackhole(self) -> None:
+        """Drop IPv6 echo requests whose LSP ends here, once LSP ping has seen them.
+
+        IPv4 drops 127/8 from a link by itself, but IPv6 would forward such a packet, or answer with an error.
+        """
+        self._netlink.batch([(c.RTM_NEWROUTE, c.NLM_F_CREATE | c.NLM_F_EXCL, _LSP_PING_BLACKHOLE)])
 
     def replace(
         self, fecs: Sequence[int], messages: Iterable[bytes], table: int = ROUTE_TABLE, incoming: str = ""
@@ -66,30 +67,33 @@ class RouteTable:
         failed = {fecs[at]: f"the kernel refused the route: {error.strerror}" for at, error in errors.items()}
         for family in _BITS:
             keys = [key for key in fecs if routes.family(Kind.PREFIX, key) == family]
-            uses = {_Use(length, table, incoming) for length in set(map(fec.length, keys))}
-            if not uses <= self._uses[family] and (error := self._add_rules(family, uses)):
+            rules = {_Rule(length, table, incoming) for length in set(map(fec.length, keys))}
+            if not rules <= self._rules[family] and (error := self._add_rules(family, rules)):
                 failed |= dict.fromkeys(keys, f"the kernel refused a routing rule: {error.strerror}")
         return failed
 
     def remove(self, fecs: Iterable[int], table: int = ROUTE_TABLE) -> None:
-        names = (routes.name_route(Kind.PREFIX, key, table, scope=c.RT_SCOPE_NOWHERE) for key in fecs)
-        self._netlink.batch((c.RTM_DELROUTE, 0, name) for name in names)
+        payloads = (routes.identify(Kind.PREFIX, key, table, scope=c.RT_SCOPE_NOWHERE) for key in fecs)
+        self._netlink.batch((c.RTM_DELROUTE, 0, payload) for payload in payloads)
 
     def read(self, families: Iterable[int] = _BITS) -> Iterator[tuple[int, int, bytes]]:
         """The FEC, the table and the message of each route."""
         for family in families:
-            for body in self._dump(c.RTM_GETROUTE, routes.ROUTE.pack(family, 0, 0, c.RTPROT_LSRD_LSP, 0, 0, 0)):
+            for body in self._dump(c.RTM_GETROUTE, route_header(family, protocol=c.RTPROT_LSRD_LSP)):
                 if body[0] == family and routes.is_ours(body):
                     key, table = routes.decode_key(body)
-                    if table == table_for(table >> 10):
+                    if table == table_for(table >> _TABLE_BITS):
                         yield key, table, body
 
     def find(self, key: int) -> bytes | None:
-        """Asks for the route to the prefix's first address, and searches only if a longer prefix has that."""
+        """The message of our route for exactly this FEC.
+
+        It asks for the route to the prefix's first address, and searches a dump only if another route has that.
+        """
         family = routes.family(Kind.PREFIX, key)
-        question = routes.ROUTE.pack(family, _BITS[family], 0, 0, 0, 0, _RTM_F_FIB_MATCH)
+        request = route_header(family, _BITS[family], flags=c.RTM_F_FIB_MATCH)
         try:
-            (body,) = self._netlink.request(c.RTM_GETROUTE, 0, question + routes.destination(Kind.PREFIX, key))
+            (body,) = self._netlink.request(c.RTM_GETROUTE, 0, request + routes.destination(Kind.PREFIX, key))
             if routes.is_ours(body) and routes.decode_key(body)[0] == key:
                 return body
         except NetlinkError:
@@ -97,71 +101,83 @@ class RouteTable:
         return next((body for found, _, body in self.read([family]) if found == key), None)
 
     def problem(self) -> str:
-        """Network managers remove rules that they do not know, unless told not to."""
-        for family, uses in self._uses.items():
-            if uses and not uses <= set(map(_decode_rule, self._rules(family))):
+        """Say so if our rules are gone: network managers remove rules that they do not know, unless told not to."""
+        for family, rules in self._rules.items():
+            if rules and not rules <= set(self._read_rules(family)):
                 return f"the routing rules of lsrd (priority {_PRIORITY}) were removed; restart lsrd"
         return ""
 
     def clear(self) -> None:
-        self._netlink.batch([(c.RTM_DELROUTE, 0, _PROBES)])
+        """Remove all our routes and rules, those of an earlier process too."""
+        self._netlink.batch([(c.RTM_DELROUTE, 0, _LSP_PING_BLACKHOLE)])
         for family in _BITS:
-            self._delete_rules(self._rules(family))
-            self._uses[family].clear()
+            self._delete_rules(family, self._read_rules(family))
+            self._rules[family].clear()
         tables: dict[int, list[int]] = {}
         for key, table, _ in self.read():
             tables.setdefault(table, []).append(key)
         for table, keys in tables.items():
             self.remove(keys, table)
 
-    def _add_rules(self, family: int, uses: set[_Use]) -> NetlinkError | None:
-        """Rules of one priority can only be appended, so all are written anew before the old ones go."""
-        old = self._rules(family)
-        uses = uses | {use for use in map(_decode_rule, old) if use.table != c.RT_TABLE_MAIN}
+    def _add_rules(self, family: int, rules: set[_Rule]) -> NetlinkError | None:
+        """Add rules for our tables, with those for the main table between them. Returns the first error.
+
+        Rules of one priority can only be appended, so all are written anew before the old ones go.
+        """
+        old = self._read_rules(family)
+        rules = rules | {rule for rule in old if rule.table != c.RT_TABLE_MAIN}
         new = []
-        for length in sorted({use.length for use in uses}, reverse=True):
+        for length in sorted({rule.length for rule in rules}, reverse=True):
             if length < _BITS[family]:
-                new.append(_Use(length + 1, c.RT_TABLE_MAIN, ""))
-            new += sorted((use for use in uses if use.length == length), reverse=True)
-        if [_decode_rule(rule) for rule in old] != new:
-            errors = self._netlink.batch((_RTM_NEWRULE, c.NLM_F_CREATE, _encode_rule(family, use)) for use in new)
+                new.append(_Rule(length + 1, c.RT_TABLE_MAIN, ""))
+            new += sorted((rule for rule in rules if rule.length == length), reverse=True)
+        if old != new:
+            errors = self._netlink.batch((c.RTM_NEWRULE, c.NLM_F_CREATE, _encode_rule(family, rule)) for rule in new)
             if errors:
                 return errors[min(errors)]
-            self._delete_rules(old)
-        self._uses[family] = uses
+            self._delete_rules(family, old)
+        self._rules[family] = rules
         return None
 
-    def _delete_rules(self, rules: list[bytes]) -> None:
-        """From the last to the first, so that those that are left still give the longest match."""
-        self._netlink.batch((_RTM_DELRULE, 0, _encode_rule(rule[0], _decode_rule(rule))) for rule in reversed(rules))
+    def _delete_rules(self, family: int, rules: list[_Rule]) -> None:
+        """Delete rules from the last to the first, so that those that are left still give the longest match."""
+        self._netlink.batch((c.RTM_DELRULE, 0, _encode_rule(family, rule)) for rule in reversed(rules))
 
-    def _rules(self, family: int) -> list[bytes]:
-        rules = self._dump(_RTM_GETRULE, _RULE.pack(family, 0))
-        return [rule for rule in rules if integer(parse_attrs(rule, _RULE.size), _FRA_PROTOCOL) == c.RTPROT_LSRD_LSP]
+    def _read_rules(self, family: int) -> list[_Rule]:
+        """Our rules in the kernel, in their order."""
+        return list(filter(None, map(_decode_rule, self._dump(c.RTM_GETRULE, encode(RuleMessage, family=family)))))
 
     def _dump(self, kind: int, request: bytes) -> list[bytes]:
         try:
             return self._netlink.dump(kind, request)
         except NetlinkError as error:
-            if error.errno not in _NOTHING_THERE:
+            if error.errno not in _EMPTY_DUMP_ERRORS:
                 raise
             return []
 
 
-def _encode_rule(family: int, use: _Use) -> bytes:
-    # A request to delete matches any rule that has more conditions, so the rule for length 0 gets an idle one.
-    shorter = (_FRA_SUPPRESS_PREFIXLEN, use.length - 1) if use.length else (_FRA_SUPPRESS_IFGROUP, _NO_GROUP)
-    return (
-        _RULE.pack(family, _LOOK_UP)
-        + attr_u32(_FRA_PRIORITY, _PRIORITY)
-        + attr_u32(_FRA_TABLE, use.table)
-        + attr(_FRA_PROTOCOL, bytes([c.RTPROT_LSRD_LSP]))
-        + attr_u32(*shorter)
-        + (attr(_FRA_IIFNAME, use.incoming.encode() + b"\0") if use.incoming else b"")
+def _encode_rule(family: int, rule: _Rule) -> bytes:
+    # A request to delete matches any rule that has more conditions, so the rule for length 0 gets one without effect.
+    conditions: dict[str, int | str] = (
+        {"FRA_SUPPRESS_PREFIXLEN": rule.length - 1} if rule.length else {"FRA_SUPPRESS_IFGROUP": _UNUSED_IFGROUP}
+    )
+    if rule.incoming:
+        conditions["FRA_IIFNAME"] = rule.incoming
+    return encode(
+        RuleMessage,
+        family=family,
+        action=c.FR_ACT_TO_TBL,
+        FRA_PRIORITY=_PRIORITY,
+        FRA_TABLE=rule.table,
+        FRA_PROTOCOL=c.RTPROT_LSRD_LSP,
+        **conditions,
     )
 
 
-def _decode_rule(rule: bytes) -> _Use:
-    attributes = parse_attrs(rule, _RULE.size)
-    length = (integer(attributes, _FRA_SUPPRESS_PREFIXLEN) + 1) & 0xFFFF_FFFF  # -1 if nothing is suppressed
-    return _Use(length, integer(attributes, _FRA_TABLE), text(attributes, _FRA_IIFNAME))
+def _decode_rule(payload: bytes) -> _Rule | None:
+    """None for a rule that is not ours."""
+    rule = decode(RuleMessage, payload, "FRA_PROTOCOL", "FRA_SUPPRESS_PREFIXLEN", "FRA_TABLE", "FRA_IIFNAME")
+    if rule.get("FRA_PROTOCOL") != c.RTPROT_LSRD_LSP:
+        return None
+    length = (rule.get("FRA_SUPPRESS_PREFIXLEN", -1) + 1) & 0xFFFF_FFFF  # the kernel's -1: nothing is suppressed
+    return _Rule(length, rule.get("FRA_TABLE", 0), as_text(rule.get("FRA_IIFNAME", "")))

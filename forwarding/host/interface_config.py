@@ -13,8 +13,8 @@ from forwarding import api
 from forwarding.host.interface_journal import Changes, InterfaceJournal
 from forwarding.host.links import Host, address_text
 from forwarding.netlink import constants as c
-from forwarding.netlink.attributes import attr, attr_u32
-from forwarding.netlink.messages import IFADDRMSG, IFINFOMSG, family_of
+from forwarding.netlink.messages import encode_address
+from forwarding.netlink.pyroute import LinkMessage, encode
 from forwarding.netlink.socket import Netlink
 from ipc.table import Table
 
@@ -148,9 +148,10 @@ class InterfaceConfigurator:
 
     def _write(self, ifindex: int, setting: str, value: int) -> None:
         if setting == _ENABLED:
-            self._netlink.request(c.RTM_SETLINK, 0, IFINFOMSG.pack(0, 0, ifindex, value * c.IFF_UP, c.IFF_UP))
+            request = encode(LinkMessage, index=ifindex, flags=c.IFF_UP if value else 0, change=c.IFF_UP)
+            self._netlink.request(c.RTM_SETLINK, 0, request)
         elif setting == _MTU:
-            self._netlink.request(c.RTM_SETLINK, 0, IFINFOMSG.pack(0, 0, ifindex, 0, 0) + attr_u32(c.IFLA_MTU, value))
+            self._netlink.request(c.RTM_SETLINK, 0, encode(LinkMessage, index=ifindex, IFLA_MTU=value))
         elif ifindex == _ALL:
             self._write_for_all(setting, value)
         else:
@@ -178,8 +179,7 @@ class InterfaceConfigurator:
             added |= new
             self._journal.save()
             errors = self._netlink.batch(
-                (c.RTM_NEWADDR, c.NLM_F_CREATE | c.NLM_F_EXCL, _address_message(ifindex, *address))
-                for address in missing
+                (c.RTM_NEWADDR, c.NLM_F_CREATE | c.NLM_F_EXCL, encode_address(ifindex, *address)) for address in missing
             )
             for position, error in errors.items():
                 if missing[position] in new:
@@ -192,7 +192,7 @@ class InterfaceConfigurator:
         promote = self._read(ifindex, _PROMOTE_SECONDARIES)
         self._write(ifindex, _PROMOTE_SECONDARIES, 1)
         try:
-            self._netlink.request(c.RTM_DELADDR, 0, _address_message(ifindex, address, length))
+            self._netlink.request(c.RTM_DELADDR, 0, encode_address(ifindex, address, length))
         finally:
             self._write(ifindex, _PROMOTE_SECONDARIES, promote)
 
@@ -209,11 +209,6 @@ class InterfaceConfigurator:
 
     def _name(self, ifindex: int) -> str:
         return "all" if ifindex == _ALL else self._host.name(ifindex)
-
-
-def _address_message(ifindex: int, address: bytes, length: int) -> bytes:
-    header = IFADDRMSG.pack(family_of(address), length, 0, c.RT_SCOPE_UNIVERSE, ifindex)
-    return header + attr(c.IFA_LOCAL, address) + attr(c.IFA_ADDRESS, address)
 
 
 def _text(address: tuple[bytes, int]) -> str:

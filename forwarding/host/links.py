@@ -99,7 +99,7 @@ class Host(api.Host):
             self._update(table, rows)
 
     def statistics(self) -> dict[int, dict[str, int]]:
-        return dict(map(messages.decode_statistics, self._dump_links()))
+        return dict(map(messages.decode_statistics, self._netlink.dump(c.RTM_GETSTATS, messages.ALL_STATISTICS)))
 
     def _addresses(self, ifindex: int) -> list[api.Address]:
         return list(self.addresses_on.get(ifindex, {}).values())
@@ -130,16 +130,13 @@ class Host(api.Host):
 
     def _read_all(self, changed_ns: int) -> None:
         """An interrupted dump may skip entries that did not change, so it proves no absence."""
-        links = dict(filter(None, map(messages.decode_link, self._dump_links())))
+        links = dict(filter(None, map(messages.decode_link, self._netlink.dump(c.RTM_GETLINK, messages.ALL_LINKS))))
         self._incomplete = self._netlink.interrupted
         self._update(self.interfaces, dict.fromkeys(() if self._incomplete else self.interfaces) | links, changed_ns)
-        dump = self._netlink.dump(c.RTM_GETADDR, bytes(messages.IFADDRMSG.size))
+        dump = self._netlink.dump(c.RTM_GETADDR, messages.ALL_ADDRESSES)
         addresses = {_key(address): address for address in map(messages.decode_address, dump) if address}
         self._incomplete |= self._netlink.interrupted
         self._update(self.addresses, dict.fromkeys(() if self._incomplete else self.addresses) | addresses)
-
-    def _dump_links(self) -> list[bytes]:
-        return self._netlink.dump(c.RTM_GETLINK, bytes(messages.IFINFOMSG.size))
 
     def _index_names(self, before: dict[int, api.Interface | None]) -> None:
         for ifindex, old in before.items():

@@ -12,9 +12,8 @@ from forwarding.api import Interface, NextHop
 from forwarding.dataplane import Dataplane, DataplaneError
 from forwarding.host.links import Host, address_text
 from forwarding.netlink import constants as c
-from forwarding.netlink.attributes import attr
 from forwarding.netlink.events import Events
-from forwarding.netlink.messages import NDMSG, Neighbor, decode_neighbor, family_of
+from forwarding.netlink.messages import Neighbor, decode_neighbor, encode_neighbor
 from forwarding.netlink.socket import Netlink, NetlinkError, split
 
 log = logging.getLogger(__name__)
@@ -107,7 +106,7 @@ class Neighbors:
 
     def _request(self, kind: int, flags: int, place: Place, entry_flags: int) -> Neighbor | None:
         ifindex, address = place
-        payload = NDMSG.pack(family_of(address), ifindex, 0, entry_flags, 0) + attr(c.NDA_DST, address)
+        payload = encode_neighbor(ifindex, address, entry_flags)
         try:
             return next(map(decode_neighbor, self._netlink.request(kind, flags, payload)), None)
         except NetlinkError as error:  # there is no such entry, or no such link any more

@@ -11,7 +11,7 @@ from forwarding.host.links import Host, UnresolvedError
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr, attr_u32
 from forwarding.netlink.messages import family_of
-from forwarding.netlink.routes import RTMSG, RTNEXTHOP, KernelRoute
+from forwarding.netlink.routes import KernelRoute, pack_hop, route_header
 from forwarding.netlink.socket import Netlink, Request
 from ipc import fec as fecs
 from ipc.table import Table
@@ -112,7 +112,7 @@ class StaticRoutes:
         for interface, address in route.hops:
             try:
                 ifindex, flags, gateway = self._hop(interface, address)
-                encoded[RTNEXTHOP.pack(RTNEXTHOP.size + len(gateway), flags, 0, ifindex) + gateway] = None
+                encoded[pack_hop(ifindex, flags, gateway)] = None
             except UnresolvedError as error:
                 reasons.append(str(error))
         if not encoded:
@@ -128,8 +128,9 @@ class StaticRoutes:
 
 def _header(fec: int, scope: int, kind: int, flags: int = 0) -> bytes:
     prefix = fecs.address(fec)
-    fixed = (family_of(prefix), fecs.length(fec), 0, 0, c.RT_TABLE_MAIN, c.RTPROT_LSRD_STATIC, scope, kind, flags)
-    return RTMSG.pack(*fixed) + attr(c.RTA_DST, prefix) + attr_u32(c.RTA_PRIORITY, METRIC)
+    family, length, ours = family_of(prefix), fecs.length(fec), c.RTPROT_LSRD_STATIC
+    header = route_header(family, length, table=c.RT_TABLE_MAIN, protocol=ours, scope=scope, kind=kind, flags=flags)
+    return header + attr(c.RTA_DST, prefix) + attr_u32(c.RTA_PRIORITY, METRIC)
 
 
 def _deletion(fec: int) -> Request:

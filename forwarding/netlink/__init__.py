@@ -1,5 +1,6 @@
-"""A thin rtnetlink layer on `struct`.
+"""rtnetlink: a blocking socket, and the messages that lsrd exchanges over it.
 
-pyroute2 needs 25 times as long to read a large routing table and 60 times as long to write one, so the few messages
-that lsrd uses are packed here and tested against it.
+Links, addresses, neighbours, rules, qdiscs and filters use pyroute2's message classes. Routes are packed with `struct`,
+since pyroute2 is too slow for whole tables (docs/architecture.md has the figures). So are nexthop objects, for which
+pyroute2 has no class.
 """

@@ -1,7 +1,11 @@
-"""Netlink attributes: a 16-bit length and type in host order, then a value padded to four bytes."""
+"""Packs and parses the netlink attributes of routes, nexthop objects and errors.
+
+An attribute is a 16-bit length and type in host order, then a value padded to four bytes.
+"""
 
 import struct
 import sys
+from typing import Any
 
 _HEADER = struct.Struct("=HH")
 _TYPE_MASK = 0x3FFF
@@ -12,6 +16,7 @@ class MalformedError(ValueError):
 
 
 def attr(kind: int, value: bytes) -> bytes:
+    """One packed attribute."""
     return _HEADER.pack(len(value) + 4, kind) + value + bytes(-len(value) % 4)
 
 
@@ -31,10 +36,13 @@ def parse_attrs(data: bytes, offset: int = 0) -> dict[int, bytes]:
     return found
 
 
+def unpack(header: struct.Struct, payload: bytes) -> tuple[tuple[Any, ...], dict[int, bytes]]:
+    """The fields of a payload's fixed header, and the attributes after it."""
+    if len(payload) < header.size:
+        raise MalformedError(f"{len(payload)} bytes where a header of {header.size} belongs")
+    return header.unpack_from(payload), parse_attrs(payload, header.size)
+
+
 def integer(attrs: dict[int, bytes], kind: int) -> int:
     """An unsigned attribute of any width; 0 if absent."""
     return int.from_bytes(attrs.get(kind, b""), sys.byteorder)
-
-
-def text(attrs: dict[int, bytes], kind: int) -> str:
-    return attrs.get(kind, b"").partition(b"\0")[0].decode(errors="backslashreplace")

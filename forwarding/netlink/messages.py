@@ -1,19 +1,34 @@
-"""Decoders for the payloads of link, address, neighbour and nexthop messages. They raise MalformedError."""
+"""The payloads of link, statistics, address and neighbour messages, as lsrd's own types.
 
-import struct
-from typing import Any, NamedTuple
+The decoders raise MalformedError.
+"""
 
-from forwarding.api import Address, Interface, NextHop
+from typing import NamedTuple
+
+from forwarding.api import Address, Interface
 from forwarding.netlink import constants as c
-from forwarding.netlink.attributes import MalformedError, integer, parse_attrs, text
-
-IFINFOMSG = struct.Struct("=BxHiII")  # family, hardware type, ifindex, flags, mask of flags to change
-IFADDRMSG = struct.Struct("=BBBBI")  # family, prefix length, flags, scope, ifindex
-NDMSG = struct.Struct("=BxxxiHBB")  # family, ifindex, state, flags, type
-NHMSG = struct.Struct("=BBBxI")  # family, scope, protocol, flags
-_GROUP_MEMBER = struct.Struct("=IBBxx")  # nexthop ID, then the low and high octets of its weight less one
+from forwarding.netlink.attributes import MalformedError
+from forwarding.netlink.pyroute import (
+    AddressMessage,
+    LinkMessage,
+    NeighborMessage,
+    StatisticsMessage,
+    as_text,
+    decode,
+    encode,
+)
 
 ADDRESS_SIZES = {c.AF_INET: 4, c.AF_INET6: 16}
+
+ALL_LINKS = encode(LinkMessage)
+ALL_ADDRESSES = encode(AddressMessage)
+# Counters are in link messages too, but those take several times as long to decode.
+ALL_STATISTICS = encode(StatisticsMessage, filter_mask=c.IFLA_STATS_FILTER_LINK_64)
+
+_LINK_ATTRIBUTES = (
+    *("IFLA_IFNAME", "IFLA_OPERSTATE", "IFLA_MTU", "IFLA_ADDRESS", "IFLA_MASTER"),
+    *("IFLA_LINK", "IFLA_LINK_NETNSID", "IFLA_LINKINFO", "IFLA_INFO_KIND"),
+)
 _STATISTICS = (
     *("rx_packets", "tx_packets", "rx_bytes", "tx_bytes"),
     *("rx_errors", "tx_errors", "rx_dropped", "tx_dropped", "multicast"),
@@ -21,89 +36,77 @@ _STATISTICS = (
 
 
 class Neighbor(NamedTuple):
+    """An entry of the kernel's ARP or neighbour discovery table."""
+
     ifindex: int
     address: bytes
     state: int  # NUD_*
     mac: bytes
 
 
-class NexthopObject(NamedTuple):
-    """A hop, or a group of other objects with their weights, or neither: a black hole."""
-
-    hop: NextHop | None
-    members: tuple[tuple[int, int], ...]
-
-
 def family_of(address: bytes) -> int:
     return c.AF_INET if len(address) == 4 else c.AF_INET6
 
 
-def unpack(header: struct.Struct, payload: bytes) -> tuple[tuple[Any, ...], dict[int, bytes]]:
-    """The fields of a payload's fixed header, and the attributes after it."""
-    if len(payload) < header.size:
-        raise MalformedError(f"{len(payload)} bytes where a header of {header.size} belongs")
-    return header.unpack_from(payload), parse_attrs(payload, header.size)
-
-
 def decode_link(payload: bytes) -> tuple[int, Interface] | None:
-    """None for what only looks like one: bridges announce and "delete" their ports with the same messages."""
-    (family, hardware, ifindex, flags, _), attrs = unpack(IFINFOMSG, payload)
-    if family != c.AF_UNSPEC or c.IFLA_MTU not in attrs:
+    """The ifindex and the interface. None for a bridge's messages about its ports, which have the same types."""
+    link = decode(LinkMessage, payload, *_LINK_ATTRIBUTES)
+    if link["family"] != c.AF_UNSPEC or "IFLA_MTU" not in link:
         return None
-    running = c.IFF_UP | c.IFF_RUNNING | c.IFF_LOWER_UP
-    return ifindex, Interface(
-        name=text(attrs, c.IFLA_IFNAME),
+    flags, running = link["flags"], c.IFF_UP | c.IFF_RUNNING | c.IFF_LOWER_UP
+    return link["index"], Interface(
+        name=as_text(link.get("IFLA_IFNAME", "")),
         up=flags & running == running,
         enabled=bool(flags & c.IFF_UP),
-        oper_state=integer(attrs, c.IFLA_OPERSTATE),
-        mtu=integer(attrs, c.IFLA_MTU),
-        mac=attrs.get(c.IFLA_ADDRESS, b""),
-        hardware=hardware,
-        kind=text(parse_attrs(attrs.get(c.IFLA_LINKINFO, b"")), c.IFLA_INFO_KIND),
+        oper_state=link.get("IFLA_OPERSTATE", 0),
+        mtu=link["IFLA_MTU"],
+        mac=link.get("IFLA_ADDRESS", b""),
+        hardware=link["ifi_type"],
+        kind=as_text(link.get("IFLA_LINKINFO", {}).get("IFLA_INFO_KIND", "")),
         loopback=bool(flags & c.IFF_LOOPBACK),
         point_to_point=bool(flags & c.IFF_POINTOPOINT),
         arp=not flags & (c.IFF_NOARP | c.IFF_LOOPBACK),
-        master=integer(attrs, c.IFLA_MASTER),
+        master=link.get("IFLA_MASTER", 0),
         # A veth names its peer here, which is no lower layer.
-        parent=0 if c.IFLA_LINK_NETNSID in attrs else integer(attrs, c.IFLA_LINK),
+        parent=0 if "IFLA_LINK_NETNSID" in link else link.get("IFLA_LINK", 0),
     )
 
 
 def decode_statistics(payload: bytes) -> tuple[int, dict[str, int]]:
-    """The ifindex and counters in a link message."""
-    (_, _, ifindex, _, _), attrs = unpack(IFINFOMSG, payload)
-    counters = attrs.get(c.IFLA_STATS64, b"")
-    if len(counters) < 8 * len(_STATISTICS):
-        return ifindex, {}
-    return ifindex, dict(zip(_STATISTICS, struct.unpack_from(f"={len(_STATISTICS)}Q", counters), strict=True))
+    """The ifindex and the counters in a reply to ALL_STATISTICS."""
+    message = decode(StatisticsMessage, payload, "IFLA_STATS_LINK_64")
+    counters = message.get("IFLA_STATS_LINK_64")
+    return message["ifindex"], {name: counters[name] for name in _STATISTICS} if counters else {}
+
+
+def encode_address(ifindex: int, address: bytes, length: int) -> bytes:
+    family = family_of(address)
+    return encode(
+        AddressMessage, family=family, prefixlen=length, index=ifindex, IFA_LOCAL=address, IFA_ADDRESS=address
+    )
 
 
 def decode_address(payload: bytes) -> Address | None:
-    (family, length, flags, _, ifindex), attrs = unpack(IFADDRMSG, payload)
+    """None for an address that is neither IPv4 nor IPv6."""
+    message = decode(AddressMessage, payload, "IFA_ADDRESS", "IFA_LOCAL", "IFA_FLAGS")
+    family, length = message["family"], message["prefixlen"]
     if family not in ADDRESS_SIZES:
         return None
-    remote = attrs.get(c.IFA_ADDRESS, b"")
-    local = attrs.get(c.IFA_LOCAL, remote)
+    remote = message.get("IFA_ADDRESS", b"")
+    local = message.get("IFA_LOCAL", remote)
     if len(local) != ADDRESS_SIZES[family] or length > 8 * len(local):
         raise MalformedError(f"an address of {len(local)} bytes with prefix length {length} in family {family}")
-    flags |= integer(attrs, c.IFA_FLAGS)
+    flags = message["flags"] | message.get("IFA_FLAGS", 0)
     tentative = flags & c.IFA_F_TENTATIVE and not flags & c.IFA_F_OPTIMISTIC
     usable = not tentative and not flags & c.IFA_F_DADFAILED
-    return Address(ifindex, local, length, usable, flags, b"" if remote == local else remote)
+    return Address(message["index"], local, length, usable, flags, b"" if remote == local else remote)
+
+
+def encode_neighbor(ifindex: int, address: bytes, flags: int = 0) -> bytes:
+    """A request about one entry, with NTF_* flags."""
+    return encode(NeighborMessage, family=family_of(address), ifindex=ifindex, flags=flags, NDA_DST=address)
 
 
 def decode_neighbor(payload: bytes) -> Neighbor:
-    (_, ifindex, state, _, _), attrs = unpack(NDMSG, payload)
-    return Neighbor(ifindex, attrs.get(c.NDA_DST, b""), state, attrs.get(c.NDA_LLADDR, b""))
-
-
-def decode_nexthop(payload: bytes) -> tuple[int, NexthopObject]:
-    _, attrs = unpack(NHMSG, payload)
-    group = attrs.get(c.NHA_GROUP, b"")
-    if len(group) % _GROUP_MEMBER.size:
-        raise MalformedError(f"a nexthop group of {len(group)} bytes")
-    members = tuple((member, (high << 8 | low) + 1) for member, low, high in _GROUP_MEMBER.iter_unpack(group))
-    hop = None
-    if c.NHA_OIF in attrs and c.NHA_BLACKHOLE not in attrs:
-        hop = NextHop(integer(attrs, c.NHA_OIF), attrs.get(c.NHA_GATEWAY, b""))
-    return integer(attrs, c.NHA_ID), NexthopObject(hop, members)
+    entry = decode(NeighborMessage, payload, "NDA_DST", "NDA_LLADDR")
+    return Neighbor(entry["ifindex"], entry.get("NDA_DST", b""), entry["state"], entry.get("NDA_LLADDR", b""))

@@ -1,14 +1,14 @@
-"""Route messages: a general decoder, and a fast one for the many routes that differ only in their prefix."""
+"""Route messages: the parts for encoding one, a general decoder, and a fast one for whole tables."""
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from msgspec import Struct
 
 from forwarding.api import NextHop, RouteKind, is_routable
 from forwarding.netlink import constants as c
-from forwarding.netlink.attributes import MalformedError, attr, integer, parse_attrs
-from forwarding.netlink.messages import ADDRESS_SIZES, unpack
+from forwarding.netlink.attributes import MalformedError, attr, integer, parse_attrs, unpack
+from forwarding.netlink.messages import ADDRESS_SIZES
 from forwarding.netlink.socket import HEADER
 from ipc import fec as fecs
 
@@ -39,7 +39,34 @@ class KernelRoute(Struct, frozen=True):
     metric: int
     nexthop_id: int = 0
     hops: tuple[NextHop, ...] = ()
-    degraded: bool = False  # dead hops were left out; the kernel revives them without an event
+    has_dead_hops: bool = False  # dead hops were left out; the kernel revives them without an event
+
+
+def route_header(
+    family: int, length: int = 0, *, table: int = 0, protocol: int = 0, scope: int = 0, kind: int = 0, flags: int = 0
+) -> bytes:
+    """The fixed header of a route message. With only a family, it asks for all routes of that family."""
+    return RTMSG.pack(family, length, 0, 0, table, protocol, scope, kind, flags)
+
+
+def pack_hop(ifindex: int, flags: int, attributes: bytes) -> bytes:
+    """One next hop of RTA_MULTIPATH, with weight 1."""
+    return RTNEXTHOP.pack(RTNEXTHOP.size + len(attributes), flags, 0, ifindex) + attributes
+
+
+def parse_hops(attrs: dict[int, bytes], route_flags: int) -> Iterator[tuple[NextHop, int, dict[int, bytes]]]:
+    """Each next hop in the attributes of a route, multipath or not, with its RTNH_F_* flags and its attributes."""
+    if c.RTA_MULTIPATH not in attrs:
+        yield NextHop(integer(attrs, c.RTA_OIF), _gateway(attrs)), route_flags, attrs
+        return
+    data = attrs[c.RTA_MULTIPATH]
+    while len(data) >= RTNEXTHOP.size:
+        length, flags, weight, ifindex = RTNEXTHOP.unpack_from(data)
+        if not RTNEXTHOP.size <= length <= len(data):
+            raise MalformedError(f"a next hop claims {length} of {len(data)} bytes")
+        of_hop = parse_attrs(data[:length], RTNEXTHOP.size)
+        yield NextHop(ifindex, _gateway(of_hop), weight + 1), flags, of_hop
+        data = data[(length + 3) & ~3 :]
 
 
 def decode_route(payload: bytes) -> tuple[int, KernelRoute | None]:
@@ -60,40 +87,26 @@ def decode_route(payload: bytes) -> tuple[int, KernelRoute | None]:
         return fec, KernelRoute(route_kind, protocol, metric, integer(attrs, c.RTA_NH_ID))
     if kind not in (c.RTN_UNICAST, c.RTN_LOCAL):
         return fec, KernelRoute(route_kind, protocol, metric)
-    if c.RTA_MULTIPATH in attrs:
-        flagged = _decode_multipath(attrs[c.RTA_MULTIPATH])
-    else:
-        flagged = [(NextHop(integer(attrs, c.RTA_OIF), _gateway(attrs)), flags)]
-    hops = tuple(sorted(hop for hop, hop_flags in flagged if not hop_flags & c.RTNH_F_DEAD))
-    return fec, KernelRoute(route_kind, protocol, metric, 0, hops, len(hops) < len(flagged))
+    all_hops = list(parse_hops(attrs, flags))
+    hops = tuple(sorted(hop for hop, hop_flags, _ in all_hops if not hop_flags & c.RTNH_F_DEAD))
+    return fec, KernelRoute(route_kind, protocol, metric, 0, hops, len(hops) < len(all_hops))
 
 
 def _gateway(attrs: dict[int, bytes]) -> bytes:
     return attrs[c.RTA_VIA][2:] if c.RTA_VIA in attrs else attrs.get(c.RTA_GATEWAY, b"")
 
 
-def _decode_multipath(data: bytes) -> list[tuple[NextHop, int]]:
-    hops = []
-    while len(data) >= RTNEXTHOP.size:
-        length, flags, weight, ifindex = RTNEXTHOP.unpack_from(data)
-        if not RTNEXTHOP.size <= length <= len(data):
-            raise MalformedError(f"a next hop claims {length} of {len(data)} bytes")
-        hops.append((NextHop(ifindex, _gateway(parse_attrs(data[:length], RTNEXTHOP.size)), weight + 1), flags))
-        data = data[(length + 3) & ~3 :]
-    return hops
-
-
 class RouteReader:
-    """The fast path: decodes a message once, and then knows every other that equals it but for the prefix.
+    """Reads route dumps and events quickly: it decodes a message once for all that differ from it only in the prefix.
 
-    Routes come out as the numbers that `intern` gives them. `forget` must be called when those lose their meaning.
+    Routes come out as the numbers that `intern` gives them. Call `clear_cache` when those lose their meaning.
     """
 
     def __init__(self, intern: Callable[[KernelRoute], int]) -> None:
         self._intern = intern
         self._templates: dict[bytes, tuple[int, int | None]] = {}
 
-    def forget(self) -> None:
+    def clear_cache(self) -> None:
         self._templates.clear()
 
     def read(self, data: bytes, found_fecs: list[int], found_routes: list[int]) -> None:
@@ -112,22 +125,23 @@ class RouteReader:
                 if template and prefix_end <= end:
                     base, route = template
                     fec = base | from_bytes(data[prefix_at:prefix_end])
-                    plain = 0 < data[prefix_at] < 224 and data[prefix_at] != 127
+                    routable = 0 < data[prefix_at] < 224 and data[prefix_at] != 127  # by its first octet alone
                 else:
-                    fec, route = self._learn(data[at + _PAYLOAD_AT : end])
-                    plain = False
-                if route is not None and (plain or is_routable(fec)):
+                    fec, route = self._decode_and_cache(data[at + _PAYLOAD_AT : end])
+                    routable = False
+                if route is not None and (routable or is_routable(fec)):
                     found_fecs.append(fec)
                     found_routes.append(route)
             at += (length + 3) & ~3
 
-    def _learn(self, payload: bytes) -> tuple[int, int | None]:
+    def _decode_and_cache(self, payload: bytes) -> tuple[int, int | None]:
+        """The FEC and the route number of a message, which becomes the template for others like it."""
         fec, decoded = decode_route(payload)
         route = None if decoded is None else self._intern(decoded)
         prefix, prefix_at = fecs.address(fec), _PREFIX_AT - _PAYLOAD_AT
         prefix_end = prefix_at + len(prefix)
         if payload[prefix_at - 4 : prefix_end] == attr(c.RTA_DST, prefix):
             if len(self._templates) >= _MAX_TEMPLATES:
-                self.forget()
+                self.clear_cache()
             self._templates[payload[:prefix_at] + payload[prefix_end:]] = (fec ^ int.from_bytes(prefix), route)
         return fec, route

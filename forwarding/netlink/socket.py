@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from forwarding.netlink import constants as c
-from forwarding.netlink.attributes import MalformedError, parse_attrs, text
+from forwarding.netlink.attributes import MalformedError, parse_attrs
 
 HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence, port
 Request = tuple[int, int, bytes]  # type, flags, payload
@@ -17,7 +17,7 @@ Request = tuple[int, int, bytes]  # type, flags, payload
 _SOL_NETLINK, _ADD_MEMBERSHIP, _CAP_ACK, _EXT_ACK = 270, 1, 10, 11
 _SO_RCVBUFFORCE = 33
 _NLMSG_NOOP = 1
-_ERROR_MESSAGE = 1
+_NLMSGERR_ATTR_MSG = 1
 _READ_BYTES = 1 << 17  # dumps come in 32 KiB pieces, but one link with many functions may need more
 _BATCH_MESSAGES = 200  # the errors of a whole batch must fit the default receive buffer
 _BATCH_BYTES = 1 << 17  # and the batch itself the default send buffer
@@ -39,18 +39,20 @@ def split(data: bytes) -> Iterator[tuple[int, int, int, bytes]]:
         offset += (length + 3) & ~3
 
 
-def _error(kind: int, flags: int, payload: bytes) -> NetlinkError | None:
+def _decode_error(kind: int, flags: int, payload: bytes) -> NetlinkError | None:
+    """The error in an NLMSG_ERROR or NLMSG_DONE message; None for an acknowledgement."""
     code = -struct.unpack_from("=i", payload)[0]
     if code <= 0:
         return None
     explanation = ""
     if flags & c.NLM_F_ACK_TLVS:
-        explanation = text(parse_attrs(payload, 4 if kind == c.NLMSG_DONE else 4 + HEADER.size), _ERROR_MESSAGE)
+        attrs = parse_attrs(payload, 4 if kind == c.NLMSG_DONE else 4 + HEADER.size)
+        explanation = attrs.get(_NLMSGERR_ATTR_MSG, b"").rstrip(b"\0").decode(errors="backslashreplace")
     return NetlinkError(code, explanation or os.strerror(code))
 
 
 class Netlink:
-    """Use one for requests, and another, with `groups`, for events."""
+    """An rtnetlink socket that carries payloads. Use one for requests, and another, with `groups`, for events."""
 
     def __init__(self, groups: Iterable[int] = (), receive_buffer: int = 1 << 20) -> None:
         self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
@@ -96,7 +98,7 @@ class Netlink:
             for reply_kind, reply_flags, _, body in split(data):
                 if reply_kind != c.NLMSG_ERROR:
                     replies.append(body)
-                elif error := _error(reply_kind, reply_flags, body):
+                elif error := _decode_error(reply_kind, reply_flags, body):
                     raise error
         return replies
 
@@ -109,7 +111,7 @@ class Netlink:
             following = self.receive()
             if not following:
                 *_, (last_kind, flags, _, body) = split(data)
-                if last_kind in (c.NLMSG_ERROR, c.NLMSG_DONE) and (error := _error(last_kind, flags, body)):
+                if last_kind in (c.NLMSG_ERROR, c.NLMSG_DONE) and (error := _decode_error(last_kind, flags, body)):
                     raise error
             yield data
             data = following
@@ -137,11 +139,11 @@ class Netlink:
                 self.socket.send(datagram)
             while data := self.receive():
                 for kind, flags, position, body in split(data):
-                    if kind == c.NLMSG_ERROR and (error := _error(kind, flags, body)):
+                    if kind == c.NLMSG_ERROR and (error := _decode_error(kind, flags, body)):
                         errors[position] = error
         return errors
 
     def _send(self, kind: int, flags: int, payload: bytes) -> None:
-        while self.receive():  # the rest of a dump that its reader gave up
+        while self.receive():  # the rest of a dump that its reader abandoned
             pass
         self.socket.send(HEADER.pack(HEADER.size + len(payload), kind, flags | c.NLM_F_REQUEST, 0, 0) + payload)

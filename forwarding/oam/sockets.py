@@ -12,7 +12,7 @@ from ipaddress import ip_address
 from msgspec import Struct
 
 from forwarding.netlink import constants as c
-from forwarding.netlink.attributes import attr, parse_attrs
+from forwarding.netlink.messages import decode_neighbor, encode_neighbor
 from forwarding.netlink.socket import Netlink, NetlinkError
 from forwarding.oam.packet import IPV4_ROUTER_ALERT, IPV6_ROUTER_ALERT, PORT, Packet
 
@@ -23,7 +23,6 @@ ANCILLARY_OCTETS = 256
 _SO_TIMESTAMPNS = 35
 _IP_PKTINFO, _IP_RECVTOS = 8, 13
 _FAMILIES = {4: socket.AF_INET, 16: socket.AF_INET6}
-_NEIGHBOUR = struct.Struct("=BxxxiHBB")  # family, ifindex, state, flags, type
 _RESOLVED = c.NUD_REACHABLE | c.NUD_STALE | c.NUD_DELAY | c.NUD_PROBE | c.NUD_NOARP | c.NUD_PERMANENT
 _DISCARD_PORT = 9
 _MAX_REPLIES_PER_READ = 1024
@@ -122,11 +121,10 @@ class Sockets:
 
     def neighbour(self, ifindex: int, address: bytes) -> bytes | None:
         """The link address that the kernel has for a next hop."""
-        question = _NEIGHBOUR.pack(_FAMILIES[len(address)], ifindex, 0, 0, 0) + attr(c.NDA_DST, address)
         with suppress(NetlinkError):
-            for answer in self._netlink.request(c.RTM_GETNEIGH, 0, question):
-                if _NEIGHBOUR.unpack_from(answer)[2] & _RESOLVED:
-                    return parse_attrs(answer, _NEIGHBOUR.size).get(c.NDA_LLADDR, b"")
+            for reply in self._netlink.request(c.RTM_GETNEIGH, 0, encode_neighbor(ifindex, address)):
+                if (entry := decode_neighbor(reply)).state & _RESOLVED:
+                    return entry.mac
         return None
 
     def solicit(self, interface: str, address: bytes) -> None:

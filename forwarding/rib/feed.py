@@ -10,8 +10,9 @@ from forwarding.api import Address, Interface, is_routable
 from forwarding.host.links import Host
 from forwarding.netlink import constants as c
 from forwarding.netlink.events import Events
-from forwarding.netlink.messages import IFINFOMSG, NHMSG, NexthopObject, decode_nexthop
-from forwarding.netlink.routes import RTMSG, RouteReader
+from forwarding.netlink.nexthops import ALL_NEXTHOPS, NexthopObject, decode_nexthop
+from forwarding.netlink.pyroute import LinkMessage, encode
+from forwarding.netlink.routes import RouteReader, route_header
 from forwarding.netlink.socket import HEADER, Netlink, NetlinkError
 from forwarding.rib.selection import Rib
 from ipc import fec as fecs
@@ -22,7 +23,6 @@ log = logging.getLogger(__name__)
 _GROUPS = (c.RTNLGRP_IPV4_ROUTE, c.RTNLGRP_IPV6_ROUTE, c.RTNLGRP_NEXTHOP)
 RECEIVE_BUFFER = 32 << 20
 _SETTLE_SECONDS = 0.05  # one dump serves all the links and addresses that change together
-_LOOPBACK_IFINDEX = 1
 _SLICE = 16384
 
 
@@ -63,7 +63,7 @@ class RouteFeed:
 
     def collect_garbage(self) -> None:
         if not self._reading:
-            self._reader.forget()
+            self._reader.clear_cache()
             self._rib.collect_garbage()
 
     async def read_all(self) -> None:
@@ -71,7 +71,7 @@ class RouteFeed:
         self._outdated.clear()
         self._dumps += 1
         # The kernel announces a link as down before it flushes the routes. Asking for a link waits for that to end.
-        self._netlink.request(c.RTM_GETLINK, 0, IFINFOMSG.pack(0, 0, _LOOPBACK_IFINDEX, 0, 0))
+        self._netlink.request(c.RTM_GETLINK, 0, encode(LinkMessage, index=c.LOOPBACK_IFINDEX))
         self._events.discard()
         self._rib.set_nexthops(self._read_nexthops())
         missing = set(self._rib.prefixes())
@@ -109,7 +109,7 @@ class RouteFeed:
             missing.difference_update(found[:count])
             del found[:count], routes[:count]
 
-        for data in self._netlink.dump_datagrams(c.RTM_GETROUTE, bytes([family]).ljust(RTMSG.size, b"\0")):
+        for data in self._netlink.dump_datagrams(c.RTM_GETROUTE, route_header(family)):
             self._reader.read(data, found, routes)
             if len(found) >= _SLICE:
                 load(found.index(found[-1]))  # the last prefix may have more routes to come
@@ -118,7 +118,7 @@ class RouteFeed:
 
     def _read_nexthops(self) -> dict[int, NexthopObject]:
         try:
-            dump = self._netlink.dump(c.RTM_GETNEXTHOP, bytes(NHMSG.size))
+            dump = self._netlink.dump(c.RTM_GETNEXTHOP, ALL_NEXTHOPS)
         except NetlinkError as error:
             if error.errno != errno.EOPNOTSUPP:  # nexthop objects came with Linux 5.3
                 raise

@@ -10,7 +10,7 @@ from forwarding import api
 from forwarding.api import NextHop, NextHopGroup, RouteKind
 from forwarding.interning import Interned
 from forwarding.netlink import constants as c
-from forwarding.netlink.messages import NexthopObject
+from forwarding.netlink.nexthops import NexthopObject
 from forwarding.netlink.routes import KernelRoute
 from ipc.fec import IPV6_BASE
 from ipc.fec_table import ABSENT, FecIndex, FecTable
@@ -33,7 +33,7 @@ class Rib(api.Rib):
 
     @property
     def degraded(self) -> bool:
-        return any(route.degraded for route in self.kernel_routes.table.values())
+        return any(route.has_dead_hops for route in self.kernel_routes.table.values())
 
     def set_interfaces_up(self, ifindexes: frozenset[int]) -> None:
         if ifindexes != self._up:

@@ -11,8 +11,7 @@ from forwarding.dataplane import Action, DataplaneError, Kind, Path
 from forwarding.host import interface_config
 from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.netlink import constants as c
-from forwarding.netlink.attributes import attr
-from forwarding.netlink.messages import NDMSG
+from forwarding.netlink.pyroute import NeighborMessage, encode
 from forwarding.netlink.socket import Netlink
 from ipc import fec
 from ipc.link import Link
@@ -101,8 +100,8 @@ def story(lab):
 
 def set_neighbours(netlink, ifindex, address, macs):
     def request(mac):
-        entry = NDMSG.pack(c.AF_INET, ifindex, c.NUD_PERMANENT, 0, 0) + attr(c.NDA_DST, address)
-        return c.RTM_NEWNEIGH, c.NLM_F_CREATE | c.NLM_F_REPLACE, entry + attr(c.NDA_LLADDR, mac)
+        entry = {"family": c.AF_INET, "ifindex": ifindex, "state": c.NUD_PERMANENT, "NDA_DST": address}
+        return c.RTM_NEWNEIGH, c.NLM_F_CREATE | c.NLM_F_REPLACE, encode(NeighborMessage, **entry, NDA_LLADDR=mac)
 
     assert not netlink.batch(map(request, macs))
 

@@ -5,6 +5,8 @@ import contextlib
 from forwarding.netlink import constants as c
 from forwarding.netlink import messages
 from forwarding.netlink.attributes import MalformedError, attr, attr_u32
+from forwarding.netlink.nexthops import decode_nexthop
+from forwarding.netlink.pyroute import LinkMessage, NeighborMessage, StatisticsMessage, encode
 from forwarding.netlink.routes import RTMSG, RTNEXTHOP, RouteReader, decode_route
 from forwarding.netlink.socket import HEADER, split
 
@@ -14,7 +16,7 @@ _DECODERS = (
     messages.decode_statistics,
     messages.decode_address,
     messages.decode_neighbor,
-    messages.decode_nexthop,
+    decode_nexthop,
 )
 
 
@@ -39,6 +41,7 @@ def route(prefix, length, rest, table=c.RT_TABLE_MAIN):
     )
 
 
+_RTM_NEWSTATS, _IFLA_STATS_LINK_64 = 92, 1
 _GATEWAY = attr(c.RTA_GATEWAY, bytes([10, 0, 0, 2]))
 SEEDS = [
     b"".join(route(bytes([192, 0, 2, host]), 32, _GATEWAY + attr_u32(c.RTA_OIF, 2)) for host in (1, 2)),
@@ -46,12 +49,21 @@ SEEDS = [
     route(bytes.fromhex("20010db8") + bytes(12), 32, attr_u32(c.RTA_NH_ID, 7)),
     message(
         c.RTM_NEWLINK,
-        messages.IFINFOMSG.pack(0, 1, 2, c.IFF_UP, 0)
-        + attr(c.IFLA_IFNAME, b"eth0\0")
-        + attr_u32(c.IFLA_MTU, 1500)
-        + attr(c.IFLA_LINKINFO, attr(c.IFLA_INFO_KIND, b"veth\0"))
-        + attr(c.IFLA_STATS64, bytes(200)),
+        encode(
+            LinkMessage,
+            index=2,
+            flags=c.IFF_UP,
+            IFLA_IFNAME="eth0",
+            IFLA_MTU=1500,
+            IFLA_ADDRESS=bytes(6),
+            IFLA_OPERSTATE=6,
+            IFLA_LINKINFO={"IFLA_INFO_KIND": "vlan", "IFLA_INFO_DATA": {"IFLA_VLAN_ID": 7}},
+        ),
     ),
-    message(c.RTM_NEWADDR, messages.IFADDRMSG.pack(c.AF_INET, 24, 0, 0, 2) + attr(c.IFA_LOCAL, bytes([10, 0, 0, 1]))),
+    message(_RTM_NEWSTATS, encode(StatisticsMessage, ifindex=2) + attr(_IFLA_STATS_LINK_64, bytes(200))),
+    message(c.RTM_NEWADDR, messages.encode_address(2, bytes([10, 0, 0, 1]), 24)),
+    message(
+        c.RTM_NEWNEIGH, encode(NeighborMessage, family=c.AF_INET, ifindex=2, NDA_DST=bytes(4), NDA_LLADDR=bytes(6))
+    ),
     message(c.RTM_NEWNEXTHOP, bytes(8) + attr_u32(c.NHA_ID, 7) + attr(c.NHA_GROUP, bytes(16))),
 ]

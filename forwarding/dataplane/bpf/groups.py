@@ -7,27 +7,31 @@ from forwarding.dataplane import Action, DataplaneError, Path
 from forwarding.dataplane.bpf import layout
 from forwarding.dataplane.bpf.libbpf import Map
 
-_SLACK = 4096  # unused groups that may pile up, about 6 MB
+_MAX_UNUSED = 4096  # unused groups that may pile up, about 6 MB
 
 
 class Groups:
-    """Reference counts would need a copy of every entry, so unused groups are found by reading the entries."""
+    """Keeps the `groups` map: one action for all the entries that differ only in their top labels.
+
+    Reference counts would need a copy of every entry, so unused groups are found by reading the entries.
+    """
 
     def __init__(self, groups: Map, entries: Iterable[Map]) -> None:
         self._map = groups
         self._entries = list(entries)
         self._ids = {action: group for group, action in self.read_all().items()}
-        self._restart()
+        self._reset_free_ids()
 
-    def _restart(self) -> None:
+    def _reset_free_ids(self) -> None:
         taken = set(self._ids.values())
         self._free = (group for group in count(1) if group not in taken)
-        self._collect_at = 2 * len(taken) + _SLACK
+        self._collect_at = 2 * len(taken) + _MAX_UNUSED
 
     def intern(self, action: Action) -> int:
+        """The ID of the group with this action, which is added if it is new. Raises DataplaneError."""
         if action not in self._ids:
             if len(self._ids) >= self._collect_at:
-                self._collect()
+                self._remove_unused()
             group = next(self._free)
             try:
                 self._map.set(layout.group_key(group), layout.pack_group(action))
@@ -44,13 +48,14 @@ class Groups:
         return {layout.unpack_group_key(key): layout.unpack_group(value) for key, value in self._map.items()}
 
     def paths(self) -> list[Path]:
+        """The paths of all groups, used or not."""
         return [path for action in self._ids for path in action.paths]
 
-    def _collect(self) -> None:
+    def _remove_unused(self) -> None:
         used: set[int] = set()
         for entries in self._entries:
             for _, batch in entries.batches():
                 used |= layout.entry_groups(batch)
         self._map.discard_many(b"".join(layout.group_key(group) for group in self._ids.values() if group not in used))
         self._ids = {action: group for action, group in self._ids.items() if group in used}
-        self._restart()
+        self._reset_free_ids()

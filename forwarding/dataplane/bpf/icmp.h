@@ -5,8 +5,8 @@
 #define ICMP_TTL 255
 #define LOOPBACK_IFINDEX 1
 
-/* RFC 1812 section 4.3.2.7 and RFC 4443 section 2.4. */
-INLINE int deserves_error(const struct packet *p)
+/* Whether RFC 1812 section 4.3.2.7 and RFC 4443 section 2.4 allow an error about this packet. */
+INLINE int may_send_error(const struct packet *p)
 {
 	__u8 type = p->transport;
 
@@ -18,6 +18,7 @@ INLINE int deserves_error(const struct packet *p)
 	       (p->v4.protocol != ICMP || type == 0 || type == 8);
 }
 
+/* Whether the rate limit allows another error, which then counts against it. */
 INLINE int within_rate(struct scratch *state)
 {
 	__u64 now = ktime_get_ns();
@@ -33,11 +34,11 @@ INLINE __u32 quote(struct __sk_buff *skb, const struct packet *p, struct icmp_er
 {
 	__u32 size = skb->len - payload_at(p), stack_size = 4 * p->depth;
 
-	if (skb_load_bytes(skb, payload_at(p), message->quote, sized(size < QUOTE ? size : QUOTE, QUOTE)))
+	if (skb_load_bytes(skb, payload_at(p), message->quote, bounded_size(size < QUOTE ? size : QUOTE, QUOTE)))
 		return 0;
 	if (!with_stack || !stack_size || stack_size > sizeof message->stack)
 		return 8 + QUOTE;
-	skb_load_bytes(skb, ETH_HLEN, message->stack, sized(stack_size, sizeof message->stack));
+	skb_load_bytes(skb, ETH_HLEN, message->stack, bounded_size(stack_size, sizeof message->stack));
 	message->rest = p->version == 4 ? net32(QUOTE / 4 << 16) : net32(QUOTE / 8 << 24);
 	message->extension_version = net16(2 << 12);
 	message->object_length = net16(4 + stack_size);
@@ -50,11 +51,11 @@ INLINE __u32 quote(struct __sk_buff *skb, const struct packet *p, struct icmp_er
  * Replaces the payload with "too big" or, if mtu is 0, "time exceeded", and keeps the labels.
  * Returns 0 if no error is to be sent.
  */
-GLOBAL int become_error(struct __sk_buff *skb, struct packet *p, const struct interface *from, __u32 mtu)
+GLOBAL int replace_with_error(struct __sk_buff *skb, struct packet *p, const struct interface *from, __u32 mtu)
 {
-	struct scratch *state = only(&scratch);
+	struct scratch *state = first_value(&scratch);
 
-	if (!p || !from || !state || !deserves_error(p) || !(p->version == 4 ? from->ipv4 : from->ipv6[0]))
+	if (!p || !from || !state || !may_send_error(p) || !(p->version == 4 ? from->ipv4 : from->ipv6[0]))
 		return 0;
 	if (!within_rate(state))
 		return 0;
@@ -88,7 +89,7 @@ GLOBAL int become_error(struct __sk_buff *skb, struct packet *p, const struct in
 	}
 	message->checksum = fold(csum_diff(0, 0, message, sizeof *message, sum));
 	p->ttl = ICMP_TTL;
-	return !store(skb, at + header, message, sized(size, sizeof state->room));
+	return !store(skb, at + header, message, bounded_size(size, sizeof state->room));
 }
 
 /* Sends an error that has no labels back where the packet came from, by the kernel's routes. */

@@ -11,6 +11,7 @@ from ipc import fec
 LAYOUT = 1
 """Maps that a program of another layout left behind are not adopted."""
 MAX_PATHS = MAX_LABELS = 16
+ETH_ALEN = 6
 
 DROP_REASONS = (
     "interface-disabled",
@@ -27,10 +28,12 @@ DROP_REASONS = (
 )
 
 U32 = struct.Struct("=I")
-SETTINGS = struct.Struct("=IIIII")  # layout, uniform, seed, and the ifindexes of the slow and the fast lane
-COUNTER = struct.Struct("=QQ")
+SETTINGS = struct.Struct("=IIIII")  # layout, uniform, seed, and the ifindexes that lead into the slow and the GSO path
+SETTINGS_KEY = U32.pack(0)
+COUNTER = struct.Struct("=QQ")  # packets, octets
 _KEY = struct.Struct("=IBBH16s")
-_KEY_BITS, _HEAD_BITS, _ADDRESS_AT = 160, 32, 8
+_KEY_BITS, _HEAD_BITS = 160, 32  # that a trie compares: in a whole key, and before its address
+_ADDRESS_AT = 8
 _LENGTH_TO_BITS = bytes((length + _HEAD_BITS) % 256 for length in range(256))
 _BITS_TO_LENGTH = bytes((bits - _HEAD_BITS) % 256 for bits in range(256))
 _ENTRY = struct.Struct(f"=I{MAX_PATHS}I")
@@ -40,10 +43,11 @@ _NEXT_HOP = struct.Struct("=II16s")
 _PATH = struct.Struct(f"={_NEXT_HOP.size}sII{MAX_LABELS}I")
 _INTERFACE = struct.Struct("=6sHII4s16s")
 _FIXED_CLASS = 0x100
-_HAS_PORTS = (6, 17, 132)
+_HAS_PORTS = (6, 17, 132)  # TCP, UDP and SCTP
 
 
 def entry_key(kind: Kind, key: int) -> bytes:
+    """The `struct key` of a label or a FEC."""
     if kind == Kind.LABEL:
         return _KEY.pack(_KEY_BITS, 0, 0, 0, key.to_bytes(4))
     return _KEY.pack(_HEAD_BITS + fec.length(key), fec.version(key), 0, 0, fec.address(key))
@@ -62,12 +66,14 @@ def entry_keys(kind: Kind, keys: Sequence[int]) -> bytes:
 
 
 def counter_key(kind: Kind, key: int, cpu: int) -> bytes:
+    """The `struct key` of one CPU's counter for a label or a FEC."""
     if kind == Kind.LABEL:
         return _KEY.pack(_KEY_BITS, 0, 0, cpu, key.to_bytes(4))
     return _KEY.pack(_KEY_BITS, fec.version(key), fec.length(key), cpu, fec.address(key))
 
 
 def unpack_key(data: bytes, *, counter: bool = False) -> tuple[Kind, int]:
+    """The inverse of `entry_key`, or of `counter_key`."""
     bits, version, length, _, address = _KEY.unpack(data)
     if not version:
         return Kind.LABEL, int.from_bytes(address[:4])
@@ -84,30 +90,33 @@ def unpack_keys(joined: bytes) -> list[int]:
     ]
 
 
-def pack_entries(kind: Kind, keys: bytes, group: int, tops: Sequence[Sequence[int]]) -> bytes:
+def pack_entries(kind: Kind, keys: bytes, group: int, top_labels: Sequence[Sequence[int]]) -> bytes:
     """The entries for the result of `entry_keys`, with a column of top labels for each path."""
     packed = bytearray(_ENTRY.pack(group, *[0] * MAX_PATHS) * (len(keys) // _KEY.size))
     if kind == Kind.PREFIX:
         packed[3 :: _ENTRY.size] = keys[:: _KEY.size].translate(_BITS_TO_LENGTH)
     words = memoryview(packed).cast("I")
-    for at, column in enumerate(tops, 1):
+    for at, column in enumerate(top_labels, 1):
         words[at :: 1 + MAX_PATHS] = array("I", column)
     return bytes(packed)
 
 
 def entry_group(entry: bytes) -> int:
+    """The ID of an entry's group."""
     return int.from_bytes(entry[:3], "little")
 
 
 def entry_groups(joined: bytes) -> set[int]:
+    """The IDs of the groups that a batch of entries uses."""
     return {head & 0xFF_FFFF for head in set(memoryview(joined).cast("I")[:: 1 + MAX_PATHS])}
 
 
 def entry_length(entry: bytes) -> int:
+    """The length of an entry's prefix."""
     return entry[3]
 
 
-def with_tops(shared: Action, entry: bytes) -> Action:
+def entry_action(shared: Action, entry: bytes) -> Action:
     """An entry's whole action, given that of its group."""
     paths = tuple(
         path
@@ -167,6 +176,7 @@ def pack_interface(interface: Interface) -> bytes:
 
 
 def flow_hash(flow: Flow, seed: int) -> int:
+    """The hash that `parse_labelled` and `path_index` compute for a packet of this flow."""
     addresses = flow.source + flow.destination
     words = [*flow.labels, *struct.unpack(f"<{len(addresses) // 4}I", addresses), flow.protocol]
     if flow.protocol in _HAS_PORTS:
@@ -180,6 +190,7 @@ def flow_hash(flow: Flow, seed: int) -> int:
 
 
 def choose_path(paths: Sequence[Path], flow: Flow, seed: int) -> Path:
+    """The path that `path_index` picks for a flow, by weight."""
     point = flow_hash(flow, seed) * sum(path.weight for path in paths) >> 32
     for path in paths[:-1]:
         if point < path.weight:

@@ -45,7 +45,10 @@ _SIGNATURES: dict[str, tuple[type, list[type]]] = {
 
 @ctypes.CFUNCTYPE(c_int, c_int, c_char_p, c_void_p)  # type: ignore[untyped-decorator]
 def _print(level: int, template: bytes, arguments: int) -> int:
-    """libbpf would write to stderr, with advice about limits that is wrong when a capability is missing."""
+    """Log libbpf's warnings at debug level.
+
+    libbpf would write them to stderr, with advice about limits that is wrong when a capability is missing.
+    """
     if level == _WARNING and log.isEnabledFor(logging.DEBUG):
         text = ctypes.create_string_buffer(1 << 22)  # the verifier's log comes in one piece
         ctypes.CDLL(None).vsnprintf(text, c_size_t(len(text)), template, c_void_p(arguments))
@@ -64,19 +67,21 @@ def _library() -> ctypes.CDLL:
 
 
 def _checked(result: int) -> int:
+    """The result of a call, or OSError for a negative one."""
     if result < 0:
         raise OSError(-result, os.strerror(-result))
     return result
 
 
 def _read_info(fd: int, info: bytes) -> bytes:
+    """Have the kernel fill in a bpf_map_info or bpf_prog_info."""
     buffer = ctypes.create_string_buffer(info, len(info))
     _checked(_library().bpf_obj_get_info_by_fd(fd, buffer, byref(c_uint32(len(info)))))
     return buffer.raw
 
 
 class Map:
-    """Owns its descriptor. Keys and values are bytes of the map's sizes; the plural methods take them joined."""
+    """A BPF map, whose descriptor it owns. Keys and values are bytes; the `_many` methods take them joined."""
 
     def __init__(self, fd: int) -> None:
         self.fd = fd
@@ -89,7 +94,7 @@ class Map:
         os.close(self.fd)
 
     def get(self, key: bytes) -> bytes | None:
-        """Not for a per-CPU map. A trie answers with its longest match."""
+        """The value of a key, which in a trie is that of its longest match. Not for a per-CPU map."""
         value = ctypes.create_string_buffer(self.value_size)
         result = _library().bpf_map_lookup_elem(self.fd, key, value)
         if result == -errno.ENOENT:
@@ -105,7 +110,7 @@ class Map:
             _checked(result)
 
     def set_many(self, keys: bytes, values: bytes) -> dict[int, OSError]:
-        """Returns the errors by position. The kernel ends a batch at its first error, so the rest go one by one."""
+        """Write a batch, and return the errors by position. The kernel stops at the first, so the rest go singly."""
         total = len(keys) // self.key_size
         done = c_uint32(total)
         if not total or _library().bpf_map_update_batch(self.fd, keys, values, byref(done), None) == 0:
@@ -131,7 +136,10 @@ class Map:
                 yield _item(keys, at, self.key_size), _item(values, at, self.value_size)
 
     def batches(self) -> Iterator[tuple[bytes, bytes]]:
-        """A trie starts over if the key last read is deleted meanwhile, so collect first and delete afterwards."""
+        """Read the whole map, as joined keys and joined values.
+
+        A trie starts over if the key last read is deleted meanwhile, so collect first and delete afterwards.
+        """
         size = min(_BATCH, max(64, (1 << 18) // self.value_size))
         keys = ctypes.create_string_buffer(size * self.key_size)
         values = ctypes.create_string_buffer(size * self.value_size)
@@ -157,7 +165,7 @@ def possible_cpus() -> int:
 
 
 def maps_of_program(program_id: int) -> dict[str, Map]:
-    """Needs CAP_SYS_ADMIN."""
+    """Open the maps that a loaded program uses, by name. Needs CAP_SYS_ADMIN."""
     fd = _checked(_library().bpf_prog_get_fd_by_id(program_id))
     ids = (c_uint32 * _MAX_MAPS)()
     try:

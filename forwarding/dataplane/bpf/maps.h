@@ -36,6 +36,7 @@ HELPER(clone_redirect, long, void *skb, __u32 ifindex, __u64 flags);
 #define MAX_PATHS 16
 #define MAX_LABELS 16
 
+/* The key of an entry or a counter, in an LPM trie. */
 struct key {
 	__u32 bits; /* how much of the rest counts */
 	__u8 version; /* of IP; 0 for a label */
@@ -45,6 +46,7 @@ struct key {
 };
 #define KEY_BITS 160
 
+/* What is particular to one label or prefix. */
 struct entry {
 	__u32 group : 24;
 	__u32 length : 8; /* of the prefix */
@@ -65,6 +67,7 @@ struct path {
 };
 #define FIXED_CLASS 0x100
 
+/* The action that entries share. Without paths, a label is popped and a prefix left to IP routing. */
 struct group {
 	__u32 count;
 	__u32 total_weight;
@@ -91,8 +94,8 @@ struct settings {
 	__u32 layout;
 	__u32 uniform; /* else the pipe model of RFC 3443 */
 	__u32 seed; /* differs between routers, or the second of two ECMP stages would see only flows that hash alike */
-	__u32 slow_lane; /* the ifindex of the way in */
-	__u32 fast_lane;
+	__u32 slow_path_ifindex; /* the end of the veth pair on which a packet is sent into that path */
+	__u32 gso_path_ifindex;
 };
 
 struct counter {
@@ -100,6 +103,7 @@ struct counter {
 	__u64 octets;
 };
 
+/* Why a packet was dropped: the index in `drops`. */
 enum reason {
 	INTERFACE_DISABLED,
 	MALFORMED,
@@ -130,11 +134,12 @@ struct icmp_error {
 	__be32 stack[MAX_LABELS];
 };
 
+/* Each CPU's state for ICMP errors, which are too large for the stack. */
 struct scratch {
 	__u64 busy_until; /* for the rate limit of ICMP */
 	union {
 		struct icmp_error message;
-		__u8 room[256]; /* a power of two, for `sized` */
+		__u8 room[256]; /* a power of two, for `bounded_size` */
 	};
 };
 
@@ -163,19 +168,20 @@ MAP(drops, ARRAY, __u32, __u64, REASONS, 0);
 MAP(scratch, PERCPU_ARRAY, __u32, struct scratch, 1, 0);
 
 /* Changes no value below the bound, a power of two, but proves the range to a verifier and is never elided. */
-INLINE __u64 below(__u64 value, __u64 bound)
+INLINE __u64 bounded(__u64 value, __u64 bound)
 {
 	asm volatile("" : "+r"(value));
 	return value & (bound - 1);
 }
 
 /* The same for a size from 1 to `most`. */
-INLINE __u64 sized(__u64 size, __u64 most)
+INLINE __u64 bounded_size(__u64 size, __u64 most)
 {
-	return below(size - 1, most) + 1;
+	return bounded(size - 1, most) + 1;
 }
 
-INLINE void *only(void *map)
+/* The value of an array that has just one. */
+INLINE void *first_value(void *map)
 {
 	__u32 zero = 0;
 

@@ -2,31 +2,32 @@
  * A label switching router in tc programs. lsrd_ingress switches labelled frames as they arrive, and lsrd_egress
  * imposes labels on IP packets once the kernel has routed them.
  *
- * The kernel passes TCP along in trains of up to 64 KiB, and cannot cut one into packets once it knows it as MPLS.
- * A veth pair without segmentation offload does that for us, and each of its two directions is a lane:
+ * The kernel passes TCP along in GSO packets of up to 64 KiB, and cannot segment one once it knows it as MPLS. A veth
+ * pair without segmentation offload does that for us. Its two directions serve different packets:
  *
- * The fast lane takes what lsrd_egress has labelled. The labels went on as if they were part of the Ethernet header,
- * which the kernel copies to each packet, so a train is looked up only once. lsrd_fast_lane just sends the packets on.
+ * The GSO path takes what lsrd_egress has labelled. The labels went on as if they were part of the Ethernet header,
+ * which the kernel copies to each segment, so a GSO packet is looked up only once. lsrd_gso_path sends the segments on.
  *
- * The slow lane has no checksum offload either. It takes, unchanged, what may need an ICMP error or fragmenting, which
- * lsrd_slow_lane can only do to a single, finished packet.
+ * The slow path has no checksum offload either. It takes, unchanged, what may need an ICMP error or fragmenting, which
+ * lsrd_slow_path can only do to a single packet with finished checksums.
  */
 #include "maps.h"
 #include "packet.h"
 #include "icmp.h"
 
 #define MAX_POPS 16 /* labels looked up in one packet */
-#define OURS 0x4c53 /* in tc_index: we are sending this IP packet, so lsrd_egress must let it by */
-#define NOTED 0x4c54 /* likewise, and it has a note for the slow lane */
+#define SENT_BY_US 0x4c53 /* in tc_index: we are sending this IP packet, so lsrd_egress must let it by */
+#define HAS_METADATA 0x4c54 /* likewise, and it has metadata for the slow path */
 #define PIPE_TTL 255
-#define MAX_CUT 4088 /* by one call of skb_adjust_room */
+#define MAX_SHRINK 4088 /* octets removed by one call of skb_adjust_room */
 
-/* Takes the place of the source MAC address through the slow lane. */
-struct note {
+/* What lsrd_slow_path needs to know about a packet. It travels in place of the source MAC address. */
+struct metadata {
 	__u32 origin;
 	__u16 sent; /* octets of the IPv4 payload that left in an earlier fragment */
 } __attribute__((packed));
 
+/* Counts a drop, and returns its verdict. */
 INLINE int drop(__u32 reason)
 {
 	__u64 *count = map_lookup_elem(&drops, &reason);
@@ -36,6 +37,7 @@ INLINE int drop(__u32 reason)
 	return TC_ACT_SHOT;
 }
 
+/* Adds the packet to this CPU's counter for an entry; a GSO packet counts as its segments. */
 GLOBAL int count(struct __sk_buff *skb, const struct packet *p, const struct key *entry)
 {
 	if (!p || !entry)
@@ -59,7 +61,7 @@ GLOBAL int count(struct __sk_buff *skb, const struct packet *p, const struct key
 }
 
 /* Turns the key that was looked up into that of the counter of the prefix that matched. */
-GLOBAL int cut_key(struct key *key, __u32 length)
+GLOBAL int to_counter_key(struct key *key, __u32 length)
 {
 	if (!key)
 		return 0;
@@ -94,6 +96,7 @@ INLINE struct entry *match_prefix(const struct packet *p, struct key *key)
 	return map_lookup_elem(&prefixes, key);
 }
 
+/* Picks one of a group's paths by the hash, in proportion to their weights. */
 GLOBAL __u32 path_index(const struct group *group, __u32 hash)
 {
 	if (!group)
@@ -107,43 +110,46 @@ GLOBAL __u32 path_index(const struct group *group, __u32 hash)
 
 INLINE const struct path *choose_path(struct packet *p, const struct entry *entry, const struct group *group)
 {
-	__u64 index = below(path_index(group, p->hash), MAX_PATHS);
+	__u64 index = bounded(path_index(group, p->hash), MAX_PATHS);
 
 	p->top = entry->labels[index];
 	return &group->paths[index];
 }
 
-INLINE __u32 pushed(const struct packet *p, const struct path *path)
+/* How many labels a path puts on the packet. */
+INLINE __u32 labels_pushed(const struct packet *p, const struct path *path)
 {
 	return path->depth + (p->top != IMPLICIT_NULL);
 }
 
 /* The largest payload that fits under the labels that the packet will leave with. */
-INLINE __u32 room(const struct packet *p, const struct path *path, const struct interface *out)
+INLINE __u32 payload_mtu(const struct packet *p, const struct path *path, const struct interface *out)
 {
-	__u32 depth = p->depth - p->popped + pushed(p, path);
+	__u32 depth = p->depth - p->popped + labels_pushed(p, path);
 	int left = depth ? out->labelled_mtu - 4 * (depth + p->alert) : out->mtu;
 
 	return left > 0 ? left : 1;
 }
 
-INLINE long write_note(struct __sk_buff *skb, __u32 origin, __u16 sent)
+INLINE long write_metadata(struct __sk_buff *skb, __u32 origin, __u16 sent)
 {
-	struct note note = { origin, sent };
+	struct metadata metadata = { origin, sent };
 
-	skb->tc_index = NOTED;
-	return skb_store_bytes(skb, ETH_ALEN, &note, sizeof note, 0);
+	skb->tc_index = HAS_METADATA;
+	return skb_store_bytes(skb, ETH_ALEN, &metadata, sizeof metadata, 0);
 }
 
-INLINE int to_slow_lane(struct __sk_buff *skb, const struct settings *config)
+INLINE int to_slow_path(struct __sk_buff *skb, const struct settings *config)
 {
-	return write_note(skb, skb->ingress_ifindex, 0) ? drop(REWRITE_FAILED) : redirect(config->slow_lane, 0);
+	if (write_metadata(skb, skb->ingress_ifindex, 0))
+		return drop(REWRITE_FAILED);
+	return redirect(config->slow_path_ifindex, 0);
 }
 
 /* Writes the label at a position of the new stack, of which `total` labels are new. */
 GLOBAL int write_label(struct __sk_buff *skb, const struct packet *p, __u32 entry, __u32 position, __u32 total)
 {
-	struct settings *config = only(&settings);
+	struct settings *config = first_value(&settings);
 
 	if (!p || !config)
 		return -1;
@@ -161,10 +167,10 @@ GLOBAL int rewrite_stack(struct __sk_buff *skb, struct packet *p, const struct p
 {
 	if (!p || !path)
 		return -1;
-	__u32 new = pushed(p, path), kept = p->depth - p->popped;
+	__u32 new = labels_pushed(p, path), kept = p->depth - p->popped;
 
 	if (!new && !kept) {
-		skb->tc_index = OURS;
+		skb->tc_index = SENT_BY_US;
 		return (uniform && lower_ip_ttl(skb, p)) || resize_stack(skb, -p->popped, ip_protocol(p));
 	}
 	if (!new && uniform) {
@@ -190,7 +196,7 @@ GLOBAL int rewrite_stack(struct __sk_buff *skb, struct packet *p, const struct p
 GLOBAL int send(struct __sk_buff *skb, struct packet *p, const struct path *path, const struct interface *out,
 		const struct key *key)
 {
-	struct settings *config = only(&settings);
+	struct settings *config = first_value(&settings);
 
 	if (!p || !path || !out || !config)
 		return TC_ACT_SHOT;
@@ -199,17 +205,17 @@ GLOBAL int send(struct __sk_buff *skb, struct packet *p, const struct path *path
 
 	if (!neighbour)
 		return drop(NO_NEIGHBOUR);
-	if (!p->version && p->popped == p->depth && !pushed(p, path))
+	if (!p->version && p->popped == p->depth && !labels_pushed(p, path))
 		return drop(NOT_IP);
 	count(skb, p, key);
 	__builtin_memcpy(macs, neighbour, ETH_ALEN);
 	__builtin_memcpy(macs + ETH_ALEN, out->mac, ETH_ALEN);
 	if (rewrite_stack(skb, p, path, config->uniform) || skb_store_bytes(skb, 0, macs, sizeof macs, 0))
 		return drop(REWRITE_FAILED);
-	if (p->depth || !pushed(p, path))
+	if (p->depth || !labels_pushed(p, path))
 		return redirect(next_hop.ifindex, 0);
 	skb->cb[0] = next_hop.ifindex;
-	return redirect(config->fast_lane, 0);
+	return redirect(config->gso_path_ifindex, 0);
 }
 
 /* Hands the payload to the kernel, whose own forwarding will decrement the TTL. */
@@ -253,9 +259,9 @@ GLOBAL int pop(struct __sk_buff *skb, struct packet *p, struct key *key, int uni
 
 /* Forwards by a label's entry. An error goes on along the LSP, since only its end is sure to know the source. */
 GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *path, const struct key *key,
-		   int in_slow_lane)
+		   int in_slow_path)
 {
-	struct settings *config = only(&settings);
+	struct settings *config = first_value(&settings);
 
 	if (!p || !path || !config)
 		return TC_ACT_SHOT;
@@ -263,23 +269,24 @@ GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *p
 
 	if (!out)
 		return drop(NO_NEIGHBOUR);
-	__u32 mtu = room(p, path, out), expired = --p->ttl == 0;
+	__u32 mtu = payload_mtu(p, path, out), expired = --p->ttl == 0;
 
 	if (!expired && skb->len - payload_at(p) <= mtu)
 		return send(skb, p, path, out, key);
-	if (!in_slow_lane)
-		return to_slow_lane(skb, config);
+	if (!in_slow_path)
+		return to_slow_path(skb, config);
 	drop(expired ? TTL_EXPIRED : TOO_BIG);
 	if (!expired && p->version == 4 && !(p->v4.fragment & net16(DONT_FRAGMENT)))
 		return TC_ACT_SHOT; /* RFC 3032 section 3.3 allows this in place of fragmenting */
-	if (!become_error(skb, p, interface(p->origin), expired ? 0 : mtu))
+	if (!replace_with_error(skb, p, interface(p->origin), expired ? 0 : mtu))
 		return TC_ACT_SHOT;
 	return send(skb, p, path, out, 0);
 }
 
-GLOBAL int switch_labels(struct __sk_buff *skb, __u32 origin, int in_slow_lane)
+/* Pops labels until one has paths, and forwards by that. If none has, delivers the payload. */
+GLOBAL int switch_labels(struct __sk_buff *skb, __u32 origin, int in_slow_path)
 {
-	struct settings *config = only(&settings);
+	struct settings *config = first_value(&settings);
 	struct packet p = { .origin = origin };
 	struct key key = {};
 
@@ -297,26 +304,26 @@ GLOBAL int switch_labels(struct __sk_buff *skb, __u32 origin, int in_slow_lane)
 			if (group->incoming_ifindex && group->incoming_ifindex != origin)
 				return drop(WRONG_INTERFACE);
 			if (group->count)
-				return forward(skb, &p, choose_path(&p, entry, group), &key, in_slow_lane);
-			if (!in_slow_lane)
+				return forward(skb, &p, choose_path(&p, entry, group), &key, in_slow_path);
+			if (!in_slow_path)
 				count(skb, &p, &key);
 		} else if (step != POPPED) {
 			return drop(step);
 		}
 		if (p.popped == p.depth)
-			return in_slow_lane ? drop(NO_ENTRY) : deliver(skb, &p, config);
+			return in_slow_path ? drop(NO_ENTRY) : deliver(skb, &p, config);
 	}
 	return drop(MALFORMED);
 }
 
-/* Sends a copy round the slow lane again for the rest of the payload, and keeps the first fragment. */
-GLOBAL int keep_first_fragment(struct __sk_buff *skb, struct packet *p, __u32 mtu, __u32 slow_lane)
+/* Sends a copy through the slow path again for the rest of the payload, and keeps the first fragment. */
+GLOBAL int keep_first_fragment(struct __sk_buff *skb, struct packet *p, __u32 mtu, __u32 slow_path_ifindex)
 {
 	if (!p || p->v4.version_length != 0x45 || mtu < sizeof p->v4 + 8)
 		return -1;
 	__u32 size = (mtu - sizeof p->v4) & ~7;
 
-	if (write_note(skb, p->origin, size) || clone_redirect(skb, slow_lane, 0) < 0)
+	if (write_metadata(skb, p->origin, size) || clone_redirect(skb, slow_path_ifindex, 0) < 0)
 		return -1;
 	skb->tc_index = 0;
 	p->v4.length = net16(sizeof p->v4 + size);
@@ -324,7 +331,8 @@ GLOBAL int keep_first_fragment(struct __sk_buff *skb, struct packet *p, __u32 mt
 	return skb_change_tail(skb, ETH_HLEN + sizeof p->v4 + size, 0) || store_ipv4(skb, ETH_HLEN, &p->v4);
 }
 
-GLOBAL int keep_rest(struct __sk_buff *skb, __u32 sent)
+/* Removes the part of an IPv4 payload that left in an earlier fragment. */
+GLOBAL int remove_sent_part(struct __sk_buff *skb, __u32 sent)
 {
 	struct ipv4 header;
 
@@ -332,8 +340,8 @@ GLOBAL int keep_rest(struct __sk_buff *skb, __u32 sent)
 		return -1;
 	header.length = net16(net16(header.length) - sent);
 	header.fragment = net16(net16(header.fragment) + sent / 8);
-	for (int i = 0; i <= 0xffff / MAX_CUT && sent; i++) {
-		__u32 cut = sent < MAX_CUT ? sent : MAX_CUT;
+	for (int i = 0; i <= 0xffff / MAX_SHRINK && sent; i++) {
+		__u32 cut = sent < MAX_SHRINK ? sent : MAX_SHRINK;
 		if (skb_adjust_room(skb, -cut, BPF_ADJ_ROOM_NET, 0))
 			return -1;
 		sent -= cut;
@@ -341,6 +349,7 @@ GLOBAL int keep_rest(struct __sk_buff *skb, __u32 sent)
 	return store_ipv4(skb, ETH_HLEN, &header);
 }
 
+/* Whether any path of an entry pushes a label. */
 GLOBAL int has_labels(const struct entry *entry, const struct group *group)
 {
 	if (!entry || !group)
@@ -352,10 +361,11 @@ GLOBAL int has_labels(const struct entry *entry, const struct group *group)
 }
 
 /*
- * An echo reply of ours keeps its TTL, which a TTL TLV may have set (RFC 7394 section 3.2). The only IP option that it
- * can have is Router Alert, which asks for that label too (RFC 8029 section 4.5).
+ * Sets `own_ttl` and `alert` for an echo reply of ours. It keeps its TTL, which a TTL TLV may have set (RFC 7394
+ * section 3.2). The only IP option that it can have is Router Alert, which asks for that label too (RFC 8029
+ * section 4.5).
  */
-GLOBAL int note_echo_reply(struct __sk_buff *skb, struct packet *p)
+GLOBAL int prepare_echo_reply(struct __sk_buff *skb, struct packet *p)
 {
 	if (!p)
 		return 0;
@@ -371,10 +381,10 @@ GLOBAL int note_echo_reply(struct __sk_buff *skb, struct packet *p)
 	return 0;
 }
 
-/* Returns TC_ACT_UNSPEC for a packet that is left to IP. */
-GLOBAL int impose(struct __sk_buff *skb, __u32 origin, int in_slow_lane)
+/* Labels an IP packet by the entry of its destination. Returns TC_ACT_UNSPEC for a packet that is left to IP. */
+GLOBAL int impose(struct __sk_buff *skb, __u32 origin, int in_slow_path)
 {
-	struct settings *config = only(&settings);
+	struct settings *config = first_value(&settings);
 	struct packet p = { .origin = origin };
 	struct key key = {};
 
@@ -386,8 +396,8 @@ GLOBAL int impose(struct __sk_buff *skb, __u32 origin, int in_slow_lane)
 
 	if (!entry || !group || !group->count || (group->incoming_ifindex && group->incoming_ifindex != origin))
 		return TC_ACT_UNSPEC;
-	cut_key(&key, entry->length);
-	if (!group->steer && !in_slow_lane && !has_labels(entry, group)) {
+	to_counter_key(&key, entry->length);
+	if (!group->steer && !in_slow_path && !has_labels(entry, group)) {
 		count(skb, &p, &key);
 		return TC_ACT_UNSPEC;
 	}
@@ -397,18 +407,18 @@ GLOBAL int impose(struct __sk_buff *skb, __u32 origin, int in_slow_lane)
 	if (!out)
 		return drop(NO_NEIGHBOUR);
 	if ((__be16)p.transport == net16(LSP_PING_PORT) && !origin)
-		note_echo_reply(skb, &p);
-	__u32 mtu = room(&p, path, out);
+		prepare_echo_reply(skb, &p);
+	__u32 mtu = payload_mtu(&p, path, out);
 
 	get_hash_recalc(skb); /* the kernel picks CPUs and queues by it, and would find no flow under the labels */
 	if (largest_packet(skb, &p) > mtu) {
-		if (!in_slow_lane)
-			return to_slow_lane(skb, config);
+		if (!in_slow_path)
+			return to_slow_path(skb, config);
 		if (p.version == 6 || p.v4.fragment & net16(DONT_FRAGMENT)) {
 			drop(TOO_BIG);
-			return become_error(skb, &p, out, mtu) ? route_error(skb, &p) : TC_ACT_SHOT;
+			return replace_with_error(skb, &p, out, mtu) ? route_error(skb, &p) : TC_ACT_SHOT;
 		}
-		if (keep_first_fragment(skb, &p, mtu, config->slow_lane))
+		if (keep_first_fragment(skb, &p, mtu, config->slow_path_ifindex))
 			return drop(TOO_BIG);
 	}
 	p.ttl = p.version == 4 ? p.v4.ttl : p.v6.ttl;
@@ -435,33 +445,33 @@ SEC("tc") int lsrd_ingress(struct __sk_buff *skb)
 
 SEC("tc") int lsrd_egress(struct __sk_buff *skb)
 {
-	if (skb->tc_index == OURS) {
+	if (skb->tc_index == SENT_BY_US) {
 		skb->tc_index = 0;
 		return TC_ACT_UNSPEC;
 	}
-	if (skb->tc_index == NOTED || !is_ip(skb) || skb->vlan_present)
+	if (skb->tc_index == HAS_METADATA || !is_ip(skb) || skb->vlan_present)
 		return TC_ACT_UNSPEC;
 	return impose(skb, skb->ingress_ifindex, 0);
 }
 
-/* Small packets come this way too, or they would overtake the trains of their flow. */
-SEC("tc") int lsrd_fast_lane(struct __sk_buff *skb)
+/* Sends a segment on. Small packets come this way too, or they would overtake the GSO packets of their flow. */
+SEC("tc") int lsrd_gso_path(struct __sk_buff *skb)
 {
 	return skb->protocol == net16(ETH_P_MPLS_UC) ? redirect(skb->cb[0], 0) : TC_ACT_SHOT;
 }
 
-SEC("tc") int lsrd_slow_lane(struct __sk_buff *skb)
+SEC("tc") int lsrd_slow_path(struct __sk_buff *skb)
 {
-	struct note note;
+	struct metadata metadata;
 
-	if (skb->tc_index != NOTED || skb_load_bytes(skb, ETH_ALEN, &note, sizeof note))
+	if (skb->tc_index != HAS_METADATA || skb_load_bytes(skb, ETH_ALEN, &metadata, sizeof metadata))
 		return TC_ACT_SHOT; /* a multicast report of the kernel's own, for instance */
 	skb->tc_index = 0;
 	if (skb->protocol == net16(ETH_P_MPLS_UC))
-		return switch_labels(skb, note.origin, 1);
-	if (note.sent && keep_rest(skb, note.sent))
+		return switch_labels(skb, metadata.origin, 1);
+	if (metadata.sent && remove_sent_part(skb, metadata.sent))
 		return drop(REWRITE_FAILED);
-	int verdict = impose(skb, note.origin, 1);
+	int verdict = impose(skb, metadata.origin, 1);
 
-	return verdict == TC_ACT_UNSPEC ? drop(NO_ENTRY) : verdict; /* it went while the packet was in the lane */
+	return verdict == TC_ACT_UNSPEC ? drop(NO_ENTRY) : verdict; /* it was removed while the packet was queued */
 }

@@ -45,12 +45,13 @@ struct ipv6 {
 	__be32 destination[4];
 };
 
+/* What has been parsed of a packet, and what has been decided about it. */
 struct packet {
 	__u32 depth;
 	__u32 version; /* of IP; 0 for another payload */
 	__u32 hash;
 	__u32 origin; /* the ifindex it came in by; 0 if it is our own */
-	__u32 headers; /* octets of IP and TCP or UDP that each packet of a train repeats */
+	__u32 headers; /* octets of IP and TCP or UDP that each segment of a GSO packet repeats */
 	__u32 is_tcp;
 	__be32 transport; /* the first word after the IP header: the ports, or the type of ICMP */
 	union {
@@ -71,7 +72,7 @@ INLINE __u32 payload_at(const struct packet *p)
 	return ETH_HLEN + 4 * p->depth;
 }
 
-/* layout.flow_hash does the same, to tell LSP traceroute which path a probe takes. */
+/* Mixes a word into a hash. layout.flow_hash does the same, to tell LSP traceroute which path a probe takes. */
 INLINE __u32 mix(__u32 hash, __u32 word)
 {
 	hash ^= word;
@@ -79,6 +80,7 @@ INLINE __u32 mix(__u32 hash, __u32 word)
 	return hash ^ hash >> 15;
 }
 
+/* The Internet checksum for a 32-bit sum. */
 INLINE __u16 fold(__u32 sum)
 {
 	sum = (sum & 0xffff) + (sum >> 16);
@@ -143,6 +145,7 @@ GLOBAL int parse_labelled(struct __sk_buff *skb, struct packet *p, __u32 hash)
 	return 1;
 }
 
+/* The label stack entry at an index from the top, in host order. */
 INLINE __u32 label_entry(struct __sk_buff *skb, __u32 index)
 {
 	__be32 word;
@@ -151,11 +154,13 @@ INLINE __u32 label_entry(struct __sk_buff *skb, __u32 index)
 	return net32(word);
 }
 
+/* Writes to the packet, and keeps skb->csum right. */
 INLINE long store(struct __sk_buff *skb, __u32 at, const void *from, __u32 length)
 {
 	return skb_store_bytes(skb, at, from, length, BPF_F_RECOMPUTE_CSUM);
 }
 
+/* Writes an IPv4 header without options, with a new checksum. */
 INLINE long store_ipv4(struct __sk_buff *skb, __u32 at, struct ipv4 *header)
 {
 	header->checksum = 0;
@@ -163,7 +168,7 @@ INLINE long store_ipv4(struct __sk_buff *skb, __u32 at, struct ipv4 *header)
 	return store(skb, at, header, sizeof *header);
 }
 
-/* The uniform model copies the label's TTL into IP. It must never rise, since the ingress may use the pipe model. */
+/* Copies the label's TTL into IP, for the uniform model. It never rises, since the ingress may use the pipe model. */
 GLOBAL int lower_ip_ttl(struct __sk_buff *skb, struct packet *p)
 {
 	if (!p || p->ttl >= (p->version == 4 ? p->v4.ttl : p->v6.ttl))
@@ -179,7 +184,7 @@ GLOBAL int lower_ip_ttl(struct __sk_buff *skb, struct packet *p)
 }
 
 /*
- * No helper sets skb->protocol, but taking a VLAN tag out of a frame reads it from the bytes that follow the tag.
+ * Sets skb->protocol. No helper does, but taking a VLAN tag out of a frame reads it from the bytes after the tag.
  * The first tag pushed stays outside the frame, so it takes two.
  */
 INLINE long set_protocol(struct __sk_buff *skb, __be16 protocol)
@@ -212,7 +217,7 @@ INLINE long extend_link_header(struct __sk_buff *skb, __u32 labels)
 	return skb_change_head(skb, 4 * labels, 0) || skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof protocol, 0);
 }
 
-/* The size of an IP packet, or of each in a train. A train that is not TCP may be a tunnel's, with more headers. */
+/* The size of an IP packet, or of its GSO segments. Unknown unless they are TCP: a tunnel's have more headers. */
 INLINE __u32 largest_packet(const struct __sk_buff *skb, const struct packet *p)
 {
 	if (!skb->gso_size)
@@ -225,7 +230,7 @@ INLINE __u32 ip_protocol(const struct packet *p)
 	return p->version == 4 ? ETH_P_IP : ETH_P_IPV6;
 }
 
-/* Destinations that stay on the link or in the host, whatever prefix covers them. LSP ping uses 127/8. */
+/* False for destinations that stay on the link or in the host, whatever prefix covers them. LSP ping uses 127/8. */
 INLINE int is_routable(const struct packet *p)
 {
 	if (p->version == 4) {

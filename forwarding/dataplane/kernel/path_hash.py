@@ -1,11 +1,12 @@
-"""Which of a label's paths the kernel picks for a flow. It has no call that would say, given a whole packet."""
+"""The kernel's hash for choosing among the paths of a label. It has no call that gives the path for a whole packet."""
 
 import struct
 
+from forwarding.api import FIRST_LABEL
 from forwarding.dataplane import Flow
 
 _MASK = 0xFFFF_FFFF
-_FIRST_LABEL, _ENTROPY_INDICATOR = 16, 7
+_ENTROPY_INDICATOR = 7
 _LABELS_HASHED = 4
 _HOP_BY_HOP = 0
 
@@ -32,10 +33,10 @@ def _jenkins(words: tuple[int, ...], seed: int) -> int:
 
 
 def flow_hash(flow: Flow) -> int:
-    """Of the labels and, unless there are many or one is an entropy label, the addresses and the protocol."""
+    """Hash the labels and, unless there are many or one is an entropy label, the addresses and the protocol."""
     value, entropy_follows = 0, False
     for label in flow.labels[:_LABELS_HASHED]:
-        if label >= _FIRST_LABEL:
+        if label >= FIRST_LABEL:
             value = _jenkins((label,), value)
             if entropy_follows:
                 return value

@@ -10,6 +10,7 @@ from itertools import repeat
 
 import msgspec
 
+from forwarding.api import FIRST_LABEL
 from forwarding.dataplane import (
     Action,
     Dataplane,
@@ -21,64 +22,70 @@ from forwarding.dataplane import (
     Path,
     routes,
 )
-from forwarding.dataplane.journal import Journal, claim_namespace
-from forwarding.dataplane.kernel import path_hash
-from forwarding.dataplane.kernel.icmp import ErrorSender
+from forwarding.dataplane.journal import Journal, lock_namespace
+from forwarding.dataplane.kernel import path_hash, sysctls
+from forwarding.dataplane.kernel.icmp import IcmpSender
 from forwarding.dataplane.route_table import RouteTable
 from forwarding.netlink import constants as c
+from forwarding.netlink.routes import route_header
 from forwarding.netlink.socket import Netlink, NetlinkError, split
 from ipc import fec
 
-_SYSCTLS = pathlib.Path("/proc/sys/net/mpls")
 _TABLE_SIZE = "platform_labels"
 _SMALLEST_TABLE, _LARGEST_TABLE = 1 << 10, (1 << 20) - 1
-_FIRST_LABEL = 16
-_LOOPBACK_IFINDEX = 1
-_LOOK_UP = (Path(_LOOPBACK_IFINDEX, b""),)  # what is sent to the loopback interface is received again
-_DUMP_LABELS = routes.ROUTE.pack(c.AF_MPLS, 0, 0, 0, 0, 0, 0)
+_IMPOSSIBLE_IFINDEX = 0x7FFF_FFFF
+_POP_AND_LOOK_UP = (Path(c.LOOPBACK_IFINDEX, b""),)  # what is sent to the loopback interface is received again
+_DUMP_LABELS = route_header(c.AF_MPLS)
 
 
 class KernelDataplane(Dataplane):
+    """Forwards with label routes, and with IP routes in our own table. Opening it adopts any that are there."""
+
     name = "kernel"
     unsupported = frozenset(Feature)
     last_in_label = _LARGEST_TABLE - 1
 
     def __init__(self, journal: Journal) -> None:
-        self._journal = journal
+        self._journal, self._sysctls = journal, sysctls.MplsSysctls(journal)
         self._inputs: set[int] = set()  # the links that should accept labelled packets
         with contextlib.ExitStack() as resources:
-            resources.enter_context(claim_namespace())
+            resources.enter_context(lock_namespace())
             self._netlink = resources.enter_context(Netlink())
             self._routes = resources.enter_context(contextlib.closing(RouteTable()))
             self._check_modules()
             try:
-                self._errors = resources.enter_context(contextlib.closing(ErrorSender()))
+                self._icmp = resources.enter_context(contextlib.closing(IcmpSender()))
             except PermissionError as error:
                 raise DataplaneError("packet sockets may not be opened: that needs CAP_NET_RAW") from error
-            self._own = bytearray(1 << 20)  # by label: whether its route is ours, and so ours to replace
+            self._is_ours = bytearray(
+                1 << routes.LABEL_BITS
+            )  # by label: whether its route is ours, and so ours to replace
             for label, _ in self._label_routes():
-                self._own[label] = True
-            self.adopted = journal.plane == self.name or any(self._own)
+                self._is_ours[label] = True
+            self.adopted = journal.plane == self.name or any(self._is_ours)
             journal.begin(self.name)
             try:
-                self._table_size = int(_read(_SYSCTLS / _TABLE_SIZE))
-                self._grow_table(_FIRST_LABEL)  # which also brings the routes for explicit null
-                self._set(f"input/{_LOOPBACK_IFINDEX}", 1)  # for a label under one that is popped and looked up
+                self._table_size = int(sysctls.read(sysctls.DIRECTORY / _TABLE_SIZE))
+                self._grow_table(FIRST_LABEL)  # which also brings the routes for explicit null
+                self._sysctls.set(
+                    f"input/{c.LOOPBACK_IFINDEX}", 1
+                )  # for a label under one that is popped and looked up
             except DataplaneError:
                 if not self.adopted:
                     journal.end()
                 raise
-            self._routes.discard_probes()
+            self._routes.add_lsp_ping_blackhole()
             self._resources = resources.pop_all()
 
     def _check_modules(self) -> None:
-        if not _SYSCTLS.exists():
+        """Load the kernel's MPLS modules if need be. Raises DataplaneError if we cannot use them."""
+        if not sysctls.DIRECTORY.exists():
             with contextlib.suppress(OSError):  # there are no such sockets, but asking for one loads the module
                 socket.socket(c.AF_MPLS, socket.SOCK_RAW).close()
-        if not _SYSCTLS.exists():
+        if not sysctls.DIRECTORY.exists():
             raise DataplaneError("this kernel has no MPLS routing (the module mpls_router)")
         # The encapsulation is checked, and its module loaded, before the interface, which cannot exist.
-        probe = routes.encode(Kind.PREFIX, fec.parse("192.0.2.0/32"), [Path(0x7FFF_FFFF, b"", (_FIRST_LABEL,))])
+        probe = routes.encode(Kind.PREFIX, fec.parse("192.0.2.0/32"), [Path(_IMPOSSIBLE_IFINDEX, b"", (FIRST_LABEL,))])
         try:
             self._netlink.request(c.RTM_NEWROUTE, c.NLM_F_CREATE | c.NLM_F_EXCL, probe)
         except NetlinkError as error:
@@ -87,32 +94,26 @@ class KernelDataplane(Dataplane):
             if error.errno == errno.EPERM:
                 raise DataplaneError("routes may not be changed: that needs CAP_NET_ADMIN") from error
 
-    def _set(self, name: str, value: int) -> None:
-        path = _sysctl(name)
-        if path and (original := _read(path)) != str(value):
-            self._journal.remember(name, original)
-            _write(path, str(value))
-
     def _grow_table(self, label: int) -> None:
-        """The table is an array that takes 8 MB for all labels, so it grows with need."""
+        """Make the kernel's label table hold this label. It is an array that would take 8 MB for all labels."""
         if label >= self._table_size:
             size = min(max(1 << label.bit_length(), _SMALLEST_TABLE), _LARGEST_TABLE)
-            self._table_size = max(size, int(_read(_SYSCTLS / _TABLE_SIZE)))
-            self._set(_TABLE_SIZE, self._table_size)
+            self._table_size = max(size, int(sysctls.read(sysctls.DIRECTORY / _TABLE_SIZE)))
+            self._sysctls.set(_TABLE_SIZE, self._table_size)
 
     def set_ttl_propagate(self, propagate: bool) -> None:
-        self._set("ip_ttl_propagate", int(propagate))
+        self._sysctls.set("ip_ttl_propagate", int(propagate))
 
     def set_interface(self, interface: Interface) -> None:
-        if interface.ifindex != _LOOPBACK_IFINDEX:
-            self._set(f"input/{interface.ifindex}", int(interface.mpls_input))
-            self._errors.set_interface(interface.ifindex, interface)
+        if interface.ifindex != c.LOOPBACK_IFINDEX:
+            self._sysctls.set(f"input/{interface.ifindex}", int(interface.mpls_input))
+            self._icmp.set_interface(interface.ifindex, interface)
             (self._inputs.add if interface.mpls_input else self._inputs.discard)(interface.ifindex)
 
     def remove_interface(self, ifindex: int) -> None:
         self._inputs.discard(ifindex)
-        self._errors.set_interface(ifindex, None)
-        self._restore(f"input/{ifindex}")
+        self._icmp.set_interface(ifindex, None)
+        self._sysctls.restore(f"input/{ifindex}")
 
     def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
         """The kernel resolves its own next hops."""
@@ -127,22 +128,23 @@ class KernelDataplane(Dataplane):
             self.remove(kind, keys)
             return {}
         if kind == Kind.LABEL:
-            self._errors.expect(action.paths, extra_labels=bool(labels))
-        tops = zip(*labels, strict=True) if labels else repeat(())
-        messages = map(routes.encode, repeat(kind), keys, repeat(action.paths or _LOOK_UP), tops)
+            self._icmp.account_for(action.paths, extra_labels=bool(labels))
+        top_labels = zip(*labels, strict=True) if labels else repeat(())
+        messages = map(routes.encode, repeat(kind), keys, repeat(action.paths or _POP_AND_LOOK_UP), top_labels)
         failed = self._routes.replace(keys, messages) if kind == Kind.PREFIX else self._replace_labels(keys, messages)
         self.remove(kind, list(failed))
         return failed
 
     def _replace_labels(self, labels: Sequence[int], messages: Iterator[bytes]) -> dict[int, str]:
+        """Write a route for each label, never over another program's, and return why for each that failed."""
         try:
             self._grow_table(max(labels, default=0))
         except DataplaneError as error:
             return dict.fromkeys(labels, str(error))
-        flags = (c.NLM_F_CREATE | (c.NLM_F_REPLACE if self._own[label] else c.NLM_F_EXCL) for label in labels)
+        flags = (c.NLM_F_CREATE | (c.NLM_F_REPLACE if self._is_ours[label] else c.NLM_F_EXCL) for label in labels)
         errors = self._netlink.batch(zip(repeat(c.RTM_NEWROUTE), flags, messages))
         for at, label in enumerate(labels):
-            self._own[label] |= at not in errors
+            self._is_ours[label] |= at not in errors
         return {
             labels[at]: "another program has a route for this label"
             if error.errno == errno.EEXIST
@@ -154,17 +156,18 @@ class KernelDataplane(Dataplane):
         if kind == Kind.PREFIX:
             self._routes.remove(keys)
             return
-        self._netlink.batch((c.RTM_DELROUTE, 0, routes.name_route(kind, label)) for label in keys if self._own[label])
+        self._netlink.batch((c.RTM_DELROUTE, 0, routes.identify(kind, label)) for label in keys if self._is_ours[label])
         for label in keys:
-            self._own[label] = False
+            self._is_ours[label] = False
 
     def _label_routes(self) -> Iterator[tuple[int, bytes]]:
+        """The label and the message of each label route of ours."""
         for body in self._netlink.dump(c.RTM_GETROUTE, _DUMP_LABELS):
             if routes.is_ours(body):
                 yield routes.decode_key(body)[0], body
 
     def _find_label(self, label: int) -> bytes | None:
-        """Asking for one label's route would show only one of its paths, so search a dump, without parsing it all."""
+        """The message of a label's route. A request for it would show only one path, so this searches a dump."""
         pattern = routes.destination(Kind.LABEL, label)
         for data in self._netlink.dump_datagrams(c.RTM_GETROUTE, _DUMP_LABELS):
             if pattern in data:
@@ -175,38 +178,38 @@ class KernelDataplane(Dataplane):
 
     def lookup(self, kind: Kind, key: int) -> Action | None:
         body = self._find_label(key) if kind == Kind.LABEL else self._routes.find(key)
-        return None if body is None else _action(body)
+        return None if body is None else _decode_action(body)
 
     def read(self, kind: Kind) -> Iterator[tuple[int, Action]]:
         if kind == Kind.LABEL:
-            return ((label, _action(body)) for label, body in self._label_routes())
-        return ((key, _action(body)) for key, _, body in self._routes.read())
+            return ((label, _decode_action(body)) for label, body in self._label_routes())
+        return ((key, _decode_action(body)) for key, _, body in self._routes.read())
 
     def branches(self, flows: Sequence[Flow]) -> list[Path | None]:
         find = functools.cache(self._find_label)
 
-        def branch(flow: Flow) -> Path | None:
+        def path_taken(flow: Flow) -> Path | None:
             body = find(flow.labels[0]) if flow.labels else None
             paths = [path for path, up in routes.decode_paths(body) if up] if body else []
             if not paths:
                 return None
-            if paths[0].ifindex == _LOOPBACK_IFINDEX:
-                return branch(msgspec.structs.replace(flow, labels=flow.labels[1:]))
+            if paths[0].ifindex == c.LOOPBACK_IFINDEX:
+                return path_taken(msgspec.structs.replace(flow, labels=flow.labels[1:]))
             return paths[path_hash.flow_hash(flow) % len(paths)]
 
-        return [branch(flow) for flow in flows]
+        return [path_taken(flow) for flow in flows]
 
     def problems(self) -> list[str]:
-        problems = [*map(_input_problem, sorted(self._inputs)), self._routes.problem()]
+        problems = [*map(sysctls.input_problem, sorted(self._inputs)), self._routes.problem()]
         ipv4 = pathlib.Path("/proc/sys/net/ipv4/conf")
-        if max(_read(ipv4 / name / "rp_filter") for name in ("all", "lo")) == "1":
+        if max(sysctls.read(ipv4 / name / "rp_filter") for name in ("all", "lo")) == "1":
             problems.append(
                 "rp_filter is strict on lo: it drops IPv4 that ends its LSP here with a label or explicit null"
             )
         return list(filter(None, problems))
 
     def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
-        return _input_problem(ifindex) if kind == Kind.LABEL else self._routes.problem()
+        return sysctls.input_problem(ifindex) if kind == Kind.LABEL else self._routes.problem()
 
     def close(self, *, keep_forwarding: bool = False) -> None:
         with self._resources:
@@ -216,51 +219,13 @@ class KernelDataplane(Dataplane):
             self.remove(Kind.LABEL, [label for label, _ in self._label_routes()])
             # A smaller table would take with it the routes that others have added meanwhile.
             others = (routes.decode_key(body)[0] for body in self._netlink.dump(c.RTM_GETROUTE, _DUMP_LABELS))
-            if max(others, default=0) >= max(_FIRST_LABEL, int(self._journal.originals.get(_TABLE_SIZE, 0))):
+            if max(others, default=0) >= max(FIRST_LABEL, int(self._journal.originals.get(_TABLE_SIZE, 0))):
                 self._journal.forget(_TABLE_SIZE)
             for name in list(self._journal.originals):
-                self._restore(name)
+                self._sysctls.restore(name)
             self._journal.end()
 
-    def _restore(self, name: str) -> None:
-        if name in self._journal and (path := _sysctl(name)):
-            _write(path, self._journal.originals[name])
-        self._journal.forget(name)
 
-
-def _action(body: bytes) -> Action:
+def _decode_action(body: bytes) -> Action:
     paths = tuple(path for path, _ in routes.decode_paths(body))
-    return Action(() if paths[0].ifindex == _LOOPBACK_IFINDEX else paths)
-
-
-def _input_problem(ifindex: int) -> str:
-    with contextlib.suppress(DataplaneError):  # the link has gone just now
-        if (path := _sysctl(f"input/{ifindex}")) and _read(path) == "0":
-            return f"net.mpls.conf.{path.parent.name}.input was set to 0, so labelled packets are dropped there"
-    return ""
-
-
-def _sysctl(name: str) -> pathlib.Path | None:
-    """Interfaces go by index in the journal, since they can be renamed. None if the interface is gone."""
-    setting, _, ifindex = name.partition("/")
-    if not ifindex:
-        return _SYSCTLS / setting
-    try:
-        path = _SYSCTLS / "conf" / socket.if_indextoname(int(ifindex)) / setting
-    except OSError:
-        return None
-    return path if path.exists() else None
-
-
-def _read(path: pathlib.Path) -> str:
-    try:
-        return path.read_text().strip()
-    except OSError as error:
-        raise DataplaneError(f"cannot read {path}: {error.strerror}") from error
-
-
-def _write(path: pathlib.Path, value: str) -> None:
-    try:
-        path.write_text(value)
-    except OSError as error:
-        raise DataplaneError(f"cannot write {path}: {error.strerror}") from error
+    return Action(() if paths[0].ifindex == c.LOOPBACK_IFINDEX else paths)

@@ -5,8 +5,8 @@ import contextlib
 from forwarding.dataplane import Kind
 from forwarding.dataplane.bpf import layout
 from forwarding.dataplane.bpf.groups import Groups
-from forwarding.dataplane.bpf.hooks import Hooks
-from forwarding.dataplane.bpf.plane import running_maps
+from forwarding.dataplane.bpf.programs import running_maps
+from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal
 from forwarding.netlink.socket import Netlink
 
@@ -16,7 +16,7 @@ _MAPS = {Kind.LABEL: "labels", Kind.PREFIX: "prefixes"}
 @contextlib.contextmanager
 def bpf_maps(node):
     with node.entered(), Netlink() as netlink:
-        maps = running_maps(Hooks(netlink, Journal(node.directory / "elsewhere")))
+        maps = running_maps(Filters(netlink, Journal(node.directory / "elsewhere")))
     try:
         yield maps
     finally:
@@ -29,7 +29,7 @@ def installed(node, kind):
     with bpf_maps(node) as maps:
         entries = list(maps[_MAPS[kind]].items())
         groups = Groups(maps["groups"], ()).read_all()
-    return {layout.unpack_key(key)[1]: layout.with_tops(groups[layout.entry_group(e)], e) for key, e in entries}
+    return {layout.unpack_key(key)[1]: layout.entry_action(groups[layout.entry_group(e)], e) for key, e in entries}
 
 
 @contextlib.contextmanager

@@ -140,10 +140,10 @@ class TestOneRouter(OneRouter):
         assert bench.tap.receive().labels == []
 
     def test_unused_groups_are_collected(self, bench, switch):
-        for label in range(16, 3 * groups._SLACK):
+        for label in range(16, 3 * groups._MAX_UNUSED):
             switch.plane.install(Kind.LABEL, [100], Action((Path(2, packed("10.0.1.2"), (200, label)),)))
         with bpf_maps(bench.router) as maps:
-            assert len(list(maps["groups"].items())) <= groups._SLACK + 2
+            assert len(list(maps["groups"].items())) <= groups._MAX_UNUSED + 2
         assert bench.switched([100], probe()).labels == [200, label]
 
 
@@ -153,7 +153,7 @@ class TestWholeLsp(WholeLsp):
     @both_versions
     @pytest.mark.needs("ethtool")
     @pytest.mark.parametrize("offloads", ["on", "off"])
-    def test_trains_leave_as_packets_that_the_counters_match(self, line, version, offloads):
+    def test_gso_packets_leave_as_segments_that_the_counters_match(self, line, version, offloads):
         """With offloads off the kernel must finish the checksums under the labels, and the receiver checks them."""
         line.provision()
         (r1, r4), (first, second) = line.nodes[1:5:3], line.switches[:2]
@@ -194,7 +194,7 @@ def test_maps_of_another_layout_are_replaced(lab, pair):
     switch.close()
 
 
-def test_what_the_kernel_itself_sends_on_the_segmenter_is_not_counted_as_a_drop(lab, pair):
+def test_what_the_kernel_itself_sends_on_the_veth_pair_is_not_counted_as_a_drop(lab, pair):
     router, link = pair
     switch = Switch(lab, router, "bpf").open()
     with router.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as raw:

@@ -1,20 +1,20 @@
-"""The struct netlink layer against the kernel and pyroute2, and its fast path against its general one."""
+"""The netlink layer against the kernel and iproute2, and its fast path against its general one."""
 
 import asyncio
 import errno
 import ipaddress
+import socket
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pyroute2 import IPRoute
 
 from forwarding.api import NextHop, is_routable
 from forwarding.host.links import Host
 from forwarding.netlink import constants as c
 from forwarding.netlink import messages
 from forwarding.netlink.attributes import attr, attr_u32
-from forwarding.netlink.routes import RTMSG, RTNEXTHOP, RouteReader, decode_route
+from forwarding.netlink.routes import RTMSG, RTNEXTHOP, RouteReader, decode_route, route_header
 from forwarding.netlink.socket import Netlink, NetlinkError, split
 from ipc import fec
 from tests.fuzz import netlink as fuzz
@@ -37,6 +37,12 @@ def node(module_lab):
             "route add 203.0.113.0/24 via 10.0.1.2 table 7",
             "address add 10.9.0.1 peer 10.9.0.2 dev to-b",
             "link set to-b-2 mtu 1400",
+            "link add bridge0 type bridge",
+            "link add stacked link to-b type macvlan",
+            "link add overlay master bridge0 type vxlan id 7 dstport 4789",
+            "tuntap add tunnel mode tun",
+            "neighbour add 10.0.1.7 dev to-b lladdr 02:00:00:00:00:07",
+            "neighbour add 2001:db8:0:1::7 dev to-b lladdr 02:00:00:00:00:08",
         ]
     )
     return node
@@ -60,39 +66,80 @@ def read_quickly(datagrams):
     return [(prefix, routes[number]) for prefix, number in zip(prefixes, numbers, strict=True)]
 
 
-def as_pyroute2_reads(route):
-    def hop(holder, ifindex, weight):
-        via = holder.get_attr("RTA_VIA")
-        return NextHop(ifindex, packed(via["addr"] if via else holder.get_attr("RTA_GATEWAY")), weight)
+def as_iproute2_shows(route, default):
+    def hop(shown):
+        gateway = shown["via"]["host"] if "via" in shown else shown.get("gateway")
+        return NextHop(socket.if_nametoindex(shown["dev"]), packed(gateway), shown.get("weight", 1))
 
-    several = [hop(each, each["oif"], each["hops"] + 1) for each in route.get_attr("RTA_MULTIPATH") or ()]
-    prefix = route.get_attr("RTA_DST") or ("::" if route["family"] == c.AF_INET6 else "0.0.0.0")
-    hops = tuple(sorted(several)) or (hop(route, route.get_attr("RTA_OIF"), 1),)
-    return fec.parse(f"{prefix}/{route['dst_len']}"), route["proto"], route.get_attr("RTA_PRIORITY") or 0, hops
+    prefix = ipaddress.ip_network(default if route["dst"] == "default" else route["dst"])
+    hops = tuple(sorted(map(hop, route.get("nexthops", [route]))))
+    return fec.parse(str(prefix)), int(route["protocol"]), route.get("metric", 0), hops
 
 
-@pytest.mark.parametrize("family", [c.AF_INET, c.AF_INET6])
-def test_a_route_dump_reads_as_with_pyroute2(netlink, family):
-    found = read_quickly(netlink.dump_datagrams(c.RTM_GETROUTE, bytes([family]).ljust(RTMSG.size, b"\0")))
-    with IPRoute() as pyroute2:
-        expected = [as_pyroute2_reads(route) for route in pyroute2.get_routes(family=family, table=c.RT_TABLE_MAIN)]
+@pytest.mark.parametrize(("family", "option", "default"), [(c.AF_INET, "-4", "0.0.0.0/0"), (c.AF_INET6, "-6", "::/0")])
+def test_a_route_dump_reads_as_iproute2_shows_it(node, netlink, family, option, default):
+    found = read_quickly(netlink.dump_datagrams(c.RTM_GETROUTE, route_header(family)))
+    expected = [as_iproute2_shows(route, default) for route in node.ip_json(f"{option} -details -Numeric route show")]
     assert len(found) > 300
     assert [(prefix, r.protocol, r.metric, r.hops) for prefix, r in found] == [r for r in expected if is_routable(r[0])]
 
 
-def test_links_and_addresses_read_as_with_pyroute2(netlink):
-    links = dict(map(messages.decode_link, netlink.dump(c.RTM_GETLINK, bytes(16))))
-    addresses = list(map(messages.decode_address, netlink.dump(c.RTM_GETADDR, bytes(8))))
-    with IPRoute() as pyroute2:
-        assert {i: (link.name, link.mtu, link.mac.hex(":"), link.enabled) for i, link in links.items()} == {
-            link["index"]: (link.get("ifname"), link.get("mtu"), link.get("address"), link["state"] == "up")
-            for link in pyroute2.get_links()
-        }
-        assert {(own.ifindex, own.address, own.length) for own in addresses} == {
-            (own["index"], packed(own.get_attr("IFA_LOCAL") or own.get_attr("IFA_ADDRESS")), own["prefixlen"])
-            for own in pyroute2.get_addr()
-        }
+def test_links_read_as_iproute2_shows_them(node, netlink):
+    links = dict(map(messages.decode_link, netlink.dump(c.RTM_GETLINK, messages.ALL_LINKS)))
+    names = {0: None} | {ifindex: link.name for ifindex, link in links.items()}
+    assert {
+        ifindex: (
+            link.name,
+            link.mtu,
+            link.mac.hex(":"),
+            link.enabled,
+            link.kind,
+            names[link.master],
+            names[link.parent],
+        )
+        for ifindex, link in links.items()
+    } == {
+        link["ifindex"]: (
+            *(link["ifname"], link["mtu"], link.get("address", ""), "UP" in link["flags"]),
+            *(link.get("linkinfo", {}).get("info_kind", ""), link.get("master"), link.get("link")),
+        )
+        for link in node.ip_json("-details link show")
+    }
+    assert {link.kind for link in links.values()} >= {"", "veth", "bridge", "macvlan", "vxlan", "tun"}
+
+
+def test_addresses_read_as_iproute2_shows_them(node, netlink):
+    addresses = list(map(messages.decode_address, netlink.dump(c.RTM_GETADDR, messages.ALL_ADDRESSES)))
+    assert {(own.ifindex, own.address, own.length) for own in addresses} == {
+        (link["ifindex"], packed(own["local"]), own["prefixlen"])
+        for link in node.ip_json("address show")
+        for own in link["addr_info"]
+    }
     assert [own.peer for own in addresses if own.peer] == [packed("10.9.0.2")]
+
+
+@pytest.mark.parametrize(("address", "mac"), [("10.0.1.7", "020000000007"), ("2001:db8:0:1::7", "020000000008")])
+def test_a_neighbour_reads_as_iproute2_wrote_it(netlink, address, mac):
+    key = socket.if_nametoindex("to-b"), packed(address)
+    (reply,) = netlink.request(c.RTM_GETNEIGH, 0, messages.encode_neighbor(*key))
+    assert messages.decode_neighbor(reply) == (*key, c.NUD_PERMANENT, bytes.fromhex(mac))
+
+
+def test_counters_read_as_iproute2_shows_them(node, netlink):
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.bind(("127.0.0.1", 0))
+        udp.sendto(bytes(100), udp.getsockname())
+        udp.recv(100)
+    counters = dict(map(messages.decode_statistics, netlink.dump(c.RTM_GETSTATS, messages.ALL_STATISTICS)))
+    shown = {link["ifindex"]: link["stats64"] for link in node.ip_json("-statistics link show")}
+    assert counters.keys() == shown.keys()
+    found, expected = counters[c.LOOPBACK_IFINDEX], shown[c.LOOPBACK_IFINDEX]
+    assert found["tx_bytes"] > 100
+    assert found == {
+        f"{way}_{name}": expected[way][name]
+        for way in ("rx", "tx")
+        for name in ("packets", "bytes", "errors", "dropped")
+    } | {"multicast": expected["rx"]["multicast"]}
 
 
 def addition(number, gateway):
@@ -128,7 +175,7 @@ def test_a_first_route_larger_than_a_page_does_not_end_the_dump(module_lab):
     default = RTMSG.pack(c.AF_INET, 0, 0, 0, c.RT_TABLE_MAIN, c.RTPROT_STATIC, 0, c.RTN_UNICAST, 0)
     with node.entered(), Netlink() as writer, Netlink() as reader:
         writer.request(c.RTM_NEWROUTE, c.NLM_F_CREATE, default + attr(c.RTA_MULTIPATH, hops))
-        routes = dict(map(decode_route, reader.dump(c.RTM_GETROUTE, bytes([c.AF_INET]).ljust(RTMSG.size, b"\0"))))
+        routes = dict(map(decode_route, reader.dump(c.RTM_GETROUTE, route_header(c.AF_INET))))
     assert len(routes[fec.parse("0.0.0.0/0")].hops) == 256
 
 
@@ -137,7 +184,7 @@ def test_addresses_that_interrupted_dumps_skipped_are_read_later(module_lab):
     addresses = [bytes([10, 1, n >> 8, n & 255]) for n in range(1500)]
 
     def on_loopback(address):
-        return messages.IFADDRMSG.pack(c.AF_INET, 32, 0, 0, 1) + attr(c.IFA_LOCAL, address)
+        return messages.encode_address(c.LOOPBACK_IFINDEX, address, 32)
 
     class Disturbed(Netlink):
         """An address goes after each piece of a dump, which moves the later ones past the kernel's position."""

@@ -1,0 +1,91 @@
+"""The router's links as the bpf data plane sees them."""
+
+import socket
+
+from forwarding.dataplane import OWN_LINKS, DataplaneError, Interface
+from forwarding.dataplane.bpf import layout
+from forwarding.dataplane.bpf.programs import Programs
+from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
+from forwarding.netlink.constants import LOOPBACK_IFINDEX
+
+
+class Links:
+    """Keeps the `interfaces` map, and attaches the programs to each link that accepts labels or that a path uses."""
+
+    def __init__(self, programs: Programs, filters: Filters) -> None:
+        self._programs, self._filters, self._map = programs, filters, programs.maps["interfaces"]
+        self._interfaces: dict[int, Interface] = {}
+        self._attached: set[int] = set()
+
+    def require(self, ifindex: int) -> Interface:
+        """The link as last described. Raises DataplaneError if it never was."""
+        if ifindex not in self._interfaces:
+            raise DataplaneError(f"there is no interface with index {ifindex}")
+        return self._interfaces[ifindex]
+
+    def update(self, interface: Interface) -> None:
+        """Add or change a link. Raises DataplaneError."""
+        self._interfaces[interface.ifindex] = interface
+        try:
+            self._map.set(layout.U32.pack(interface.ifindex), layout.pack_interface(interface))
+        except OSError as error:
+            raise DataplaneError(f"cannot add {interface.name} to the BPF map: {error.strerror}") from error
+        if interface.mpls_input and interface.ifindex != LOOPBACK_IFINDEX:
+            self.ensure_attached(interface.ifindex)
+
+    def remove(self, ifindex: int) -> None:
+        self._interfaces.pop(ifindex, None)
+        self._map.discard(layout.U32.pack(ifindex))
+        if ifindex in self._attached:
+            self._attached.remove(ifindex)
+            self._filters.detach(ifindex)
+
+    def sweep(self) -> None:
+        """Remove the links that the map still has and the host no longer does."""
+        present = {ifindex for ifindex, _ in socket.if_nameindex()}
+        for key, _ in list(self._map.items()):
+            if (ifindex := layout.U32.unpack(key)[0]) not in present:
+                self.remove(ifindex)
+
+    def ensure_attached(self, ifindex: int) -> None:
+        """Make sure that the programs run on a link. Raises DataplaneError if they cannot."""
+        if ifindex in self._attached:
+            return
+        link = self.require(ifindex)
+        if len(link.mac) != layout.ETH_ALEN or ifindex == LOOPBACK_IFINDEX:
+            raise DataplaneError(f"the bpf data plane needs Ethernet framing, which {link.name} lacks")
+        try:
+            self.attach(ifindex)
+        except (OSError, DataplaneError) as error:
+            raise DataplaneError(f"cannot attach to {link.name}: {getattr(error, 'strerror', error)}") from error
+
+    def attach(self, ifindex: int) -> None:
+        """Attach the programs to a link, in place of any of ours that run there."""
+        self._programs.attach(ifindex, EGRESS, "lsrd_egress")
+        self._programs.attach(ifindex, INGRESS, "lsrd_ingress")
+        self._attached.add(ifindex)
+
+    def adopt(self) -> None:
+        """Replace the programs that an earlier process attached with those of this release."""
+        for ifindex in self._with_our_filters():
+            self.attach(ifindex)
+
+    def detach_all(self) -> None:
+        """Remove the filters and qdiscs that this process or an earlier one added."""
+        made_qdisc = (ifindex for ifindex, _ in socket.if_nameindex() if self._filters.made_qdisc(ifindex))
+        for ifindex in {*self._with_our_filters(), *made_qdisc}:
+            self._filters.detach(ifindex)
+
+    def problems(self) -> list[str]:
+        found = (self.problem(ifindex, way) for ifindex in sorted(self._attached) for way in (INGRESS, EGRESS))
+        return list(dict.fromkeys(filter(None, found)))
+
+    def problem(self, ifindex: int, direction: int) -> str:
+        """Why no program of ours runs in one direction of a link; empty if one does."""
+        if ifindex not in self._interfaces or self._filters.program_id(ifindex, direction):
+            return ""
+        return f"the tc filters of lsrd on {self._interfaces[ifindex].name} were removed; restart lsrd"
+
+    def _with_our_filters(self) -> list[int]:
+        links = [ifindex for ifindex, name in socket.if_nameindex() if name not in OWN_LINKS]
+        return [link for link in links if any(self._filters.program_id(link, way) for way in (EGRESS, INGRESS))]

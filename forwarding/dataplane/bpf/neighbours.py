@@ -1,0 +1,35 @@
+"""The MAC addresses that the programs send to."""
+
+from collections.abc import Iterable
+
+from forwarding.dataplane import DataplaneError, Path
+from forwarding.dataplane.bpf import layout
+from forwarding.dataplane.bpf.libbpf import Map
+
+
+class NeighbourMap:
+    """Keeps the `neighbours` map: one MAC address for each next hop, however many entries use it."""
+
+    def __init__(self, neighbours: Map) -> None:
+        self._map = neighbours
+        self._written: set[bytes] = set()  # by this process
+
+    def update(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
+        """Store the Ethernet address of a next hop; anything else removes it. Raises DataplaneError."""
+        key = layout.next_hop_key(ifindex, address)
+        if mac is None or len(mac) != layout.ETH_ALEN:
+            self._written.discard(key)
+            self._map.discard(key)
+            return
+        try:
+            self._map.set(key, mac)
+        except OSError as error:
+            raise DataplaneError(f"cannot add a next hop to the BPF map: {error.strerror}") from error
+        self._written.add(key)
+
+    def sweep(self, in_use: Iterable[Path]) -> None:
+        """Remove the next hops that only an earlier process wrote, unless one of these paths leads there."""
+        wanted = self._written | {layout.next_hop_key(path.ifindex, path.address) for path in in_use}
+        for key, _ in list(self._map.items()):
+            if key not in wanted:
+                self._map.discard(key)

@@ -1,0 +1,58 @@
+"""Loads the programs of mpls.c, on new maps or on those that an earlier process left running."""
+
+import errno
+import os
+from pathlib import Path
+
+from forwarding.dataplane import DataplaneError
+from forwarding.dataplane.bpf import layout, libbpf
+from forwarding.dataplane.bpf.tc import INGRESS, Filters
+from forwarding.dataplane.bpf.veth import find_ends
+
+OBJECT = Path(__file__).with_name("mpls.o")
+
+
+def running_maps(filters: Filters) -> dict[str, libbpf.Map]:
+    """The maps of the programs that are attached in this network namespace, if any are. The caller closes them."""
+    ends = find_ends()
+    program = filters.program_id(ends.gso_path, INGRESS) if ends else 0
+    return libbpf.maps_of_program(program) if program else {}
+
+
+class Programs:
+    """The loaded programs and their maps, by their names in the C files. Making one raises DataplaneError."""
+
+    def __init__(self, filters: Filters) -> None:
+        if not OBJECT.exists():
+            raise DataplaneError(f"{OBJECT} is missing; install lsrd again to build it")
+        self._filters = filters
+        running: dict[str, libbpf.Map] = {}
+        try:
+            running = running_maps(filters)
+            settings = running["settings"].get(layout.SETTINGS_KEY) if "settings" in running else None
+            self.adopted = settings is not None and layout.U32.unpack_from(settings)[0] == layout.LAYOUT
+            self._fds, self.maps = libbpf.load(OBJECT, running if self.adopted else {})
+        except OSError as error:
+            raise DataplaneError(_explain(error)) from error
+        finally:
+            for each in running.values():
+                each.close()
+
+    def attach(self, ifindex: int, direction: int, name: str) -> None:
+        """Run a program in one direction of a link."""
+        self._filters.attach(ifindex, direction, name, self._fds[name])
+
+    def close(self) -> None:
+        """Release our descriptors. Programs that are attached keep running, with their maps."""
+        for fd in self._fds.values():
+            os.close(fd)
+        for each in self.maps.values():
+            each.close()
+
+
+def _explain(error: OSError) -> str:
+    if error.errno == errno.EPERM:
+        return "BPF programs may not be loaded: that needs CAP_SYS_ADMIN and CAP_NET_ADMIN, outside any user namespace"
+    # The verifier refuses with EACCES, which would read like a lack of privileges.
+    cause = "this kernel's verifier refuses them" if error.errno == errno.EACCES else error
+    return f"cannot load the BPF programs: {cause}"

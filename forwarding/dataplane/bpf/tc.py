@@ -1,0 +1,90 @@
+"""The tc filters that run our programs on a link. Unlike BPF links, filters outlive the process."""
+
+import errno
+import socket
+
+from forwarding.dataplane import DataplaneError
+from forwarding.dataplane.journal import Journal
+from forwarding.netlink import constants as c
+from forwarding.netlink.pyroute import TcMessage, decode, encode
+from forwarding.netlink.socket import Netlink, NetlinkError
+
+INGRESS, EGRESS = 0xFFFF_FFF2, 0xFFFF_FFF3  # the directions, as the parent of a filter
+_CLSACT = {"handle": 0xFFFF_0000, "parent": 0xFFFF_FFF1}  # an ingress qdisc has the same
+_PRIORITY = 646  # earlier filters, such as a firewall's, see a packet before we take it
+_ETH_P_ALL = 3
+_FILTER = {"handle": 646, "info": _PRIORITY << 16 | socket.htons(_ETH_P_ALL)}
+_TCA_BPF_FLAG_ACT_DIRECT = 1
+_INFO_SIZE = 4  # of the last field of a tcmsg, in which a qdisc has its reference count
+_GONE = (errno.ENOENT, errno.ENODEV, errno.EINVAL)
+
+
+class Filters:
+    """Adds and removes our filter in each direction of a link, and the clsact qdisc that holds them."""
+
+    def __init__(self, netlink: Netlink, journal: Journal) -> None:
+        self._netlink = netlink
+        self._journal = journal
+
+    def attach(self, ifindex: int, direction: int, name: str, fd: int) -> None:
+        """Add our filter, or give it another program without a gap. Raises NetlinkError or DataplaneError."""
+        self._ensure_clsact(ifindex)
+        options = {"TCA_BPF_FD": fd, "TCA_BPF_NAME": name, "TCA_BPF_FLAGS": _TCA_BPF_FLAG_ACT_DIRECT}
+        request = _encode_filter(ifindex, direction, TCA_OPTIONS=options)
+        self._netlink.request(c.RTM_NEWTFILTER, c.NLM_F_CREATE | c.NLM_F_REPLACE, request)
+
+    def detach(self, ifindex: int) -> None:
+        """Remove our filters, and the qdisc if we made it and nobody else has come to use it."""
+        for direction in (INGRESS, EGRESS):
+            self._delete(c.RTM_DELTFILTER, _encode_filter(ifindex, direction))
+        if self.made_qdisc(ifindex) and not self._dump(ifindex, INGRESS) and not self._dump(ifindex, EGRESS):
+            self._delete(c.RTM_DELQDISC, _encode_clsact(ifindex))
+        self._journal.forget(_journal_key(ifindex))
+
+    def made_qdisc(self, ifindex: int) -> bool:
+        """Whether this process or an earlier one added the link's clsact qdisc."""
+        return _journal_key(ifindex) in self._journal
+
+    def program_id(self, ifindex: int, direction: int) -> int:
+        """The ID of the program that our filter runs; 0 if there is no such filter."""
+        for payload in self._dump(ifindex, direction):
+            if _FILTER.items() <= decode(TcMessage, payload).items():
+                options = decode(TcMessage, payload, "TCA_OPTIONS", "TCA_BPF_ID").get("TCA_OPTIONS", {})
+                return int(options.get("TCA_BPF_ID", 0))
+        return 0
+
+    def _ensure_clsact(self, ifindex: int) -> None:
+        # The kernel dumps the qdiscs of all links, so decoding each for each link would take quadratic time.
+        header = encode(TcMessage, index=ifindex, **_CLSACT)
+        for payload in self._netlink.dump(c.RTM_GETQDISC, header):
+            if payload.startswith(header[:-_INFO_SIZE]):
+                if decode(TcMessage, payload, "TCA_KIND").get("TCA_KIND") != "clsact":
+                    raise DataplaneError(
+                        "it has an ingress qdisc; replace that with clsact, which takes the same filters"
+                    )
+                return
+        self._journal.remember(_journal_key(ifindex), "absent")
+        self._netlink.request(c.RTM_NEWQDISC, c.NLM_F_CREATE | c.NLM_F_EXCL, _encode_clsact(ifindex))
+
+    def _dump(self, ifindex: int, direction: int) -> list[bytes]:
+        """All filters in one direction of a link, whoever added them."""
+        return self._netlink.dump(c.RTM_GETTFILTER, encode(TcMessage, index=ifindex, parent=direction))
+
+    def _delete(self, kind: int, payload: bytes) -> None:
+        try:
+            self._netlink.request(kind, 0, payload)
+        except NetlinkError as error:
+            if error.errno not in _GONE:
+                raise
+
+
+def _journal_key(ifindex: int) -> str:
+    return f"clsact/{ifindex}"
+
+
+def _encode_filter(ifindex: int, direction: int, **attributes: object) -> bytes:
+    return encode(TcMessage, index=ifindex, parent=direction, **_FILTER, TCA_KIND="bpf", **attributes)
+
+
+def _encode_clsact(ifindex: int) -> bytes:
+    return encode(TcMessage, index=ifindex, **_CLSACT, TCA_KIND="clsact")

@@ -1,0 +1,105 @@
+"""The private veth pair in which the kernel segments GSO packets for us. mpls.c describes its two paths."""
+
+import contextlib
+import ctypes
+import errno
+import fcntl
+import logging
+import os
+import socket
+import struct
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from forwarding.dataplane import OWN_LINKS
+from forwarding.netlink import constants as c
+from forwarding.netlink.pyroute import LinkMessage, decode, encode
+from forwarding.netlink.socket import Netlink, NetlinkError
+
+log = logging.getLogger(__name__)
+
+_IN6_ADDR_GEN_MODE_NONE = 1
+_SIOCETHTOOL, _ETHTOOL_STXCSUM, _ETHTOOL_STSO = 0x8946, 0x17, 0x1F
+_LARGEST_MTU = 65535
+
+
+class Ends(NamedTuple):
+    """The ifindexes of the pair. A packet enters a path by being sent on its end, and is received on the other."""
+
+    slow_path: int
+    gso_path: int
+
+
+def find_ends() -> Ends | None:
+    """None if this network namespace has no such pair."""
+    try:
+        return Ends(*map(socket.if_nametoindex, OWN_LINKS))
+    except OSError:
+        return None
+
+
+class VethPair:
+    """Creates, checks and removes the pair, which outlives the process."""
+
+    def __init__(self, netlink: Netlink) -> None:
+        self._netlink = netlink
+
+    def set_up(self) -> Ends:
+        """Create the pair if it is missing, and configure it. Raises OSError. Each step is safe to repeat."""
+        if not find_ends():
+            self._create()
+        ends = Ends(*map(socket.if_nametoindex, OWN_LINKS))
+        _disable_offload(OWN_LINKS[0], _ETHTOOL_STXCSUM)
+        _disable_offload(OWN_LINKS[1], _ETHTOOL_STSO)
+        no_address = {"AF_INET6": {"IFLA_INET6_ADDR_GEN_MODE": _IN6_ADDR_GEN_MODE_NONE}}
+        for ifindex in ends:
+            with contextlib.suppress(NetlinkError):  # a kernel without IPv6
+                self._netlink.request(c.RTM_SETLINK, 0, encode(LinkMessage, index=ifindex, IFLA_AF_SPEC=no_address))
+            self._netlink.request(c.RTM_SETLINK, 0, encode(LinkMessage, index=ifindex, flags=c.IFF_UP, change=c.IFF_UP))
+        self._enable_rps(ends.slow_path)
+        return ends
+
+    def remove(self) -> None:
+        if ends := find_ends():
+            try:
+                self._netlink.request(c.RTM_DELLINK, 0, encode(LinkMessage, index=ends.slow_path))
+            except NetlinkError as error:
+                if error.errno != errno.ENODEV:
+                    raise
+
+    def problem(self) -> str:
+        """Why the pair carries no packets; empty if it does."""
+        ends = find_ends()
+        with contextlib.suppress(NetlinkError):  # it has gone just now
+            if ends and self._read_link(ends.slow_path)["flags"] & c.IFF_LOWER_UP:
+                return ""
+        return f"{OWN_LINKS[0]} is down or gone, so no labels are imposed; restart lsrd"
+
+    def _create(self) -> None:
+        common = {"flags": c.IFF_NOARP, "change": c.IFF_NOARP, "IFLA_MTU": _LARGEST_MTU, "IFLA_GSO_MAX_SEGS": 1}
+        first, second = ({**common, "IFLA_IFNAME": name} for name in OWN_LINKS)
+        info = {"IFLA_INFO_KIND": "veth", "IFLA_INFO_DATA": {"VETH_INFO_PEER": second}}
+        request = encode(LinkMessage, **first, IFLA_LINKINFO=info)
+        self._netlink.request(c.RTM_NEWLINK, c.NLM_F_CREATE | c.NLM_F_EXCL, request)
+
+    def _enable_rps(self, ifindex: int) -> None:
+        """Give each flow one CPU where the GSO path ends, or what a socket sends from two CPUs is reordered."""
+        directory = Path("/sys/class/net", OWN_LINKS[0])
+        cpus = sum(1 << cpu for cpu in os.sched_getaffinity(0))
+        mask = ",".join(f"{cpus >> shift & 0xFFFF_FFFF:x}" for shift in reversed(range(0, cpus.bit_length(), 32)))
+        try:
+            # /sys shows the namespace in which it was mounted, which need not be ours.
+            if (directory / "address").read_text().strip() == self._read_link(ifindex)["IFLA_ADDRESS"].hex(":"):
+                (directory / "queues/rx-0/rps_cpus").write_text(mask)
+        except OSError as error:
+            log.debug("no receive packet steering on %s: %s", OWN_LINKS[0], error)
+
+    def _read_link(self, ifindex: int) -> dict[str, Any]:
+        (reply,) = self._netlink.request(c.RTM_GETLINK, 0, encode(LinkMessage, index=ifindex))
+        return decode(LinkMessage, reply, "IFLA_ADDRESS")
+
+
+def _disable_offload(name: str, offload: int) -> None:
+    command = ctypes.create_string_buffer(struct.pack("=II", offload, 0))  # struct ethtool_value
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as control:
+        fcntl.ioctl(control, _SIOCETHTOOL, struct.pack("16sP24x", name.encode(), ctypes.addressof(command)))
