@@ -12,13 +12,17 @@ V = TypeVar("V", bound=Hashable)
 
 
 class Interned(Generic[V]):
-    """A number derives from its value, so mirrors that outlive this process find the same numbers after a restart."""
+    """Gives each distinct value a number, and keeps a table of the values by number.
+
+    A number derives from its value, so mirrors that outlive this process find the same numbers after a restart.
+    """
 
     def __init__(self, table: Table[int, V]) -> None:
         self.table = table
         self._numbers: dict[V, int] = {}
 
     def number(self, value: V) -> int:
+        """A value's number. A new value is added to the table."""
         number = self._numbers.get(value)
         if number is None:
             number = zlib.crc32(msgspec.msgpack.encode(value)) >> 2

@@ -1,4 +1,4 @@
-"""A file that notes changes to the host before they are made, so that a later process can still undo them."""
+"""A file that records changes to the host before they are made, so that a later process can still undo them."""
 
 import logging
 import os
@@ -32,7 +32,10 @@ class _Stored(_Format):
 
 
 class JournalFile(Generic[T]):
-    """The changes die with the network namespace, so the file needs no fsync, and is void in another."""
+    """Stores one value as JSON, for this boot and this network namespace only.
+
+    The changes that it records end with the namespace, so the file needs no fsync, and is ignored in another.
+    """
 
     def __init__(self, path: Path, changes_type: type[T]) -> None:
         self._path, self._type = path, changes_type
@@ -40,7 +43,7 @@ class JournalFile(Generic[T]):
         self._saved = b""
 
     def load(self) -> T | None:
-        """Raises UnknownFormatError."""
+        """The stored changes; None if there are none that apply here. Raises UnknownFormatError."""
         try:
             self._saved = self._path.read_bytes()
             if (found := msgspec.json.decode(self._saved, type=_Format).format) != _FORMAT:
@@ -55,7 +58,7 @@ class JournalFile(Generic[T]):
         return None
 
     def save(self, changes: T | None) -> None:
-        """None removes the file. A failure is only logged: a full disk must not stop forwarding."""
+        """Replace the stored changes; None removes the file. A failure is only logged, so forwarding goes on."""
         encode = msgspec.json.encode
         content = b"" if changes is None else encode(_Stored(_FORMAT, self._network, Raw(encode(changes))))
         if content == self._saved:
@@ -73,7 +76,7 @@ class JournalFile(Generic[T]):
 
 
 def _network_identity() -> str:
-    """Differs after a reboot, and between network namespaces."""
+    """A name for this network namespace, which differs after a reboot."""
     with socket.socket(socket.AF_UNIX) as probe:
         try:
             namespace = int.from_bytes(probe.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8), sys.byteorder)

@@ -20,7 +20,7 @@ from forwarding.lfib.inspection_api import OamRequest
 from forwarding.lfib.label_blocks import LabelBlocks
 from forwarding.lfib.manager import LfibManager
 from forwarding.netlink.socket import Netlink
-from forwarding.reconciler import HostConfig
+from forwarding.reconciler import HostReconciler
 from forwarding.rib.feed import RouteFeed
 from forwarding.rib.selection import Rib
 from ipc import process
@@ -30,9 +30,9 @@ from ipc.settings import Role, Settings
 
 log = logging.getLogger(__name__)
 
-LDP_PATIENCE_SECONDS = 30.0  # how long what was installed before a restart outlives LDP's silence
+LDP_WAIT_SECONDS = 30.0  # for LDP's bindings after a restart, while the adopted entries keep forwarding
 _AGENT_LINGER_SECONDS = 0.003  # a new route reaches the wire before the agent wakes up for it
-_TIDY_SECONDS = 10.0
+_CLEANUP_SECONDS = 10.0
 _MAX_PROBLEMS = 100
 
 
@@ -52,6 +52,8 @@ async def main(settings: Settings) -> None:
 
 
 class Manager:
+    """The forwarding manager: owns its parts, and its links to the other processes."""
+
     def __init__(self, settings: Settings, plane: Dataplane, journal: InterfaceJournal) -> None:
         self._settings, self._plane, self._journal = settings, plane, journal
         index = FecIndex()
@@ -63,9 +65,9 @@ class Manager:
         self._state, self._ip_state, self._mpls_interfaces = api.Lfib(index), api.IpState(), api.MplsInterfaces()
         self._pool = LabelBlocks(self._config, self._ldp, self._state, plane.last_in_label)
         self._unusable = api.Unusable()
-        self._host_config: HostConfig | None = None
+        self._reconciler: HostReconciler | None = None
         self._lfib: LfibManager | None = None
-        self._status_due, self._untidy = asyncio.Event(), asyncio.Event()
+        self._status_due, self._cleanup_due = asyncio.Event(), asyncio.Event()
         self._tasks = asyncio.TaskGroup()
 
         me, host = Role.FORWARDING, self._host.tables
@@ -83,7 +85,7 @@ class Manager:
             mirrors=self._config.tables,
             receives=api.AgentRequest,
             on_message=self._answer_agent,
-            on_synced=self._configured,
+            on_synced=self._on_configured,
             linger=_AGENT_LINGER_SECONDS,
             held=True,  # a snapshot without LDP's entries would look as if they had gone
         )
@@ -93,11 +95,12 @@ class Manager:
             Role.OAM,
             publishes=[*host, *self._mpls_interfaces.tables],
             receives=OamRequest,
-            on_message=lambda request: Inspector(self._converged()).answer(request),
+            on_message=lambda request: Inspector(self._require_lfib()).answer(request),
             held=True,
         )
 
     async def run(self) -> None:
+        """Read the host, wait for the configuration and LDP's bindings, program the data plane, and keep it so."""
         async with self._tasks:
             self._start(self._host.events.run())
             self._start(self._wire.run(self._settings.run_dir))
@@ -108,38 +111,41 @@ class Manager:
                 self._start(link.run(self._settings.run_dir))
             await self._agent.wait_synced()
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._labels.wait_synced(), LDP_PATIENCE_SECONDS)
+                await asyncio.wait_for(self._labels.wait_synced(), LDP_WAIT_SECONDS)
             await self._converge()
             with contextlib.suppress(LinkDownError):
                 await self._agent.settle()  # so that the first Get finds our state
             process.ready()
 
     def stop(self) -> None:
+        """Undo our changes to the host, unless graceful restart wants them kept."""
         keep = self._ldp.settings.get(api.ONLY, api.LdpSettings()).keep_at_stop
         try:
             self._plane.close(keep_forwarding=keep)
         finally:
             if keep:
                 log.info("graceful restart is on: the data plane, addresses and static routes stay as they are")
-            elif self._host_config:
-                self._host_config.restore()
+            elif self._reconciler:
+                self._reconciler.restore()
 
     def _start(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.create_task(work)
 
-    def _configured(self) -> None:
+    def _on_configured(self) -> None:
+        """Tell the agent what the data plane can do and, the first time, start to apply the configuration."""
         plane = self._plane
         limits = plane.max_paths, plane.max_labels, plane.last_in_label
         self._agent.send(api.Capabilities(plane.name, plane.unsupported, *limits))
-        if self._host_config is None:
+        if self._reconciler is None:
             self._pool.publish()
-            self._host_config = HostConfig(
+            self._reconciler = HostReconciler(
                 self._host, self._rib, self._feed, self._config, self._ip_state, self._netlink, self._journal
             )
-            self._host_config.on_applied = self._status_due.set
-            self._start(self._host_config.run())
+            self._reconciler.on_applied = self._status_due.set
+            self._start(self._reconciler.run())
 
     async def _converge(self) -> None:
+        """Build the LFIB and install it, and only then let the agent and LSP ping see our tables."""
         lfib = self._lfib = LfibManager(
             self._state,
             self._mpls_interfaces,
@@ -159,59 +165,60 @@ class Manager:
         for table in (self._ldp.settings, self._config.mpls_interfaces):
             table.watch(lambda _: self._status_due.set())
         for columns in (self._rib.table, self._state.ldp):
-            columns.watch(lambda *_: self._untidy.set())
-        for rows in (self._state.static, self._state.status):  # a new problem may be one that a retry mends
-            rows.watch(lambda _: self._untidy.set())
-        self._untidy.set()
+            columns.watch(lambda *_: self._cleanup_due.set())
+        for rows in (self._state.static, self._state.status):  # a new problem may be one that a retry solves
+            rows.watch(lambda _: self._cleanup_due.set())
+        self._cleanup_due.set()
         self._agent.release()
         self._oam.release()
-        for work in (lfib.join.run(), self._keep_status(), self._keep_tidy(lfib)):
+        for work in (lfib.join.run(), self._run_status_updates(), self._run_cleanups(lfib)):
             self._start(work)
 
-    def _converged(self) -> LfibManager:
+    def _require_lfib(self) -> LfibManager:
         if self._lfib is None:
             raise RefusedError("the forwarding manager is still waiting for its configuration and LDP's bindings")
         return self._lfib
 
     def _answer_agent(self, request: api.AgentRequest) -> object:
-        lfib = self._converged()
+        lfib = self._require_lfib()
         match request:
             case api.ReadCounters():
                 return lfib.counters(request)
             case api.ReadDrops():
                 return self._plane.drops()
             case api.ReadStatistics():
-                assert self._host_config
-                self._host_config.interfaces.read_state()
+                assert self._reconciler
+                self._reconciler.interfaces.read_state()
                 return self._host.statistics()
             case api.ReadStatus():
                 self._update_status()
                 return None
 
-    async def _keep_status(self) -> None:
+    async def _run_status_updates(self) -> None:
         while True:
             await self._status_due.wait()
             await asyncio.sleep(0.1)
             self._update_status()
 
-    async def _keep_tidy(self, lfib: LfibManager) -> None:
-        """Runs only after changes, or while there are failures to retry, so an idle router has no timer."""
+    async def _run_cleanups(self, lfib: LfibManager) -> None:
+        """Collect garbage and retry failures a while after each change. An idle router has no timer."""
         while True:
-            await self._untidy.wait()
-            await asyncio.sleep(_TIDY_SECONDS)
-            self._untidy.clear()
+            await self._cleanup_due.wait()
+            await asyncio.sleep(_CLEANUP_SECONDS)
+            self._cleanup_due.clear()
             self._feed.collect_garbage()
             if lfib.collect_and_retry():
-                self._untidy.set()
+                self._cleanup_due.set()
             self._update_status()
 
     def _update_status(self) -> None:
-        assert self._lfib and self._host_config
+        """Publish the data plane's name and the host's problems, and log those that are new."""
+        assert self._lfib and self._reconciler
         self._status_due.clear()
         problems = host_problems(self._plane, self._host, self._mpls_interfaces.mtus)
         if starved := self._ldp.settings.get(api.ONLY, api.LdpSettings()).starved_fecs:
             problems.append("the labels for LDP are exhausted: widen a label block or add one")
-        problems += self._lfib.interfaces.problems() + self._host_config.problems()
+        problems += self._lfib.interfaces.problems() + self._reconciler.problems()
         if len(problems) > _MAX_PROBLEMS:
             problems[_MAX_PROBLEMS:] = [f"and {len(problems) - _MAX_PROBLEMS} more"]
         status = api.Status(self._plane.name, self._plane.reason, tuple(problems), starved)

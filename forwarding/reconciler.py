@@ -13,11 +13,14 @@ from forwarding.rib.feed import RouteFeed
 from forwarding.rib.selection import Rib
 from ipc.fec_table import Column
 
-_GATHER_SECONDS = 0.02
+_BATCH_SECONDS = 0.02
 
 
-class HostConfig:
-    """A change of configuration is applied at once, so that it holds when its Set returns; the rest in batches."""
+class HostReconciler:
+    """Applies the configuration of interfaces and static routes, and again whenever the host changes.
+
+    A change of configuration is applied at once, so that it holds when its Set returns; those of the host in batches.
+    """
 
     def __init__(
         self,
@@ -38,9 +41,9 @@ class HostConfig:
         self._wake = asyncio.Event()
         config.interfaces.watch(lambda _: self._apply_interfaces())
         config.static_routes.watch(lambda before: self._apply_routes(list(before)))
-        host.interfaces.watch(lambda _: self._review_all())
-        host.addresses.watch(lambda _: self._review_all())
-        host.on_sysctl = feed.on_read = self._review_all
+        host.interfaces.watch(lambda _: self._schedule_all())
+        host.addresses.watch(lambda _: self._schedule_all())
+        host.on_sysctl = feed.on_read = self._schedule_all
         rib.table.watch(self._rib_changed)
         self._apply_interfaces()
         self._apply_routes(None)
@@ -49,14 +52,15 @@ class HostConfig:
         return self.interfaces.problems() + self._routes.problems()
 
     def restore(self) -> None:
+        """Remove our static routes and undo our changes to the interfaces."""
         self._routes.remove_all()
-        self._host.catch_up()
+        self._host.process_events()
         self.interfaces.restore_all()
 
     async def run(self) -> None:
         while True:
             await self._wake.wait()
-            await asyncio.sleep(_GATHER_SECONDS)
+            await asyncio.sleep(_BATCH_SECONDS)
             self._wake.clear()
             everything, due = self._host_changed, list(self._routes_due)
             self._host_changed, self._routes_due = False, set()
@@ -65,19 +69,19 @@ class HostConfig:
             self._apply_routes(None if everything else due)
 
     def _apply_interfaces(self) -> None:
-        self._host.catch_up()
+        self._host.process_events()
         self.interfaces.reconcile()
-        self._host.catch_up()
+        self._host.process_events()
         self.interfaces.read_state()
         self.on_applied()
 
     def _apply_routes(self, fecs: list[int] | None) -> None:
-        self._feed.catch_up()
+        self._feed.process_events()
         self._routes.reconcile(fecs)
-        self._feed.catch_up()
+        self._feed.process_events()
         self.on_applied()
 
-    def _review_all(self) -> None:
+    def _schedule_all(self) -> None:
         self._host_changed = True
         self._wake.set()
 

@@ -10,12 +10,13 @@ _STRICT = 1
 
 
 def host_problems(plane: Dataplane, host: api.Host, mpls_ifindexes: Iterable[int]) -> list[str]:
+    """The data plane's problems, and the MPLS interfaces with a strict reverse path filter."""
     if not plane.forwards:
         return [f"no labelled packet is forwarded, since the data plane is none: {plane.reason}"]
     problems = plane.problems()
-    everywhere = read_sysctl("all", "ipv4/rp_filter") or 0
+    of_all = read_sysctl("all", "ipv4/rp_filter") or 0
     for name in sorted(host.interfaces[ifindex].name for ifindex in mpls_ifindexes):
-        if max(everywhere, read_sysctl(name, "ipv4/rp_filter") or 0) == _STRICT:
+        if max(of_all, read_sysctl(name, "ipv4/rp_filter") or 0) == _STRICT:
             problems.append(
                 f"rp_filter is strict on {name}: it drops what leaves an LSP there unless the way back agrees"
             )

@@ -40,6 +40,8 @@ def read_sysctl(interface: str, setting: str) -> int | None:
 
 
 class InterfaceConfigurator:
+    """Writes the settings and addresses of interfaces, journals what it changed, and publishes their IP state."""
+
     def __init__(
         self,
         host: Host,
@@ -52,9 +54,10 @@ class InterfaceConfigurator:
         self._host, self._wanted, self._netlink = host, wanted, netlink
         self._journal = journal
         self._failures: list[str] = []
-        self._forwards_singly = read_sysctl("all", _IPV6_FORCE_FORWARDING) is not None
+        self._has_force_forwarding = read_sysctl("all", _IPV6_FORCE_FORWARDING) is not None
 
     def problems(self) -> list[str]:
+        """Where the kernel differs from the configuration, and why."""
         found = list(self._failures)
         for name, config in self._wanted.items():
             ifindex = self._host.by_name.get(name, 0)
@@ -71,15 +74,17 @@ class InterfaceConfigurator:
         self._apply({by_name[name]: config for name, config in self._wanted.items() if name in by_name})
 
     def restore_all(self) -> None:
+        """Undo every change in the journal."""
         self._apply({})
 
     def read_state(self) -> None:
-        everywhere = read_sysctl("all", _IPV6_FORWARDING)
+        """Read each interface's IPv4 and IPv6 settings from the kernel, and publish them."""
+        forwards_on_all = read_sysctl("all", _IPV6_FORWARDING)
         states = {}
         for ifindex, interface in self._host.interfaces.items():
             name, ipv6 = interface.name, api.IpConfig()
             if (disabled := read_sysctl(name, _IPV6_DISABLED)) is not None:
-                forwarding = bool(everywhere or read_sysctl(name, _IPV6_FORCE_FORWARDING))
+                forwarding = bool(forwards_on_all or read_sysctl(name, _IPV6_FORCE_FORWARDING))
                 ipv6 = api.IpConfig(not disabled, forwarding, read_sysctl(name, _IPV6_MTU))
             # Linux has no switch for IPv4. An interface that has no address and does not forward comes closest.
             wanted = self._wanted.get(name, api.InterfaceConfig()).ipv4.enabled is not False
@@ -89,15 +94,16 @@ class InterfaceConfigurator:
         self._state.replace(states)
 
     def _ipv4_addresses(self, ifindex: int) -> list[str]:
-        return [_text(key[1:]) for key in self._host.addresses_on.get(ifindex, ()) if len(key[1]) == 4]
+        return [_prefix_text(key[1:]) for key in self._host.addresses_on.get(ifindex, ()) if len(key[1]) == 4]
 
     def _apply(self, configs: dict[int, api.InterfaceConfig]) -> None:
+        """Apply these configurations, by ifindex, and undo our changes to all other interfaces."""
         self._failures = []
         journal = self._journal.interfaces
         for ifindex in journal.keys() - self._host.interfaces.keys() - {_ALL}:
             del journal[ifindex]
-        shared = not self._forwards_singly and any(config.ipv6.forwarding for config in configs.values())
-        self._apply_settings(_ALL, {_IPV6_FORWARDING: 1} if shared else {})
+        forward_on_all = not self._has_force_forwarding and any(config.ipv6.forwarding for config in configs.values())
+        self._apply_settings(_ALL, {_IPV6_FORWARDING: 1} if forward_on_all else {})
         for ifindex in sorted({*configs, *journal} - {_ALL}):
             config = configs.get(ifindex, api.InterfaceConfig())
             self._apply_settings(ifindex, self._settings_of(config))
@@ -105,6 +111,7 @@ class InterfaceConfigurator:
         self._journal.save()
 
     def _settings_of(self, config: api.InterfaceConfig) -> dict[str, int]:
+        """The value of each setting that a configuration names."""
         settings = {
             _ENABLED: config.enabled,
             _MTU: config.ipv4.mtu,
@@ -112,11 +119,12 @@ class InterfaceConfigurator:
             _IPV6_DISABLED: None if config.ipv6.enabled is None else not config.ipv6.enabled,
             _IPV6_MTU: config.ipv6.mtu,
             _IPV6_FORWARDING: config.ipv6.forwarding,
-            _IPV6_FORCE_FORWARDING: config.ipv6.forwarding if self._forwards_singly else None,
+            _IPV6_FORCE_FORWARDING: config.ipv6.forwarding if self._has_force_forwarding else None,
         }
         return {setting: int(value) for setting, value in settings.items() if value is not None}
 
     def _apply_settings(self, ifindex: int, wanted: dict[str, int]) -> None:
+        """Write the settings whose wanted value has changed, and restore those that are no longer wanted."""
         changed = self._journal.interfaces.setdefault(ifindex, Changes()).settings
         for setting in _ORDER:
             original, applied = changed.get(setting, (None, None))
@@ -124,7 +132,7 @@ class InterfaceConfigurator:
             # The kernel resets the IPv6 MTU with the link's, and whenever the link comes up.
             if value == applied and (setting != _IPV6_MTU or value is None):
                 continue
-            with self._attempt(ifindex, f"set {setting.replace('/', ' ')}"):
+            with self._recording_failure(ifindex, f"set {setting.replace('/', ' ')}"):
                 if value is not None:
                     self._change(ifindex, setting, value, changed)
                 elif original is not None:
@@ -133,6 +141,7 @@ class InterfaceConfigurator:
                         self._write(ifindex, setting, original)
 
     def _change(self, ifindex: int, setting: str, value: int, changed: dict[str, tuple[int, int]]) -> None:
+        """Write a setting, after recording its original value in the journal."""
         current = self._read(ifindex, setting)
         original = changed[setting][0] if setting in changed else current
         if current != value:
@@ -158,7 +167,10 @@ class InterfaceConfigurator:
             _sysctl_file(self._name(ifindex), setting).write_text(str(value))
 
     def _write_for_all(self, setting: str, value: int) -> None:
-        """Linux copies it to every interface, where forwarding would put an end to router advertisements' routes."""
+        """Write an `all` sysctl, and keep each interface's own value.
+
+        Linux copies it to every interface, where forwarding would put an end to router advertisements' routes.
+        """
         before = {name: read_sysctl(name, setting) for name in ("default", *self._host.by_name)}
         _sysctl_file("all", setting).write_text(str(value))
         for name, own in before.items():
@@ -167,12 +179,13 @@ class InterfaceConfigurator:
                     _sysctl_file(name, setting).write_text(str(own))
 
     def _apply_addresses(self, ifindex: int, config: api.InterfaceConfig) -> None:
+        """Remove the addresses that we added and are no longer wanted, and add those that are missing."""
         added = self._journal.interfaces[ifindex].addresses
         wanted = {address for ip in (config.ipv4, config.ipv6) if ip.enabled is not False for address in ip.addresses}
         present = {key[1:] for key in self._host.addresses_on.get(ifindex, ())}
         for address in sorted(added - wanted):
             added.remove(address)
-            with self._attempt(ifindex, f"remove {_text(address)}", errno.EADDRNOTAVAIL):
+            with self._recording_failure(ifindex, f"remove {_prefix_text(address)}", errno.EADDRNOTAVAIL):
                 self._remove_address(ifindex, *address)
         if missing := sorted(wanted - present):
             new = set(missing) - added
@@ -185,10 +198,10 @@ class InterfaceConfigurator:
                 if missing[position] in new:
                     added.remove(missing[position])
                 if error.errno != errno.EEXIST or missing[position] in new:
-                    self._fail(ifindex, f"add {_text(missing[position])}", error)
+                    self._record_failure(ifindex, f"add {_prefix_text(missing[position])}", error)
 
     def _remove_address(self, ifindex: int, address: bytes, length: int) -> None:
-        """Linux deletes the other IPv4 addresses of a subnet with its first, unless told to promote one."""
+        """Remove one address only. Unless told to promote one, Linux deletes its IPv4 secondaries with it."""
         promote = self._read(ifindex, _PROMOTE_SECONDARIES)
         self._write(ifindex, _PROMOTE_SECONDARIES, 1)
         try:
@@ -197,19 +210,20 @@ class InterfaceConfigurator:
             self._write(ifindex, _PROMOTE_SECONDARIES, promote)
 
     @contextlib.contextmanager
-    def _attempt(self, ifindex: int, what: str, harmless: int = 0) -> Iterator[None]:
+    def _recording_failure(self, ifindex: int, what: str, ignored_errno: int = 0) -> Iterator[None]:
+        """Turn an OSError into one of `problems`, and carry on."""
         try:
             yield
         except OSError as error:
-            if error.errno != harmless:
-                self._fail(ifindex, what, error)
+            if error.errno != ignored_errno:
+                self._record_failure(ifindex, what, error)
 
-    def _fail(self, ifindex: int, what: str, error: OSError) -> None:
+    def _record_failure(self, ifindex: int, what: str, error: OSError) -> None:
         self._failures.append(f"cannot {what} on {self._name(ifindex)}: {error.strerror}")
 
     def _name(self, ifindex: int) -> str:
         return "all" if ifindex == _ALL else self._host.name(ifindex)
 
 
-def _text(address: tuple[bytes, int]) -> str:
+def _prefix_text(address: tuple[bytes, int]) -> str:
     return f"{address_text(address[0])}/{address[1]}"

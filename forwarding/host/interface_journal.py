@@ -8,6 +8,8 @@ from forwarding.journal_file import JournalFile
 
 
 class Changes(Struct):
+    """What we have changed on one interface."""
+
     settings: dict[str, tuple[int, int]] = {}  # the value that we found and the one that we set
     addresses: set[tuple[bytes, int]] = set()  # those that we added
 

@@ -26,6 +26,8 @@ class UnresolvedError(Exception):
 
 
 class Host(api.Host):
+    """Keeps the tables of interfaces and addresses equal to the kernel's, and resolves next hops against them."""
+
     def __init__(self, netlink: Netlink) -> None:
         super().__init__()
         self.by_name: dict[str, int] = {}
@@ -36,15 +38,16 @@ class Host(api.Host):
         self._incomplete = False  # the last reading was interrupted by a change, whose event brings on another
         self.interfaces.watch(self._index_names)  # first, so that the other watchers can rely on the indexes
         self.addresses.watch(self._index_addresses)
-        self.events = Events(_GROUPS, 4 << 20, self.catch_up)
+        self.events = Events(_GROUPS, 4 << 20, self.process_events)
         self._read_all(changed_ns=0)
 
     def name(self, ifindex: int) -> str:
+        """An interface's name, or a description for messages if it is gone."""
         return self.interfaces[ifindex].name if ifindex in self.interfaces else f"interface {ifindex}"
 
     def is_on_link(self, ifindex: int, address: bytes) -> bool:
         """Whether an address is on one of an interface's subnets."""
-        return is_link_local(address) or any(_covers(own, address) for own in self._addresses(ifindex))
+        return is_link_local(address) or any(_subnet_contains(own, address) for own in self._addresses(ifindex))
 
     def resolve(self, interface: str, address: bytes) -> int:
         """The ifindex of a next hop that is given by its interface, its address or both. Raises UnresolvedError."""
@@ -53,7 +56,9 @@ class Host(api.Host):
                 raise UnresolvedError(f"interface {interface} does not exist")
             candidates = [self.by_name[interface]]
         else:
-            subnets = sorted((-own.length, own.ifindex) for own in self.addresses.values() if _covers(own, address))
+            subnets = sorted(
+                (-own.length, own.ifindex) for own in self.addresses.values() if _subnet_contains(own, address)
+            )
             candidates = [ifindex for _, ifindex in subnets if ifindex in self.interfaces]
             if not candidates:
                 raise UnresolvedError(f"{address_text(address)} is on no connected subnet")
@@ -74,9 +79,9 @@ class Host(api.Host):
             return b""
         raise UnresolvedError(f"next-hop-address is needed: {self.name(ifindex)} is no /30, /31 or point-to-point link")
 
-    def catch_up(self) -> None:
-        """Apply the events that wait, in batches that hide nothing: a link that went down and is back does both."""
-        datagrams = self.events.take()
+    def process_events(self) -> None:
+        """Apply the events that wait. Watchers see every change: a link that went down and is back does both."""
+        datagrams = self.events.read()
         if datagrams is None or self._incomplete:
             if not self._incomplete:
                 log.warning("interface events were lost; reading all interfaces again")
@@ -89,7 +94,7 @@ class Host(api.Host):
         rows: dict[Any, Any] = {}
         for data in datagrams:
             for kind, _, _, payload in split(data):
-                if change := self._decode(kind, payload):
+                if change := self._decode_event(kind, payload):
                     changed_table, key, row = change
                     if changed_table is not table or key in rows:
                         self._update(table, rows)
@@ -99,12 +104,14 @@ class Host(api.Host):
             self._update(table, rows)
 
     def statistics(self) -> dict[int, dict[str, int]]:
+        """Read each link's counters from the kernel, by ifindex."""
         return dict(map(messages.decode_statistics, self._netlink.dump(c.RTM_GETSTATS, messages.ALL_STATISTICS)))
 
     def _addresses(self, ifindex: int) -> list[api.Address]:
         return list(self.addresses_on.get(ifindex, {}).values())
 
-    def _decode(self, kind: int, payload: bytes) -> tuple[Table[Any, Any], Any, Any] | None:
+    def _decode_event(self, kind: int, payload: bytes) -> tuple[Table[Any, Any], Any, Any] | None:
+        """The table, key and row that an event changes; the row is None for a deletion."""
         if kind in (c.RTM_NEWNETCONF, c.RTM_NEWLINK):  # the latter may reset the IPv6 MTU, and show no change itself
             self.on_sysctl()
         if kind in (c.RTM_NEWLINK, c.RTM_DELLINK) and (link := messages.decode_link(payload)):
@@ -115,6 +122,7 @@ class Host(api.Host):
         return None
 
     def _update(self, table: Table[Any, Any], rows: dict[Any, Any], changed_ns: int | None = None) -> None:
+        """Store rows, leaving out our own veth pair and the addresses of unknown interfaces."""
         if table is self.addresses:
             table.update({key: row if key[0] in self.interfaces else None for key, row in rows.items()})
             return
@@ -129,7 +137,7 @@ class Host(api.Host):
         table.update(rows)
 
     def _read_all(self, changed_ns: int) -> None:
-        """An interrupted dump may skip entries that did not change, so it proves no absence."""
+        """Read both tables from the kernel. An interrupted dump may skip entries, so it removes no row."""
         links = dict(filter(None, map(messages.decode_link, self._netlink.dump(c.RTM_GETLINK, messages.ALL_LINKS))))
         self._incomplete = self._netlink.interrupted
         self._update(self.interfaces, dict.fromkeys(() if self._incomplete else self.interfaces) | links, changed_ns)
@@ -165,7 +173,7 @@ def address_text(address: bytes) -> str:
     return fec.to_text(fec.make(address, 8 * len(address))).partition("/")[0]
 
 
-def _covers(own: api.Address, address: bytes) -> bool:
+def _subnet_contains(own: api.Address, address: bytes) -> bool:
     subnet = own.peer or own.address
     return len(address) == len(subnet) and fec.make(address, own.length) == fec.make(subnet, own.length)
 

@@ -21,91 +21,95 @@ log = logging.getLogger(__name__)
 RETRY_SECONDS = 1.0
 _GRACE_RETRIES = 2  # a flushed entry looks like a failed one, so a known address is kept while we ask again
 
-Place = tuple[int, bytes]  # ifindex and address
+_Key = tuple[int, bytes]  # ifindex and address
 
 
 class Neighbors:
+    """Has the kernel resolve the next hops in use, and gives their MAC addresses to the data plane."""
+
     def __init__(self, host: Host, plane: Dataplane, netlink: Netlink) -> None:
         self._host, self._plane, self._netlink = host, plane, netlink
-        self._macs: dict[Place, bytes | None] = {}
-        self._retries: dict[Place, int] = {}  # of those that the kernel has no valid entry for
-        self._refusals: dict[Place, str] = {}  # why the data plane did not take an address; these are retried too
+        self._macs: dict[_Key, bytes | None] = {}
+        self._retries: dict[_Key, int] = {}  # of those that the kernel has no valid entry for
+        self._refusals: dict[_Key, str] = {}  # why the data plane did not take an address; these are retried too
         self._unresolved = asyncio.Event()
-        self._events = Events([c.RTNLGRP_NEIGH] if plane.needs_neighbours else [], 1 << 20, self._catch_up)
+        self._events = Events([c.RTNLGRP_NEIGH] if plane.needs_neighbours else [], 1 << 20, self._process_events)
         self.watchers: list[Callable[[], None]] = []  # told when a next hop gains or loses its address
         host.interfaces.watch(self._interfaces_changed)
 
     def why_unreachable(self, hop: NextHop) -> str:
-        """Why the data plane cannot reach a hop, or nothing. From now on the hop is followed."""
+        """Why the data plane cannot reach a next hop; empty if it can. From now on the hop is followed."""
         if not self._plane.needs_neighbours or not hop.address:
             return ""
         link = self._host.interfaces[hop.ifindex]
         # Ethernet needs an address even with ARP off. The kernel has the operator's, or else the link's own.
         if link.loopback or not (link.arp or len(link.mac) == 6):
             return ""
-        place = hop.ifindex, hop.address
-        if place not in self._macs:
-            self._macs[place] = None
-            self._ask(place)
-        if place in self._refusals:
-            return self._refusals[place]
-        if self._macs[place] is None:
+        key = hop.ifindex, hop.address
+        if key not in self._macs:
+            self._macs[key] = None
+            self._refresh(key)
+        if key in self._refusals:
+            return self._refusals[key]
+        if self._macs[key] is None:
             return f"{address_text(hop.address)} does not answer on {self._host.name(hop.ifindex)}"
         return ""
 
     def retain(self, hops: Collection[NextHop]) -> None:
         """Stop following all other hops."""
-        for place in self._macs.keys() - {(hop.ifindex, hop.address) for hop in hops}:
-            self._set(place, None)
-            del self._macs[place]
-            self._retries.pop(place, None)
+        for key in self._macs.keys() - {(hop.ifindex, hop.address) for hop in hops}:
+            self._set_mac(key, None)
+            del self._macs[key]
+            self._retries.pop(key, None)
 
     async def run(self) -> None:
+        """Follow neighbour events, and keep asking for the next hops that are unresolved."""
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._events.run())
             while True:
                 await self._unresolved.wait()
                 await asyncio.sleep(RETRY_SECONDS)
-                self._retries = {place: count + 1 for place, count in self._retries.items()}
-                self._tell([self._ask(place) for place in list(self._retries)])
+                self._retries = {key: count + 1 for key, count in self._retries.items()}
+                self._notify_if_changed([self._refresh(key) for key in list(self._retries)])
                 if not self._retries:
                     self._unresolved.clear()
 
     def close(self) -> None:
         self._events.close()
 
-    def _catch_up(self) -> None:
-        datagrams = self._events.take()
+    def _process_events(self) -> None:
+        datagrams = self._events.read()
         if datagrams is None:
             self._events.discard()
-            self._tell([self._ask(place) for place in self._macs])
+            self._notify_if_changed([self._refresh(key) for key in self._macs])
             return
         events = [decode_neighbor(payload) for data in datagrams for _, _, _, payload in split(data)]
-        places = {(event.ifindex, event.address): event for event in events}
+        latest = {(event.ifindex, event.address): event for event in events}
         # A failure that we already know of waits for the timer, or asking again would never pause.
-        news = [p for p, event in places.items() if p in self._macs and (event.mac or p not in self._retries)]
-        self._tell([self._ask(place) for place in news])
+        changed = [k for k, event in latest.items() if k in self._macs and (event.mac or k not in self._retries)]
+        self._notify_if_changed([self._refresh(key) for key in changed])
 
     def _interfaces_changed(self, before: dict[int, Interface | None]) -> None:
-        self._tell([self._ask(place) for place in self._macs if place[0] in before])
+        self._notify_if_changed([self._refresh(key) for key in self._macs if key[0] in before])
 
-    def _ask(self, place: Place) -> bool:
+    def _refresh(self, key: _Key) -> bool:
         """Read a next hop's entry, have it confirmed if it is not fresh, and return whether its usability changed."""
-        interface = self._host.interfaces.get(place[0])
+        interface = self._host.interfaces.get(key[0])
         if not interface or not interface.up:
-            self._retries.pop(place, None)
-            return self._set(place, None)
-        entry = self._request(c.RTM_GETNEIGH, 0, place, 0)
+            self._retries.pop(key, None)
+            return self._set_mac(key, None)
+        entry = self._request(c.RTM_GETNEIGH, 0, key, 0)
         if entry is None or entry.state in (0, c.NUD_STALE, c.NUD_FAILED):
-            self._request(c.RTM_NEWNEIGH, c.NLM_F_CREATE, place, c.NTF_USE)
+            self._request(c.RTM_NEWNEIGH, c.NLM_F_CREATE, key, c.NTF_USE)
         if entry and entry.mac:
-            self._retries.pop(place, None)
-            return self._set(place, entry.mac)
+            self._retries.pop(key, None)
+            return self._set_mac(key, entry.mac)
         self._unresolved.set()
-        return self._retries.setdefault(place, 0) >= _GRACE_RETRIES and self._set(place, None)
+        return self._retries.setdefault(key, 0) >= _GRACE_RETRIES and self._set_mac(key, None)
 
-    def _request(self, kind: int, flags: int, place: Place, entry_flags: int) -> Neighbor | None:
-        ifindex, address = place
+    def _request(self, kind: int, flags: int, key: _Key, entry_flags: int) -> Neighbor | None:
+        """Send a request about one entry, and return the kernel's reply if there is one."""
+        ifindex, address = key
         payload = encode_neighbor(ifindex, address, entry_flags)
         try:
             return next(map(decode_neighbor, self._netlink.request(kind, flags, payload)), None)
@@ -113,18 +117,19 @@ class Neighbors:
             log.debug("neighbour %s: %s", address_text(address), error.strerror)
             return None
 
-    def _set(self, place: Place, mac: bytes | None) -> bool:
-        old, refusal = self._macs[place], self._refusals.pop(place, None)
+    def _set_mac(self, key: _Key, mac: bytes | None) -> bool:
+        """Give a next hop's address to the data plane, and return whether `why_unreachable` changes by that."""
+        old, refusal = self._macs[key], self._refusals.pop(key, None)
         if mac != old:
             try:
-                self._plane.set_neighbour(*place, mac)
+                self._plane.set_neighbour(*key, mac)
             except DataplaneError as error:
-                mac, self._refusals[place], self._retries[place] = None, str(error), 0
+                mac, self._refusals[key], self._retries[key] = None, str(error), 0
                 self._unresolved.set()
-            self._macs[place] = mac
-        return (mac is None) != (old is None) or self._refusals.get(place) != refusal
+            self._macs[key] = mac
+        return (mac is None) != (old is None) or self._refusals.get(key) != refusal
 
-    def _tell(self, changes: list[bool]) -> None:
+    def _notify_if_changed(self, changes: list[bool]) -> None:
         if any(changes):
             for watcher in self.watchers:
                 watcher()

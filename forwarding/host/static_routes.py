@@ -37,6 +37,8 @@ class MainTable(Protocol):
 
 
 class StaticRoutes:
+    """Installs the configured static routes whose next hops resolve, and removes all other routes of ours."""
+
     def __init__(self, host: Host, rib: MainTable, wanted: Table[int, api.StaticRoute], netlink: Netlink) -> None:
         self._host, self._rib, self._wanted, self._netlink = host, rib, wanted, netlink
         self._sent = dict.fromkeys(rib.prefixes_of(c.RTPROT_LSRD_STATIC), b"")  # what the kernel may have of ours
@@ -46,7 +48,7 @@ class StaticRoutes:
         return [f"static route {fecs.to_text(fec)} is not installed: {why}" for fec, why in self._failures.items()]
 
     def affected(self, changed: Sequence[int]) -> set[int]:
-        """Those among some changed prefixes that concern us."""
+        """Those among some changed prefixes for which we have a route, or failed to install one."""
         return (self._sent.keys() & changed) | (self._failures.keys() & changed) if self._wanted else set()
 
     def reconcile(self, prefixes: Iterable[int] | None = None) -> None:
@@ -77,14 +79,15 @@ class StaticRoutes:
         self._sent.clear()
 
     def _request(self, fec: int, encoded: dict[api.StaticRoute, _Encoded]) -> Request | None:
-        rivals = {route.protocol for route in self._rib.all_routes(fec) if route.metric == METRIC}
+        """The request that brings one prefix up to date; None if it is. Records why a route cannot be installed."""
+        protocols = {route.protocol for route in self._rib.all_routes(fec) if route.metric == METRIC}
         try:
             if route := self._wanted.get(fec):
-                if rivals - {c.RTPROT_LSRD_STATIC}:
+                if protocols - {c.RTPROT_LSRD_STATIC}:
                     raise UnresolvedError(f"another route to it has metric {METRIC}")
                 scope, kind, flags, hops = encoded.get(route) or encoded.setdefault(route, self._encode(route))
                 payload = _header(fec, scope, kind, flags) + hops
-                if rivals and self._sent.get(fec) == payload:
+                if protocols and self._sent.get(fec) == payload:
                     return None
                 return (
                     c.RTM_NEWROUTE,
@@ -96,22 +99,26 @@ class StaticRoutes:
         return _deletion(fec) if fec in self._sent else None
 
     def _encode(self, route: api.StaticRoute) -> _Encoded:
+        """All of a route but its prefix. Raises UnresolvedError."""
         if route.kind in _TYPES:
             return c.RT_SCOPE_UNIVERSE, _TYPES[route.kind], 0, b""
         if route.kind == RouteKind.CONNECTED:
             return c.RT_SCOPE_HOST, c.RTN_LOCAL, 0, attr_u32(c.RTA_OIF, self._host.resolve("lo", b""))
         if len(route.hops) > 1:
-            return c.RT_SCOPE_UNIVERSE, c.RTN_UNICAST, 0, self._multipath(route)
-        ifindex, flags, gateway = self._hop(*route.hops[0])  # IPv6 takes a hop without a gateway only in this form
+            return c.RT_SCOPE_UNIVERSE, c.RTN_UNICAST, 0, self._encode_multipath(route)
+        ifindex, flags, gateway = self._encode_hop(
+            *route.hops[0]
+        )  # IPv6 takes a hop without a gateway only in this form
         scope = c.RT_SCOPE_UNIVERSE if gateway else c.RT_SCOPE_LINK
         return scope, c.RTN_UNICAST, flags, attr_u32(c.RTA_OIF, ifindex) + gateway
 
-    def _multipath(self, route: api.StaticRoute) -> bytes:
+    def _encode_multipath(self, route: api.StaticRoute) -> bytes:
+        """RTA_MULTIPATH with the next hops that resolve. Raises UnresolvedError if none does."""
         encoded: dict[bytes, None] = {}
         reasons = []
         for interface, address in route.hops:
             try:
-                ifindex, flags, gateway = self._hop(interface, address)
+                ifindex, flags, gateway = self._encode_hop(interface, address)
                 encoded[pack_hop(ifindex, flags, gateway)] = None
             except UnresolvedError as error:
                 reasons.append(str(error))
@@ -119,7 +126,8 @@ class StaticRoutes:
             raise UnresolvedError("; ".join(reasons))
         return attr(c.RTA_MULTIPATH, b"".join(encoded))
 
-    def _hop(self, interface: str, address: bytes) -> tuple[int, int, bytes]:
+    def _encode_hop(self, interface: str, address: bytes) -> tuple[int, int, bytes]:
+        """The ifindex, RTNH_F_* flags and gateway attribute of a next hop. Raises UnresolvedError."""
         ifindex = self._host.resolve(interface, address)
         if not address:
             return ifindex, 0, b""
@@ -134,5 +142,5 @@ def _header(fec: int, scope: int, kind: int, flags: int = 0) -> bytes:
 
 
 def _deletion(fec: int) -> Request:
-    """It names our protocol, so the kernel matches no route of another."""
+    """The request to delete our route. It names our protocol, so the kernel matches nobody else's."""
     return c.RTM_DELROUTE, 0, _header(fec, c.RT_SCOPE_NOWHERE, 0)

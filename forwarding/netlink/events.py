@@ -10,14 +10,14 @@ _PER_TURN = 2048  # then other work gets its turn
 
 
 class Events:
-    """Calls `on_readable` while events wait. An exception in it ends `run`."""
+    """A socket that has joined some groups. Calls `on_readable` while events wait; an exception in it ends `run`."""
 
     def __init__(self, groups: Iterable[int], receive_buffer: int, on_readable: Callable[[], None]) -> None:
         self._netlink = Netlink(groups, receive_buffer)
         self._on_readable = on_readable
         self._failed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
-    def take(self, most: int = _PER_TURN) -> list[bytes] | None:
+    def read(self, most: int = _PER_TURN) -> list[bytes] | None:
         """Some of the datagrams that wait. None means that some were lost: `discard`, then read the tables again."""
         datagrams: list[bytes] = []
         try:
@@ -32,9 +32,9 @@ class Events:
     def discard(self) -> None:
         """Drop what waits, which a dump is about to supersede.
 
-        After an overrun the kernel drops every event, without a word, until the queue has been emptied.
+        After an overrun the kernel drops every event, silently, until the queue has been emptied.
         """
-        while (datagrams := self.take()) is None or len(datagrams) == _PER_TURN:
+        while (datagrams := self.read()) is None or len(datagrams) == _PER_TURN:
             pass
 
     def resume(self) -> None:
@@ -44,6 +44,7 @@ class Events:
         asyncio.get_running_loop().remove_reader(self._netlink.socket)
 
     async def run(self) -> None:
+        """Deliver events until cancelled, or until `on_readable` raises."""
         self.resume()
         try:
             await self._failed

@@ -116,7 +116,7 @@ def test_a_mac_that_changes_right_after_lost_neighbour_events_is_followed(story)
         async with rig.running():
             with Netlink() as netlink:
                 set_neighbours(netlink, ifindex, socket.inet_aton("10.1.0.99"), macs)
-                rig.manager._neighbors._catch_up()
+                rig.manager._neighbors._process_events()
                 # Until its queue has been emptied, the kernel drops further events and does not say so again.
                 set_neighbours(netlink, ifindex, HOP, macs[:1])
             await until(lambda: rig.plane.neighbours[ifindex, HOP] == macs[0])
@@ -151,7 +151,7 @@ def test_entries_are_installed_again_after_lost_link_events(story):
 
 
 def test_an_interface_that_the_data_plane_refused_is_tried_again(story, monkeypatch):
-    monkeypatch.setattr(process, "_TIDY_SECONDS", 0.02)
+    monkeypatch.setattr(process, "_CLEANUP_SECONDS", 0.02)
 
     @story
     async def _(rig):
@@ -175,7 +175,7 @@ def test_a_next_hop_that_is_left_out_is_of_the_family_of_the_prefix(story):
 
 
 def test_what_was_adopted_outlives_the_silence_of_ldp_for_a_while(story, monkeypatch):
-    monkeypatch.setattr(process, "LDP_PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(process, "LDP_WAIT_SECONDS", 0.5)
 
     @story
     async def _(rig):

@@ -205,7 +205,7 @@ def test_addresses_that_interrupted_dumps_skipped_are_read_later(module_lab):
         host = Host(netlink)
         assert set(addresses) - known()
         netlink.disturbing = False
-        host.catch_up()
+        host.process_events()
         host.events.close()
         assert known() == set(addresses)
 

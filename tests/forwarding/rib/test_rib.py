@@ -196,7 +196,7 @@ def test_an_interface_is_deleted_and_made_again(lab, node, follow):
 
 
 def test_an_overrun_is_mended_by_a_dump_read_in_slices(node, follow, monkeypatch):
-    monkeypatch.setattr(route_feed, "_SLICE", 100)
+    monkeypatch.setattr(route_feed, "_BATCH", 100)
     node.route("192.0.2.0/24", A)
     follower = follow(receive_buffer=8192)
     hosts = [f"172.16.{n >> 8}.{n & 255}/32" for n in range(2000)]
