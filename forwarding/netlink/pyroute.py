@@ -4,7 +4,7 @@ Values are named as in pyroute2: the fields of the fixed header in lower case, a
 names. A nested attribute is a dict of the same kind. Addresses stay packed.
 """
 
-# mypy: allow-subclassing-any, disable-error-code="import-untyped"
+# mypy: allow-subclassing-any
 
 import contextlib
 import importlib.util

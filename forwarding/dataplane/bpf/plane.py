@@ -156,3 +156,7 @@ class BpfDataplane(Dataplane):
         self._links.detach_all()
         self._veth.remove()
         self._journal.end()
+
+    def _hook(self, ifindex: int) -> None:
+        """Attach the programs to a link again. Only the tests of LSP ping call this."""
+        self._links.attach(ifindex)
