@@ -17,6 +17,7 @@ IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, IMPLICIT_NULL = 0, 2, 3
 FIRST_LABEL, LAST_LABEL = 16, 0xFFFFF
 DEFAULT_RANGE = (16000, LAST_LABEL)  # for LDP, without a manager block; the labels below stay free for static LSPs
 ONLY = ""  # the key in a table of one row
+_RTPROT_BGP = 186
 
 
 # The kernel's interfaces and routes: from forwarding to anybody.
@@ -117,8 +118,8 @@ class NextHopGroup(Struct, frozen=True):
 
     @property
     def is_fec(self) -> bool:
-        """Whether LDP binds labels to such routes: not to those that discard, nor to BGP's (protocol 186)."""
-        return bool(self.hops) and self.protocol != 186
+        """Whether LDP binds labels to such routes: not to those that discard, nor to BGP's."""
+        return bool(self.hops) and self.protocol != _RTPROT_BGP
 
 
 class Rib:
@@ -167,7 +168,10 @@ LOCAL = "local"  # the column of our own labels, the null ones included
 
 
 class LdpBindings:
-    """From ldp-labels. Besides LOCAL, `labels` has a column of accepted labels for each key of `peers`."""
+    """LDP's settings, peers and labels. From ldp-labels.
+
+    Besides LOCAL, `labels` has a column of accepted labels for each key of `peers`.
+    """
 
     def __init__(self, index: FecIndex | None = None) -> None:
         self.settings: Table[str, LdpSettings] = Table("ldp-settings", str, LdpSettings)
@@ -196,7 +200,7 @@ class MplsInterfaceConfig(Struct, frozen=True):
 
 
 class IpConfig(Struct, frozen=True):
-    """None leaves the kernel's value alone."""
+    """An interface's IPv4 or IPv6 settings. None leaves the kernel's value alone."""
 
     enabled: bool | None = None
     forwarding: bool | None = None
@@ -238,6 +242,8 @@ class StackEntry(Struct, frozen=True):
 
 
 class StaticNhlfe(Struct, frozen=True):
+    """One configured next hop of a static LSP, with the labels that it pushes."""
+
     index: str = ""
     interface: str = ""  # empty: the one on whose subnet `address` is
     address: bytes = b""  # empty: the other end of `interface`
@@ -257,6 +263,8 @@ class StaticLsp(Struct, frozen=True):
 
 
 class Configuration:
+    """The part of the configuration that forwarding applies. From the agent."""
+
     def __init__(self) -> None:
         self.mpls: Table[str, MplsConfig] = Table("mpls", str, MplsConfig)
         self.blocks: Table[str, LabelBlock] = Table("label-blocks", str, LabelBlock)
@@ -311,9 +319,10 @@ class Status(Struct, frozen=True):
 
 
 class Lfib:
-    """An LDP entry exists where `paths` has a cell, an ID in `path_sets` that behaves like those of `Rib.groups`.
+    """The state of LDP's entries and of static LSPs, as installed. From forwarding.
 
-    `used` has the labels in use for forwarding, in a column per peer that is named as in `LdpBindings`.
+    An LDP entry exists where `paths` has a cell, an ID in `path_sets` that behaves like those of `Rib.groups`. `used`
+    has the labels in use for forwarding, in a column per peer that is named as in `LdpBindings`.
     """
 
     def __init__(self, index: FecIndex | None = None) -> None:
@@ -365,7 +374,7 @@ class FecEvents(Struct, frozen=True, tag=True):
 
 
 class ReadCounters(Struct, frozen=True, tag=True):
-    """Returns Counters."""
+    """Asks for the counters of these labels and FECs. Returns Counters."""
 
     labels: list[int]
     fecs: bytes  # packed
