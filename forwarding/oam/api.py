@@ -23,7 +23,7 @@ from forwarding.oam.packet import is_probe_address as is_probe_address
 from ipc.replication import AnyTable
 from ipc.table import Table
 
-MOST_RUNS = 16
+MOST_RUNS = 16  # pings and traces at one time
 
 
 class Method(StrEnum):
@@ -33,7 +33,7 @@ class Method(StrEnum):
 
 
 class Target(Struct, frozen=True, kw_only=True):
-    """An LDP or generic prefix, or else the nil FEC: that of a static LSP, or of a stack given outright."""
+    """What to probe: an LDP or generic prefix, or else the nil FEC of a static LSP or of the given labels."""
 
     fec: int | None = None
     ldp: bool = False
@@ -56,7 +56,7 @@ class Probing(Struct, frozen=True, kw_only=True):
     reply_dscp: int | None = None
     ttl_tlv: bool = False
     reply_ttl: int | None = None  # for the TTL TLV; by default, the TTL of the probe
-    sizes: tuple[int, int, int] = (0, 0, 1)  # of the IP packet: least, most and step
+    sizes: tuple[int, int, int] = (0, 0, 1)  # of the IP packet: minimum, maximum and step
     count: int = 5
     min_interval: float = 0.01
     max_interval: float | None = None
@@ -67,8 +67,8 @@ class Probing(Struct, frozen=True, kw_only=True):
 
     @property
     def sweep(self) -> range:
-        least, most, step = self.sizes
-        return range(least, most + 1, step)
+        minimum, maximum, step = self.sizes
+        return range(minimum, maximum + 1, step)
 
 
 # One run of ping or traceroute. Start is answered by Started, any Probed, then Finished; or at any point by Failed.
@@ -113,7 +113,7 @@ class Reply(Struct, frozen=True):
 
 
 class Probe(Struct, frozen=True, kw_only=True):
-    """One request, and what became of it."""
+    """One request and its outcome."""
 
     sequence: int
     ttl: int = 0
@@ -121,7 +121,7 @@ class Probe(Struct, frozen=True, kw_only=True):
     interface: str = ""
     destination: bytes = b""
     entropy_label: int | None = None
-    branch: tuple[int, ...] = ()  # in a discovery: the way taken at each router, counting from 1
+    branch: tuple[int, ...] = ()  # in a discovery: the next hop taken at each router, counting from 1
     followed: int | None = None  # in a discovery: which of the reply's mappings is traced first
     reply: Reply | None = None
     silence: Silence | None = None
@@ -134,6 +134,8 @@ class Probed(Struct, frozen=True, tag=True):
 
 
 class Paths(Struct, frozen=True):
+    """How many of the paths that a discovery found end in each way."""
+
     reached: int = 0
     broken: int = 0
     unexplored: int = 0
@@ -164,7 +166,7 @@ class MonitorConfig(Struct, frozen=True):
 
 
 class Configuration:
-    """From the agent. `responder` has its one row while the responder is enabled."""
+    """The tables that the agent publishes. `responder` has its one row while the responder is enabled."""
 
     def __init__(self) -> None:
         self.responder: Table[str, ResponderConfig] = Table("responder", str, ResponderConfig)
@@ -187,7 +189,7 @@ class MonitorStatistics(Struct, frozen=True):
     since_ns: int
     probes: int
     failures: int
-    round_trips: tuple[float, float, float, float] | None  # latest, least, mean and most
+    round_trips: tuple[float, float, float, float] | None  # latest, minimum, mean and maximum
 
 
 class Statistics(Struct, frozen=True):

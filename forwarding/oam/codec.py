@@ -78,6 +78,7 @@ _MEANINGS = (
 
 
 def meaning(code: int) -> str:
+    """A return code in words."""
     return _MEANINGS[code] if code < len(_MEANINGS) else f"unknown return code {code}"
 
 
@@ -109,18 +110,19 @@ class Protocol(IntEnum):
     LDP = 3
 
 
+# By the sub-types of section 3.2, the length of the value. A FEC 129 pseudowire has only a minimum.
 _FEC_LENGTHS = {1: 5, 2: 17, 3: 20, 4: 56, 6: 13, 7: 25, 8: 14, 9: 10, 10: 14, 12: 5, 13: 17, 14: 5, 15: 17, 16: 4}
 _FEC_LENGTHS |= {24: 38, 33: 4}
-_FEC_129_LEAST = {11: 16, 25: 40}
+_FEC_129_MIN_LENGTHS = {11: 16, 25: 40}
 _ADDRESS_TYPES = {1: (4, 4), 2: (4, 0), 3: (16, 16), 4: (16, 0)}  # the size of the address, and of the interface's
-_MULTIPATH, _LABEL_STACK, _FEC_CHANGE = 1, 2, 3
+_MULTIPATH, _LABEL_STACK, _FEC_CHANGE = 1, 2, 3  # the sub-TLVs of a mapping
 _WANT_INTERFACE = 2
-_MOST_LABELS = 256  # in a mapping, which a trace must be able to send on
+_MAX_LABELS = 256  # in a mapping, which a trace must be able to send on
 PAD_DROP, PAD_COPY = 1, 2
 
 
 class MalformedError(ValueError):
-    """`header` is the message without its TLVs, if that much could be read."""
+    """A message cannot be decoded. `header` is the message without its TLVs, if that much could be read."""
 
     def __init__(self, reason: str, header: "Echo | None" = None) -> None:
         super().__init__(reason)
@@ -170,7 +172,7 @@ class Attachment(Struct, frozen=True):
 
     @classmethod
     def decode(cls, kind: int, data: bytes) -> tuple["Attachment", bytes]:
-        """It, and the data after it."""
+        """The attachment at the start of the data, and the data after it."""
         if kind not in _ADDRESS_TYPES:
             raise ValueError(f"unknown address type {kind}")
         size, numbered = _ADDRESS_TYPES[kind]
@@ -217,12 +219,12 @@ class Mapping(Struct, frozen=True):
         flows = (self.multipath or Multipath()).encode(ipv6)
         if not self.detailed:  # the multipath header has its spare octet in another place
             return TlvType.OLD_MAPPING, start + flows[:1] + b"\0" + flows[1:3] + flows[4:] + labels
-        inner = _tlv(_LABEL_STACK, labels) * bool(labels) + _tlv(_MULTIPATH, flows) * bool(self.multipath)
+        inner = _encode_tlv(_LABEL_STACK, labels) * bool(labels) + _encode_tlv(_MULTIPATH, flows) * bool(self.multipath)
         return TlvType.MAPPING, start + struct.pack("!BBH", self.code, self.subcode, len(inner)) + inner
 
     @classmethod
     def decode(cls, data: bytes, ipv6: bool, detailed: bool) -> tuple["Mapping", bool]:
-        """It, and whether all its mandatory sub-TLVs were understood."""
+        """The mapping, and whether all its mandatory sub-TLVs were understood."""
         mtu, kind, flags = struct.unpack_from("!HBB", data)
         downstream, rest = Attachment.decode(kind, data[4:])
         code, subcode, length = struct.unpack_from("!BBH", rest)
@@ -230,12 +232,12 @@ class Mapping(Struct, frozen=True):
             code = subcode = 0
             inner = {_MULTIPATH: rest[:1] + rest[2:4] + b"\0" + rest[4 : 4 + length], _LABEL_STACK: rest[4 + length :]}
         elif length == len(rest) - 4:
-            inner = dict(_tlvs(rest[4:]))
+            inner = dict(_decode_tlvs(rest[4:]))
         else:
             raise ValueError("a downstream mapping's sub-TLV length is wrong")
         words = struct.iter_unpack("!I", inner.get(_LABEL_STACK, b""))
         labels = tuple(DownstreamLabel(word >> 12, word & 0xFF, word >> 9 & 7) for (word,) in words)
-        if len(labels) > _MOST_LABELS:
+        if len(labels) > _MAX_LABELS:
             raise ValueError(f"a downstream mapping has {len(labels)} labels")
         multipath = Multipath.decode(inner[_MULTIPATH], ipv6) if _MULTIPATH in inner else None
         mapping = cls(downstream, mtu, labels, multipath, bool(flags & _WANT_INTERFACE), code, subcode, detailed)
@@ -259,7 +261,7 @@ class Echo(Struct, frozen=True, kw_only=True):
     subcode: int = 0
     handle: int = 0
     sequence: int = 0
-    sent: int = 0  # in NTP's format, unless the sender is from before the RFC
+    sent: int = 0  # in NTP's format, unless the sender predates the RFC
     received: int = 0
     fecs: tuple[TargetFec, ...] = ()  # top first
     reverse_fecs: tuple[TargetFec, ...] = ()
@@ -272,29 +274,31 @@ class Echo(Struct, frozen=True, kw_only=True):
     pad: bytes = b""
 
     def encode(self, ipv6: bool) -> bytes:
-        """`ipv6` is the family of the packet, which multipath addresses share."""
+        """The UDP payload. `ipv6` is the family of the packet, which multipath addresses share."""
         head = (self.flags, self.type, self.reply_mode, self.code, self.subcode, self.handle, self.sequence)
         tlvs: list[tuple[int, bytes]] = []
         for kind, stack in ((TlvType.TARGET_FEC_STACK, self.fecs), (TlvType.REVERSE_FEC_STACK, self.reverse_fecs)):
             if stack:
-                tlvs.append((kind, _join((fec.type, fec.value) for fec in stack)))
+                tlvs.append((kind, _encode_tlvs((fec.type, fec.value) for fec in stack)))
         tlvs += [mapping.encode(ipv6) for mapping in self.mappings]
         if self.arrival:
-            where, labels = self.arrival.attachment, encode_labels(self.arrival.labels)
-            tlvs.append((TlvType.INTERFACE_AND_LABEL_STACK, bytes([where.type, 0, 0, 0]) + where.encode() + labels))
+            attachment, labels = self.arrival.attachment, encode_labels(self.arrival.labels)
+            tlvs.append(
+                (TlvType.INTERFACE_AND_LABEL_STACK, bytes([attachment.type, 0, 0, 0]) + attachment.encode() + labels)
+            )
         if self.reply_tos is not None:
             tlvs.append((TlvType.REPLY_TOS, bytes([self.reply_tos, 0, 0, 0])))
         if self.reply_ttl is not None:  # RFC 7394 gives a length of 8 and draws 4 octets: send 8, take either
             tlvs.append((TlvType.TTL, bytes([self.reply_ttl, 0, 0, 1, 0, 0, 0, 0])))
         if self.errored:
-            tlvs.append((TlvType.ERRORED, _join(self.errored)))
+            tlvs.append((TlvType.ERRORED, _encode_tlvs(self.errored)))
         # Padding comes last and is not aligned, so that a packet can have any size.
         pad = _TLV.pack(TlvType.PAD, len(self.pad)) + self.pad if self.pad else b""
-        return _HEADER.pack(VERSION, *head, self.sent, self.received) + _join(tlvs) + pad
+        return _HEADER.pack(VERSION, *head, self.sent, self.received) + _encode_tlvs(tlvs) + pad
 
 
 def decode(data: bytes, ipv6: bool) -> Echo:
-    """Raises MalformedError."""
+    """Read a request or a reply. Raises MalformedError."""
     if len(data) < _HEADER.size:
         raise MalformedError("shorter than the header")
     version, flags, kind, mode, code, subcode, handle, sequence, sent, received = _HEADER.unpack_from(data)
@@ -305,12 +309,12 @@ def decode(data: bytes, ipv6: bool) -> Echo:
     fields: dict[str, Any] = {}
     mappings, unknown = [], []
     try:
-        for kind, value in _tlvs(data[_HEADER.size :]):
+        for kind, value in _decode_tlvs(data[_HEADER.size :]):
             if kind in (TlvType.MAPPING, TlvType.OLD_MAPPING):
                 mapping, understood = Mapping.decode(value, ipv6, kind == TlvType.MAPPING)
                 mappings.append(mapping)
             else:
-                understood = _decode_tlv(kind, value, fields)
+                understood = _apply_tlv(kind, value, fields)
             if not understood:
                 unknown.append((kind, value))
     except (ValueError, struct.error) as error:
@@ -318,11 +322,11 @@ def decode(data: bytes, ipv6: bool) -> Echo:
     return replace(header, mappings=tuple(mappings), unknown=tuple(unknown), **fields)
 
 
-def _decode_tlv(kind: int, value: bytes, fields: dict[str, Any]) -> bool:
+def _apply_tlv(kind: int, value: bytes, fields: dict[str, Any]) -> bool:
     """Add what a TLV says to the fields of an Echo, and return whether it was understood."""
     match kind:
         case TlvType.TARGET_FEC_STACK | TlvType.REVERSE_FEC_STACK:
-            elements = [TargetFec(*element) for element in _tlvs(value) if not element[0] & _OPTIONAL]
+            elements = [TargetFec(*element) for element in _decode_tlvs(value) if not element[0] & _OPTIONAL]
             fields["fecs" if kind == TlvType.TARGET_FEC_STACK else "reverse_fecs"] = tuple(elements)
             return all([_check_fec(element) for element in elements])  # noqa: C419 - each one is checked
         case TlvType.PAD if value:
@@ -331,7 +335,7 @@ def _decode_tlv(kind: int, value: bytes, fields: dict[str, Any]) -> bool:
             attachment, rest = Attachment.decode(value[0], value[4:])
             fields["arrival"] = Arrival(attachment, decode_labels(rest))
         case TlvType.ERRORED:
-            fields["errored"] = tuple(_tlvs(value))
+            fields["errored"] = tuple(_decode_tlvs(value))
         case TlvType.REPLY_TOS if len(value) == 4:
             fields["reply_tos"] = value[0]
         case TlvType.TTL if len(value) in (4, 8):
@@ -348,21 +352,21 @@ def _decode_tlv(kind: int, value: bytes, fields: dict[str, Any]) -> bool:
 def _check_fec(fec: TargetFec) -> bool:
     """Whether its type is known. Raises ValueError if it is, and the value does not fit it."""
     size = len(fec.value)
-    if size != _FEC_LENGTHS.get(fec.type, size) or size < _FEC_129_LEAST.get(fec.type, 0):
+    if size != _FEC_LENGTHS.get(fec.type, size) or size < _FEC_129_MIN_LENGTHS.get(fec.type, 0):
         raise ValueError(f"FEC type {fec.type} cannot have length {size}")
-    return fec.prefix is not None or fec.type in _FEC_LENGTHS or fec.type in _FEC_129_LEAST
+    return fec.prefix is not None or fec.type in _FEC_LENGTHS or fec.type in _FEC_129_MIN_LENGTHS
 
 
-def _tlv(kind: int, value: bytes) -> bytes:
+def _encode_tlv(kind: int, value: bytes) -> bytes:
     return _TLV.pack(kind, len(value)) + value + bytes(-len(value) % 4)
 
 
-def _join(tlvs: Iterable[tuple[int, bytes]]) -> bytes:
-    return b"".join(_tlv(kind, value) for kind, value in tlvs)
+def _encode_tlvs(tlvs: Iterable[tuple[int, bytes]]) -> bytes:
+    return b"".join(_encode_tlv(kind, value) for kind, value in tlvs)
 
 
-def _tlvs(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """The last one may lack its alignment."""
+def _decode_tlvs(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """The type and value of each TLV. The last one may lack its padding."""
     at = 0
     while at < len(data):
         kind, length = _TLV.unpack_from(data, at)
@@ -374,6 +378,7 @@ def _tlvs(data: bytes) -> Iterator[tuple[int, bytes]]:
 
 
 def to_ntp(unix_ns: int) -> int:
+    """Nanoseconds since 1970 as a 64-bit NTP timestamp."""
     return ((unix_ns + _NTP_TO_UNIX * 10**9 << 32) // 10**9) % (1 << 64)
 
 

@@ -8,8 +8,8 @@ from msgspec import Struct
 
 from forwarding.oam.packet import MAPPED
 
-MOST_FLOWS = 256  # of a larger set only the first are looked at, as section 4.5 allows
-_LOOPBACK = range(127 << 24, 128 << 24)
+MAX_FLOWS = 256  # of a larger set only the first are looked at, as section 4.5 allows
+LOOPBACK_ADDRESSES = range(127 << 24, 128 << 24)
 _LABELS = range(1 << 20)
 
 
@@ -22,7 +22,7 @@ class MultipathType(IntEnum):
 
 
 class Multipath(Struct, frozen=True):
-    """Flows are labels, or the last 32 bits of addresses, in ascending order. With none, the type sent is EMPTY."""
+    """A set of flows: labels, or the last 32 bits of addresses, in ascending order. No flows are sent as EMPTY."""
 
     type: MultipathType = MultipathType.EMPTY
     flows: tuple[int, ...] = ()
@@ -46,7 +46,7 @@ class Multipath(Struct, frozen=True):
 
     @classmethod
     def decode(cls, data: bytes, ipv6: bool) -> "Multipath":
-        """A type that is not known reads as no information. Raises ValueError."""
+        """Read a Multipath Data sub-TLV. An unknown type gives no flows. Raises ValueError."""
         information = data[4:]
         if len(data) < 4 or int.from_bytes(data[1:3]) != len(information):
             raise ValueError("the multipath length is wrong")
@@ -57,18 +57,18 @@ class Multipath(Struct, frozen=True):
         width = 16 if ipv6 and not labels else 4
         flows: Iterable[int]
         if kind == MultipathType.ADDRESSES:
-            flows = _numbers(information, width)
+            flows = _decode_flows(information, width)
         elif kind == MultipathType.RANGES:
-            ends = _numbers(information, width)
+            ends = _decode_flows(information, width)
             pairs = list(zip(ends[::2], ends[1::2], strict=True))
             flows = (flow for low, high in pairs for flow in range(low, high + 1))
         else:
-            (base,), mask = _numbers(information[:width], width), information[width:]
+            (base,), mask = _decode_flows(information[:width], width), information[width:]
             if len(mask) < 4 or len(mask) & len(mask) - 1 or base % (8 * len(mask)):
                 raise ValueError("the multipath mask does not fit its prefix")
-            flows = _masked(base, mask)
-        chosen = sorted(set(islice(flows, MOST_FLOWS)))
-        if any(flow not in (_LABELS if labels else _LOOPBACK) for flow in chosen):
+            flows = _flows_in_mask(base, mask)
+        chosen = sorted(set(islice(flows, MAX_FLOWS)))
+        if any(flow not in (_LABELS if labels else LOOPBACK_ADDRESSES) for flow in chosen):
             raise ValueError("the multipath information is out of range")
         return cls(kind, tuple(chosen)) if chosen else cls()
 
@@ -81,14 +81,14 @@ def ranges(flows: Iterable[int]) -> list[tuple[int, int]]:
     return runs
 
 
-def _numbers(data: bytes, width: int) -> list[int]:
+def _decode_flows(data: bytes, width: int) -> list[int]:
     fields = [data[at : at + width] for at in range(0, len(data), width)]
     if any(len(field) != width or field[:-4] not in (b"", MAPPED) for field in fields):
         raise ValueError("a multipath address is cut short or not IPv4-mapped")
     return [int.from_bytes(field[-4:]) for field in fields]
 
 
-def _masked(base: int, mask: bytes) -> Iterator[int]:
+def _flows_in_mask(base: int, mask: bytes) -> Iterator[int]:
     for at, octet in enumerate(mask):
         if octet:
             yield from (base + 8 * at + bit for bit in range(8) if octet & 0x80 >> bit)

@@ -12,21 +12,28 @@ ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS = 0x0800, 0x86DD, 0x8847
 ROUTER_ALERT_LABEL, ENTROPY_LABEL_INDICATOR = 1, 7
 IPV4_ROUTER_ALERT = bytes.fromhex("94040000")
 IPV6_ROUTER_ALERT = bytes.fromhex("1100 05020045 0100")  # a hop-by-hop header before UDP; value 69 is RFC 7506's
-MAPPED = bytes(10) + b"\xff\xff"  # what makes an IPv4 address an IPv6 one
+MAPPED = bytes(10) + b"\xff\xff"  # the prefix of IPv4-mapped IPv6 addresses
 
 _UDP = 17
 _UDP_HEADER = struct.Struct("!HHHH")
 _IPV6_OPTION_HEADERS = (0, 60)
 _DONT_FRAGMENT = 0x4000
+_FRAGMENT_BITS = 0x3FFF  # More Fragments, and the offset
+_IPV4_HEADER_SIZE, _IPV6_HEADER_SIZE = 20, 40  # without options
+_BOTTOM_OF_STACK = 0x100
 
 
 class Label(Struct, frozen=True):
+    """One entry of a label stack."""
+
     value: int
     traffic_class: int = 0
     ttl: int = 255
 
 
 class Packet(Struct, frozen=True):
+    """An echo request in UDP, IP and any labels."""
+
     labels: tuple[Label, ...]  # top first
     source: bytes
     destination: bytes
@@ -43,23 +50,29 @@ class Packet(Struct, frozen=True):
         return tuple(label.value for label in self.labels)
 
     def encode(self) -> bytes:
-        """With Router Alert and an IP TTL of 1. It may not be fragmented, or its size would prove nothing."""
+        """The packet with Router Alert, an IP TTL of 1, and Don't Fragment, without which its size proves nothing."""
         addresses = self.source + self.destination
         length = _UDP_HEADER.size + len(self.payload)
         blank = _UDP_HEADER.pack(self.source_port, PORT, length, 0) + self.payload
         udp = _UDP_HEADER.pack(self.source_port, PORT, length, _udp_checksum(addresses, blank) or 0xFFFF) + self.payload
         if len(self.source) == 4:
-            start = struct.pack("!BBHHHBB", 0x46, 0, 24 + length, 0, _DONT_FRAGMENT, 1, _UDP)
+            start = struct.pack(
+                "!BBHHHBB", 0x46, 0, header_size(self.source) + len(self.payload), 0, _DONT_FRAGMENT, 1, _UDP
+            )
             rest = addresses + IPV4_ROUTER_ALERT
             header = start + internet_checksum(start + rest).to_bytes(2) + rest
         else:
-            header = struct.pack("!IHBB", 6 << 28, 8 + length, 0, 1) + addresses + IPV6_ROUTER_ALERT
+            header = (
+                struct.pack("!IHBB", 6 << 28, len(IPV6_ROUTER_ALERT) + length, 0, 1) + addresses + IPV6_ROUTER_ALERT
+            )
         return encode_labels(self.labels) + header + udp
 
 
 def header_size(address: bytes) -> int:
     """The octets of IP and UDP header in a request of this address's family."""
-    return 32 if len(address) == 4 else 56
+    if len(address) == 4:
+        return _IPV4_HEADER_SIZE + len(IPV4_ROUTER_ALERT) + _UDP_HEADER.size
+    return _IPV6_HEADER_SIZE + len(IPV6_ROUTER_ALERT) + _UDP_HEADER.size
 
 
 def is_probe_address(address: bytes) -> bool:
@@ -79,7 +92,7 @@ def decode_labels(data: bytes) -> tuple[Label, ...]:
     labels = []
     for (word,) in struct.iter_unpack("!I", data[: len(data) & ~3]):
         labels.append(Label(word >> 12, word >> 9 & 7, word & 0xFF))
-        if word & 0x100:
+        if word & _BOTTOM_OF_STACK:
             break
     return tuple(labels)
 
@@ -100,9 +113,9 @@ def decode(ethertype: int, data: bytes, verify_udp: bool = True) -> Packet | Non
         return None
     labels = decode_labels(data) if ethertype == ETH_P_MPLS else ()
     data = data[4 * len(labels) :]
-    if len(data) < 28:
+    if len(data) < _IPV4_HEADER_SIZE + _UDP_HEADER.size:
         return None
-    addresses, udp = _ipv4(data) if data[0] >> 4 == 4 else _ipv6(data)
+    addresses, udp = _split_ipv4(data) if data[0] >> 4 == 4 else _split_ipv6(data)
     if len(udp) < _UDP_HEADER.size:
         return None
     source, destination = addresses[: len(addresses) // 2], addresses[len(addresses) // 2 :]
@@ -115,21 +128,21 @@ def decode(ethertype: int, data: bytes, verify_udp: bool = True) -> Packet | Non
     return Packet(labels, source, destination, udp[_UDP_HEADER.size :], source_port, options)
 
 
-def _ipv4(data: bytes) -> tuple[bytes, bytes]:
-    """Both addresses, and the UDP datagram if there is one."""
+def _split_ipv4(data: bytes) -> tuple[bytes, bytes]:
+    """The source and destination addresses, joined, and the UDP datagram if there is one."""
     start = 4 * (data[0] & 15)
     end, fragment, protocol = struct.unpack_from("!2xH2xHxB", data)
-    good = 20 <= start <= end <= len(data) and protocol == _UDP and not fragment & 0x3FFF
+    good = _IPV4_HEADER_SIZE <= start <= end <= len(data) and protocol == _UDP and not fragment & _FRAGMENT_BITS
     return data[12:20], data[start:end] if good and not internet_checksum(data[:start]) else b""
 
 
-def _ipv6(data: bytes) -> tuple[bytes, bytes]:
-    start, end, following = 40, 40 + int.from_bytes(data[4:6]), data[6]
+def _split_ipv6(data: bytes) -> tuple[bytes, bytes]:
+    start, end, next_header = _IPV6_HEADER_SIZE, _IPV6_HEADER_SIZE + int.from_bytes(data[4:6]), data[6]
     if data[0] >> 4 != 6 or end > len(data):
         return b"", b""
-    while following in _IPV6_OPTION_HEADERS and start + 8 <= end:
-        following, start = data[start], start + 8 + 8 * data[start + 1]
-    return data[8:40], data[start:end] if following == _UDP else b""
+    while next_header in _IPV6_OPTION_HEADERS and start + 8 <= end:
+        next_header, start = data[start], start + 8 + 8 * data[start + 1]
+    return data[8:40], data[start:end] if next_header == _UDP else b""
 
 
 def _udp_checksum(addresses: bytes, udp: bytes) -> int:

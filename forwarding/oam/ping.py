@@ -4,32 +4,37 @@ import asyncio
 from collections.abc import Callable, Iterable
 
 from forwarding.oam.api import Probe, Silence
-from forwarding.oam.initiator import ProbeError, Sender
+from forwarding.oam.paths import ProbeError
+from forwarding.oam.sender import Sender
 from ipc.link import LinkDownError
 
-_MOST_OUTSTANDING = 1024
+_MAX_OUTSTANDING = 1024
 
 
 async def ping(sender: Sender, sizes: Iterable[int], report: Callable[[Probe | LinkDownError], None]) -> None:
-    """Send a probe of each size. The next one leaves when this one is settled, but within the two intervals."""
-    wanted, loop = sender.probing, asyncio.get_running_loop()
-    room = asyncio.Semaphore(_MOST_OUTSTANDING)
+    """Send a probe of each size, and report each outcome.
 
-    async def probe(turn: int, size: int) -> None:
+    A probe leaves once the one before has its outcome, but no sooner than `min_interval` and no later than
+    `max_interval` after it.
+    """
+    probing, loop = sender.probing, asyncio.get_running_loop()
+    outstanding = asyncio.Semaphore(_MAX_OUTSTANDING)
+
+    async def probe(index: int, size: int) -> None:
         try:
-            ways = await sender.ways()  # each time, so that a long run follows the LSP as it moves
-            report(await sender.probe(ways[turn % len(ways)], size, [wanted.ttl], wanted.entropy_label))
+            paths = await sender.find_paths()  # each time, so that a long run follows the LSP as it moves
+            report(await sender.probe(paths[index % len(paths)], size, [probing.ttl], probing.entropy_label))
         except ProbeError as error:
             report(Probe(sequence=sender.next_sequence(), silence=Silence.NOT_SENT, detail=str(error)))
         except LinkDownError as error:
             report(error)
         finally:
-            room.release()
+            outstanding.release()
 
-    earliest = 0.0
+    next_probe_at = 0.0
     async with asyncio.TaskGroup() as probes:
-        for turn, size in enumerate(sizes):
-            await asyncio.sleep(earliest - loop.time())
-            await room.acquire()
-            earliest = loop.time() + wanted.min_interval
-            await asyncio.wait([probes.create_task(probe(turn, size))], timeout=wanted.max_interval)
+        for index, size in enumerate(sizes):
+            await asyncio.sleep(next_probe_at - loop.time())
+            await outstanding.acquire()
+            next_probe_at = loop.time() + probing.min_interval
+            await asyncio.wait([probes.create_task(probe(index, size))], timeout=probing.max_interval)

@@ -19,17 +19,17 @@ from ipc.link import LinkDownError
 log = logging.getLogger(__name__)
 
 COUNTERS = ("requests", "replies", "rate-limited", "filtered", "no-reply-wanted", "failed")
-_PASSING_RATE = 1000  # requests a second that may just be passing through, which it takes a lookup to tell
-_BATCH, _REST_SECONDS = 256, 0.02  # under a flood, the kernel drops for us what comes during the rests
+_LOOKUP_RATE = 1000  # label lookups a second, for requests that may only be in transit
+_BATCH_SIZE, _PAUSE_SECONDS = 256, 0.02  # under a flood, the kernel drops what comes during the pauses
 _DSCP_NETWORK_CONTROL = 48
 
 
 class _UnansweredError(Exception):
-    """Its argument is the counter that says why."""
+    """A request gets no reply. The argument names the counter for the reason."""
 
 
 def _reply_ttl(asked: int | None, labels: tuple[packet.Label, ...]) -> int:
-    """RFC 7394 section 4.2: the hops that the request had left are not the reply's to travel."""
+    """The TTL of a reply: what the TTL TLV asks for, less the hops that the request had left (RFC 7394 section 4.2)."""
     if asked is None:
         return 255
     return asked - max(labels[0].ttl - 1, 0) if labels else asked
@@ -49,6 +49,8 @@ class TokenBucket:
 
 
 class Responder:
+    """Filters and rate-limits echo requests, has `Procedure` answer the rest, and counts each outcome."""
+
     def __init__(self, router: Router) -> None:
         self.config = ResponderConfig()
         self.counters = Counter(dict.fromkeys(COUNTERS, 0))
@@ -57,7 +59,7 @@ class Responder:
 
     async def serve(self, capture: RequestCapture, sockets: Sockets) -> None:
         while True:
-            for _ in range(_BATCH):
+            for _ in range(_BATCH_SIZE):
                 frame = await capture.receive()
                 try:
                     if reply := await self.answer(frame, time.monotonic(), time.time_ns()):
@@ -67,36 +69,37 @@ class Responder:
                     log.debug("an echo request goes unanswered: %s", error)
                     self.counters["failed"] += 1
             self.counters["rate-limited"] += capture.take_drop_count()
-            await asyncio.sleep(_REST_SECONDS)
+            await asyncio.sleep(_PAUSE_SECONDS)
 
     async def answer(self, frame: Frame, now: float, now_ns: int) -> Datagram | None:
+        """The reply to a frame, if it gets one. `now` is monotonic; `now_ns` is the time of day."""
         try:
-            return await self._admit(frame, now, now_ns)
+            return await self._admit_and_reply(frame, now, now_ns)
         except _UnansweredError as error:
             self.counters[error.args[0]] += 1
             return None
 
-    async def _admit(self, frame: Frame, now: float, now_ns: int) -> Datagram | None:
+    async def _admit_and_reply(self, frame: Frame, now: float, now_ns: int) -> Datagram | None:
         request = packet.decode(frame.ethertype, frame.data, frame.has_checksum)
         if request is None:
             return None
-        if frame.ifindex not in self._router.mpls.mtus or not self._may_ask(request):
+        if frame.ifindex not in self._router.mpls.mtus or not self._is_source_allowed(request):
             raise _UnansweredError("filtered")
-        # Requests that are surely ours have a limit of their own, so that those passing through cannot use it up.
-        ours = not request.labels or request.labels[0].ttl <= 1
-        if not ours and not self._lookups.take(max(_PASSING_RATE, self.config.rate), now):
+        # Requests that surely end here skip the limit on lookups, so that those in transit cannot crowd them out.
+        ends_here = not request.labels or request.labels[0].ttl <= 1
+        if not ends_here and not self._lookups.take(max(_LOOKUP_RATE, self.config.rate), now):
             raise _UnansweredError("rate-limited")
         procedure = Procedure(self._router, frame.ifindex, request)
-        if not ours and not await procedure.follow_labels():
+        if not ends_here and not await procedure.follow_labels():
             return None
         self.counters["requests"] += 1
         if not self._replies.take(self.config.rate, now):
             raise _UnansweredError("rate-limited")
-        if ours:
+        if ends_here:
             await procedure.follow_labels()
-        return await self._reply(procedure, frame.ifindex, request, now_ns)
+        return await self._build_reply(procedure, frame.ifindex, request, now_ns)
 
-    async def _reply(self, procedure: Procedure, ifindex: int, request: packet.Packet, now_ns: int) -> Datagram:
+    async def _build_reply(self, procedure: Procedure, ifindex: int, request: packet.Packet, now_ns: int) -> Datagram:
         size = len(request.source)
         try:
             echo, malformed = codec.decode(request.payload, size == 16), False
@@ -107,9 +110,9 @@ class Responder:
             echo, malformed = error.header, True
         if echo.type != MessageType.REQUEST:
             raise _UnansweredError("failed")
-        too_early = echo.flags & Flags.ONLY_IF_TTL_EXPIRED and request.labels and request.labels[0].ttl > 1
+        ttl_unexpired = echo.flags & Flags.ONLY_IF_TTL_EXPIRED and request.labels and request.labels[0].ttl > 1
         ttl = _reply_ttl(echo.reply_ttl, request.labels)
-        if too_early or echo.reply_mode == ReplyMode.NONE or ttl <= 0:
+        if ttl_unexpired or echo.reply_mode == ReplyMode.NONE or ttl <= 0:
             raise _UnansweredError("no-reply-wanted")
         if echo.reply_mode == ReplyMode.CONTROL_CHANNEL:  # there is none, and section 4.5 rules out any other way
             raise _UnansweredError("failed")
@@ -125,7 +128,7 @@ class Responder:
             router_alert=echo.reply_mode == ReplyMode.UDP_ROUTER_ALERT,
         )
 
-    def _may_ask(self, request: packet.Packet) -> bool:
+    def _is_source_allowed(self, request: packet.Packet) -> bool:
         source = request.source
         if not is_routable(source) or not request.source_port:
             return False

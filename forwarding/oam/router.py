@@ -24,27 +24,31 @@ _PROTOCOLS = {"ldp": Protocol.LDP, "static": Protocol.STATIC}
 
 
 class Router:
-    """The coroutines raise LinkDownError while the forwarding manager is away."""
+    """Mirrors the host's interfaces, and asks the forwarding manager about labels and FECs.
+
+    The coroutines raise LinkDownError while the link to the forwarding manager is down.
+    """
 
     def __init__(self) -> None:
         self.host, self.mpls = api.Host(), api.MplsInterfaces()
         self.link = Link(Role.OAM, Role.FORWARDING, mirrors=[*self.host.tables, *self.mpls.tables])
         self._addresses: dict[int, list[bytes]] | None = None
-        self.host.addresses.watch(self._forget_addresses)
+        self.host.addresses.watch(self._clear_address_cache)
 
     async def find_label(self, label: int, ifindex: int) -> Lsp | None:
-        return cast(Lsp | None, await self._ask(FindLabel(label, ifindex), Lsp | None))
+        return cast(Lsp | None, await self._call(FindLabel(label, ifindex), Lsp | None))
 
     async def find_static(self, name: str) -> Lsp | None:
-        return cast(Lsp | None, await self._ask(FindStatic(name), Lsp | None))
+        return cast(Lsp | None, await self._call(FindStatic(name), Lsp | None))
 
     async def find_fec(self, fec: int, ifindex: int = 0) -> FecState:
-        return cast(FecState, await self._ask(FindFec(fec, ifindex), FecState))
+        return cast(FecState, await self._call(FindFec(fec, ifindex), FecState))
 
     async def find_branches(self, flows: list[Flow]) -> list[api.NextHop | None]:
-        return cast(list[api.NextHop | None], await self._ask(FindBranches(flows), list[api.NextHop | None]))
+        """The next hop that the data plane would choose for each flow."""
+        return cast(list[api.NextHop | None], await self._call(FindBranches(flows), list[api.NextHop | None]))
 
-    async def _ask(self, request: OamRequest, answer_type: Any) -> Any:
+    async def _call(self, request: OamRequest, answer_type: Any) -> Any:
         try:
             return await self.link.call(request, answer_type)
         except RefusedError as error:  # it has restarted, and does not know the answer yet
@@ -61,7 +65,7 @@ class Router:
         return any(address in addresses for addresses in self._by_interface().values())
 
     def source(self, ifindex: int, size: int) -> bytes:
-        """The address that stands for this router: one of a loopback interface, or else of this one, or none."""
+        """The source address for probes and replies: a loopback interface's, or else this interface's, or empty."""
         loopbacks = [index for index, row in self.host.interfaces.items() if row.loopback]
         addresses = (address for index in (*loopbacks, ifindex) for address in self.addresses(index, size))
         return next(filter(is_routable, addresses), b"")
@@ -74,7 +78,7 @@ class Router:
                     self._addresses.setdefault(row.ifindex, []).append(row.address)
         return self._addresses
 
-    def _forget_addresses(self, _: object) -> None:
+    def _clear_address_cache(self, _: object) -> None:
         self._addresses = None
 
 
@@ -85,11 +89,11 @@ def is_routable(address: bytes) -> bool:
     return not (local or parsed.is_multicast or address == b"\xff" * 4 or getattr(parsed, "ipv4_mapped", None))
 
 
-def mapping_of(owner: str, way: Downstream, below: Sequence[int], size: int, traffic_class: int) -> Mapping:
-    """Describe a next hop for a packet with further labels `below`, whose addresses have this size."""
-    address = way.hop.address
+def mapping_of(owner: str, downstream: Downstream, below: Sequence[int], size: int, traffic_class: int) -> Mapping:
+    """The Downstream Mapping of a next hop, for a packet with the labels `below` and addresses of `size` octets."""
+    address = downstream.hop.address
     protocol = _PROTOCOLS.get(owner, Protocol.UNKNOWN)
-    labels = [DownstreamLabel(label, protocol, traffic_class) for label in way.labels or [api.IMPLICIT_NULL]]
+    labels = [DownstreamLabel(label, protocol, traffic_class) for label in downstream.labels or [api.IMPLICIT_NULL]]
     labels += [DownstreamLabel(label, Protocol.UNKNOWN, traffic_class) for label in below]
-    downstream = Attachment(address, address) if address else Attachment(UNKNOWN_NEIGHBOUR[size])
-    return Mapping(downstream, way.mtu, tuple(labels))
+    attachment = Attachment(address, address) if address else Attachment(UNKNOWN_NEIGHBOUR[size])
+    return Mapping(attachment, downstream.mtu, tuple(labels))

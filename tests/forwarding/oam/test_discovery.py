@@ -1,4 +1,4 @@
-"""The walk, against routers that behave in ways that ours do not."""
+"""Traceroute, against routers that behave in ways that ours do not."""
 
 import asyncio
 
@@ -7,8 +7,8 @@ from forwarding.oam.api import FirstHop, Paths, Probe, Probing, Reply, Silence, 
 from forwarding.oam.codec import Attachment, DownstreamLabel, Echo, Mapping
 from forwarding.oam.codec import ReturnCode as Code
 from forwarding.oam.discovery import Discovery
-from forwarding.oam.initiator import Way
 from forwarding.oam.multipath import Multipath
+from forwarding.oam.paths import ProbePath
 
 EGRESS = Echo(type=2, code=Code.EGRESS)
 
@@ -30,18 +30,18 @@ class Script:
         self.network, self.asked, self.reported = network, [], []
         self.probing = Probing(target=Target(), **{"min_interval": 0, "count": 1} | options)
 
-    def first_hop(self, way, entropy):
+    def first_hop(self, path, entropy):
         return FirstHop("eth0", towards(1))
 
-    async def probe(self, way, size, ttls, entropy, mapping):
+    async def probe(self, path, size, ttls, entropy, mapping):
         self.asked.append(mapping.downstream.address)
         echo = self.network(ttls[0], mapping.multipath.flows) if size <= 1000 else None
         outcome = {"reply": Reply(b"", b"", 0, echo, 0)} if echo else {"silence": Silence.TIMEOUT}
         return Probe(sequence=len(self.asked), ttl=ttls[0], size=size, **outcome)
 
     def walk(self, every_path=True):
-        way = Way("ldp", None, bytes(4), bytes([127, 0, 0, 1]))
-        return asyncio.run(Discovery(self, every_path, self.reported.append).run([way]))
+        path = ProbePath("ldp", None, bytes(4), bytes([127, 0, 0, 1]))
+        return asyncio.run(Discovery(self, every_path, self.reported.append).run([path]))
 
 
 def split_at(boundary):

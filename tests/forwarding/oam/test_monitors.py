@@ -68,10 +68,10 @@ def test_a_probe_waits_for_the_one_before_within_the_intervals(least, most, expe
     class Sender:
         probing, sent = Probing(target=Target(), min_interval=least, max_interval=most), []
 
-        async def ways(self):
+        async def find_paths(self):
             return [None]
 
-        async def probe(self, way, takes, *_):
+        async def probe(self, path, takes, *_):
             self.sent.append(asyncio.get_running_loop().time())
             await asyncio.sleep(takes)
 

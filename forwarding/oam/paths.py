@@ -1,0 +1,97 @@
+"""Finding the LSP that a target names, and the first hops through which it can be probed."""
+
+from ipaddress import ip_address
+
+from msgspec import Struct
+
+from forwarding.api import NextHop, Operation
+from forwarding.lfib.inspection_api import Downstream, Lsp
+from forwarding.oam.api import Probing
+from forwarding.oam.packet import MAPPED
+from forwarding.oam.router import Router
+from ipc import fec as fecs
+
+_DEFAULT_DESTINATION = bytes([127, 0, 0, 1])
+
+
+class ProbeError(Exception):
+    """The probes that were asked for cannot be sent. The text is for the operator."""
+
+
+class ProbePath(Struct, frozen=True):
+    """One first hop of an LSP, and the addresses of probes that take it."""
+
+    owner: str
+    downstream: Downstream
+    source: bytes
+    destination: bytes
+
+
+async def find_paths(router: Router, probing: Probing) -> list[ProbePath]:
+    """The first hops that the data plane has for the target now. Raises ProbeError or LinkDownError."""
+    lsp = await _find_lsp(router, probing)
+    if not lsp.downstream:
+        ends = "it ends at this router" if lsp.operation == Operation.POP_LOOKUP else "it has no next hop"
+        raise ProbeError(f"the LSP {lsp.name} is down: {lsp.reason or ends}")
+    chosen = [
+        each
+        for each in lsp.downstream
+        if each.interface in (probing.interfaces or [each.interface]) and probing.next_hop in (b"", each.hop.address)
+    ]
+    if not chosen:
+        names = (f"{address_text(each.hop.address)} on {each.interface}" for each in lsp.downstream)
+        raise ProbeError(f"output-info matches no next hop of {lsp.name}, which has {', '.join(names)}")
+    if probing.source and not router.owns(probing.source):
+        raise ProbeError(f"source-address {address_text(probing.source)} is not an address of this router")
+    return [_add_addresses(router, probing, lsp, each) for each in chosen]
+
+
+async def _find_lsp(router: Router, probing: Probing) -> Lsp:
+    target = probing.target
+    if target.labels:
+        return _lsp_of_given_labels(router, probing)
+    if target.fec is None:
+        if lsp := await router.find_static(target.static_lsp):
+            return lsp
+        raise ProbeError(f"there is no static LSP named {target.static_lsp!r}")
+    state = await router.find_fec(target.fec)
+    lsps = [lsp for lsp in ([state.ldp] if target.ldp else [state.static, state.ldp]) if lsp]
+    if lsps:
+        return next((lsp for lsp in lsps if lsp.downstream), lsps[0])
+    if state.route is None:
+        why = "there is no route with exactly that prefix"
+    elif not any(hop.address for hop in state.route.hops):
+        why = "it is not behind another router"
+    else:
+        why = "no next hop has given a label for it"
+    raise ProbeError(f"no {'LDP ' if target.ldp else ''}LSP leads to {fecs.to_text(target.fec)}: {why}")
+
+
+def _lsp_of_given_labels(router: Router, probing: Probing) -> Lsp:
+    """An LSP that pushes the target's labels, through the interfaces and the next hop that were given."""
+    labels, downstream = probing.target.labels, []
+    for name in probing.interfaces:
+        ifindex = router.ifindex(name)
+        if ifindex is None or ifindex not in router.mpls.mtus:
+            raise ProbeError(f"{name} is not an MPLS interface")
+        if router.host.interfaces[ifindex].arp and not probing.next_hop:
+            raise ProbeError(f"a probe through {name} needs a nexthop")
+        hop = NextHop(ifindex, probing.next_hop)
+        downstream.append(Downstream(hop=hop, interface=name, mtu=router.mpls.mtus[ifindex], labels=labels))
+    return Lsp("", "/".join(map(str, labels)), Operation.IMPOSE, None, None, "", tuple(downstream), "")
+
+
+def _add_addresses(router: Router, probing: Probing, lsp: Lsp, downstream: Downstream) -> ProbePath:
+    hop = downstream.hop
+    prefix = b"" if lsp.fec is None else fecs.address(lsp.fec)
+    size = len(probing.source or probing.destination or prefix or hop.address) or 4
+    source = probing.source or router.source(hop.ifindex, size)
+    if not source:
+        raise ProbeError(f"neither a loopback nor {downstream.interface} has an address that replies could go to")
+    destination = probing.destination or MAPPED[: size - 4] + _DEFAULT_DESTINATION
+    return ProbePath(lsp.owner, downstream, source, destination)
+
+
+def address_text(address: bytes) -> str:
+    """A next hop's address for a message. One on a point-to-point link may have none."""
+    return str(ip_address(address)) if address else "the far end"
