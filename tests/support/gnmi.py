@@ -17,7 +17,7 @@ _RECONNECT_QUICKLY = [("grpc.initial_reconnect_backoff_ms", 100), ("grpc.max_rec
 class Gnmi(Client):
     """get, get_all, set, invoke and outputs come from Client. A call waits for a router that is restarting."""
 
-    waits = True
+    wait_for_ready = True
 
     def __init__(self, target, metadata=()):
         options = [*CHANNEL_OPTIONS, *_RECONNECT_QUICKLY, ("grpc.use_local_subchannel_pool", 1)]

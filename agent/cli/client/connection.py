@@ -1,13 +1,11 @@
 """The options with which every client command reaches a router, and what to say when that fails."""
 
 import functools
-import inspect
 import ipaddress
 import os
 import socket
 import ssl
 import sys
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +17,7 @@ import typer
 from agent.cli.client.gnmi import CHANNEL_OPTIONS, Client
 from agent.cli.client.trust import is_local_router
 from agent.cli.errors import CommandError
-from agent.cli.options import DEFAULT_STATE_DIR
+from agent.cli.options import DEFAULT_STATE_DIR, Command, with_options
 from agent.gnmi.security.files import certificate_path, split_address
 
 _CONNECT_SECONDS = 10
@@ -154,14 +152,12 @@ def _join(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def with_client(command: Callable[..., None]) -> Callable[..., None]:
+def with_client(command: Command) -> Command:
     """Give a command the connection options. Its first parameter receives the Client, and RPC errors are explained."""
-    own = list(inspect.signature(command, eval_str=True).parameters.values())[1:]
-    shared = inspect.signature(Connection).parameters
 
+    @with_options(Connection)
     @functools.wraps(command)
-    def connected(**options: Any) -> None:
-        connection = Connection(**{name: options.pop(name) for name in shared})
+    def connected(connection: Connection, **options: Any) -> None:
         client = connection.open()
         try:
             with client.channel:
@@ -169,7 +165,4 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
         except grpc.RpcError as error:
             raise CommandError(connection.explain(error)) from None
 
-    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*own, *shared.values())]
-    connected.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    connected.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return connected

@@ -1,7 +1,7 @@
 """A synchronous gNMI client. Paths are text, values are RFC 7951 JSON, and failures are grpc.RpcError."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import grpc
@@ -15,7 +15,9 @@ Extensions = Sequence[gnmi_ext_pb2.Extension]
 
 
 class Client:
-    waits = False  # whether a call waits for a router that cannot be reached, or fails at once
+    """Makes gNMI calls, and lsrd's Invoke, over one channel."""
+
+    wait_for_ready = False  # whether a call waits for a router that cannot be reached, or fails at once
 
     def __init__(self, channel: grpc.Channel, metadata: Sequence[tuple[str, str]] = (), timeout: float = 120) -> None:
         self.channel = channel
@@ -25,7 +27,7 @@ class Client:
     def call(self, kind: str, method: str, request: Any, response: Any, timeout: float | None) -> Any:
         """Start one RPC; `kind` names the channel's method, such as "unary_unary"."""
         start = getattr(self.channel, kind)(method, lambda message: message.SerializeToString(), response.FromString)
-        return start(request, metadata=self.metadata, timeout=timeout, wait_for_ready=self.waits)
+        return start(request, metadata=self.metadata, timeout=timeout, wait_for_ready=self.wait_for_ready)
 
     def capabilities(self) -> gnmi_pb2.CapabilityResponse:
         response: gnmi_pb2.CapabilityResponse = self.call(
@@ -60,7 +62,7 @@ class Client:
         update: Mapping[str, Any] | None = None,
         extensions: Extensions = (),
     ) -> gnmi_pb2.SetResponse:
-        """One transaction."""
+        """Make all these edits in one transaction."""
         request = gnmi_pb2.SetRequest(
             delete=map(parse_path, delete), replace=_encode(replace), update=_encode(update), extension=extensions
         )
@@ -86,17 +88,17 @@ class Client:
         """
         if mode != "once":
             per_path["mode"] = mode.upper()
-        wanted = gnmi_pb2.SubscriptionList(
+        subscriptions = gnmi_pb2.SubscriptionList(
             subscription=[gnmi_pb2.Subscription(path=parse_path(path), **per_path) for path in paths],
             mode="ONCE" if mode == "once" else "STREAM",
             encoding="JSON_IETF",
             updates_only=updates_only,
             allow_aggregation=aggregate,
         )
-        requests = iter([gnmi_pb2.SubscribeRequest(subscribe=wanted, extension=extensions)])
+        requests = iter([gnmi_pb2.SubscribeRequest(subscribe=subscriptions, extension=extensions)])
         return self.call("stream_stream", "/gnmi.gNMI/Subscribe", requests, response, None)
 
-    def outputs(self, path: str, arguments: Mapping[str, Any] | None = None) -> Iterator[dict[str, Any]]:
+    def outputs(self, path: str, arguments: Mapping[str, Any] | None = None) -> Generator[dict[str, Any], None, None]:
         """Invoke an RPC or action, and yield its outputs as they come. Closing the iterator cancels it."""
         request = lsrd_pb2.InvokeRequest(path=parse_path(path), input=json.dumps(arguments) if arguments else "")
         call = self.call("unary_stream", "/lsrd.Operations/Invoke", request, lsrd_pb2.InvokeResponse, None)

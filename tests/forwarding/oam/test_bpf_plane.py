@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from agent.cli.oam.output import Multipath
+from agent.cli.oam.output import MultipathPrinter
 from agent.models.oam.outputs import Result
 from forwarding import api as forwarding
 from forwarding.dataplane import Kind
@@ -227,7 +227,7 @@ def test_the_terminal_draws_the_paths_as_a_tree(net):
     target = Target(fec=net.fec("e"), ldp=True)
     with tampered(net["d1"], Kind.LABEL, net.label("d1", "e"), lambda _: None):
         reports = net["a"].run(Method.MULTIPATH, target, timeout=30)
-    result, printer = Result(Method.MULTIPATH, Probing(target=target), "", 0), Multipath("e")
+    result, printer = Result(Method.MULTIPATH, Probing(target=target), "", 0), MultipathPrinter("e")
     lines = [line for report in reports for line in printer.lines(as_json(result.add(report)))]
     print(*lines, sep="\n")
     assert [re.sub(r"  [\d.]+ ms.*", "", line) for line in lines[1:]] == [
