@@ -18,15 +18,16 @@ Peer = Annotated[
 All = Annotated[bool, typer.Option("--all", help="Every one of them.")]
 
 
-def _instance(client: Client) -> dict[str, Any]:
+def _instance_input(client: Client) -> dict[str, Any]:
+    """The input leaf that names the LDP instance."""
     names = client.get_all(f"{PROTOCOLS}/control-plane-protocol[type=ietf-mpls-ldp:mpls-ldp]/name", "config")
     if not names:
         raise CommandError("LDP is not configured")
     return {"protocol-name": next(iter(names.values()))}
 
 
-def _peer_scope(client: Client, peer: LdpId | None) -> dict[str, Any]:
-    return _instance(client) | ({"lsr-id": peer.lsr_id, "label-space-id": peer.label_space or 0} if peer else {})
+def _peer_input(client: Client, peer: LdpId | None) -> dict[str, Any]:
+    return _instance_input(client) | ({"lsr-id": peer.lsr_id, "label-space-id": peer.label_space or 0} if peer else {})
 
 
 @app.command()
@@ -35,7 +36,7 @@ def peer(client: Client, peer: Peer = None, everything: All = False) -> None:
     """Reset the session with one peer, or with all."""
     if bool(peer) == everything:
         raise CommandError("name one peer, or give --all")
-    client.invoke("/ietf-mpls-ldp:mpls-ldp-clear-peer", _peer_scope(client, peer))
+    client.invoke("/ietf-mpls-ldp:mpls-ldp-clear-peer", _peer_input(client, peer))
     print(f"Cleared the session with {peer}." if peer else "Cleared all sessions.")
 
 
@@ -43,7 +44,7 @@ def peer(client: Client, peer: Peer = None, everything: All = False) -> None:
 @with_client
 def statistics(client: Client, peer: Peer = None) -> None:
     """Zero the counters of one peer, or of all."""
-    client.invoke("/ietf-mpls-ldp:mpls-ldp-clear-peer-statistics", _peer_scope(client, peer))
+    client.invoke("/ietf-mpls-ldp:mpls-ldp-clear-peer-statistics", _peer_input(client, peer))
     print(f"Cleared the statistics of {peer or 'all peers'}.")
 
 
@@ -69,5 +70,5 @@ def adjacency(
     if len(scopes) + everything != 1:
         raise CommandError("give one of --interface, --link, --target, --targeted and --all")
     scope = {kind: {name: value for name, value in leaves.items() if value} for kind, leaves in scopes.items()}
-    client.invoke("/ietf-mpls-ldp:mpls-ldp-clear-hello-adjacency", {"hello-adjacency": _instance(client) | scope})
+    client.invoke("/ietf-mpls-ldp:mpls-ldp-clear-hello-adjacency", {"hello-adjacency": _instance_input(client) | scope})
     print("Cleared the adjacencies.")

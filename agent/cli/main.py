@@ -46,7 +46,7 @@ def _options(
 
 
 def build(wanted: Collection[str]) -> typer.Typer:
-    """The application, in which every command but the wanted ones is only a line in the help."""
+    """Build the application. Only the `wanted` commands are imported; the others are just lines in the help."""
     app = typer.Typer(
         callback=_options,
         no_args_is_help=True,
@@ -65,6 +65,7 @@ def build(wanted: Collection[str]) -> typer.Typer:
 
 
 def main() -> None:
+    """Run the command line, and turn each expected failure into a message and an exit status."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain failed connections ourselves
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may have characters that the locale lacks

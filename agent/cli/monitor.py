@@ -4,7 +4,7 @@ import json
 import re
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import datetime
 from enum import StrEnum
 from typing import Annotated, Any, NamedTuple
@@ -30,10 +30,13 @@ class Kind(StrEnum):
 
 PATHS = {Kind.ADJACENCY: ADJACENCY_EVENT, Kind.PEER: PEER_EVENT, Kind.FEC: FEC_EVENT, Kind.LSP: LSP_EVENT}
 _KINDS = {path: kind for kind, path in PATHS.items()}
+_FOREVER = 2**63 - 1  # as the end of a range, it keeps the stream open
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 class Event(NamedTuple):
+    """One notification, and the words in which it is printed."""
+
     timestamp: int
     kind: Kind
     body: dict[str, Any]
@@ -44,6 +47,7 @@ class Event(NamedTuple):
 
     @property
     def subject(self) -> str:
+        """The peer, adjacency, FEC or LSP that it is about."""
         body = self.body
         if self.kind == Kind.PEER:
             return text(f"{body['peer']['lsr-id']}:{body['peer']['label-space-id']}")
@@ -68,19 +72,21 @@ def _local_time(time_ns: int) -> str:
 
 
 def _complete_since(client: Client, path: str) -> int:
+    """The time, in nanoseconds, from which the router's log has every event of one notification."""
     moment = client.get(f"/lsrd-system:system/events/notification[name={path[1:]}]/complete-since")
     seconds, _, fraction = moment.removesuffix("Z").partition(".")  # datetime would drop the nanoseconds
     return int(datetime.fromisoformat(f"{seconds}Z").timestamp()) * 10**9 + int(fraction.ljust(9, "0"))
 
 
-def _history(client: Client, paths: list[str], since: str) -> Iterable[gnmi_ext_pb2.Extension]:
+def _history(client: Client, paths: list[str], since: str) -> gnmi_ext_pb2.Extension:
+    """The History extension that replays the last `since`, or as much of it as the router has."""
     if not (match := re.fullmatch(r"([0-9]{1,9})([smhd])", since)):
         raise CommandError(f"--since: {since!r} is not a duration, such as 30s, 10m, 2h or 1d")
     start = time.time_ns() - int(match[1]) * _UNIT_SECONDS[match[2]] * 10**9
     if start < (earliest := max(_complete_since(client, path) for path in paths)):
         print(f"The router's log of these events goes back only to {_local_time(earliest)}.", file=sys.stderr)
         start = earliest
-    yield gnmi_ext_pb2.Extension(history=gnmi_ext_pb2.History(range=gnmi_ext_pb2.TimeRange(start=start, end=2**63 - 1)))
+    return gnmi_ext_pb2.Extension(history=gnmi_ext_pb2.History(range=gnmi_ext_pb2.TimeRange(start=start, end=_FOREVER)))
 
 
 @with_client
@@ -100,7 +106,7 @@ def monitor(
     implied = [*([Kind.PEER] if peer else []), *([Kind.FEC] if prefix else [])]
     paths = [PATHS[kind] for kind in dict.fromkeys(kinds or implied or Kind)]
     printed = 0
-    for response in client.stream(paths, extensions=list(_history(client, paths, since)) if since else ()):
+    for response in client.stream(paths, extensions=[_history(client, paths, since)] if since else ()):
         if response.sync_response:
             print("Waiting for events; Ctrl-C stops.", file=sys.stderr, flush=True)
         for event in events_in(response.update):

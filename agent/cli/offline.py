@@ -16,7 +16,10 @@ from ipc.settings import Settings
 
 @contextlib.contextmanager
 def model_checks() -> Iterator[Callable[[Version, Version], None]]:
-    """Give the check of an agent whose links never connect. It knows no data plane, so it refuses nothing for one."""
+    """Yield a function that runs the models' checks on a change of configuration.
+
+    The models belong to an agent whose links never connect, so nothing is refused for a limit of the data plane.
+    """
     with tempfile.TemporaryDirectory() as directory:
         datastore = Datastore(load_schema(), Path(directory))
         try:

@@ -1,4 +1,4 @@
-"""Printing for people. Whatever came from a router, a peer or another client is escaped on its way out."""
+"""Tables, paragraphs and progress for a terminal. Text from a router, a peer or another client is escaped."""
 
 import os
 import sys
@@ -24,7 +24,7 @@ def text(value: object) -> str:
     return "-" if value is None or value == "" else printable(str(value))
 
 
-def _in_colour() -> bool:
+def _use_colour() -> bool:
     return sys.stdout.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
 
 
@@ -34,34 +34,34 @@ def _styled(line: str, style: str | None) -> str:
 
 def coloured(word: str) -> str:
     """A state such as "up" or "down", perhaps padded, in its colour."""
-    return _styled(word, _COLOURS.get(word.strip())) if _in_colour() else word
+    return _styled(word, _COLOURS.get(word.strip())) if _use_colour() else word
 
 
 def print_heading(line: str) -> None:
-    print(_styled(line, _BOLD if _in_colour() else None), flush=True)
+    print(_styled(line, _BOLD if _use_colour() else None), flush=True)
 
 
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]], if_empty: str) -> None:
-    """Aligned columns and whole values, one line per row: fit for grep, and quick with a million rows."""
+    """Print aligned columns. Values are never cut or wrapped, so grep works, and a million rows are quick."""
     if not rows:
         print(if_empty)
         return
     cells = [[text(value) for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(headings, *cells, strict=True)]
     widths[-1] = 0
-    paint = coloured if _in_colour() else str
+    paint = coloured if _use_colour() else str
     print_heading("  ".join(map(str.ljust, headings, widths)))
     sys.stdout.writelines("  ".join(map(paint, map(str.ljust, row, widths))) + "\n" for row in cells)
 
 
 def print_fields(title: str, fields: Mapping[str, object]) -> None:
-    """A paragraph of the fields that have a value."""
+    """Print a paragraph of the fields that have a value."""
     width = max(map(len, fields), default=0)
     print_notes(title, [f"{name:<{width}}  {text(value)}" for name, value in fields.items() if value is not None])
 
 
 def print_notes(title: str, notes: Sequence[str]) -> None:
-    """A paragraph, unless there is nothing to say."""
+    """Print a paragraph with a line for each note, if there are any."""
     if notes:
         print()
         print_heading(text(title))
@@ -69,6 +69,7 @@ def print_notes(title: str, notes: Sequence[str]) -> None:
 
 
 def duration(seconds: float | None) -> str | None:
+    """Seconds as 01:02:03, or from a day up as 1d02h03m."""
     if seconds is None:
         return None
     minutes, second = divmod(max(0, int(seconds)), 60)
@@ -79,7 +80,7 @@ def duration(seconds: float | None) -> str | None:
 
 @contextmanager
 def progress(activity: str) -> Iterator[Callable[[str], None]]:
-    """A spinner on standard error, if that is a terminal. Yields a function that sets a remark beside it."""
+    """Show a spinner on standard error, if that is a terminal. Yields a function that sets a remark beside it."""
     if not sys.stderr.isatty():
         yield lambda _: None
         return

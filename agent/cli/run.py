@@ -31,21 +31,21 @@ class LogFormat(StrEnum):
     JSON = "json"
 
 
-def _file(help_text: str) -> object:
+def _file_option(help_text: str) -> object:
     return typer.Option(help=help_text, metavar="FILE", exists=True, dir_okay=False)
 
 
 def run(
-    config: Annotated[Path | None, _file("JSON or YAML that seeds an empty store.")] = None,
+    config: Annotated[Path | None, _file_option("JSON or YAML that seeds an empty store.")] = None,
     listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where to serve gNMI.")] = "127.0.0.1:9339",
     state_dir: Annotated[
         Path, typer.Option(metavar="DIR", envvar="LSRD_STATE_DIR", help="Holds configuration, users and keys.")
     ] = Path(DEFAULT_STATE_DIR),
     dataplane: Annotated[DataPlane, typer.Option(help="What forwards labelled packets.")] = DataPlane.AUTO,
     insecure: Annotated[bool, typer.Option("--insecure", help="Serve without TLS.")] = False,
-    tls_cert: Annotated[Path | None, _file("Server certificate; by default one is made.")] = None,
-    tls_key: Annotated[Path | None, _file("Its private key.")] = None,
-    tls_client_ca: Annotated[Path | None, _file("Require client certificates signed by this CA.")] = None,
+    tls_cert: Annotated[Path | None, _file_option("Server certificate; by default one is made.")] = None,
+    tls_key: Annotated[Path | None, _file_option("Its private key.")] = None,
+    tls_client_ca: Annotated[Path | None, _file_option("Require client certificates signed by this CA.")] = None,
     allow_unauthenticated: Annotated[
         bool, typer.Option("--allow-unauthenticated", help="Listen beyond loopback although no login is required.")
     ] = False,
@@ -77,10 +77,10 @@ def run(
         watchdog_seconds=watchdog,
     )
     encoded = msgspec.json.encode(settings).decode()
-    # By exec, so that the supervisor does not carry the terminal's libraries for life.
+    # By exec, so that the supervisor does not keep the command line's libraries in memory.
     os.execv(sys.executable, [sys.executable, "-P", "-m", "ipc.supervision.supervisor", encoded])
 
 
 def _absolute(path: Path | None) -> str | None:
-    """Symbolic links stay unresolved: renewing a certificate often repoints one."""
+    """The absolute path, with symbolic links unresolved: renewing a certificate often repoints one."""
     return os.path.abspath(path) if path else None

@@ -22,16 +22,19 @@ from agent.gnmi.security.files import certificate_path, split_address
 
 _CONNECT_SECONDS = 10
 # gRPC tells causes apart only by their text, which differs between its versions.
-_SIGNS_OF_LOSS = ("Connection reset by peer", "Socket closed", "Stream removed", "Cancelling all calls")
+_CONNECTION_LOST_TEXTS = ("Connection reset by peer", "Socket closed", "Stream removed", "Cancelling all calls")
 
 
 def _option(name: str, text: str, *short: str, metavar: str | None = None) -> Any:
+    """An option that can also be given as the environment variable LSRD_<NAME>."""
     variable = "LSRD_" + name.upper().replace("-", "_")
     return typer.Option(f"--{name}", *short, envvar=variable, help=text, metavar=metavar)
 
 
 @dataclass
 class Connection:
+    """The connection options of a command. It opens a Client with them, and explains a failed RPC in their terms."""
+
     address: Annotated[str, _option("address", "The router.", "-a", metavar="HOST:PORT")] = "127.0.0.1:9339"
     insecure: Annotated[bool, _option("insecure", "Do not use TLS.")] = False
     username: Annotated[
@@ -46,16 +49,17 @@ class Connection:
     ] = DEFAULT_STATE_DIR
 
     def open(self, interactive: bool = True) -> Client:
+        """Check the options and connect. Only an `interactive` one may ask for a password."""
         if self.insecure and (self.tls_ca or self.tls_cert or self.skip_verify):
             raise CommandError("--insecure turns TLS off, so it cannot go with --tls-ca, --tls-cert or --skip-verify")
         if bool(self.tls_cert) != bool(self.tls_key):
             raise CommandError("--tls-cert and --tls-key go together")
-        with self._connect() as probe:
+        with self._connect_tcp() as probe:
             host, port = probe.getpeername()[:2]
         if not self.insecure:
             local = ipaddress.ip_address(host).is_loopback and is_local_router(port, self.state_dir)
-            return Client(self._secure_channel(local), self._login(interactive))
-        return Client(grpc.insecure_channel(_join(host, port), CHANNEL_OPTIONS), self._login(interactive))
+            return Client(self._secure_channel(local), self._login_metadata(interactive))
+        return Client(grpc.insecure_channel(_host_port(host, port), CHANNEL_OPTIONS), self._login_metadata(interactive))
 
     def _endpoint(self) -> tuple[str, int]:
         try:
@@ -64,7 +68,7 @@ class Connection:
             raise CommandError(f"--address: {error}") from None
         return host or "localhost", port
 
-    def _connect(self) -> socket.socket:
+    def _connect_tcp(self) -> socket.socket:
         try:
             return socket.create_connection(self._endpoint(), _CONNECT_SECONDS)
         except ConnectionRefusedError:
@@ -73,27 +77,33 @@ class Connection:
             raise CommandError(f"cannot reach {self.address}: {getattr(error, 'strerror', None) or error}") from None
 
     def _secure_channel(self, local: bool) -> grpc.Channel:
+        """A TLS channel. `local` says that the server is on this host, and run by a user whom we trust."""
         options: list[tuple[str, Any]] = [*CHANNEL_OPTIONS]
-        shown = self._shown_certificate()
-        if shown is None:
+        certificate = self._server_certificate()
+        if certificate is None:
             raise CommandError(f"{self.address} does not speak TLS: add --insecure if lsrd runs with --insecure")
-        # A router on this host is trusted for who runs it, but never with a password.
-        if not self.tls_ca and (self.skip_verify or self._is_own(shown) or (local and not self.username)):
+        # A router on this host is trusted because of the user who runs it, but is never sent a password.
+        if not self.tls_ca and (
+            self.skip_verify or self._is_stored_certificate(certificate) or (local and not self.username)
+        ):
             from agent.gnmi.security.certificate import first_name
 
-            trusted: bytes | None = shown.encode()
-            options.append(("grpc.ssl_target_name_override", first_name(shown.encode())))
+            trusted: bytes | None = certificate.encode()
+            options.append(("grpc.ssl_target_name_override", first_name(certificate.encode())))
         else:
             trusted = self.tls_ca.read_bytes() if self.tls_ca else None
         identity = [path.read_bytes() if path else None for path in (self.tls_key, self.tls_cert)]
-        return grpc.secure_channel(_join(*self._endpoint()), grpc.ssl_channel_credentials(trusted, *identity), options)
+        return grpc.secure_channel(
+            _host_port(*self._endpoint()), grpc.ssl_channel_credentials(trusted, *identity), options
+        )
 
-    def _is_own(self, certificate: str) -> bool:
+    def _is_stored_certificate(self, certificate: str) -> bool:
+        """Whether it is the certificate in the state directory."""
         with suppress(OSError):
             return certificate_path(self.state_dir).read_text().split() == certificate.split()
         return False
 
-    def _shown_certificate(self) -> str | None:
+    def _server_certificate(self) -> str | None:
         """The certificate that the server presents, or None if it does not speak TLS."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
@@ -104,14 +114,15 @@ class Connection:
             except OSError as error:
                 raise CommandError(f"cannot use {self.tls_cert} with {self.tls_key}: {error.strerror}") from None
         try:
-            with self._connect() as plain, context.wrap_socket(plain) as secured:
+            with self._connect_tcp() as plain, context.wrap_socket(plain) as secured:
                 return ssl.DER_cert_to_PEM_cert(secured.getpeercert(binary_form=True) or b"")
         except TimeoutError:
             raise CommandError(f"{self.address} does not answer") from None
         except OSError:
             return None
 
-    def _login(self, interactive: bool) -> list[tuple[str, str]]:
+    def _login_metadata(self, interactive: bool) -> list[tuple[str, str]]:
+        """The metadata that carries the user name and password, if there is a user."""
         if not self.username:
             return []
         password = os.environ.get("LSRD_PASSWORD")
@@ -123,6 +134,7 @@ class Connection:
         return [("username", self.username), ("password", password)]
 
     def explain(self, error: grpc.RpcError) -> str:
+        """What went wrong in an RPC and, where it can be told, which option would help."""
         code, details = error.code(), (error.details() or "").replace("\n", "\\n")
         if code == grpc.StatusCode.UNAUTHENTICATED and not self.username:
             return f"{details}: give --username"
@@ -130,12 +142,12 @@ class Connection:
             return f"{self.address} did not answer in time"
         if code != grpc.StatusCode.UNAVAILABLE:
             return details or code.name
-        if "failed to connect" not in details and any(sign in details for sign in _SIGNS_OF_LOSS):
+        if "failed to connect" not in details and any(text in details for text in _CONNECTION_LOST_TEXTS):
             return f"lost the connection to {self.address}"
         if "failed to connect" not in details and "empty address list" not in details:
             return f"{self.address}: {details}"
         if self.insecure:
-            if self._shown_certificate():
+            if self._server_certificate():
                 return f"{self.address} speaks TLS: leave out --insecure"
             return f"{self.address} does not speak gNMI"
         if "verif" in details.lower():
@@ -148,7 +160,7 @@ class Connection:
         return f"{self.address} closed the connection: if it wants mutual TLS, give --tls-cert and --tls-key"
 
 
-def _join(host: str, port: int) -> str:
+def _host_port(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 

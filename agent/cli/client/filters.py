@@ -18,6 +18,8 @@ Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 @dataclass(frozen=True)
 class LdpId:
+    """The LDP identifier by which a command selects a peer."""
+
     lsr_id: str
     label_space: int | None  # None matches any
 
@@ -26,7 +28,7 @@ class LdpId:
 
     @property
     def keys(self) -> str:
-        """As the keys of a path element."""
+        """The identifier as the keys of a path element."""
         return f"[lsr-id={self.lsr_id}]" + ("" if self.label_space is None else f"[label-space-id={self.label_space}]")
 
     def matches(self, peer: dict[str, Any]) -> bool:
@@ -42,11 +44,13 @@ def parse_ldp_id(text: str) -> LdpId:
 
 @dataclass(frozen=True)
 class Prefix:
+    """A prefix that selects itself and those within it."""
+
     network: Network
 
     @property
     def is_host(self) -> bool:
-        """Then nothing else lies within it, and the router can be asked for it by key."""
+        """Whether it is one address. Nothing else lies within it then, so the router can be asked for it by key."""
         return self.network.prefixlen == self.network.max_prefixlen
 
     def covers(self, prefix: str | None) -> bool:
@@ -64,7 +68,7 @@ def parse_prefix(text: str) -> Prefix:
 
 
 def complete_peer(ctx: typer.Context, incomplete: str) -> list[str]:
-    """The router's peers. Completion never asks for a password, and never complains."""
+    """The LSR IDs of the router's peers, for shell completion. It asks for no password and prints no error."""
     options = {name: value for name, value in ctx.params.items() if name in Connection.__annotations__ and value}
     with suppress(CommandError, OSError, grpc.RpcError):
         client = Connection(**options).open(interactive=False)

@@ -1,4 +1,4 @@
-"""A quick reading of SubscribeResponses: path elements stay bytes, and each that recurs is decoded once.
+"""Fast decoding of SubscribeResponses: path elements stay bytes, and each that recurs is decoded once.
 
 Walking PathElem objects and their key maps was two thirds of the time of `lsrd show` on a large table.
 """
@@ -25,6 +25,7 @@ _MESSAGES: dict[str, list[tuple[str, int, str | None, bool]]] = {
 
 
 def _response_class() -> Any:
+    """A message class that decodes only the fields in _MESSAGES."""
     file = descriptor_pb2.FileDescriptorProto(name="leaves.proto", syntax="proto3")
     for message, fields in _MESSAGES.items():
         described = file.message_type.add(name=message)
@@ -51,7 +52,7 @@ def leaves(response: Any, depth: int) -> Iterator[tuple[list[bytes], Any]]:
 
 @functools.lru_cache(maxsize=4096)
 def element(encoded: bytes) -> tuple[str, Keys]:
-    """Its name without the module, and its keys."""
+    """The name, without its module, and the keys of an encoded PathElem."""
     decoded = gnmi_pb2.PathElem.FromString(encoded)
     keys = decoded.key
     return decoded.name.rpartition(":")[2], tuple([(name, keys[name]) for name in sorted(keys)])

@@ -19,7 +19,7 @@ _RESERVED_LABELS = {"ipv4-explicit-null": 0, "router-alert": 1, "ipv6-explicit-n
 def read(client: Client, base: str, *parts: str) -> Tree:
     """What lies below `base`, or only the given parts of it. Names have no module, and a list is a dict of entries."""
     tree: Tree = {}
-    for _ in _fill(tree, client, base, parts):
+    for _ in _read_into(tree, client, base, parts):
         pass
     return tree
 
@@ -27,13 +27,13 @@ def read(client: Client, base: str, *parts: str) -> Tree:
 def read_list(client: Client, base: str, name: str, *parts: str) -> Iterator[Tree]:
     """The entries of the large list `name` below `base`, as they come. An entry may come once for each of the parts."""
     found: Tree = {}
-    for _ in _fill({name: found}, client, base, parts):
+    for _ in _read_into({name: found}, client, base, parts):
         yield from map(found.pop, list(found)[:-1])  # the next message may continue the last one
     yield from found.values()
 
 
-def _fill(tree: Tree, client: Client, base: str, parts: Sequence[str]) -> Iterator[None]:
-    """Pauses after each message."""
+def _read_into(tree: Tree, client: Client, base: str, parts: Sequence[str]) -> Iterator[None]:
+    """Add the leaves of a Subscribe ONCE to a tree, and yield after each message."""
     depth, count = len(parse_path(base).elem), 0
     with progress("Reading") as remark:
         for response in client.stream([f"{base}/{part}" for part in parts] or [base], "once", response=Response):
@@ -46,6 +46,7 @@ def _fill(tree: Tree, client: Client, base: str, parts: Sequence[str]) -> Iterat
 
 
 def _descend(node: Tree, path: list[bytes]) -> Tree:
+    """The container or list entry at a path, which is made if it is missing."""
     for name, keys in map(element, path):
         node = node.setdefault(name, {})
         if keys:
@@ -53,7 +54,7 @@ def _descend(node: Tree, path: list[bytes]) -> Tree:
     return node
 
 
-def at(tree: Tree, path: str) -> Any:
+def value_at(tree: Tree, path: str) -> Any:
     """What a tree has at a path of names, or None."""
     node: Any = tree
     for name in path.split("/"):
@@ -63,21 +64,23 @@ def at(tree: Tree, path: str) -> Any:
 
 
 def entries(tree: Tree, path: str) -> Iterable[Tree]:
-    found: Tree = at(tree, path) or {}
+    """The entries of the list at a path of names."""
+    found: Tree = value_at(tree, path) or {}
     return found.values()
 
 
 def number(value: str | int | None) -> int | None:
-    """RFC 7951 writes 64-bit numbers as strings."""
+    """A leaf's value as an integer. RFC 7951 writes 64-bit numbers as strings."""
     return None if value is None else int(value)
 
 
 def label_number(label: str | int) -> int:
-    """The model names reserved labels by identity."""
+    """A label as a number. The model names reserved labels by identity."""
     return _RESERVED_LABELS[label.rpartition(":")[2].removesuffix("-label")] if isinstance(label, str) else label
 
 
 def label_text(label: int | None) -> str | int | None:
+    """A label as a table shows it: a null label by name."""
     return {0: "exp-null", 2: "exp-null", 3: "imp-null"}.get(label, label) if label is not None else None
 
 

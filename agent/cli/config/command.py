@@ -19,10 +19,10 @@ File = Annotated[Path, typer.Argument(metavar="FILE", help="RFC 7951 JSON, or th
 Merge = Annotated[bool, typer.Option("--merge", help="Add to the configuration instead of replacing it.")]
 CommitId = Annotated[str, typer.Option("--id", metavar="ID", help="The ID of the commit to be confirmed.")]
 
-_COMMIT_ID = "lsrd-config"
+_DEFAULT_COMMIT_ID = "lsrd-config"
 
 
-def _commit(commit_id: str, **action: Any) -> Extensions:
+def _commit_extension(commit_id: str, **action: Any) -> Extensions:
     return [gnmi_ext_pb2.Extension(commit=gnmi_ext_pb2.Commit(id=commit_id, **action))]
 
 
@@ -66,39 +66,39 @@ def apply(
     confirm_within: Annotated[
         int | None, typer.Option(metavar="SECONDS", min=1, max=7 * 86400, help="Roll back unless confirmed in time.")
     ] = None,
-    commit_id: CommitId = _COMMIT_ID,
+    commit_id: CommitId = _DEFAULT_COMMIT_ID,
 ) -> None:
     """Replace the configuration by a file's, in one transaction."""
     from agent.cli.config.plan import plan
 
     with progress("Checking") as remark:
-        wanted = plan(client, file, merge)
-        if wanted.changes:
-            remark(f"applying {len(wanted.changes)} changes")
-            edit = {"/": wanted.document}
+        planned = plan(client, file, merge)
+        if planned.changes:
+            remark(f"applying {len(planned.changes)} changes")
+            edit = {"/": planned.document}
             request = {"rollback_duration": {"seconds": confirm_within}}
-            extensions = _commit(commit_id, commit=request) if confirm_within else []
+            extensions = _commit_extension(commit_id, commit=request) if confirm_within else []
             client.set(replace=None if merge else edit, update=edit if merge else None, extensions=extensions)
-    if not wanted.changes:
+    if not planned.changes:
         print("No differences: nothing was applied.")
         return
-    print(*wanted.changes, "Applied.", sep="\n")
+    print(*planned.changes, "Applied.", sep="\n")
     if confirm_within:
-        flag = "" if commit_id == _COMMIT_ID else f" --id {commit_id}"
+        flag = "" if commit_id == _DEFAULT_COMMIT_ID else f" --id {commit_id}"
         print(f"It rolls back in {confirm_within} s unless you run `lsrd config confirm{flag}`.")
 
 
 @app.command()
 @with_client
-def confirm(client: Client, commit_id: CommitId = _COMMIT_ID) -> None:
+def confirm(client: Client, commit_id: CommitId = _DEFAULT_COMMIT_ID) -> None:
     """Keep what `apply --confirm-within` changed."""
-    client.set(extensions=_commit(commit_id, confirm={}))
+    client.set(extensions=_commit_extension(commit_id, confirm={}))
     print("Confirmed.")
 
 
 @app.command()
 @with_client
-def cancel(client: Client, commit_id: CommitId = _COMMIT_ID) -> None:
+def cancel(client: Client, commit_id: CommitId = _DEFAULT_COMMIT_ID) -> None:
     """Roll back now what `apply --confirm-within` changed."""
-    client.set(extensions=_commit(commit_id, cancel={}))
+    client.set(extensions=_commit_extension(commit_id, cancel={}))
     print("Rolled back.")

@@ -23,7 +23,7 @@ from ipc.logs import printable
 
 
 class Change(NamedTuple):
-    """A leaf, or (with the value {}) a list entry or presence container. None stands for absent or default."""
+    """A change of a leaf, or of a list entry or presence container, whose value is {}. None is absent or default."""
 
     path: str
     old: Any
@@ -45,6 +45,7 @@ class Plan(NamedTuple):
 
 
 def plan(client: Client, file: pathlib.Path, merge: bool) -> Plan:
+    """Validate a file as a replacement of the running configuration, or merged into it, and list the changes."""
     schema = load_schema()
     try:
         running = decode(schema.root, client.get("/", "config") or {}, Path())
@@ -58,7 +59,7 @@ def plan(client: Client, file: pathlib.Path, merge: bool) -> Plan:
         raise CommandError(str(error)) from None
     old, new = (dict(_settings(schema.root, tree, Path())) for tree in (running, candidate.new.data))
     changes = [
-        Change(str(path), _shown(path, old.get(path)), _shown(path, new.get(path)))
+        Change(str(path), _encode_value(path, old.get(path)), _encode_value(path, new.get(path)))
         for path in {**old, **new}
         if old.get(path) != new.get(path)
     ]
@@ -71,7 +72,7 @@ def _interface_type(client: Client, name: str) -> str | None:
 
 
 def _settings(node: Node, tree: Tree, path: Path) -> Iterator[tuple[Path, Any]]:
-    """All that a configuration says beyond the defaults."""
+    """Each list entry, presence container and leaf of a configuration, except leaves that have their default."""
     for member, value in tree.items():
         child = node.children[member]
         if child.keys:
@@ -86,6 +87,6 @@ def _settings(node: Node, tree: Tree, path: Path) -> Iterator[tuple[Path, Any]]:
             yield path.child(child), value
 
 
-def _shown(path: Path, value: Any) -> Any:
+def _encode_value(path: Path, value: Any) -> Any:
     node = path[-1].node
     return node.encode(value) if node.is_leaf and value is not None else value

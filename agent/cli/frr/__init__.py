@@ -1,1 +1,1 @@
-"""`lsrd import-frr`: statements reads frr.conf, access_lists and translation say what each line becomes."""
+"""`lsrd import-frr`. `statements` reads frr.conf, the rules say what each line becomes, `translation` applies them."""

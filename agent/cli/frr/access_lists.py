@@ -1,4 +1,4 @@
-"""FRR's access lists -> the prefix sets and neighbor sets of RFC 9067, which can only permit."""
+"""Turns FRR's access lists into the prefix sets and neighbor sets of RFC 9067, which can only permit."""
 
 import ipaddress
 import re
@@ -21,6 +21,7 @@ class Range(NamedTuple):
     upper: int
 
     def without(self, other: "Range") -> list["Range"]:
+        """The ranges that cover what is in this one and not in the other."""
         ours: Any = self.network
         lower, upper = max(self.lower, other.lower), min(self.upper, other.upper)
         if lower > upper or not ours.overlaps(other.network):
@@ -31,8 +32,8 @@ class Range(NamedTuple):
         return [part for part in rest if part.lower <= part.upper]
 
 
-def _range(text: str, family: str) -> Range:
-    """An entry covers the longer prefixes too, unless it says exact-match."""
+def _parse_range(text: str, family: str) -> Range:
+    """The prefixes that an entry matches: the longer ones too, unless it says exact-match. Raises ValueError."""
     match text.split():
         case ["any"]:
             prefix, exact = _EVERYTHING[family], False
@@ -52,6 +53,8 @@ def _range(text: str, family: str) -> Range:
 
 
 class AccessLists:
+    """The access lists of one file, by family and name."""
+
     def __init__(self, statements: list[Statement]) -> None:
         self.used: set[int] = set()  # the lines of the lists that were asked for
         self._entries: dict[tuple[str, str], list[tuple[int, int, str, str]]] = {}
@@ -62,7 +65,7 @@ class AccessLists:
                 entries.append((sequence, statement.line, match[4], match[5]))
 
     def permitted(self, family: str, name: str) -> list[Range]:
-        """The first entry that matches decides, so each permit loses what the denies before it cover."""
+        """The prefixes that a list permits. The first match decides, so a permit loses what earlier denies cover."""
         if (family, name) not in self._entries:
             raise DataError(f"the file has no {family} access list {quote(name)}")
         permitted: list[Range] = []
@@ -71,7 +74,7 @@ class AccessLists:
             if action == "remark":
                 continue
             try:
-                ranges = [_range(text, family)]
+                ranges = [_parse_range(text, family)]
             except ValueError:
                 raise DataError(f"line {line} of its access list is not a prefix") from None
             if action == "deny":
@@ -84,12 +87,13 @@ class AccessLists:
         return list(dict.fromkeys(permitted))
 
     def hosts(self, family: str, name: str) -> list[str]:
+        """The addresses that a list permits. Raises DataError if it permits more than single addresses."""
         ranges = self.permitted(family, name)
         if any(each.network.num_addresses > 1 for each in ranges):
             raise DataError(f"lsrd names peers one by one, and {quote(name)} permits more than single addresses")
         return [str(each.network.network_address) for each in ranges]
 
 
-def everything(family: str, *, hosts_only: bool = False) -> list[Range]:
-    whole = _range("any", family)
+def all_prefixes(family: str, *, hosts_only: bool = False) -> list[Range]:
+    whole = _parse_range("any", family)
     return [whole._replace(lower=whole.upper) if hosts_only else whole]

@@ -1,4 +1,4 @@
-"""The command itself."""
+"""`lsrd import-frr`: prints the configuration, and reports the lines that are not in it."""
 
 import json
 import sys
@@ -31,9 +31,9 @@ def import_frr(
     except DataError as error:
         raise CommandError(str(error)) from None
     with model_checks() as check_models:
-        config, left = translate(text, check_models)
-    for statement, reason in left:
-        print(printable(f"{file}:{statement.line}: {statement.shown}: {reason}"), file=sys.stderr)
+        config, skipped = translate(text, check_models)
+    for statement, reason in skipped:
+        print(printable(f"{file}:{statement.line}: {statement.redacted}: {reason}"), file=sys.stderr)
     if not config:
         raise CommandError(f"{file} has nothing about LDP or static LSPs that can be carried over")
     print(json.dumps(config, indent=2) if as_json else yaml.safe_dump(config, sort_keys=False).rstrip())

@@ -1,4 +1,4 @@
-"""frr.conf -> its lines, each with the block that FRR would read it in."""
+"""Splits frr.conf into lines, each with the block that FRR would read it in."""
 
 import enum
 import re
@@ -16,6 +16,8 @@ class Block(enum.Enum):
 
 
 class Statement(NamedTuple):
+    """One line of frr.conf, and where it stands."""
+
     line: int
     text: str  # with single spaces
     block: Block
@@ -24,7 +26,7 @@ class Statement(NamedTuple):
     opener: str = ""  # the first line of the OTHER block that it is in, or else the line itself
 
     @property
-    def shown(self) -> str:
+    def redacted(self) -> str:
         """The text without any secret, whichever daemon's it is."""
         return re.sub(r"(?i)(\S*(pass|key|secret|md5|community)\S*) .*", r"\1 ********", self.text)[:200]
 
@@ -72,6 +74,7 @@ def statements(text: str) -> Iterator[Statement]:
 
 
 def _block_of(command: str, block: Block, indented: bool) -> Block:
+    """The block that a command belongs to, given the block of the line before."""
     outer = block
     while outer in _COMMANDS:
         if _COMMANDS[outer].match(command):

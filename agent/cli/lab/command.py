@@ -1,4 +1,4 @@
-"""`lsrd lab`: three routers in network namespaces, to watch or to play with."""
+"""`lsrd lab`: three routers in network namespaces, to watch or to run_demo with."""
 
 import os
 import re
@@ -26,7 +26,7 @@ LABS = Path("/run/lsrd-lab")
 _LDP = f"/routing/control-plane-protocols/control-plane-protocol[type=mpls-ldp][name={LDP_INSTANCE}]/mpls-ldp"
 
 
-def _checked(name: str) -> str:
+def _check_name(name: str) -> str:
     if not re.fullmatch(r"[a-z][a-z0-9]{0,19}", name):
         raise typer.BadParameter("use up to 20 lower-case letters and digits")
     return name
@@ -35,38 +35,38 @@ def _checked(name: str) -> str:
 Name = Annotated[
     str,
     typer.Option(
-        "--name", envvar="LSRD_LAB", callback=_checked, metavar="NAME", help="Namespaces are NAME-r1 and so on."
+        "--name", envvar="LSRD_LAB", callback=_check_name, metavar="NAME", help="Namespaces are NAME-r1 and so on."
     ),
 ]
-Plane = Annotated[DataPlane, typer.Option(help="What forwards labelled packets.")]
+DataPlaneOption = Annotated[DataPlane, typer.Option(help="What forwards labelled packets.")]
 
 
-def _works(*command: str) -> bool:
+def _succeeds(*command: str) -> bool:
     try:
         return subprocess.run(command, capture_output=True).returncode == 0
     except FileNotFoundError:
         raise CommandError(f"the lab needs {command[0]}, which is not installed") from None
 
 
-def _privileged() -> bool:
+def _can_make_namespaces() -> bool:
     os.environ["PATH"] = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
     if not shutil.which("ip"):
         raise CommandError("the lab needs ip, from iproute2, which is not installed")
-    return _works("unshare", "--net", "--mount", "ip", "link", "set", "lo", "up")
+    return _succeeds("unshare", "--net", "--mount", "ip", "link", "set", "lo", "up")
 
 
-def _with_sudo() -> str:
+def _sudo_command_line() -> str:
     return shlex.join(["sudo", shutil.which("lsrd", path=Path(sys.executable).parent) or "lsrd", *sys.argv[1:]])
 
 
 def _require_privileges() -> None:
-    if not _privileged():
-        raise CommandError(f"network namespaces need root: run `{_with_sudo()}`")
+    if not _can_make_namespaces():
+        raise CommandError(f"network namespaces need root: run `{_sudo_command_line()}`")
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
-    """Also turns SIGTERM and SIGHUP into an exception, so that a half-built lab is removed."""
+def _reporting_errors() -> Iterator[None]:
+    """Turn errors into CommandError, and SIGTERM and SIGHUP into an interrupt, so that a half-built lab is removed."""
     for signum in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(signum, signal.default_int_handler)
     try:
@@ -78,7 +78,7 @@ def _explained() -> Iterator[None]:
 @app.command()
 def up(
     name: Name = "lab",
-    dataplane: Plane = DataPlane.AUTO,
+    dataplane: DataPlaneOption = DataPlane.AUTO,
     ospf: Annotated[bool, typer.Option("--ospf", help="Take routes from FRR's OSPF instead of static ones.")] = False,
     bare: Annotated[bool, typer.Option("--bare", help="Leave the routers without configuration.")] = False,
 ) -> None:
@@ -92,7 +92,7 @@ def up(
     except FileExistsError:
         raise CommandError(f"the lab is up already: `lsrd lab down{_name_flag(name)}` removes it") from None
     lab = Lab(name, directory)
-    with _explained():
+    with _reporting_errors():
         try:
             network = SampleNetwork(lab, dataplane, ospf=ospf)
             if not bare:
@@ -103,14 +103,14 @@ def up(
             lab.close()
             raise
     print(f"{network.drawing()}\n\nLogs and state are in {directory}. Try:\n")
-    print("\n".join(f"  {line}" for line in _suggestions(name, bare)))
+    print("\n".join(f"  {line}" for line in _suggested_commands(name, bare)))
 
 
 def _name_flag(name: str) -> str:
     return "" if name == "lab" else f" --name {name}"
 
 
-def _suggestions(name: str, bare: bool) -> list[str]:
+def _suggested_commands(name: str, bare: bool) -> list[str]:
     # Whole paths, since sudo has a PATH of its own.
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     lsrd, gnmic = (shlex.quote(shutil.which(program, path=search) or program) for program in ("lsrd", "gnmic"))
@@ -131,7 +131,7 @@ def _suggestions(name: str, bare: bool) -> list[str]:
     ]
 
 
-def _nodes(name: str) -> list[str]:
+def _router_names(name: str) -> list[str]:
     return sorted(path.name for path in (LABS / name).glob("*/"))
 
 
@@ -143,7 +143,7 @@ def down(name: Name = "lab") -> None:
         return
     _require_privileges()
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # we may have been started by a shell that is about to be killed
-    for node in _nodes(name):
+    for node in _router_names(name):
         Namespace(f"{name}-{node}").delete()
     shutil.rmtree(LABS / name)
     print("The lab is gone.")
@@ -156,7 +156,7 @@ def shell(
     name: Name = "lab",
 ) -> None:
     """Open a shell on a router, or run a command there. In it, lsrd and gnmic need no connection options."""
-    if router not in (nodes := _nodes(name)):
+    if router not in (nodes := _router_names(name)):
         raise CommandError(f"the routers are {', '.join(nodes)}" if nodes else "the lab is not up: run `lsrd lab up`")
     _require_privileges()
     environment = os.environ | {
@@ -175,14 +175,14 @@ def shell(
 
 
 @app.command()
-def demo(dataplane: Plane = DataPlane.AUTO) -> None:
+def demo(dataplane: DataPlaneOption = DataPlane.AUTO) -> None:
     """Build three routers, show what lsrd does with them, and clean up."""
-    if not _privileged():
+    if not _can_make_namespaces():
         _restart_in_user_namespace(dataplane)
-    from agent.cli.lab.demo import play
+    from agent.cli.lab.demo import run_demo
 
-    with _explained(), Lab() as lab:
-        play(lab, dataplane)
+    with _reporting_errors(), Lab() as lab:
+        run_demo(lab, dataplane)
     print("\nThe lab is gone. `lsrd lab up` starts one that stays.")
 
 
@@ -198,9 +198,9 @@ def _restart_in_user_namespace(dataplane: str) -> None:
         'mount -t tmpfs tmpfs /run && exec "$@"',
         "sh",
     ]
-    if not _works(*sandbox, "sh", "-c", "ip netns add trial && ip netns exec trial ip link add type veth"):
+    if not _succeeds(*sandbox, "sh", "-c", "ip netns add trial && ip netns exec trial ip link add type veth"):
         raise CommandError(
-            f"network namespaces need root, and this system allows no user namespace: run `{_with_sudo()}`"
+            f"network namespaces need root, and this system allows no user namespace: run `{_sudo_command_line()}`"
         )
     print("Running in a user namespace, for want of root.", flush=True)
     os.execvp(sandbox[0], [*sandbox, *LSRD, "lab", "demo", "--dataplane", dataplane])

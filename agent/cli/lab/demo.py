@@ -1,4 +1,4 @@
-"""The story that `lsrd lab demo` tells."""
+"""The steps of `lsrd lab demo`."""
 
 import contextlib
 import queue
@@ -23,8 +23,8 @@ from lab.waiting import TIMEOUT_SECONDS
 _PACKETS = 100
 
 
-class _Events:
-    """An ON_CHANGE subscription, whose events are printed as the story waits for them."""
+class _EventPrinter:
+    """An ON_CHANGE subscription, whose events are printed as the demo waits for them."""
 
     def __init__(self, client: Client) -> None:
         self._queue: queue.Queue[Event] = queue.Queue()
@@ -52,13 +52,13 @@ class _Events:
                 awaited -= {event.kind, event.subject}
 
 
-def _chapter(title: str) -> None:
+def _print_step(title: str) -> None:
     print()
     print_heading(f"== {title}")
 
 
-def play(lab: Lab, dataplane: str) -> None:
-    _chapter("Three routers, each in a network namespace")
+def run_demo(lab: Lab, dataplane: str) -> None:
+    _print_step("Three routers, each in a network namespace")
     network = SampleNetwork(lab, dataplane)
     print(network.drawing())
     r1, r2, r3 = network.routers
@@ -67,32 +67,32 @@ def play(lab: Lab, dataplane: str) -> None:
     print(f"Data plane: {system['dataplane']} ({system['dataplane-reason']})")
     fecs = [f"{router.loopback}/32" for router in (r2, r3)]
 
-    _chapter("One gNMI Set on each router enables LDP; r1's events arrive on an ON_CHANGE subscription")
-    events = _Events(client)
+    _print_step("One gNMI Set on each router enables LDP; r1's events arrive on an ON_CHANGE subscription")
+    events = _EventPrinter(client)
     for router in network.routers:
         network.configure(router)
     events.print_until("up", *fecs)
     network.wait_converged()
 
-    _chapter("r1$ lsrd show bindings")
+    _print_step("r1$ lsrd show bindings")
     show_ldp.print_bindings(show_ldp.read_bindings(client, None, None))
 
-    _chapter("The link between r1 and r2 is cut")
+    _print_step("The link between r1 and r2 is cut")
     network.links[0].down()
     events.print_until("down", *fecs)
 
-    _chapter("The link is back")
+    _print_step("The link is back")
     network.links[0].up()
     events.print_until("up", *fecs)
     network.wait_converged()
 
     if system["dataplane"] == "none":
-        _chapter("No data plane, so no LSP ping and no traffic: run the demo as root to see them")
+        _print_step("No data plane, so no LSP ping and no traffic: run the demo as root to see them")
     else:
-        _prove_forwarding(network)
+        _show_forwarding(network)
 
 
-def _prove_forwarding(network: SampleNetwork) -> None:
+def _show_forwarding(network: SampleNetwork) -> None:
     r1, r2, r3 = network.routers
     fec = f"{r3.loopback}/32"
 
@@ -106,19 +106,19 @@ def _prove_forwarding(network: SampleNetwork) -> None:
             show_forwarding.print_lfib({"entries": entries(network.clients[router])})
 
     wait_for(lambda: all(any(e["installed"] for e in entries(network.clients[r])) for r in (r1, r2)), "the LSP")
-    wait_for(lambda: _crosses(r1, r3), "the next hops to resolve")
+    wait_for(lambda: _datagram_arrives(r1, r3), "the next hops to resolve")
     for command in (["ping", fec, "--count", "3"], ["trace", fec]):
-        _chapter(f"r1$ lsrd {' '.join(command)}")
+        _print_step(f"r1$ lsrd {' '.join(command)}")
         print(r1.cli(*command).stdout, end="")
 
-    _chapter(f"{_PACKETS} packets from r1 to r3 follow the labels, and the counters rise")
+    _print_step(f"{_PACKETS} packets from r1 to r3 follow the labels, and the counters rise")
     print_lfibs()
-    received = sum(_crosses(r1, r3) for _ in range(_PACKETS))
+    received = sum(_datagram_arrives(r1, r3) for _ in range(_PACKETS))
     print(f"\nUDP from {r1.loopback} to {r3.loopback}: {_PACKETS} sent, {received} received\n")
     print_lfibs()
 
 
-def _crosses(source: Node, destination: Node) -> bool:
+def _datagram_arrives(source: Node, destination: Node) -> bool:
     """Whether one datagram gets from loopback to loopback."""
     with source.socket(kind=socket.SOCK_DGRAM) as sender, destination.socket(kind=socket.SOCK_DGRAM) as receiver:
         sender.bind((source.loopback, 0))

@@ -1,4 +1,4 @@
-"""`lsrd show`. Each view reads rows, which are also its JSON, and prints them."""
+"""`lsrd show`. Each view has a function that reads it, in the form that --json prints, and one that prints it."""
 
 import json
 from collections.abc import Callable
@@ -22,18 +22,18 @@ app = typer.Typer()
 OwnerFilter = Annotated[Owner | None, typer.Option(help="Only LDP's, or only static LSPs.")]
 
 
-def _show(found: T, as_json: bool, print_for_people: Callable[[T], None]) -> None:
+def _show(view: T, as_json: bool, print_text: Callable[[T], None]) -> None:
     if as_json:
-        print(json.dumps(found, indent=2))
+        print(json.dumps(view, indent=2))
     else:
-        print_for_people(found)
+        print_text(view)
 
 
 @app.command()
 @with_client
 def peers(client: Client, peer: PeerFilter = None, as_json: Json = False) -> None:
     """LDP sessions, and why any is down."""
-    _show(show_ldp.read_peers(client, peer), as_json, lambda found: show_ldp.print_peers(found, detail=bool(peer)))
+    _show(show_ldp.read_peers(client, peer), as_json, lambda view: show_ldp.print_peers(view, detail=bool(peer)))
 
 
 @app.command()

@@ -5,7 +5,7 @@ from enum import StrEnum
 from agent.cli.client.filters import LdpId, Prefix
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import LFIB, MPLS, format_keys
-from agent.cli.client.state import Row, Tree, at, entries, label_text, natural_order, number, read, read_list
+from agent.cli.client.state import Row, Tree, entries, label_text, natural_order, number, read, read_list, value_at
 from agent.cli.output import print_table
 
 _COUNTERS = ("switched-packets", "switched-octets", "imposed-packets", "imposed-octets")
@@ -33,7 +33,7 @@ def read_lfib(
         labels = read_list(client, LFIB, "entry", *(f"{part}/in-label" for part in wanted))
         found = [entry for entry in labels if entry["in-label"] == label]
         wanted = ["entry" + format_keys((key, entry[key]) for key in ("owner", "name")) for entry in found]
-    rows = map(_entry, read_list(client, LFIB, "entry", *wanted) if wanted else ())
+    rows = map(_entry_row, read_list(client, LFIB, "entry", *wanted) if wanted else ())
     selected = [
         row
         for row in rows
@@ -43,31 +43,31 @@ def read_lfib(
     return {"entries": sorted(selected, key=lambda row: (row["owner"], natural_order(row["name"])))}
 
 
-def _entry(entry: Tree) -> Row:
+def _entry_row(entry: Tree) -> Row:
     return {
         "owner": entry["owner"],
         "name": entry["name"],
         "prefix": entry.get("fec"),
         **{name: entry.get(name) for name in ("in-label", "incoming-interface", "operation", "installed", "reason")},
         **{name: entry.get(name) for name in ("overridden-by", "unlabeled-unless-from")},
-        "next-hops": [_next_hop(hop) for hop in entries(entry, "next-hop")],
-        **{name: number(at(entry, f"statistics/{name}")) for name in _COUNTERS},
+        "next-hops": [_next_hop_row(hop) for hop in entries(entry, "next-hop")],
+        **{name: number(value_at(entry, f"statistics/{name}")) for name in _COUNTERS},
     }
 
 
-def _next_hop(hop: Tree) -> Row:
+def _next_hop_row(hop: Tree) -> Row:
     labels = [hop["out-label"], *hop.get("inner-labels", ())] if "out-label" in hop else []
     return {"labels": labels} | {
         name: hop.get(name) for name in ("interface", "address", "peer", "loadshare", "active", "reason")
     }
 
 
-def print_lfib(found: Row) -> None:
+def print_lfib(view: Row) -> None:
     rows = []
-    for entry in found["entries"]:
+    for entry in view["entries"]:
         counts = [entry[name] for name in ("switched-packets", "imposed-packets") if entry[name] is not None]
         packets = sum(counts) if counts else None
-        for hop in entry["next-hops"] or [_next_hop({"active": True})]:
+        for hop in entry["next-hops"] or [_next_hop_row({"active": True})]:
             labels = "/".join(str(label_text(label)) for label in hop["labels"])
             what = [entry["owner"], entry["name"], entry["in-label"], _OPERATIONS.get(entry["operation"])]
             rows.append([*what, labels, hop["interface"], hop["address"], packets, _status(entry, hop)])
@@ -85,20 +85,20 @@ def _status(entry: Row, hop: Row) -> str:
 
 
 def read_lsps(client: Client, prefix: Prefix | None, peer: LdpId | None, owner: Owner | None) -> Row:
+    """A row for each LFIB entry, with the status of the monitors that probe it."""
     monitors: dict[tuple[str, str], list[Tree]] = {}
     for monitor in entries(read(client, f"{MPLS}/ietf-mpls-lsp-ping:mpls-oam/lsrd-oam:monitors"), "monitor"):
         probed = monitor.get("ldp-ip-prefix") or monitor.get("generic-ip-prefix")
-        monitors.setdefault(("prefix", probed) if probed else ("static", monitor.get("static-lsp", "")), []).append(
-            monitor
-        )
+        target = ("prefix", probed) if probed else ("static", monitor.get("static-lsp", ""))
+        monitors.setdefault(target, []).append(monitor)
     rows = []
     for entry in read_lfib(client, prefix, peer, owner)["entries"]:
         by_prefix = [] if entry["overridden-by"] else monitors.get(("prefix", entry["prefix"]), [])
-        rows.append(_lsp(entry, [*monitors.get((entry["owner"], entry["name"]), []), *by_prefix]))
+        rows.append(_lsp_row(entry, [*monitors.get((entry["owner"], entry["name"]), []), *by_prefix]))
     return {"lsps": rows}
 
 
-def _lsp(entry: Row, monitors: list[Tree]) -> Row:
+def _lsp_row(entry: Row, monitors: list[Tree]) -> Row:
     hops = entry["next-hops"]
     failed = [monitor for monitor in monitors if monitor.get("status") == "down"]
     remarks = [
@@ -122,7 +122,7 @@ def _lsp(entry: Row, monitors: list[Tree]) -> Row:
     }
 
 
-def print_lsps(found: Row) -> None:
+def print_lsps(view: Row) -> None:
     rows = [
         [
             *(row[name] for name in ("owner", "name", "prefix", "in-label", "state")),
@@ -130,6 +130,6 @@ def print_lsps(found: Row) -> None:
             row["monitor"],
             "; ".join(row["remarks"]),
         ]
-        for row in found["lsps"]
+        for row in view["lsps"]
     ]
     print_table(["OWNER", "NAME", "PREFIX", "IN", "STATE", "PATHS", "MONITOR", "REMARKS"], rows, "No LSPs.")

@@ -9,7 +9,6 @@ from agent.cli.client.paths import ANY_LDP
 from agent.cli.client.state import (
     Row,
     Tree,
-    at,
     entries,
     label_number,
     label_text,
@@ -17,12 +16,14 @@ from agent.cli.client.state import (
     number,
     read,
     read_list,
+    value_at,
 )
 from agent.cli.output import duration, print_fields, print_notes, print_table
 
 _FAMILIES = {"ipv4": "ipv4", "ipv6": "ietf-mpls-ldp-extended:ipv6"}
 _HISTORY = ("last-down", "last-error-sent", "last-error-received")
 _LABEL_COLUMNS = {"advertised": "local-label", "received": "remote-label"}
+_TICKS_PER_SECOND = 100
 _ADJACENCIES = "hello-adjacencies/hello-adjacency"
 
 
@@ -40,38 +41,38 @@ def _peer_order(ldp_id: str) -> tuple[object, ...]:
     return natural_order(lsr_id), int(label_space)
 
 
-def read_peers(client: Client, wanted: LdpId | None) -> Row:
+def read_peers(client: Client, only_peer: LdpId | None) -> Row:
     ldp = read(client, ANY_LDP, "global/lsrd-ldp:lsr-id-in-use", "discovery", "peers")
     peers = [*entries(ldp, "peers/peer"), *entries(ldp, "peers/former-peer")]
-    rows = [_peer(peer) for peer in peers if not wanted or wanted.matches(peer)]
+    rows = [_peer_row(peer) for peer in peers if not only_peer or only_peer.matches(peer)]
     return {
-        "lsr-id": at(ldp, "global/lsr-id-in-use"),
+        "lsr-id": value_at(ldp, "global/lsr-id-in-use"),
         "peers": sorted(rows, key=_by_peer),
-        "problems": list(_discovery_problems(ldp, wanted)),
+        "problems": list(_discovery_problems(ldp, only_peer)),
     }
 
 
-def _peer(peer: Tree) -> Row:
-    """A former peer has its history, and nothing else."""
+def _peer_row(peer: Tree) -> Row:
+    """The row of a peer, or of a former peer, which has only its history."""
     diagnostics = peer.get("diagnostics", peer)
     adjacencies = [each for family in _FAMILIES for each in entries(peer, f"address-families/{family}/{_ADJACENCIES}")]
-    capabilities = at(peer, "received-peer-state/capability") or {}
+    capabilities = value_at(peer, "received-peer-state/capability") or {}
     up_time = number(peer.get("up-time"))
     return {
         "peer": _ldp_id(peer),
         "state": peer.get("session-state", "non-existent"),
-        "up-seconds": None if up_time is None else up_time // 100,
+        "up-seconds": None if up_time is None else up_time // _TICKS_PER_SECOND,
         "transport-address": diagnostics.get("transport-address"),
         "role": diagnostics.get("role"),
         "via": sorted({adjacency.get("interface", "targeted") for adjacency in adjacencies}),
-        "bindings": at(peer, "statistics/total-fec-label-bindings"),
-        "advertisement-mode": at(peer, "label-advertisement-mode/negotiated"),
-        "hold-seconds": at(peer, "session-holdtime/negotiated"),
+        "bindings": value_at(peer, "statistics/total-fec-label-bindings"),
+        "advertisement-mode": value_at(peer, "label-advertisement-mode/negotiated"),
+        "hold-seconds": value_at(peer, "session-holdtime/negotiated"),
         "signed": diagnostics.get("signed"),
-        "graceful-restart": at(peer, "received-peer-state/graceful-restart/enabled"),
+        "graceful-restart": value_at(peer, "received-peer-state/graceful-restart/enabled"),
         "capabilities": sorted(name for name, capability in capabilities.items() if capability.get("enabled")),
-        "messages-sent": number(at(peer, "statistics/sent/total-messages")),
-        "messages-received": number(at(peer, "statistics/received/total-messages")),
+        "messages-sent": number(value_at(peer, "statistics/sent/total-messages")),
+        "messages-received": number(value_at(peer, "statistics/received/total-messages")),
         "flaps": diagnostics.get("flaps"),
         "down-reason": diagnostics.get("down-reason") if "session-state" in peer else "no-adjacency",
         "down-detail": diagnostics.get("down-detail"),
@@ -80,10 +81,10 @@ def _peer(peer: Tree) -> Row:
     }
 
 
-def _discovery_problems(ldp: Tree, wanted: LdpId | None) -> Iterator[str]:
-    """Why a neighbour may be missing altogether."""
+def _discovery_problems(ldp: Tree, only_peer: LdpId | None) -> Iterator[str]:
+    """The reasons why a neighbour may have no adjacency, as sentences."""
     for source in entries(ldp, "discovery/discarded-hellos/source"):
-        if not wanted or source.get("lsr-id") in (None, wanted.lsr_id):
+        if not only_peer or source.get("lsr-id") in (None, only_peer.lsr_id):
             why = ": ".join(filter(None, (source.get("reason"), source.get("detail"))))
             yield f"hellos from {source['address']} on {source['interface']} are discarded: {why}"
     for interface in entries(ldp, "discovery/interfaces/interface"):
@@ -91,19 +92,19 @@ def _discovery_problems(ldp: Tree, wanted: LdpId | None) -> Iterator[str]:
         reasons = {name: family["inactive-reason"] for name, family in families.items() if "inactive-reason" in family}
         for name, reason in reasons.items():
             yield f"{interface['name']} sends no {name} hellos: {reason}"
-        if not (wanted or reasons or any(at(family, _ADJACENCIES) for family in families.values())):
+        if not (only_peer or reasons or any(value_at(family, _ADJACENCIES) for family in families.values())):
             yield f"{interface['name']} has no neighbour"
-    for family in (at(ldp, "discovery/targeted/address-families") or {}).values():
+    for family in (value_at(ldp, "discovery/targeted/address-families") or {}).values():
         answering = {adjacency["adjacent-address"] for adjacency in entries(family, _ADJACENCIES)}
         for target in entries(family, "target"):
             if reason := target.get("inactive-reason"):
                 yield f"no hellos go to {target['adjacent-address']}: {reason}"
-            elif not wanted and target.get("enabled") and target["adjacent-address"] not in answering:
+            elif not only_peer and target.get("enabled") and target["adjacent-address"] not in answering:
                 yield f"target {target['adjacent-address']} does not answer"
 
 
-def print_peers(found: Row, detail: bool) -> None:
-    peers = found["peers"]
+def print_peers(view: Row, detail: bool) -> None:
+    peers = view["peers"]
     rows = [
         [
             row["peer"],
@@ -116,23 +117,20 @@ def print_peers(found: Row, detail: bool) -> None:
         ]
         for row in peers
     ]
-    nothing = (
-        "No such peer."
-        if detail
-        else "No peers."
-        if found["lsr-id"]
-        else "No peers: LDP is not configured, or has no LSR ID."
-    )
-    print_table(["PEER", "STATE", "UP", "TRANSPORT", "VIA", "BINDINGS", "FLAPS"], rows, nothing)
+    if detail:
+        if_empty = "No such peer."
+    else:
+        if_empty = "No peers." if view["lsr-id"] else "No peers: LDP is not configured, or has no LSR ID."
+    print_table(["PEER", "STATE", "UP", "TRANSPORT", "VIA", "BINDINGS", "FLAPS"], rows, if_empty)
     for row in peers:
         if row["state"] != "operational":
-            print_fields(f"{row['peer']} is down", _diagnosis(row) | _history(row))
+            print_fields(f"{row['peer']} is down", _down_fields(row) | _history_fields(row))
         elif detail:
-            print_fields(f"{row['peer']} is up", _session(row) | _history(row))
-    print_notes("Discovery", found["problems"])
+            print_fields(f"{row['peer']} is up", _session_fields(row) | _history_fields(row))
+    print_notes("Discovery", view["problems"])
 
 
-def _diagnosis(row: Row) -> Row:
+def _down_fields(row: Row) -> Row:
     wait = row["next-attempt-seconds"]
     return {
         "reason": ": ".join(filter(None, (row["down-reason"], row["down-detail"]))),
@@ -141,7 +139,7 @@ def _diagnosis(row: Row) -> Row:
     }
 
 
-def _session(row: Row) -> Row:
+def _session_fields(row: Row) -> Row:
     return {
         "our role": row["role"],
         "advertisement": row["advertisement-mode"],
@@ -153,42 +151,44 @@ def _session(row: Row) -> Row:
     }
 
 
-def _history(row: Row) -> Row:
+def _history_fields(row: Row) -> Row:
     return {name.replace("-", " "): f"{row[name]['reason']} ({row[name]['time']})" for name in _HISTORY if row[name]}
 
 
-def read_adjacencies(client: Client, wanted: LdpId | None) -> Row:
+def read_adjacencies(client: Client, only_peer: LdpId | None) -> Row:
     ldp = read(client, ANY_LDP, "discovery")
-    holders = [*entries(ldp, "discovery/interfaces/interface"), at(ldp, "discovery/targeted") or {}]
+    holders = [*entries(ldp, "discovery/interfaces/interface"), value_at(ldp, "discovery/targeted") or {}]
     rows = [
         {
             "peer": _ldp_id(adjacency["peer"]),
             "type": "link" if "name" in holder else "targeted",
             "interface": holder.get("name"),
             "address": adjacency["adjacent-address"],
-            "hold-seconds": at(adjacency, "hello-holdtime/negotiated"),
-            "expires-seconds": at(adjacency, "hello-holdtime/remaining"),
-            "hellos-received": number(at(adjacency, "statistics/hello-received")),
-            "hellos-dropped": number(at(adjacency, "statistics/hello-dropped")),
+            "hold-seconds": value_at(adjacency, "hello-holdtime/negotiated"),
+            "expires-seconds": value_at(adjacency, "hello-holdtime/remaining"),
+            "hellos-received": number(value_at(adjacency, "statistics/hello-received")),
+            "hellos-dropped": number(value_at(adjacency, "statistics/hello-dropped")),
         }
         for holder in holders
         for family in _FAMILIES
         for adjacency in entries(holder, f"address-families/{family}/{_ADJACENCIES}")
-        if not wanted or wanted.matches(adjacency["peer"])
+        if not only_peer or only_peer.matches(adjacency["peer"])
     ]
-    return {"adjacencies": sorted(rows, key=_by_peer), "problems": list(_discovery_problems(ldp, wanted))}
+    return {"adjacencies": sorted(rows, key=_by_peer), "problems": list(_discovery_problems(ldp, only_peer))}
 
 
-def print_adjacencies(found: Row) -> None:
+def print_adjacencies(view: Row) -> None:
     headings = ["PEER", "TYPE", "INTERFACE", "ADDRESS", "HOLD", "EXPIRES", "HELLOS", "DROPPED"]
-    print_table(headings, [list(row.values()) for row in found["adjacencies"]], "No adjacencies.")
-    print_notes("Discovery", found["problems"])
+    print_table(headings, [list(row.values()) for row in view["adjacencies"]], "No adjacencies.")
+    print_notes("Discovery", view["problems"])
 
 
-def read_bindings(client: Client, prefix: Prefix | None, wanted: LdpId | None) -> Row:
+def read_bindings(client: Client, prefix: Prefix | None, only_peer: LdpId | None) -> Row:
+    """A row for each FEC and peer, with the label sent to the peer and the one received from it."""
     by_key = f"[fec={prefix.network}]" if prefix and prefix.is_host else ""
     parts = [
-        f"fec-label{by_key}/peer{wanted.keys if wanted else ''}/{leaf}" for leaf in ("label", "used-in-forwarding")
+        f"fec-label{by_key}/peer{only_peer.keys if only_peer else ''}/{leaf}"
+        for leaf in ("label", "used-in-forwarding")
     ]
     rows: dict[tuple[str, str], Row] = {}
     for family in [_FAMILIES[f"ipv{prefix.network.version}"]] if prefix else _FAMILIES.values():
@@ -203,9 +203,9 @@ def read_bindings(client: Client, prefix: Prefix | None, wanted: LdpId | None) -
     return {"bindings": sorted(rows.values(), key=lambda row: (natural_order(row["prefix"]), _by_peer(row)))}
 
 
-def print_bindings(found: Row) -> None:
+def print_bindings(view: Row) -> None:
     rows = [
         [row["prefix"], label_text(row["local-label"]), row["peer"], label_text(row["remote-label"]), row["in-use"]]
-        for row in found["bindings"]
+        for row in view["bindings"]
     ]
     print_table(["PREFIX", "LOCAL", "PEER", "REMOTE", "IN USE"], rows, "No bindings.")

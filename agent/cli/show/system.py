@@ -5,27 +5,27 @@ from datetime import datetime
 
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import MPLS, SYSTEM
-from agent.cli.client.state import Row, Tree, at, entries, number, read
+from agent.cli.client.state import Row, Tree, entries, number, read, value_at
 from agent.cli.output import duration, print_fields, print_notes, print_table, text
 
 
 def read_system(client: Client) -> Row:
     system = read(client, SYSTEM, "version", "processes", "lsrd-mpls:dataplane")
     mpls = read(client, MPLS, "lsrd-mpls:lfib/drops", "mpls-label-blocks/lsrd-mpls:fecs-without-label")
-    problems = at(system, "dataplane/problems") or []
-    if waiting := at(mpls, "mpls-label-blocks/fecs-without-label"):
+    problems = value_at(system, "dataplane/problems") or []
+    if waiting := value_at(mpls, "mpls-label-blocks/fecs-without-label"):
         problems.append(f"{waiting} FECs have no label, since the label blocks are full")
     return {
         "version": system.get("version"),
-        "dataplane": at(system, "dataplane/type"),
-        "dataplane-reason": at(system, "dataplane/reason"),
-        "processes": [_process(process) for process in entries(system, "processes/process")],
+        "dataplane": value_at(system, "dataplane/type"),
+        "dataplane-reason": value_at(system, "dataplane/reason"),
+        "processes": [_process_row(process) for process in entries(system, "processes/process")],
         "drops": {drop["reason"]: int(drop["packets"]) for drop in entries(mpls, "lfib/drops/drop")},
         "problems": problems,
     }
 
 
-def _process(process: Tree) -> Row:
+def _process_row(process: Tree) -> Row:
     return {
         **{name: process.get(name) for name in ("name", "status", "pid", "start-time", "restarts", "last-failure")},
         "cpu-milliseconds": number(process.get("cpu-time")),
@@ -33,10 +33,10 @@ def _process(process: Tree) -> Row:
     }
 
 
-def print_system(found: Row) -> None:
-    print(f"lsrd {text(found['version'])}, data plane {text(found['dataplane'])} ({text(found['dataplane-reason'])})\n")
+def print_system(view: Row) -> None:
+    print(f"lsrd {text(view['version'])}, data plane {text(view['dataplane'])} ({text(view['dataplane-reason'])})\n")
     rows = []
-    for process in found["processes"]:
+    for process in view["processes"]:
         started, cpu, memory = process["start-time"], process["cpu-milliseconds"], process["memory-bytes"]
         up = duration(time.time() - datetime.fromisoformat(started).timestamp()) if started else None
         usage = [cpu and f"{cpu / 1000:.1f} s", memory and f"{memory >> 20} MiB"]
@@ -52,7 +52,7 @@ def print_system(found: Row) -> None:
             ]
         )
     print_table(["PROCESS", "STATUS", "PID", "UP", "CPU", "MEMORY", "RESTARTS", "LAST FAILURE"], rows, "No processes.")
-    print_fields("Dropped packets", {reason: packets for reason, packets in found["drops"].items() if packets})
-    print_notes("Problems", found["problems"])
-    if found["dataplane"] and not found["problems"]:
-        print("\nNo problems found on this host.")
+    print_fields("Dropped packets", {reason: packets for reason, packets in view["drops"].items() if packets})
+    print_notes("Problems", view["problems"])
+    if view["dataplane"] and not view["problems"]:
+        print("\nNo problems view on this host.")

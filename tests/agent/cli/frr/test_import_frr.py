@@ -10,8 +10,9 @@ from pathlib import Path
 import pytest
 
 from agent.cli.frr.access_lists import AccessLists
+from agent.cli.frr.ldp_rules import LDP, SETS
 from agent.cli.frr.statements import statements
-from agent.cli.frr.translation import LDP, NOT_MPLS, SETS, translate
+from agent.cli.frr.translation import NOT_MPLS, translate
 from agent.cli.offline import model_checks
 from agent.datastore import files
 from tests.support import validate_data, wait_for
@@ -27,7 +28,7 @@ def imported():
 
         def imported(text):
             config, left = translate(text, check)
-            return files.check_document(config)[1], {statement.shown: reason for statement, reason in left}
+            return files.check_document(config)[1], {statement.redacted: reason for statement, reason in left}
 
         yield imported
 

@@ -1,0 +1,66 @@
+"""What each line about MPLS interfaces, label blocks and static LSPs becomes."""
+
+import re
+from collections import Counter
+
+from agent.cli.frr.rule import Rule, Updates
+from agent.cli.frr.statements import Block, Statement
+
+
+def _label(word: str, family: str) -> str:
+    return {"implicit-null": "implicit-null-label", "explicit-null": f"{family}-explicit-null-label"}.get(word, word)
+
+
+class MplsRules:
+    """One method per kind of line. Several lines for one label or prefix become the paths of one static LSP."""
+
+    def __init__(self, lines: list[Statement]) -> None:
+        self._path_counts = Counter(name for line in lines if (name := self._lsp_name(line)))
+        self._paths_seen: Counter[str] = Counter()
+        top = [Block.TOP]
+        self.table: list[Rule] = [
+            ([Block.INTERFACE], r"mpls enable", self.mpls_enable),
+            (top, r"mpls label dynamic-block (\S+) (\S+)", self.label_block),
+            (top, r"mpls lsp (\S+) (\S+) (\S+)", self.transit_lsp),
+            (top, r"(ip|ipv6) route (\S+/\S+) (\S+)(?: (?![0-9]+ )(\S+))? label (\S+)", self.ingress_lsp),
+        ]
+
+    def mpls_enable(self, statement: Statement) -> Updates:
+        yield "/routing/mpls/interfaces/interface", {"name": statement.interface, "mpls-enabled": True}
+
+    def label_block(self, _: Statement, first: str, last: str) -> Updates:
+        block = {"index": "dynamic", "start-label": first, "end-label": last}
+        yield "/routing/mpls/mpls-label-blocks/mpls-label-block", block
+
+    @staticmethod
+    def _lsp_name(statement: Statement) -> str | None:
+        match = re.match(r"mpls lsp (\S+)|(?:ip|ipv6) route (\S+) .*\blabel ", statement.text)
+        return match and (f"label {match[1]}" if match[1] else f"prefix {match[2]}")
+
+    def transit_lsp(self, statement: Statement, label: str, gateway: str, out_label: str) -> Updates:
+        # The operation is left to follow from the labels, which may differ between the lines of one LSP.
+        labels = [_label(out_label, "ipv6" if ":" in gateway else "ipv4")]
+        yield from self._lsp(statement, {"incoming-label": label}, {"next-hop-address": gateway}, labels)
+
+    def ingress_lsp(
+        self, statement: Statement, command: str, prefix: str, first: str, second: str | None, labels: str
+    ) -> Updates:
+        hop = {"next-hop-address" if re.fullmatch(r"[0-9.]+|\S*:\S*", first) else "outgoing-interface": first}
+        if second:
+            hop["outgoing-interface"] = second
+        family = "ipv6" if command == "ipv6" else "ipv4"
+        names = {"0": "ipv4-explicit-null-label", "2": "ipv6-explicit-null-label", "3": "implicit-null-label"}
+        stack = [names.get(word) or _label(word, family) for word in labels.split("/")]
+        yield from self._lsp(statement, {"ip-prefix": prefix}, hop, stack)
+
+    def _lsp(self, statement: Statement, fec: dict[str, str], hop: dict[str, str], labels: list[str]) -> Updates:
+        name = self._lsp_name(statement) or ""
+        entries = [{"id": position, "label": label} for position, label in enumerate(labels, 1)]
+        nhlfe = {**hop, "mpls-label-stack": {"entry": entries}}
+        self._paths_seen[name] += 1
+        multiple = {"nhlfe-multiple": {"nhlfe": [{"index": self._paths_seen[name], **nhlfe}]}}
+        out_segment = multiple if self._path_counts[name] > 1 else {"nhlfe-single": nhlfe}
+        yield (
+            "/routing/mpls/static-lsps/static-lsp",
+            {"name": name, "in-segment": {"fec": fec}, "out-segment": out_segment},
+        )
