@@ -27,14 +27,16 @@ def test_suggested_commands_work_when_pasted(sandbox, tmp_path):
     assert "the routers are r1, r2, r3" in failure(sandbox, "lsrd", "lab", "shell", "r4")
     printed = sandbox.run("bash", "-c", f"source {PRELUDE}\n{suggestions}", cwd=tmp_path)
     assert_shows(printed, ['"up"', '"operational"', '"UPDATE"', "10.255.0.3/32", "sync-response", "The lab is gone"])
-    assert sandbox.run("sh", "-c", "ip netns; ls /run/lsrd-lab; grep -l 'ipc.[c]hild' /proc/*/cmdline; true") == ""
+    leftovers = "ip netns; ls /run/lsrd-lab; grep -l 'supervision.[c]hild' /proc/*/cmdline; true"
+    assert sandbox.run("sh", "-c", leftovers) == ""
 
 
 def test_interrupted_demo_cleans_up(sandbox, tmp_path):
     script = """
         lsrd lab demo & demo=$!
-        until grep -qs 'ipc.[c]hild' /proc/*/cmdline; do sleep 0.1; done
-        kill $demo; wait $demo; echo "status $?"; ip netns; ls "$TMPDIR"; grep -ls 'ipc.[c]hild' /proc/*/cmdline; true
+        until grep -qs 'supervision.[c]hild' /proc/*/cmdline; do sleep 0.1; done
+        kill $demo; wait $demo; echo "status $?"; ip netns; ls "$TMPDIR"
+        grep -ls 'supervision.[c]hild' /proc/*/cmdline; true
     """
     assert sandbox.run("sh", "-c", script, env={"TMPDIR": str(tmp_path)}).endswith("namespace\nstatus 130\n")
 
