@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 _LIFETIME = timedelta(days=3650)
-_MOST_ADDRESSES = 100
+_MAX_ADDRESSES = 100
 _NAME = re.compile(r"[\w:-]+(\.[\w-]+)*", re.ASCII)  # a host name may be anything, such as "(none)"
 
 
@@ -46,7 +46,13 @@ def self_signed(names: Iterable[str]) -> tuple[bytes, bytes]:
 def local_names(listen_host: str) -> list[str]:
     """What clients may call a server that listens on `listen_host`."""
     everywhere = listen_host in ("", "0.0.0.0", "::")
-    return ["localhost", "127.0.0.1", "::1", socket.gethostname(), *(_addresses() if everywhere else [listen_host])]
+    return [
+        "localhost",
+        "127.0.0.1",
+        "::1",
+        socket.gethostname(),
+        *(_host_addresses() if everywhere else [listen_host]),
+    ]
 
 
 def first_name(pem: bytes) -> str:
@@ -71,10 +77,10 @@ def _constraint(name: x509.GeneralName) -> x509.GeneralName:
     return x509.IPAddress(ipaddress.ip_network(name.value)) if isinstance(name, x509.IPAddress) else name
 
 
-def _addresses() -> list[str]:
+def _host_addresses() -> list[str]:
     try:
         links = json.loads(subprocess.run(["ip", "-json", "address"], capture_output=True, timeout=10).stdout)
     except (OSError, ValueError, subprocess.TimeoutExpired):
         return []
     found = [entry["local"] for link in links for entry in link["addr_info"] if entry.get("scope") == "global"]
-    return found[:_MOST_ADDRESSES]
+    return found[:_MAX_ADDRESSES]

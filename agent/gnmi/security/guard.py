@@ -1,10 +1,7 @@
-"""The door of the gNMI port: where and how it listens, and who may make each call."""
+"""Authentication and authorisation of each call to the gNMI port."""
 
 import asyncio
-import errno
-import ipaddress
 import logging
-import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -13,7 +10,8 @@ from typing import Any
 import grpc
 
 from agent.gnmi.security import users
-from agent.gnmi.security.files import split_address, users_path, version_of
+from agent.gnmi.security.files import users_path, version_of
+from agent.gnmi.security.listener import Listener
 from agent.gnmi.security.logins import Logins, Refusal
 from agent.gnmi.security.users import Role, User, UsersError
 from ipc.process import FatalError
@@ -22,13 +20,13 @@ from ipc.settings import Settings
 log = logging.getLogger(__name__)
 
 ANONYMOUS = "anonymous"
-_REVIEW_SECONDS = 2
+_RECHECK_SECONDS = 2
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
 
 class Security:
-    """Raises FatalError for settings that are unsafe or cannot work."""
+    """Binds the server, and decides who may make each call. Raises FatalError for unsafe or unworkable settings."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -37,22 +35,13 @@ class Security:
         self._users_version = version_of(self._users_path)
         self._logins = Logins()
         self._calls: dict[asyncio.Timeout, tuple[str, User | None]] = {}
-        self._reviewer: asyncio.Task[None] | None = None
-        if bool(settings.tls_cert) != bool(settings.tls_key):
-            raise FatalError("--tls-cert and --tls-key go together")
-        if settings.insecure and (settings.tls_cert or settings.tls_client_ca):
-            raise FatalError("--insecure turns TLS off, so it cannot go with --tls-cert or --tls-client-ca")
+        self._rechecking: asyncio.Task[None] | None = None
+        self._listener = Listener(settings)
+        self._local = self._listener.loopback_only
         try:
             self._users = users.load(self._state_dir)
-            self._host, self._port = split_address(settings.listen)
-            self._addresses = socket.getaddrinfo(
-                self._host or None, self._port, 0, socket.SOCK_STREAM, 0, socket.AI_PASSIVE
-            )
         except UsersError as error:
             raise FatalError(str(error)) from None
-        except (ValueError, OSError) as error:
-            raise FatalError(f"cannot listen on {settings.listen}: {getattr(error, 'strerror', error)}") from None
-        self._local = all(ipaddress.ip_address(address[4][0]).is_loopback for address in self._addresses)
         self._users_optional = self._local or settings.allow_unauthenticated or settings.tls_client_ca is not None
         if not self._users and not self._users_optional:
             raise FatalError(
@@ -63,41 +52,12 @@ class Security:
 
     def bind(self, server: grpc.aio.Server) -> int:
         """Make the server listen, and return its port."""
-        address = (
-            f"[{self._host or '::'}]:{self._port}" if ":" in (self._host or "::") else f"{self._host}:{self._port}"
-        )
-        self._try_binding()
-        try:
-            if self._settings.insecure:
-                port, transport = server.add_insecure_port(address), "without TLS"
-            else:
-                from agent.gnmi.security.tls import TlsFiles
-
-                tls = TlsFiles(self._settings, self._host)
-                port = server.add_secure_port(address, tls.credentials())
-                transport = (
-                    f"with {'mutual ' if self._settings.tls_client_ca else ''}TLS, certificate {tls.certificate}"
-                )
-        except RuntimeError:
-            raise FatalError(f"cannot listen on {self._settings.listen}") from None
-        log.info("gNMI listens on %s:%d %s", address.rpartition(":")[0], port, transport)
+        port = self._listener.bind(server)
         if not self._local and not self._users and not self._settings.tls_client_ca:
             log.warning("anyone who can reach %s can reconfigure this router", self._settings.listen)
         elif not self._local and self._settings.insecure:
             log.warning("passwords cross the network unencrypted, because of --insecure")
         return port
-
-    def _try_binding(self) -> None:
-        """gRPC does not say why it cannot bind, and would share a port with another gRPC server."""
-        for family, kind, _, _, address in self._addresses:
-            try:
-                with socket.socket(family, kind) as trial:
-                    trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                    trial.bind(address)
-            except OSError as error:
-                if error.errno == errno.EADDRINUSE or len(self._addresses) == 1:
-                    reason = f"cannot listen on {self._settings.listen}: {error.strerror}"
-                    raise FatalError(f"{reason}; choose another address or port with --listen") from None
 
     @asynccontextmanager
     async def authorized(self, context: Context, write: bool, refuse_after: float = 0) -> AsyncIterator[str]:
@@ -113,7 +73,7 @@ class Security:
         revocation = asyncio.timeout(None)
         try:
             async with revocation:
-                self._watch(revocation, name, user)
+                self._track_call(revocation, name, user)
                 yield name
         except TimeoutError:
             if not revocation.expired():
@@ -123,6 +83,7 @@ class Security:
             self._calls.pop(revocation, None)
 
     async def _identify(self, context: Context) -> tuple[str, User | None]:
+        """The caller's name and user, which is None where no login is needed. Raises Refusal."""
         known = self._current_users()
         certified = self._common_name(context)
         if not known and self._users_optional:
@@ -137,6 +98,7 @@ class Security:
         return name, user
 
     def _common_name(self, context: Context) -> str:
+        """The common name of the client's certificate, if we verify one."""
         if not self._settings.tls_client_ca:
             return ""
         return next(iter(context.auth_context().get("x509_common_name", ())), b"").decode(errors="replace")
@@ -152,15 +114,15 @@ class Security:
                 log.error("keeping the previous users: %s", error)
         return self._users
 
-    def _watch(self, revocation: asyncio.Timeout, name: str, user: User | None) -> None:
+    def _track_call(self, revocation: asyncio.Timeout, name: str, user: User | None) -> None:
         self._calls[revocation] = name, user
-        if self._reviewer is None or self._reviewer.done():
-            self._reviewer = asyncio.create_task(self._review())
+        if self._rechecking is None or self._rechecking.done():
+            self._rechecking = asyncio.create_task(self._recheck_calls())
 
-    async def _review(self) -> None:
+    async def _recheck_calls(self) -> None:
         """End the calls of users who were removed or changed since they logged in."""
         while self._calls:
-            await asyncio.sleep(_REVIEW_SECONDS)
+            await asyncio.sleep(_RECHECK_SECONDS)
             known = self._current_users()
             for revocation, (name, user) in list(self._calls.items()):
                 if known.get(name) != user if user else known:

@@ -13,28 +13,32 @@ from urllib.parse import unquote
 import grpc
 
 from agent.gnmi.security.throttle import Throttle
-from agent.gnmi.security.users import PasswordHash
+from agent.gnmi.security.users import LONGEST_NAME, PasswordHash
 
 log = logging.getLogger(__name__)
 
 FREE_FAILURES_PER_USER = 5
 FREE_FAILURES_PER_SOURCE = 30
-_MOST_REMEMBERED = 4096
+_MAX_REMEMBERED = 4096
 
 # Stands in for an unknown user's hash, so that the time taken does not tell which names exist.
-_NOBODY = PasswordHash(salt=bytes(16), digest=b"")
+_UNKNOWN_USER_HASH = PasswordHash(salt=bytes(16), digest=b"")
 
 
 class Refusal(Exception):
+    """A call is not allowed. It carries the gRPC status and the reason for the client."""
+
     def __init__(self, code: grpc.StatusCode, reason: str) -> None:
         super().__init__(reason)
         self.code = code
 
 
 class Logins:
+    """Checks passwords, remembers the right ones so as to hash each only once, and throttles failures."""
+
     def __init__(self) -> None:
         self._secret = os.urandom(32)
-        self._proven: dict[object, None] = {}  # fingerprints of right passwords, alone and with their connections
+        self._verified: dict[object, None] = {}  # fingerprints of right passwords, alone and with their connections
         self._by_user = Throttle(FREE_FAILURES_PER_USER)
         self._by_source = Throttle(FREE_FAILURES_PER_SOURCE)
         self._hashing = asyncio.Lock()  # one hash at a time, or guesses would overtake the throttle
@@ -43,19 +47,20 @@ class Logins:
     async def check(self, peer: str, name: str, password: str, stored: PasswordHash | None) -> None:
         """Raise Refusal unless the password is right. `peer` is gRPC's name for the client's address and port."""
         fingerprint = (stored, hmac.digest(self._secret, password.encode(), "sha256"))
-        if (peer, fingerprint) in self._proven:
-            return  # a connection that has logged in is not punished for its neighbours' failures
-        source, name = _source(peer), name[:64]
+        if (peer, fingerprint) in self._verified:
+            return  # a connection that has logged in is not throttled for the failures of others at its address
+        source, name = _source(peer), name[:LONGEST_NAME]
         self._refuse_if_throttled(source, name)
-        if fingerprint not in self._proven:
+        if fingerprint not in self._verified:
             async with self._hashing:
                 self._refuse_if_throttled(source, name)
-                if fingerprint not in self._proven:
-                    await self._hash(source, name, password, stored or _NOBODY)
+                if fingerprint not in self._verified:
+                    await self._verify(source, name, password, stored or _UNKNOWN_USER_HASH)
                     self._remember(fingerprint)
         self._remember((peer, fingerprint))
 
-    async def _hash(self, source: str, name: str, password: str, stored: PasswordHash) -> None:
+    async def _verify(self, source: str, name: str, password: str, stored: PasswordHash) -> None:
+        """Hash the password on the worker thread. If it is wrong, count the failure and raise Refusal."""
         right = False
         try:
             right = await asyncio.wrap_future(self._worker.submit(stored.matches, password))
@@ -74,10 +79,10 @@ class Logins:
                 grpc.StatusCode.RESOURCE_EXHAUSTED, f"too many failed logins: try again in {math.ceil(wait)} s"
             )
 
-    def _remember(self, proof: object) -> None:
-        self._proven[proof] = None
-        if len(self._proven) > _MOST_REMEMBERED:
-            del self._proven[next(iter(self._proven))]
+    def _remember(self, entry: object) -> None:
+        self._verified[entry] = None
+        if len(self._verified) > _MAX_REMEMBERED:
+            del self._verified[next(iter(self._verified))]
 
 
 def _source(peer: str) -> str:

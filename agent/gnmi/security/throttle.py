@@ -4,11 +4,11 @@ from collections.abc import Hashable
 
 LONGEST_WAIT_SECONDS = 60
 FORGET_SECONDS = 600
-MOST_SOURCES = 10_000
+MAX_SOURCES = 10_000
 
 
 class Throttle:
-    """After `free` failures a source waits one second, and twice as long after each further one."""
+    """Counts failures by source. After `free` of them a source waits one second, and twice as long after each more."""
 
     def __init__(self, free: int) -> None:
         self._free = free
@@ -23,5 +23,5 @@ class Throttle:
     def failed(self, source: Hashable, now: float) -> None:
         count, last = self._failures.pop(source, (0, now))
         self._failures[source] = (count + 1 if now - last < FORGET_SECONDS else 1, now)
-        if len(self._failures) > MOST_SOURCES:
+        if len(self._failures) > MAX_SOURCES:
             del self._failures[next(iter(self._failures))]

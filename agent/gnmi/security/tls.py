@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 
 class TlsFiles:
+    """The server's certificate and key, and the CA of its clients. It makes the first two if none were given."""
+
     def __init__(self, settings: Settings, listen_host: str) -> None:
         state_dir = Path(settings.state_dir)
         self.certificate = Path(settings.tls_cert or certificate_path(state_dir))
@@ -50,7 +52,7 @@ class TlsFiles:
         return [version_of(path) for path in (self.certificate, self._key, self._client_ca) if path]
 
     def _reload(self) -> grpc.ServerCertificateConfiguration | None:
-        """gRPC calls this before each handshake."""
+        """The new configuration if a file has changed and is usable. gRPC calls this before each handshake."""
         versions = self._current_versions()
         if versions == self._versions:
             return None
@@ -64,7 +66,7 @@ class TlsFiles:
         return configuration
 
     def _load(self) -> grpc.ServerCertificateConfiguration:
-        """gRPC takes any bytes and fails later without a reason, so the files are tried with `ssl` first."""
+        """Read the files, or raise ValueError. `ssl` tries them first, since gRPC would fail without a reason."""
         trial = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         try:
             pair = self._key.read_bytes(), self.certificate.read_bytes()

@@ -17,8 +17,8 @@ from msgspec import Meta, Struct
 from agent.gnmi.security.files import users_path, write_private
 
 FORMAT_VERSION = 1
-LONGEST_PASSWORD = 1024
-_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.@-]{0,63}")
+LONGEST_NAME, LONGEST_PASSWORD = 64, 1024
+_NAME = re.compile(rf"[A-Za-z0-9_][A-Za-z0-9_.@-]{{0,{LONGEST_NAME - 1}}}")
 
 
 class UsersError(Exception):
@@ -31,7 +31,7 @@ class Role(StrEnum):
 
 
 class PasswordHash(Struct, frozen=True, kw_only=True):
-    """scrypt (RFC 7914). The cost is stored with each hash, so the default can grow."""
+    """A password hashed by scrypt (RFC 7914). The cost is stored with each hash, so the default can grow."""
 
     algorithm: Literal["scrypt"] = "scrypt"
     n: Literal[0x4000, 0x8000, 0x10000, 0x20000] = 0x4000
@@ -67,11 +67,11 @@ class _File(_Header):
 
 def check_name(name: str) -> None:
     if not _NAME.fullmatch(name):
-        raise UsersError(f"{name!r} is not a user name: use up to 64 letters, digits and _ . @ -")
+        raise UsersError(f"{name!r} is not a user name: use up to {LONGEST_NAME} letters, digits and _ . @ -")
 
 
 def check_password(password: str) -> None:
-    """gRPC metadata carries printable ASCII only, and HTTP/2 forbids spaces at the ends of a value."""
+    """Refuse what gRPC metadata cannot carry: anything but printable ASCII, and spaces at either end."""
     if not 0 < len(password) <= LONGEST_PASSWORD:
         raise UsersError(f"a password has 1 to {LONGEST_PASSWORD} characters")
     if not (password.isascii() and password.isprintable()) or password != password.strip():
@@ -89,6 +89,7 @@ def parse(content: bytes) -> dict[str, User]:
 
 
 def load(state_dir: Path) -> dict[str, User]:
+    """The users by name; none if there is no file. Raises UsersError."""
     path = users_path(state_dir)
     try:
         return parse(path.read_bytes())

@@ -43,7 +43,7 @@ def test_unreadable_election_ids_are_reported(tmp_path, content):
 
 
 def test_the_subscriptions_of_a_removed_user_are_freed_even_if_stalled_or_silent(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(guard, "_REVIEW_SECONDS", 0.01)
+    monkeypatch.setattr(guard, "_RECHECK_SECONDS", 0.01)
     with users.editing(tmp_path) as known:
         known["alice"] = User(Role.READ_WRITE, PasswordHash.of("secret"))
     with contextlib.closing(LocalAgent(tmp_path)) as agent:

@@ -15,7 +15,7 @@ from agent.gnmi.security import guard, users
 from agent.gnmi.security.files import split_address
 from agent.gnmi.security.guard import Security
 from agent.gnmi.security.logins import FREE_FAILURES_PER_SOURCE, FREE_FAILURES_PER_USER, _source
-from agent.gnmi.security.throttle import FORGET_SECONDS, MOST_SOURCES, Throttle
+from agent.gnmi.security.throttle import FORGET_SECONDS, MAX_SOURCES, Throttle
 from agent.gnmi.security.users import PasswordHash, Role, User, UsersError
 from ipc.process import FatalError
 from ipc.settings import Settings
@@ -190,7 +190,7 @@ async def test_new_client_ca_applies_to_the_next_connection(directory, _):
 
 @story
 async def test_removed_user_loses_subscriptions(directory, monkeypatch):
-    monkeypatch.setattr(guard, "_REVIEW_SECONDS", 0.01)
+    monkeypatch.setattr(guard, "_RECHECK_SECONDS", 0.01)
     user = User(Role.READ_ONLY, SECRET)
     set_users(directory, alice=user, bob=user)
     async with serving(directory, insecure=True) as connect:
@@ -283,9 +283,9 @@ def test_wait_doubles_up_to_a_minute_and_is_forgotten():
 
 def test_throttle_keeps_only_the_latest_sources():
     throttle = Throttle(free=1)
-    for source in range(MOST_SOURCES + 1):
+    for source in range(MAX_SOURCES + 1):
         throttle.failed(source, now=0)
-    assert [throttle.wait_seconds(source, now=0) for source in (0, 1, MOST_SOURCES)] == [0, 1, 1]
+    assert [throttle.wait_seconds(source, now=0) for source in (0, 1, MAX_SOURCES)] == [0, 1, 1]
 
 
 def test_addresses():
