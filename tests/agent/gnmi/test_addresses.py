@@ -5,6 +5,7 @@ import json
 import random
 import re
 
+import grpc
 import pytest
 
 from agent.cli.client.paths import format_keys, format_path, parse_path
@@ -14,7 +15,7 @@ from agent.errors import DataError
 from agent.gnmi import set as set_rpc
 from agent.gnmi.stubs import gnmi_pb2
 from agent.schema.loader import load_schema
-from tests.support import PEER_EVENT, refused, wait_until_equal
+from tests.support import PEER_EVENT, refused, wait_for, wait_until_equal
 from tests.support.agent import LDP, values
 from tests.support.datastore import commit, edit
 from tests.support.gnmi import Subscription
@@ -290,7 +291,7 @@ def test_get_and_subscribe_give_exactly_what_their_origins_and_path_name(configu
             assert once(configured, path, prefix=prefix) == expected, origin
             assert qualified([get(configured, path, prefix=prefix, encoding="PROTO")]) == expected, origin
         else:
-            with pytest.raises(Exception, match=r"origin confines|no data here"):
+            with pytest.raises(grpc.RpcError, match=r"origin confines|no data here"):
                 get(configured, path, prefix=prefix)
 
 
@@ -336,3 +337,25 @@ def test_an_origin_in_both_is_answered_with_the_one_that_names_a_module(agent, o
     assert format_path(notification.update[0].path.elem).startswith("/routing/")
     with refused("INVALID_ARGUMENT", "'ietf-ip'", "'ietf-routing'"):
         get(agent, at("ietf-routing", "/"), prefix={"origin": "ietf-ip"})
+
+
+def test_every_module_of_a_real_router_can_be_read_as_an_origin(lab):
+    router, peer = lab.router("r1"), lab.router("r2")
+    lab.link(router, peer)
+    lab.add_routes()
+    lab.start()
+    router.enable_ldp()
+    peer.enable_ldp()
+    wait_for(lambda: router.labels(peer.loopback, "received"), "the peer's mappings")
+    read = {}
+    for module in sorted(load_schema().modules.keys() - {"openconfig-interfaces"}):
+        try:
+            read[module] = once(router, at(module, "/"))
+        except grpc.RpcError as error:
+            read[module] = set()
+            if "origin confines" not in error.details():
+                raise
+        else:
+            assert get(router, at(module, "/")).update
+        assert read[module] == named(read[module], "/", module)
+    assert all(read[module] for module in ("ietf-ip", "ietf-mpls-ldp", "lsrd-mpls", "ietf-routing", "lsrd-system"))
