@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from agent.schema.loader import load_schema
+
 ROOT = Path(__file__).parent.parent
 YANG = ROOT / "yang"
 BUNDLED = Path(sys.prefix, "share/yang/modules")
@@ -35,3 +37,15 @@ def test_ietf_modules_define_the_published_schema():
     done = subprocess.run([sys.executable, SCHEMA_FACTS, YANG], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(": same") == len(list(YANG.glob("ietf-*.yang")))
+
+
+def test_every_identity_that_a_leaf_can_hold_is_from_an_implemented_module():
+    """RFC 7950 section 9.10.2: a client that follows our library refuses any other."""
+
+    def identities(spec):
+        return [*(spec.names if spec.base == "identityref" else ()), *(n for m in spec.members for n in identities(m))]
+
+    schema = load_schema()
+    modules = {name.partition(":")[0] for each in schema.types for name in identities(each.spec)}
+    assert "ietf-routing-types" in modules
+    assert [name for name in modules if not schema.modules[name].implemented] == []

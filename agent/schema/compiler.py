@@ -29,6 +29,7 @@ BUNDLED = (
     "ietf-ipv6-unicast-routing",
     "ietf-key-chain",
     "ietf-routing",
+    "ietf-routing-types",  # only an implemented module's identities, here the reserved labels, are valid values
     "ietf-yang-library",
 )
 EXTENSIONS = "lsrd-extensions"
@@ -43,7 +44,7 @@ class CompileError(Exception):
     """A module is invalid, or uses what lsrd cannot evaluate."""
 
 
-def _argument(statement: Statement, keyword: str | tuple[str, str], default: str = "") -> str:
+def argument_of(statement: Statement, keyword: str | tuple[str, str], default: str = "") -> str:
     """The argument of a substatement, such as the "true" of `mandatory true`."""
     found = statement.search_one(keyword)
     return default if found is None else str(found.arg)
@@ -107,10 +108,10 @@ def _simplify_xpath(tree: Any, statement: Statement) -> Any:
 def _expression(statement: Statement, on_parent: bool = False) -> ExpressionSpec:
     """Compile a `must`, a `when` or the `path` of a leafref."""
     tree = _simplify_xpath(xpath_parser.parse(statement.arg), statement)
-    return ExpressionSpec(" ".join(statement.arg.split()), tree, on_parent, _argument(statement, "error-message"))
+    return ExpressionSpec(" ".join(statement.arg.split()), tree, on_parent, argument_of(statement, "error-message"))
 
 
-def _type_chain(statement: Statement) -> list[Statement]:
+def type_chain(statement: Statement) -> list[Statement]:
     """A type statement, then those of the typedefs that it goes through."""
     chain = [statement]
     while chain[-1].i_typedef is not None:
@@ -132,25 +133,33 @@ def _intervals(spec: Any, attribute: str) -> list[tuple[int, int]]:
     return [(bound(low), bound(low if high is None else high)) for low, high in intervals]
 
 
+def implemented_modules(directories: list[Path]) -> list[str]:
+    return [*BUNDLED, *(file.stem.partition("@")[0] for file in sorted(directories[0].glob("*.yang")))]
+
+
+def load_modules(directories: list[Path]) -> list[Statement]:
+    """The implemented modules and all that they import or include, validated and sorted by name."""
+    search_path = os.pathsep.join(map(str, directories))
+    loaded = context.Context(repository.FileRepository(search_path, use_env=False))
+    for name in implemented_modules(directories):
+        loaded.search_module(error.Position(name), name)
+    loaded.validate()
+    problems = [
+        f"{position}: {error.err_to_str(tag, arguments)}"
+        for position, tag, arguments in loaded.errors
+        if error.is_error(error.err_level(tag))
+    ]
+    if problems:
+        raise CompileError("\n".join(problems))
+    return sorted(loaded.modules.values(), key=lambda module: module.arg)
+
+
 class _Compiler:
-    """Loads and validates the modules of some directories; `compile` turns pyang's statements into specs."""
+    """Turns the modules of some directories, as pyang reads them, into specs."""
 
     def __init__(self, directories: list[Path]) -> None:
-        search_path = os.pathsep.join(map(str, directories))
-        self.context = context.Context(repository.FileRepository(search_path, use_env=False))
-        own = [file.stem.partition("@")[0] for file in sorted(directories[0].glob("*.yang"))]
-        self.implemented = {*BUNDLED, *own}
-        for name in (*BUNDLED, *own):
-            self.context.search_module(error.Position(name), name)
-        self.context.validate()
-        problems = [
-            f"{position}: {error.err_to_str(tag, arguments)}"
-            for position, tag, arguments in self.context.errors
-            if error.is_error(error.err_level(tag))
-        ]
-        if problems:
-            raise CompileError("\n".join(problems))
-        self.sources = sorted(self.context.modules.values(), key=lambda module: module.arg)
+        self.implemented = set(implemented_modules(directories))
+        self.sources = load_modules(directories)
         self.modules = [module for module in self.sources if module.keyword == "module"]
         self.identities = {
             _qualified(identity): sorted(self._ancestors(identity))
@@ -180,13 +189,18 @@ class _Compiler:
         return Module(
             name=module.arg,
             revision=util.get_latest_revision(module),
-            namespace=_argument(module, "namespace"),
+            namespace=argument_of(module, "namespace"),
             prefix=module.i_prefix,
-            organization=" ".join(_argument(module, "organization").split()),
+            organization=" ".join(argument_of(module, "organization").split()),
             implemented=module.arg in self.implemented,
             features=tuple(name for name in module.i_features if f"{module.arg}:{name}" in self.features),
             deviations=tuple(sorted(deviations)),
-            semantic_version=_argument(module, ("openconfig-extensions", "openconfig-version")),
+            submodules=tuple(
+                (source.arg, util.get_latest_revision(source))
+                for source in self.sources
+                if source is not module and source.i_modulename == module.arg
+            ),
+            semantic_version=argument_of(module, ("openconfig-extensions", "openconfig-version")),
         )
 
     def _ancestors(self, identity: Statement) -> set[str]:
@@ -207,9 +221,9 @@ class _Compiler:
         )
 
     def _node(self, statement: Statement, parent: NodeSpec) -> NodeSpec:
-        obsolete = _argument(statement, "status") == "obsolete"
+        obsolete = argument_of(statement, "status") == "obsolete"
         denied = statement.search_one(("ietf-netconf-acm", "default-deny-all")) is not None
-        maximum = _argument(statement, "max-elements", "unbounded")
+        maximum = argument_of(statement, "max-elements", "unbounded")
         node = NodeSpec(
             kind=statement.keyword,
             name=statement.arg or statement.keyword,
@@ -217,12 +231,12 @@ class _Compiler:
             config=getattr(statement, "i_config", None) is True,
             supported=parent.supported and not obsolete and not hasattr(statement, "i_this_not_supported"),
             presence=statement.search_one("presence") is not None,
-            mandatory=_argument(statement, "mandatory") == "true",
+            mandatory=argument_of(statement, "mandatory") == "true",
             secret=parent.secret or denied or self._has_mark(statement, "secret"),
             volatile=parent.volatile or self._has_mark(statement, "volatile"),
             obsolete=obsolete,
-            keys=[key.rpartition(":")[2] for key in _argument(statement, "key").split()],
-            min_elements=int(_argument(statement, "min-elements", "0")),
+            keys=[key.rpartition(":")[2] for key in argument_of(statement, "key").split()],
+            min_elements=int(argument_of(statement, "min-elements", "0")),
             max_elements=None if maximum == "unbounded" else int(maximum),
             unique=[unique.arg.split() for unique in statement.search("unique")],
         )
@@ -231,7 +245,7 @@ class _Compiler:
         if node.kind in ("leaf", "leaf-list"):
             self._add_type(node, statement)
         elif node.kind == "choice":
-            node.defaults = _argument(statement, "default").split()
+            node.defaults = argument_of(statement, "default").split()
         node.children = [] if obsolete else self._children(statement, node)
         return node
 
@@ -247,7 +261,7 @@ class _Compiler:
 
     def _add_type(self, node: NodeSpec, leaf: Statement) -> None:
         """Give a leaf or leaf-list its type, its defaults and the path of its leafref."""
-        chain = _type_chain(leaf.search_one("type"))
+        chain = type_chain(leaf.search_one("type"))
         spec = self._type(chain[0], leaf)
         node.type = self.types.setdefault(msgspec.msgpack.encode(spec), (len(self.types), spec))[0]
         node.volatile = not node.config and (node.volatile or any(map(_VOLATILE_TYPES.fullmatch, spec.typedefs)))
@@ -259,13 +273,13 @@ class _Compiler:
                 name if name in self.identities and spec.base in ("identityref", "union") else default.arg
                 for name, default in zip(names, defaults, strict=True)
             ]
-        optional = any(_argument(link, "require-instance") == "false" for link in chain)
+        optional = any(argument_of(link, "require-instance") == "false" for link in chain)
         if chain[-1].arg == "leafref" and node.config and node.supported and not optional:
             node.leafref = _expression(chain[-1].search_one("path"))
 
     def _type(self, statement: Statement, leaf: Statement) -> TypeSpec:
         """The spec of a type statement, with its typedefs and leafrefs resolved."""
-        chain = _type_chain(statement)
+        chain = type_chain(statement)
         builtin = chain[-1]
         spec = TypeSpec(builtin.arg, [_qualified(link.i_typedef) for link in chain[:-1]])
         if spec.base == "leafref":
@@ -295,7 +309,7 @@ class _Compiler:
             ]
         elif spec.base == "decimal64" or re.fullmatch(r"u?int\d+", spec.base):
             spec.ranges = _intervals(statement.i_type_spec, "ranges")
-            spec.fraction_digits = int(_argument(builtin, "fraction-digits", "0"))
+            spec.fraction_digits = int(argument_of(builtin, "fraction-digits", "0"))
         return spec
 
 

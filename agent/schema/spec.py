@@ -55,6 +55,7 @@ class Module(Struct, frozen=True):
     implemented: bool  # false if it only supplies types and groupings
     features: tuple[str, ...]  # those that guard a supported node
     deviations: tuple[str, ...]
+    submodules: tuple[tuple[str, str], ...]  # the name and revision of each
     semantic_version: str = ""  # OpenConfig's modules have one
 
 
@@ -63,3 +64,13 @@ class SchemaSpec(Struct):
     identities: dict[str, list[str]]  # each with all that it is derived from
     types: list[TypeSpec]
     nodes: list[NodeSpec]
+
+
+class Description(Struct, omit_defaults=True):
+    """What the modules say in words about one node. It is no part of SchemaSpec, since the agent has no use for it."""
+
+    text: str = ""
+    units: str = ""
+    presence: str = ""  # what it means that a presence container exists
+    deviation: str = ""  # how and why lsrd differs from the module
+    values: dict[str, str] = {}  # by the name of an enum or bit

@@ -2,38 +2,32 @@
 
 import json
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
-from tests.support.requirements import REPOSITORY, require
+from agent.models.system.yang_library import library_document
+from agent.schema.loader import load_schema, module_directories
+from tests.support.requirements import require
 
-_BUNDLED = Path(sys.prefix, "share/yang/modules")
-_IMPLEMENTED = [
-    "iana/iana-if-type",
-    "ietf/ietf-interfaces",
-    "ietf/ietf-ip",
-    "ietf/ietf-routing",
-    "ietf/ietf-routing-types",
-    "ietf/ietf-ipv4-unicast-routing",
-    "ietf/ietf-ipv6-unicast-routing",
-    "ietf/ietf-key-chain",
-    "ietf/ietf-datastores",
-    "ietf/ietf-yang-library",
-]
+
+def _library(*trees):
+    """The YANG library that a router served in one of the trees, or else the one that it would serve."""
+    for tree in filter(None, trees):
+        if served := {member: value for member, value in tree.items() if member.startswith("ietf-yang-library:")}:
+            return served
+    return library_document(load_schema())
 
 
 def _yanglint(kind, tree, operational=None):
+    """Like a client, yanglint takes its modules, features and deviations from the library alone."""
     require("yanglint")
-    modules = [*(_BUNDLED / f"{name}.yang" for name in _IMPLEMENTED), *sorted(REPOSITORY.glob("yang/*.yang"))]
     with tempfile.TemporaryDirectory() as directory:
-        data, context = Path(directory, "data.json"), Path(directory, "operational.json")
-        data.write_text(json.dumps(tree, indent=1))
-        context.write_text(json.dumps(operational))
-        command = ["yanglint", "-t", kind, *(["-O", context] if operational else [])]
-        for place in (REPOSITORY / "yang", _BUNDLED / "ietf", _BUNDLED / "iana"):
-            command += ["-p", place]
-        result = subprocess.run([*command, *modules, data], capture_output=True, text=True)
+        files = {"data.json": tree, "operational.json": operational, "library.json": _library(tree, operational)}
+        for name, content in files.items():
+            Path(directory, name).write_text(json.dumps(content, indent=1))
+        command = ["yanglint", "-Y", "library.json", "-t", kind, *(["-O", "operational.json"] if operational else [])]
+        command += [f"--path={place}" for place in module_directories()]
+        result = subprocess.run([*command, "data.json"], capture_output=True, text=True, cwd=directory)
     assert result.returncode == 0, result.stderr
 
 

@@ -120,6 +120,9 @@ def test_the_library_describes_the_schema(router):
     assert modules["ietf-key-chain"]["feature"] == old_modules["ietf-key-chain"]["feature"] == ["hex-key-string"]
     assert modules["ietf-key-chain"]["deviation"] == ["lsrd-deviations"]
     assert old_modules["ietf-key-chain"]["deviation"][0]["revision"] == modules["lsrd-deviations"]["revision"]
+    submodule = [{"name": "ietf-ipv6-router-advertisements", "revision": "2018-03-13"}]
+    assert modules["ietf-ipv6-unicast-routing"]["submodule"] == submodule
+    assert old_modules["ietf-ipv6-unicast-routing"]["submodule"] == submodule
     assert library["schema"] == [{"name": "lsrd", "module-set": [module_set["name"]]}]
     assert library["datastore"] == [
         {"name": f"ietf-datastores:{name}", "schema": "lsrd"} for name in ("running", "operational")
