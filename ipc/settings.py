@@ -31,6 +31,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     tls_key: str | None = None
     tls_client_ca: str | None = None
     allow_unauthenticated: bool = False
+    require_login: bool = False
     user: str | None = None
     log_level: str = "info"
     log_format: str = "text"

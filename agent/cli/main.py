@@ -25,6 +25,7 @@ COMMANDS = {
     "config": ("config.command:app", "Read, compare and apply the configuration."),
     "import-frr": ("frr.command:import_frr", "Turn the LDP and static LSP parts of an frr.conf into a configuration."),
     "user": ("user:app", "Manage who may use the gNMI port."),
+    "certificate": ("certificate:app", "Renew the router's self-signed certificate."),
     "lab": ("lab.command:app", "Try lsrd on routers in network namespaces."),
 }
 

@@ -49,6 +49,9 @@ def run(
     allow_unauthenticated: Annotated[
         bool, typer.Option("--allow-unauthenticated", help="Listen beyond loopback although no login is required.")
     ] = False,
+    require_login: Annotated[
+        bool, typer.Option("--require-login", help="Let only users in, even while there are none.")
+    ] = False,
     user: Annotated[str | None, typer.Option(metavar="NAME", help="Run as this Unix user.")] = None,
     log_level: Annotated[LogLevel, typer.Option(help="The least severe lines to log.")] = LogLevel.INFO,
     log_format: Annotated[LogFormat, typer.Option(help="How to write each log line.")] = LogFormat.TEXT,
@@ -71,6 +74,7 @@ def run(
         tls_key=_absolute(tls_key),
         tls_client_ca=_absolute(tls_client_ca),
         allow_unauthenticated=allow_unauthenticated,
+        require_login=require_login,
         user=user,
         log_level=log_level,
         log_format=log_format,

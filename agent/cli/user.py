@@ -65,7 +65,10 @@ def remove(name: Name, state_dir: StateDir = DEFAULT_STATE_DIR) -> None:
             raise CommandError(f"there is no user {name} in {state_dir}")
         with users.editing(state_dir) as known:
             known.pop(name, None)
-    print(f"Removed {name}." + ("" if known else " No user is left."))
+    print(
+        f"Removed {name}."
+        + ("" if known else " No user is left: only a loopback port without --tls-client-ca lets anyone in.")
+    )
 
 
 @app.command("list")

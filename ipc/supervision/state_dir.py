@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ipc.process import FatalError
 
+_MADE_BY_COMMANDS = ("users.json", "users.lock", "login-required", "tls.crt", "tls.key")
 _LOCK_WAIT_SECONDS = 1  # the processes of a killed lsrd take a moment to end
 
 
@@ -23,7 +24,7 @@ def prepare(path: Path, account: pwd.struct_passwd | None) -> None:
             raise FatalError(f"{path} is shared between users; give --state-dir a directory of its own")
         if status.st_uid != uid:
             contents = list(path.iterdir())
-            if not account or not all(map(_made_by_user_add, contents)):  # the rest may not be ours to give away
+            if not account or not all(map(_made_before_first_start, contents)):  # the rest may not be ours to give away
                 raise FatalError(
                     f"the state directory {path} belongs to another user; "
                     f"name that user with --user, or run: chown -R {account.pw_name if account else uid} {path}"
@@ -35,10 +36,11 @@ def prepare(path: Path, account: pwd.struct_passwd | None) -> None:
         raise _unusable(path, error) from None
 
 
-def _made_by_user_add(file: Path) -> bool:
+def _made_before_first_start(file: Path) -> bool:
+    """Whether it is a plain file of ours that `lsrd user add` or `lsrd certificate renew` writes."""
     status = file.lstat()
     ours = stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and status.st_uid == os.geteuid()
-    return ours and file.name in ("users.json", "users.lock")
+    return ours and file.name in _MADE_BY_COMMANDS
 
 
 def lock(path: Path) -> int:

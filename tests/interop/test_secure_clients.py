@@ -1,5 +1,6 @@
 """TLS, logins and roles on a real router, seen by gnmic, pygnmi and lsrd's own commands."""
 
+import os
 import shutil
 
 import pytest
@@ -105,3 +106,31 @@ def test_listening_beyond_loopback_needs_a_user_and_stays_closed_without_one(lab
     assert "--tls-ca" in complaint(client.run(*LSRD, "show", "system", "-a", address, check=False))
     router.cli("user", "remove", "viewer")
     assert "Unauthenticated" in complaint(client.run(*gnmic, *GET, check=False))
+
+
+def test_a_certificate_from_a_loopback_start_is_renewed_and_verified_among_others(lab):
+    router, client = lab.router("r", insecure=False), lab.host("c")
+    address = lab.link(router, client)[router].address
+    lab.start()
+    router.arguments = ["--listen", "0.0.0.0:9339", "--require-login"]
+    router.restart()
+    assert f"does not cover {router.loopback}, " in router.log()
+    assert "give --username" in complaint(router.cli("show", "system", check=False))
+    add_user(router, "viewer", password="look")
+
+    fleet, own = lab.directory / "fleet.crt", router.state_dir / "tls.crt"
+    router.cli("certificate", "renew", "--state-dir", client.directory)  # as another router of the same name
+    others = (client.directory / "tls.crt").read_bytes() + own.read_bytes()
+    fleet.write_bytes(others)
+    remote = ("-a", f"{address}:9339", "--tls-ca", fleet, "-u", "viewer")
+    show = (*LSRD, "show", "system", *remote)
+    with_password = os.environ | {"LSRD_PASSWORD": "look"}
+    assert "cannot verify" in complaint(client.run(*show, env=with_password, check=False))
+
+    assert address in router.cli("certificate", "renew").stdout
+    fleet.write_bytes(others + own.read_bytes())
+    assert "running" in client.run(*show, env=with_password).stdout
+    assert "system/version" in client.run("gnmic", *remote, "-p", "look", *GET).stdout
+    for trust in ({"path_cert": fleet, "override": address}, {"path_cert": own, "skip_verify": True}):
+        with gNMIclient((router.target, 0), username="viewer", password="look", gnmi_timeout=60, **trust) as python:
+            assert python.capabilities()["gnmi_version"] == "0.10.0"

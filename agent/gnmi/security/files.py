@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 GNMI_PORT = 9339
+LOOPBACK_NAMES = ("localhost", "127.0.0.1", "::1")  # every certificate that lsrd makes has these
 
 
 def certificate_path(state_dir: Path) -> Path:
@@ -17,6 +18,10 @@ def key_path(state_dir: Path) -> Path:
 
 def users_path(state_dir: Path) -> Path:
     return state_dir / "users.json"
+
+
+def login_required_path(state_dir: Path) -> Path:
+    return state_dir / "login-required"
 
 
 def split_address(text: str) -> tuple[str, int]:

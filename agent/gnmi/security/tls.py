@@ -6,7 +6,7 @@ from pathlib import Path
 
 import grpc
 
-from agent.gnmi.security.files import certificate_path, key_path, version_of, write_private
+from agent.gnmi.security.files import LOOPBACK_NAMES, certificate_path, key_path, version_of
 from ipc.process import FatalError
 from ipc.settings import Settings
 
@@ -17,22 +17,20 @@ class TlsFiles:
     """The server's certificate and key, and the CA of its clients. It makes the first two if none were given."""
 
     def __init__(self, settings: Settings, listen_host: str) -> None:
-        state_dir = Path(settings.state_dir)
-        self.certificate = Path(settings.tls_cert or certificate_path(state_dir))
-        self._key = Path(settings.tls_key or key_path(state_dir))
+        self._state_dir, self._listen_host = Path(settings.state_dir), listen_host
+        self._self_signed = not settings.tls_cert
+        self.certificate = Path(settings.tls_cert or certificate_path(self._state_dir))
+        self._key = Path(settings.tls_key or key_path(self._state_dir))
         self._client_ca = Path(settings.tls_client_ca) if settings.tls_client_ca else None
-        if not settings.tls_cert and not self.certificate.exists():
-            self._create(listen_host)
+        if self._self_signed and not self.certificate.exists():
+            self._create()
         self._versions = self._current_versions()
 
-    def _create(self, listen_host: str) -> None:
-        from agent.gnmi.security.certificate import local_names, self_signed
+    def _create(self) -> None:
+        from agent.gnmi.security.certificate import create, local_names
 
-        names = local_names(listen_host)
-        key, certificate = self_signed(names)
         try:
-            write_private(self._key, key)
-            write_private(self.certificate, certificate)  # last, since its absence starts all this again
+            names = create(self._state_dir, local_names(self._listen_host))
         except OSError as error:
             raise FatalError(f"cannot write {self.certificate}: {error.strerror}") from None
         log.info("made a self-signed certificate for %s: %s", ", ".join(names), self.certificate)
@@ -68,20 +66,56 @@ class TlsFiles:
     def _load(self) -> grpc.ServerCertificateConfiguration:
         """Read the files, or raise ValueError. `ssl` tries them first, since gRPC would fail without a reason."""
         trial = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        try:
-            pair = self._key.read_bytes(), self.certificate.read_bytes()
-            client_ca = self._client_ca.read_bytes() if self._client_ca else None
-        except OSError as error:
-            raise ValueError(f"cannot read {error.filename}: {error.strerror}") from None
+        remedy = f"; make new ones with `{self._renew_command}`" if self._self_signed else ""
+        pair = _read(self._key, remedy), _read(self.certificate, remedy)
+        client_ca = _read(self._client_ca) if self._client_ca else None
         try:
             trial.load_cert_chain(self.certificate, self._key, password="")
         except OSError:
             raise ValueError(
-                f"{self.certificate} and {self._key} are not a PEM certificate and its unencrypted key"
+                f"{self.certificate} and {self._key} are not a PEM certificate and its unencrypted key{remedy}"
             ) from None
         if self._client_ca:
             try:
                 trial.load_verify_locations(self._client_ca)
             except OSError:
                 raise ValueError(f"{self._client_ca} holds no PEM certificate") from None
+        self._warn_if_address_is_not_covered(pair[1])
         return grpc.ssl_server_certificate_configuration([pair], client_ca)
+
+    @property
+    def _renew_command(self) -> str:
+        return f"lsrd certificate renew --state-dir {self._state_dir}"
+
+    def _warn_if_address_is_not_covered(self, pem: bytes) -> None:
+        """Our own certificate should cover every address that we listen on, and another at least one."""
+        if self._self_signed and self._listen_host in LOOPBACK_NAMES:
+            return  # which spares the usual start the import
+        from agent.gnmi.security.certificate import covers, listening_names, names_in
+
+        try:
+            names = names_in(pem)
+        except ValueError:  # OpenSSL takes some certificates that `cryptography` does not
+            return
+        listening = listening_names(self._listen_host)
+        missing = [host for host in listening if not covers(names, host)]
+        if self._self_signed and missing:
+            one_address = f" --name {missing[0]}" if len(listening) == 1 else ""
+            advice = f"renew it with `{self._renew_command}{one_address}`"
+        elif missing and missing == listening:
+            advice = f"they must use one of its names: {_abridged(names)}"
+        else:
+            return
+        problem = f"{self.certificate} does not cover {_abridged(missing)}, so clients cannot verify it there"
+        log.warning("%s; %s", problem, advice)
+
+
+def _read(path: Path, remedy: str = "") -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}{remedy}") from None
+
+
+def _abridged(names: list[str], shown: int = 5) -> str:
+    return ", ".join(names[:shown]) + (f" and {len(names) - shown} more" if len(names) > shown else "")

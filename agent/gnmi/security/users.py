@@ -14,7 +14,7 @@ from typing import Annotated, Literal, Self
 import msgspec
 from msgspec import Meta, Struct
 
-from agent.gnmi.security.files import users_path, write_private
+from agent.gnmi.security.files import login_required_path, users_path, write_private
 
 FORMAT_VERSION = 1
 LONGEST_NAME, LONGEST_PASSWORD = 64, 1024
@@ -101,6 +101,11 @@ def load(state_dir: Path) -> dict[str, User]:
         raise UsersError(f"{path} {error}") from None
 
 
+def mark_login_required(state_dir: Path) -> None:
+    """Record that there have been users. Each edit writes the file anew, by which the agent knows of the edit."""
+    write_private(login_required_path(state_dir), b"This router has had users, so a login is required.\n")
+
+
 @contextmanager
 def editing(state_dir: Path) -> Iterator[dict[str, User]]:
     """Yield the users for changing, and store them afterwards. Editors take turns."""
@@ -112,5 +117,6 @@ def editing(state_dir: Path) -> Iterator[dict[str, User]]:
         yield users
         content = msgspec.json.format(msgspec.json.encode(_File(FORMAT_VERSION, users)))
         write_private(users_path(state_dir), content + b"\n")
+        mark_login_required(state_dir)
     finally:
         os.close(lock)

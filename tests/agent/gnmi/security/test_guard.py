@@ -19,6 +19,8 @@ from agent.gnmi.security.throttle import FORGET_SECONDS, MAX_SOURCES, Throttle
 from agent.gnmi.security.users import PasswordHash, Role, User, UsersError
 from ipc.process import FatalError
 from ipc.settings import Settings
+from tests.release.outline import RELEASES
+from tests.release.state_dir import give_new_key
 from tests.support.certificates import Authority
 
 SECRET = PasswordHash.of("secret")
@@ -202,6 +204,49 @@ async def test_removed_user_loses_subscriptions(directory, monkeypatch):
         set_users(directory, bob=user)
         assert await alice.code() == grpc.StatusCode.UNAUTHENTICATED
         assert not bob.done()
+
+
+@story
+async def test_certificate_of_the_last_user_gains_nothing_by_its_removal(directory, monkeypatch):
+    monkeypatch.setattr(guard, "_RECHECK_SECONDS", 0.01)
+    ca = Authority(directory, "ca")
+    identity = (directory / "tls.crt", *ca.issue("robot"))
+    async with serving(directory, tls_client_ca=str(ca.certificate)) as connect:
+        robot = connect(*identity)
+        watch = robot.unary_stream("/test/watch")(b"", timeout=60)
+        assert await watch.read() == b"robot"
+        set_users(directory, robot=User(Role.READ_ONLY, None))
+        set_users(directory)  # before the agent has seen the user
+        assert await watch.code() == grpc.StatusCode.UNAUTHENTICATED
+        assert await outcome(robot) == await outcome(robot, request=b"write") == "UNAUTHENTICATED"
+    (directory / "users.json").unlink()
+    async with serving(directory, tls_client_ca=str(ca.certificate)) as connect:
+        assert await outcome(connect(*identity), request=b"write") == "UNAUTHENTICATED"
+
+
+@story
+async def test_user_who_is_demoted_while_logging_in_cannot_write(directory, monkeypatch):
+    def matches_while_demoted(self, text):
+        set_users(directory, alice=User(Role.READ_ONLY, SECRET))
+        return True
+
+    monkeypatch.setattr(PasswordHash, "matches", matches_while_demoted)
+    set_users(directory, alice=User(Role.READ_WRITE, SECRET))
+    async with serving(directory, insecure=True) as connect:
+        assert await outcome(connect(), "alice", "secret", b"write") == "UNAUTHENTICATED"
+
+
+@story
+async def test_one_ca_file_verifies_many_routers_with_the_same_host_name(directory, _):
+    routers, fleet = [directory / name for name in ("old", "a", "b")], directory / "fleet.crt"
+    for router in routers:
+        router.mkdir()
+    shutil.copy(RELEASES[0] / "state/tls.crt", routers[0])
+    give_new_key(routers[0])
+    async with serving(routers[0]) as old, serving(routers[1]) as a, serving(routers[2]) as b:
+        fleet.write_bytes(b"".join((router / "tls.crt").read_bytes() for router in routers))
+        assert [await outcome(connect(fleet)) for connect in (old, a, b)] == ["anonymous"] * 3
+        assert await outcome(a(routers[2] / "tls.crt")) == "UNAVAILABLE"
 
 
 @pytest.mark.parametrize("listen", ["0.0.0.0:9339", "[::]:9339", ":9339", "192.0.2.1"])
