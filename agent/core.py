@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import pathlib
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import cast
 
@@ -28,7 +29,8 @@ class Core:
         self.datastore = datastore
         self.schema = datastore.schema
         self.state = State()
-        self.events = EventLog(restarted=datastore.last_commit_id > 0)  # no event comes before the first commit
+        restarted = datastore.last_commit_id > 0  # no event comes before the first commit
+        self.events = EventLog(restarted=restarted, directory=pathlib.Path(settings.state_dir, "events"))
         self.links: dict[Role, SharedLink] = {}
         self.operations: dict[Node, Handler] = {}
         self.subscriptions = 0

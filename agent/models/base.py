@@ -192,7 +192,10 @@ class Agent(Protocol):
         """
 
     def emit(self, notification: str, body: Tree, time_ns: int | None = None) -> None:
-        """Log one event, such as "ietf-mpls-ldp:mpls-ldp-peer-event", stamped with when it happened."""
+        """Log one event, such as "ietf-mpls-ldp:mpls-ldp-peer-event", stamped with when it happened.
+
+        It is kept in memory only. For up and down events, which must outlast a restart, use agent.events.Transitions.
+        """
 
     def emit_many(
         self, notification: str, items: Sequence[T], render: Callable[[T], Tree], time_ns: int | None = None

@@ -30,7 +30,7 @@ class Ldp(Model):
         super().__init__(agent)
         self.tables = tables = api.Tables()
         self._counters = api.Counters()
-        self._events = SessionEvents(agent, tables)
+        self._events = SessionEvents(agent.events, tables)
         self._link = agent.link(Role.LDP_WIRE).attach(
             publishes=[tables.config],
             mirrors=tables.state,

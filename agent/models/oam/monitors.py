@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from agent.datastore.tree import below
 from agent.errors import DataError, Kind
+from agent.events import Transitions
 from agent.models.base import Agent, Model, Tree
 from agent.models.oam.inputs import monitor_config
 from agent.models.oam.operations import ROOT, Oam
@@ -33,7 +34,7 @@ class Monitors(Model):
         super().__init__(agent)
         self._oam = agent.model(Oam)
         self._wanted, self._states = self._oam.wanted.monitors, api.monitor_table()
-        self._announced: dict[str, bool] = {}
+        self._events = Transitions(agent.events, "lsrd-oam:lsp-monitor-event", starts_down=False)
         # Nothing watches the LSPs while the process is away, so what it last said is no longer known to be true.
         agent.link(Role.OAM).attach(mirrors=[self._states], on_lost=lambda: self._states.replace({}))
         view = agent.view((*ROOT, "lsrd-oam:monitors"), self._render, refresh=self._oam.fetch_statistics)
@@ -50,7 +51,7 @@ class Monitors(Model):
     def apply(self, config: Tree, previous: Tree) -> None:
         if _entries(config) is not _entries(previous):
             self._wanted.replace(_monitors(config))
-            self._announced = {name: up for name, up in self._announced.items() if name in self._wanted}
+            self._events.retain(self._wanted)
 
     def _render(self) -> Tree | None:
         return {"monitor": {(name,): self._monitor(name) for name in self._wanted}} if self._wanted else None
@@ -75,8 +76,7 @@ class Monitors(Model):
     def _emit_events(self, names: Iterable[str]) -> None:
         for name in names:
             state, config = self._states.get(name), self._wanted.get(name)
-            if config and state and state.up is not None and state.up != self._announced.get(name):
-                self._announced[name] = state.up
-                body = {"name": name, "event-type": _STATUS[state.up], "target": target_text(config.probing.target)}
+            if config and state and state.up is not None:
+                body = {"name": name, "target": target_text(config.probing.target)}
                 reason = {"reason": state.reason} if state.reason else {}
-                self.agent.emit("lsrd-oam:lsp-monitor-event", body | reason, state.changed_ns)
+                self._events.report(name, state.up, body | reason, state.changed_ns)

@@ -32,6 +32,9 @@ class System(Model):
         events = config[SYSTEM]["events"]
         self.agent.events.configure(events["log-size"], events["rate-limit"])
 
+    async def run(self) -> None:
+        await self.agent.events.run()
+
     def _render_processes(self) -> Tree:
         return {"process": {(role.value,): _process(role, state) for role, state in self.processes.items()}}
 
@@ -43,9 +46,9 @@ class System(Model):
             "notification": {
                 (lane.notification,): {
                     "name": lane.notification,
-                    "logged": lane.end,
+                    "logged": lane.end - lane.restored,
                     "retained": lane.end - lane.oldest,
-                    "complete-since": timestamp(lane.complete_since_ns or log.started_ns),
+                    "complete-since": timestamp(lane.complete_since_ns or lane.started_ns),
                 }
                 for lane in map(log.lane, names)
             },

@@ -363,13 +363,7 @@ def test_events_that_the_agent_missed_are_told_with_their_own_times(net):
     net.router.crash("agent")
     wait_until_equal(net.router.sessions, {net.high.loopback: "non-existent"})
 
-    def log_start():
-        text = net.gnmi.get(f"/lsrd-system:system/events/notification[name={PEER_EVENT[1:]}]/complete-since")
-        seconds, _, fraction = text.removesuffix("Z").partition(".")
-        return int(datetime.fromisoformat(f"{seconds}Z").timestamp()) * 10**9 + int(fraction.ljust(9, "0"))
-
-    assert log_start() > closed  # yet a replay from there begins with what ldp-wire kept
-    history = gnmi_ext_pb2.Extension(history={"range": {"start": log_start(), "end": 2 * closed}})
+    history = gnmi_ext_pb2.Extension(history={"range": {"start": since, "end": 2 * closed}})
     with net.gnmi.subscribe(PEER_EVENT, extensions=[history]) as events:
         wait_until_equal(lambda: story(events), {net.high.loopback: ["down"]})
     assert since < events.events[0].timestamp < closed

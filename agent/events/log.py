@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import math
 import sys
 import time
@@ -10,10 +11,12 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from itertools import count
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from agent.datastore.tree import Tree
 from agent.errors import DataError, Kind
+from agent.events.file import EventFile
 
 
 class Event(NamedTuple):
@@ -45,8 +48,10 @@ def timestamp(time_ns: int) -> str:
 class Lane:
     """The latest events of one notification. Each has its own limit, so a flood of one kind pushes out no other."""
 
-    def __init__(self, notification: str, complete_since_ns: int) -> None:
-        self.notification = notification
+    def __init__(self, notification: str, started_ns: int, complete_since_ns: int) -> None:
+        self.notification, self.started_ns = notification, started_ns
+        self.file: EventFile | None = None
+        self.restored = 0  # how many of the events came from the file
         self.bulk = False
         self.oldest = 0  # the sequence number of the first that is kept
         self.end = 0  # and that of the next to come
@@ -55,7 +60,8 @@ class Lane:
         self._batches: deque[_Batch] = deque()
         self.readers: set[Callable[[], None]] = set()
 
-    def append(self, items: Sequence[Any], render: Callable[[Any], Tree], time_ns: int, order: int) -> None:
+    def append(self, items: Sequence[Any], render: Callable[[Any], Tree], time_ns: int, order: int) -> int:
+        """Log an event for each item, and return the stamp of the first."""
         # A store that is keyed by time would overwrite one event with another of the same stamp.
         time_ns = max(time_ns, self._last_ns + 1)
         self._batches.append(_Batch(self.end, time_ns, order, items, render))
@@ -63,6 +69,15 @@ class Lane:
         self.end += len(items)
         for wake in self.readers:
             wake()
+        return time_ns
+
+    def restore(self, file: EventFile) -> None:
+        """Begin with the events that earlier agents logged."""
+        self.file, self.started_ns, self.complete_since_ns = file, file.started_ns, file.complete_since_ns
+        for record in file.records:
+            # Among the lanes these come in the order of their stamps, and before all that this agent logs.
+            self.append((record.event,), _identity, record.time_ns, order=record.time_ns - sys.maxsize)
+        self.restored = self.end
 
     def trim(self, size: int) -> None:
         """Drop all but the latest `size` events."""
@@ -84,7 +99,7 @@ class Lane:
     def require_complete(self, start_ns: int) -> None:
         """Raise DataError if an event stamped at or after a time may be missing."""
         if max(start_ns, 0) < self.complete_since_ns:
-            cause = "the log has dropped" if self.oldest else "the agent has restarted and lacks"
+            cause = "the log has dropped" if self.oldest or self.restored else "the agent has restarted and lacks"
             reason = f"{cause} the events before {timestamp(self.complete_since_ns)}; start from there"
             raise DataError(f"{reason}, and read the state again", f"/{self.notification}", Kind.RESOURCE_EXHAUSTED)
 
@@ -101,8 +116,11 @@ class Lane:
 class EventLog:
     """The events of every notification, each in a lane of its own."""
 
-    def __init__(self, size: int = sys.maxsize, rate: float = math.inf, *, restarted: bool = False) -> None:
-        """With `restarted`, there may have been events before this log began."""
+    def __init__(
+        self, size: int = sys.maxsize, rate: float = math.inf, *, restarted: bool = False, directory: Path | None = None
+    ) -> None:
+        """With `restarted`, there may have been events before this log began. `directory` is for `keep_on_disk`."""
+        self._directory = directory
         self.size = size  # of each lane
         self.rate = rate  # events a second, of one notification to one subscriber
         self.started_ns = time.time_ns()
@@ -119,11 +137,29 @@ class EventLog:
 
     def lane(self, notification: str) -> Lane:
         if notification not in self.lanes:
-            self.lanes[notification] = Lane(notification, self._complete_since_ns)
+            self.lanes[notification] = Lane(notification, self.started_ns, self._complete_since_ns)
         return self.lanes[notification]
 
-    def emit(self, notification: str, body: Tree, time_ns: int | None = None) -> None:
-        self._append(self.lane(notification), (body,), _identity, time_ns)
+    def keep_on_disk(self, notification: str) -> tuple[EventFile, bool]:
+        """Restore a lane from its file, before its first event. Returns the file, and whether it tells all that earlier
+        agents last logged. Models use it through Transitions."""
+        lane = self.lane(notification)
+        assert self._directory
+        assert not lane.file
+        file = EventFile(
+            self._directory / f"{notification.replace(':', '.')}.log", lane.started_ns, lane.complete_since_ns
+        )
+        knows_past = file.load() or not file.complete_since_ns
+        lane.restore(file)
+        return file, knows_past
+
+    async def run(self) -> None:
+        """Look after the files."""
+        await asyncio.gather(*(lane.file.run() for lane in self.lanes.values() if lane.file))
+
+    def emit(self, notification: str, body: Tree, time_ns: int | None = None) -> int:
+        """Log one event, and return its stamp."""
+        return self._append(self.lane(notification), (body,), _identity, time_ns)
 
     def emit_many(
         self, notification: str, items: Sequence[Any], render: Callable[[Any], Tree], time_ns: int | None = None
@@ -132,9 +168,10 @@ class EventLog:
         if len(items):
             self._append(self.lane(notification), items, render, time_ns)
 
-    def _append(self, lane: Lane, items: Sequence[Any], render: Callable[[Any], Tree], time_ns: int | None) -> None:
-        lane.append(items, render, time.time_ns() if time_ns is None else time_ns, next(self._order))
+    def _append(self, lane: Lane, items: Sequence[Any], render: Callable[[Any], Tree], time_ns: int | None) -> int:
+        stamp = lane.append(items, render, time.time_ns() if time_ns is None else time_ns, next(self._order))
         lane.trim(self.size)
+        return stamp
 
 
 class _LanePosition:
