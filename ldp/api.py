@@ -5,7 +5,7 @@ Addresses are canonical text, and an IP version is 4 or 6. Moments are nanosecon
 
 from collections.abc import Iterable
 from enum import StrEnum
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -18,14 +18,25 @@ from ldp.codec.initialization import FtSession
 MAX_KEY_BYTES = 80  # TCP_MD5SIG_MAXKEYLEN
 INTERFACE_ADDRESS = "use-interface-address"
 _MAX_KEY_CHECK_SECONDS = 60
+_NOT_ROUTABLE = [
+    ip_network(prefix)
+    for prefix in (
+        "0.0.0.0/8",  # this network (RFC 1122 section 3.2.1.3)
+        "127.0.0.0/8",
+        "224.0.0.0/4",
+        "255.255.255.255/32",
+        "::/96",  # unspecified, loopback and IPv4-compatible (RFC 4291 section 2.5)
+        "::ffff:0:0/96",  # IPv4-mapped (RFC 7552 appendix A.3)
+        "fe80::/10",
+        "ff00::/8",
+    )
+]
 
 
 def is_routable(text: str) -> bool:
     """Whether an address can be one end of a session, or of a targeted adjacency."""
     address = ip_address(text)
-    if address.version == 4:
-        return 0 < address.packed[0] < 224 and not address.is_loopback
-    return not (address.is_multicast or address.is_link_local or address.packed[0] == 0)
+    return not any(address in network for network in _NOT_ROUTABLE)
 
 
 # Configuration, with defaults, inheritance, sets and key chains resolved.

@@ -171,6 +171,6 @@ class Distributor:
 
 def _is_reachable(address: bytes) -> bool:
     """Whether an address of ours could be another router's next hop."""
-    return (
-        address[0] != _IPV4_LOOPBACK_NET if len(address) == 4 else address != _IPV6_LOOPBACK and not is_mapped(address)
-    )
+    if len(address) == 4:
+        return address[0] != _IPV4_LOOPBACK_NET
+    return address != _IPV6_LOOPBACK and not is_mapped(address)

@@ -19,9 +19,8 @@ from ldp.labels.withdrawn import RELEASE_SECONDS
 from ldp.session_api import Session
 
 MAX_OVERDUE = 100_000  # Withdrawn labels that a peer may fail to release, while the pool has others.
-_MAX_REUSE_DELAY_SECONDS = (
-    1800 + 3600
-)  # The longest reconnect and recovery times of RFC 9070; a peer can ask for months.
+# The longest reconnect and recovery times of RFC 9070. A peer can ask for months.
+_MAX_REUSE_DELAY_SECONDS = 1800 + 3600
 
 
 class LabelSession:

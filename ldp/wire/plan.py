@@ -1,6 +1,6 @@
 """Works out, from the configuration and the host's interfaces, which hellos to send and from where."""
 
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
 from forwarding.api import Host
@@ -8,6 +8,7 @@ from ldp.api import INTERFACE_ADDRESS, Config, InterfaceConfig, is_routable
 from ldp.wire.io import HelloPath, ip_version
 
 ALL_ROUTERS = {4: "224.0.0.2", 6: "ff02::2"}
+_UNIQUE_LOCAL = ip_network("fc00::/7")
 
 
 class HelloPlan(NamedTuple):
@@ -97,4 +98,4 @@ class HelloPlanner:
 
 def _global_first(address: str) -> tuple[bool, str]:
     """A sort key that puts global addresses before unique local ones (RFC 7552 section 6.1)."""
-    return address.startswith(("fc", "fd")), address
+    return ip_address(address) in _UNIQUE_LOCAL, address

@@ -329,3 +329,14 @@ def test_under_churn_no_peer_ever_holds_one_label_for_two_fecs_and_all_agree_in_
     assert set(story.local) == set(map(fec.to_text, story.lib.rib.routes.fecs()))
     for peer in peers.values():
         assert peer.table == story.local == as_text(story.lib.agent.advertised[peer.name])
+
+
+@pytest.mark.parametrize("address", ["1::1", "2::2", "::2", "fec0::1", "240.0.0.1", "169.254.0.1"])
+def test_unusual_addresses_are_exchanged_and_bound(story, address):
+    prefix, peer = f"{address}/{128 if ':' in address else 32}", story.connect(1, addresses=False)
+    story.address(1, address)
+    label = story.route(prefix, 1)
+    assert peer.heard() == [("address", address), ("mapping", prefix, label)]
+    peer.send(wire.address_message(address))
+    peer.map(prefix, 50)
+    assert (peer.addresses, peer.accepted) == ({packed(address)}, {prefix: 50})
