@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from ldp.api import Endpoints
 
 MAX_TTL = 255
+PROBE_SECONDS = 4
 
 
 class Cancellable(Protocol):
@@ -63,11 +64,17 @@ class Connection(Protocol):
         """Bytes written that the kernel has not yet taken."""
 
     @property
-    def retransmissions(self) -> int:
-        """How often in a row TCP has sent its oldest segment again without an acknowledgement."""
+    def unanswered_seconds(self) -> float:
+        """For how long the peer's TCP has been silent, if a segment or a probe of ours is overdue. Otherwise 0."""
 
     def start(self, reader: Reader) -> None:
         """Nothing is read before this."""
+
+    def peek(self) -> bytes | None:
+        """The start of the unread input: None if there is none yet, and empty if the connection is closed."""
+
+    def set_probing(self, probing: bool) -> None:
+        """Turn TCP keepalive probes on or off. They go after every PROBE_SECONDS of silence."""
 
     def write(self, data: bytes) -> None: ...
 
@@ -79,8 +86,11 @@ class Connection(Protocol):
     def set_minimum_ttl(self, ttl: int) -> None:
         """0 accepts any."""
 
-    def close(self) -> None:
-        """Give what was written a moment to arrive, then close. The reader hears no more."""
+    def close(self, retry_seconds: float = 0) -> None:
+        """Give what was written a moment to arrive, then close. The reader hears no more.
+
+        While the peer does not answer, go on trying for `retry_seconds`. A later call replaces that time.
+        """
 
     def abort(self) -> None:
         """Close at once."""

@@ -22,7 +22,6 @@ from ldp.wire.writer import Writer
 log = logging.getLogger(__name__)
 
 _UNKNOWN_TYPE = 0  # In the counters, it stands for every type that we do not know.
-PROBE_SECONDS, _PROBE_RETRANSMISSIONS = 10, 3
 INITIALIZATION_SECONDS = 15
 ADVISORIES_PER_SECOND = 100
 CAPABILITIES_PER_SECOND = 10  # Each describes the session to ldp-labels anew, outside its flow control.
@@ -118,7 +117,6 @@ class Session:
             lambda why: self.close(Status.SHUTDOWN, why),
         )
         self._resume_timer = Timer(clock, self._process_input)
-        self._probe_timer = Timer(clock, self._check_probe)
         self._input: Iterator[Run | Message] = iter(())
         self._owner = owner
         self._interval = interval
@@ -164,16 +162,6 @@ class Session:
     def send_keepalive(self) -> None:
         self._writer.send(MessageType.KEEPALIVE, lambda message_id: encode_message(MessageType.KEEPALIVE, message_id))
         self.keepalive_timer.start(self._keepalive_period())
-
-    def probe(self) -> None:
-        """Find out, sooner than the hold time would, whether the peer still has this connection."""
-        if not self._probe_timer.running:
-            self._probe_timer.start(PROBE_SECONDS)
-            self.send_keepalive()
-
-    def _check_probe(self) -> None:
-        if self.connection.retransmissions >= _PROBE_RETRANSMISSIONS:
-            self.close(None, "the peer seems to have restarted: its hellos have changed, and its TCP does not answer")
 
     def send_labels(self, bodies: list[bytes], counts: Mapping[int, int], error: str | None) -> None:
         """Send messages of ldp-labels. `error` describes the last Notification among them about a mistake."""
@@ -337,8 +325,8 @@ class Session:
             return
         end = SessionEnd(reason, self.state is State.OPERATIONAL, rejected, graceful)
         self.state = State.NON_EXISTENT
-        for timer in (self.hold_timer, self.keepalive_timer, self._resume_timer, self._probe_timer):
+        for timer in (self.hold_timer, self.keepalive_timer, self._resume_timer):
             timer.stop()
         self._writer.stop()
+        self.connection.close(retry_seconds=self._holdtime() if end.was_operational else 0)
         self._owner.session_ended(end)
-        self.connection.close()

@@ -16,7 +16,7 @@ from contextlib import suppress
 
 from ldp.api import MAX_KEY_BYTES, Endpoints
 from ldp.codec.codes import PORT
-from ldp.wire.io import Reader, ip_version
+from ldp.wire.io import PROBE_SECONDS, Reader, ip_version
 from ldp.wire.linux.sockets import FAMILIES, new_socket
 
 log = logging.getLogger(__name__)
@@ -25,8 +25,12 @@ READ_BYTES = 128 << 10
 LINGER_SECONDS = 2
 _ACCEPTS_PER_BATCH = 32
 _BACKLOG = 1024
+_PEEK_BYTES = 64
+_MAX_PROBES = 127  # The most that Linux allows. It is for the hold timer to end a session, not for TCP.
+_MAX_RETRY_SECONDS = 3600  # The longest hold time.
 
-_TCP_MD5SIG, _TCP_SAVE_SYN, _TCP_SAVED_SYN = 14, 27, 28
+_TCP_MD5SIG, _TCP_SAVE_SYN, _TCP_SAVED_SYN, _TCP_RTO_MAX_MS = 14, 27, 28, 44
+_TCP_INFO = struct.Struct("=2xBB20xI24xII")  # tcp_info: retransmits, probes, unacked, last_data_recv, last_ack_recv
 _IP_MINTTL, _IPV6_MINHOPCOUNT = 21, 73
 _MINIMUM_TTL = {
     socket.AF_INET: (socket.IPPROTO_IP, _IP_MINTTL),
@@ -67,12 +71,28 @@ class TcpConnection:
         self._paused = True
         self._queue: deque[memoryview] = deque()
         self._lingering: asyncio.TimerHandle | None = None
+        self._retry_until = 0.0
         sock.setblocking(False)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     @property
-    def retransmissions(self) -> int:
-        return self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 3)[2]  # tcpi_retransmits
+    def unanswered_seconds(self) -> float:
+        retransmits, probes, _, since_data_ms, since_ack_ms = self._info()
+        return min(since_data_ms, since_ack_ms) / 1000 if retransmits or probes else 0
+
+    def peek(self) -> bytes | None:
+        try:
+            return self._socket.recv(_PEEK_BYTES, socket.MSG_PEEK)
+        except BlockingIOError:
+            return None
+        except OSError:
+            return b""
+
+    def set_probing(self, probing: bool) -> None:
+        for option in (socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL):
+            self._socket.setsockopt(socket.IPPROTO_TCP, option, PROBE_SECONDS)
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, _MAX_PROBES)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, probing)
 
     def start(self, reader: Reader) -> None:
         self._reader = reader
@@ -98,12 +118,13 @@ class TcpConnection:
         if len(self._queue) == 1 and not self._flush():
             self._loop.add_writer(self._socket.fileno(), self._writable)
 
-    def close(self) -> None:
-        """Close after the peer has, or after LINGER_SECONDS."""
+    def close(self, retry_seconds: float = 0) -> None:
         # Closing with input unread would send a reset, which can overtake our last Notification; so read on.
         self._reader = None
-        if self._socket.fileno() >= 0:
-            self._lingering = self._loop.call_later(LINGER_SECONDS, self.abort)
+        self._retry_until = self._loop.time() + retry_seconds
+        if self._socket.fileno() >= 0 and not self._lingering:
+            self._lingering = self._loop.call_later(LINGER_SECONDS, self._linger_ended)
+            self.set_probing(False)
             self.pause(False)
             self._finish_writing()
 
@@ -115,6 +136,24 @@ class TcpConnection:
             self._loop.remove_reader(descriptor)
             self._loop.remove_writer(descriptor)
             self._socket.close()
+
+    def _info(self) -> tuple[int, ...]:
+        return _TCP_INFO.unpack(self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size))
+
+    def _linger_ended(self) -> None:
+        """Close, unless the peer has yet to hear of it: it would keep its session, and refuse us another."""
+        seconds_left = self._retry_until - self._loop.time()
+        if seconds_left <= 0 or not self.unanswered_seconds:
+            self.abort()
+            return
+        # Left alone, TCP would soon wait for minutes between its attempts.
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # Sends what has had no route.
+        _, _, segments_in_flight, _, _ = self._info()
+        if segments_in_flight:
+            with suppress(OSError):  # Linux before 6.15 cannot shorten the wait.
+                self._socket.setsockopt(socket.IPPROTO_TCP, _TCP_RTO_MAX_MS, LINGER_SECONDS * 1000)
+                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _MAX_RETRY_SECONDS * 1000)
+        self._lingering = self._loop.call_later(LINGER_SECONDS, self._linger_ended)
 
     def _flush(self) -> bool:
         """Send what the kernel will take, and return whether the queue is now empty."""

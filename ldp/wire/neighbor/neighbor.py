@@ -1,7 +1,7 @@
 """One peer: when it gets a session, over which connection, and when that session must end."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from ldp.api import PeerEvent, Reason, State
@@ -17,6 +17,7 @@ from ldp.wire.label_relay import LabelRelay
 from ldp.wire.neighbor.adjacencies import PeerAdjacencies
 from ldp.wire.neighbor.convergence import Convergence
 from ldp.wire.neighbor.gtsm import Gtsm
+from ldp.wire.neighbor.half_open import HalfOpenDetector
 from ldp.wire.neighbor.keys import Md5Keys
 from ldp.wire.neighbor.state import peer_state
 from ldp.wire.neighbor.transport import Protection, Transport
@@ -39,13 +40,15 @@ class Neighbor:
         self.peer = peer
         self.history = History(context.clock)
         self.adjacencies = PeerAdjacencies()
-        self.transports = Transports(context, peer, self.adjacencies, self._open, self._publish, self.reconcile)
+        self.transports = Transports(context, peer, self.adjacencies, self._connected, self._publish, self.reconcile)
         self.keys = Md5Keys(context, self.reconcile)
         self.gtsm = Gtsm(context, peer, self.adjacencies)
         self.convergence = Convergence(context, self.reconcile)
         self.session: Session | None = None
         self.transport: Transport | None = None  # The session's.
         self.relay: LabelRelay | None = None  # While the session is operational.
+        self._half_open: HalfOpenDetector | None = None  # Likewise.
+        self._closing: Connection | None = None  # The last operational session's, which may still be telling the peer.
         self._context = context
         self._reconciled = reconciled
         self._blocked = True
@@ -76,6 +79,7 @@ class Neighbor:
     def stop(self) -> None:
         """Cancel the timers of a neighbor that is no longer present."""
         self.transports.stop()
+        self._finish_closing()
 
     # What discovery reports.
 
@@ -86,9 +90,6 @@ class Neighbor:
             if self.adjacencies.update(adjacency):
                 self._extra_hello_due |= is_new or not self.session
                 self.transports.reset_backoff()
-                # A restarted peer answers our old connection with a reset whose ordinary TTL fails GTSM.
-                if self.session and self.relay and self.gtsm.applied and not is_new:
-                    self.session.probe()
             self.reconcile()
         if self._extra_hello_due:  # A peer that has just started need not wait. Its key is in place by now.
             self._extra_hello_due = False
@@ -114,7 +115,7 @@ class Neighbor:
         was_blocked, self._blocked = self._blocked, self.blocking_reason() is not None
         if was_blocked and not self._blocked:
             self.transports.await_preferred_family()
-        wanted = [] if self.session or self._blocked else self.transports.usable()
+        wanted = self._wanted_transports()
         for transport in self.transports:
             transport.request(self._protection(transport) if transport in wanted else None)
         if self.relay:
@@ -133,6 +134,12 @@ class Neighbor:
         if self._context.preserved_until is None:
             return Reason.LABELS_NOT_READY, "the ldp-labels process is not running"
         return self.keys.fault
+
+    def _wanted_transports(self) -> Collection[Transport | None]:
+        """Those on which a connection is needed now."""
+        if self._half_open and self._half_open.wants_connection:
+            return [self.transport]
+        return [] if self.session or self._blocked else self.transports.usable()
 
     def _protection(self, transport: Transport) -> Protection:
         return Protection(self.keys.secret, self.gtsm.minimum_ttl(transport.version))
@@ -174,7 +181,10 @@ class Neighbor:
             transport.failed(Reason.TTL_TOO_LOW, why)
             self._publish()
             connection.abort()
-        elif self.relay or transport not in self.transports.usable():
+        elif self._half_open:
+            self._half_open.peer_connected(connection)
+            return False
+        elif transport not in self.transports.usable():
             return False
         elif self.transport in (None, transport) or transport is self.transports.usable()[0]:
             while self.session:  # Ending one may let a pending connection in.
@@ -183,6 +193,27 @@ class Neighbor:
         else:
             return False
         return True
+
+    def _connected(self, transport: Transport, connection: Connection) -> None:
+        if self._half_open:
+            self._half_open.trial_connected(connection)
+            self.reconcile()
+        else:
+            self._open(transport, connection)
+
+    def _replace_half_open(self, trial: Connection | None) -> None:
+        """End a session that the peer has lost. The next uses our trial connection, or else the peer's pending one."""
+        transport = self.transport
+        self.close_session(None, "the peer has lost the session: it answers only on a new connection")
+        if trial and transport and not self.session:
+            self._open(transport, trial)
+        elif trial:
+            trial.abort()
+
+    def _finish_closing(self) -> None:
+        if self._closing:
+            self._closing.close()
+            self._closing = None
 
     def _open(self, transport: Transport, connection: Connection) -> None:
         context = self._context
@@ -200,6 +231,10 @@ class Neighbor:
         if self.session and self.transport and self.session.state is State.OPERATIONAL and not self.relay:
             self.relay = LabelRelay(self._context, self.session, self.convergence.labels_complete)
             self.relay.describe(self.adjacencies)
+            self._half_open = HalfOpenDetector(
+                self._context.clock, self.session, self.transport.active, self.reconcile, self._replace_half_open
+            )
+            self._finish_closing()
             self.transport.succeeded()
             self.convergence.session_up(self.relay.peer_recovers)
             self._publish()
@@ -210,10 +245,13 @@ class Neighbor:
     def session_ended(self, end: SessionEnd) -> None:
         relay, transport = self.relay, self.transport
         assert transport
-        self.session = self.relay = self.transport = None
+        if self._half_open:
+            self._half_open.stop()
+        self.session = self.relay = self.transport = self._half_open = None
         self.gtsm.session_ended()
         self._extra_hello_due = True
         if relay:
+            self._closing = relay.session.connection
             down = self.history.record_down(end.reason)
             self._publish()
             self._context.send_to_agent(PeerEvent(self.peer, False, down.time))

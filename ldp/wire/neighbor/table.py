@@ -49,11 +49,8 @@ class NeighborTable:
 
     def connection_accepted(self, connection: Connection) -> None:
         neighbor = self.by_address.get(connection.endpoints.remote_address)
-        if neighbor and neighbor.offer(connection):
-            return
-        self.pending.add(connection)
-        if neighbor and neighbor.relay:
-            neighbor.relay.session.send_keepalive()  # If the peer has restarted, its reset ends the old session.
+        if not (neighbor and neighbor.offer(connection)):
+            self.pending.add(connection)
 
     # What discovery reports and asks.
 

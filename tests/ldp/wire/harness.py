@@ -67,7 +67,8 @@ class FakeConnection:
     def __init__(self, local, remote, lsr_id, key=None, syn_ttl=None):
         self.endpoints = api.Endpoints(local, 646, remote, 40000)
         self.lsr_id, self.key, self.syn_ttl = lsr_id, key, syn_ttl
-        self.backlog = self.minimum_ttl = self.retransmissions = 0
+        self.backlog = self.minimum_ttl = self.unanswered_seconds = self.retry_seconds = 0
+        self.unread, self.probing = None, False
         self.reader = None
         self.paused = self.closed = False
         self.written = b""
@@ -90,8 +91,15 @@ class FakeConnection:
     def set_minimum_ttl(self, ttl):
         self.minimum_ttl = ttl
 
-    def close(self):
-        self.closed = True
+    def peek(self):
+        return b"" if self.closed else self.unread
+
+    def set_probing(self, probing):
+        assert not self.closed
+        self.probing = probing
+
+    def close(self, retry_seconds=0):
+        self.closed, self.retry_seconds = True, retry_seconds
 
     abort = close
 

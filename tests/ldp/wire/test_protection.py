@@ -117,20 +117,6 @@ def test_gtsm_relaxes_when_only_a_targeted_adjacency_is_left_and_follows_the_con
     assert (connection.minimum_ttl, connection.closed) == (251, False)
 
 
-@pytest.mark.parametrize(("retransmissions", "closed"), [(0, False), (5, True)])
-def test_a_restarted_peer_is_noticed_although_gtsm_hides_its_reset(retransmissions, closed):
-    rig = Rig()
-    rig.hello(HIGH, flags=G_FLAG, tlvs=bytes.fromhex("0402 0004 00000001"))
-    connection = rig.handshake(rig.incoming())
-    connection.retransmissions = retransmissions
-    rig.advance(20)
-    rig.hello(HIGH, flags=G_FLAG, tlvs=bytes.fromhex("0402 0004 00000002"))
-    rig.advance(9)
-    assert (connection.types(), connection.closed) == ([0x0201], False)
-    rig.advance(2)
-    assert connection.closed == closed
-
-
 def test_disabling_gtsm_for_a_peer_clears_the_flag_on_its_link():
     rig = Rig(peers={LdpId(HIGH): api.PeerConfig(gtsm=False)})
     rig.hello(HIGH)
