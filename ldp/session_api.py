@@ -1,8 +1,8 @@
 """What ldp-wire and ldp-labels say to each other: ordered messages about operational sessions.
 
-There is no table to replicate, since no session outlives the link: when it is lost, ldp-wire closes them all (in
-silence where the peer will help us to restart), and ldp-labels takes each as SessionDown(graceful=True). Messages about
-an unknown session are ignored.
+Sessions are not in a table, since none outlives the link: when it is lost, ldp-wire closes them all (in silence where
+the peer will help us to restart), and ldp-labels takes each as SessionDown(graceful=True). Messages about an unknown
+session are ignored.
 
 Flow control is per session and works both ways. ldp-wire stops reading from a peer while more than RECEIVE_WINDOW bytes
 await their Consumed. ldp-labels holds back its bulk advertisements between Congested(True) and Congested(False).
@@ -10,12 +10,23 @@ await their Consumed. ldp-labels holds back its bulk advertisements between Cong
 
 from msgspec import Struct
 
+from ipc.table import Table
 from ldp.codec.codes import Status
 from ldp.codec.framing import LdpId
 from ldp.codec.initialization import FtSession
 
 RECEIVE_WINDOW = 1 << 20
 LABELS_MESSAGE_IDS = 0x8000_0000  # ldp-labels numbers its messages from here up, and ldp-wire stays below.
+
+
+class PeerRoutes:
+    """ldp-wire lists the peers' transport addresses, and ldp-labels, which has the routes, says where each leads."""
+
+    def __init__(self) -> None:
+        self.addresses: Table[str, bool] = Table("transport-addresses", str, bool)
+        # The interface indexes of the next hops. An address with no route, or only a default route, has no row.
+        self.interfaces: Table[str, frozenset[int]] = Table("transport-routes", str, frozenset[int])
+
 
 # From ldp-wire to ldp-labels.
 

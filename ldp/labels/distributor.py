@@ -11,6 +11,7 @@ from ipc.fec_table import Column
 from ldp.labels.checkpoint import Preserved
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
+from ldp.labels.peer_routes import PeerRouteLookup
 from ldp.labels.peers import Peers
 from ldp.labels.policy import is_mapped
 from ldp.labels.restart import Restart
@@ -32,6 +33,7 @@ class Distributor:
         self._local: LocalBindings = LocalBindings(lib, self._routes, lambda: self._peers.labels_held())
         self.restart = Restart(lib, self._local)
         self._peers: Peers = Peers(lib, self._routes, self._local, self.restart)
+        self._peer_routes = PeerRouteLookup(lib, wake)
         self._due: set[Callable[[], None]] = set()
 
         for table in (lib.agent.config, lib.agent.prefix_sets):
@@ -65,7 +67,7 @@ class Distributor:
     @property
     def deadline(self) -> float:
         """When `step` must run at the latest."""
-        return min(self._peers.deadline, self._local.deadline, self.restart.deadline)
+        return min(self._peers.deadline, self._local.deadline, self.restart.deadline, self._peer_routes.deadline)
 
     def receive(self, message: ToLabels) -> None:
         self._apply_table_changes()
@@ -85,6 +87,7 @@ class Distributor:
         self.restart.advance(now)
         self._local.advance(now)
         self._peers.advance(now)
+        self._peer_routes.advance(now)
         if self._local.backlog:
             self._bind(self._local.backlog.take())
         messages = self._peers.serve()

@@ -6,6 +6,7 @@ from forwarding.api import Host, LabelPool, LdpBindings, Rib
 from ipc.fec_table import FecIndex, FecTable
 from ldp.labels.policy import FecFilter, PrefixFilter
 from ldp.labels_api import Config, Tables
+from ldp.session_api import PeerRoutes
 
 
 class Lib:
@@ -17,6 +18,7 @@ class Lib:
         self.host, self.rib, self.pool = Host(), Rib(self.index), LabelPool()  # From forwarding.
         self.bindings = LdpBindings(self.index)  # To forwarding and the agent.
         self.agent = Tables(self.index)
+        self.peer_routes = PeerRoutes()  # With ldp-wire.
         self.private = FecTable("private", self.index)
         self.local = self.bindings.local
         self._filters: dict[str, PrefixFilter] = {}

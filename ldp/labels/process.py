@@ -49,6 +49,8 @@ class Process:
         self._wire = Link(
             Role.LDP_LABELS,
             Role.LDP_WIRE,
+            publishes=[lib.peer_routes.interfaces],
+            mirrors=[lib.peer_routes.addresses],
             receives=ToLabels,
             on_message=self._distributor.receive,
             on_synced=self._send_restarting,

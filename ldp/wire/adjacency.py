@@ -56,6 +56,10 @@ class HelloChannel:
         else:
             self._send()
 
+    def send_later(self) -> None:
+        """Like `send_soon`, but never before this call has returned."""
+        self.timer.expire_within(max(self._next_extra_hello_at - self._context.clock.now(), 0))
+
     def _send(self) -> None:
         context, plan, hello = self._context, self.plan, self._hello()
         self._message_id = (self._message_id + 1) & MAX_UINT32
@@ -82,13 +86,15 @@ class HelloChannel:
         peers = [adjacency.hello.sender for adjacency in self.adjacencies.values()]
         settings = [config.peer(peer) for peer in peers] or [config.peer_defaults]
         preference = min(map(context.preference, peers), default=context.preference(None))
+        multihop = any(adjacency.multihop for adjacency in self.adjacencies.values())
+        gtsm = not multihop and all(peer.gtsm is not False for peer in settings)
         return Hello(
             context.local,
             plan.holdtime,
             targeted=not plan.interface,
             request_targeted=not plan.interface and plan.configured,
             # IPv6 has GTSM without asking (RFC 7552 section 9).
-            gtsm=bool(plan.interface) and plan.version == 4 and all(peer.gtsm is not False for peer in settings),
+            gtsm=bool(plan.interface) and plan.version == 4 and gtsm,
             transport_address=plan.transport_address,
             sequence_number=self.sequence_number,
             preference=preference if context.dual_stack else None,
@@ -105,6 +111,7 @@ class Adjacency:
         self.key = AdjacencyKey(channel.plan.interface, address)
         self.channel = channel
         self.hello = hello  # The latest.
+        self.multihop = False  # The session cannot take this link, so our hellos there must not offer GTSM.
         self.timer = Timer(context.clock, lambda: expired(self))
         self._clock = context.clock
         self.clear_statistics()

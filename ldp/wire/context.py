@@ -6,7 +6,7 @@ from itertools import count
 
 from ldp.api import Config, Event, Tables
 from ldp.codec.framing import LdpId
-from ldp.session_api import ToLabels
+from ldp.session_api import PeerRoutes, ToLabels
 from ldp.wire.io import Clock, Network
 
 
@@ -24,6 +24,7 @@ class Context:
     local: LdpId | None = None
     # When the state that ldp-labels preserved across a restart runs out. None while that process is away.
     preserved_until: float | None = None
+    peer_routes: PeerRoutes = field(default_factory=PeerRoutes)
     session_ids: "count[int]" = field(default_factory=lambda: count(1))
 
     @property

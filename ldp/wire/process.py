@@ -32,14 +32,27 @@ class Process:
             mirrors=[self._tables.config],
             receives=api.Request | api.EventsLogged,
         )
-        self._labels = Link(Role.LDP_WIRE, Role.LDP_LABELS, receives=session_api.ToWire)
+        routes = session_api.PeerRoutes()
+        self._labels = Link(
+            Role.LDP_WIRE,
+            Role.LDP_LABELS,
+            publishes=[routes.addresses],
+            mirrors=[routes.interfaces],
+            receives=session_api.ToWire,
+        )
         self._forwarding = Link(Role.LDP_WIRE, Role.FORWARDING, mirrors=host.tables, on_synced=self._configure)
         network = LinuxNetwork(
             lambda datagram: self.speaker.datagram_received(datagram),
             lambda connection: self.speaker.connection_accepted(connection),
         )
         self._context = Context(
-            clock, network, self._tables, self._send_to_agent, self._labels.send, lambda: self._labels.congested
+            clock,
+            network,
+            self._tables,
+            self._send_to_agent,
+            self._labels.send,
+            lambda: self._labels.congested,
+            peer_routes=routes,
         )
         self.speaker: Speaker = Speaker(self._context, host)
         self.links = (self._agent, self._labels, self._forwarding)

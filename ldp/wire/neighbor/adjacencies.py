@@ -42,6 +42,17 @@ class PeerAdjacencies:
         """Whether hellos of both IP versions lack the Dual-Stack TLV (RFC 7552 section 6.1.1)."""
         return {each.channel.plan.version for each in self if each.hello.preference is None} == {4, 6}
 
+    def links(self) -> dict[int, str]:
+        """The name of each interface that has a link adjacency, by its index."""
+        return {each.channel.plan.path.ifindex: each.key.interface for each in self if each.key.interface}
+
+    def set_multihop(self, version: int, multihop: bool) -> None:
+        """Mark the link adjacencies of one IP version, and have a hello tell the peer."""
+        for adjacency in self:
+            if adjacency.key.interface and adjacency.channel.plan.version == version and adjacency.multihop != multihop:
+                adjacency.multihop = multihop
+                adjacency.channel.send_later()
+
     def address_pairs(self) -> dict[int, tuple[str, str]]:
         """Our transport address and the peer's, by IP version, as the oldest adjacency has them."""
         return {
@@ -51,5 +62,7 @@ class PeerAdjacencies:
 
     def negotiate_gtsm(self, version: int) -> bool:
         """Whether the hellos call for GTSM (RFC 6720 section 2.3, RFC 7552 section 9). Targeted ones never do."""
-        links = [each for each in self if each.key.interface and each.channel.plan.version == version]
+        links = [
+            each for each in self if each.key.interface and each.channel.plan.version == version and not each.multihop
+        ]
         return any(version == 6 or (adjacency.hello.gtsm and adjacency.channel.offered_gtsm) for adjacency in links)

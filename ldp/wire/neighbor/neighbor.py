@@ -42,7 +42,7 @@ class Neighbor:
         self.adjacencies = PeerAdjacencies()
         self.transports = Transports(context, peer, self.adjacencies, self._connected, self._publish, self.reconcile)
         self.keys = Md5Keys(context, self.reconcile)
-        self.gtsm = Gtsm(context, peer, self.adjacencies)
+        self.gtsm = Gtsm(context, peer, self.adjacencies, self.reconcile)
         self.convergence = Convergence(context, self.reconcile)
         self.session: Session | None = None
         self.transport: Transport | None = None  # The session's.
@@ -109,6 +109,7 @@ class Neighbor:
         if not settings.helps:
             self.convergence.stop_waiting()
         self.transports.follow_adjacencies()
+        self.gtsm.follow_routes()
         self.keys.update(settings.keys, [transport.remote for transport in self.transports])
         if self.session:
             self._reconcile_session(self.session)

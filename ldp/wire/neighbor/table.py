@@ -1,6 +1,6 @@
 """All neighbors, found by LDP identifier, by transport address or by session."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from ldp.codec.codes import Status
@@ -37,6 +37,7 @@ class NeighborTable:
         self._neighbors: dict[LdpId, Neighbor] = {}
         self._former: dict[LdpId, None] = {}  # The neighbors that are kept only for their history, oldest first.
         self._indexed: dict[LdpId, _Indexed] = {}
+        context.peer_routes.interfaces.watch(self._routes_changed)
 
     def __iter__(self) -> Iterator[Neighbor]:
         """Each neighbor, but for those that are removed while the loop runs."""
@@ -80,6 +81,11 @@ class NeighborTable:
 
     # Following each neighbor's changes.
 
+    def _routes_changed(self, addresses: Iterable[str]) -> None:
+        for address in addresses:
+            if neighbor := self.by_address.get(address):
+                neighbor.reconcile()
+
     def _reconciled(self, neighbor: Neighbor) -> None:
         self._index(neighbor)
         if neighbor.present:
@@ -94,7 +100,7 @@ class NeighborTable:
             self._remove(neighbor.peer)
 
     def _index(self, neighbor: Neighbor) -> None:
-        links = frozenset(adjacency.key.interface for adjacency in neighbor.adjacencies if adjacency.key.interface)
+        links = frozenset(neighbor.adjacencies.links().values())
         old = self._indexed.get(neighbor.peer, _Indexed())
         new = self._indexed[neighbor.peer] = _Indexed(
             frozenset(transport.remote for transport in neighbor.transports),
@@ -104,6 +110,10 @@ class NeighborTable:
         for address in old.addresses - new.addresses:
             del self.by_address[address]
         self.by_address.update(dict.fromkeys(new.addresses, neighbor))
+        if old.addresses != new.addresses:
+            self._context.peer_routes.addresses.update(
+                dict.fromkeys(old.addresses) | dict.fromkeys(new.addresses, True)
+            )
         if old.session_id is not None:
             del self.by_session[old.session_id]
         if new.session_id is not None:

@@ -183,7 +183,10 @@ class Rig:
             self.add_address(index, f"10.0.{index}.5")
             self.add_address(index, "fe80::5")
         tell = (self.events.append, self.to_labels.append, lambda: self.labels_congested)
-        self.speaker = Speaker(Context(self.clock, self.network, self.tables, *tell), self.host)
+        self.routes = session_api.PeerRoutes()
+        self.speaker = Speaker(
+            Context(self.clock, self.network, self.tables, *tell, peer_routes=self.routes), self.host
+        )
         self.speaker.handle_labels(session_api.Restarting(0))
         interfaces = {"eth1": api.InterfaceConfig(families={4: None})}
         self.config = api.Config(lsr_id=US, families={4: api.FamilyConfig()}, interfaces=interfaces)
@@ -196,6 +199,9 @@ class Rig:
     def set_link(self, index, up):
         self.host.interfaces.set(index, Interface(name=f"eth{index}", up=up))
         self.speaker.host_changed()
+
+    def route(self, address, *ifindexes):
+        self.routes.interfaces.set(address, frozenset(ifindexes))
 
     def configure(self, **changes):
         self.config = replace(self.config, **changes)

@@ -132,3 +132,57 @@ def test_gtsm_is_not_demanded_of_peers_on_a_link_where_our_own_flag_is_clear():
     rig.advance(1)
     assert [attempt.minimum_ttl for attempt in rig.network.attempts if attempt.remote == LOW] == [255, 0]
     assert rig.handshake(rig.incoming(syn_ttl=64)).minimum_ttl == 0
+
+
+def offers_gtsm(rig):
+    return bool(int.from_bytes(rig.network.hellos[-1][2].tlvs[0x0400]) & G_FLAG)
+
+
+@pytest.mark.parametrize(
+    ("route", "settings", "floor"),
+    [
+        ((2,), {}, 0),
+        ((1, 2), {}, 0),
+        ((1,), {}, 255),
+        ((), {}, 255),
+        ((2,), {"gtsm": True}, 255),
+        ((2,), {"gtsm_hops": 2}, 254),
+    ],
+)
+def test_negotiated_gtsm_is_turned_off_while_our_route_to_the_peer_takes_another_link(route, settings, floor):
+    rig = Rig(peer_defaults=api.PeerConfig(**settings))
+    rig.hello(HIGH, flags=G_FLAG)
+    assert list(rig.routes.addresses) == [HIGH]
+    rig.route(HIGH, *route)
+    rig.advance(5)
+    assert rig.incoming(syn_ttl=250).closed
+    rig.advance(2)
+    assert (offers_gtsm(rig), rig.handshake(rig.incoming()).minimum_ttl) == (bool(floor), floor)
+
+
+@pytest.mark.parametrize("hello", [{"flags": G_FLAG}, {"transport": HIGH6}])
+@pytest.mark.parametrize(("unanswered", "floor"), [(0, 255), (3, 0)])
+def test_gtsm_returns_with_the_direct_route_if_the_peer_passes_it(hello, unanswered, floor):
+    rig, address = Rig(**DUAL_STACK), hello.get("transport", HIGH)
+    rig.hello(HIGH, **hello)
+    rig.route(address, 2)
+    rig.advance(7)
+    connection = rig.handshake(rig.incoming(remote=address, syn_ttl=254))
+    rig.route(address, 1)
+    rig.advance(1)
+    assert (connection.minimum_ttl, connection.types()) == (255, [0x0201])
+    connection.unanswered_seconds = unanswered
+    rig.advance(4)
+    assert (connection.minimum_ttl, rig.peer().minimum_ttl, connection.closed) == (floor, floor or None, False)
+
+
+def test_a_rerouted_session_keeps_gtsm_for_as_long_as_it_is_answered():
+    rig = Rig()
+    rig.hello(HIGH, flags=G_FLAG)
+    connection = rig.handshake(rig.incoming())
+    rig.route(HIGH, 2)
+    rig.advance(30)
+    assert (connection.minimum_ttl, offers_gtsm(rig)) == (255, True)
+    connection.unanswered_seconds = 5
+    rig.advance(7)
+    assert (connection.minimum_ttl, offers_gtsm(rig), connection.closed) == (0, False, False)

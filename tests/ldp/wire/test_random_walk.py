@@ -93,8 +93,16 @@ class Walk:
                 ),
                 lambda: (speaker.labels_lost(), self.connect(), speaker.handle_labels(session_api.Restarting(10))),
                 self.rig.stop_hellos,
+                lambda: self.rig.route(self.pick([LOW, HIGH, LOW6, HIGH6]), self.pick([1, 2])),
+                self.lose_packets,
             ]
         )()
+
+    def lose_packets(self):
+        for connection in self.open():
+            connection.unanswered_seconds = self.pick([0, 30])
+        self.rig.advance(4)
+        self.answer()
 
     def open(self):
         self.connections = [connection for connection in self.connections if not connection.closed]
@@ -136,5 +144,7 @@ def test_events_tables_and_connections_always_agree(seed):
     rig.stop_hellos()
     rig.speaker.configure(api.Config())
     rig.clock.advance(200)
-    assert not any([*rig.tables.state, rig.network.paths, rig.network.keys, walk.open(), walk.connections])
+    assert not any(
+        [*rig.tables.state, rig.routes.addresses, rig.network.paths, rig.network.keys, walk.open(), walk.connections]
+    )
     assert rig.clock.idle
