@@ -153,6 +153,7 @@ class AdjacencyState(Struct, frozen=True, kw_only=True):
 class InterfaceState(Struct, frozen=True):
     synchronized: bool
     problems: dict[int, str]  # By IP version: why no hellos are sent.
+    unusable: str | None = None  # Why labelled packets that arrive on it cannot be forwarded.
 
 
 class Discard(Struct, frozen=True):
@@ -239,6 +240,7 @@ class PeerState(Struct, frozen=True, kw_only=True):
     last_error_sent: Remark | None
     last_error_received: Remark | None
     counted_since: int
+    labels_withheld: str | None = None  # Why it is given no label but implicit null.
 
 
 class Tables:

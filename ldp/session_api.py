@@ -51,6 +51,7 @@ class Session(Struct, frozen=True, kw_only=True, tag=True):
     restart: bool = False  # We told the peer that we preserve our forwarding state.
     reconnect_seconds: int = 120  # As configured here for this peer.
     recovery_seconds: int = 120
+    withhold_labels: bool = False  # We could not forward the peer's labelled packets: it gets only implicit null.
 
 
 class SessionDown(Struct, frozen=True, tag=True):

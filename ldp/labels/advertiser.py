@@ -10,7 +10,7 @@ from itertools import chain
 from operator import ne
 from typing import NamedTuple
 
-from forwarding.api import FIRST_LABEL
+from forwarding.api import FIRST_LABEL, IMPLICIT_NULL
 from ipc.fec_table import ABSENT
 from ldp.codec.codes import MessageType, Status
 from ldp.codec.labels import LabelMessage, Wildcard
@@ -42,12 +42,15 @@ class Advertiser:
         self.withdrawn = Withdrawn()
         self._replays: dict[int, tuple[int, Backlog]] = {}  # By IP version: a wildcard request's ID, and what is left.
         self._policy = FecFilter({})
+        self._withhold = False
         self._sent_no_resources = False
 
-    def configure(self, families: frozenset[int]) -> bool:
-        """Follow the advertise policy, and return whether it changed."""
-        old, self._policy = self._policy, self._lib.fec_filter(families, self._lib.config.peer(self._name).advertise)
-        return self._policy != old
+    def configure(self, families: frozenset[int], withhold: bool) -> bool:
+        """Follow the advertise policy and whether labels are withheld. Returns whether either changed."""
+        old = self._policy, self._withhold
+        self._policy = self._lib.fec_filter(families, self._lib.config.peer(self._name).advertise)
+        self._withhold = withhold
+        return (self._policy, self._withhold) != old
 
     def permits(self, fec: int) -> bool:
         return fec in self._policy
@@ -145,9 +148,14 @@ class Advertiser:
         """The FECs of one IP version that have a local label."""
         return Wildcard(version).select(self._lib.local.fecs())
 
+    def _offered(self, fecs: Sequence[int]) -> list[int]:
+        """Our label for each FEC. While labels are withheld, it is implicit null at the egress and else ABSENT."""
+        labels = self._lib.local.get_many(fecs)
+        return [IMPLICIT_NULL if label < FIRST_LABEL else ABSENT for label in labels] if self._withhold else labels
+
     def _wanted(self, fecs: Sequence[int]) -> list[int]:
         """The label that the peer should have for each FEC, or ABSENT."""
-        labels, mask = self._lib.local.get_many(fecs), self._policy.mask(fecs)
+        labels, mask = self._offered(fecs), self._policy.mask(fecs)
         if mask is None:
             return labels
         return [label if passes else ABSENT for label, passes in zip(labels, mask, strict=True)]
@@ -179,7 +187,7 @@ class Advertiser:
 
     def _answer(self, fec: int) -> None:
         """Answer the pending request for a FEC, unless that must wait for a next hop's label (A.1.1)."""
-        request, role, label = self.pending.pop(fec), self._routes.role_of(fec), self._lib.local.get(fec)
+        request, role, label = self.pending.pop(fec), self._routes.role_of(fec), self._offered([fec])[0]
         if fec not in self._policy or (label == ABSENT and not self._local.awaits_label(fec)):
             self.refuse(Status.NO_ROUTE, request.id)  # LRq.5; LDP has no status for "not for you".
         elif self._name in role.next_hops:
@@ -188,7 +196,7 @@ class Advertiser:
         elif fec in self._local.starved:
             self.refuse(Status.NO_LABEL_RESOURCES, request.id)  # SL.9 to SL.11
         elif label == ABSENT:
-            self.pending[fec] = request  # LRq.9, ordered control. LRq.10 has been done for our own sake.
+            self.pending[fec] = request  # LRq.9, ordered control, or withheld. LRq.10 was done for our own sake.
         else:
             hops = None if not request.counts_hops else 1 if label < FIRST_LABEL else 0  # A.2.8; 0 is "unknown".
             self._outbox.message(LabelMessage(MessageType.LABEL_MAPPING, (fec,), label, request.id, hops))

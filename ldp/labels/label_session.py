@@ -68,7 +68,8 @@ class LabelSession:
         self._families = families
         learned.families, learned.interfaces = session.families, frozenset(ifindex for ifindex, _ in session.links)
         accept_changed = learned.configure()
-        if self.advertiser.configure(families) or (accept_changed and self.requester is not None):
+        advertise_changed = self.advertiser.configure(families, session.withhold_labels)
+        if advertise_changed or (accept_changed and self.requester is not None):
             self.backlog.add_all()
         limit = self._lib.config.peer(learned.name).max_bindings
         if limit > self._max_bindings and learned.refused and session.typed_wildcard and not session.on_demand:

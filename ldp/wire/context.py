@@ -25,6 +25,7 @@ class Context:
     # When the state that ldp-labels preserved across a restart runs out. None while that process is away.
     preserved_until: float | None = None
     peer_routes: PeerRoutes = field(default_factory=PeerRoutes)
+    unusable_links: dict[int, str] = field(default_factory=dict)  # As in forwarding.api.Unusable.
     session_ids: "count[int]" = field(default_factory=lambda: count(1))
 
     @property

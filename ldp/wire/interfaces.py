@@ -22,6 +22,7 @@ class Interface:
         self._converged: set[LdpId] = set()
         self._converged_at = 0.0
         self._synchronized = False
+        self._unusable: str | None = None
         self._problems: dict[int, str] = {}
         self._timer = Timer(context.clock, self.reconcile)
 
@@ -34,6 +35,12 @@ class Interface:
         else:
             del self._problems[version]
         self.reconcile()
+
+    def set_unusable(self, reason: str | None) -> None:
+        """Show why the link cannot carry labelled packets. Its peers then do not count as converged."""
+        if reason != self._unusable:
+            self._unusable = reason
+            self.reconcile()
 
     def set_converged(self, peer: LdpId, converged: bool) -> None:
         if not self._converged:
@@ -59,4 +66,4 @@ class Interface:
             log.info("%s is %s", self._name, "synchronised" if synchronized else "no longer synchronised")
         self._synchronized = synchronized
         self._problems = {version: text for version, text in self._problems.items() if version in config.families}
-        table.set(self._name, InterfaceState(synchronized, self._problems.copy()))
+        table.set(self._name, InterfaceState(synchronized, self._problems.copy(), self._unusable))

@@ -32,7 +32,7 @@ class LabelRelay:
         self._received_any = False
         self._quiet_timer = Timer(context.clock, self._complete)
 
-    def describe(self, adjacencies: Collection[Adjacency]) -> None:
+    def describe(self, adjacencies: Collection[Adjacency], withhold_labels: bool) -> None:
         """Tell ldp-labels about the session, if anything about it is new."""
         context, session, negotiated = self._context, self.session, self.session.negotiated
         assert negotiated
@@ -58,6 +58,7 @@ class LabelRelay:
             restart=bool(ours.restart and ours.restart.reconnect_ms),
             reconnect_seconds=settings.reconnect_seconds,
             recovery_seconds=settings.recovery_seconds,
+            withhold_labels=withhold_labels,
         )
         previous, self.description = self.description, description
         if description != previous:

@@ -5,7 +5,7 @@ import resource
 from collections import deque
 from typing import Any
 
-from forwarding.api import ONLY, Host
+from forwarding.api import ONLY, Host, Unusable
 from ipc.link import Link
 from ipc.process import ready
 from ipc.settings import Role, Settings
@@ -40,7 +40,10 @@ class Process:
             mirrors=[routes.interfaces],
             receives=session_api.ToWire,
         )
-        self._forwarding = Link(Role.LDP_WIRE, Role.FORWARDING, mirrors=host.tables, on_synced=self._configure)
+        self._unusable = Unusable()
+        self._forwarding = Link(
+            Role.LDP_WIRE, Role.FORWARDING, mirrors=[*host.tables, *self._unusable.tables], on_synced=self._configure
+        )
         network = LinuxNetwork(
             lambda datagram: self.speaker.datagram_received(datagram),
             lambda connection: self.speaker.connection_accepted(connection),
@@ -61,9 +64,14 @@ class Process:
         self._agent.on_message, self._agent.on_synced = self._handle_agent, self._send_missed
         self._labels.on_message, self._labels.on_lost = self.speaker.handle_labels, self.speaker.labels_lost
         self._tables.config.watch(self._configure)
+        self._unusable.reasons.watch(self._unusable_changed)
+        self._unusable.complete.watch(self._unusable_changed)
         settle = Timer(clock, self.speaker.host_changed)
         for table in (host.interfaces, host.addresses):
             table.watch(lambda _: settle.expire_within(_HOST_SETTLE_SECONDS))
+
+    def _unusable_changed(self, _: object) -> None:
+        self.speaker.set_unusable_links(self._unusable.current(self._context.unusable_links))
 
     def _send_to_agent(self, event: api.Event) -> None:
         self._unconfirmed.append(event)

@@ -10,17 +10,18 @@ from ldp.wire.context import Context
 from ldp.wire.session import FIXED_CAPABILITIES, Session
 
 
-def propose(context: Context, peer: LdpId, resuming: bool) -> Initialization:
+def propose(context: Context, peer: LdpId, resuming: bool = False, withholding: bool = False) -> Initialization:
     """Our Initialization message for a peer.
 
     `resuming`: we lost contact with this peer and have kept our state for it, though we did not restart.
+    `withholding`: it must not use our labels, so a Recovery Time of 0 tells it to drop those that it has kept.
     """
     config, settings = context.config, context.config.peer(peer)
     restart = None
     if settings.restart:
         preserved = max((context.preserved_until or 0) - context.clock.now(), 0)
         recovery = settings.recovery_seconds if resuming else min(preserved, settings.recovery_seconds)
-        restart = FtSession(settings.reconnect_seconds * 1000, int(recovery * 1000))
+        restart = FtSession(settings.reconnect_seconds * 1000, 0 if withholding else int(recovery * 1000))
     elif settings.helper:
         restart = FtSession(0, 0)
     return Initialization(
@@ -62,7 +63,7 @@ def follow_configuration(context: Context, session: Session) -> None:
     session.set_keepalive_interval(context.config.peer(session.peer).keepalive_interval)
     if session.state is not State.OPERATIONAL or not session.negotiated:
         return
-    wanted = propose(context, session.peer, resuming=False)
+    wanted = propose(context, session.peer)
     change = renegotiate(session.proposal, wanted, session.negotiated)
     if change.reset:
         # If both ends keep their labels meanwhile, the reset costs no packet.

@@ -2,7 +2,7 @@
 
 import logging
 
-from forwarding.api import ONLY, Host
+from forwarding.api import EVERY_LINK, ONLY, Host
 from ldp import api, session_api
 from ldp.codec.codes import PORT, Status
 from ldp.codec.framing import LdpId
@@ -53,6 +53,13 @@ class Speaker:
 
     def host_changed(self) -> None:
         self._update_discovery(reconfigured=False)
+
+    def set_unusable_links(self, reasons: dict[int, str]) -> None:
+        if reasons != self._context.unusable_links:
+            self._context.unusable_links = reasons
+            for neighbor in self._neighbors:
+                neighbor.reconcile()
+            self._show_unusable_links()
 
     def handle_request(self, request: api.Request) -> api.Counters | int:
         match request:
@@ -106,6 +113,12 @@ class Speaker:
         if interface in self._interfaces:
             self._interfaces[interface].set_converged(peer, converged)
 
+    def _show_unusable_links(self) -> None:
+        reasons, links = self._context.unusable_links, self._host.interfaces
+        by_name = {links[ifindex].name: reason for ifindex, reason in reasons.items() if ifindex in links}
+        for name, interface in self._interfaces.items():
+            interface.set_unusable(reasons.get(EVERY_LINK, by_name.get(name)))
+
     def _report_problem(self, interface: str, destination: str, problem: str | None) -> None:
         """Publish why no hellos go to an interface or a target, or with None that they do."""
         problems = self._context.tables.target_problems
@@ -128,6 +141,7 @@ class Speaker:
             context.local = local
             context.tables.lsr_id.update({ONLY: planner.lsr_id})
         self._discovery.follow(planner, reconfigured)
+        self._show_unusable_links()
         for version in ALL_ROUTERS.keys() - context.config.families.keys():
             context.network.listen(version, False)
 

@@ -100,6 +100,7 @@ def _interface(name: str, row: api.InterfaceState, counters: api.Counters) -> Tr
         "name": name,
         "next-hello": _seconds(counters.next_hellos.get(name)),
         "lsrd-ldp:igp-synchronized": row.synchronized,
+        "lsrd-ldp:unusable-reason": row.unusable,
     }
     for version, problem in row.problems.items():
         _family(entry, version)["lsrd-ldp:inactive-reason"] = problem
@@ -150,6 +151,7 @@ def _peer(peer: LdpId, row: api.PeerState, live: api.PeerCounters | None) -> Tre
             "signed": row.signed,
             "key-id": row.key_id,
             "minimum-ttl": row.minimum_ttl,
+            "labels-withheld-reason": row.labels_withheld,
             **_history(row),
         },
     }

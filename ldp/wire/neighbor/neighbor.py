@@ -22,6 +22,7 @@ from ldp.wire.neighbor.keys import Md5Keys
 from ldp.wire.neighbor.state import peer_state
 from ldp.wire.neighbor.transport import Protection, Transport
 from ldp.wire.neighbor.transports import Transports
+from ldp.wire.neighbor.withholding import withholding_reason
 from ldp.wire.session import Session, SessionEnd
 from ldp.wire.timers import RateLimit
 
@@ -59,6 +60,11 @@ class Neighbor:
     def present(self) -> bool:
         """False once the peer has gone, and only its history is left."""
         return bool(self.adjacencies) or self.peer in self._context.config.peers or self.convergence.awaiting_reconnect
+
+    @property
+    def labels_withheld(self) -> str | None:
+        """Why the peer is given no label but implicit null, if that is so."""
+        return withholding_reason(self._context, self.adjacencies)
 
     def clear_statistics(self) -> None:
         self.history.clear()
@@ -120,7 +126,7 @@ class Neighbor:
         for transport in self.transports:
             transport.request(self._protection(transport) if transport in wanted else None)
         if self.relay:
-            self.relay.describe(self.adjacencies)
+            self.relay.describe(self.adjacencies, self.labels_withheld is not None)
         self._publish()
         self._reconciled(self)
 
@@ -219,7 +225,8 @@ class Neighbor:
     def _open(self, transport: Transport, connection: Connection) -> None:
         context = self._context
         assert context.local
-        proposal = session_parameters.propose(context, self.peer, resuming=self.convergence.awaiting_reconnect)
+        resuming, withholding = self.convergence.awaiting_reconnect, self.labels_withheld is not None
+        proposal = session_parameters.propose(context, self.peer, resuming, withholding)
         interval = context.config.peer(self.peer).keepalive_interval
         session = Session(context.clock, self, connection, context.local, proposal, interval)
         self.session, self.transport = session, transport
@@ -231,7 +238,7 @@ class Neighbor:
     def session_changed(self) -> None:
         if self.session and self.transport and self.session.state is State.OPERATIONAL and not self.relay:
             self.relay = LabelRelay(self._context, self.session, self.convergence.labels_complete)
-            self.relay.describe(self.adjacencies)
+            self.relay.describe(self.adjacencies, self.labels_withheld is not None)
             self._half_open = HalfOpenDetector(
                 self._context.clock, self.session, self.transport.active, self.reconcile, self._replace_half_open
             )

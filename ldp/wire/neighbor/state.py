@@ -33,6 +33,7 @@ def peer_state(context: Context, neighbor: Neighbor) -> PeerState:
         last_error_sent=history.last_error_sent,
         last_error_received=history.last_error_received,
         counted_since=history.since,
+        labels_withheld=neighbor.labels_withheld,
     )
 
 

@@ -105,7 +105,7 @@ class NeighborTable:
         new = self._indexed[neighbor.peer] = _Indexed(
             frozenset(transport.remote for transport in neighbor.transports),
             neighbor.relay.id if neighbor.relay else None,
-            links if neighbor.convergence.converged else frozenset(),
+            links if neighbor.convergence.converged and neighbor.labels_withheld is None else frozenset(),
         )
         for address in old.addresses - new.addresses:
             del self.by_address[address]

@@ -52,7 +52,7 @@ def test_nothing_breaks_and_nothing_is_left_behind(seed):
             case "session" | "send":
                 restart = pick([None, FtSession(20_000, 0), FtSession(20_000, 30_000)])
                 options = {"on_demand": yes(), "typed_wildcard": yes(), "end_of_lib": yes(), "upstream_labels": yes()}
-                peers[number] = Peer(story, number, peer_restart=restart, **options)
+                peers[number] = Peer(story, number, peer_restart=restart, withhold_labels=yes(), **options)
                 distributor.receive(peers[number].session)
             case "step":
                 distributor.step()
