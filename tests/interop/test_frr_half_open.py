@@ -3,6 +3,8 @@
 The outages take real time, since it is the kernel's own back-off that is tested.
 """
 
+import platform
+import re
 import socket
 import time
 
@@ -73,14 +75,16 @@ def test_frr_forgets_the_session(lab):
     wait_replaced(router, peers)
 
 
-@pytest.mark.parametrize(
-    ("build", "outage"), [(between_lsrds, delete_routes), (between_lsrds, drop_packets), (between_frrs, delete_routes)]
-)
+@pytest.mark.parametrize("build", [between_lsrds, between_frrs])
+@pytest.mark.parametrize("outage", [delete_routes, drop_packets])
 def test_lsrd_drops_the_session_during_an_outage(lab, build, outage):
+    kernel = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
+    if (build, outage) == (between_frrs, drop_packets) and kernel < (6, 15):
+        pytest.skip("this kernel cannot shorten TCP's back-off")
     router, peers = build(lab)
     outage(router, peers)
     router.gnmi.invoke(CLEAR)
-    if outage is drop_packets:
+    if (build, outage) == (between_lsrds, drop_packets):  # So that the peers must find out by themselves.
         router.run("ss", "-Kt", "( sport = :646 or dport = :646 )")
     time.sleep(75)
     end_outage(lab, router)

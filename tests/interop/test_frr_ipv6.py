@@ -68,3 +68,18 @@ def test_mismatched_preference_is_explained_and_cisco_encoding_understood(net):
     router.gnmi.update(PREFERENCE, {"prefer-ipv4": {}, "lsrd-ldp:encoding": "cisco"})
     wait_sessions(net, 4, (4, 6))
     wait_until_equal(lambda: router.gnmi.get_all(reasons), {})
+
+
+def test_transport_addresses_that_labs_use(net):
+    router, frr, link = net.router, net.high, net.links[1]
+    for node, own, other, far in ((router, "1::1", "2::2", frr), (frr, "2::2", "1::1", router)):
+        node.ip(f"address add {own}/128 dev lo")
+        node.route(f"{other}/128", link[far].address6)
+    start_frr(net, (6,))
+    frr.configure("mpls ldp\n address-family ipv6\n  discovery transport-address 2::2")
+    config = ldp_config(router, ["to-high"], families=(6,))
+    config["global"]["address-families"][IPV6]["transport-address"] = "1::1"
+    router.gnmi.replace(LDP, config)
+    wait_until_equal(lambda: router.gnmi.get(f"{peer_path(frr)}/tcp-connection/remote-address"), "2::2")
+    wait_until_equal(lambda: router.labels(frr.loopback, "received").get("2::2/128"), 3)
+    wait_until_equal(lambda: frr.remote_labels(router.loopback).get("1::1/128"), 3)
