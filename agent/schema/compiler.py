@@ -174,6 +174,11 @@ class _Compiler:
             for mark in module.substmts
             if mark.keyword in ((EXTENSIONS, "volatile-leaf"), (EXTENSIONS, "secret-leaf"))
         }
+        self.final_values = dict(
+            mark.arg.split("=", 1)
+            for module in self.modules
+            for mark in module.search((EXTENSIONS, "final-value-leaf"))
+        )
 
     def compile(self) -> SchemaSpec:
         implemented = [module for module in self.modules if module.arg in self.implemented]
@@ -220,6 +225,12 @@ class _Compiler:
             and (f"{mark}-leaf", f"{statement.i_orig_module.i_modulename}:{statement.arg}") in self.marks
         )
 
+    def _final_value(self, leaf: Statement) -> str | None:
+        if leaf.keyword != "leaf" or getattr(leaf, "i_config", None) is not False:
+            return None
+        mark = leaf.search_one((EXTENSIONS, "final-value"))
+        return mark.arg if mark else self.final_values.get(f"{leaf.i_orig_module.i_modulename}:{leaf.arg}")
+
     def _node(self, statement: Statement, parent: NodeSpec) -> NodeSpec:
         obsolete = argument_of(statement, "status") == "obsolete"
         denied = statement.search_one(("ietf-netconf-acm", "default-deny-all")) is not None
@@ -234,6 +245,7 @@ class _Compiler:
             mandatory=argument_of(statement, "mandatory") == "true",
             secret=parent.secret or denied or self._has_mark(statement, "secret"),
             volatile=parent.volatile or self._has_mark(statement, "volatile"),
+            final_value=self._final_value(statement),
             obsolete=obsolete,
             keys=[key.rpartition(":")[2] for key in argument_of(statement, "key").split()],
             min_elements=int(argument_of(statement, "min-elements", "0")),

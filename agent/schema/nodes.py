@@ -57,9 +57,9 @@ class Node:
     """One schema node. `member` is its name in a tree and in RFC 7951: with its module where that changes."""
 
     __slots__ = (
-        "_by_local_name", "cases", "children", "choices", "config", "default", "excludes", "holds_secret", "is_key",
-        "is_leaf", "is_list", "keys", "kind", "mandatory", "member", "module", "name", "operations", "parent",
-        "presence", "removed", "schema", "secret", "spec", "type", "volatile", "whens",
+        "_by_local_name", "cases", "children", "choices", "config", "default", "excludes", "final_value",
+        "holds_secret", "is_key", "is_leaf", "is_list", "keys", "kind", "mandatory", "member", "module", "name",
+        "operations", "parent", "presence", "removed", "schema", "secret", "spec", "type", "volatile", "whens",
     )  # fmt: skip
 
     type: Type  # of leaves and leaf-lists only
@@ -80,6 +80,7 @@ class Node:
         self.secret = spec.secret and self.is_leaf
         self.volatile = spec.volatile  # a counter or countdown: it does not trigger ON_CHANGE
         self.default: Any = None
+        self.final_value: Any = None  # of a status leaf: what subscribers are sent just before it is deleted
         self.children: dict[str, Node] = {}  # data nodes by member name; of an operation, input and output
         self.operations: dict[str, Node] = {}  # RPCs, actions and notifications by member name
         self.removed: list[Node] = []  # children that are not supported
@@ -92,6 +93,8 @@ class Node:
         self._by_local_name: dict[str, list[Node]] = {}  # children and operations by their names without a module
         if self.is_leaf:
             self.type = schema.types[spec.type]
+            if spec.final_value is not None:
+                self.final_value = self.type.parse(spec.final_value)
             if spec.defaults and spec.supported:
                 defaults = tuple(map(self.type.parse, spec.defaults))
                 self.default = defaults[0] if self.kind is NodeKind.LEAF else defaults

@@ -34,6 +34,7 @@ class NodeSpec(Struct, omit_defaults=True):
     mandatory: bool = False
     secret: bool = False
     volatile: bool = False
+    final_value: str | None = None
     obsolete: bool = False
     keys: list[str] = []
     type: int = -1  # index in SchemaSpec.types

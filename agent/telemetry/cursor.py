@@ -24,6 +24,7 @@ class Output(NamedTuple):
 
     query: Query
     changes: list[bytes]
+    final: bool = False  # these are final values, of leaves that a later output deletes
 
 
 class _RowsWork(NamedTuple):
@@ -59,15 +60,17 @@ class Cursor:
         self._views: list[StateView] = []
         self._tree_changed = True
         self._lists: dict[tuple[Query, Rows[Any]], ListCursor] = {}
-        self._work: deque[_RowsWork | _TreeWork] = deque()
+        self._vanished: list[ListCursor] = []  # lists whose final values go before all other work
+        self._work: deque[_RowsWork | _TreeWork | Output] = deque()
         self.keyless: list[tuple[Query, Deferred]] = []  # lists that this round had to leave out
         if wake:
             state.watchers.add(self._view_changed)
 
     def close(self) -> None:
         self._state.watchers.discard(self._view_changed)
-        for name in list(self._lists):
-            self._forget(name)
+        for table in (*self._lists.values(), *self._vanished):
+            table.follow(False)
+        self._lists, self._vanished = {}, []
 
     def copy(self, wake: Callable[[], None]) -> Cursor:
         """A cursor at the same place, which moves on its own."""
@@ -75,6 +78,7 @@ class Cursor:
         clone._tree, clone._views, clone._tree_changed = self._tree, self._views, self._tree_changed
         clone._work = self._work.copy()
         clone._lists = {name: table.copy(wake) for name, table in self._lists.items()}
+        clone._vanished = [table.copy(wake) for table in self._vanished]
         return clone
 
     @property
@@ -102,7 +106,7 @@ class Cursor:
             for query in self.queries:
                 differ = Differ(query.encoding, send)
                 differ.members(query.root, old, self._tree, b"")
-                outputs.append(self._collect(query, differ))
+                outputs += self._collect(query, differ)
         for name, table in self._lists.items():
             if table.pending:
                 self._work.append(_RowsWork(name, list(table.pending), Send.STEADY))
@@ -123,10 +127,22 @@ class Cursor:
 
     async def step(self) -> list[Output]:
         """Do the next bounded piece of the round."""
+        if self._vanished:
+            return self._step_vanished_list()
         work = self._work[0]
-        if isinstance(work, _TreeWork):
-            self._work.popleft()
-            return [self._compare(work)]
+        if isinstance(work, _RowsWork):
+            return await self._step_rows(work)
+        self._work.popleft()
+        return self._compare(work) if isinstance(work, _TreeWork) else [work]
+
+    def _step_vanished_list(self) -> list[Output]:
+        table = self._vanished[-1]
+        if (final_values := table.next_final_values()) is None:
+            self._vanished.pop().follow(False)
+            return []
+        return [Output(table.query, final_values, final=True)]
+
+    async def _step_rows(self, work: _RowsWork) -> list[Output]:
         table = self._lists.get(work.list_key)
         keys: Sequence[Any] = ()
         if table and not table.overflowed:
@@ -142,11 +158,12 @@ class Cursor:
             self._work.popleft()
             return []
         self._work[0] = work
-        changes = table.encode(keys, work.send, fresh=work.fresh, remember=self._suppress and table.branch.volatile)
+        remember = self._suppress and table.branch.volatile
+        final_values, changes = table.encode(keys, work.send, fresh=work.fresh, remember=remember)
         table.adjust_step(len(keys), sum(map(len, changes)))
-        return [Output(table.query, changes)]
+        return [Output(table.query, final_values, final=True), Output(table.query, changes)]
 
-    def _compare(self, part: _TreeWork) -> Output:
+    def _compare(self, part: _TreeWork) -> list[Output]:
         now, later = part.entries.keys[: Differ.long_list], part.entries.keys[Differ.long_list :]
         if later:
             self._work.appendleft(part._replace(entries=part.entries._replace(keys=later)))
@@ -154,8 +171,9 @@ class Cursor:
         differ.entries(part.entries._replace(keys=now))
         return self._collect(part.query, differ)
 
-    def _collect(self, query: Query, differ: Differ) -> Output:
+    def _collect(self, query: Query, differ: Differ) -> list[Output]:
         """Take a differ's changes, and queue the long lists that it left for later steps."""
+        vanished_before = len(self._vanished)
         if differ.deleted:
             for name, table in list(self._lists.items()):
                 if table.query == query and table.path.startswith(tuple(differ.deleted)):
@@ -166,7 +184,11 @@ class Cursor:
             else:
                 differ.changes += self._update_list_cursor(query, part, differ.send)
         self.keyless += [(query, part) for part in differ.keyless]
-        return Output(query, differ.changes)
+        final_values, changes = Output(query, differ.final_values, final=True), Output(query, differ.changes)
+        if len(self._vanished) == vanished_before:
+            return [final_values, changes]
+        self._work.appendleft(changes)  # they delete a large list, whose final values take steps of their own
+        return [final_values]
 
     def _update_list_cursor(self, query: Query, part: Deferred, send: Send) -> list[bytes]:
         """Follow a large list that has appeared, moved or gone, and queue its rows. Returns the deletes needed."""
@@ -185,8 +207,13 @@ class Cursor:
         return deletes
 
     def _forget(self, name: tuple[Query, Rows[Any]]) -> ListCursor:
+        """Take a large list as gone. One with status leaves is followed until their final values are sent."""
         table = self._lists.pop(name)
-        table.follow(False)
+        if table.branch.has_status:
+            table.vanish()
+            self._vanished.append(table)
+        else:
+            table.follow(False)
         return table
 
     def _view_changed(self, view: StateView | None) -> None:

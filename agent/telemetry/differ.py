@@ -42,6 +42,7 @@ class Differ:
         self.encoding = encoding
         self.send = send
         self.changes: list[bytes] = []  # encoded updates and deletes
+        self.final_values: list[bytes] = []  # updates of the status leaves that those delete, to be sent before them
         self.deleted: list[bytes] = []  # the paths of the containers and entries among the deletes
         self.deferred: list[Deferred] = []
         self.keyless: list[Deferred] = []  # no path can name their entries
@@ -52,6 +53,7 @@ class Differ:
         """Compare two versions, not both None, of the container or list entry at a path."""
         if new is None:
             if branch.selected:
+                self._finalize(branch, old, path)
                 self.changes.append(encoding.delete(path))
                 self.deleted.append(path)
                 return
@@ -96,9 +98,30 @@ class Differ:
             old, new = (None if branch.hides(branch.node, value) else value for value in (old, new))
         if new is None or new == ():
             if old is not None and old != ():
+                self._finalize(branch, old, path + branch.element)
                 self.changes.append(encoding.delete(path + branch.element))
         elif old is None or self._resends(branch, changed=old != new):
             self.changes.append(encoding.update(path + branch.element, self._value(branch.node, new)))
+
+    def _finalize(self, branch: Branch, old: Any, path: bytes) -> None:
+        """Add the final values of a leaf, container or list entry that has vanished. Rows are left to the cursor."""
+        if not branch.has_status:
+            return
+        if branch.node.is_leaf:
+            if self._differs_from_final(branch.node, old):
+                self.final_values.append(encoding.update(path, self._value(branch.node, branch.node.final_value)))
+            return
+        for member, child in branch.children.items():
+            if not child.has_status or (inner := old.get(member)) is None:
+                continue
+            if not child.node.is_list:
+                self._finalize(child, inner, path + child.element)
+            elif child.node.keys and not isinstance(inner, Rows):
+                for key in filter(child.admits, inner):
+                    self._finalize(child, inner[key], path + self._element(child, key))
+
+    def _differs_from_final(self, leaf: Node, value: Any) -> bool:
+        return bool(value != leaf.final_value)
 
     def _resends(self, branch: Branch, *, changed: bool) -> bool:
         """Whether a leaf that exists in both versions is sent."""

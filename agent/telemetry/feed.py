@@ -191,7 +191,10 @@ class Feed:
     def _deliver(self, outputs: list[Output]) -> None:
         """Put the outputs in every outbox, and move the subscribers that have fallen behind to feeds of their own."""
         now = time.time_ns()
-        messages = [m for query, changes in outputs for m in encoding.notifications(now, query.prefix, changes)]
+        messages: list[bytes] = []
+        for query, changes, final in outputs:
+            # A cache ignores a delete that is not later than the value that it holds.
+            messages += encoding.notifications(now - 1 if final else now, query.prefix, changes)
         if not messages:
             return
         for outbox in self._outboxes:

@@ -41,6 +41,8 @@ class ListCursor:
         self.step_rows = _FIRST_STEP_ROWS
         self._only_keys = wanted_keys(self.branch, self.rows) if self.branch.names_one else None
         self._encoders: dict[Send, RowEncoder] = {}
+        self._final_encoder = RowEncoder(self.branch, self.rows, self.path, query.encoding, Send.STEADY, final=True)
+        self._vanished_keys: list[Any] = []  # after the whole list has vanished: those that still need final values
 
     def follow(self, wanted: bool) -> None:
         """Start or stop hearing of changes, which the model reports at some cost."""
@@ -50,12 +52,9 @@ class ListCursor:
 
     def copy(self, wake: Callable[[], None]) -> ListCursor:
         clone = copy.copy(self)
-        clone.pending, clone.sampled, clone._wake, clone._following = (
-            dict(self.pending),
-            dict(self.sampled),
-            wake,
-            False,
-        )
+        clone.pending, clone.sampled = dict(self.pending), dict(self.sampled)
+        clone._vanished_keys = list(self._vanished_keys)
+        clone._wake, clone._following = wake, False
         clone.follow(self._following)
         return clone
 
@@ -72,17 +71,36 @@ class ListCursor:
             self.follow(False)
         self._wake()
 
-    def encode(self, keys: Sequence[Any], send: Send, *, fresh: bool, remember: bool) -> list[bytes]:
-        """The changes that bring some entries up to date.
+    def encode(
+        self, keys: Sequence[Any], send: Send, *, fresh: bool, remember: bool
+    ) -> tuple[list[bytes], list[bytes]]:
+        """The final values, and then the changes, that bring some entries up to date.
 
         With `fresh`, the client has none of them. With `remember`, the rows are kept for the next sample to compare.
         """
         new = self.rows.read(keys)
         had = list(map(self.pending.pop, keys, new))
         old = None if fresh else had
-        if remember:
-            return self._encode_sample(keys, old, new, send)
-        return self._encode_pairs(old, new, send)
+        changes = self._encode_sample(keys, old, new, send) if remember else self._encode_pairs(old, new, send)
+        return [] if fresh else self._final_values(had, new), changes
+
+    def vanish(self) -> None:
+        """Take the whole list as gone. `next_final_values` then goes through the entries that the client has."""
+        self._vanished_keys = list(dict.fromkeys([*self.pending, *wanted_keys(self.branch, self.rows)]))
+
+    def next_final_values(self) -> list[bytes] | None:
+        """The final values of some more entries of a list that has gone, or None when all have been given."""
+        if not self._vanished_keys or self.overflowed:
+            return None
+        keys = self._vanished_keys[-_MAX_ROWS_PER_STEP:]
+        del self._vanished_keys[-_MAX_ROWS_PER_STEP:]
+        return self._final_values(list(map(self.pending.pop, keys, self.rows.read(keys))), [None] * len(keys))
+
+    def _final_values(self, old: Sequence[Row | None], new: Sequence[Row | None]) -> list[bytes]:
+        if not self.branch.has_status:
+            return []
+        pairs = [(before, after) for before, after in zip(old, new, strict=True) if before and before != after]
+        return self._final_encoder.encode(*zip(*pairs, strict=True)) if pairs else []
 
     def _encode_sample(
         self, keys: Sequence[Any], old: list[Row | None] | None, new: Sequence[Row | None], send: Send

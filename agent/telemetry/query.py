@@ -52,6 +52,7 @@ class Branch:
         self.names_one = bool(key) and None not in key
         self.hidden_modules = scope.hidden_modules
         self.volatile: bool = node.volatile if node.is_leaf else any(child.volatile for child in children.values())
+        self.has_status: bool = node.final_value is not None or any(child.has_status for child in children.values())
 
     def key_of(self, entry: Mapping[str, Any]) -> Key:
         return tuple([entry[leaf.member] for leaf in self.node.keys])

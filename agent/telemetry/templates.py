@@ -99,6 +99,11 @@ class _TemplateDiffer(_RowDiffer):
         ]
         return encoding.element(branch.name, [(leaf.name, text) for leaf, text in zip(branch.node.keys, texts)])  # noqa: B905
 
+    def _differs_from_final(self, leaf: Node, value: Any) -> bool:
+        if isinstance(value, _Slot):
+            raise _NoTemplateError
+        return super()._differs_from_final(leaf, value)
+
     def _value(self, node: Node, value: Any) -> bytes:
         if isinstance(value, _Slot):
             return value.make_hole(node, super()._value(node, value.sample), binary=self.encoding is Encoding.PROTO)
@@ -129,10 +134,13 @@ def _as_one_row(old: Row | None, new: Row | None) -> Row:
 
 
 class RowEncoder:
-    """Encodes the changes of one large list for one query."""
+    """Encodes the changes of one large list for one query or, with `final`, the final values that precede them."""
 
-    def __init__(self, branch: Branch, rows: Rows[Any], path: bytes, form: Encoding, send: Send) -> None:
+    def __init__(
+        self, branch: Branch, rows: Rows[Any], path: bytes, form: Encoding, send: Send, *, final: bool = False
+    ) -> None:
         self._branch, self._rows, self._path, self._encoding, self._send = branch, rows, path, form, send
+        self._final = final
         self._templates: dict[tuple[Any, ...], Template | None] = {}
         self._seen: set[tuple[Any, ...]] = set()
 
@@ -169,7 +177,7 @@ class RowEncoder:
     def _compare(self, differ: Differ, row: Row) -> list[bytes]:
         old, new = row[0].split(row[1:]) if isinstance(row[0], _Change) else (None, row)
         differ.row(self._branch, self._rows, old, new, self._path)
-        return differ.changes
+        return differ.final_values if self._final else differ.changes
 
     def _make_template_if_repeated(self, signature: tuple[Any, ...], row: Row) -> Template | None:
         """Make the template of a signature that has come before. It costs more than an entry, so one row gets none."""

@@ -123,6 +123,7 @@ def test_on_change_sends_exactly_what_changed(agent, stream):
     agent.do(agent.model.set_peer, "3.3.3.3", {"session-state": "operational"})
     assert changes.next() == {f"{OTHER}/session-state": "operational"}
     agent.do(agent.model.set_peer, "3.3.3.3", None)
+    assert changes.next() == {f"{OTHER}/session-state": "non-existent"}
     assert changes.next() == {OTHER: None}
 
     binding = f"{FECS}[fec=10.0.0.1/32]/peer[advertisement-type=received][label-space-id=0][lsr-id=2.2.2.2]"
@@ -136,6 +137,7 @@ def test_on_change_sends_exactly_what_changed(agent, stream):
     agent.gnmi.delete(f"{LDP}/peers/session-ka-holdtime")
     assert changes.next() == {f"{LDP}/peers/session-ka-holdtime": 180}
     agent.gnmi.delete(LDP.rpartition("/")[0])
+    assert changes.next() == {f"{PEER}/session-state": "non-existent"}
     assert changes.next() == {LDP: None}
 
 
