@@ -23,6 +23,8 @@ COMMANDS = {
     "ping": ("oam.command:ping", "Check that an LSP reaches its egress."),
     "trace": ("oam.command:trace", "Show each hop of an LSP, or the hop that breaks it."),
     "config": ("config.command:app", "Read, compare and apply the configuration."),
+    "explain": ("yang.explain:explain", "Show the type, default, description and children of a path."),
+    "yang": ("yang.command:app", "Export the YANG modules for other programs."),
     "import-frr": ("frr.command:import_frr", "Turn the LDP and static LSP parts of an frr.conf into a configuration."),
     "user": ("user:app", "Manage who may use the gNMI port."),
     "certificate": ("certificate:app", "Renew the router's self-signed certificate."),
