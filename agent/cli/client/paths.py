@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 
 from agent.cli.errors import CommandError
+from agent.datastore.paths import split
+from agent.errors import DataError
 from agent.gnmi.stubs import gnmi_pb2
 
 PROTOCOLS = "/ietf-routing:routing/control-plane-protocols"
@@ -17,21 +19,14 @@ ADJACENCY_EVENT = "/ietf-mpls-ldp:mpls-ldp-hello-adjacency-event"
 FEC_EVENT = "/ietf-mpls-ldp:mpls-ldp-fec-event"
 LSP_EVENT = "/lsrd-oam:lsp-monitor-event"
 
-_KEY = re.compile(r"\[([^\[\]=]+)=((?:\\.|[^\]\\])*)\]")
-_ELEMENT = re.compile(rf"/([^/\[\]]+)((?:{_KEY.pattern})*)")
-
 
 def parse_path(text: str) -> gnmi_pb2.Path:
     """Read "/a/b[key=value]/c". In a value, a backslash escapes the next character."""
-    path = gnmi_pb2.Path()
-    rest = "/" + text.strip("/") if text.strip("/") else ""
-    while rest:
-        if not (element := _ELEMENT.match(rest)):
-            raise CommandError(f"{text} is not a path: cannot read {rest}")
-        keys = {name: re.sub(r"\\(.)", r"\1", value) for name, value in _KEY.findall(element[2])}
-        path.elem.add(name=element[1], key=keys)
-        rest = rest[element.end() :]
-    return path
+    try:
+        elements = split(text.strip("/"))
+    except DataError:
+        raise CommandError(f"{text} is not a path such as /a/b[key=value]/c") from None
+    return gnmi_pb2.Path(elem=[gnmi_pb2.PathElem(name=name, key=keys) for name, keys in elements])
 
 
 def format_path(elements: Iterable[gnmi_pb2.PathElem]) -> str:
