@@ -17,9 +17,12 @@ import pytest
 from tests.support import REPOSITORY
 from tests.support.sandbox import PRELUDE, Sandbox
 
-PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
+PAGES = [REPOSITORY / "README.md", REPOSITORY / "CONTRIBUTING.md", *sorted(REPOSITORY.glob("docs/*.md"))]
 _BLOCK = re.compile(r"^ *(<!-- not run: [^\n]+ -->\s*)?```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 _GNMIC_COMMAND = re.compile(r"^\s*(?:\$ )?(?:\S+ .* -- |ip netns exec \S+ |sudo )*gnmic .*", re.MULTILINE)
+_SOURCE_FOLDERS = "agent bench docs examples forwarding ipc lab ldp packaging proto tests tools yang".split()  # noqa: SIM905
+_SOURCE_PATH = re.compile(rf"(?<![\w/.:-])(?:{'|'.join(_SOURCE_FOLDERS)})/[\w./*-]*(?<!\.)")
+_SOURCE_FILE = re.compile(r"`([\w/-]+\.(?:py|c|h|yang|proto))`")
 _EACH_ROUTER = 'for r in r1 r2 r3; do lsrd lab shell $r -- {} & jobs="$jobs $!"; done; for j in $jobs; do wait $j; done'
 _AWAIT_LSP = "until lsrd ping 10.255.0.3/32 --count 1; do [ $SECONDS -lt 120 ] || exit 1; done"
 
@@ -66,3 +69,22 @@ def test_no_gnmic_command_escapes_being_run(page):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^):#]+)(?:#[^)]*)?\)", _BLOCK.sub("", page.read_text()))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def missing_sources(text):
+    """The paths from the top of the repository that lead nowhere, and the shorter file names that no file has."""
+    in_code = " ".join(re.findall(r"`([^`]+)`", _BLOCK.sub("", text)))
+    paths = [path for path in _SOURCE_PATH.findall(in_code) if not any(REPOSITORY.glob(path))]
+    places = ["", *(f"{folder}/**/" for folder in _SOURCE_FOLDERS)]
+    names = [name for name in _SOURCE_FILE.findall(text) if not _SOURCE_PATH.match(name)]
+    return paths + [name for name in names if not any(any(REPOSITORY.glob(place + name)) for place in places)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_source_paths_exist(page):
+    assert missing_sources(page.read_text()) == []
+
+
+def test_a_wrong_source_path_is_found():
+    text = "`ipc/link.py`, `ipc/gone.py`, `lab/`, `pytest tests/gone`, `link.py`, `gone.py` and `/mpls-ldp/global`"
+    assert missing_sources(text) == ["ipc/gone.py", "tests/gone", "gone.py"]
