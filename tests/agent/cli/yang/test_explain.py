@@ -86,6 +86,12 @@ def test_every_node_is_explained_and_found_again_by_the_path_shown(capsys):
     assert "  None\n" not in capsys.readouterr().out
 
 
+def test_every_configuration_leaf_has_a_description_of_its_own():
+    described = {path for path, description in load_descriptions().items() if description.text}
+    leaves = [node for node in load_schema().root.walk() if node.is_leaf and node.config and not node.is_key]
+    assert [leaf.path for leaf in leaves if leaf.path not in described] == []
+
+
 def test_json_has_typed_defaults_and_every_value():
     children = json.loads(explain(f"{LDP}/discovery/interfaces", "--json"))["children"]
     assert [(child["name"], child["default"], child["units"]) for child in children[:2]] == [

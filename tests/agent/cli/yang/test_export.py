@@ -75,7 +75,7 @@ def test_the_export_alone_gives_yanglint_the_schema_of_the_installed_modules(exp
         return set(statements(run("yanglint", *options, *(f"--path={place}" for place in places), module)))
 
     def statements(text):
-        """Each line with those that enclose it, since libyang's order of augments is not fixed."""
+        """Each line with those that enclose it, in any order: further augments make libyang reorder some siblings."""
         enclosing = []
         for line in filter(None, text.splitlines()):
             enclosing[(len(line) - len(line.lstrip())) // 2 :] = [line.strip()]
