@@ -42,6 +42,8 @@ def routers(module_lab):
     for router, prefix in ((0, FAR), (0, FAR6), (1, FAR), (1, FAR6), (2, "10.255.0.1/32")):
         entry = f"/routing/mpls/lfib/entry[owner=ldp][name={prefix}]/installed"
         wait_until_equal(lambda router=router, entry=entry: list(routers[router].gnmi.get_all(entry).values()), [True])
+    for router in routers[1:]:
+        wait_until_equal(lambda router=router: router.gnmi.get(f"{COUNTERS}/requests"), "0")  # its responder runs
     return routers
 
 
