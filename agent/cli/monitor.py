@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from datetime import datetime
 from enum import StrEnum
+from itertools import pairwise
 from typing import Annotated, Any, NamedTuple
 
 import typer
@@ -78,15 +79,24 @@ def _complete_since(client: Client, path: str) -> int:
     return int(datetime.fromisoformat(f"{seconds}Z").timestamp()) * 10**9 + int(fraction.ljust(9, "0"))
 
 
-def _history(client: Client, paths: list[str], since: str) -> gnmi_ext_pb2.Extension:
-    """The History extension that replays the last `since`, or as much of it as the router has."""
+def _replay_and_follow(client: Client, paths: list[str], since: str) -> Iterator[gnmi_pb2.SubscribeResponse]:
+    """The events of the last `since`, as far as the router has them, and then the live ones.
+
+    Some kinds outlast a restart and others do not, so each stretch of time is asked for with the kinds that have it.
+    """
     if not (match := re.fullmatch(r"([0-9]{1,9})([smhd])", since)):
         raise CommandError(f"--since: {since!r} is not a duration, such as 30s, 10m, 2h or 1d")
-    start = time.time_ns() - int(match[1]) * _UNIT_SECONDS[match[2]] * 10**9
-    if start < (earliest := max(_complete_since(client, path) for path in paths)):
-        print(f"The router's log of these events goes back only to {_local_time(earliest)}.", file=sys.stderr)
-        start = earliest
-    return gnmi_ext_pb2.Extension(history=gnmi_ext_pb2.History(range=gnmi_ext_pb2.TimeRange(start=start, end=_FOREVER)))
+    wanted = time.time_ns() - int(match[1]) * _UNIT_SECONDS[match[2]] * 10**9
+    starts = {path: max(wanted, _complete_since(client, path)) for path in paths}
+    for start, end in pairwise([*sorted(set(starts.values())), _FOREVER]):
+        if start > wanted:
+            kinds = ", ".join(_KINDS[path] for path in paths if starts[path] == start)
+            print(f"The router's log of {kinds} events goes back only to {_local_time(start)}.", file=sys.stderr)
+        history = gnmi_ext_pb2.Extension(
+            history=gnmi_ext_pb2.History(range=gnmi_ext_pb2.TimeRange(start=start, end=end))
+        )
+        responses = client.stream([path for path in paths if starts[path] <= start], extensions=[history])
+        yield from (response for response in responses if end == _FOREVER or not response.sync_response)
 
 
 @with_client
@@ -106,7 +116,7 @@ def monitor(
     implied = [*([Kind.PEER] if peer else []), *([Kind.FEC] if prefix else [])]
     paths = [PATHS[kind] for kind in dict.fromkeys(kinds or implied or Kind)]
     printed = 0
-    for response in client.stream(paths, extensions=[_history(client, paths, since)] if since else ()):
+    for response in _replay_and_follow(client, paths, since) if since else client.stream(paths):
         if response.sync_response:
             print("Waiting for events; Ctrl-C stops.", file=sys.stderr, flush=True)
         for event in events_in(response.update):

@@ -1,5 +1,6 @@
 """Replay across restarts of real processes."""
 
+import json
 import signal
 import time
 
@@ -51,6 +52,8 @@ def test_events_are_replayed_and_alternate_whatever_restarts(lab):
     r1.restart()
     third = replay(2)
     assert (third[: len(first)], third[: len(second)]) == (first, second)
+    monitor = r1.cli("monitor", "--since", "1h", "--json", "--count", len(third))  # FEC events do not limit the others
+    assert {json.loads(line)["timestamp"] for line in monitor.stdout.splitlines()} >= {e.timestamp for e in second}
 
     r1.stop()
     for file in (r1.state_dir / "events").iterdir():
