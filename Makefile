@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
 
 RUN_PACKAGES := iproute2 iputils-ping libbpf1
 TEST_PACKAGES := busybox-static cpio ethtool frr kmod libyang2-tools nftables qemu-system-x86 systemd tcpdump tshark
-INTEROP_PACKAGES :=
+INTEROP_PACKAGES := prometheus
 GET_VENV := tools/debian-packages python3-venv
 
 .PHONY: setup help demo quick test interop lint bench soak fuzz proto constraints test-tools interop-tools
@@ -55,7 +55,7 @@ constraints: .venv/installed ## Pin the newest versions of the dependencies
 test-tools: setup $(BIN)/gnmic
 	@tools/debian-packages $(TEST_PACKAGES)
 
-interop-tools: test-tools
+interop-tools: test-tools $(BIN)/telegraf $(BIN)/python-aiognmi
 	@tools/debian-packages $(INTEROP_PACKAGES)
 
 $(BIN)/uv:
@@ -69,3 +69,9 @@ $(BIN)/uv:
 
 $(BIN)/gnmic: tests/tools/gnmic/go.mod | $(BIN)/uv
 	@tests/tools/gnmic/build $@
+
+$(BIN)/telegraf: tests/tools/telegraf/go.mod tests/tools/telegraf/build | $(BIN)/uv
+	@tests/tools/telegraf/build $@
+
+$(BIN)/python-aiognmi: tests/tools/aiognmi/requirements.txt | $(BIN)/uv
+	@tests/tools/aiognmi/build $@

@@ -5,6 +5,7 @@
 
 # For `lsrd lab up`. Elsewhere give tls-ca, username and password instead.
 insecure: true
+encoding: proto
 
 targets:
   r1:
@@ -12,13 +13,35 @@ targets:
 
 subscriptions:
   # Prometheus forgets what is not repeated, so state is sampled.
-  state:
+  ldp:
+    prefix: /routing/control-plane-protocols/control-plane-protocol/mpls-ldp
     paths:
-      - /routing/control-plane-protocols/control-plane-protocol/mpls-ldp/peers/peer/session-state
-      - /routing/control-plane-protocols/control-plane-protocol/mpls-ldp/peers/peer/statistics
+      - peers/peer/session-state
+      - peers/peer/up-time
+      - peers/peer/diagnostics/flaps
+      - peers/peer/statistics/total-fec-label-bindings
+      - peers/peer/statistics/received/total-messages
+      - peers/peer/statistics/sent/total-messages
+      - peers/former-peer/flaps
+      - discovery/interfaces/interface/igp-synchronized
+    stream-mode: sample
+    sample-interval: 10s
+    outputs: [prometheus]
+  # Five series for each LSP. With many thousands of FECs, name those that matter: entry[name=10.255.0.3/32].
+  lsps:
+    prefix: /routing/mpls/lfib/entry
+    paths: [installed, statistics]
+    stream-mode: sample
+    sample-interval: 10s
+    outputs: [prometheus]
+  router:
+    paths:
       - /routing/mpls/lfib/drops
+      - /routing/mpls/mpls-label-blocks/fecs-without-label
+      - /routing/mpls/mpls-oam/monitors/monitor
+      - /interfaces/interface/oper-status
       - /interfaces/interface/statistics
-      - /system/processes
+      - /system/processes/process
       - /system/events/notification/logged
     stream-mode: sample
     sample-interval: 10s
@@ -28,6 +51,8 @@ subscriptions:
       - /mpls-ldp-peer-event
       - /mpls-ldp-hello-adjacency-event
       - /mpls-ldp-fec-event
+      - /lsp-monitor-event
+    encoding: json
     stream-mode: on-change
     outputs: [log]
 
@@ -37,22 +62,96 @@ outputs:
     listen: 127.0.0.1:9804
     metric-prefix: lsrd
     expiration: 25s
-    strings-as-labels: true  # lsrd_ldp_peers_peer_session_state{session_state="operational"} 1
-    event-processors: [no-times, short-names]
+    event-processors: [metrics]
   log:
     type: file
     file-type: stdout
     format: event
 
 processors:
-  no-times:  # as labels, each new value would start a series
-    event-delete:
-      value-names: ["(start|discontinuity)-time$", "last-failure$"]
-  short-names:
-    event-strings:
-      value-names: [".*"]
-      transforms:
-        - replace:
-            apply-on: name
-            old: "^/routing/control-plane-protocols/control-plane-protocol/mpls-"
-            new: /
+  # Turns leaves into numbers with short names. A leaf that is not named here is dropped.
+  metrics:
+    event-starlark:
+      source: |
+        # The end of a leaf's path: its metric, and what to multiply its value by.
+        NUMBERS = {
+            "peer/up-time": ("peer_uptime_seconds", 0.01),
+            "diagnostics/flaps": ("peer_flaps_total", 1),
+            "statistics/total-fec-label-bindings": ("peer_bindings", 1),
+            "received/total-messages": ("peer_received_messages_total", 1),
+            "sent/total-messages": ("peer_sent_messages_total", 1),
+            "statistics/switched-packets": ("lsp_switched_packets_total", 1),
+            "statistics/switched-octets": ("lsp_switched_bytes_total", 1),
+            "statistics/imposed-packets": ("lsp_imposed_packets_total", 1),
+            "statistics/imposed-octets": ("lsp_imposed_bytes_total", 1),
+            "drop/packets": ("dropped_packets_total", 1),
+            "mpls-label-blocks/fecs-without-label": ("fecs_without_label", 1),
+            "monitor/loss": ("monitor_loss_ratio", 0.01),
+            "round-trip-time/average": ("monitor_round_trip_seconds", 0.000001),
+            "statistics/probes": ("monitor_probes_total", 1),
+            "statistics/failures": ("monitor_failures_total", 1),
+            "statistics/in-octets": ("interface_in_bytes_total", 1),
+            "statistics/out-octets": ("interface_out_bytes_total", 1),
+            "statistics/in-errors": ("interface_in_errors_total", 1),
+            "statistics/out-errors": ("interface_out_errors_total", 1),
+            "process/restarts": ("process_restarts_total", 1),
+            "process/cpu-time": ("process_cpu_seconds_total", 0.001),
+            "process/memory": ("process_memory_bytes", 1),
+            "notification/logged": ("events_total", 1),
+        }
+        # The end of a leaf's path: its metric, and the number of each value. Other values are 0.
+        STATES = {
+            "interface/igp-synchronized": ("interface_igp_synchronized", {True: 1}),
+            "interface/oper-status": ("interface_up", {"up": 1, "unknown": 1}),
+            "entry/installed": ("lsp_installed", {True: 1}),
+            "monitor/status": ("monitor_up", {"up": 1, "unknown": -1}),
+            "process/status": ("process_running", {"running": 1}),
+        }
+        SESSION_STATES = {"non-existent": 1, "initialized": 2, "openrec": 3, "opensent": 4, "operational": 5}
+        # The keys of lists that become labels.
+        LABELS = {
+            "source": "source",
+            "peer_lsr-id": "peer",
+            "former-peer_lsr-id": "peer",
+            "interface_name": "interface",
+            "entry_owner": "owner",
+            "entry_name": "lsp",
+            "drop_reason": "reason",
+            "monitor_name": "monitor",
+            "process_name": "process",
+            "notification_name": "notification",
+        }
+
+        def session(state):
+            if state == "operational":
+                return {"peer_up": 1, "peer_session_state": SESSION_STATES[state]}
+            return {"peer_up": 0, "peer_session_state": SESSION_STATES[state], "peer_uptime_seconds": 0}
+
+        def metrics(path, value):
+            leaf = "/".join([name.split(":")[-1] for name in path.split("/")[-2:]])
+            if leaf == "peer/session-state":
+                return session(value)
+            if leaf == "former-peer/flaps":  # a peer that has lost its adjacencies stays in sight, as down
+                return dict(session("non-existent"), peer_flaps_total=value)
+            if leaf in NUMBERS:
+                return {NUMBERS[leaf][0]: value * NUMBERS[leaf][1]}
+            if leaf in STATES:
+                return {STATES[leaf][0]: STATES[leaf][1].get(value, 0)}
+            return {}
+
+        def apply(*events):
+            results = []
+            for event in events:
+                result = Event(event.name)
+                result.timestamp = event.timestamp
+                for path, value in event.values.items():
+                    for name, number in metrics(path, value).items():
+                        result.values[name] = number
+                for key, text in event.tags.items():
+                    if key in LABELS:
+                        result.tags[LABELS[key]] = text
+                    elif key.endswith("peer_label-space-id") and text != "0":
+                        result.tags["label_space"] = text
+                if result.values.keys() and "yang-library" not in result.tags.get("notification", ""):  # never sent
+                    results.append(result)
+            return results

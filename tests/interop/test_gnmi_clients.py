@@ -7,16 +7,13 @@ import random
 import re
 import subprocess
 import time
-import tomllib
 from datetime import datetime
 from importlib.metadata import version
 
 import pytest
 from pygnmi.client import gNMIclient, gNMIException
 
-from agent.cli.client.paths import parse_path
 from agent.events import timestamp
-from agent.gnmi.stubs import gnmi_pb2
 from agent.schema.loader import load_schema
 from tests.support import (
     ADJACENCY_EVENT,
@@ -30,7 +27,6 @@ from tests.support import (
     wait_for,
     wait_until_equal,
 )
-from tests.support.agent import values
 
 # As people type it: no module anywhere.
 SHORT = "/routing/control-plane-protocols/control-plane-protocol[type=mpls-ldp][name=ldp]/mpls-ldp"
@@ -202,16 +198,16 @@ class TestGnmic:
                     return reply.read()
 
         wanted = [
-            r'^lsrd_ldp_peers_peer_session_state\{.*peer_lsr_id="10.255.0.2".*session_state="operational".*\} 1$',
-            r'^lsrd_ldp_peers_peer_statistics_sent_total_octets\{.*source="r1".*\} [1-9]',
-            r'^lsrd_system_processes_process_memory\{.*process_name="agent".*\} [1-9]',
-            r'^lsrd_interfaces_interface_statistics_in_octets\{.*interface_name="to-r2".*\} [1-9]',
+            r'^lsrd_peer_up\{peer="10.255.0.2",source="r1"\} 1$',
+            r'^lsrd_peer_sent_messages_total\{peer="10.255.0.2",source="r1"\} [1-9]',
+            r'^lsrd_process_memory_bytes\{process="agent",source="r1"\} [1-9]',
+            r'^lsrd_interface_in_bytes_total\{interface="to-r2",source="r1"\} [1-9]',
         ]
         configuration = REPOSITORY / "examples/gnmic-prometheus.yaml"
         with running_gnmic(r1, tmp_path, "--config", configuration, "subscribe") as gnmic:
             wait_until_equal(lambda: [line for line in wanted if not re.search(line, scrape(), re.MULTILINE)], [])
             assert "_time=" not in scrape()
-            wait_until_equal(lambda: r1.gnmi.get(f"{SYSTEM}/gnmi/subscriptions"), 2)
+            wait_until_equal(lambda: r1.gnmi.get(f"{SYSTEM}/gnmi/subscriptions"), 4)
             r1.gnmi.invoke("/mpls-ldp-clear-peer")
             events = lambda: [row.get("values", {}) for rows in gnmic.printed() for row in rows]  # noqa: E731
             wait_for(lambda: any(row.get("/mpls-ldp-peer-event/event-type") == "down" for row in events()), "the event")
@@ -265,6 +261,21 @@ class TestPygnmi:
         r1.gnmi.update(HOLDTIME, 100)
         wait_for(lambda: self.seen(stream.get_update(30)) == [100], "the change")
 
+    def test_a_leaf_list_can_be_read_only_in_json(self, client):
+        def get(encoding):
+            return client.get(path=[flags], encoding=encoding)["notification"][0]["update"][0].get("val")
+
+        def once(encoding):
+            return next(
+                iter(client.subscribe2({"subscription": [{"path": flags}], "mode": "once", "encoding": encoding}))
+            )
+
+        flags = f"{SHORT}/peers/peer/address-families/ipv4/hello-adjacencies/hello-adjacency/flag"
+        assert [get("json")] == self.seen(once("json")) == [["ietf-mpls-ldp:adjacency-flag-active"]]
+        assert get("proto") is None
+        with pytest.raises(TypeError):
+            once("proto")
+
     def test_an_event_is_one_result(self, r1, client):
         stream = client.subscribe2({"subscription": [{"path": PEER_EVENT, "mode": "on_change"}]})
         assert stream.get_update(30)["sync_response"]
@@ -272,33 +283,6 @@ class TestPygnmi:
         peer = {"protocol-name": "ldp", "lsr-id": "10.255.0.2", "label-space-id": 0}
         for kind in ("down", "up"):
             assert self.seen(stream.get_update(30)) == [{"event-type": kind, "peer": peer}]
-
-
-def test_the_telegraf_example_asks_for_what_exists_and_can_name_each_answer(r1):
-    """Telegraf sends one list, in PROTO, and names a metric after the subscribed path that the answer starts with."""
-    (plugin,) = tomllib.loads((REPOSITORY / "examples/telegraf.conf").read_text())["inputs"]["gnmi"]
-    names = {each["path"] + "/": each["name"] for each in plugin["subscription"]}
-    subscriptions = [
-        {
-            "path": parse_path(each["path"]),
-            "mode": each["subscription_mode"].upper(),
-            "sample_interval": int(each.get("sample_interval", "0").removesuffix("s")) * 10**9,
-        }
-        for each in plugin["subscription"]
-    ]
-    request = gnmi_pb2.SubscribeRequest(subscribe={"subscription": subscriptions, "encoding": "PROTO"})
-    call = r1.gnmi.call("stream_stream", "/gnmi.gNMI/Subscribe", iter([request]), gnmi_pb2.SubscribeResponse, 60)
-    named = set()
-    for response in call:
-        if response.sync_response:
-            r1.gnmi.invoke("/mpls-ldp-clear-hello-adjacency")
-        for path in values(response.update):
-            (name,) = (name for start, name in names.items() if re.sub(r"\[.*?\]", "", path).startswith(start))
-            named.add(name)
-        if len(named) == len(names):
-            call.cancel()
-            break
-    assert named == set(names.values())
 
 
 @pytest.mark.needs("yanglint")
