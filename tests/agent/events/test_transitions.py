@@ -1,9 +1,7 @@
 """Up and down events across restarts. A new EventLog on the same directory is a new agent after a crash."""
 
 import asyncio
-import errno
 import json
-import os
 import random
 import time
 import zlib
@@ -13,6 +11,7 @@ import pytest
 from agent.errors import DataError
 from agent.events import EventLog, EventReader, Transitions
 from agent.events import file as event_file
+from tests.agent.datastore.test_datastore import fill, small_disk  # noqa: F401
 
 PEER = "m:peer"
 
@@ -151,27 +150,25 @@ def test_events_from_the_future_do_not_hold_later_stamps_there(tmp_path, first):
     assert event.time_ns <= time.time_ns()
 
 
-def test_a_full_disk_stops_nothing_and_the_file_is_made_whole_afterwards(tmp_path, first, monkeypatch, caplog):
-    def no_space(*_):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
+@pytest.mark.needs("root")
+def test_a_full_disk_stops_nothing_and_the_file_is_made_whole_afterwards(small_disk, monkeypatch, caplog):  # noqa: F811
     async def story():
-        running = asyncio.create_task(first.log.run())
-        with monkeypatch.context() as patch:
-            patch.setattr(os, "open", no_space)
-            first.flap(3)
-            assert first.story() == ["a up", "a down", "a up"]
-            with pytest.raises(DataError):  # an agent that started now would not claim to have them
-                Agent(tmp_path).replay(0)
+        running = asyncio.create_task(agent.log.run())
+        fill(small_disk)
+        agent.flap(100)  # more than the file's last block has room for
+        assert len(agent.replay()) == 100
+        assert "No space left" in caplog.text
+        assert not agent.path.exists()  # or an agent that started now would take it for complete
+        (small_disk / "filler").unlink()
         async with asyncio.timeout(60):
-            while not first.path.exists():
+            while not agent.path.exists():
                 await asyncio.sleep(0.005)
         running.cancel()
 
     monkeypatch.setattr(event_file, "_RETRY_SECONDS", 0)
+    agent = Agent(small_disk, restarted=False)
     asyncio.run(story())
-    assert "No space left" in caplog.text
-    assert Agent(tmp_path).replay(0) == first.replay(0)
+    assert Agent(small_disk).replay(0) == agent.replay(0)
 
 
 def test_a_file_in_the_way_of_the_directory_stops_nothing(tmp_path):
