@@ -38,6 +38,7 @@ class Interface(Struct, frozen=True, kw_only=True):
     master: int = 0
     parent: int = 0
     changed_ns: int = 0  # when `up` last changed; 0 if that was before forwarding started
+    ip_only: bool = False  # whether it can carry nothing but IP, as WireGuard and some tunnels
 
 
 class Address(Struct, frozen=True):
@@ -115,6 +116,7 @@ class NextHopGroup(Struct, frozen=True):
     hops: tuple[NextHop, ...] = ()
     protocol: int = 0  # RTPROT_*
     metric: int = 0
+    nexthop_id: int = 0  # of the kernel's nexthop object, if the route has one
 
     @property
     def is_fec(self) -> bool:
@@ -192,6 +194,7 @@ class LabelBlock(Struct, frozen=True):
 
 class MplsConfig(Struct, frozen=True):
     ttl_propagate: bool = True
+    drop_early_end: bool = False  # drop what has a label of ours and no LSP to go on by, rather than route it
 
 
 class MplsInterfaceConfig(Struct, frozen=True):
@@ -298,6 +301,7 @@ class LdpPaths(Struct, frozen=True):
 
     paths: tuple[LdpPath, ...] = ()
     reason: str = ""  # why the entries are not installed; empty if they are
+    ends_early: bool = False  # though they are not, their incoming label is popped and IP routes the packet
 
 
 class NhlfeState(Struct, frozen=True):

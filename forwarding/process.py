@@ -19,6 +19,7 @@ from forwarding.lfib.inspection import Inspector
 from forwarding.lfib.inspection_api import OamRequest
 from forwarding.lfib.label_blocks import LabelBlocks
 from forwarding.lfib.manager import LfibManager
+from forwarding.lfib.repair import keep_repaired
 from forwarding.netlink.socket import Netlink
 from forwarding.reconciler import HostReconciler
 from forwarding.rib.feed import RouteFeed
@@ -37,13 +38,14 @@ _MAX_PROBLEMS = 100
 
 
 async def main(settings: Settings) -> None:
+    index = FecIndex()
     try:
         journal = InterfaceJournal(Path(settings.state_dir))
-        plane = open_dataplane(settings.dataplane, Path(settings.state_dir))
+        plane = open_dataplane(settings.dataplane, Path(settings.state_dir), index)
     except (DataplaneError, UnknownFormatError) as error:
         raise process.FatalError(str(error)) from None
     log.info("data plane: %s (%s)", plane.name, plane.reason)
-    manager = Manager(settings, plane, journal)
+    manager = Manager(settings, plane, journal, index)
     try:
         await manager.run()
     except asyncio.CancelledError:  # after an error all stays as it is, for the next process to adopt
@@ -54,13 +56,13 @@ async def main(settings: Settings) -> None:
 class Manager:
     """The forwarding manager: owns its parts, and its links to the other processes."""
 
-    def __init__(self, settings: Settings, plane: Dataplane, journal: InterfaceJournal) -> None:
+    def __init__(self, settings: Settings, plane: Dataplane, journal: InterfaceJournal, index: FecIndex) -> None:
         self._settings, self._plane, self._journal = settings, plane, journal
-        index = FecIndex()
         self._netlink = Netlink()
         self._host, self._rib = Host(self._netlink), Rib(index)
-        self._feed = RouteFeed(self._host, self._rib)
+        # Neighbors hears first of a link that fails: removing its neighbours is what moves the traffic.
         self._neighbors = Neighbors(self._host, plane, self._netlink)
+        self._feed = RouteFeed(self._host, self._rib)
         self._config, self._ldp = api.Configuration(), api.LdpBindings(index)
         self._state, self._ip_state, self._mpls_interfaces = api.Lfib(index), api.IpState(), api.MplsInterfaces()
         self._pool = LabelBlocks(self._config, self._ldp, self._state, plane.last_in_label)
@@ -75,7 +77,7 @@ class Manager:
         self._labels = Link(
             me,
             Role.LDP_LABELS,
-            publishes=[*host, *self._rib.tables, *self._pool.tables, *self._unusable.tables],
+            publishes=[*host, *self._rib.tables, *self._pool.tables],
             mirrors=self._ldp.tables,
         )
         self._agent = Link(
@@ -155,14 +157,17 @@ class Manager:
             ldp=self._ldp,
             neighbors=self._neighbors,
             plane=self._plane,
+            unusable=self._unusable,
         )
+        if lfib.join.groups:
+            self._rib.on_regrouped = lfib.join.groups.follow
         await lfib.converge()
         # Events follow the cells, so that a client which reads state on an event finds it changed.
         later = asyncio.get_running_loop().call_later
         lfib.join.on_events = lambda events: later(2 * _AGENT_LINGER_SECONDS, self._agent.send, events)
         self._update_status()
         self._unusable.complete.set(api.ONLY, True)
-        for table in (self._ldp.settings, self._config.mpls_interfaces):
+        for table in (self._ldp.settings, self._config.mpls_interfaces, self._unusable.reasons):
             table.watch(lambda _: self._status_due.set())
         for columns in (self._rib.table, self._state.ldp):
             columns.watch(lambda *_: self._cleanup_due.set())
@@ -173,6 +178,7 @@ class Manager:
         self._oam.release()
         for work in (lfib.join.run(), self._run_status_updates(), self._run_cleanups(lfib)):
             self._start(work)
+        self._start(keep_repaired(self._plane, lfib.interfaces))
 
     def _require_lfib(self) -> LfibManager:
         if self._lfib is None:

@@ -7,7 +7,7 @@ Every call is synchronous and costs in proportion to its arguments.
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import ClassVar
 
 from msgspec import Struct
@@ -60,6 +60,12 @@ class Action(Struct, frozen=True, array_like=True):
     """The only interface on which it matches. Elsewhere a label is dropped, and a prefix left to IP routing."""
     steer: bool = False
     """For a prefix: the kernel may have no route to it, or one that leads elsewhere, as with a static LSP."""
+    ends_early: bool = False
+    """For a label that has no usable path: pop it if it is the last, for IP to route the packet, and else drop it."""
+    standby: tuple[Path, ...] = ()
+    """Paths that a data plane may use at once when none of `paths` is left, before it is given another action."""
+    other_hops: tuple[Path, ...] = ()
+    """For a prefix: further next hops of its route. What the kernel sends to those takes one of `paths` instead."""
 
 
 class Interface(Struct, frozen=True):
@@ -98,6 +104,37 @@ class Flow(Struct, frozen=True, array_like=True):
     """Whether it has that IP option, which in IPv6 puts a hop-by-hop header before the protocol's own."""
 
 
+class FecGroups(ABC):
+    """Entries that move together, whatever their number. All methods but `install` raise DataplaneError.
+
+    FECs are assigned to a named group, and each path of the group takes its top label from a peer. A path is used for
+    the FECs to which that peer has bound a label. At the ingress, the kernel's choice among the paths stands.
+    """
+
+    @abstractmethod
+    def assign(
+        self,
+        fecs: Sequence[int],
+        name: Hashable,
+        action: Action,
+        peers: Sequence[str],
+        labels: Mapping[str, Sequence[int]],
+    ) -> None:
+        """Put FECs in a group, which gets this action and a peer for each path. `labels` should have every peer."""
+
+    @abstractmethod
+    def install(self, kind: Kind, keys: Sequence[int], fecs: Sequence[int]) -> dict[int, str]:
+        """As `Dataplane.install`, for the labels or prefixes of FECs that have just been assigned."""
+
+    @abstractmethod
+    def update(self, name: Hashable, action: Action, peers: Sequence[str]) -> None:
+        """Give a group other paths, if it exists."""
+
+    @abstractmethod
+    def set_labels(self, peer: str, fecs: Sequence[int], labels: Sequence[int]) -> None:
+        """Change a peer's labels for those of these FECs that are assigned; `ipc.fec_table.ABSENT` withdraws one."""
+
+
 class Dataplane(ABC):
     """Forwards labelled packets, and imposes labels, by the entries that are installed in it."""
 
@@ -113,6 +150,10 @@ class Dataplane(ABC):
 
     reason: str = ""
     """Why this data plane is the one in use."""
+    is_last_resort: bool = False
+    """Whether it forwards nothing, and is in use only because `auto` found no other."""
+    groups: FecGroups | None = None
+    """None if entries can only be changed one by one."""
     adopted: bool = False
     """Whether an earlier process had left it running."""
 
@@ -176,6 +217,9 @@ class Dataplane(ABC):
         """What on this host keeps this data plane from forwarding as it should."""
         return []
 
+    def repair(self) -> None:  # noqa: B027 - not every data plane can
+        """Put back what other programs have undone, as far as that is possible."""
+
     def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
         """Why installed entries would not see the packets of a link; empty if they would.
 
@@ -197,7 +241,7 @@ class Dataplane(ABC):
 
     def refusal(self, action: Action, extra_labels: int = 0) -> str | None:
         """Why this data plane cannot perform an action, if it cannot."""
-        if len(action.paths) > self.max_paths:
+        if len(action.paths) + len(action.standby) > self.max_paths:
             return f"the {self.name} data plane supports at most {self.max_paths} paths"
         if any(len(path.labels) + extra_labels > self.max_labels for path in action.paths):
             return f"the {self.name} data plane supports at most {self.max_labels} labels in a stack"

@@ -54,24 +54,42 @@ class Installer:
     def install_ldp(
         self, fecs: list[int], in_labels: list[int], action: Action, out_labels: list[list[int]]
     ) -> dict[int, str]:
-        """Switch the in-labels that are not ABSENT, and impose on the FECs. Returns why, for each FEC that failed."""
-        failed: dict[int, str] = {}
+        """Switch the in-labels that are not ABSENT, and impose on the FECs. Returns why, for each FEC that failed.
+
+        A data plane with groups needs neither the action nor the labels, but the FECs must have been assigned.
+        """
         if not self.plane.forwards:
-            return failed
-        taken = self.static[Kind.LABEL]
-        wanted = [label != ABSENT and label not in taken for label in in_labels]
-        if not all(wanted):
-            self._displaced.update((label, fec) for label, fec in zip(in_labels, fecs, strict=True) if label in taken)
-        labels, owners, *columns = _select(wanted, in_labels, fecs, *out_labels)
-        if labels:
-            self.ldp_labels.update(zip(labels, owners, strict=True))
-            failures = self.plane.install(Kind.LABEL, labels, action, columns)
-            failed = {self.ldp_labels[label]: reason for label, reason in failures.items()}
+            return {}
+        labels, owners, *columns = self._take_labels(fecs, in_labels, *out_labels)
+        failures = self._write(Kind.LABEL, labels, owners, action, columns)
+        failed = {self.ldp_labels[label]: reason for label, reason in failures.items()}
         prefixes, *columns = _select(self._not_static(fecs), fecs, *out_labels)
-        if prefixes:
-            self._prefixes.fill(prefixes, _LABELLED)
-            failed |= self.plane.install(Kind.PREFIX, prefixes, action, columns)
-        return failed
+        self._prefixes.fill(prefixes, _LABELLED)
+        return failed | self._write(Kind.PREFIX, prefixes, prefixes, action, columns)
+
+    def end_early(self, fecs: list[int], in_labels: list[int]) -> set[int]:
+        """Have the in-labels that are not ABSENT popped, and their packets routed. Returns the FECs that failed."""
+        labels, _ = self._take_labels(fecs, in_labels)
+        failures = self.plane.install(Kind.LABEL, labels, Action(ends_early=True)) if labels else {}
+        return {self.ldp_labels.pop(label) for label in failures}
+
+    def _take_labels(self, fecs: list[int], in_labels: list[int], *more: list[int]) -> Sequence[list[int]]:
+        """Note the FECs as owners of the in-labels that no static LSP has. Returns those labels, FECs and cells."""
+        taken = self.static[Kind.LABEL]
+        wanted = [label != ABSENT and label not in taken for label in in_labels] if taken or ABSENT in in_labels else []
+        if taken and not all(wanted):
+            self._displaced.update((label, fec) for label, fec in zip(in_labels, fecs, strict=True) if label in taken)
+        selected = _select(wanted, in_labels, fecs, *more)
+        self.ldp_labels.update(zip(selected[0], selected[1], strict=True))
+        return selected
+
+    def _write(
+        self, kind: Kind, keys: list[int], fecs: list[int], action: Action, labels: Sequence[list[int]]
+    ) -> dict[int, str]:
+        if not keys:
+            return {}
+        groups = self.plane.groups
+        return groups.install(kind, keys, fecs) if groups else self.plane.install(kind, keys, action, labels)
 
     def remove_ldp_labels(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
         """Remove each label that still belongs to its FEC: another may have taken it over."""

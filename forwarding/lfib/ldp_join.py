@@ -3,15 +3,16 @@
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from itertools import compress, repeat
 from typing import TypeVar
 
 from forwarding import api
 from forwarding.api import LdpPath, LdpPaths
-from forwarding.dataplane import Action, Path
+from forwarding.dataplane import Action
 from forwarding.interning import Interned
 from forwarding.lfib.installer import Installer
+from forwarding.lfib.ldp_groups import LdpGroups
 from forwarding.lfib.ldp_paths import PathFinder
 from ipc import fec as fec_codec
 from ipc.fec import IPV6_BASE
@@ -43,19 +44,27 @@ class LdpJoin:
         self._candidates: dict[tuple[int, int], LdpPaths] = {}  # by next-hop group and IP version
         self._next_hop_peers: set[str] = set()  # the labels of other peers cannot matter
         self._candidates_stale = False
-        self._pending: dict[int, None] = dict.fromkeys(rib.routes.fecs() + ldp.local.fecs())
+        self._pending: dict[int, None] = {}
         self._failed: set[int] = set()
         self._wake = asyncio.Event()
         self._up: list[int] = []
         self._down: list[int] = []
+        self.schedule_all()
         rib.table.watch(lambda _, fecs, _old, _new: self.schedule(fecs))
         ldp.labels.watch(self._labels_changed)
         installer.on_released = self.schedule
+        groups = installer.plane.groups
+        self.groups = groups and LdpGroups(groups, rib, ldp, finder, self._candidates_of)
+        if self.groups:
+            self.groups.on_failure = self.schedule
 
     def schedule(self, fecs: Sequence[int]) -> None:
         """Have these FECs joined again."""
         self._pending.update(zip(fecs, repeat(None)))
         self._wake.set()
+
+    def schedule_all(self) -> None:
+        self.schedule(self._rib.routes.fecs() + self._ldp.local.fecs())
 
     def invalidate_candidates(self) -> None:
         """Have the candidates worked out again, since something that PathFinder looks at has changed."""
@@ -121,6 +130,8 @@ class LdpJoin:
         self._candidates_stale = False
         old, self._candidates, self._next_hop_peers = self._candidates, {}, set()
         changed = {key: paths for key, paths in old.items() if self._candidates_of(*key) != paths}
+        if self.groups:
+            self.groups.update_all()
         if not changed:
             return
         fecs = self._rib.routes.where({group for group, _ in changed}.__contains__)
@@ -148,34 +159,36 @@ class LdpJoin:
         self._failed.difference_update(pending)
         for ipv6, of_family in _partition(list(map(IPV6_BASE.__le__, pending)), pending).items():
             for group, fecs in _partition(self._rib.routes.get_many(of_family), of_family).items():
-                candidates = self._candidates_of(group, 6 if ipv6 else 4)
+                version = 6 if ipv6 else 4
+                candidates = self._candidates_of(group, version)
                 if candidates.paths:
-                    self._join_labels(fecs, candidates.paths)
+                    self._join_labels(fecs, group, version, candidates.paths)
                 else:
                     self._uninstall(fecs, candidates.reason, routed=group != ABSENT)
 
-    def _join_labels(self, fecs: list[int], paths: tuple[LdpPath, ...]) -> None:
+    def _join_labels(self, fecs: list[int], group: int, version: int, paths: tuple[LdpPath, ...]) -> None:
         """Install each FEC with those of the candidate paths whose peer has bound a label to it."""
         columns = [self._ldp.labels[path.peer].get_many(fecs) for path in paths]
-        if not any(ABSENT in column for column in columns):
-            self._install(fecs, paths, columns)
-            return
-        masks = list(zip(*(map(ABSENT.__ne__, column) for column in columns), strict=True))
-        for mask, part in _partition(masks, fecs).items():
-            if any(mask):
-                self._join_labels(part, tuple(compress(paths, mask)))
-            else:
-                self._uninstall(part, _NO_LABEL)
+        if any(ABSENT in column for column in columns):
+            masks = list(zip(*(map(ABSENT.__ne__, column) for column in columns), strict=True))
+            for mask, part in _partition(masks, fecs).items():
+                if any(mask):
+                    self._join_labels(part, group, version, tuple(compress(paths, mask)))
+                else:
+                    self._uninstall(part, _NO_LABEL)
+        elif failure := self.groups and self.groups.assign(fecs, group, version):
+            self._failed.update(fecs)
+            self._uninstall(fecs, failure)
+        else:
+            self._install(fecs, self._finder.action(self._rib.groups[group], paths), paths, columns)
 
-    def _install(self, fecs: list[int], paths: tuple[LdpPath, ...], out_labels: list[list[int]]) -> None:
+    def _install(
+        self, fecs: list[int], action: Action, paths: tuple[LdpPath, ...], out_labels: list[list[int]]
+    ) -> None:
         """Install FECs that share their paths. `out_labels` has a column for each path."""
-        in_labels, old_in_labels = self._in_labels(fecs), self._lfib.in_labels.get_many(fecs)
-        action = Action(tuple(Path(path.hop.ifindex, path.hop.address, (), path.hop.weight) for path in paths))
+        in_labels = self._in_labels(fecs)
         failures = self._installer.install_ldp(fecs, in_labels, action, out_labels)
-        if old_in_labels != in_labels:
-            old = [ABSENT if was == label else was for was, label in zip(old_in_labels, in_labels, strict=True)]
-            self._installer.remove_ldp_labels(fecs, old)
-            self._lfib.in_labels.set_many(fecs, in_labels)
+        self._replace_in_labels(fecs, in_labels)
         if failures:
             self._failed.update(failures)
             for reason, failed in _partition(list(failures.values()), list(failures)).items():
@@ -189,17 +202,30 @@ class LdpJoin:
         self._publish(fecs, [number] * len(fecs), set(used))
 
     def _uninstall(self, fecs: list[int], reason: str, routed: bool = True) -> None:
-        """Take FECs out of the data plane. One with a label of ours stays in the LFIB, with the reason."""
-        if self._installer.ldp_labels:
-            self._installer.remove_ldp_labels(fecs, self._lfib.in_labels.get_many(fecs))
+        """Leave FECs to IP routing. One with a label of ours stays in the LFIB, with the reason."""
+        in_labels = self._in_labels(fecs)
+        dropping: Collection[int] = fecs
+        if self._finder.ends_early:
+            dropping = self._installer.end_early(fecs, in_labels)
+            self._failed.update(dropping)
+        elif self._installer.ldp_labels:
+            self._installer.remove_ldp_labels(fecs, in_labels)
+        self._replace_in_labels(fecs, in_labels)
         if routed:
             self._installer.leave_to_ip(fecs)
         else:
             self._installer.remove_prefixes(fecs)
-        in_labels = self._in_labels(fecs)
-        number = self._path_sets.number(LdpPaths(reason=reason))
-        self._lfib.in_labels.set_many(fecs, in_labels)
+        number = self._path_sets.number(LdpPaths(reason=reason, ends_early=len(dropping) < len(fecs)))
         self._publish(fecs, [ABSENT if label == ABSENT else number for label in in_labels], set())
+        if 0 < len(dropping) < len(fecs):
+            self._lfib.paths.fill(list(dropping), self._path_sets.number(LdpPaths(reason=reason)))
+
+    def _replace_in_labels(self, fecs: list[int], in_labels: list[int]) -> None:
+        """Publish the FECs' incoming labels, and remove the entries of any others that they had."""
+        if (before := self._lfib.in_labels.get_many(fecs)) != in_labels:
+            old = [ABSENT if was == label else was for was, label in zip(before, in_labels, strict=True)]
+            self._installer.remove_ldp_labels(fecs, old)
+            self._lfib.in_labels.set_many(fecs, in_labels)
 
     def _in_labels(self, fecs: list[int]) -> list[int]:
         """The incoming label of each FEC; ABSENT for a null label, which needs no entry."""

@@ -1,23 +1,33 @@
 """Which LDP peer lies behind each next hop. This is worked out once for a group, however many FECs share it."""
 
+from collections.abc import Sequence
+
 from msgspec.structs import replace
 
 from forwarding import api
 from forwarding.api import LdpPath, LdpPaths, NextHop, RouteKind
-from forwarding.dataplane import Dataplane, Feature
+from forwarding.dataplane import Action, Dataplane, Feature, Path
 from forwarding.host.links import Host, address_text, is_link_local
 from forwarding.host.neighbors import Neighbors
+from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 
 
 class PathFinder:
     """Turns a route's next hops into LDP paths: it finds the peer of each, and leaves out those that cannot be used."""
 
     def __init__(
-        self, host: Host, config: api.Configuration, ldp: api.LdpBindings, neighbors: Neighbors, plane: Dataplane
+        self,
+        host: Host,
+        config: api.Configuration,
+        ldp: api.LdpBindings,
+        neighbors: Neighbors,
+        interfaces: InterfaceInstaller,
+        plane: Dataplane,
     ) -> None:
         self._host, self._config, self._ldp, self._neighbors, self._plane = host, config, ldp, neighbors, plane
-        self._owners: dict[tuple[int, bytes], str] | None = None  # peers by interface (0 for any) and address
-        ldp.peers.watch(self._forget_owners)
+        self._interfaces = interfaces
+        self._announcers: dict[bytes, list[str]] | None = None  # the peers that have announced each address
+        ldp.peers.watch(self._forget_announcers)
 
     def candidates(self, group: api.NextHopGroup | None, version: int) -> LdpPaths:
         """The paths that a FEC gets if their peers bind a label to it, or why there can be none."""
@@ -27,8 +37,8 @@ class PathFinder:
             return LdpPaths(reason=f"the route is {group.kind}")
         paths, reasons = [], []
         for hop in group.hops:
-            peer = self._peer_of(hop)
-            if reason := self._why_unusable(hop, peer, version):
+            peer, why_no_peer = self._peer_of(hop)
+            if reason := self._why_unusable(hop, version) or why_no_peer or self._neighbors.why_unreachable(hop):
                 reasons.append(reason)
             else:
                 paths.append(
@@ -38,26 +48,66 @@ class PathFinder:
             return LdpPaths(tuple(paths[: self._plane.max_paths]))
         return LdpPaths(reason="; ".join(dict.fromkeys(reasons)))
 
-    def _peer_of(self, hop: NextHop) -> str:
-        """The peer that announced a next hop's address, or that is on its point-to-point link; empty if none."""
-        if self._owners is None:
-            self._owners = {}
-            for name, peer in sorted(self._ldp.peers.items()):
-                for address in (*peer.addresses, b""):
-                    for ifindex in peer.interfaces if _needs_interface(address) else [0]:
-                        self._owners.setdefault((ifindex, address), name)
-        link = self._host.interfaces.get(hop.ifindex)
-        if not hop.address and not (link and link.point_to_point):
-            return ""
-        return self._owners.get((hop.ifindex if _needs_interface(hop.address) else 0, hop.address), "")
+    def action(self, group: api.NextHopGroup, paths: Sequence[LdpPath]) -> Action:
+        """The action, less its labels, that sends a route's packets by some of its paths."""
+        used = {(path.hop.ifindex, path.hop.address) for path in paths}
+        others = [hop for hop in group.hops if paths and (hop.ifindex, hop.address) not in used]
+        for hop in others:
+            if hop.ifindex in self._host.interfaces:
+                self._neighbors.why_unreachable(hop)  # the data plane knows the hop's packets by its MAC address
+        return Action(
+            tuple(Path(path.hop.ifindex, path.hop.address, (), path.hop.weight) for path in paths),
+            ends_early=self.ends_early,
+            other_hops=tuple(Path(hop.ifindex, hop.address) for hop in others),
+        )
 
-    def _forget_owners(self, _: object) -> None:
-        self._owners = None
+    @property
+    def ends_early(self) -> bool:
+        """Whether a packet with a label of ours is routed by IP where its LSP does not go on."""
+        return self._plane.forwards and not self._config.mpls.get(api.ONLY, api.MplsConfig()).drop_early_end
 
-    def _why_unusable(self, hop: NextHop, peer: str, version: int) -> str:
-        """Why labelled packets cannot be sent to a next hop; empty if they can."""
+    def _peer_of(self, hop: NextHop) -> tuple[str, str]:
+        """The peer behind a next hop, or else why none is known.
+
+        Addresses need not be unique among peers, so the peer must have an adjacency on the hop's link. Without hellos
+        to tell, because LDP is off on the link or the peer is a targeted one, it must be the only one with the address.
+        """
+        peers, link = self._ldp.peers, self._host.interfaces.get(hop.ifindex)
+        if self._announcers is None:
+            self._announcers = {}
+            for name, peer in sorted(peers.items()):
+                for address in peer.addresses:
+                    self._announcers.setdefault(address, []).append(name)
+        if hop.address:
+            announcers = self._announcers.get(hop.address, [])
+        else:
+            announcers = sorted(peers) if link and link.point_to_point else []
+        found = [name for name in announcers if hop.ifindex in peers[name].interfaces]
+        if not found and not _needs_interface(hop.address):
+            has_ldp = self._host.name(hop.ifindex) in self._settings().interfaces
+            found = [name for name in announcers if not (has_ldp and peers[name].interfaces)]
+        if len(found) == 1:
+            return found[0], ""
+        text = f"next hop {address_text(hop.address) if hop.address else self._host.name(hop.ifindex)}"
+        if found:
+            return "", f"{text} is announced by several peers: {', '.join(found)}"
+        if announcers and not _needs_interface(hop.address):
+            return (
+                "",
+                f"{text} is announced by {announcers[0]}, which has no adjacency on {self._host.name(hop.ifindex)}",
+            )
+        return "", f"{text} is no LDP peer"
+
+    def _forget_announcers(self, _: object) -> None:
+        self._announcers = None
+
+    def _settings(self) -> api.LdpSettings:
+        return self._ldp.settings.get(api.ONLY, api.LdpSettings())
+
+    def _why_unusable(self, hop: NextHop, version: int) -> str:
+        """Why labelled packets cannot be sent on a next hop's link; empty if they can."""
         name = self._host.name(hop.ifindex)
-        settings = self._ldp.settings.get(api.ONLY, api.LdpSettings())
+        settings = self._settings()
         mpls = self._config.mpls_interfaces.get(name)
         if name not in self._host.by_name or not self._host.interfaces[hop.ifindex].up:
             return f"interface {name} is down"
@@ -65,9 +115,7 @@ class PathFinder:
             return f"neither LDP nor MPLS is enabled on {name}"
         if (name, version) in settings.disabled:
             return f"ldp-disable is set on {name}"
-        if not peer:
-            return f"next hop {address_text(hop.address) if hop.address else name} is no LDP peer"
-        return self._neighbors.why_unreachable(hop)
+        return self._interfaces.why_unusable(hop.ifindex)
 
 
 def _needs_interface(address: bytes) -> bool:

@@ -30,15 +30,18 @@ class LfibManager:
         ldp: api.LdpBindings,
         neighbors: Neighbors,
         plane: Dataplane,
+        unusable: api.Unusable,
     ) -> None:
         self.state, self.host, self.rib, self.config, self.ldp = state, host, rib, config, ldp
         self._neighbors, self._plane = neighbors, plane
         self._set_ttl_propagate()
-        self.interfaces = InterfaceInstaller(interfaces, host, config, ldp, plane)
+        self.interfaces = InterfaceInstaller(interfaces, host, config, ldp, plane, unusable)
         self.installer = Installer(plane, rib.table.index)
-        self.join = LdpJoin(rib, ldp, state, PathFinder(host, config, ldp, neighbors, plane), self.installer)
-        self.static_lsps = StaticLsps(host, config, state, neighbors, self.installer)
-        config.mpls.watch(lambda _: self._set_ttl_propagate())
+        finder = PathFinder(host, config, ldp, neighbors, self.interfaces, plane)
+        self.join = LdpJoin(rib, ldp, state, finder, self.installer)
+        self.static_lsps = StaticLsps(host, config, state, neighbors, self.interfaces, self.installer)
+        config.mpls.watch(self._settings_changed)
+        unusable.reasons.watch(lambda _: self._resolve_again())
         for table in (config.mpls_interfaces, ldp.settings, ldp.peers):
             table.watch(lambda _: self.join.invalidate_candidates())
         host.interfaces.watch(self._interfaces_changed)
@@ -64,6 +67,12 @@ class LfibManager:
             return [(found[key].packets, found[key].octets) if key in found else (0, 0) for key in keys]
 
         return api.Counters(read(Kind.LABEL, request.labels), read(Kind.PREFIX, fec.unpack(request.fecs)))
+
+    def _settings_changed(self, before: dict[str, api.MplsConfig | None]) -> None:
+        self._set_ttl_propagate()
+        old, new = before.get(api.ONLY) or api.MplsConfig(), self.config.mpls.get(api.ONLY, api.MplsConfig())
+        if old.drop_early_end != new.drop_early_end:
+            self.join.schedule_all()
 
     def _set_ttl_propagate(self) -> None:
         self._plane.set_ttl_propagate(self.config.mpls.get(api.ONLY, api.MplsConfig()).ttl_propagate)

@@ -7,7 +7,7 @@ from forwarding.host.links import Host, is_link_local
 
 
 class InterfaceInstaller:
-    """Describes each interface to the data plane, and publishes the MTUs of those that accept labelled packets."""
+    """Describes each interface to the data plane, and publishes which accept labelled packets and which cannot."""
 
     def __init__(
         self,
@@ -16,7 +16,10 @@ class InterfaceInstaller:
         config: api.Configuration,
         ldp: api.LdpBindings,
         plane: dataplane.Dataplane,
+        unusable: api.Unusable,
     ) -> None:
+        self._unusable = unusable.reasons
+        self._undone: dict[int, str] = {}  # links on which another program has undone what the data plane set up
         self._mtus = published.mtus
         self._host, self._config, self._ldp, self._plane = host, config, ldp, plane
         self._described: dict[int, dataplane.Interface] = {}
@@ -33,6 +36,19 @@ class InterfaceInstaller:
     def accepts(self, ifindex: int) -> bool:
         """Whether an interface accepts labelled packets."""
         return ifindex in self._mtus
+
+    def why_unusable(self, ifindex: int) -> str:
+        """Why labelled packets cannot leave by an interface; empty if they can."""
+        interface = self._host.interfaces[ifindex]
+        return self._unusable.get(ifindex) or _cannot_carry(interface, self._link_obstacle(interface))
+
+    def check(self) -> bool:
+        """Look for links that other programs have made unusable, and return whether there are any."""
+        working = (i for i, link in self._described.items() if link.mpls_input and i not in self._failures)
+        found = {i: self._plane.obstacle(dataplane.Kind.LABEL, i) for i in working if not self._is_loopback(i)}
+        self._undone = {ifindex: reason for ifindex, reason in found.items() if reason}
+        self._publish()
+        return bool(self._undone)
 
     def mtu(self, ifindex: int) -> int:
         """The largest labelled packet that may leave by an interface; 0 if there is no such interface."""
@@ -58,6 +74,8 @@ class InterfaceInstaller:
         of_router = _icmp_sources(sorted(all_addresses, key=lambda address: interfaces[address.ifindex].loopback))
         for ifindex, interface in interfaces.items():
             config = self._config.mpls_interfaces.get(interface.name, api.MplsInterfaceConfig())
+            wanted = config.enabled or interface.name in ldp_interfaces
+            obstacle = _cannot_carry(interface, self._link_obstacle(interface)) if wanted else ""
             sources = of_router | _icmp_sources(self._host.addresses_on.get(ifindex, {}).values())
             self._describe(
                 dataplane.Interface(
@@ -65,14 +83,37 @@ class InterfaceInstaller:
                     interface.name,
                     interface.mac,
                     interface.mtu,
-                    mpls_input=config.enabled or interface.name in ldp_interfaces,
+                    mpls_input=wanted and not obstacle,
                     maximum_labeled_packet=config.maximum_labeled_packet or 0,
                     ipv4=sources.get(4, b""),
                     ipv6=sources.get(16, b""),
                 )
             )
-        accepting = (ifindex for ifindex, described in self._described.items() if described.mpls_input)
+            if obstacle:
+                self._failures[ifindex] = obstacle
+        self._publish()
+
+    def _publish(self) -> None:
+        accepting = [ifindex for ifindex, described in self._described.items() if described.mpls_input]
         self._mtus.replace({ifindex: self.mtu(ifindex) for ifindex in accepting if ifindex not in self._failures})
+        undone = {ifindex: self._undone[ifindex] for ifindex in accepting if ifindex in self._undone}
+        nowhere = (
+            {api.EVERY_LINK: f"there is no data plane: {self._plane.reason}"} if self._plane.is_last_resort else {}
+        )
+        self._unusable.replace(undone | self._failures | nowhere)
+
+    def _is_loopback(self, ifindex: int) -> bool:
+        return self._host.interfaces[ifindex].loopback
+
+    def _link_obstacle(self, interface: api.Interface) -> str:
+        """What about a link's kind keeps the data plane from using it; empty if nothing."""
+        if not self._plane.forwards:
+            return ""
+        if interface.ip_only:
+            return f"this {interface.kind} link carries only IP"
+        if self._plane.needs_neighbours and len(interface.mac) != 6 and not interface.point_to_point:
+            return "it is neither Ethernet nor point-to-point"
+        return ""
 
     def _describe(self, interface: dataplane.Interface) -> None:
         """Give an interface to the data plane if it has changed, or was refused before."""
@@ -83,7 +124,11 @@ class InterfaceInstaller:
         try:
             self._plane.set_interface(interface)
         except dataplane.DataplaneError as error:
-            self._failures[interface.ifindex] = f"{interface.name} cannot carry MPLS: {error}"
+            self._failures[interface.ifindex] = _cannot_carry(interface, str(error))
+
+
+def _cannot_carry(interface: api.Interface | dataplane.Interface, cause: str) -> str:
+    return cause and f"{interface.name} cannot carry MPLS: {cause}"
 
 
 def _icmp_sources(addresses: Iterable[api.Address]) -> dict[int, bytes]:

@@ -10,6 +10,7 @@ from forwarding.dataplane import Action, Feature, Kind, Path
 from forwarding.host.links import Host, UnresolvedError
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.installer import Installer
+from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 from ipc import fec as fecs
 
 
@@ -44,10 +45,16 @@ class StaticLsps:
     """
 
     def __init__(
-        self, host: Host, config: api.Configuration, lfib: api.Lfib, neighbors: Neighbors, installer: Installer
+        self,
+        host: Host,
+        config: api.Configuration,
+        lfib: api.Lfib,
+        neighbors: Neighbors,
+        interfaces: InterfaceInstaller,
+        installer: Installer,
     ) -> None:
         self._host, self._lsps, self._states = host, config.static_lsps, lfib.static
-        self._neighbors, self._installer = neighbors, installer
+        self._neighbors, self._interfaces, self._installer = neighbors, interfaces, installer
         self._resolved: dict[_Endpoint, NhlfeState] = {}
         self._users: dict[_Endpoint, set[str]] = defaultdict(set)
         self._failed: set[str] = set()
@@ -116,7 +123,7 @@ class StaticLsps:
             hop = NextHop(ifindex, address or self._host.other_end(ifindex, size))
         except UnresolvedError as error:
             return NhlfeState(reason=str(error))
-        return NhlfeState(hop, reason=self._neighbors.why_unreachable(hop))
+        return NhlfeState(hop, reason=self._interfaces.why_unusable(ifindex) or self._neighbors.why_unreachable(hop))
 
     def _install(self, name: str) -> StaticState:
         """Install an LSP with its active NHLFEs, or remove it if it has none, and return its state."""

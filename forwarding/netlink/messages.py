@@ -29,6 +29,10 @@ _LINK_ATTRIBUTES = (
     *("IFLA_IFNAME", "IFLA_OPERSTATE", "IFLA_MTU", "IFLA_ADDRESS", "IFLA_MASTER"),
     *("IFLA_LINK", "IFLA_LINK_NETNSID", "IFLA_LINKINFO", "IFLA_INFO_KIND"),
 )
+_IP_ONLY_KINDS = ("wireguard", "xfrm", "vti", "vti6", "ipvlan", "ipvtap")
+_TUNNEL_PROTOCOLS = ("IFLA_IPIP_PROTO", "IFLA_SIT_PROTO", "IFLA_IP6TNL_PROTO")
+_ANY_PROTOCOL, _IPPROTO_MPLS = 0, 137
+_ARPHRD_ETHER = 1
 _STATISTICS = (
     *("rx_packets", "tx_packets", "rx_bytes", "tx_bytes"),
     *("rx_errors", "tx_errors", "rx_dropped", "tx_dropped", "multicast"),
@@ -54,6 +58,7 @@ def decode_link(payload: bytes) -> tuple[int, Interface] | None:
     if link["family"] != c.AF_UNSPEC or "IFLA_MTU" not in link:
         return None
     flags, running = link["flags"], c.IFF_UP | c.IFF_RUNNING | c.IFF_LOWER_UP
+    kind = as_text(link.get("IFLA_LINKINFO", {}).get("IFLA_INFO_KIND", ""))
     return link["index"], Interface(
         name=as_text(link.get("IFLA_IFNAME", "")),
         up=flags & running == running,
@@ -62,14 +67,26 @@ def decode_link(payload: bytes) -> tuple[int, Interface] | None:
         mtu=link["IFLA_MTU"],
         mac=link.get("IFLA_ADDRESS", b""),
         hardware=link["ifi_type"],
-        kind=as_text(link.get("IFLA_LINKINFO", {}).get("IFLA_INFO_KIND", "")),
+        kind=kind,
         loopback=bool(flags & c.IFF_LOOPBACK),
         point_to_point=bool(flags & c.IFF_POINTOPOINT),
         arp=not flags & (c.IFF_NOARP | c.IFF_LOOPBACK),
         master=link.get("IFLA_MASTER", 0),
         # A veth names its peer here, which is no lower layer.
         parent=0 if "IFLA_LINK_NETNSID" in link else link.get("IFLA_LINK", 0),
+        ip_only=_is_ip_only(payload, kind, link["ifi_type"]),
     )
+
+
+def _is_ip_only(payload: bytes, kind: str, hardware: int) -> bool:
+    """Whether a link has no way to tell the far end that a packet is MPLS."""
+    if kind not in ("tun", "ipip", "sit", "ip6tnl") or hardware == _ARPHRD_ETHER:
+        return kind in _IP_ONLY_KINDS
+    link = decode(LinkMessage, payload, "IFLA_LINKINFO", "IFLA_INFO_DATA", "IFLA_TUN_PI", *_TUNNEL_PROTOCOLS)
+    options = link["IFLA_LINKINFO"].get("IFLA_INFO_DATA", {})
+    if kind == "tun":
+        return not options.get("IFLA_TUN_PI")
+    return not any(options.get(name) in (_ANY_PROTOCOL, _IPPROTO_MPLS) for name in _TUNNEL_PROTOCOLS)
 
 
 def decode_statistics(payload: bytes) -> tuple[int, dict[str, int]]:

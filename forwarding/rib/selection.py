@@ -1,7 +1,7 @@
 """Picks the best usable route of each prefix from the kernel's main table. No I/O here; feed.py does that."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 
 from msgspec.structs import replace
@@ -35,6 +35,8 @@ class Rib(api.Rib):
         self._nexthops: dict[int, NexthopObject] = {}
         self._up: frozenset[int] = frozenset()
         self._group_of = {ABSENT: ABSENT}  # by kernel route; ABSENT for one that has no usable hop
+        # Told the new group of a route whose next hops changed, before the slow work on each of its prefixes.
+        self.on_regrouped: Callable[[int], None] = lambda _: None
 
     @property
     def has_dead_hops(self) -> bool:
@@ -155,6 +157,8 @@ class Rib(api.Rib):
         groups = {route: self._resolve(known[route]) for route in self._group_of if route != ABSENT}
         changed = {route for route, group in groups.items() if group != self._group_of[route]}
         self._group_of |= groups
+        for group in {groups[route] for route in changed} - {ABSENT}:
+            self.on_regrouped(group)
         if changed:
             self._publish(self._prefixes_using(changed))
 
@@ -202,4 +206,4 @@ class Rib(api.Rib):
             return ABSENT
         if route.protocol == c.RTPROT_KERNEL and not any(hop.address for hop in hops):
             kind = RouteKind.CONNECTED
-        return self._groups.number(NextHopGroup(kind, hops, route.protocol, route.metric))
+        return self._groups.number(NextHopGroup(kind, hops, route.protocol, route.metric, route.nexthop_id))

@@ -6,33 +6,25 @@ import os
 import pwd
 import signal
 import sys
-from enum import IntFlag
 from pathlib import Path
 
+from ipc import capabilities
+from ipc.capabilities import Capability
 from ipc.process import FatalError
 from ipc.settings import Role, Settings
 
 log = logging.getLogger(__name__)
 
 
-class Capability(IntFlag):
-    NONE = 0
-    DAC_READ_SEARCH = 1 << 2
-    NET_BIND_SERVICE = 1 << 10
-    NET_ADMIN = 1 << 12
-    NET_RAW = 1 << 13
-    SYS_ADMIN = 1 << 21
-
-
 _NEEDED = {
-    Role.FORWARDING: Capability.NET_ADMIN | Capability.NET_RAW,
+    # DAC_OVERRIDE is in effect only inside `capabilities.overriding_file_modes`.
+    Role.FORWARDING: Capability.NET_ADMIN | Capability.NET_RAW | Capability.DAC_OVERRIDE,
     Role.LDP_WIRE: Capability.NET_BIND_SERVICE,
     Role.OAM: Capability.NET_RAW,
 }
 
 _PR_SET_PDEATHSIG, _PR_SET_KEEPCAPS, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS, _PR_CAP_AMBIENT = 1, 8, 24, 38, 47
 _AMBIENT_RAISE = 2
-_CAPABILITY_V3 = 0x20080522
 _CAPABILITY_BITS = 64
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -48,20 +40,20 @@ def needed(role: Role, settings: Settings) -> Capability:
 
 def confine_supervisor(settings: Settings, account: pwd.struct_passwd | None) -> None:
     """Become `account`, keeping only what the children need, in a form that survives their exec."""
-    held = _permitted()
+    held = capabilities.held().permitted
     keep = held & needed(Role.SUPERVISOR, settings)
     for bit in range(_CAPABILITY_BITS):  # fails harmlessly without CAP_SETPCAP; no_new_privs then does the same job
         if not (keep | Capability.DAC_READ_SEARCH) >> bit & 1:
             _prctl(_PR_CAPBSET_DROP, bit)
     if account and account.pw_uid != os.geteuid():
         _become(account)
-    _set_capabilities(effective=0, permitted=held)
+    capabilities.change(effective=0, permitted=held)
     if unreadable := _first_unreadable(settings):
         if account or not held & Capability.DAC_READ_SEARCH:
             raise FatalError(f"user {account.pw_name if account else os.geteuid()} cannot read {unreadable}")
         log.warning("all processes keep CAP_DAC_READ_SEARCH, since only that lets root read %s", unreadable)
         keep |= Capability.DAC_READ_SEARCH
-    _set_capabilities(effective=keep, permitted=keep, inheritable=keep)
+    capabilities.change(effective=keep & ~Capability.DAC_OVERRIDE.value, permitted=keep, inheritable=keep)
     for bit in range(_CAPABILITY_BITS):
         if keep >> bit & 1:
             _prctl(_PR_CAP_AMBIENT, _AMBIENT_RAISE, bit)
@@ -70,8 +62,8 @@ def confine_supervisor(settings: Settings, account: pwd.struct_passwd | None) ->
 
 def confine_child(role: Role, settings: Settings) -> None:
     """Drop the capabilities that the role does not need. Call it before any thread starts: each has its own."""
-    keep = _permitted() & (needed(role, settings) | Capability.DAC_READ_SEARCH)
-    _set_capabilities(effective=keep, permitted=keep)
+    keep = capabilities.held().permitted & (needed(role, settings) | Capability.DAC_READ_SEARCH)
+    capabilities.change(effective=keep & ~Capability.DAC_OVERRIDE.value, permitted=keep)
 
 
 def die_with_parent(parent: int) -> None:
@@ -108,14 +100,3 @@ def _first_unreadable(settings: Settings) -> str | None:
 
 def _prctl(option: int, first: int, second: int = 0) -> None:
     _libc.prctl(option, *map(ctypes.c_ulong, (first, second, 0, 0)))
-
-
-def _permitted() -> int:
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return int(status["CapPrm"], 16)
-
-
-def _set_capabilities(effective: int, permitted: int, inheritable: int = 0) -> None:
-    words = [int(mask) >> shift & 0xFFFF_FFFF for shift in (0, 32) for mask in (effective, permitted, inheritable)]
-    if _libc.capset((ctypes.c_uint32 * 2)(_CAPABILITY_V3, 0), (ctypes.c_uint32 * 6)(*words)):
-        raise FatalError(f"cannot drop capabilities: {os.strerror(ctypes.get_errno())}")

@@ -14,6 +14,7 @@ from forwarding.netlink import constants as c
 from forwarding.netlink.pyroute import NeighborMessage, encode
 from forwarding.netlink.socket import Netlink
 from ipc import fec
+from ipc.fec_table import FecIndex
 from ipc.link import Link
 from ipc.process import FatalError
 from ipc.settings import Role, Settings
@@ -57,7 +58,7 @@ class Rig:
     async def running(self, with_ldp=True):
         """Yields once the manager has converged, and stops it cleanly."""
         settings = Settings(state_dir=str(self.node.directory))
-        self.manager = process.Manager(settings, self.plane, InterfaceJournal(self.node.directory))
+        self.manager = process.Manager(settings, self.plane, InterfaceJournal(self.node.directory), FecIndex())
         self.agent = Link(
             Role.AGENT,
             Role.FORWARDING,

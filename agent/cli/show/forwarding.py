@@ -50,6 +50,7 @@ def _entry_row(entry: Tree) -> Row:
         "prefix": entry.get("fec"),
         **{name: entry.get(name) for name in ("in-label", "incoming-interface", "operation", "installed", "reason")},
         **{name: entry.get(name) for name in ("overridden-by", "unlabeled-unless-from")},
+        "ends-early": entry.get("ends-early", False),
         "next-hops": [_next_hop_row(hop) for hop in entries(entry, "next-hop")],
         **{name: number(value_at(entry, f"statistics/{name}")) for name in _COUNTERS},
     }
@@ -80,7 +81,7 @@ def _status(entry: Row, hop: Row) -> str:
     if hop["reason"]:
         return f"unusable: {hop['reason']}"
     if not entry["installed"]:
-        return f"not installed: {entry['reason']}"
+        return f"{'ends early' if entry['ends-early'] else 'not installed'}: {entry['reason']}"
     return "installed" if hop["active"] else "standby"
 
 

@@ -116,7 +116,9 @@ class RowReader:
         switching = Operation.POP if pops else Operation.SWAP
         operation = (switching if has_in_label else Operation.IMPOSE).value if hops else None
         leaves = {"owner": "ldp", "operation": operation, "installed": not path_set.reason, "reason": path_set.reason}
-        has_counters = not path_set.reason and self._counters.supported
+        if path_set.ends_early:
+            leaves |= {"operation": Operation.POP_LOOKUP.value, "ends-early": True}
+        has_counters = (path_set.ends_early or not path_set.reason) and self._counters.supported
         return Shape(_non_empty(leaves) + override, True, has_in_label, tuple(hops), has_counters)
 
     def _static_row(self, name: str) -> Row | None:

@@ -38,7 +38,9 @@ class Mpls(Model):
 
     def apply(self, config: Tree, previous: Tree) -> None:
         tables = self._forwarding.config
-        tables.mpls.set(api.ONLY, api.MplsConfig(below(config, ROUTING, MPLS).get("ttl-propagate", True)))
+        mpls = below(config, ROUTING, MPLS)
+        drops = mpls.get("lsrd-mpls:drop-when-lsp-ends-early", False)
+        tables.mpls.set(api.ONLY, api.MplsConfig(mpls.get("ttl-propagate", True), drops))
         if below(config, *_BLOCKS) is not below(previous, *_BLOCKS):
             tables.blocks.replace(_parse_blocks(config))
         interfaces = below(config, *_INTERFACES)

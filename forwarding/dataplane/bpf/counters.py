@@ -37,7 +37,7 @@ class CounterMap:
         if entries is not None and len(entries) * len(cpus) <= _MAX_LOOKUPS:
             keys = ((entry, layout.counter_key(kind, entry, cpu)) for entry in entries for cpu in cpus)
             return [_CpuCounter(entry, key, value) for entry, key in keys if (value := self._map.get(key))]
-        named = ((layout.unpack_key(key, counter=True), key, value) for key, value in self._map.items())
+        named = ((layout.unpack_counter_key(key), key, value) for key, value in self._map.items())
         found = [_CpuCounter(entry, key, value) for (its_kind, entry), key, value in named if its_kind == kind]
         if entries is None:
             return found

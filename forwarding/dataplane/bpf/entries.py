@@ -1,90 +1,162 @@
-"""The label and prefix entries of the bpf data plane."""
+"""Writes the label and prefix entries of the bpf data plane. maps.h describes their rows, columns and groups."""
 
-import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import repeat
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import compress, count, repeat
 
-from forwarding.dataplane import IMPLICIT_NULL, Action, Flow, Kind, Path
+from msgspec.structs import replace
+
+from forwarding.dataplane import IMPLICIT_NULL, Action, Kind, Path
 from forwarding.dataplane.bpf import layout
+from forwarding.dataplane.bpf.columns import Column, Columns
 from forwarding.dataplane.bpf.groups import Groups
+from forwarding.dataplane.bpf.layout import Group
 from forwarding.dataplane.bpf.libbpf import Map
-from ipc import fec
+from ipc.fec_table import ABSENT, FecIndex, FecTable
 
-_ALWAYS_POPPED = (0, 1, 2)  # the explicit nulls and router alert
-_ENTROPY_INDICATOR = 7
-_BATCH = 1 << 15  # entries packed at a time, which bounds the memory that a large change takes
+_BATCH = 1 << 15  # prefixes packed at a time, which bounds the memory that a large change takes
+MAX_UNUSED = 4096  # rows, each with at most one group of 3 kB, that may pile up in a small table
 
 
 class Entries:
-    """Keeps the `labels` and `prefixes` maps. An entry holds the top label of each path, and its group all else."""
+    """Adds, replaces and removes entries. The methods that write raise DataplaneError.
 
-    def __init__(self, maps: Mapping[str, Map]) -> None:
-        self._maps = {Kind.LABEL: maps["labels"], Kind.PREFIX: maps["prefixes"]}
-        self.groups = Groups(maps["groups"], self._maps.values())
+    An entry is replaced without a gap by pointing it to another row. Counting references would need a copy of every
+    entry, so unused rows and groups are found now and then by reading the entries.
+    """
+
+    def __init__(self, maps: Mapping[str, Map], index: FecIndex | None) -> None:
+        self._prefixes, self._columns = maps["prefixes"], Columns(maps["pages"])
+        self.groups = Groups(maps["groups"])
+        self._row_of_label, self._group_of_row = self._columns[layout.ROW_OF_LABEL], self._columns[layout.GROUP_OF_ROW]
+        self._row_of_fec = FecTable("rows", index)["row"]
+        self._peers: dict[str, Column] = {}
+        self._row_count = len(self._group_of_row.cells)
+        self._free_rows = list(compress(count(), map(ABSENT.__eq__, self._group_of_row.cells)))
+        self._perhaps_unused = self._size_when_collected = 0
 
     def write(self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]]) -> dict[int, str]:
-        """Add or replace entries, as `Dataplane.install` does. Raises DataplaneError if their group cannot be added."""
+        """Add or replace entries, as `Dataplane.install` does."""
+        if kind == Kind.PREFIX and not action.paths:
+            return self._point(kind, keys, [ABSENT] * len(keys))
+        self.collect_if_due()
         shared, top_labels = _split_action(action, move_top_labels=not labels)
-        group = self.groups.intern(shared)
+        columns = labels or [[] if label == IMPLICIT_NULL else [label] for label in top_labels]
+        numbers = tuple(
+            layout.FIRST_PATH_COLUMN + at if column else layout.NO_COLUMN for at, column in enumerate(columns)
+        )
+        group = self.groups.intern(Group(shared, numbers))
+        rows = self._new_rows(len(keys) if labels else 1)
+        self._perhaps_unused += len(rows)
+        self._group_of_row.fill(rows, layout.group_cell(group))
+        for number, column in zip(numbers, columns, strict=True):
+            if column:
+                self._columns[number].write(rows, column)
+        return self._point(kind, keys, rows if labels else rows * len(keys))
+
+    def remove(self, kind: Kind, keys: Sequence[int]) -> None:
+        self._perhaps_unused += len(keys)
+        if kind == Kind.LABEL:
+            self._row_of_label.clear(keys)
+            return
+        for start in range(0, len(keys), _BATCH):
+            self._prefixes.discard_many(layout.prefix_keys(keys[start : start + _BATCH]))
+
+    def set_group(self, name: Hashable, action: Action, peers: Sequence[str]) -> int:
+        """Add or change a group whose paths take their top labels from these peers, and return its ID."""
+        columns = tuple(self._column_of(peer).number for peer in peers)
+        return self.groups.store(name, Group(action, columns, follows_kernel=True))
+
+    def assign(self, fecs: Sequence[int], group: int, labels: Mapping[str, Sequence[int]]) -> None:
+        """Give each FEC a row in a group, with the labels of these peers."""
+        rows = self._row_of_fec.get_many(fecs)
+        if new := list(compress(fecs, map(ABSENT.__eq__, rows))):
+            self._row_of_fec.set_many(new, self._new_rows(len(new)))
+            rows = self._row_of_fec.get_many(fecs)
+        for peer, column in labels.items():
+            self._column_of(peer).write(rows, column)
+        self._group_of_row.write(rows, layout.group_cells(group, fecs))
+
+    def set_labels(self, peer: str, fecs: Sequence[int], labels: Sequence[int]) -> None:
+        """Store a peer's labels for those of the FECs that have a row."""
+        if self._row_of_fec:
+            rows = self._row_of_fec.get_many(fecs)
+            if ABSENT in rows:
+                has_row = list(map(ABSENT.__ne__, rows))
+                rows, labels = list(compress(rows, has_row)), list(compress(labels, has_row))
+            self._column_of(peer).write(rows, labels)
+
+    def point_to_fecs(self, kind: Kind, keys: Sequence[int], fecs: Sequence[int]) -> dict[int, str]:
+        """Make each key lead to the row that `assign` gave its FEC."""
+        return self._point(kind, keys, self._row_of_fec.get_many(fecs))
+
+    def collect_if_due(self) -> None:
+        """Collect rarely enough that the cost for each change is constant."""
+        if self._perhaps_unused >= MAX_UNUSED + self._size_when_collected + len(self._row_of_fec):
+            self.collect()
+
+    def collect(self) -> None:
+        """Free the rows that no entry leads to, and the groups and columns that only those used."""
+        used = set(self._row_of_label.cells)
+        self._size_when_collected = len(used)
+        for _, values in self._prefixes.batches():
+            self._size_when_collected += len(values) // layout.PREFIX.size
+            used.update(layout.prefix_rows(values))
+        used.discard(ABSENT)
+        self._row_of_fec.delete_many(self._row_of_fec.where(lambda row: row != ABSENT and row not in used))
+        self._free_rows = [row for row in range(self._row_count) if row not in used]
+        self._perhaps_unused = 0
+        for column in self._columns.values():
+            if column is not self._row_of_label:
+                column.clear(self._free_rows)
+        self.groups.retain({layout.cell_group(cell) for cell in set(self._group_of_row.cells)})
+        wanted = {number for group in self.groups.by_id.values() for number in group.columns}
+        self._peers = {peer: its for peer, its in self._peers.items() if its.number in wanted or its.filled()}
+        wanted.update(column.number for column in self._peers.values())
+        for number in [number for number in self._columns if number >= layout.FIRST_PEER_COLUMN]:
+            if number not in wanted:
+                column = self._columns.pop(number)
+                column.clear(column.filled())
+
+    def _point(self, kind: Kind, keys: Sequence[int], rows: Sequence[int]) -> dict[int, str]:
+        """Make each key lead to its row, and return why for each that failed."""
+        if kind == Kind.LABEL:
+            self._row_of_label.write(keys, rows)
+            return {}
         failed: dict[int, str] = {}
         for start in range(0, len(keys), _BATCH):
             batch = keys[start : start + _BATCH]
-            columns = [column[start : start + _BATCH] for column in labels] or [[t] * len(batch) for t in top_labels]
-            packed = layout.entry_keys(kind, batch)
-            errors = self._maps[kind].set_many(packed, layout.pack_entries(kind, packed, group, columns))
+            packed = layout.prefix_keys(batch)
+            errors = self._prefixes.set_many(packed, layout.pack_prefixes(packed, rows[start : start + _BATCH]))
             failed |= {batch[at]: f"cannot write the BPF map: {error.strerror}" for at, error in errors.items()}
         return failed
 
-    def remove(self, kind: Kind, keys: Sequence[int]) -> None:
-        for start in range(0, len(keys), _BATCH):
-            self._maps[kind].discard_many(layout.entry_keys(kind, keys[start : start + _BATCH]))
+    def _new_rows(self, wanted: int) -> list[int]:
+        kept = max(0, len(self._free_rows) - wanted)
+        rows = self._free_rows[kept:]
+        del self._free_rows[kept:]
+        first, self._row_count = self._row_count, self._row_count + wanted - len(rows)
+        return [*rows, *range(first, self._row_count)]
 
-    def lookup(self, kind: Kind, key: int) -> Action | None:
-        """The action of exactly this key, although the map answers with its longest match."""
-        entry = self._maps[kind].get(layout.entry_key(kind, key))
-        if entry is None or (kind == Kind.PREFIX and layout.entry_length(entry) != fec.length(key)):
-            return None
-        shared = self.groups.read(layout.entry_group(entry))
-        return shared and layout.entry_action(shared, entry)
-
-    def read(self, kind: Kind) -> Iterator[tuple[int, Action]]:
-        groups = self.groups.read_all()
-        for key, entry in self._maps[kind].items():
-            if shared := groups.get(layout.entry_group(entry)):
-                yield layout.unpack_key(key)[1], layout.entry_action(shared, entry)
-
-    def keys(self, kind: Kind) -> Iterable[int]:
-        return (key for keys, _ in self._maps[kind].batches() for key in layout.unpack_keys(keys))
-
-    def paths_taken(self, flows: Sequence[Flow], seed: int) -> list[Path | None]:
-        """The path on which `switch_labels` in mpls.c sends each flow; None if it is dropped or delivered here."""
-        lookup = functools.cache(self.lookup)
-
-        def path_taken(flow: Flow) -> Path | None:
-            labels = iter(flow.labels)
-            for label in labels:
-                if label == _ENTROPY_INDICATOR:
-                    next(labels, None)
-                elif label not in _ALWAYS_POPPED:
-                    action = lookup(Kind.LABEL, label)
-                    if action is None or action.paths:
-                        return layout.choose_path(action.paths, flow, seed) if action else None
-            return None
-
-        return [path_taken(flow) for flow in flows]
+    def _column_of(self, peer: str) -> Column:
+        if peer not in self._peers:
+            in_groups = {number for group in self.groups.by_id.values() for number in group.columns}
+            free = (n for n in count(layout.FIRST_PEER_COLUMN) if n not in self._columns and n not in in_groups)
+            self._peers[peer] = self._columns[next(free)]
+        return self._peers[peer]
 
 
 def _split_action(action: Action, move_top_labels: bool) -> tuple[Action, list[int]]:
-    """The part of an action that goes in a group, without implicit nulls, and the entry's label for each path.
+    """The part of an action that goes in a group, without implicit nulls, and the row's label for each path.
 
-    With `move_top_labels`, a top label without marks goes in the entry, so that more entries share the group.
+    With `move_top_labels`, a top label without marks goes in the row, so that more entries share the group.
     """
     paths, top_labels = [], []
-    for path in action.paths:
+    for path in (*action.paths, *action.standby):
         stack = list(zip(path.labels, path.marks or repeat((None, None)), strict=False))
         stack = [(label, mark) for label, mark in stack if label != IMPLICIT_NULL]
         movable = move_top_labels and stack and stack[0][1] == (None, None)
         top_labels.append(stack.pop(0)[0] if movable else IMPLICIT_NULL)
         marks = tuple(mark for _, mark in stack) if any(mark != (None, None) for _, mark in stack) else ()
         paths.append(Path(path.ifindex, path.address, tuple(label for label, _ in stack), path.weight, marks))
-    return Action(tuple(paths), action.incoming_ifindex, action.steer), top_labels
+    active = len(action.paths)
+    return replace(action, paths=tuple(paths[:active]), standby=tuple(paths[active:])), top_labels

@@ -18,12 +18,13 @@ INLINE int may_send_error(const struct packet *p)
 	       (p->v4.protocol != ICMP || type == 0 || type == 8);
 }
 
-/* Whether the rate limit allows another error, which then counts against it. */
-INLINE int within_rate(struct scratch *state)
+/* Whether an error about this packet is allowed and within the rate limit, against which it then counts. */
+GLOBAL int grant_error(const struct packet *p)
 {
+	struct scratch *state = first_value(&scratch);
 	__u64 now = ktime_get_ns();
 
-	if (state->busy_until > now + ICMP_BURST * ICMP_INTERVAL)
+	if (!p || !state || !may_send_error(p) || state->busy_until > now + ICMP_BURST * ICMP_INTERVAL)
 		return 0;
 	state->busy_until = (state->busy_until > now ? state->busy_until : now) + ICMP_INTERVAL;
 	return 1;
@@ -49,23 +50,22 @@ INLINE __u32 quote(struct __sk_buff *skb, const struct packet *p, struct icmp_er
 
 /*
  * Replaces the payload with "too big" or, if mtu is 0, "time exceeded", and keeps the labels.
- * Returns 0 if no error is to be sent.
+ * Returns 0 if that fails.
  */
 GLOBAL int replace_with_error(struct __sk_buff *skb, struct packet *p, const struct interface *from, __u32 mtu)
 {
 	struct scratch *state = first_value(&scratch);
 
-	if (!p || !from || !state || !may_send_error(p) || !(p->version == 4 ? from->ipv4 : from->ipv6[0]))
-		return 0;
-	if (!within_rate(state))
+	if (!p || !from || !state || !(p->version == 4 ? from->ipv4 : from->ipv6[0]))
 		return 0;
 	struct icmp_error *message = &state->message;
 	__builtin_memset(message, 0, sizeof *message);
 	message->rest = net32(mtu);
 	__u32 size = quote(skb, p, message, !mtu);
 	__u32 at = payload_at(p), header = p->version == 4 ? sizeof p->v4 : sizeof p->v6, sum = 0;
+	__u32 end = at + header + size;
 
-	if (!size || skb_change_tail(skb, at + header + size, 0))
+	if (!size || (skb->len > end ? remove_octets(skb, end, skb->len - end) : skb_change_tail(skb, end, 0)))
 		return 0;
 	if (p->version == 4) {
 		message->type = mtu ? 3 : 11;
@@ -92,7 +92,7 @@ GLOBAL int replace_with_error(struct __sk_buff *skb, struct packet *p, const str
 	return !store(skb, at + header, message, bounded_size(size, sizeof state->room));
 }
 
-/* Sends an error that has no labels back where the packet came from, by the kernel's routes. */
+/* Sends an error that has no labels back where the packet came from, by the kernel's routes, but past NAT. */
 INLINE int route_error(struct __sk_buff *skb, const struct packet *p)
 {
 	skb_change_type(skb, PACKET_HOST); /* or the loopback interface would not take it */

@@ -2,16 +2,23 @@
 
 import struct
 from array import array
+from bisect import bisect_right
 from collections.abc import Sequence
-from itertools import repeat
+from itertools import accumulate, repeat
 
-from forwarding.dataplane import IMPLICIT_NULL, Action, Flow, Interface, Kind, Path
+from msgspec import Struct
+
+from forwarding.dataplane import Action, Flow, Interface, Kind, Path
 from ipc import fec
 
-LAYOUT = 1
+LAYOUT = 2
 """Maps that a program of another layout left behind are not adopted."""
 MAX_PATHS = MAX_LABELS = 16
 ETH_ALEN = 6
+PAGE_CELLS = 256
+NO_COLUMN, ROW_OF_LABEL, GROUP_OF_ROW = range(3)
+FIRST_PATH_COLUMN = 3  # the top labels of entries that name no peer, by the path's position
+FIRST_PEER_COLUMN = FIRST_PATH_COLUMN + MAX_PATHS
 
 DROP_REASONS = (
     "interface-disabled",
@@ -25,44 +32,74 @@ DROP_REASONS = (
     "not-ip",
     "no-entry",
     "rewrite-failed",
+    "lsp-ends-early",
 )
 
 U32 = struct.Struct("=I")
-SETTINGS = struct.Struct("=IIIII")  # layout, uniform, seed, and the ifindexes that lead into the slow and the GSO path
-SETTINGS_KEY = U32.pack(0)
+SETTINGS = struct.Struct("=IIIIII")  # layout, uniform, seed, the ifindexes of the two paths, kernel_has_labels
+ONLY_KEY = U32.pack(0)  # of an array that has one value
+PREFIX = struct.Struct("=II")  # row, length
 COUNTER = struct.Struct("=QQ")  # packets, octets
 _KEY = struct.Struct("=IBBH16s")
 _KEY_BITS, _HEAD_BITS = 160, 32  # that a trie compares: in a whole key, and before its address
 _ADDRESS_AT = 8
 _LENGTH_TO_BITS = bytes((length + _HEAD_BITS) % 256 for length in range(256))
 _BITS_TO_LENGTH = bytes((bits - _HEAD_BITS) % 256 for bits in range(256))
-_ENTRY = struct.Struct(f"=I{MAX_PATHS}I")
-_GROUP_KEY = struct.Struct("=II")
-_GROUP = struct.Struct("=IIII")
+_PAGE_KEY = _GROUP_KEY = struct.Struct("=II")
+_GROUP = struct.Struct("=IIII???x")
 _NEXT_HOP = struct.Struct("=II16s")
-_PATH = struct.Struct(f"={_NEXT_HOP.size}sII{MAX_LABELS}I")
-_INTERFACE = struct.Struct("=6sHII4s16s")
+_PATH = struct.Struct(f"={_NEXT_HOP.size}sIII{MAX_LABELS}I")
+_INTERFACE = struct.Struct("=6s??II4s16s")
+_NO_FEC = 0xFF  # in place of a length
 _FIXED_CLASS = 0x100
 _HAS_PORTS = (6, 17, 132)  # TCP, UDP and SCTP
 
 
-def entry_key(kind: Kind, key: int) -> bytes:
-    """The `struct key` of a label or a FEC."""
-    if kind == Kind.LABEL:
-        return _KEY.pack(_KEY_BITS, 0, 0, 0, key.to_bytes(4))
-    return _KEY.pack(_HEAD_BITS + fec.length(key), fec.version(key), 0, 0, fec.address(key))
+class Group(Struct, frozen=True):
+    """A `struct group`: the action that rows share, and the column of each path's top label."""
+
+    action: Action
+    columns: tuple[int, ...]
+    follows_kernel: bool = False
 
 
-def entry_keys(kind: Kind, keys: Sequence[int]) -> bytes:
-    """Many of `entry_key`, joined. Labels and IPv4 prefixes are copied octet by octet, in strides, ten times faster."""
-    if len(keys) < 8 or max(keys) >= fec.IPV6_BASE:
-        return b"".join(map(entry_key, repeat(kind), keys))
-    source, packed = array("Q", keys).tobytes(), bytearray(entry_key(kind, 0) * len(keys))
+def prefix_key(prefix: int) -> bytes:
+    """The `struct key` of a FEC."""
+    return _KEY.pack(_HEAD_BITS + fec.length(prefix), fec.version(prefix), 0, 0, fec.address(prefix))
+
+
+def prefix_keys(prefixes: Sequence[int]) -> bytes:
+    """Many of `prefix_key`, joined. IPv4 prefixes are copied octet by octet, in strides, which is ten times faster."""
+    if len(prefixes) < 8 or max(prefixes) >= fec.IPV6_BASE:
+        return b"".join(map(prefix_key, prefixes))
+    source, packed = array("Q", prefixes).tobytes(), bytearray(prefix_key(0) * len(prefixes))
     for octet in range(4):
         packed[_ADDRESS_AT + octet :: _KEY.size] = source[3 - octet :: 8]
-    if kind == Kind.PREFIX:
-        packed[:: _KEY.size] = source[4::8].translate(_LENGTH_TO_BITS)
+    packed[:: _KEY.size] = source[4::8].translate(_LENGTH_TO_BITS)
     return bytes(packed)
+
+
+def unpack_prefix_keys(joined: bytes) -> list[int]:
+    """The inverse of `prefix_keys`."""
+    return [
+        (256 + bits - _HEAD_BITS) << 128 | int.from_bytes(address)
+        if version == 6
+        else (bits - _HEAD_BITS) << 32 | int.from_bytes(address[:4])
+        for bits, version, _, _, address in _KEY.iter_unpack(joined)
+    ]
+
+
+def pack_prefixes(keys: bytes, rows: Sequence[int]) -> bytes:
+    """The `struct prefix` for each key in the result of `prefix_keys`."""
+    packed = bytearray(PREFIX.size * len(rows))
+    memoryview(packed).cast("I")[::2] = array("I", rows)
+    packed[U32.size :: PREFIX.size] = keys[:: _KEY.size].translate(_BITS_TO_LENGTH)
+    return bytes(packed)
+
+
+def prefix_rows(joined: bytes) -> list[int]:
+    """The rows in a batch of `struct prefix`."""
+    return array("I", joined)[::2].tolist()
 
 
 def counter_key(kind: Kind, key: int, cpu: int) -> bytes:
@@ -72,61 +109,34 @@ def counter_key(kind: Kind, key: int, cpu: int) -> bytes:
     return _KEY.pack(_KEY_BITS, fec.version(key), fec.length(key), cpu, fec.address(key))
 
 
-def unpack_key(data: bytes, *, counter: bool = False) -> tuple[Kind, int]:
-    """The inverse of `entry_key`, or of `counter_key`."""
-    bits, version, length, _, address = _KEY.unpack(data)
+def unpack_counter_key(data: bytes) -> tuple[Kind, int]:
+    _, version, length, _, address = _KEY.unpack(data)
     if not version:
         return Kind.LABEL, int.from_bytes(address[:4])
-    return Kind.PREFIX, fec.make(address[:4] if version == 4 else address, length if counter else bits - _HEAD_BITS)
+    return Kind.PREFIX, fec.make(address[:4] if version == 4 else address, length)
 
 
-def unpack_keys(joined: bytes) -> list[int]:
-    """The inverse of `entry_keys`."""
-    return [
-        (256 + bits - _HEAD_BITS) << 128 | int.from_bytes(address)
-        if version == 6
-        else (bits - _HEAD_BITS if version else 0) << 32 | int.from_bytes(address[:4])
-        for bits, version, _, _, address in _KEY.iter_unpack(joined)
-    ]
+def page_key(column: int, page: int) -> bytes:
+    return _PAGE_KEY.pack(column, page)
 
 
-def pack_entries(kind: Kind, keys: bytes, group: int, top_labels: Sequence[Sequence[int]]) -> bytes:
-    """The entries for the result of `entry_keys`, with a column of top labels for each path."""
-    packed = bytearray(_ENTRY.pack(group, *[0] * MAX_PATHS) * (len(keys) // _KEY.size))
-    if kind == Kind.PREFIX:
-        packed[3 :: _ENTRY.size] = keys[:: _KEY.size].translate(_BITS_TO_LENGTH)
-    words = memoryview(packed).cast("I")
-    for at, column in enumerate(top_labels, 1):
-        words[at :: 1 + MAX_PATHS] = array("I", column)
-    return bytes(packed)
+def unpack_page_key(data: bytes) -> tuple[int, int]:
+    column, page = _PAGE_KEY.unpack(data)
+    return column, page
 
 
-def entry_group(entry: bytes) -> int:
-    """The ID of an entry's group."""
-    return int.from_bytes(entry[:3], "little")
+def group_cell(group: int) -> int:
+    """The cell of GROUP_OF_ROW for a row that is no FEC's."""
+    return group << 8 | _NO_FEC
 
 
-def entry_groups(joined: bytes) -> set[int]:
-    """The IDs of the groups that a batch of entries uses."""
-    return {head & 0xFF_FFFF for head in set(memoryview(joined).cast("I")[:: 1 + MAX_PATHS])}
+def group_cells(group: int, fecs: Sequence[int]) -> list[int]:
+    """The cell of GROUP_OF_ROW for the row of each FEC."""
+    return [group << 8 | (each >> 32 if each < fec.IPV6_BASE else each >> 128 & 0xFF) for each in fecs]
 
 
-def entry_length(entry: bytes) -> int:
-    """The length of an entry's prefix."""
-    return entry[3]
-
-
-def entry_action(shared: Action, entry: bytes) -> Action:
-    """An entry's whole action, given that of its group."""
-    paths = tuple(
-        path
-        if top == IMPLICIT_NULL
-        else Path(
-            path.ifindex, path.address, (top, *path.labels), path.weight, path.marks and ((None, None), *path.marks)
-        )
-        for path, top in zip(shared.paths, _ENTRY.unpack(entry)[1:], strict=False)
-    )
-    return Action(paths, shared.incoming_ifindex, shared.steer)
+def cell_group(cell: int) -> int:
+    return cell >> 8
 
 
 def group_key(group: int) -> bytes:
@@ -141,59 +151,79 @@ def next_hop_key(ifindex: int, address: bytes) -> bytes:
     return _NEXT_HOP.pack(ifindex, len(address), address)
 
 
-def pack_group(action: Action) -> bytes:
-    total_weight = sum(path.weight for path in action.paths)
-    head = _GROUP.pack(len(action.paths), total_weight, action.incoming_ifindex, action.steer)
-    return head + b"".join(map(_pack_path, action.paths)).ljust(MAX_PATHS * _PATH.size, b"\0")
+def pack_group(group: Group) -> bytes:
+    action = group.action
+    paths, others = (*action.paths, *action.standby), action.other_hops[:MAX_PATHS]
+    flags = action.steer, action.ends_early, group.follows_kernel
+    return (
+        _GROUP.pack(len(action.paths), len(paths), len(others), action.incoming_ifindex, *flags)
+        + b"".join(map(_pack_path, paths, group.columns)).ljust(MAX_PATHS * _PATH.size, b"\0")
+        + b"".join(next_hop_key(hop.ifindex, hop.address) for hop in others).ljust(MAX_PATHS * _NEXT_HOP.size, b"\0")
+    )
 
 
-def _pack_path(path: Path) -> bytes:
+def _pack_path(path: Path, column: int) -> bytes:
     stack = [
         label << 12 | (0 if traffic_class is None else traffic_class << 9 | _FIXED_CLASS) | (ttl or 0)
         for label, (traffic_class, ttl) in zip(path.labels, path.marks or repeat((None, None)), strict=False)
     ]
     padding = [0] * (MAX_LABELS - len(stack))
-    return _PATH.pack(next_hop_key(path.ifindex, path.address), path.weight, len(stack), *stack, *padding)
+    return _PATH.pack(next_hop_key(path.ifindex, path.address), path.weight, column, len(stack), *stack, *padding)
 
 
-def unpack_group(data: bytes) -> Action:
-    count, _, incoming_ifindex, steer = _GROUP.unpack_from(data)
-    paths = []
-    for next_hop, weight, depth, *stack in _PATH.iter_unpack(data[_GROUP.size :][: count * _PATH.size]):
+def unpack_group(data: bytes) -> Group:
+    active, total, other_count, incoming_ifindex, steer, ends_early, follows_kernel = _GROUP.unpack_from(data)
+    paths, columns = [], []
+    for next_hop, weight, column, depth, *stack in _PATH.iter_unpack(data[_GROUP.size :][: total * _PATH.size]):
         ifindex, size, address = _NEXT_HOP.unpack(next_hop)
         words = stack[:depth]
         marks = tuple((word >> 9 & 7 if word & _FIXED_CLASS else None, word & 0xFF or None) for word in words)
         labels = tuple(word >> 12 for word in words)
         paths.append(Path(ifindex, address[:size], labels, weight, marks if any(w & 0xFFF for w in words) else ()))
-    return Action(tuple(paths), incoming_ifindex, bool(steer))
+        columns.append(column)
+    hops = _NEXT_HOP.iter_unpack(data[_GROUP.size + MAX_PATHS * _PATH.size :][: other_count * _NEXT_HOP.size])
+    others = tuple(Path(ifindex, address[:size]) for ifindex, size, address in hops)
+    action = Action(tuple(paths[:active]), incoming_ifindex, steer, ends_early, tuple(paths[active:]), others)
+    return Group(action, tuple(columns), follows_kernel)
 
 
 def pack_interface(interface: Interface) -> bytes:
-    labelled_mtu = min(interface.mtu, interface.maximum_labeled_packet or interface.mtu)
-    return _INTERFACE.pack(
-        interface.mac, interface.mpls_input, interface.mtu, labelled_mtu, interface.ipv4, interface.ipv6
-    )
+    mtus = interface.mtu, min(interface.mtu, interface.maximum_labeled_packet or interface.mtu)
+    ethernet = len(interface.mac) == ETH_ALEN
+    return _INTERFACE.pack(interface.mac, interface.mpls_input, ethernet, *mtus, interface.ipv4, interface.ipv6)
+
+
+def is_ethernet(interface: bytes) -> bool:
+    return bool(_INTERFACE.unpack(interface)[2])
 
 
 def flow_hash(flow: Flow, seed: int) -> int:
-    """The hash that `parse_labelled` and `path_index` compute for a packet of this flow."""
+    """The hash that `parse_labelled` computes for a packet of this flow."""
     addresses = flow.source + flow.destination
     words = [*flow.labels, *struct.unpack(f"<{len(addresses) // 4}I", addresses), flow.protocol]
     if flow.protocol in _HAS_PORTS:
         words.append(int.from_bytes(struct.pack("!HH", flow.source_port, flow.destination_port), "little"))
-    value = seed
-    for word in (*words, 0, 0):  # with fewer rounds at the end, consecutive ports fall unevenly for some seeds
+    return _mix(seed, *words)
+
+
+def choose_path(action: Action, usable: Sequence[bool], hashed: int) -> int | None:
+    """The index that `choose_path` in entries.h picks among an action's paths and then its standby paths."""
+    weights, active = [path.weight for path in (*action.paths, *action.standby)], len(action.paths)
+    if usable[index := pick_path(weights[:active], hashed)]:
+        return index
+    left = [weight * works for weight, works in zip(weights, usable, strict=True)]
+    return pick_path(left[:active] if any(left[:active]) else left, _mix(hashed, 1)) if any(left) else None
+
+
+def pick_path(weights: Sequence[int], hashed: int) -> int:
+    # With fewer rounds of mixing, consecutive ports fall unevenly for some seeds.
+    point = _mix(hashed, 0, 0) * sum(weights) >> 32
+    return bisect_right(list(accumulate(weights[:-1])), point)
+
+
+def _mix(value: int, *words: int) -> int:
+    for word in words:
         value ^= word
         value = (value ^ value >> 16) * 0x9E3779B1 & 0xFFFF_FFFF
         value ^= value >> 15
     return value
-
-
-def choose_path(paths: Sequence[Path], flow: Flow, seed: int) -> Path:
-    """The path that `path_index` picks for a flow, by weight."""
-    point = flow_hash(flow, seed) * sum(path.weight for path in paths) >> 32
-    for path in paths[:-1]:
-        if point < path.weight:
-            return path
-        point -= path.weight
-    return paths[-1]

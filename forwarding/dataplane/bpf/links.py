@@ -1,12 +1,16 @@
 """The router's links as the bpf data plane sees them."""
 
+import contextlib
+import logging
 import socket
 
-from forwarding.dataplane import OWN_LINKS, DataplaneError, Interface
+from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Interface
 from forwarding.dataplane.bpf import layout
 from forwarding.dataplane.bpf.programs import Programs
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
 from forwarding.netlink.constants import LOOPBACK_IFINDEX
+
+log = logging.getLogger(__name__)
 
 
 class Links:
@@ -52,12 +56,30 @@ class Links:
         if ifindex in self._attached:
             return
         link = self.require(ifindex)
-        if len(link.mac) != layout.ETH_ALEN or ifindex == LOOPBACK_IFINDEX:
-            raise DataplaneError(f"the bpf data plane needs Ethernet framing, which {link.name} lacks")
+        if ifindex == LOOPBACK_IFINDEX:
+            raise DataplaneError(f"the bpf data plane cannot send labelled packets on {link.name}")
         try:
             self.attach(ifindex)
         except (OSError, DataplaneError) as error:
             raise DataplaneError(f"cannot attach to {link.name}: {getattr(error, 'strerror', error)}") from error
+
+    def prepare(self, action: Action) -> None:
+        """Make sure that the programs run on the links of an action. Raises DataplaneError if a path is unusable."""
+        for path in (*action.paths, *action.standby):
+            self.ensure_attached(path.ifindex)
+            if not path.address and len(self.require(path.ifindex).mac) == layout.ETH_ALEN:
+                raise DataplaneError("the bpf data plane needs the address of the next hop")
+        for hop in action.other_hops:
+            with contextlib.suppress(DataplaneError):  # what the kernel sends there then stays plain IP
+                self.ensure_attached(hop.ifindex)
+
+    def repair(self) -> None:
+        """Attach the programs again wherever another program has removed them, if that is possible."""
+        for ifindex in list(self._attached):
+            if self.problem(ifindex, INGRESS) or self.problem(ifindex, EGRESS):
+                with contextlib.suppress(OSError, DataplaneError):
+                    self.attach(ifindex)
+                    log.warning("attached the tc filters to %s again", self._interfaces[ifindex].name)
 
     def attach(self, ifindex: int) -> None:
         """Attach the programs to a link, in place of any of ours that run there."""
@@ -84,7 +106,7 @@ class Links:
         """Why no program of ours runs in one direction of a link; empty if one does."""
         if ifindex not in self._interfaces or self._filters.program_id(ifindex, direction):
             return ""
-        return f"the tc filters of lsrd on {self._interfaces[ifindex].name} were removed; restart lsrd"
+        return f"the tc filters of lsrd on {self._interfaces[ifindex].name} were removed; they need a clsact qdisc"
 
     def _with_our_filters(self) -> list[int]:
         links = [ifindex for ifindex, name in socket.if_nameindex() if name not in OWN_LINKS]

@@ -36,7 +36,7 @@ HELPER(clone_redirect, long, void *skb, __u32 ifindex, __u64 flags);
 #define MAX_PATHS 16
 #define MAX_LABELS 16
 
-/* The key of an entry or a counter, in an LPM trie. */
+/* The key of a prefix or a counter, in an LPM trie. */
 struct key {
 	__u32 bits; /* how much of the rest counts */
 	__u8 version; /* of IP; 0 for a label */
@@ -45,12 +45,28 @@ struct key {
 	__be32 address[4]; /* or the label */
 };
 #define KEY_BITS 160
+#define KEY_HEAD_BITS 32
 
-/* What is particular to one label or prefix. */
-struct entry {
-	__u32 group : 24;
-	__u32 length : 8; /* of the prefix */
-	__u32 labels[MAX_PATHS]; /* for each path, a label to put on top of its stack, or implicit null */
+/*
+ * A label or a prefix leads to a row, and the row to a group of paths. Each path names the column that holds its top
+ * label for that row. LDP has a row for each FEC and a column for each peer, so one write of a group moves all its FECs.
+ */
+#define ABSENT 0xffffffff /* an empty cell */
+#define PAGE_CELLS 256
+enum column {
+	NO_COLUMN,
+	ROW_OF_LABEL, /* indexed by label instead of by row */
+	GROUP_OF_ROW, /* the group's ID, then 8 bits with the length of the row's FEC */
+};
+
+struct page_key {
+	__u32 column;
+	__u32 page;
+};
+
+struct prefix {
+	__u32 row; /* ABSENT leaves the prefix to IP routing */
+	__u32 length;
 };
 
 struct next_hop {
@@ -62,6 +78,7 @@ struct next_hop {
 struct path {
 	struct next_hop next_hop;
 	__u32 weight;
+	__u32 column; /* of a label that goes on top of the stack; a row without one there cannot use the path */
 	__u32 depth;
 	__u32 stack[MAX_LABELS]; /* as on the wire, but in host order, with TTL 0 for "the packet's" and FIXED_CLASS */
 };
@@ -70,10 +87,14 @@ struct path {
 /* The action that entries share. Without paths, a label is popped and a prefix left to IP routing. */
 struct group {
 	__u32 count;
-	__u32 total_weight;
+	__u32 count_with_standby; /* standby paths follow the others, and are used when none of those can be */
+	__u32 other_count;
 	__u32 incoming_ifindex;
-	__u32 steer;
+	__u8 steer;
+	__u8 ends_early; /* without a usable path, the last label of a packet is popped and IP routes it */
+	__u8 follows_kernel; /* at the ingress, the kernel's choice among the paths stands */
 	struct path paths[MAX_PATHS];
+	struct next_hop others[MAX_PATHS]; /* next hops of the prefix's route that are no paths */
 };
 
 struct group_key {
@@ -83,7 +104,8 @@ struct group_key {
 
 struct interface {
 	__u8 mac[ETH_ALEN];
-	__u16 mpls_input;
+	__u8 mpls_input;
+	__u8 is_ethernet; /* else packets have no link header there, and next hops no MAC address */
 	__u32 mtu;
 	__u32 labelled_mtu;
 	__be32 ipv4;
@@ -96,6 +118,7 @@ struct settings {
 	__u32 seed; /* differs between routers, or the second of two ECMP stages would see only flows that hash alike */
 	__u32 slow_path_ifindex; /* the end of the veth pair on which a packet is sent into that path */
 	__u32 gso_path_ifindex;
+	__u32 kernel_has_labels; /* the kernel's own MPLS may know a label that we do not */
 };
 
 struct counter {
@@ -116,6 +139,7 @@ enum reason {
 	NOT_IP,
 	NO_ENTRY,
 	REWRITE_FAILED,
+	LSP_ENDS_EARLY,
 	REASONS
 };
 
@@ -134,13 +158,14 @@ struct icmp_error {
 	__be32 stack[MAX_LABELS];
 };
 
-/* Each CPU's state for ICMP errors, which are too large for the stack. */
+/* Each CPU's rate limit for ICMP errors, and room for what is too large for the stack. */
 struct scratch {
 	__u64 busy_until; /* for the rate limit of ICMP */
 	union {
 		struct icmp_error message;
 		__u8 room[256]; /* a power of two, for `bounded_size` */
 	};
+	__u8 moved[256]; /* by remove_octets */
 };
 
 #define MAP(name, kind, key_type, value_type, size, flags) \
@@ -152,9 +177,9 @@ struct scratch {
 		int (*map_flags)[flags]; \
 	} name SEC(".maps")
 
+MAP(pages, HASH, struct page_key, __u32[PAGE_CELLS], 1 << 17, BPF_F_NO_PREALLOC);
+MAP(prefixes, LPM_TRIE, struct key, struct prefix, 1 << 24, BPF_F_NO_PREALLOC);
 /* Tries also where the match is exact: a hash for a million keys takes 16 MB while it is empty. */
-MAP(labels, LPM_TRIE, struct key, struct entry, 1 << 21, BPF_F_NO_PREALLOC);
-MAP(prefixes, LPM_TRIE, struct key, struct entry, 1 << 24, BPF_F_NO_PREALLOC);
 MAP(groups, LPM_TRIE, struct group_key, struct group, 1 << 24, BPF_F_NO_PREALLOC);
 /*
  * Apart from the entries, so that replacing one keeps its counters. Each CPU makes its own at its first packet:
@@ -165,6 +190,7 @@ MAP(neighbours, HASH, struct next_hop, __u8[ETH_ALEN], 1 << 14, BPF_F_NO_PREALLO
 MAP(interfaces, HASH, __u32, struct interface, 1 << 14, BPF_F_NO_PREALLOC);
 MAP(settings, ARRAY, __u32, struct settings, 1, 0);
 MAP(drops, ARRAY, __u32, __u64, REASONS, 0);
+MAP(punted_at, ARRAY, __u32, __u64, 1, 0); /* the time of the oldest punt that the process has not read, or 0 */
 MAP(scratch, PERCPU_ARRAY, __u32, struct scratch, 1, 0);
 
 /* Changes no value below the bound, a power of two, but proves the range to a verifier and is never elided. */
@@ -186,4 +212,27 @@ INLINE void *first_value(void *map)
 	__u32 zero = 0;
 
 	return map_lookup_elem(map, &zero);
+}
+
+INLINE __u32 cell(__u32 column, __u32 row)
+{
+	struct page_key key = { column, row / PAGE_CELLS };
+	__u32 *page = map_lookup_elem(&pages, &key);
+
+	return page ? page[bounded(row, PAGE_CELLS)] : ABSENT;
+}
+
+INLINE struct interface *interface(__u32 ifindex)
+{
+	return map_lookup_elem(&interfaces, &ifindex);
+}
+
+/* Counts a drop, and returns its verdict. */
+INLINE int drop(__u32 reason)
+{
+	__u64 *count = map_lookup_elem(&drops, &reason);
+
+	if (count)
+		__sync_fetch_and_add(count, 1);
+	return TC_ACT_SHOT;
 }

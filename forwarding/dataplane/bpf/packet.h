@@ -12,6 +12,8 @@
 #define BOTTOM 0x100
 #define TTL_BITS 0xff
 #define MAX_DEPTH 32 /* of a received stack */
+#define MAX_FRAME 16384 /* that the kernel's helpers will enlarge */
+#define MAX_SHRINK 4088 /* octets removed by one call of skb_adjust_room */
 
 #define ICMP 1
 #define TCP 6
@@ -29,8 +31,13 @@ struct ipv4 {
 	__be16 length;
 	__be16 id;
 	__be16 fragment;
-	__u8 ttl;
-	__u8 protocol;
+	union {
+		struct {
+			__u8 ttl;
+			__u8 protocol;
+		};
+		__be16 ttl_and_protocol;
+	};
 	__u16 checksum;
 	__be32 source;
 	__be32 destination;
@@ -47,12 +54,13 @@ struct ipv6 {
 
 /* What has been parsed of a packet, and what has been decided about it. */
 struct packet {
+	__u32 link_header; /* its size: ETH_HLEN, or 0 on a link without one */
 	__u32 depth;
 	__u32 version; /* of IP; 0 for another payload */
 	__u32 hash;
 	__u32 origin; /* the ifindex it came in by; 0 if it is our own */
-	__u32 headers; /* octets of IP and TCP or UDP that each segment of a GSO packet repeats */
-	__u32 is_tcp;
+	__u16 headers; /* octets of IP and TCP or UDP that each segment of a GSO packet repeats */
+	__u16 protocol; /* of the transport */
 	__be32 transport; /* the first word after the IP header: the ports, or the type of ICMP */
 	union {
 		struct ipv4 v4;
@@ -62,14 +70,20 @@ struct packet {
 	__u32 popped;
 	__u32 ttl; /* outgoing */
 	__u32 class; /* in the place it has in a label stack entry */
-	__u32 top; /* the entry's own label for the chosen path */
-	__u32 alert; /* whether a router alert label must go back on top, RFC 3032 section 2.1 */
-	__u32 own_ttl; /* whether new labels get `ttl` in the pipe model too */
+	__u8 alert; /* whether a router alert label must go back on top, RFC 3032 section 2.1 */
+	__u8 own_ttl; /* whether new labels get `ttl` in the pipe model too */
+	__u8 fec_length;
+	__u32 row;
+	/* Of the chosen path. */
+	__u32 top; /* the row's own label */
+	__u32 mtu;
+	__u32 labelled_mtu;
+	__u8 macs[2 * ETH_ALEN];
 };
 
 INLINE __u32 payload_at(const struct packet *p)
 {
-	return ETH_HLEN + 4 * p->depth;
+	return p->link_header + 4 * p->depth;
 }
 
 /* Mixes a word into a hash. layout.flow_hash does the same, to tell LSP traceroute which path a probe takes. */
@@ -117,10 +131,12 @@ GLOBAL __u32 parse_ip(struct __sk_buff *skb, struct packet *p, __u32 hash)
 	}
 	p->version = version;
 	skb_load_bytes(skb, at, &p->transport, sizeof p->transport);
+	p->protocol = protocol;
 	if (skb->gso_size) {
 		__u8 tcp_words = 0;
-		p->is_tcp = protocol == TCP && !skb_load_bytes(skb, at + 12, &tcp_words, 1);
-		p->headers = at - payload_at(p) + (p->is_tcp ? 4 * (tcp_words >> 4) : 8);
+		if (protocol == TCP)
+			skb_load_bytes(skb, at + 12, &tcp_words, 1);
+		p->headers = at - payload_at(p) + (protocol == TCP ? 4 * (tcp_words >> 4) : 8);
 	}
 	hash = mix(hash, protocol);
 	return whole && (protocol == TCP || protocol == UDP || protocol == SCTP) ? mix(hash, p->transport) : hash;
@@ -168,6 +184,13 @@ INLINE long store_ipv4(struct __sk_buff *skb, __u32 at, struct ipv4 *header)
 	return store(skb, at, header, sizeof *header);
 }
 
+/* Changes a 16-bit word of the IPv4 header in `p`, and its checksum by RFC 1624, since the header may have options. */
+INLINE void change_ipv4(struct packet *p, __be16 *word, __be16 value)
+{
+	p->v4.checksum = fold((__u16)~p->v4.checksum + (__u16)~*word + value);
+	*word = value;
+}
+
 /* Copies the label's TTL into IP, for the uniform model. It never rises, since the ingress may use the pipe model. */
 GLOBAL int lower_ip_ttl(struct __sk_buff *skb, struct packet *p)
 {
@@ -177,9 +200,7 @@ GLOBAL int lower_ip_ttl(struct __sk_buff *skb, struct packet *p)
 		p->v6.ttl = p->ttl;
 		return store(skb, payload_at(p), &p->v6, 8);
 	}
-	/* RFC 1624, since the header may have options. */
-	p->v4.checksum = net16(fold((__u16)~net16(p->v4.checksum) + (__u16)~(p->v4.ttl << 8) + (p->ttl << 8)));
-	p->v4.ttl = p->ttl;
+	change_ipv4(p, &p->v4.ttl_and_protocol, net16(p->ttl << 8 | p->v4.protocol));
 	return store(skb, payload_at(p), &p->v4, sizeof p->v4);
 }
 
@@ -196,17 +217,50 @@ INLINE long set_protocol(struct __sk_buff *skb, __be16 protocol)
 	       skb_vlan_pop(skb) || skb_vlan_pop(skb);
 }
 
-/* Makes room for labels after the Ethernet header, or removes some. The helper that does so accepts only IP. */
-GLOBAL int resize_stack(struct __sk_buff *skb, int labels, __u32 protocol)
+/* Adds room after the Ethernet header, or removes some, and sets the protocol. The helper accepts only IP. */
+GLOBAL int resize(struct __sk_buff *skb, int octets, __u32 protocol)
 {
-	if (labels) {
+	if (octets) {
 		if (skb->protocol == net16(ETH_P_MPLS_UC) &&
 		    set_protocol(skb, net16(protocol == ETH_P_IPV6 ? ETH_P_IPV6 : ETH_P_IP)))
 			return -1;
-		if (skb_adjust_room(skb, 4 * labels, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO))
+		if (skb_adjust_room(skb, octets, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO))
 			return -1;
 	}
 	return set_protocol(skb, net16(protocol));
+}
+
+/* Removes octets from a frame, by moving up all that precedes them: skb_change_tail refuses a tunnel's packets. */
+GLOBAL int remove_octets(struct __sk_buff *skb, __u32 at, __u32 octets)
+{
+	struct scratch *state = first_value(&scratch);
+
+	if (!state)
+		return -1;
+	for (int i = 0; i < MAX_FRAME / sizeof state->moved && at > ETH_HLEN; i++) {
+		__u32 left = at - ETH_HLEN;
+		__u64 size = bounded_size(left < sizeof state->moved ? left : sizeof state->moved, sizeof state->moved);
+
+		at -= size;
+		if (skb_load_bytes(skb, at, state->moved, size) || store(skb, at + octets, state->moved, size))
+			return -1;
+	}
+	for (int i = 0; i <= 0xffff / MAX_SHRINK && octets; i++) {
+		__u32 size = octets < MAX_SHRINK ? octets : MAX_SHRINK;
+
+		if (resize(skb, -size, net16(skb->protocol)))
+			return -1;
+		octets -= size;
+	}
+	return at > ETH_HLEN;
+}
+
+/* Gives a packet from a link without Ethernet framing the header that all other code expects. */
+INLINE long add_link_header(struct __sk_buff *skb)
+{
+	__be16 protocol = skb->protocol;
+
+	return skb_change_head(skb, ETH_HLEN, 0) || skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof protocol, 0);
 }
 
 /* Makes room for labels on an IP packet, which the kernel goes on taking for one with a longer link header. */
@@ -221,8 +275,8 @@ INLINE long extend_link_header(struct __sk_buff *skb, __u32 labels)
 INLINE __u32 largest_packet(const struct __sk_buff *skb, const struct packet *p)
 {
 	if (!skb->gso_size)
-		return skb->len - ETH_HLEN;
-	return p->is_tcp ? p->headers + skb->gso_size : ~0u;
+		return skb->len - payload_at(p);
+	return p->protocol == TCP ? p->headers + skb->gso_size : ~0u;
 }
 
 INLINE __u32 ip_protocol(const struct packet *p)
@@ -235,8 +289,18 @@ INLINE int is_routable(const struct packet *p)
 {
 	if (p->version == 4) {
 		__u32 address = net32(p->v4.destination);
-		return address >> 24 != 127 && address >> 28 < 14 && address >> 16 != 0xa9fe;
+		return address >> 24 != 127 && address >> 28 != 14 && address != ~0u && address >> 16 != 0xa9fe;
 	}
 	__u32 first = net32(p->v6.destination[0]);
-	return p->version == 6 && first && first < 0xfe800000;
+	return p->version == 6 && first && first >> 24 != 0xff && first >> 22 != 0xfe80 >> 6;
+}
+
+INLINE int may_fragment(const struct packet *p)
+{
+	return p->version == 4 && !(p->v4.fragment & net16(DONT_FRAGMENT));
+}
+
+INLINE int is_ip(const struct __sk_buff *skb)
+{
+	return skb->protocol == net16(ETH_P_IP) || skb->protocol == net16(ETH_P_IPV6);
 }

@@ -8,15 +8,19 @@ from forwarding.dataplane import OWN_LINKS, Action, Counters, Dataplane, Datapla
 from forwarding.dataplane.bpf import layout
 from forwarding.dataplane.bpf.counters import CounterMap
 from forwarding.dataplane.bpf.entries import Entries
+from forwarding.dataplane.bpf.fec_groups import BpfFecGroups
 from forwarding.dataplane.bpf.links import Links
 from forwarding.dataplane.bpf.neighbours import NeighbourMap
 from forwarding.dataplane.bpf.programs import Programs
+from forwarding.dataplane.bpf.punts import Punts
+from forwarding.dataplane.bpf.reader import Reader
 from forwarding.dataplane.bpf.steering import SteeringRoutes
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
 from forwarding.dataplane.bpf.veth import VethPair, find_ends
 from forwarding.dataplane.journal import Journal, lock_namespace
 from forwarding.dataplane.route_table import RouteTable
 from forwarding.netlink.socket import Netlink
+from ipc.fec_table import FecIndex
 
 
 class BpfDataplane(Dataplane):
@@ -27,7 +31,7 @@ class BpfDataplane(Dataplane):
     max_paths = layout.MAX_PATHS
     max_labels = layout.MAX_LABELS
 
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: Journal, index: FecIndex | None = None) -> None:
         self._journal = journal
         with contextlib.ExitStack() as resources:
             resources.enter_context(lock_namespace())
@@ -38,14 +42,15 @@ class BpfDataplane(Dataplane):
             self.adopted, maps = self._programs.adopted, self._programs.maps
             self._settings, self._drops = maps["settings"], maps["drops"]
             self._links, self._neighbours = Links(self._programs, filters), NeighbourMap(maps["neighbours"])
-            self._entries, self._counters = Entries(maps), CounterMap(maps["counters"])
+            self._entries, self._counters = Entries(maps, index), CounterMap(maps["counters"])
             try:
                 self._start()
+                resources.enter_context(contextlib.closing(Punts(maps["punted_at"])))
             except OSError as error:
                 if not self.adopted:
                     with contextlib.suppress(OSError):
                         self._remove_from_host()
-                raise DataplaneError(f"cannot make the veth pair {OWN_LINKS[0]}: {error.strerror}") from error
+                raise DataplaneError(f"cannot set up the veth pair {OWN_LINKS[0]}: {error.strerror}") from error
             self._resources = resources.pop_all()
 
     def _start(self) -> None:
@@ -54,7 +59,7 @@ class BpfDataplane(Dataplane):
             self._remove_from_host()
         self._journal.begin(self.name)
         ends = self._ends = self._veth.set_up()
-        _, uniform, self._seed, *_ = layout.SETTINGS.unpack(self._settings.get(layout.SETTINGS_KEY) or b"")
+        _, uniform, self._seed, *_ = layout.SETTINGS.unpack(self._settings.get(layout.ONLY_KEY) or b"")
         if not self.adopted:
             uniform, self._seed = True, int.from_bytes(os.urandom(4))
         self.set_ttl_propagate(bool(uniform))
@@ -63,11 +68,21 @@ class BpfDataplane(Dataplane):
         self._programs.attach(ends.slow_path, EGRESS, "lsrd_egress")  # for the steering routes that lead there
         self._routes.add_lsp_ping_blackhole()
         self._steering = SteeringRoutes(self._routes, ends.slow_path)
+        self.groups = BpfFecGroups(self._entries, self._links, self._steering)
         if self.adopted:
             self._links.adopt()
 
     def set_ttl_propagate(self, propagate: bool) -> None:
-        self._settings.set(layout.SETTINGS_KEY, layout.SETTINGS.pack(layout.LAYOUT, propagate, self._seed, *self._ends))
+        self._uniform = propagate
+        self._write_settings()
+
+    def _write_settings(self) -> None:
+        settings = layout.SETTINGS.pack(layout.LAYOUT, self._uniform, self._seed, *self._ends, _kernel_has_labels())
+        self._settings.set(layout.ONLY_KEY, settings)
+
+    def repair(self) -> None:
+        self._write_settings()
+        self._links.repair()
 
     def set_interface(self, interface: Interface) -> None:
         self._links.update(interface)
@@ -85,10 +100,7 @@ class BpfDataplane(Dataplane):
             if reason := self.refusal(action, extra_labels=bool(labels)):
                 raise DataplaneError(reason)
             incoming_name = self._links.require(action.incoming_ifindex).name if action.incoming_ifindex else ""
-            for path in action.paths:
-                self._links.ensure_attached(path.ifindex)
-                if not path.address:
-                    raise DataplaneError("the bpf data plane needs the address of the next hop")
+            self._links.prepare(action)
             failed = self._entries.write(kind, keys, action, labels)
         except DataplaneError as error:
             self.remove(kind, keys)
@@ -108,20 +120,22 @@ class BpfDataplane(Dataplane):
         self._counters.clear(kind, keys)
 
     def lookup(self, kind: Kind, key: int) -> Action | None:
-        return self._entries.lookup(kind, key)
+        return Reader(self._programs.maps).lookup(kind, key)
 
     def read(self, kind: Kind) -> Iterator[tuple[int, Action]]:
-        return self._entries.read(kind)
+        return Reader(self._programs.maps).read(kind)
 
     def keys(self, kind: Kind) -> Iterable[int]:
-        return self._entries.keys(kind)
+        return Reader(self._programs.maps).keys(kind)
 
     def branches(self, flows: Sequence[Flow]) -> list[Path | None]:
-        return self._entries.paths_taken(flows, self._seed)
+        return Reader(self._programs.maps).paths_taken(flows, self._seed)
 
     def sweep(self, kind: Kind, wanted: Callable[[int], bool]) -> int:
         removed = super().sweep(kind, wanted)
-        self._neighbours.sweep(self._entries.groups.paths())
+        self._entries.collect()
+        actions = (group.action for group in self._entries.groups.by_id.values())
+        self._neighbours.sweep(path for each in actions for path in (*each.paths, *each.standby, *each.other_hops))
         self._links.sweep()
         return removed
 
@@ -138,7 +152,7 @@ class BpfDataplane(Dataplane):
     def problems(self) -> list[str]:
         if problem := self._veth.problem():
             return [problem]
-        return list(filter(None, (*self._links.problems(), self._routes.problem())))
+        return list(filter(None, (*self._links.problems(), self._routes.problem(), self._veth.rps_problem)))
 
     def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
         if kind == Kind.LABEL:
@@ -157,6 +171,11 @@ class BpfDataplane(Dataplane):
         self._veth.remove()
         self._journal.end()
 
-    def _hook(self, ifindex: int) -> None:
-        """Attach the programs to a link again. Only the tests of LSP ping call this."""
-        self._links.attach(ifindex)
+
+def _kernel_has_labels() -> bool:
+    """Whether the kernel's own MPLS has a label table, in which other programs may have routes."""
+    try:
+        with open("/proc/sys/net/mpls/platform_labels") as size:
+            return int(size.read()) > 0
+    except OSError:
+        return False

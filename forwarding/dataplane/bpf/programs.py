@@ -29,7 +29,7 @@ class Programs:
         running: dict[str, libbpf.Map] = {}
         try:
             running = running_maps(filters)
-            settings = running["settings"].get(layout.SETTINGS_KEY) if "settings" in running else None
+            settings = running["settings"].get(layout.ONLY_KEY) if "settings" in running else None
             self.adopted = settings is not None and layout.U32.unpack_from(settings)[0] == layout.LAYOUT
             self._fds, self.maps = libbpf.load(OBJECT, running if self.adopted else {})
         except OSError as error:

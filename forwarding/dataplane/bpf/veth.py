@@ -15,11 +15,13 @@ from forwarding.dataplane import OWN_LINKS
 from forwarding.netlink import constants as c
 from forwarding.netlink.pyroute import LinkMessage, decode, encode
 from forwarding.netlink.socket import Netlink, NetlinkError
+from ipc.capabilities import overriding_file_modes
 
 log = logging.getLogger(__name__)
 
+_NO_RPS = f"{OWN_LINKS[0]} has no RPS, and the router's own TCP may be reordered"
 _IN6_ADDR_GEN_MODE_NONE = 1
-_SIOCETHTOOL, _ETHTOOL_STXCSUM, _ETHTOOL_STSO = 0x8946, 0x17, 0x1F
+_SIOCETHTOOL, _ETHTOOL_STXCSUM = 0x8946, 0x17
 _LARGEST_MTU = 65535
 
 
@@ -43,14 +45,15 @@ class VethPair:
 
     def __init__(self, netlink: Netlink) -> None:
         self._netlink = netlink
+        self.rps_problem = ""  # why flows may be reordered; empty if they are not
 
     def set_up(self) -> Ends:
         """Create the pair if it is missing, and configure it. Raises OSError. Each step is safe to repeat."""
         if not find_ends():
             self._create()
         ends = Ends(*map(socket.if_nametoindex, OWN_LINKS))
-        _disable_offload(OWN_LINKS[0], _ETHTOOL_STXCSUM)
-        _disable_offload(OWN_LINKS[1], _ETHTOOL_STSO)
+        for name in OWN_LINKS:
+            _disable_checksum_offload(name)
         no_address = {"AF_INET6": {"IFLA_INET6_ADDR_GEN_MODE": _IN6_ADDR_GEN_MODE_NONE}}
         for ifindex in ends:
             with contextlib.suppress(NetlinkError):  # a kernel without IPv6
@@ -89,17 +92,22 @@ class VethPair:
         mask = ",".join(f"{cpus >> shift & 0xFFFF_FFFF:x}" for shift in reversed(range(0, cpus.bit_length(), 32)))
         try:
             # /sys shows the namespace in which it was mounted, which need not be ours.
-            if (directory / "address").read_text().strip() == self._read_link(ifindex)["IFLA_ADDRESS"].hex(":"):
+            if (directory / "address").read_text().strip() != self._read_link(ifindex)["IFLA_ADDRESS"].hex(":"):
+                raise FileNotFoundError
+            with overriding_file_modes():  # the file is root's
                 (directory / "queues/rx-0/rps_cpus").write_text(mask)
+        except FileNotFoundError:
+            log.warning("/sys shows another network namespace, so %s", _NO_RPS)
         except OSError as error:
-            log.debug("no receive packet steering on %s: %s", OWN_LINKS[0], error)
+            self.rps_problem = f"cannot write rps_cpus ({error.strerror}), so {_NO_RPS}"
 
     def _read_link(self, ifindex: int) -> dict[str, Any]:
         (reply,) = self._netlink.request(c.RTM_GETLINK, 0, encode(LinkMessage, index=ifindex))
         return decode(LinkMessage, reply, "IFLA_ADDRESS")
 
 
-def _disable_offload(name: str, offload: int) -> None:
-    command = ctypes.create_string_buffer(struct.pack("=II", offload, 0))  # struct ethtool_value
+def _disable_checksum_offload(name: str) -> None:
+    """Segmentation offload goes with it."""
+    command = ctypes.create_string_buffer(struct.pack("=II", _ETHTOOL_STXCSUM, 0))  # struct ethtool_value
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as control:
         fcntl.ioctl(control, _SIOCETHTOOL, struct.pack("16sP24x", name.encode(), ctypes.addressof(command)))

@@ -4,13 +4,13 @@ import contextlib
 
 from forwarding.dataplane import Kind
 from forwarding.dataplane.bpf import layout
-from forwarding.dataplane.bpf.groups import Groups
+from forwarding.dataplane.bpf.columns import Columns
 from forwarding.dataplane.bpf.programs import running_maps
+from forwarding.dataplane.bpf.reader import Reader
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal
 from forwarding.netlink.socket import Netlink
-
-_MAPS = {Kind.LABEL: "labels", Kind.PREFIX: "prefixes"}
+from ipc.fec_table import ABSENT
 
 
 @contextlib.contextmanager
@@ -27,34 +27,23 @@ def bpf_maps(node):
 def installed(node, kind):
     """The Action of each label or FEC, as Dataplane.read gives it."""
     with bpf_maps(node) as maps:
-        entries = list(maps[_MAPS[kind]].items())
-        groups = Groups(maps["groups"], ()).read_all()
-    return {layout.unpack_key(key)[1]: layout.entry_action(groups[layout.entry_group(e)], e) for key, e in entries}
-
-
-@contextlib.contextmanager
-def _restored(node, kind, key):
-    with bpf_maps(node) as maps:
-        entries, packed = maps[_MAPS[kind]], layout.entry_key(kind, key)
-        entry = entries.get(packed)
-        assert entry, f"{node.name} has no entry for {key}"
-        try:
-            yield entries, packed, entry
-        finally:
-            entries.set(packed, entry)
+        return dict(Reader(maps).read(kind))
 
 
 @contextlib.contextmanager
 def entry_removed(node, kind, key):
-    with _restored(node, kind, key) as (entries, packed, _):
-        entries.discard(packed)
-        yield
+    with bpf_maps(node) as maps:
+        row = Reader(maps).row(kind, key)
+        assert row is not None, f"{node.name} has no entry for {key}"
 
+        def point_to(row):
+            if kind == Kind.LABEL:
+                Columns(maps["pages"])[layout.ROW_OF_LABEL].write([key], [row])
+            else:
+                maps["prefixes"].set(layout.prefix_key(key), layout.pack_prefixes(layout.prefix_key(key), [row]))
 
-@contextlib.contextmanager
-def label_changed(node, kind, key, label, path=0):
-    """One path sends another top label; 3 stands for none."""
-    with _restored(node, kind, key) as (entries, packed, entry):
-        at = 4 + 4 * path
-        entries.set(packed, entry[:at] + layout.U32.pack(label) + entry[at + 4 :])
-        yield
+        point_to(ABSENT)
+        try:
+            yield
+        finally:
+            point_to(row)

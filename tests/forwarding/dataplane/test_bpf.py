@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Interface, Kind, Path
-from forwarding.dataplane.bpf import groups, layout
+from forwarding.dataplane.bpf import entries, layout
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.oam.sockets import Datagram, Sockets
 from ipc import fec
@@ -140,10 +140,10 @@ class TestOneRouter(OneRouter):
         assert bench.tap.receive().labels == []
 
     def test_unused_groups_are_collected(self, bench, switch):
-        for label in range(16, 3 * groups._MAX_UNUSED):
+        for label in range(16, 3 * entries.MAX_UNUSED):
             switch.plane.install(Kind.LABEL, [100], Action((Path(2, packed("10.0.1.2"), (200, label)),)))
         with bpf_maps(bench.router) as maps:
-            assert len(list(maps["groups"].items())) <= groups._MAX_UNUSED + 2
+            assert len(list(maps["groups"].items())) <= entries.MAX_UNUSED + 2
         assert bench.switched([100], probe()).labels == [200, label]
 
 
@@ -189,7 +189,7 @@ def test_maps_of_another_layout_are_replaced(lab, pair):
     switch.label(100, switch.path(link, 200))
     switch.close(keep_forwarding=True)
     with bpf_maps(router) as maps:
-        maps["settings"].set(bytes(4), layout.SETTINGS.pack(layout.LAYOUT + 1, 0, 0, 0, 0))
+        maps["settings"].set(bytes(4), layout.SETTINGS.pack(layout.LAYOUT + 1, 0, 0, 0, 0, 0))
     assert (switch.open().plane.adopted, switch.read(Kind.LABEL)) == (False, {})
     switch.close()
 
@@ -218,16 +218,11 @@ def test_other_filters_and_their_qdisc_stay(lab, pair):
 def test_links_that_cannot_be_used_say_why(lab, pair):
     router, link = pair
     router.run("tc", "qdisc", "add", "dev", link.a.interface, "ingress")
-    router.ip("tuntap add tunnel mode tun")
     with router.entered():
         plane = open_dataplane("bpf", router.directory)
         ifindex, mac = link_facts(link.a)
         with pytest.raises(DataplaneError, match="to-other: it has an ingress qdisc; replace that with clsact"):
             plane.set_interface(Interface(ifindex, "to-other", mac, 1500, mpls_input=True))
-        tunnel = socket.if_nametoindex("tunnel")
-        plane.set_interface(Interface(tunnel, "tunnel", b"", 1500))
-        failed = plane.install(Kind.LABEL, [100], Action((Path(tunnel, b"", (200,)),)))
-        assert failed == {100: "the bpf data plane needs Ethernet framing, which tunnel lacks"}
         plane.close()
 
 
@@ -241,9 +236,11 @@ def test_damage_from_outside_is_reported(lab, pair):
     assert blocked == [False, True]
     router.run("tc", "qdisc", "delete", "dev", link.a.interface, "clsact")
     assert switch.problems() == [
-        "the tc filters of lsrd on to-other were removed; restart lsrd",
+        "the tc filters of lsrd on to-other were removed; they need a clsact qdisc",
         "the routing rules of lsrd (priority 32765) were removed; restart lsrd",
     ]
+    switch.repair()
+    assert len(switch.problems()) == 1
     router.ip(f"link delete {OWN_LINKS[0]}")
     assert switch.problems() == ["lsrd-gso0 is down or gone, so no labels are imposed; restart lsrd"]
     switch.close()

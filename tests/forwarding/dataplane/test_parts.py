@@ -18,44 +18,37 @@ from ipc import fec
 from tests.forwarding.dataplane.switch import Switch
 from tests.forwarding.dataplane.tamper import bpf_maps
 
-labels = st.integers(0, 0xFFFFF)
 ipv4 = st.builds(fec.make, st.binary(min_size=4, max_size=4), st.integers(0, 32))
 ipv6 = st.builds(fec.make, st.binary(min_size=16, max_size=16), st.integers(0, 128))
-batches = st.tuples(st.just(Kind.LABEL), st.lists(labels, min_size=8)) | st.tuples(
-    st.just(Kind.PREFIX), st.lists(ipv4, min_size=8) | st.lists(ipv4 | ipv6)
-)
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)
-@given(batches)
-def test_keys_packed_in_bulk_equal_those_packed_singly(batch):
-    kind, keys = batch
-    singly = [layout.entry_key(kind, key) for key in keys]
-    assert layout.entry_keys(kind, keys) == b"".join(singly)
-    assert layout.unpack_keys(b"".join(singly)) == keys
-    assert [layout.unpack_key(key) for key in singly] == [(kind, key) for key in keys]
+@given(st.lists(ipv4, min_size=8) | st.lists(ipv4 | ipv6))
+def test_keys_packed_in_bulk_equal_those_packed_singly(prefixes):
+    singly = b"".join(map(layout.prefix_key, prefixes))
+    assert layout.prefix_keys(prefixes) == singly
+    assert layout.unpack_prefix_keys(singly) == prefixes
+    assert [cell & 0xFF for cell in layout.group_cells(7, prefixes)] == list(map(fec.length, prefixes))
 
 
 def test_consecutive_ports_are_shared_by_weight_whatever_the_seed():
-    paths = [Path(1, b"", weight=3), Path(2, b"", weight=1)]
     flows = [Flow((), bytes(4), bytes(4), 17, 4000, port) for port in range(1024, 2024)]
     for seed in random.Random(1).sample(range(1 << 32), 60):
-        assert 190 < sum(layout.choose_path(paths, flow, seed).ifindex == 2 for flow in flows) < 310
+        assert 190 < sum(layout.pick_path([3, 1], layout.flow_hash(flow, seed)) for flow in flows) < 310
 
 
 def test_structures_have_the_sizes_that_the_compiler_gave_them(lab):
     router = lab.host("router")
     switch = Switch(lab, router, "bpf").open()
-    key = layout.entry_key(Kind.LABEL, 16)
-    entry = key, layout.pack_entries(Kind.LABEL, key, 1, [])
+    key = layout.prefix_key(0)
     samples = {
-        "labels": entry,
-        "prefixes": entry,
-        "groups": (layout.group_key(1), layout.pack_group(Action())),
+        "pages": (layout.page_key(1, 0), bytes(4 * layout.PAGE_CELLS)),
+        "prefixes": (key, layout.pack_prefixes(key, [1])),
+        "groups": (layout.group_key(1), layout.pack_group(layout.Group(Action(), ()))),
         "counters": (layout.counter_key(Kind.LABEL, 16, 0), layout.COUNTER.pack(0, 0)),
         "neighbours": (layout.next_hop_key(1, b""), bytes(6)),
         "interfaces": (bytes(4), layout.pack_interface(Interface(1, "", b"", 0))),
-        "settings": (bytes(4), layout.SETTINGS.pack(0, 0, 0, 0, 0)),
+        "settings": (bytes(4), layout.SETTINGS.pack(0, 0, 0, 0, 0, 0)),
     }
     with bpf_maps(router) as maps:
         sizes = {name: (maps[name].key_size, maps[name].value_size) for name in samples}
@@ -67,11 +60,11 @@ def test_batch_goes_on_after_an_error_and_a_full_map_names_each_failure(lab):
     router = lab.host("router")
     switch = Switch(lab, router, "bpf").open()
     with bpf_maps(router) as maps:
-        good = [layout.entry_key(Kind.LABEL, label) for label in (16, 17)]
+        good = [layout.prefix_key(fec.parse(address)) for address in ("192.0.2.1", "192.0.2.2")]
         too_long = layout.U32.pack(999) + good[0][4:]
-        errors = maps["labels"].set_many(good[0] + too_long + good[1], bytes(3 * maps["labels"].value_size))
+        errors = maps["prefixes"].set_many(good[0] + too_long + good[1], bytes(3 * maps["prefixes"].value_size))
         assert {at: error.errno for at, error in errors.items()} == {1: errno.EINVAL}
-        assert sorted(key for key, _ in maps["labels"].items()) == good
+        assert sorted(key for key, _ in maps["prefixes"].items()) == good
         hops = [layout.next_hop_key(1, number.to_bytes(4)) for number in range(16386)]
         errors = maps["neighbours"].set_many(b"".join(hops), bytes(6 * len(hops)))
         assert {at: error.errno for at, error in errors.items()} == {16384: errno.E2BIG, 16385: errno.E2BIG}

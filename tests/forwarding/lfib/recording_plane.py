@@ -31,7 +31,9 @@ class RecordingPlane(NoDataplane):
             paths = (
                 Path(p.ifindex, p.address, top + p.labels, p.weight) for p, top in zip(action.paths, tops, strict=True)
             )
-            self.entries[kind, key] = Action(tuple(paths), action.incoming_ifindex, action.steer)
+            self.entries[kind, key] = Action(
+                tuple(paths), action.incoming_ifindex, action.steer, action.ends_early and not action.paths
+            )
         failed = [key for key in keys if (kind, key) in self.refuses]
         self.remove(kind, failed)
         return dict.fromkeys(failed, "the table is full")

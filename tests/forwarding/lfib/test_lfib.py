@@ -10,6 +10,7 @@ from forwarding import api
 from forwarding.api import NextHop, NextHopGroup, Operation, RouteKind, StackEntry, StaticLsp, StaticNhlfe
 from forwarding.dataplane import Action, Kind, Path
 from forwarding.dataplane.kernel.plane import KernelDataplane
+from forwarding.dataplane.none import NoDataplane
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.interning import Interned
@@ -41,13 +42,14 @@ class Router:
         index = FecIndex()
         self.plane, self.host, self.rib = plane, Host(netlink), api.Rib(index)
         self.config, self.ldp, self.state = api.Configuration(), api.LdpBindings(index), api.Lfib(index)
+        self.unusable = api.Unusable()
         self.neighbors = Neighbors(self.host, plane, netlink)
         self.events, self._groups = [], Interned(self.rib.groups)
         self.ldp.settings.set(api.ONLY, api.LdpSettings(frozenset(HOPS)))
         for name, hop in HOPS.items():
             self.link(name, up=True)
             self.ldp.peers.set(name, api.LdpPeer(frozenset([hop.address])))
-        parts = {"host": self.host, "rib": self.rib, "config": self.config, "ldp": self.ldp}
+        parts = {"host": self.host, "rib": self.rib, "config": self.config, "ldp": self.ldp, "unusable": self.unusable}
         self.lfib = LfibManager(self.state, api.MplsInterfaces(), neighbors=self.neighbors, plane=plane, **parts)
         self.lfib.join.on_events = self._note
 
@@ -69,8 +71,11 @@ class Router:
         action = self.plane.entries.get((kind, key))
         return action and {self.host.name(path.ifindex): path.labels for path in action.paths}
 
+    def paths(self, prefix=PREFIX):
+        return self.state.path_sets[self.state.paths.get(prefix)]
+
     def reason(self, prefix=PREFIX):
-        return self.state.path_sets[self.state.paths.get(prefix)].reason
+        return self.paths(prefix).reason
 
 
 @pytest.fixture
@@ -131,7 +136,7 @@ def test_an_entry_says_why_it_is_not_installed(story):
             change()
             await join()
             assert router.reason() == reason
-            assert ((Kind.LABEL, 20) in router.plane.entries) == (not reason)
+            assert router.plane.entries[Kind.LABEL, 20].ends_early == router.paths().ends_early == bool(reason)
 
 
 def test_a_link_local_next_hop_belongs_to_the_peer_on_that_link(story):
@@ -146,6 +151,54 @@ def test_a_link_local_next_hop_belongs_to_the_peer_on_that_link(story):
         assert router.out(Kind.PREFIX, prefix) == {"b": (200,)}
 
 
+@pytest.mark.parametrize(
+    ("adjacent", "outcome"),
+    [
+        ({"a": {101}, "b": {102}}, "b"),
+        ({"a": set(), "b": {102}}, "b"),
+        ({"a": {101}}, "next hop 10.2.0.2 is announced by a, which has no adjacency on b"),
+        ({"a": {102}, "b": {102}}, "next hop 10.2.0.2 is announced by several peers: a, b"),
+        ({"a": set(), "b": set()}, "next hop 10.2.0.2 is announced by several peers: a, b"),
+    ],
+)
+def test_an_address_that_two_routers_have_belongs_to_the_peer_on_that_link(story, adjacent, outcome):
+    @story
+    async def _(router, join):
+        addresses = frozenset([HOPS["b"].address])
+        router.ldp.peers.replace({name: api.LdpPeer(addresses, frozenset(links)) for name, links in adjacent.items()})
+        router.bind(local=20, a=100, b=200)
+        router.route(PREFIX, HOPS["b"])
+        await join()
+        assert (router.reason() or router.paths().paths[0].peer) == outcome
+
+
+def test_a_link_that_carries_only_ip_attracts_and_sends_no_labels(story):
+    @story
+    async def _(router, join):
+        reason = "a cannot carry MPLS: this wireguard link carries only IP"
+        router.host.interfaces.set(101, api.Interface(name="a", up=True, kind="wireguard", ip_only=True))
+        router.config.static_lsps.set("s", static("a", 31, in_label=30))
+        router.bind(local=20, a=100)
+        router.route(PREFIX, HOPS["a"])
+        await join()
+        assert dict(router.unusable.reasons) == {101: reason}
+        assert router.reason() == router.state.static["s"].reason == reason
+        assert (router.paths().ends_early, router.plane.interfaces["a"].mpls_input) == (True, False)
+        router.link("a", up=True)
+        await join()
+        assert (dict(router.unusable.reasons), router.reason(), router.state.static["s"].reason) == ({}, "", "")
+
+
+@pytest.mark.parametrize("last_resort", [True, False])
+def test_having_no_data_plane_makes_every_link_unusable_unless_it_was_asked_for(story, last_resort):
+    async def test(router, _):
+        assert list(router.unusable.reasons) == [api.EVERY_LINK] * last_resort
+
+    plane = NoDataplane()
+    plane.is_last_resort = last_resort
+    story(test, plane)
+
+
 def test_what_the_data_plane_refuses_is_not_up_and_is_tried_again(story):
     @story
     async def _(router, join):
@@ -155,7 +208,11 @@ def test_what_the_data_plane_refuses_is_not_up_and_is_tried_again(story):
         router.route(PREFIX, HOPS["a"])
         await join()
         assert router.reason() == router.state.static["s"].reason == "the table is full"
-        assert (router.events, router.state.used.columns(), router.plane.entries) == ([], [], {})
+        assert (router.events, router.state.used.columns(), router.plane.entries) == (
+            [],
+            [],
+            {(Kind.LABEL, 20): Action(ends_early=True)},
+        )
         router.plane.refuses = set()
         router.lfib.collect_and_retry()
         await join()
@@ -219,10 +276,16 @@ def test_where_the_lsp_for_a_generic_prefix_may_end(story, prefix, ends_here):
         assert Inspector(router.lfib).answer(FindFec(fec.parse(prefix))).ends_here == ends_here
 
 
+def drops_early_end(router):
+    return router.config.mpls.get(api.ONLY, api.MplsConfig()).drop_early_end
+
+
 def expected_entries(router, prefixes):
     """The LFIB as RFC 3031 would have it, one FEC at a time."""
     entries, used = {}, {}
     for prefix in prefixes:
+        if api.FIRST_LABEL <= router.ldp.local.get(prefix) < ABSENT and not drops_early_end(router):
+            entries[Kind.LABEL, router.ldp.local.get(prefix)] = {}
         if group := router.rib.groups.get(router.rib.routes.get(prefix)):
             peers = [name for name, hop in HOPS.items() if hop in group.hops and name in router.ldp.peers]
             labels = {name: router.ldp.labels[name].get(prefix) for name in peers}
@@ -251,7 +314,7 @@ def test_under_random_changes_the_bulk_join_equals_a_plain_one(story, seed, monk
     def change(router):
         prefix, name = dice.choice(prefixes), dice.choice("ab")
         free = [label for label in range(16, 32) if label not in router.ldp.local.values()]
-        match dice.randrange(14):
+        match dice.randrange(15):
             case 0 | 1 | 2:
                 router.route(prefix, *(hop for hop in HOPS.values() if dice.random() < 0.7))
             case 3 | 4 | 5:
@@ -273,6 +336,8 @@ def test_under_random_changes_the_bulk_join_equals_a_plain_one(story, seed, monk
                 router.config.static_lsps.replace(dict(zip("xy", dice.sample(lsps, dice.randrange(3)), strict=False)))
             case 13:
                 router.lfib.collect_and_retry()
+            case 14:
+                router.config.mpls.set(api.ONLY, api.MplsConfig(drop_early_end=dice.random() < 0.3))
 
     @story
     async def _(router, join):

@@ -15,6 +15,7 @@ from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.oam import api, process
 from forwarding.process import Manager
 from ipc import fec as fecs
+from ipc.fec_table import FecIndex
 from ipc.link import Link
 from ipc.settings import Role, Settings
 from lab import wait_for
@@ -46,7 +47,7 @@ class Router:
         settings = Settings(state_dir=str(self.node.directory))
         self._loop, self._stopping = asyncio.get_running_loop(), asyncio.Event()
         self.plane = open_dataplane(self._plane_name, self.node.directory)
-        manager = Manager(settings, self.plane, InterfaceJournal(self.node.directory))
+        manager = Manager(settings, self.plane, InterfaceJournal(self.node.directory), FecIndex())
         self.link = Link(
             Role.AGENT,
             Role.OAM,

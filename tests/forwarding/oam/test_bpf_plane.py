@@ -66,7 +66,7 @@ def detached(router, interface, direction):
     try:
         yield
     finally:
-        router.do(router.plane._hook, router.node.ip_json(f"link show {interface}")[0]["ifindex"])
+        router.do(router.plane._links.attach, router.node.ip_json(f"link show {interface}")[0]["ifindex"])
 
 
 def test_a_program_that_was_detached_is_found_at_its_router(net):

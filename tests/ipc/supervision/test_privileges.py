@@ -55,12 +55,14 @@ def test_each_process_runs_as_the_user_with_only_what_it_needs(lab):
         return {name: Capability(int(status(pid)["CapPrm"], 16)) for name, pid in router.processes().items()}
 
     wire = Capability.NET_BIND_SERVICE
-    forwarding = Capability.NET_ADMIN | Capability.NET_RAW | Capability.SYS_ADMIN
+    forwarding = Capability.NET_ADMIN | Capability.NET_RAW | Capability.SYS_ADMIN | Capability.DAC_OVERRIDE
     expected = {"agent": 0, "ldp-labels": 0, "ldp-wire": wire, "forwarding": forwarding}
     wait_for(lambda: kept() == expected | {"supervisor": wire | forwarding})
     for pid in router.processes().values():
         assert set(status(pid)["Uid"].split()) == {str(pwd.getpwnam("nobody").pw_uid)}
         assert status(pid)["NoNewPrivs"] == "1"
+        assert not int(status(pid)["CapEff"], 16) & Capability.DAC_OVERRIDE
+    assert int(router.run("cat", "/sys/class/net/lsrd-gso0/queues/rx-0/rps_cpus").stdout.replace(",", ""), 16)
     for directory in (router.state_dir, router.state_dir / "run"):
         assert stat.S_IMODE(directory.stat().st_mode) == 0o700
     assert router.stop() == 0

@@ -1,0 +1,111 @@
+/* What is done with packets that cannot simply be sent on: fragmenting them, and handing them to the process. */
+
+#define SENT_BY_US 0x4c53 /* in tc_index: we are sending this IP packet, so lsrd_egress must let it by */
+#define HAS_METADATA 0x4c54 /* likewise, and it has metadata for the slow path */
+
+/* The words of skb->cb, which cross the veth pair with a packet and each of its segments. */
+enum metadata {
+	LINK, /* the ifindex by which it leaves; in the slow path, the one that the kernel chose */
+	PRIORITY, /* skb->priority, which a veth clears */
+	ORIGIN, /* the others are for the slow path alone */
+	ROUTED_TO, /* what routed_to found */
+	SENT, /* octets of the IPv4 payload that left in an earlier fragment, or ONLY_PUNT */
+};
+#define ONLY_PUNT 0x10000
+
+#define PUNT_ETHERTYPE 0x88b5 /* for local experiments */
+#define PUNT_PATIENCE 200000000ull /* nanoseconds */
+#define PUNT_RETRY 2000000000ull
+
+/* Goes before a frame that is handed to the forwarding process. punts.py reads it. */
+struct punt {
+	__u8 macs[2 * ETH_ALEN];
+	__be16 ethertype;
+	__u16 mtu; /* the largest payload that fits; 0 if its TTL has expired */
+	__u32 resend_ifindex; /* where to send the packet again in fragments; 0 if its source just gets an error */
+	__u32 priority;
+	__u32 mark;
+};
+
+INLINE int to_slow_path(struct __sk_buff *skb, const struct packet *p, const struct settings *config, int routed)
+{
+	skb->cb[LINK] = skb->ifindex;
+	skb->cb[PRIORITY] = skb->priority;
+	skb->cb[ORIGIN] = p->origin;
+	skb->cb[ROUTED_TO] = routed;
+	skb->cb[SENT] = 0;
+	skb->tc_index = HAS_METADATA;
+	if (!p->link_header && add_link_header(skb))
+		return drop(REWRITE_FAILED);
+	return redirect(config->slow_path_ifindex, 0);
+}
+
+/* Sends a copy of a packet that is in the slow path through it once more. */
+INLINE long copy_to_slow_path(struct __sk_buff *skb, const struct settings *config, __u32 sent)
+{
+	skb->cb[SENT] = sent;
+	skb->tc_index = HAS_METADATA;
+	long result = clone_redirect(skb, config->slow_path_ifindex, 0);
+
+	skb->tc_index = 0;
+	return result < 0;
+}
+
+/* Cuts an IPv4 packet down to its first fragment, and sends a copy through the slow path for the rest. */
+GLOBAL int keep_first_fragment(struct __sk_buff *skb, struct packet *p, __u32 mtu)
+{
+	struct settings *config = first_value(&settings);
+
+	if (!p || !config)
+		return -1;
+	__u32 header = 4 * (p->v4.version_length & 15), size = (mtu - header) & ~7, end = payload_at(p) + header + size;
+
+	if (mtu < header + 8 || net16(p->v4.length) <= mtu || copy_to_slow_path(skb, config, size))
+		return -1;
+	change_ipv4(p, &p->v4.length, net16(header + size));
+	change_ipv4(p, &p->v4.fragment, p->v4.fragment | net16(MORE_FRAGMENTS));
+	return store(skb, payload_at(p), &p->v4, sizeof p->v4) || remove_octets(skb, end, skb->len - end);
+}
+
+/* Removes from such a copy the payload that has been sent. */
+GLOBAL int keep_rest(struct __sk_buff *skb, __u32 sent)
+{
+	struct packet p = { .link_header = ETH_HLEN };
+
+	if (is_ip(skb))
+		parse_ip(skb, &p, 0);
+	else
+		parse_labelled(skb, &p, 0);
+	change_ipv4(&p, &p.v4.length, net16(net16(p.v4.length) - sent));
+	change_ipv4(&p, &p.v4.fragment, net16(net16(p.v4.fragment) + sent / 8));
+	return store(skb, payload_at(&p), &p.v4, sizeof p.v4) ||
+	       remove_octets(skb, payload_at(&p) + 4 * (p.v4.version_length & 15), sent);
+}
+
+/* Whether the forwarding process reads what we hand it. It does not while lsrd is stopped for a graceful restart. */
+GLOBAL int process_listens(void)
+{
+	__u64 *oldest = first_value(&punted_at), now = ktime_get_ns();
+
+	if (!oldest)
+		return 0;
+	if (*oldest && now > *oldest + PUNT_RETRY) { /* try one, in case the oldest was merely lost */
+		*oldest = now - PUNT_PATIENCE;
+		return 1;
+	}
+	if (!*oldest)
+		*oldest = now;
+	return now < *oldest + PUNT_PATIENCE;
+}
+
+/* Hands a frame to the forwarding process, whose ICMP errors pass NAT, firewall and routing like the kernel's own. */
+GLOBAL int punt(struct __sk_buff *skb, __u32 mtu, __u32 resend_ifindex)
+{
+	struct settings *config = first_value(&settings);
+	struct punt header = { .ethertype = net16(PUNT_ETHERTYPE), .mtu = mtu, .resend_ifindex = resend_ifindex,
+			       .priority = skb->priority, .mark = skb->mark };
+
+	if (!config || skb_change_head(skb, sizeof header, 0) || skb_store_bytes(skb, 0, &header, sizeof header, 0))
+		return TC_ACT_SHOT;
+	return redirect(config->gso_path_ifindex, 0);
+}

@@ -1,0 +1,319 @@
+"""What the bpf data plane leaves to the host's routing and stack, and how its groups move many entries at once."""
+
+import collections
+import contextlib
+import errno
+import fcntl
+import os
+import select
+import socket
+import struct
+
+import pytest
+
+from forwarding.dataplane import Action, Flow, Interface, Kind, Path
+from forwarding.dataplane.bpf import entries
+from ipc import fec
+from ipc.fec_table import ABSENT
+from lab import wait_for
+from tests.forwarding.dataplane.frames import IPV4, MPLS, Frame, checksum, packed, stack, udp
+from tests.forwarding.dataplane.one_router import (
+    PREFIX,
+    SOURCE,
+    TARGET,
+    Bench,
+    both_versions,
+    icmp_of,
+    probe,
+    too_big,
+)
+from tests.forwarding.dataplane.switch import link_facts
+from tests.forwarding.dataplane.tamper import bpf_maps
+from tests.forwarding.dataplane.whole_lsp import FAMILIES
+
+FEC = fec.parse(PREFIX[4])
+
+
+@pytest.fixture(scope="module")
+def shared_bench(module_lab):
+    bench = Bench(module_lab, "bpf")
+    yield bench
+    bench.switch.close()
+    bench.tap.socket.close()
+
+
+@pytest.fixture
+def bench(shared_bench):
+    shared_bench.switch.empty()
+    shared_bench.router.ip_batch(["route flush cache"])
+    shared_bench.router.ip("-6 route flush cache")
+    shared_bench.tap.drain()
+    return shared_bench
+
+
+@pytest.fixture
+def switch(bench):
+    return bench.switch
+
+
+@contextlib.contextmanager
+def changed(bench, *commands):
+    """The router with these `ip ... add` commands applied."""
+    bench.router.ip_batch(commands)
+    try:
+        yield
+    finally:
+        bench.router.ip_batch(command.replace(" add ", " delete ") for command in reversed(commands))
+
+
+def assign(bench, fecs, labels, *links, name="group", **more):
+    """LDP's entries, with incoming labels from 100. Each link has a peer of its own name."""
+    switch = bench.switch
+    action = Action(tuple(map(switch.path, links)), ends_early=True, **more)
+    with bench.router.entered():
+        switch.plane.groups.assign(fecs, name, action, [link.a.interface for link in links], labels)
+        assert switch.plane.groups.install(Kind.LABEL, range(100, 100 + len(fecs)), fecs) == {}
+        assert switch.plane.groups.install(Kind.PREFIX, fecs, fecs) == {}
+
+
+def test_a_policy_rule_to_another_link_or_gateway_is_obeyed(bench):
+    assign(bench, [FEC], {"east": [200]}, bench.east)
+    other = "neigh add 10.0.2.99 lladdr 02:00:00:00:00:99 dev east"
+    bench.tester.ip("link add other up address 02:00:00:00:00:99 link east type macvlan")
+    for gateway, interface in ((bench.south.b.address, "south"), ("10.0.2.99", "other")):
+        with changed(bench, other, f"route add default via {gateway} table 7", "rule add tos 0x10 table 7"):
+            frames = bench.routed(probe(tos=0x10)), bench.routed(probe())
+            assert [(frame.interface, frame.labels) for frame in frames] == [(interface, []), ("east", [200])]
+    bench.tester.ip("link delete other")
+
+
+def test_a_frame_that_was_not_routed_here_gets_no_label(bench):
+    assign(bench, [FEC], {"east": [200]}, bench.east)
+    with bench.router.socket(socket.AF_PACKET, socket.SOCK_RAW) as raw:
+        raw.sendto(link_facts(bench.east.b)[1] + bytes.fromhex("020000000077 0800") + probe(), ("east", IPV4))
+    assert bench.tap.receive().labels == []
+
+
+def test_flows_stay_on_the_kernels_path_unless_it_has_no_label(bench, switch):
+    hops = " ".join(f"nexthop via {link.b.address}" for link in (bench.east, bench.south))
+    sources = [f"{SOURCE[4]}{number}" for number in range(40)]
+    key = fec.parse("203.0.113.0/24")
+
+    def ways():
+        frames = (bench.routed(udp(source, "203.0.113.1")) for source in sources)
+        return [(frame.interface, *frame.labels) for frame in frames]
+
+    with changed(bench, f"route add 203.0.113.0/24 {hops}"):
+        plain = ways()
+        assert set(plain) == {("east",), ("south",)}
+        assign(bench, [key], {"east": [200], "south": [201]}, bench.east, bench.south)
+        assert ways() == [(name, 200 if name == "east" else 201) for (name,) in plain]
+        switch.plane.groups.set_labels("east", [key], [ABSENT])
+        assert set(ways()) == {("south", 201)}
+        assign(bench, [key], {"east": [200]}, bench.east, other_hops=(switch.path(bench.south),))
+        assert set(ways()) == {("east", 200)}
+
+
+def test_one_write_moves_every_fec_to_another_peer(bench, switch):
+    fecs = [fec.parse(f"203.0.{number >> 8}.{number & 255}") for number in range(600)]
+    assign(bench, fecs, {"east": range(2000, 2600), "south": range(3000, 3600)}, bench.east)
+    assert bench.switched([699], probe()).labels == [2599]
+    switch.plane.groups.update("group", Action((switch.path(bench.south),)), ["south"])
+    assert [bench.switched([label], probe()).labels for label in (100, 699)] == [[3000], [3599]]
+    assert switch.lookup(Kind.PREFIX, fecs[7]) == Action((switch.path(bench.south, 3007),))
+
+
+def test_flows_leave_a_lost_neighbour_at_once_and_the_others_stay(bench, switch):
+    paths = switch.path(bench.east, 200), switch.path(bench.south, 201), switch.path(bench.south, 202)
+    switch.label(100, *paths)
+    switch.label(101, paths[0], standby=paths[1:2])
+    flows = [Flow((100,), packed(f"{SOURCE[4]}{n}"), packed(TARGET[4]), 17, 4000, 4999) for n in range(40)]
+
+    def labels():
+        return [bench.switched([100], udp(f"{SOURCE[4]}{n}", TARGET[4])).labels[0] for n in range(40)]
+
+    before = labels()
+    assert bench.switched([101], probe()).labels == [200]
+    switch.set_neighbour(paths[0].ifindex, paths[0].address, None)
+    after, foretold, standby = labels(), switch.branches(flows), bench.switched([101], probe())
+    switch.set_neighbour(paths[0].ifindex, paths[0].address, link_facts(bench.east.b)[1])
+    assert after == [path.labels[0] for path in foretold]
+    assert {(old, new) for old, new in zip(before, after, strict=True) if old != 200} == {(201, 201), (202, 202)}
+    assert (200 in before, 200 in after, standby.labels) == (True, False, [201])
+
+
+def test_rows_of_removed_entries_are_used_again(bench, switch):
+    for number in range(6):
+        fecs = [fec.parse(f"{10 + number}.0.{each >> 8}.{each & 255}") for each in range(entries.MAX_UNUSED)]
+        assign(bench, fecs, {"east": [200 + number] * len(fecs)}, bench.east, name=number)
+        assert bench.switched([100], probe()).labels == [200 + number]
+        switch.remove(Kind.LABEL, range(100, 100 + len(fecs)))
+        switch.remove(Kind.PREFIX, fecs)
+    with bpf_maps(bench.router) as maps:
+        assert len(list(maps["groups"].items())) < 4
+    assign(bench, [FEC], {}, bench.east)
+    assert switch.lookup(Kind.LABEL, 100) == Action(ends_early=True)
+
+
+@both_versions
+def test_where_the_lsp_ends_early_ip_routes_a_last_label_and_a_deeper_stack_is_dropped(bench, switch, version):
+    assert switch.install(Kind.LABEL, [100], Action(ends_early=True)) == {}
+    switch.label(101, switch.path(bench.south, 200))
+    frame = bench.switched([(100, 0, 9)], probe(version))
+    assert (frame.interface, frame.packet) == ("east", probe(version, ttl=8))
+    bench.assert_dropped(stack(100, 101) + probe(version), "lsp-ends-early")
+    assert switch.counters(Kind.LABEL)[100].packets == 1
+
+
+def test_a_longer_route_inside_the_fec_ends_the_lsp(bench, switch):
+    assign(bench, [fec.parse("198.51.0.0/16")], {"south": [200]}, bench.south)
+    switch.prefix(PREFIX[4])
+    switch.prefix("203.0.113.0/24")
+    frames = [bench.switched([100], udp(SOURCE[4], to)) for to in (TARGET[4], "198.51.7.7", "203.0.113.1")]
+    assert [(frame.interface, frame.labels) for frame in frames] == [("east", []), ("south", [200]), ("south", [200])]
+    assert bench.switched([100, 77], probe()).labels == [200, 77]
+
+
+@pytest.mark.parametrize("options", [b"", b"\x94\x04\0\0"])
+@pytest.mark.parametrize(("out", "labels"), [((200, 201), [200, 201, 77]), ((), [77])])
+def test_ipv4_without_df_is_fragmented_in_transit(bench, switch, options, out, labels):
+    switch.describe(bench.east, maximum_labeled_packet=600)
+    switch.label(100, switch.path(bench.east, *out))
+    plain, size = probe(size=1400, fragment=0), 20 + len(options)
+    header = bytes([0x40 | size // 4, 0]) + (1400 + len(options)).to_bytes(2) + plain[4:10] + bytes(2) + plain[12:20]
+    header = header[:10] + checksum(header + options).to_bytes(2) + header[12:] + options
+    frames = [bench.switched([100, 77], header + plain[20:]), bench.tap.receive(), bench.tap.receive()]
+    assert [(frame.labels, checksum(frame.packet[:size])) for frame in frames] == [(labels, 0)] * 3
+    step = (600 - 4 * len(labels) - size) // 8
+    places = [struct.unpack_from("!2xH2xH", frame.packet) for frame in frames]
+    assert places == [(len(f.packet), at) for f, at in zip(frames, (0x2000, 0x2000 | step, 2 * step), strict=True)]
+    assert b"".join(frame.packet[size:] for frame in frames) == plain[20:]
+
+
+@both_versions
+def test_an_error_in_transit_goes_straight_to_a_source_that_we_know(bench, switch, version):
+    switch.label(100, switch.path(bench.south, 200, 201))
+    switch.prefix(SOURCE[version])
+    frame = bench.switched([100], probe(version, size=1496))
+    assert (frame.interface, frame.labels, icmp_of(frame)) == ("west", [], too_big(version, 1492))
+    frame = bench.switched([(100, 0, 1)], probe(version))
+    assert (frame.interface, frame.payload[-4:]) == ("west", stack((100, 0, 1)))
+
+
+def test_an_error_goes_both_ways_if_only_a_default_route_leads_to_the_source(bench, switch):
+    switch.label(100, switch.path(bench.south, 200))
+    switch.prefix("0.0.0.0/0")
+    frames = bench.switched([(100, 0, 1)], probe()), bench.tap.receive()
+    assert {(frame.interface, *frame.labels, frame.payload[0]) for frame in frames} == {
+        ("west", 11),
+        ("south", 200, 11),
+    }
+
+
+@both_versions
+def test_the_programs_send_errors_themselves_while_lsrd_is_stopped(bench, switch, version):
+    switch.prefix(PREFIX[version], switch.path(bench.east, 200, version=version))
+    switch.close(keep_forwarding=True)
+    try:
+        frame = wait_for(
+            lambda: bench.send(probe(version, size=1500), 0x0800 if version == 4 else 0x86DD) or bench.tap.receive(0.1)
+        )
+    finally:
+        switch.open()
+    assert (frame.interface, icmp_of(frame)) == ("west", too_big(version, 1496))
+
+
+@both_versions
+def test_our_own_full_size_datagram_is_not_lost_and_teaches_the_kernel(bench, switch, version):
+    switch.prefix(PREFIX[version], switch.path(bench.east, 200, version=version))
+    data = bytes(range(256)) * 6
+    size, level, mtu_option = (1472, socket.IPPROTO_IP, 14) if version == 4 else (1452, socket.IPPROTO_IPV6, 24)
+    with bench.router.socket(FAMILIES[version], socket.SOCK_DGRAM) as out:
+        out.connect((TARGET[version], 4999))
+        out.send(data[:size])
+        frames = bench.tap.receive(), bench.tap.receive()
+        assert [frame.labels for frame in frames] == [[200], [200]]
+        assert b"".join(frame.payload[0 if version == 4 else 8 :] for frame in frames)[8:] == data[:size]
+        assert out.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == 0
+        out.connect((TARGET[version], 4999))
+        assert out.getsockopt(level, mtu_option) == 1496
+
+
+def test_our_own_datagram_that_forbids_fragments_gets_its_error(bench, switch):
+    switch.prefix(PREFIX[4], switch.path(bench.east, 200))
+    with bench.router.socket(socket.AF_INET, socket.SOCK_DGRAM) as out:
+        out.setsockopt(socket.IPPROTO_IP, 10, 2)  # IP_PMTUDISC_DO
+        out.setsockopt(socket.IPPROTO_IP, 11, 1)  # IP_RECVERR
+        out.sendto(bytes(1472), (TARGET[4], 4999))
+        assert wait_for(lambda: out.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)) == errno.EMSGSIZE
+    assert bench.tap.drain() == []
+
+
+@pytest.mark.parametrize("size", [100, 1472], ids=["whole", "fragmented"])
+def test_the_link_gets_our_packet_with_its_priority_and_a_finished_checksum(bench, switch, size):
+    switch.prefix(PREFIX[4], switch.path(bench.east, 200))
+    router = bench.router
+    router.run("tc", "qdisc", "add", "dev", "east", "root", "handle", "1:", "htb")
+    router.run("tc", "class", "add", "dev", "east", "parent", "1:", "classid", "1:7", "htb", "rate", "1gbit")
+    with (
+        router.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3)) as seen,
+        router.socket(socket.AF_INET, socket.SOCK_DGRAM) as out,
+    ):
+        seen.bind(("east", 3))
+        seen.setsockopt(263, 8, 1)  # PACKET_AUXDATA
+        seen.settimeout(30)
+        out.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, 0x10007)
+        out.sendto(bytes(size), ("198.51.100.77", 4999))
+        frames = [bench.tap.receive() for _ in range(1 if size == 100 else 2)]
+        while (message := seen.recvmsg(2000, 64))[0][12:14] != MPLS.to_bytes(2):
+            pass
+    shown = router.run("tc", "-s", "class", "show", "dev", "east").stdout
+    router.run("tc", "qdisc", "delete", "dev", "east", "root")
+    assert f" {len(frames)} pkt " in shown
+    assert not message[1][0][2][0] & 8  # TP_STATUS_CSUMNOTREADY
+
+
+def test_a_priority_tag_is_no_vlan(bench, switch):
+    switch.label(100, switch.path(bench.east, 200))
+    before = collections.Counter(switch.drops())
+    for tag, label in ((0xA005, 5), (0xA000, 6)):
+        bench.send(struct.pack("!HH", tag, MPLS) + stack(100, label + 70) + probe(), 0x8100)
+    assert bench.tap.receive().labels == [200, 76]
+    assert collections.Counter(switch.drops()) == before
+
+
+def test_a_link_without_ethernet_framing_carries_labels(bench, switch):
+    with bench.router.entered():
+        tun = os.open("/dev/net/tun", os.O_RDWR)
+        fcntl.ioctl(tun, 0x400454CA, struct.pack("16sH", b"tunnel", 1))  # TUNSETIFF, with packet information
+        ifindex = socket.if_nametoindex("tunnel")
+
+    def receive():
+        while select.select([tun], [], [], 30)[0]:
+            data = os.read(tun, 2000)
+            if not (frame := Frame.parse("tunnel", int.from_bytes(data[2:4]), data[4:])).is_chatter:
+                return frame
+        raise TimeoutError
+
+    try:
+        bench.router.ip_batch(["link set tunnel up", "route add 203.0.113.0/24 dev tunnel"])
+        switch.set_interface(Interface(ifindex, "tunnel", b"", 1500, mpls_input=True))
+        switch.prefix("203.0.113.0/24", Path(ifindex, b"", (200,)))
+        switch.label(100, Path(ifindex, b"", (201,)))
+        switch.label(101, Path(ifindex, b""))
+        switch.label(102, switch.path(bench.south, 202))
+        switch.label(103)
+        bench.send(udp(SOURCE[4], "203.0.113.1"), IPV4)
+        frame = receive()
+        assert (frame.labels, frame.packet) == ([200], udp(SOURCE[4], "203.0.113.1", ttl=63))
+        assert icmp_of(bench.routed(udp(SOURCE[4], "203.0.113.1", size=1500))) == too_big(4, 1496)
+        for label, expected in ((100, [201]), (101, [])):
+            bench.send(stack(label) + probe())
+            assert receive().labels == expected
+        for label, expected in ((102, ("south", [202])), (103, ("east", []))):
+            os.write(tun, struct.pack("!2xH", MPLS) + stack(label) + probe())
+            frame = bench.tap.receive()
+            assert (frame.interface, frame.labels) == expected
+    finally:
+        os.close(tun)
+        switch.remove_interface(ifindex)
