@@ -54,7 +54,7 @@ class LdpJoin:
         ldp.labels.watch(self._labels_changed)
         installer.on_released = self.schedule
         groups = installer.plane.groups
-        self.groups = groups and LdpGroups(groups, rib, ldp, finder, self._candidates_of)
+        self.groups = LdpGroups(groups, rib, ldp, finder, self._candidates_of) if groups else None
         if self.groups:
             self.groups.on_failure = self.schedule
 

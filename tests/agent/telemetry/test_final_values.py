@@ -31,6 +31,7 @@ DESCRIPTIVE = {
     "diagnostics/role",
     "dynamic-announcement/enabled",
     "end-of-lib/enabled",
+    "entry/ends-early",  # how an entry that is not installed treats packets
     "entry/operation",
     "graceful-restart/enabled",
     "interface/igp-synchronized",  # false would make the IGP avoid a link that has only left LDP

@@ -139,7 +139,7 @@ def test_lsp_whose_egress_is_frr(net, routers):
 
 def test_traceroute_sees_the_core_unless_the_ttl_is_not_propagated(net, routers):
     r1, r2, _, r4 = routers
-    with r2.capture("to-r3") as capture:
+    with r2.capture("to-r1") as capture:
         answer = r1.run("ping", "-nc1", "-t1", "-w10", "-I", r1.loopback, r4.loopback, check=False).stdout
         assert f"From {net.links[0][r2].address} icmp_seq=1 Time to live exceeded" in answer
         quoted = wait_for(lambda: capture.values("icmp.mpls.label"))

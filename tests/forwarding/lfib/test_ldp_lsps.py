@@ -14,6 +14,7 @@ from tests.support.mpls import (
     BLOCKS,
     FEC_EVENT,
     LFIB,
+    MPLS,
     ROUTING,
     STATIC_LSPS,
     lfib_entry,
@@ -112,6 +113,35 @@ def test_counters_rise_with_traffic(network, r1):
     imposed, switched, octets = (new - old for new, old in zip(counted(), before, strict=True))
     assert imposed == switched >= 5
     assert octets >= switched * (40 + 64 + 4)
+
+
+def test_an_lsp_that_ends_early_is_routed_by_ip_unless_that_is_turned_off(network, r1):
+    r2, r3, beyond = network["r2"], network["r3"], "198.51.100.1"
+    r3.ip(f"address add {beyond}/24 dev lo")  # its FEC is the /24
+    r2.ip(f"route add {beyond} via 10.0.3.2")
+    r1.ip(f"route add {beyond} via 10.0.1.2")
+    wait_for(lambda: out_labels(r1, f"{beyond}/32"))
+    entry = wait_for(lambda: lfib_entry(r2, "ldp", f"{beyond}/32"))
+    assert (entry["installed"], entry["ends-early"], entry["operation"]) == (False, True, "pop-and-lookup")
+    assert r1.ping(beyond, "-I", r1.loopback)
+    assert int(lfib_entry(r2, "ldp", f"{beyond}/32")["statistics"]["switched-packets"]) > 0
+    r2.gnmi.update(f"{MPLS}/lsrd-mpls:drop-when-lsp-ends-early", True)
+    wait_for(lambda: "ends-early" not in lfib_entry(r2, "ldp", f"{beyond}/32"))
+    assert not r1.ping(beyond, "-I", r1.loopback, "-w1")
+    r2.gnmi.delete(f"{MPLS}/lsrd-mpls:drop-when-lsp-ends-early")
+    r3.ip(f"address delete {beyond}/24 dev lo")
+    for router in (r1, r2):
+        router.ip(f"route delete {beyond}")
+
+
+def test_a_shaping_script_that_replaces_our_qdisc_costs_the_labels_and_not_the_traffic(network, r1):
+    r2, r3 = network["r2"], network["r3"]
+    r2.run("sh", "-c", "tc qdisc delete dev to-r1 clsact && tc qdisc add dev to-r1 ingress")
+    wait_for(lambda: problems(r2, "to-r1") and not out_labels(r1, FAR))
+    assert r1.ping(r3.loopback, "-I", r1.loopback)
+    r2.run("tc", "qdisc", "delete", "dev", "to-r1", "ingress")
+    wait_for(lambda: len(out_labels(r1, FAR)) == 2 and not problems(r2, "to-r1"))
+    assert r1.ping(r3.loopback, "-I", r1.loopback)
 
 
 def test_active_route_finds_the_longest_match_or_the_label(network, r1):
