@@ -55,8 +55,12 @@ class Client:
             raise RuntimeError("updates_only did not begin with sync_response")
         return responses
 
-    def _subscribe(self, path: str, **options: Any) -> Iterator[bytes]:
-        wanted = gnmi_pb2.SubscriptionList(subscription=[gnmi_pb2.Subscription(path=parse_path(path))], **options)
+    def samples(self, path: str, seconds: int) -> Iterator[bytes]:
+        return self._subscribe(path, {"mode": gnmi_pb2.SAMPLE, "sample_interval": seconds * 10**9})
+
+    def _subscribe(self, path: str, timing: dict[str, Any] | None = None, **options: Any) -> Iterator[bytes]:
+        subscription = gnmi_pb2.Subscription(path=parse_path(path), **timing or {})
+        wanted = gnmi_pb2.SubscriptionList(subscription=[subscription], **options)
         request = gnmi_pb2.SubscribeRequest(subscribe=wanted).SerializeToString()
         subscribe: grpc.StreamStreamMultiCallable[bytes, bytes] = self._channel.stream_stream("/gnmi.gNMI/Subscribe")
         return subscribe(iter([request]))

@@ -1,32 +1,29 @@
-"""The gNMI server: Get, events, many subscribers and Set."""
+"""The gNMI server: Get, many subscribers, samples and Set."""
 
 import json
-import multiprocessing
+import socket
 import subprocess
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from functools import partial
-from multiprocessing.synchronize import Event
 from pathlib import Path
-from statistics import quantiles
 
 import grpc
 
 from bench import meters, workload
-from bench.client import BINDINGS, Client, set_request
+from bench.client import BINDINGS, SYNC, Client, set_request
 from bench.driver import Driver
 from bench.signalling import exchange_mappings
 from bench.testbed import Options, Samples, Testbed, testbed
 from lab import peer
 from lab.config import LDP
 
-_ECHO_ADDRESS = "127.0.0.1:9340"
-_SESSIONS = 100
 _BURSTS, _BURST_SIZE = 20, 1000
+_LFIB = "/ietf-routing:routing/ietf-mpls:mpls/lsrd-mpls:lfib"
+_SAMPLE_SECONDS, _SAMPLES = 10, 2
 
 
 def get(options: Options, size: str) -> Samples:
@@ -43,54 +40,11 @@ def get(options: Options, size: str) -> Samples:
                 yield f"get {name} {size}", meters.median_seconds(partial(client.get, path))
 
 
-def events(options: Options) -> Samples:
-    """Time the way from a closed session to its event, beside the round trip of a bare gRPC call."""
-    context = multiprocessing.get_context("spawn")
-    with testbed(10) as bed, bed.running(bed.router), Client() as client, closing(bed.driver()) as driver:
-        serving = context.Event()
-        echo = context.Process(target=_serve_echo, args=(serving,), daemon=True)
-        echo.start()
-        serving.wait(60)
-        stream = client.changes("/ietf-mpls-ldp:mpls-ldp-peer-event")
-        with grpc.insecure_channel(_ECHO_ADDRESS) as channel:
-            call: grpc.UnaryUnaryMultiCallable[bytes, bytes] = channel.unary_unary("/echo/Echo")
-            for _ in range(options.runs):
-                yield (
-                    "event",
-                    quantiles((_event_delay(driver, stream) for _ in range(_SESSIONS)), n=100, method="inclusive")[-1],
-                )
-                yield "round trip", meters.median_seconds(partial(call, b"."), 501)
-        echo.kill()
-
-
-def _serve_echo(serving: Event) -> None:
-    server = grpc.server(ThreadPoolExecutor(1))
-    echo: grpc.RpcMethodHandler[bytes, bytes] = grpc.unary_unary_rpc_method_handler(lambda request, _: request)
-    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("echo", {"Echo": echo})])
-    server.add_insecure_port(_ECHO_ADDRESS)
-    server.start()
-    serving.set()
-    server.wait_for_termination()
-
-
-def _event_delay(driver: Driver, stream: Iterator[bytes]) -> float:
-    driver.connect()
-    next(stream)
-    time.sleep(0.05)  # idle again
-    started = time.perf_counter()
-    driver.session.close()
-    event = next(stream)
-    elapsed = time.perf_counter() - started
-    if b'"down"' not in event:
-        raise RuntimeError(f"expected a down event, not {event!r}")
-    return elapsed
-
-
 def subscribers(options: Options) -> Samples:
     """Measure the agent's CPU time for the same changes with one subscriber and with 50."""
     with testbed(10) as bed, bed.running(bed.router), closing(bed.driver()) as driver:
         list(exchange_mappings(bed, driver))
-        for _ in range(options.runs):
+        for _ in range(options.few_runs):
             for count in (1, 50):
                 yield f"subscribers {count}", _agent_cpu(bed, driver, count)
 
@@ -124,6 +78,38 @@ def _agent_cpu(bed: Testbed, driver: Driver, count: int) -> float:
     return used
 
 
+def counters(options: Options) -> Samples:
+    """Measure the CPU that all processes use to sample the counters of every LSP, each of which has had traffic."""
+    with testbed(options.fecs, dataplane="bpf") as bed, bed.running(bed.router), closing(bed.driver()) as driver:
+        list(exchange_mappings(bed, driver))
+        _send_to_each(bed)
+        pids = bed.router.pids()
+        with Client() as client:
+            last = client.value(f"{_LFIB}/entry[owner=ldp][name={bed.fecs[-1]}]/statistics")
+            if not any(map(int, last.values())):
+                raise RuntimeError("the last LSP has counted no packet")
+            yield "not sampling", meters.cpu_percent(pids, partial(time.sleep, 2))
+            stream, sizes = client.samples(f"{_LFIB}/entry/statistics", _SAMPLE_SECONDS), list[int]()
+
+            def read() -> None:
+                with suppress(grpc.RpcError):
+                    sizes.extend(map(len, stream))
+
+            whole = sum(map(len, iter(stream.__next__, SYNC)))
+            threading.Thread(target=read).start()
+            time.sleep(_SAMPLE_SECONDS / 4)  # so that the period begins and ends between two samples
+            yield "sampling", meters.cpu_percent(pids, partial(time.sleep, _SAMPLES * _SAMPLE_SECONDS))
+            if round(sum(sizes) / whole, 1) != _SAMPLES:
+                raise RuntimeError(f"{sum(sizes) / whole:.1f} samples arrived instead of {_SAMPLES}")
+
+
+def _send_to_each(bed: Testbed) -> None:
+    """Send one datagram from the router into each LSP. The peer at the other end of the link drops them."""
+    with socket.socket(type=socket.SOCK_DGRAM) as sender:
+        for number, fec in enumerate(bed.fecs):
+            sender.sendto(bytes(number % 1200), (fec.partition("/")[0], 9))
+
+
 def static_lsps(options: Options) -> Samples:
     """Time Sets of one and of 10,000 static LSPs, beside yanglint validating the latter."""
     with testbed(10) as bed, bed.running(bed.router), Client() as client:
@@ -135,7 +121,7 @@ def static_lsps(options: Options) -> Samples:
             client.set(set_request(one_path, one))
             client.set(set_request(one_path, None))
 
-        for _ in range(options.runs):
+        for _ in range(options.few_runs):
             yield "set one among none", meters.median_seconds(add_and_remove, 21) / 2
             yield "set 10000", meters.seconds(partial(client.set, set_request(workload.STATIC_LSPS, lsps)))
             bed.wait_idle()

@@ -24,6 +24,13 @@ def cpu_seconds(pids: Iterable[int]) -> float:
     return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)  # as clock_getcpuclockid(3) makes the ID
 
 
+def cpu_percent(pids: list[int], action: Callable[[], object]) -> float:
+    """The share of one core that the processes use while the action runs."""
+    before = cpu_seconds(pids)
+    elapsed = seconds(action)
+    return 100 * (cpu_seconds(pids) - before) / elapsed
+
+
 def pss_bytes(pids: Iterable[int]) -> float:
     """Their proportional set size: memory, with each shared page divided among those that share it."""
     lines = (line for pid in pids for line in Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines())

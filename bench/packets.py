@@ -24,7 +24,7 @@ def install(options: Options) -> Samples:
     with testbed(options.fecs, dataplane="bpf") as bed, Client() as client:
         driver, scratch = bed.driver(), bed.lab.links[0].b
         routes = [f"route add {fec} via {bed.lab.links[0].a.address} table 7" for fec in bed.fecs]
-        for _ in range(options.runs):
+        for _ in range(options.few_runs):
             with bed.running(bed.router), closing(driver):
                 driver.connect()
                 yield "lsrd advertise bpf", driver.time_advertising()
@@ -55,7 +55,7 @@ def tcp(options: Options) -> Samples:
                 end.node.run("ethtool", "-K", end.interface, "tso", "off", "gso", "on")
         lab.add_routes([4])
         with ingress.entered(), Client() as client:
-            for _ in range(options.runs):
+            for _ in range(options.few_runs):
                 yield "tcp plain", _seconds_per_gigabyte(ingress, egress)
                 for router in routers:
                     router.config = root_config(ldp_config(router))

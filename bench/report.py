@@ -1,90 +1,125 @@
-"""The goals, and the measurements against them as a table and a chart."""
+"""The rows of the report, and the measurements as a table and a chart."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from html import escape
 from statistics import median
 
-
-@dataclass(frozen=True)
-class Goal:
-    """One row of the report: a sample of ours, what it is compared with, and the highest ratio that is good enough."""
-
-    work: str
-    ours: str  # the name of a sample
-    baseline: str | None  # another; without one, `at_most` bounds the sample itself
-    against: str
-    at_most: float | None
-    unit: str = "s"
-
-
-def _versus_frr(work: str, sample: str, at_most: float, unit: str = "s") -> Goal:
-    return Goal(work, f"lsrd {sample}", f"frr {sample}", "FRR", at_most, unit)
-
-
-GOALS = [
-    _versus_frr("Advertise all mappings", "advertise", 0.7),
-    _versus_frr("Learn all mappings", "learn", 0.7),
-    _versus_frr("Advertise, IPv6", "advertise ipv6", 1.05),
-    _versus_frr("Learn, IPv6", "learn ipv6", 1.05),
-    _versus_frr("Advertise, mixed lengths", "advertise mixed", 1.05),
-    _versus_frr("Learn, mixed lengths", "learn mixed", 1.05),
-    Goal("Advertise, BPF on", "lsrd advertise bpf", "frr advertise", "FRR", None),
-    Goal("Learn, BPF on", "lsrd learn bpf", "frr learn", "FRR", None),
-    _versus_frr("Withdraw all, one message each", "withdraw", 1),
-    _versus_frr("New route to mapping on the wire", "route", 0.25),
-    _versus_frr("Start until idle", "start", 1),
-    _versus_frr("Memory, 1 peer", "memory 1", 1.25, "B"),
-    _versus_frr("Memory, 10 peers", "memory 10", 0.5, "B"),
-    _versus_frr("All bindings to a client", "dump", 1),
-    Goal("Get of one FEC", "get fec large", "get fec small", "10 FECs", 2),
-    Goal("Get of one peer", "get peer large", "get peer small", "10 FECs", 2),
-    Goal("Session close to event, p99", "event", "round trip", "grpcio round trip", 10),
-    Goal("Agent CPU, 50 subscribers", "subscribers 50", "subscribers 1", "1 subscriber", 5),
-    Goal("Set of one LSP among 10,000", "set one among 10000", "set one among none", "among none", 2),
-    Goal("Set of 10,000 LSPs", "set 10000", "yanglint", "yanglint", 20),
-    Goal("Learn and install all in BPF", "install", "ip -batch", "ip -batch", 1),
-    Goal("1 GB of TCP across a BPF LSP", "tcp labelled", "tcp plain", "plain IP", 1 / 0.7),
-    Goal("Ten times the FECs: time", "time x10", "time x1", "the usual table", 12),
-    Goal("Ten times the FECs: memory", "memory x10", "memory x1", "the usual table", 12, "B"),
-    Goal("Latest hello or keepalive under load", "late", None, "", 1),
-    Goal("Peers of 200 that are not up", "peers down", None, "", 0, ""),
-    Goal("Idle CPU, of one core", "idle", None, "", 1, "%"),
-]
-
 Results = Mapping[str, list[float]]
 
 
-def _figure(goal: Goal, results: Results) -> float | None:
-    """The ratio of the medians, or the worst sample where there is no baseline."""
-    if goal.baseline is None:
-        return max(results[goal.ours])
-    return median(results[goal.ours]) / median(results[goal.baseline]) if goal.baseline in results else None
+@dataclass(frozen=True)
+class Row:
+    """One row of the report: a sample of ours, what it is compared with, and the goal for the result.
+
+    The result is the ratio of their medians or, with `difference`, how much ours exceeds the baseline's. Without a
+    baseline it is our worst sample.
+    """
+
+    work: str
+    ours: str  # the name of a sample
+    baseline: str | None = None  # another
+    against: str = ""  # what the baseline is, in a few words
+    at_most: float | None = None
+    at_least: float | None = None
+    unit: str = "s"
+    difference: bool = False
+    show_range: bool = False  # of the baseline
+
+    def result(self, results: Results) -> float | None:
+        """None if a sample was not measured."""
+        if self.ours not in results or (self.baseline and self.baseline not in results):
+            return None
+        if self.baseline is None:
+            return max(results[self.ours])
+        ours, theirs = median(results[self.ours]), median(results[self.baseline])
+        return ours - theirs if self.difference else ours / theirs
+
+    def text(self, result: float) -> str:
+        """A result or a goal as the table shows it."""
+        if self.difference:
+            return ("-" if result < 0 else "+") + _amount(abs(result), self.unit)
+        return f"{result:.2f}" if self.baseline else _amount(result, self.unit)
+
+    def cells(self, results: Results) -> list[str]:
+        """Work, lsrd, baseline and comparison."""
+        result = self.result(results)
+        if self.baseline is None:
+            return [self.work, self.text(result or 0), "", ""]
+        ours = _amount(median(results[self.ours]), self.unit)
+        if result is None:
+            return [self.work, ours, "", ""]
+        samples = results[self.baseline]
+        theirs = f"{self.against}: {_amount(median(samples), self.unit)}"
+        if self.show_range and len(samples) > 1:
+            theirs += f" ({_amount(min(samples), self.unit)} to {_amount(max(samples), self.unit)})"
+        return [self.work, ours, theirs, self.text(result)]
+
+    def goal_cells(self, results: Results) -> list[str]:
+        """The goal, and whether it is met."""
+        result = self.result(results)
+        if result is not None and self.at_most is not None:
+            return [f"at most {self.text(self.at_most)}", "yes" if result <= self.at_most else "NO"]
+        if result is not None and self.at_least is not None:
+            return [f"at least {self.text(self.at_least)}", "yes" if result >= self.at_least else "NO"]
+        return ["", ""]
+
+
+def _versus_frr(work: str, sample: str, at_most: float, unit: str = "s") -> Row:
+    return Row(work, f"lsrd {sample}", f"frr {sample}", "FRR", at_most, unit=unit, show_range=unit == "B")
+
+
+ROWS = [
+    _versus_frr("Advertise all mappings", "advertise", 0.33),
+    _versus_frr("Learn all mappings", "learn", 0.33),
+    _versus_frr("Advertise, IPv6", "advertise ipv6", 0.5),
+    _versus_frr("Learn, IPv6", "learn ipv6", 0.5),
+    _versus_frr("Advertise, mixed lengths", "advertise mixed", 0.5),
+    _versus_frr("Learn, mixed lengths", "learn mixed", 0.5),
+    Row("Advertise, BPF on", "lsrd advertise bpf", "frr advertise", "FRR"),
+    Row("Learn, BPF on", "lsrd learn bpf", "frr learn", "FRR"),
+    _versus_frr("Withdraw all, one message each", "withdraw", 1),
+    _versus_frr("New route to mapping on the wire", "route", 0.12),
+    _versus_frr("Start until idle", "start", 0.6),
+    _versus_frr("Memory, 1 peer", "memory 1", 1, "B"),
+    _versus_frr("Memory, 10 peers", "memory 10", 0.4, "B"),
+    _versus_frr("All bindings to a client", "dump", 1),
+    Row("Get of one FEC", "get fec large", "get fec small", "10 FECs", 2),
+    Row("Get of one peer", "get peer large", "get peer small", "10 FECs", 2),
+    Row("FEC events to one subscriber", "fec events", "bare stream", "grpcio stream", at_least=0.8, unit="/s"),
+    Row("Session close to event, median", "event median", "echo median", "grpcio echo", 2),
+    Row("Session close to event, p99", "event p99", "echo p99", "grpcio echo", 2),
+    Row("Slowest peer event, Set of 50,000 LSPs", "event during set", "event at rest", "at rest", 0.1, difference=True),
+    Row("Slowest peer event, largest Get", "event during get", "event at rest", "at rest", 0.1, difference=True),
+    Row("CPU to sample all counters each 10 s", "sampling", "not sampling", "at rest", 7, unit="%", difference=True),
+    Row("Agent CPU, 50 subscribers", "subscribers 50", "subscribers 1", "1 subscriber", 5),
+    Row("Set of one LSP among 10,000", "set one among 10000", "set one among none", "among none", 2),
+    Row("Set of 10,000 LSPs", "set 10000", "yanglint", "yanglint", 20),
+    Row("Learn and install all in BPF", "install", "ip -batch", "ip -batch", 1),
+    Row("1 GB of TCP across a BPF LSP", "tcp labelled", "tcp plain", "plain IP", 1 / 0.7),
+    Row("Ten times the FECs: time", "time x10", "time x1", "the usual table", 12),
+    Row("Ten times the FECs: memory", "memory x10", "memory x1", "the usual table", 12, unit="B"),
+    Row("Latest hello or keepalive under load", "late", at_most=1),
+    Row("Peers of 200 that are not up", "peers down", at_most=0, unit=""),
+    Row("Idle CPU, of one core", "idle", at_most=1, unit="%"),
+]
 
 
 def _amount(value: float, unit: str) -> str:
     if unit == "B":
         return f"{value / 1e6:.0f} MB"
-    if unit == "s" and value < 1:
+    if unit == "/s":
+        return f"{float(f'{value:.3g}'):,.0f}/s"
+    if unit == "s" and value < 0.9995:
         return f"{value * 1000:.3g} ms"
     return f"{value:.3g} {unit}".strip()
 
 
-def _rows(results: Results) -> Iterator[list[str]]:
-    for goal in (goal for goal in GOALS if goal.ours in results):
-        figure, bound = _figure(goal, results), goal.at_most
-        verdict = "" if figure is None or bound is None else "yes" if figure <= bound else "**no**"
-        if goal.baseline is None:
-            yield [goal.work, _amount(figure or 0, goal.unit), "", "", _amount(bound or 0, goal.unit), verdict]
-            continue
-        ours = _amount(median(results[goal.ours]), goal.unit)
-        theirs = f"{goal.against}: {_amount(median(results[goal.baseline]), goal.unit)}" if figure else ""
-        yield [goal.work, ours, theirs, f"{figure:.2f}" if figure else "", f"{bound:.3g}" if bound else "", verdict]
-
-
-def table(results: Results) -> str:
-    rows = [["Work", "lsrd", "Baseline", "Ratio", "At most", "Met"], *_rows(results)]
+def table(results: Results, *, goals: bool) -> str:
+    """A Markdown table of the rows that were measured."""
+    rows = [["Work", "lsrd", "Baseline", "Compared", *(["Goal", "Met"] if goals else [])]]
+    rows += [row.cells(results) + (row.goal_cells(results) if goals else []) for row in ROWS if row.ours in results]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
@@ -92,8 +127,7 @@ def table(results: Results) -> str:
 
 def chart(results: Results) -> str:
     """An SVG bar chart of the ratios to FRR."""
-    goals = [goal for goal in GOALS if goal.against == "FRR" and goal.ours in results]
-    bars = [(goal.work, ratio) for goal in goals if (ratio := _figure(goal, results))]
+    bars = [(row.work, ratio) for row in ROWS if row.against == "FRR" and (ratio := row.result(results))]
     left, step, height = 230, 24, 24 * len(bars) + 50
     scale = 400 / math.ceil(max([1.0, *(ratio for _, ratio in bars)]))
     parts = [

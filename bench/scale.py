@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from multiprocessing.connection import Connection
 
 import grpc
@@ -30,15 +31,13 @@ def table(options: Options, times: int) -> Samples:
     """Measure time and memory with `times` the usual FECs; also idle CPU if that is 1, and else timers under load."""
     with testbed(times * options.fecs, peers=2) as bed:
         driver = bed.driver()
-        for _ in range(options.runs):
+        for _ in range(options.few_runs if times == 1 else 1):
             with bed.running(bed.router) as start_seconds, closing(driver):
                 elapsed = start_seconds + sum(value for _, value in exchange_mappings(bed, driver))
                 pids = bed.router.pids()
                 yield f"memory x{times}", meters.pss_bytes(pids)
                 if times == 1:
-                    before = meters.cpu_seconds(pids)
-                    time.sleep(_IDLE_SECONDS)
-                    yield "idle", 100 * (meters.cpu_seconds(pids) - before) / _IDLE_SECONDS
+                    yield "idle", meters.cpu_percent(pids, partial(time.sleep, _IDLE_SECONDS))
                 yield f"time x{times}", elapsed + driver.time_withdrawing()
                 if times > 1:
                     with _timer_watch(bed) as lateness, ThreadPoolExecutor() as pool, Client() as client:

@@ -3,14 +3,19 @@
 from collections.abc import Callable
 from functools import partial
 
-from bench import management, packets, scale, signalling
+from bench import events, management, packets, scale, signalling
 from bench.testbed import Options, Samples
 
 SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
     "ipv4": [signalling.ipv4],
-    "shapes": [signalling.shapes],
+    "ipv6": [partial(signalling.other_prefixes, shape="ipv6")],
+    "mixed": [partial(signalling.other_prefixes, shape="mixed")],
+    "memory": [signalling.ten_peers],
     "get": [partial(management.get, size="small"), partial(management.get, size="large")],
-    "events": [management.events],
+    "fec-events": [events.fec_events],
+    "close": [events.session_close],
+    "delay": [events.during_set, events.during_get],
+    "sample": [management.counters],
     "subscribers": [management.subscribers],
     "set": [management.static_lsps],
     "install": [packets.install],

@@ -19,22 +19,36 @@ _NEW_ROUTES = 11
 
 def ipv4(options: Options) -> Samples:
     """Measure start, signalling and memory with IPv4 host routes."""
-    with testbed(options.fecs, peers=_PEERS) as bed:
-        drivers, daemons = [bed.driver(number) for number in range(_PEERS)], _daemons(bed)
+    with testbed(options.fecs) as bed:
+        driver, daemons = bed.driver(), _daemons(bed)
         for _ in range(options.runs):
             for name, daemon in daemons.items():
-                yield from ((f"{name} {work}", value) for work, value in _measure_daemon(bed, daemon, drivers))
+                yield from ((f"{name} {work}", value) for work, value in _measure_daemon(bed, daemon, driver))
 
 
-def shapes(options: Options) -> Samples:
-    """Time signalling with IPv6 prefixes, and with IPv4 prefixes of mixed lengths."""
-    for shape in ("ipv6", "mixed"):
-        with testbed(options.fecs, shape) as bed:
-            driver, daemons = bed.driver(), _daemons(bed)
-            for _ in range(options.runs):
-                for name, daemon in daemons.items():
-                    with bed.running(daemon), closing(driver):
-                        yield from ((f"{name} {work} {shape}", value) for work, value in exchange_mappings(bed, driver))
+def other_prefixes(options: Options, shape: str) -> Samples:
+    """Time signalling with "ipv6" prefixes, or with IPv4 prefixes of "mixed" lengths."""
+    with testbed(options.fecs, shape) as bed:
+        driver, daemons = bed.driver(), _daemons(bed)
+        for _ in range(options.few_runs):
+            for name, daemon in daemons.items():
+                with bed.running(daemon), closing(driver):
+                    yield from ((f"{name} {work} {shape}", value) for work, value in exchange_mappings(bed, driver))
+
+
+def ten_peers(options: Options) -> Samples:
+    """Measure memory after ten peers have each sent and received all mappings."""
+    with testbed(options.fecs, peers=_PEERS) as bed:
+        drivers, daemons = [bed.driver(number) for number in range(_PEERS)], _daemons(bed)
+        for _ in range(options.few_runs):
+            for name, daemon in daemons.items():
+                with bed.running(daemon), ExitStack() as stack:
+                    for driver in drivers:
+                        stack.enter_context(closing(driver)).connect()
+                        driver.time_advertising()
+                        driver.time_learning()
+                    bed.wait_idle()
+                    yield f"{name} memory {_PEERS}", meters.pss_bytes(bed.router.pids())
 
 
 def exchange_mappings(bed: Testbed, driver: Driver) -> Samples:
@@ -50,25 +64,16 @@ def _daemons(bed: Testbed) -> dict[str, Router | Frr]:
     return {"lsrd": bed.router, "frr": bed.frr()}
 
 
-def _measure_daemon(bed: Testbed, daemon: Router | Frr, drivers: list[Driver]) -> Samples:
-    with bed.running(daemon) as start_seconds, ExitStack() as stack:
+def _measure_daemon(bed: Testbed, daemon: Router | Frr, driver: Driver) -> Samples:
+    with bed.running(daemon) as start_seconds, closing(driver):
         yield "start", start_seconds
-        first, *others = (stack.enter_context(closing(driver)) for driver in drivers)
-        yield from exchange_mappings(bed, first)
+        yield from exchange_mappings(bed, driver)
         yield "memory 1", meters.pss_bytes(bed.router.pids())
-        yield "route", _time_new_route(bed, first)
-        for driver in others:
-            driver.connect()
-            driver.time_advertising()
-            driver.time_learning()
+        yield "route", _time_new_route(bed, driver)
         bed.wait_idle()
-        yield "memory 10", meters.pss_bytes(bed.router.pids())
-    with bed.running(daemon) as start_seconds, closing(first):
-        yield "start", start_seconds
-        yield from exchange_mappings(bed, first)
         yield "dump", _time_dump(daemon, len(bed.fecs))
         bed.wait_idle()
-        yield "withdraw", first.time_withdrawing()
+        yield "withdraw", driver.time_withdrawing()
 
 
 def _time_dump(daemon: Router | Frr, count: int) -> float:

@@ -21,6 +21,11 @@ class Options:
     runs: int
     fecs: int
 
+    @property
+    def few_runs(self) -> int:
+        """For measurements that take long and vary little."""
+        return (self.runs + 1) // 2
+
 
 @dataclass
 class Testbed:

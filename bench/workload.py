@@ -17,7 +17,7 @@ _MAIN_TABLE = 254
 
 
 def prefixes(shape: str, count: int) -> list[str]:
-    """ "ipv4", "ipv6" or "mixed" prefixes, in the order in which FRR sends them. No packet is ever sent to them."""
+    """ "ipv4", "ipv6" or "mixed" prefixes, in the order in which FRR sends them."""
     if shape == "ipv6":
         return [f"2001:db8:1::{n >> 16:x}:{n & 0xFFFF:x}/128" for n in range(1, count + 1)]
     if shape == "ipv4":
