@@ -1,13 +1,11 @@
 """Boots Debian's kernel once, and runs every tests/**/guest_*.py in it."""
 
 import re
-import subprocess
 import sys
 
 import pytest
 
-from tests.forwarding.dataplane import qemu
-from tests.support.requirements import unavailable
+from tests.support import qemu
 
 GUEST_TESTS = sorted(str(path.relative_to(qemu.REPOSITORY)) for path in qemu.REPOSITORY.glob("tests/**/guest_*.py"))
 TIMEOUT = 800
@@ -17,10 +15,7 @@ pytestmark = [pytest.mark.needs(*qemu.NEEDS), pytest.mark.timeout(TIMEOUT + 300)
 
 @pytest.fixture(scope="module")
 def guest_run():
-    try:
-        qemu.fetch_kernel()
-    except subprocess.CalledProcessError as error:
-        unavailable(f"cannot fetch Debian's kernel: {error.stderr}")
+    qemu.require_kernel()
     return qemu.run_in_guest([sys.executable, "-m", "tests.forwarding.dataplane.in_guest", *GUEST_TESTS], TIMEOUT)
 
 

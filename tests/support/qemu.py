@@ -1,9 +1,10 @@
 """Runs a command under Debian's kernel, which has MPLS, in QEMU: emulated, with no network, on our files read-only.
 
-`python -m tests.forwarding.dataplane.qemu` fetches the kernel into build/ without installing it.
+`python -m tests.support.qemu` fetches the kernel into build/ without installing it.
 With arguments, it runs them as a command in the guest.
 """
 
+import compileall
 import os
 import re
 import shlex
@@ -14,12 +15,17 @@ import tempfile
 import zlib
 from pathlib import Path
 
-REPOSITORY = Path(__file__).resolve().parents[3]
+from agent.schema.loader import load_schema
+from tests.support.requirements import REPOSITORY, unavailable
+
 NEEDS = ("qemu-system-x86_64", "busybox", "cpio", "apt-get", "dpkg-deb", "modprobe")
 
 _TO_BOOT = ("virtio_pci", "9pnet_virtio", "9p")
-_MODULES = (*_TO_BOOT, "veth", "8021q", "mpls_router", "mpls_iptunnel", "mpls_gso", "sch_ingress", "cls_bpf")
-KERNEL = REPOSITORY / f"build/guest-kernel-{zlib.crc32(repr(_MODULES).encode()):08x}"
+_PRELOADED = (*_TO_BOOT, "veth", "mpls_router", "mpls_iptunnel", "mpls_gso", "sch_ingress", "cls_bpf")
+# Below the package's kernel/ directory. The guest loads these when it needs them.
+_ON_DEMAND = ("net", "crypto", "lib", "drivers/net/*.ko*", "drivers/net/bonding", "drivers/net/vxlan")
+_ON_DEMAND += ("drivers/net/wireguard", "arch/x86/crypto")
+KERNEL = REPOSITORY / f"build/guest-kernel-{zlib.crc32(repr((_PRELOADED, _ON_DEMAND)).encode()):08x}"
 
 _INIT = """#!/busybox sh
 for module in {modules}; do /busybox insmod /$module; done
@@ -29,8 +35,12 @@ for module in {modules}; do /busybox insmod /$module; done
 /busybox mount -t sysfs sysfs /host/sys
 /busybox mount -t devtmpfs dev /host/dev
 /busybox mount -t tmpfs run /host/run
-/busybox cp /busybox /command /host/run/
+/busybox cp /busybox /command /modprobe /host/run/
+echo /run/modprobe > /host/proc/sys/kernel/modprobe
 exec /busybox switch_root /host /run/busybox sh /run/command
+"""
+_MODPROBE = """#!/run/busybox sh
+exec {modprobe} --dirname {kernel} "$@"
 """
 _COMMAND = """
 export PATH={path} HOME=/run TMPDIR=/run LANG=C.UTF-8 PYTHONDONTWRITEBYTECODE=1
@@ -45,7 +55,7 @@ def _output(*command, **options):
 
 
 def fetch_kernel():
-    """Keep only the image and the modules that we load, in the order of loading."""
+    """Keep only the image, the preloaded modules in the order of loading, and those that may be loaded later."""
     if KERNEL.exists():
         return
     KERNEL.parent.mkdir(exist_ok=True)
@@ -58,27 +68,54 @@ def fetch_kernel():
             (root / "lib").symlink_to("usr/lib")
         version = next((root / "lib/modules").iterdir()).name
         _output("depmod", "--basedir", root, version)
-        plan = _output("modprobe", "--dirname", root, "--set-version", version, "--show-depends", "--all", *_MODULES)
+        plan = _output("modprobe", "--dirname", root, "--set-version", version, "--show-depends", "--all", *_PRELOADED)
         kept.mkdir()
         for number, module in enumerate(dict.fromkeys(re.findall(r"^insmod (\S+)", plan, re.MULTILINE))):
             shutil.copy(module, kept / f"{number:02}-{Path(module).name}")
         shutil.copy(root / f"boot/vmlinuz-{version}", kept / "vmlinuz")
-        kept.rename(KERNEL)
+        modules = Path("lib/modules", version)
+        patterns = ("modules.builtin*", "modules.order", *(f"kernel/{pattern}" for pattern in _ON_DEMAND))
+        for path in [path for pattern in patterns for path in (root / modules).glob(pattern)]:
+            target = kept / path.relative_to(root)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            path.rename(target)
+        _output("depmod", "--basedir", kept, version)
+        if not KERNEL.exists():  # another test may have fetched it meanwhile
+            kept.rename(KERNEL)
+
+
+def require_kernel():
+    """For a test: fetch the kernel, or skip."""
+    try:
+        fetch_kernel()
+    except subprocess.CalledProcessError as error:
+        unavailable(f"cannot fetch Debian's kernel: {error.stderr}")
+
+
+def _fill_caches():
+    """The guest cannot write them, so each of its processes would compile the sources and the schema again."""
+    for package in ("agent", "forwarding", "ipc", "lab", "ldp", "tests"):
+        compileall.compile_dir(REPOSITORY / package, quiet=2)
+    load_schema()
 
 
 def run_in_guest(command, timeout):
     """The command's exit status, or None if it did not end, and all that the guest printed."""
+    _fill_caches()
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
         modules = sorted(module.name for module in KERNEL.glob("*.ko*"))
         for source in (shutil.which("busybox"), *(KERNEL / module for module in modules)):
             shutil.copy(source, root)
         (root / "init").write_text(_INIT.format(modules=" ".join(modules)))
-        (root / "init").chmod(0o755)
+        modprobe = _MODPROBE.format(modprobe=shutil.which("modprobe"), kernel=shlex.quote(str(KERNEL)))
+        (root / "modprobe").write_text(modprobe)
+        for script in ("init", "modprobe"):
+            (root / script).chmod(0o755)
         path, directory = shlex.quote(os.environ["PATH"]), shlex.quote(str(REPOSITORY))
         (root / "command").write_text(_COMMAND.format(path=path, directory=directory, command=shlex.join(command)))
         _output("cpio", "-o", "-H", "newc", "-O", "initrd", cwd=root, input="\n".join(os.listdir(root)))
-        qemu = ["qemu-system-x86_64", "-accel", "tcg", "-m", "1024", "-nodefaults", "-no-reboot", "-display", "none"]
+        qemu = ["qemu-system-x86_64", "-accel", "tcg", "-m", "2048", "-nodefaults", "-no-reboot", "-display", "none"]
         qemu += ["-serial", "stdio", "-kernel", KERNEL / "vmlinuz", "-initrd", root / "initrd"]
         qemu += ["-append", "console=ttyS0 quiet panic=-1 mitigations=off init_on_alloc=0 cryptomgr.notests"]
         qemu += ["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"]
