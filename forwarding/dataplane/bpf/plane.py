@@ -45,7 +45,7 @@ class BpfDataplane(Dataplane):
             self._entries, self._counters = Entries(maps, index), CounterMap(maps["counters"])
             try:
                 self._start()
-                resources.enter_context(contextlib.closing(Punts(maps["punted_at"])))
+                resources.enter_context(contextlib.closing(Punts(maps["punted_at"], maps["process_socket"])))
             except OSError as error:
                 if not self.adopted:
                     with contextlib.suppress(OSError):

@@ -4,6 +4,7 @@ import contextlib
 import socket
 import struct
 import time
+from typing import NamedTuple
 
 from forwarding.dataplane import OWN_LINKS, icmp
 from forwarding.dataplane.bpf import layout
@@ -17,7 +18,22 @@ _PUNT = struct.Struct("=HIII")  # what follows the Ethernet header in `struct pu
 _ETHERNET = struct.Struct("!6s6xH")  # destination, ethertype
 _SO_RCVBUFFORCE = 33
 _LEARNING_SECONDS = 0.1  # in which packets that were sent before the kernel knew the MTU may still come
-_FORGET_SECONDS = 1.5  # after such a pause a packet counts as the first again: the kernel forgets with the route
+_FORGET_SECONDS = 1.5  # after such a pause a packet counts as the first again
+_PATH_MTU_OPTIONS = {  # by the size of an address: the family, and IP_MTU or IPV6_MTU
+    4: (socket.AF_INET, socket.IPPROTO_IP, 14),
+    16: (socket.AF_INET6, socket.IPPROTO_IPV6, 24),
+}
+_DISCARD_PORT = 9
+
+_LinkAddress = tuple[str, int, int, int, bytes]
+
+
+class _Told(NamedTuple):
+    """When the kernel was told the MTU for a destination, and whether it knew it afterwards."""
+
+    first_at: float
+    last_at: float
+    was_learnt: bool
 
 
 class Punts:
@@ -26,9 +42,9 @@ class Punts:
     The programs limit the rate of errors. They send errors themselves while nobody reads here.
     """
 
-    def __init__(self, punted_at: Map) -> None:
+    def __init__(self, punted_at: Map, process_socket: Map) -> None:
         self._punted_at = punted_at
-        self._told: dict[bytes, tuple[float, float]] = {}  # when first and last, by destination; the latest at the end
+        self._told: dict[bytes, _Told] = {}  # by destination; the latest at the end
         with contextlib.ExitStack() as resources:
             self._errors = resources.enter_context(contextlib.closing(icmp.ErrorSockets()))
             self._socket = resources.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0))
@@ -36,6 +52,8 @@ class Punts:
             self._socket.bind((OWN_LINKS[0], _ETHERTYPE))
             self._acknowledge()
             resources.enter_context(contextlib.closing(PacketThread(self._socket, self._receive)))
+            sign_of_life = resources.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+            process_socket.set(layout.ONLY_KEY, struct.pack("=Q", sign_of_life.fileno()))
             self._resources = resources.pop_all()
 
     def close(self) -> None:
@@ -53,25 +71,44 @@ class Punts:
         stack, packet = icmp.split_stack(payload) if ethertype == _ETH_P_MPLS else (b"", payload)
         if not ifindex:
             self._errors.send(stack, packet, mtu)
-        elif self._tell_kernel(packet, mtu):
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, layout.U32.pack(priority))
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, layout.U32.pack(mark))
-            link = socket.if_indextoname(ifindex), ethertype, 0, 0, mac
-            for piece in fragment(packet, mtu):  # lsrd_egress labels these
-                self._socket.sendto(piece, socket.MSG_DONTWAIT, link)
+        else:
+            self._send_own(packet, mtu, (socket.if_indextoname(ifindex), ethertype, 0, 0, mac), priority, mark)
 
-    def _tell_kernel(self, packet: bytes, mtu: int) -> bool:
-        """Tell the kernel the MTU for a packet of its own, and return whether the packet may still go in fragments.
+    def _send_own(self, packet: bytes, mtu: int, link: _LinkAddress, priority: int, mark: int) -> None:
+        """Send a packet of this host in fragments, unless its socket ignores the path MTU, and tell the kernel the MTU.
 
         An error about the packet itself would make a connected socket fail once, so the first is about another. If
         packets keep coming, their socket ignores the path MTU, or a firewall dropped that error as unrelated.
         """
         now, (_, destination) = time.monotonic(), icmp.addresses(packet)
-        while self._told and now - self._told[oldest := next(iter(self._told))][1] > _FORGET_SECONDS:
+        while self._told and now - self._told[oldest := next(iter(self._told))].last_at > _FORGET_SECONDS:
             del self._told[oldest]
-        first, _ = self._told.pop(destination, (now, now))
-        self._told[destination] = first, now
-        learning = now - first < _LEARNING_SECONDS
+        told, is_known = self._told.pop(destination, None), _kernel_knows(mtu, packet, mark)
+        first_at = told.first_at if told and (is_known or not told.was_learnt) else now  # it forgets with the route
+        learning = now - first_at < _LEARNING_SECONDS
+        if learning:
+            self._tell_kernel(icmp.as_echo_reply(packet), mtu)
+        if learning or not is_known or allows_fragments(packet):
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, layout.U32.pack(priority))
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, layout.U32.pack(mark))
+            for piece in fragment(packet, mtu):  # lsrd_egress labels these
+                self._socket.sendto(piece, socket.MSG_DONTWAIT, link)
+        if not learning:
+            self._tell_kernel(packet, mtu)
+        self._told[destination] = _Told(first_at, now, _kernel_knows(mtu, packet, mark))
+
+    def _tell_kernel(self, about: bytes, mtu: int) -> None:
         with contextlib.suppress(OSError):  # a firewall's refusal
-            self._errors.send(b"", icmp.as_echo_reply(packet) if learning else packet, mtu)
-        return learning or allows_fragments(packet)
+            self._errors.send(b"", about, mtu)
+
+
+def _kernel_knows(mtu: int, packet: bytes, mark: int) -> bool:
+    """Whether the kernel's path MTU for a packet of its own is no larger."""
+    source, destination = icmp.addresses(packet)
+    family, level, option = _PATH_MTU_OPTIONS[len(source)]
+    with contextlib.suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as asker:
+        asker.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, layout.U32.pack(mark))
+        asker.bind((socket.inet_ntop(family, source), 0))
+        asker.connect((socket.inet_ntop(family, destination), _DISCARD_PORT))  # sends nothing
+        return asker.getsockopt(level, option) <= mtu
+    return False

@@ -82,11 +82,19 @@ GLOBAL int keep_rest(struct __sk_buff *skb, __u32 sent)
 	       remove_octets(skb, payload_at(&p) + 4 * (p.v4.version_length & 15), sent);
 }
 
-/* Whether the forwarding process reads what we hand it. It does not while lsrd is stopped for a graceful restart. */
+/* Holds a socket of the forwarding process. The kernel takes that out when the process ends, however it ends. */
+MAP(process_socket, SOCKMAP, __u32, __u64, 1, 0);
+HELPER(sk_release, long, void *sock);
+
+/* Whether the forwarding process reads what we hand it: it runs, and it does not hang. */
 GLOBAL int process_listens(void)
 {
 	__u64 *oldest = first_value(&punted_at), now = ktime_get_ns();
+	struct bpf_sock *running = first_value(&process_socket);
 
+	if (!running)
+		return 0;
+	sk_release(running);
 	if (!oldest)
 		return 0;
 	if (*oldest && now > *oldest + PUNT_RETRY) { /* try one, in case the oldest was merely lost */

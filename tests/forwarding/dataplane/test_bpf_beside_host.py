@@ -215,9 +215,8 @@ def test_the_programs_send_errors_themselves_while_lsrd_is_stopped(bench, switch
     switch.prefix(PREFIX[version], switch.path(bench.east, 200, version=version))
     switch.close(keep_forwarding=True)
     try:
-        frame = wait_for(
-            lambda: bench.send(probe(version, size=1500), 0x0800 if version == 4 else 0x86DD) or bench.tap.receive(0.1)
-        )
+        bench.send(probe(version, size=1500), 0x0800 if version == 4 else 0x86DD)
+        frame = bench.tap.receive()
     finally:
         switch.open()
     assert (frame.interface, icmp_of(frame)) == ("west", too_big(version, 1496))
