@@ -1,7 +1,6 @@
 """What runs inside every supervised process: its heartbeat, its signals and its exit status."""
 
 import asyncio
-import gc
 import logging
 import os
 import signal
@@ -9,6 +8,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
+from ipc.garbage import TICK_SECONDS, Collector
 from ipc.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -16,10 +16,9 @@ log = logging.getLogger(__name__)
 ALIVE, READY = b".", b"R"  # what a process writes to its heartbeat pipe
 EXIT_FATAL = os.EX_CONFIG
 HEARTBEATS_PER_WATCHDOG = 5
-_COLLECT_SECONDS = 10
-_COLLECT_AFTER_OBJECTS = 1000
 
 _heartbeat_fd: int | None = None
+_collector = Collector()
 
 
 class FatalError(Exception):
@@ -28,6 +27,7 @@ class FatalError(Exception):
 
 def ready() -> None:
     """Tell the supervisor that this process is serving."""
+    _collector.set_baseline()
     _report(READY)
 
 
@@ -36,6 +36,7 @@ def run(main: Callable[[Settings], Coroutine[Any, Any, None]], settings: Setting
     global _heartbeat_fd
     _heartbeat_fd = heartbeat_fd
     os.set_blocking(heartbeat_fd, False)
+    _collector.install()
     try:
         asyncio.run(_serve(main, settings))
     except Exception as error:
@@ -55,18 +56,16 @@ async def _serve(main: Callable[[Settings], Coroutine[Any, Any, None]], settings
         _report(ALIVE)
         loop.call_later(settings.watchdog_seconds / HEARTBEATS_PER_WATCHDOG, send_heartbeat)
 
-    def collect() -> None:  # under the high threshold that child.py sets, old cycles would stay for hours
-        young, *older = gc.get_count()
-        if young > _COLLECT_AFTER_OBJECTS or any(older):
-            gc.collect()
-        loop.call_later(_COLLECT_SECONDS, collect)
+    def collect() -> None:
+        _collector.tick()
+        loop.call_later(TICK_SECONDS, collect)
 
     def stop() -> None:
         if not task.cancelling():  # a second signal must not cut the clean-up short
             task.cancel()
 
     send_heartbeat()
-    loop.call_later(_COLLECT_SECONDS, collect)
+    loop.call_later(TICK_SECONDS, collect)
     loop.add_signal_handler(signal.SIGTERM, stop)
     with suppress(asyncio.CancelledError):
         await task

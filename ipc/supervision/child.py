@@ -17,10 +17,8 @@ def main(role_name: str, module: str, parent: str, heartbeat_fd: str, encoded_se
     logs.configure(role, settings)
     privileges.confine_child(role, settings)
     privileges.die_with_parent(int(parent))
-    # Bulk work makes many objects and few cycles; the default threshold would rescan them again and again.
-    gc.set_threshold(50_000, 10, 10)
+    gc.disable()  # importing makes little garbage; `run` enables it again
     entry = import_module(module).main
-    gc.freeze()
     return process.run(entry, settings, int(heartbeat_fd))
 
 

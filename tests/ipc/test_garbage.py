@@ -1,0 +1,58 @@
+import gc
+import sys
+import weakref
+
+import pytest
+
+from ipc.garbage import Collector
+
+
+class Cycle:
+    def __init__(self):
+        self.me = self
+
+
+@pytest.fixture
+def collector():
+    threshold, callbacks, collector = gc.get_threshold(), gc.callbacks[:], Collector()
+    collector.install()
+    collector.set_baseline()
+    yield collector
+    gc.callbacks[:] = callbacks
+    gc.set_threshold(*threshold)
+    gc.unfreeze()
+
+
+def frozen_garbage(others):
+    """A weak reference to a cycle that became garbage after it was frozen, and so many objects that live on."""
+    cycle = Cycle()
+    kept = [[] for _ in range(others)]
+    return weakref.ref(cycle), kept
+
+
+def test_no_collection_goes_through_all_that_bulk_work_made(collector):
+    _, kept = frozen_garbage(200_000)
+    assert len(gc.get_objects()) < len(kept) // 3
+
+
+def test_a_quiet_process_frees_its_cycles_at_the_next_tick(collector):
+    cycles = [weakref.ref(Cycle()) for _ in range(2000)]
+    collector.tick()
+    assert not any(cycle() for cycle in cycles)
+
+
+def test_frozen_cycles_are_freed_once_the_heap_has_doubled_and_the_work_has_ended(collector):
+    cycle, _kept = frozen_garbage(2 * sys.getallocatedblocks())
+    collector.tick()
+    assert cycle()
+    collector.tick()
+    assert not cycle()
+
+
+def test_frozen_cycles_are_freed_within_an_hour(collector):
+    cycle = frozen_garbage(60_000)[0]
+    for _ in range(359):
+        collector.tick()
+    assert cycle()
+    collector.tick()
+    assert not cycle()
