@@ -38,6 +38,7 @@ class Core:
         for kind in kinds:
             self.model(kind)
         datastore.completers.append(self._complete)
+        datastore.checks_in_thread.append(self._check_in_thread)
         datastore.checks.append(self._check)
 
     @property
@@ -57,6 +58,10 @@ class Core:
     def _complete(self, candidate: Candidate) -> None:
         for model in self.models:
             model.complete(candidate)
+
+    def _check_in_thread(self, old: Version, new: Version) -> None:
+        for model in self.models:
+            model.check_in_thread(new.effective, old.effective)
 
     def _check(self, old: Version, new: Version) -> None:
         for model in self.models:

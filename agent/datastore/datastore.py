@@ -2,7 +2,7 @@
 
 A commit goes: edits, `completers`, the schema's constraints, `checks`, the disk, `watchers`. Up to the disk, any step
 may refuse it with DataError, and then nothing has changed. Commits run one at a time. The long steps run in a thread;
-all hooks run in the event loop.
+all hooks but `checks_in_thread` run in the event loop.
 """
 
 import asyncio
@@ -69,6 +69,7 @@ class Datastore:
         self.completers: list[Callable[[Candidate], None]] = []
         # Each sees the old and the valid new configuration, and may refuse the new one.
         self.checks: list[Callable[[Version, Version], None]] = []
+        self.checks_in_thread: list[Callable[[Version, Version], None]] = []  # these come first
         # Each is told the old and the new configuration once that is durable.
         self.watchers: list[Callable[[Version, Version], None]] = []
         # Each is told when `commits` or `pending` changed.
@@ -188,7 +189,10 @@ class Datastore:
 
     def _validate(self, candidate: Candidate) -> _Proposal:
         validate(candidate)
-        return self._propose(candidate)
+        proposal = self._propose(candidate)
+        for check in self.checks_in_thread:
+            check(self.running, proposal.version)
+        return proposal
 
     def _propose(self, candidate: Candidate) -> _Proposal:
         version = self.running.followed_by(self.schema, candidate.new.data)

@@ -64,6 +64,10 @@ class Model:
     def complete(self, candidate: Candidate) -> None:
         """Add to a candidate whatever it implies, before it is validated and stored."""
 
+    def check_in_thread(self, candidate: Tree, running: Tree) -> None:
+        """As `check` and before it, for work that grows with a Set. It runs beside the event loop: no `apply` runs
+        meanwhile, but mirrored tables may change."""
+
     def check(self, candidate: Tree, running: Tree) -> None:
         """Refuse a valid candidate that cannot take effect. Both trees have their defaults. Changes nothing."""
 
@@ -102,6 +106,7 @@ class Rows(ABC, Generic[K]):
     """
 
     listener: Callable[[Sequence[K], Sequence[Row | None]], None] | None = None
+    refreshes_at_once = False  # `refresh` is given all keys that are about to be read, instead of one slice at a time
 
     @abstractmethod
     def keys(self) -> Iterable[K]:

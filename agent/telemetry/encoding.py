@@ -8,6 +8,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any
 
 import msgspec
@@ -43,7 +44,13 @@ class Encoding(IntEnum):
 def varint(value: int) -> bytes:
     if 0 <= value < 0x80:
         return _BYTES[value]
-    return _BYTES[value & 0x7F | 0x80] + varint((value & 0xFFFF_FFFF_FFFF_FFFF) >> 7)
+    value &= 0xFFFF_FFFF_FFFF_FFFF
+    if value < 1 << 14:
+        return bytes((value & 0x7F | 0x80, value >> 7))
+    return bytes((value & 0x7F | 0x80, value >> 7 & 0x7F | 0x80)) + _high_varint(value >> 14)
+
+
+_high_varint = lru_cache(maxsize=256)(varint)  # timestamps, and labels in a row, share all but their low bits
 
 
 def field(number: int, body: bytes) -> bytes:

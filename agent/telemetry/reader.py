@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Any
 
@@ -16,7 +17,8 @@ from agent.telemetry.state import best_effort
 
 log = logging.getLogger(__name__)
 
-_SLICE_ENTRIES = 256  # entries between two turns of the event loop
+_SLICE_ENTRIES = 256  # that are read at once
+_WORK_SECONDS = 0.002  # between two turns of the event loop, of which an event needs several
 _SHORTEST_STRIDE = 16  # a shorter list is not worth an estimate
 _SAMPLE_MARGIN = 1.5  # an estimate must exceed the limit by this factor
 
@@ -32,6 +34,7 @@ class JsonReader:
         self._encoding = form
         self._max_bytes = max_bytes
         self._bytes = 0
+        self._pause_at = time.monotonic() + _WORK_SECONDS
 
     def spend(self, size: int) -> None:
         """Count bytes against the limit."""
@@ -113,15 +116,21 @@ class JsonReader:
             async for entry in _read_rows(branch, data, keys):
                 if branch.admits(branch.key_of(entry)):
                     yield entry
+                if time.monotonic() > self._pause_at:
+                    await self._pause()
             return
         if not branch.node.keys:
             entries = data
         else:
             entries = map(data.get, filter(branch.admits, [branch.key] if branch.names_one else data))
-        for count, entry in enumerate(filter(None, entries), 1):
+        for entry in filter(None, entries):
             yield entry
-            if count % _SLICE_ENTRIES == 0:
-                await asyncio.sleep(0)
+            if time.monotonic() > self._pause_at:
+                await self._pause()
+
+    async def _pause(self) -> None:
+        await asyncio.sleep(0)
+        self._pause_at = time.monotonic() + _WORK_SECONDS
 
     async def _check_estimated_size(self, branch: Branch, rows: Rows[Any], keys: Sequence[Any]) -> None:
         """Refuse at once a list that an even sample shows to be far too large, rather than after seconds of work."""
@@ -135,6 +144,9 @@ class JsonReader:
 
 async def _read_rows(branch: Branch, rows: Rows[Any], keys: Sequence[Any]) -> AsyncIterator[Tree]:
     refresh = branch.volatile
+    if refresh and rows.refreshes_at_once:
+        refresh = False
+        await best_effort(rows.refresh(keys))
     for start in range(0, len(keys), _SLICE_ENTRIES):
         if start:
             await asyncio.sleep(0)

@@ -3,17 +3,15 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from agent.events import Event, EventLog, EventReader
+from agent.events import EventLog, EventReader
 from agent.telemetry import encoding
-from agent.telemetry.differ import Differ, Send
-from agent.telemetry.encoding import Encoding
+from agent.telemetry.event_encoder import EventEncoder
 from agent.telemetry.feed import Feeds, Outbox, Plan
 from agent.telemetry.query import Query
-from agent.telemetry.reader import JsonReader
 
 # An event is stamped in another process, and reaches the log a little later.
 _HISTORY_GRACE_SECONDS = 0.5
@@ -38,6 +36,7 @@ class Subscriber:
         self._request = request
         self._outbox = Outbox()
         self._events = EventReader(log, list(request.events), self._outbox.ready.set, request.start_ns, request.end_ns)
+        self._encoders = {name: EventEncoder(queries) for name, queries in request.events.items()}
         self._feeds = [
             feeds.open(plan, self._outbox, updates_only=request.updates_only, follow=not request.once)
             for plan in request.plans or [Plan(())]
@@ -74,7 +73,7 @@ class Subscriber:
             # Peer and adjacency events come first. State and bulk events take turns.
             bulk_turn = not bulk_turn or not outbox.messages
             if not self._unsynced and (event := self._events.take(time.monotonic(), bulk=bulk_turn)):
-                if message := await _encode_event(event, self._request.events[event.notification]):
+                if message := await self._encoders[event.notification].encode(event):
                     yield message
                 else:
                     await asyncio.sleep(0)
@@ -109,20 +108,3 @@ class Subscriber:
                 async with asyncio.timeout(seconds):
                     await self._outbox.ready.wait()
         return True
-
-
-async def _encode_event(event: Event, queries: Sequence[Query]) -> bytes | None:
-    """One Notification: the event as a JSON object, or its typed leaves under its path, marked atomic."""
-    tree, form = {event.notification: event.body}, queries[0].encoding
-    changes: list[bytes] = []
-    for query in queries:
-        if form is Encoding.PROTO:
-            differ = Differ(form, Send.ALL)
-            differ.members(query.root, None, tree, b"")
-            changes += differ.changes
-        else:
-            changes += await JsonReader(form).updates(query.root, tree)
-    if not changes:
-        return None
-    changes = list(dict.fromkeys(changes))
-    return encoding.notification(event.time_ns, queries[0].prefix, changes, atomic=form is Encoding.PROTO)

@@ -6,11 +6,13 @@ its length, so a template serves only rows whose values have the same types and 
 
 from __future__ import annotations
 
-import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import groupby
-from operator import itemgetter
+from itertools import count, groupby, repeat
+from operator import is_, itemgetter
 from typing import Any, NamedTuple, cast
+
+import msgspec
 
 from agent.datastore.paths import Key
 from agent.models.base import Row, Rows
@@ -21,8 +23,8 @@ from agent.telemetry.differ import Differ, Send
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.query import Branch
 
-_MAX_TEMPLATES = 512
-_ESCAPED_IN_JSON = re.compile(rb'["\\\x00-\x1f]')
+_MAX_TEMPLATES = 4096  # four counters alone come in hundreds of combinations of lengths
+_ESCAPED_IN_JSON = bytes(range(0x20)) + b'"\\'
 
 Template = tuple[bytes, Callable[[Any], Any]]  # a format, and what picks its arguments from those of a row
 
@@ -133,6 +135,15 @@ def _as_one_row(old: Row | None, new: Row | None) -> Row:
     return (_Change(old[:1], new[:1] if new else (), len(old) - 1, tuple(map(values.index, values))), *values)
 
 
+def _texts(column: tuple[Any, ...], types: set[type]) -> list[bytes] | None:
+    """Each value as text, or None if JSON would escape any. Converting them as one string is several times faster."""
+    if types == {int}:
+        return msgspec.json.encode(column)[1:-1].split(b",")
+    joined = "\n".join(column if types == {str} else map(str, column)).encode()
+    separators = len(column) - 1
+    return joined.split(b"\n") if len(joined.translate(None, _ESCAPED_IN_JSON)) + separators == len(joined) else None
+
+
 class RowEncoder:
     """Encodes the changes of one large list for one query or, with `final`, the final values that precede them."""
 
@@ -156,19 +167,26 @@ class RowEncoder:
 
     def _encode_by_template(self, rows: list[Row]) -> list[bytes]:
         shapes, *columns = zip(*rows, strict=True)
-        arguments = [list(map(str.encode, map(str, column))) for column in columns]
-        if not columns or any(_ESCAPED_IN_JSON.search(b"".join(texts)) for texts in arguments):
+        types = [set(map(type, column)) for column in columns]
+        arguments = list(filter(None, map(_texts, columns, types)))
+        if not columns or len(arguments) < len(columns):
             return list(map(self._encode_directly, rows))
         if self._encoding is Encoding.PROTO:
             arguments += [[encoding.varint(v) if type(v) is int else b"" for v in column] for column in columns]
-        types, lengths = [map(type, column) for column in columns], [map(len, texts) for texts in arguments]
-        signatures = zip(shapes, *types, *lengths, strict=True)
-        known = self._templates.get
+        # Rows are told apart by the parts of their signatures that vary among them, which are few.
+        lengths = [list(map(len, texts)) for texts in arguments]
+        varying: list[Iterable[Any]] = [each for each in lengths if each.count(each[0]) < len(rows)]
+        varying += [map(type, column) for column, found in zip(columns, types, strict=True) if len(found) > 1]
+        if not all(map(is_, shapes, repeat(shapes[0]))):
+            varying.append(shapes)
+        kinds = list(zip(*varying, strict=True)) or [()] * len(rows)
+        templates, counts = {}, Counter(kinds)
+        for kind, at in dict(zip(kinds, count())).items():
+            signature = (shapes[at], *map(type, rows[at][1:]), *[each[at] for each in lengths])
+            templates[kind] = self._template(signature, rows[at], repeated=counts[kind] > 1)
         return [
-            template[0] % template[1](values)
-            if (template := known(signature) or self._make_template_if_repeated(signature, row))
-            else self._encode_directly(row)
-            for signature, values, row in zip(signatures, zip(*arguments, strict=True), rows, strict=True)
+            template[0] % template[1](values) if template else self._encode_directly(row)
+            for template, values, row in zip(map(templates.get, kinds), zip(*arguments, strict=True), rows, strict=True)
         ]
 
     def _encode_directly(self, row: Row) -> bytes:
@@ -179,16 +197,17 @@ class RowEncoder:
         differ.row(self._branch, self._rows, old, new, self._path)
         return differ.final_values if self._final else differ.changes
 
-    def _make_template_if_repeated(self, signature: tuple[Any, ...], row: Row) -> Template | None:
-        """Make the template of a signature that has come before. It costs more than an entry, so one row gets none."""
+    def _template(self, signature: tuple[Any, ...], row: Row, *, repeated: bool) -> Template | None:
+        """The template of a signature. Making it costs more than an entry, so a lone row gets none."""
         if signature in self._templates:
-            return None
+            return self._templates[signature]
         if len(self._seen) >= _MAX_TEMPLATES:
             self._seen.clear()
             self._templates.clear()
         if signature not in self._seen:
             self._seen.add(signature)
-            return None
+            if not repeated:
+                return None
         try:
             self._templates[signature] = self._make_template(row)
         except _NoTemplateError:
