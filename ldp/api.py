@@ -121,6 +121,7 @@ class Config(Struct, frozen=True, kw_only=True):
     targeted_holdtime: int = 45
     targeted_interval: int = 15
     accept_targeted: PeerFilter = PeerFilter()
+    accept_targeted_version: int | None = None  # None: both IP versions.
     capabilities: frozenset[Capability] = frozenset()
     on_demand: PeerFilter = PeerFilter()
     prefer_ipv4: PeerFilter = PeerFilter()

@@ -146,6 +146,8 @@ class Discovery:
     def _accepts_target(self, address: str) -> bool:
         """Whether hello-accept admits targeted hellos from this address."""
         config = self._context.config
+        if config.accept_targeted_version not in (None, ip_version(address)):
+            return False
         return config.accept_targeted.admits(address) and address not in config.disabled_targets
 
     def _open(self, plan: HelloPlan) -> HelloChannel:

@@ -85,6 +85,7 @@ def resolve(config: Tree) -> api.Config:
         targeted_holdtime=targeted["hello-holdtime"],
         targeted_interval=targeted["hello-interval"],
         accept_targeted=peer_filter(accept["enabled"], accept.get(f"{EXTENDED}neighbor-list")),
+        accept_targeted_version={"ipv4": 4, "ipv6": 6}.get(accept.get("lsrd-ldp:address-family")),
         capabilities=frozenset(kind for name, kind in _CAPABILITIES.items() if settings["capability"][name]["enabled"]),
         on_demand=peer_filter(on_demand["enabled"], on_demand.get("peer-list")),
         prefer_ipv4=peer_filter("prefer-ipv4" in preference, below(preference, "prefer-ipv4").get("peer-list")),

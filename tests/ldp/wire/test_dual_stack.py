@@ -6,7 +6,7 @@ import pytest
 
 from lab import peer as wire
 from ldp import api
-from tests.ldp.wire.harness import DUAL_STACK, FATAL, HIGH, HIGH6, LOW, LOW6, US6, Rig
+from tests.ldp.wire.harness import DUAL_STACK, FATAL, HIGH, HIGH6, LOW, LOW6, US, US6, Rig
 
 CISCO_IPV6 = bytes.fromhex("8701 0004 00000006")
 
@@ -131,6 +131,15 @@ def test_wait_for_the_preferred_family_starts_when_a_session_becomes_possible():
     rig.advance(100)
     rig.configure_peers()
     assert [attempt.remote for attempt in rig.network.attempts] == [LOW6]
+
+
+def test_targeted_hellos_can_be_accepted_for_one_family_only():
+    rig = Rig(**DUAL_STACK, accept_targeted=api.PeerFilter(True), accept_targeted_version=6)
+    rig.hello(HIGH, to=US)
+    assert (rig.discards, rig.story) == (["target-not-accepted"], [])
+    rig.configure(accept_targeted_version=4)
+    rig.hello(HIGH, to=US)
+    assert rig.story
 
 
 def test_targeted_hello_to_a_link_local_address_is_discarded():

@@ -67,7 +67,7 @@ def test_targeted_adjacency_configured_and_accepted(net, version):
     nowhere = "192.0.2.1" if version == 4 else "2001:db8:dead::1"
     sets = {"/ietf-routing-policy:routing-policy/defined-sets/neighbor-sets/neighbor-set[name=edge]/address": [nowhere]}
     accept = {
-        "hello-accept": {"enabled": True, f"{EXT}neighbor-list": "edge"},
+        "hello-accept": {"enabled": True, f"{EXT}neighbor-list": "edge", "lsrd-ldp:address-family": f"ipv{version}"},
         "hello-holdtime": 90,
         "hello-interval": 20,
     }
