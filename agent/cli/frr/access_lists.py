@@ -1,15 +1,18 @@
 """Turns FRR's access lists into the prefix sets and neighbor sets of RFC 9067, which can only permit."""
 
+import bisect
 import ipaddress
+import itertools
 import re
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from agent.cli.frr.statements import Block, Statement
 from agent.errors import DataError, quote
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
-_LINE = re.compile(r"(ipv6 )?access-list (\S+)(?: seq ([0-9]{1,10}))? (permit|deny|remark) (.+)")
+_LINE = re.compile(r"(no )?(ipv6 )?access-list (\S+)(?: seq ([0-9]{1,10}))?(?: (permit|deny) (.+)|( remark.*))?")
 _EVERYTHING = {"ipv4": "0.0.0.0/0", "ipv6": "::/0"}
 
 
@@ -20,16 +23,57 @@ class Range(NamedTuple):
     lower: int
     upper: int
 
-    def without(self, other: "Range") -> list["Range"]:
-        """The ranges that cover what is in this one and not in the other."""
-        ours: Any = self.network
-        lower, upper = max(self.lower, other.lower), min(self.upper, other.upper)
-        if lower > upper or not ours.overlaps(other.network):
-            return [self]
-        rest = [self._replace(upper=lower - 1), self._replace(lower=upper + 1)]
-        if not ours.subnet_of(other.network):
-            rest += [Range(part, lower, upper) for part in sorted(ours.address_exclude(other.network))]
-        return [part for part in rest if part.lower <= part.upper]
+
+class _Prefixes(NamedTuple):
+    """A network as numbers, and a set of lengths: bit N stands for the prefixes of length N inside it."""
+
+    address: int
+    length: int
+    lengths: int
+
+    @classmethod
+    def of(cls, whole: Range) -> "_Prefixes":
+        return cls(int(whole.network.network_address), whole.network.prefixlen, (2 << whole.upper) - (1 << whole.lower))
+
+    def without(self, others: list["_Prefixes"], bits: int) -> Iterator["_Prefixes"]:
+        """What remains when others are taken away. Each of them holds this network, or lies inside it."""
+        lengths, inner_lengths, inner = self.lengths, 0, []
+        for other in others:
+            if other.length <= self.length:
+                lengths &= ~other.lengths
+            else:
+                inner_lengths |= other.lengths
+                inner.append(other)
+        yield self._replace(lengths=lengths & ~inner_lengths)
+        if divided := lengths & inner_lengths:
+            bit = 1 << (bits - self.length - 1)
+            for half in (0, bit):
+                inside = [other for other in inner if other.address & bit == half]
+                yield from _Prefixes(self.address | half, self.length + 1, divided).without(inside, bits)
+
+    def ranges(self, kind: type[Network]) -> Iterator[Range]:
+        for run in re.finditer("1+", f"{self.lengths:b}"[::-1]):
+            yield Range(kind((self.address, self.length)), run.start(), run.end() - 1)
+
+
+def _permitted(entries: list[tuple[bool, Range]]) -> Iterator[Range]:
+    """What a list of (permit, range) permits. The first match decides, so a permit loses what earlier denies cover."""
+    first: dict[Range, tuple[int, bool]] = {}
+    for position, (permit, each) in enumerate(entries):
+        first.setdefault(each, (position, permit))
+    denies = sorted((_Prefixes.of(each), position) for each, (position, permit) in first.items() if not permit)
+    by_network = {key: list(group) for key, group in itertools.groupby(denies, lambda deny: deny[0][:2])}
+    for each, (position, permit) in first.items():
+        if not permit:
+            continue
+        whole, bits = _Prefixes.of(each), each.network.max_prefixlen
+        start = bisect.bisect_left(denies, whole[:2], key=lambda deny: deny[0][:2])
+        end = bisect.bisect_right(denies, int(each.network.broadcast_address), key=lambda deny: deny[0].address)
+        overlapping = denies[start:end]
+        for length in range(whole.length):
+            overlapping += by_network.get((whole.address >> (bits - length) << (bits - length), length), [])
+        for part in whole.without([deny for deny, other in overlapping if other < position], bits):
+            yield from part.ranges(type(each.network))
 
 
 def _parse_range(text: str, family: str) -> Range:
@@ -52,39 +96,67 @@ def _parse_range(text: str, family: str) -> Range:
     return Range(network, network.prefixlen, network.prefixlen if exact else network.max_prefixlen)
 
 
+def is_access_list(statement: Statement) -> bool:
+    return statement.block is Block.TOP and bool(_LINE.fullmatch(statement.text))
+
+
+class _AccessList:
+    """The entries of one list, as its lines add, replace and remove them."""
+
+    def __init__(self) -> None:
+        self.lines: list[int] = []
+        self.entries: dict[int, tuple[int, str, str]] = {}  # by sequence number: the line, the action and the prefix
+        self._sequences: dict[tuple[str, str], int] = {}
+        self._highest = 0
+
+    def add(self, sequence: int | None, line: int, action: str, text: str) -> None:
+        if (action, text) in self._sequences:
+            return  # FRR ignores a second entry that says the same
+        sequence = sequence or self._highest + 5
+        if sequence in self.entries:
+            self.remove(*self.entries[sequence][1:])
+        self.entries[sequence], self._sequences[action, text] = (line, action, text), sequence
+        self._highest = max(self._highest, sequence)
+
+    def remove(self, action: str, text: str) -> None:
+        if sequence := self._sequences.pop((action, text), None):
+            del self.entries[sequence]
+
+
 class AccessLists:
     """The access lists of one file, by family and name."""
 
     def __init__(self, statements: list[Statement]) -> None:
         self.used: set[int] = set()  # the lines of the lists that were asked for
-        self._entries: dict[tuple[str, str], list[tuple[int, int, str, str]]] = {}
+        self._lists: dict[tuple[str, str], _AccessList] = {}
         for statement in statements:
-            if statement.block is Block.TOP and (match := _LINE.fullmatch(statement.text)):
-                entries = self._entries.setdefault(("ipv6" if match[1] else "ipv4", match[2]), [])
-                sequence = int(match[3]) if match[3] else (entries[-1][0] if entries else 0) + 5
-                entries.append((sequence, statement.line, match[4], match[5]))
+            if statement.block is not Block.TOP or not (match := _LINE.fullmatch(statement.text)) or match[7]:
+                continue
+            undo, ipv6, name, sequence, action, text, _ = match.groups()
+            key = "ipv6" if ipv6 else "ipv4", name
+            if not action:
+                if undo and not sequence:
+                    self._lists.pop(key, None)
+                continue
+            access_list = self._lists.setdefault(key, _AccessList())
+            access_list.lines.append(statement.line)
+            if undo:
+                access_list.remove(action, text)
+            else:
+                access_list.add(int(sequence) if sequence else None, statement.line, action, text)
 
     def permitted(self, family: str, name: str) -> list[Range]:
-        """The prefixes that a list permits. The first match decides, so a permit loses what earlier denies cover."""
-        if (family, name) not in self._entries:
+        """The prefixes that a list permits."""
+        if (access_list := self._lists.get((family, name))) is None:
             raise DataError(f"the file has no {family} access list {quote(name)}")
-        permitted: list[Range] = []
-        denied: list[Range] = []
-        for _, line, action, text in sorted(self._entries[family, name]):
-            if action == "remark":
-                continue
+        entries = []
+        for _, (line, action, text) in sorted(access_list.entries.items()):
             try:
-                ranges = [_parse_range(text, family)]
+                entries.append((action == "permit", _parse_range(text, family)))
             except ValueError:
                 raise DataError(f"line {line} of its access list is not a prefix") from None
-            if action == "deny":
-                denied += ranges
-                continue
-            for deny in denied:
-                ranges = [part for whole in ranges for part in whole.without(deny)]
-            permitted += ranges
-        self.used.update(line for _, line, action, _ in self._entries[family, name] if action != "remark")
-        return list(dict.fromkeys(permitted))
+        self.used.update(access_list.lines)
+        return list(dict.fromkeys(_permitted(entries)))
 
     def hosts(self, family: str, name: str) -> list[str]:
         """The addresses that a list permits. Raises DataError if it permits more than single addresses."""

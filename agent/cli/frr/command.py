@@ -17,7 +17,7 @@ def import_frr(
 ) -> None:
     """Print the LDP and static LSP parts of an FRR configuration as lsrd's, passwords included.
 
-    Every line that is not carried over is listed on standard error, with the reason.
+    Every line that is not carried over as it stands is listed on standard error, with the reason.
     """
     import yaml
 

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from agent.cli.frr.access_lists import AccessLists, Range, all_prefixes
 from agent.cli.frr.rule import Rule, Updates
 from agent.cli.frr.statements import Block, Statement
+from agent.datastore.paths import resolve_one
 from agent.errors import DataError
+from agent.schema.loader import load_schema
 
 LDP = "/routing/control-plane-protocols/control-plane-protocol[type=mpls-ldp][name=ldp]/mpls-ldp"
 SETS = "/routing-policy/defined-sets"
@@ -44,9 +46,10 @@ class LdpRules:
     def __init__(self, lines: list[Statement], access_lists: AccessLists) -> None:
         self.access_lists = access_lists
         self.lines = lines
+        self.remarks: dict[Statement, str] = {}  # on lines that are carried over with a difference
         self.families = list(dict.fromkeys(line.family for line in lines if line.block is Block.FAMILY))
         ldp, family, interface, top = [Block.LDP], [Block.FAMILY], [Block.LDP_INTERFACE], [Block.TOP]
-        timer = r"discovery (hello|targeted-hello) (holdtime|interval) (\S+)"
+        timer = r"discovery (hello|targeted-hello) (holdtime|interval) ([0-9]{1,9})"
         # In the order of application. Where two lines set one leaf, the first wins.
         self.table: list[Rule] = [
             (top, r"mpls ldp", self._fixed(LDP, {})),
@@ -89,6 +92,15 @@ class LdpRules:
         if having != set(self.families):
             raise DataError(f"lsrd has one such setting for both families, and only {statement.family} asks for it")
 
+    def _seconds(self, statement: Statement, leaf: str, seconds: str) -> int:
+        """A timer's value, or the nearest that its leaf allows."""
+        ranges = resolve_one(load_schema(), leaf)[-1].node.type.spec.ranges
+        lowest, highest = ranges[0][0], ranges[-1][1]
+        nearest = min(max(int(seconds), lowest), highest)
+        if nearest != int(seconds):
+            self.remarks[statement] = f"carried over as {nearest}, since RFC 9070 allows {lowest} to {highest}"
+        return nearest
+
     def transport_address(self, statement: Statement, address: str) -> Updates:
         yield f"{_family(statement)}/transport-address", address
 
@@ -104,7 +116,12 @@ class LdpRules:
     def accept_targets(self, statement: Statement, access_list: str | None) -> Updates:
         accept = f"{LDP}/discovery/targeted/hello-accept"
         if access_list is None:
-            self._require_every_family(statement, "discovery targeted-hello accept")
+            others = [line for line in self.lines if line.family != statement.family]
+            accepting = [line.text for line in others if line.text.startswith(statement.text)]
+            if any(text != statement.text for text in accepting):
+                raise DataError("lsrd has one list of peers for both families, and the other family names one")
+            if not accepting and len(self.families) > 1:
+                yield f"{accept}/address-family", statement.family
         else:
             addresses = self.access_lists.hosts(statement.family, access_list)
             yield f"{SETS}/neighbor-sets/neighbor-set", {"name": "targeted-hello-accept", "address": addresses}
@@ -113,14 +130,16 @@ class LdpRules:
 
     def hello_timer(self, statement: Statement, kind: str, timer: str, seconds: str) -> Updates:
         if statement.block is Block.LDP_INTERFACE:
-            yield f"{_interface(statement)}/hello-{timer}", seconds
+            leaf = f"{_interface(statement)}/hello-{timer}"
         else:
-            yield f"{LDP}/discovery/{'interfaces' if kind == 'hello' else 'targeted'}/hello-{timer}", seconds
+            leaf = f"{LDP}/discovery/{'interfaces' if kind == 'hello' else 'targeted'}/hello-{timer}"
+        yield leaf, self._seconds(statement, leaf, seconds)
 
-    def session_holdtime(self, _: Statement, lsr_id: str, seconds: str) -> Updates:
+    def session_holdtime(self, statement: Statement, lsr_id: str, seconds: str) -> Updates:
+        owner = _peer(lsr_id) if lsr_id else f"{LDP}/peers"
+        holdtime = self._seconds(statement, f"{owner}/session-ka-holdtime", seconds)
         # FRR sends three keepalives in each hold time.
-        timers = {"session-ka-holdtime": seconds, "session-ka-interval": int(seconds) // 3}
-        yield _peer(lsr_id) if lsr_id else f"{LDP}/peers", timers
+        yield owner, {"session-ka-holdtime": holdtime, "session-ka-interval": holdtime // 3}
 
     def password(self, _: Statement, lsr_id: str, password: str) -> Updates:
         yield f"{_peer(lsr_id)}/authentication", {"key": password, "crypto-algorithm": "md5"}
@@ -154,8 +173,8 @@ class LdpRules:
         ranges = all_prefixes(family) if name is None else self.access_lists.permitted(family, name)
         if peers is not None:
             yield from _prefix_set(f"{_family(statement)}/{leaf}", "no prefixes", family, [])
-            for lsr_id in self.access_lists.hosts("ipv4", peers):
-                own = f"{_peer(lsr_id)}/address-families/{family}/{leaf}"
-                yield from _prefix_set(own, name or "all prefixes", family, ranges)
+            for index, lsr_id in enumerate(self.access_lists.hosts("ipv4", peers)):
+                own, name = f"{_peer(lsr_id)}/address-families/{family}/{leaf}", name or "all prefixes"
+                yield from [(own, name)] if index else _prefix_set(own, name, family, ranges)
         elif name is not None:
             yield from _prefix_set(f"{_family(statement)}/{leaf}", name, family, ranges)

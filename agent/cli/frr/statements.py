@@ -39,9 +39,9 @@ _COMMANDS = {
     Block.LDP: re.compile(
         r"(no )?(address-family|discovery|dual-stack|install|neighbor|ordered-control|router-id|wait-for-sync)\b"
     ),
-    Block.INTERFACE: re.compile(r"mpls enable"),
+    Block.INTERFACE: re.compile(r"(no )?mpls (enable|disable)"),
 }
-_TOP_COMMANDS = re.compile(r"mpls (ldp$|lsp )|(ipv6 )?access-list |(ip|ipv6) route ")
+_TOP_COMMANDS = re.compile(r"(no )?(mpls (ldp$|lsp |label )|(ipv6 )?access-list |(ip|ipv6) route )")
 _OPENS_OTHER = re.compile(r"(router|vrf|l2vpn|route-map|segment-routing|pseudowire|key chain|bfd|line vty|interface)\b")
 
 

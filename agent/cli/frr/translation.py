@@ -1,18 +1,18 @@
 """Applies the rules to the lines of frr.conf.
 
-Each line is a transaction of its own, checked as a Set is. So the result is always valid, and a line that lsrd would
-refuse is reported with lsrd's reason.
+Lines are applied in transactions, checked as a Set is. So the result is always valid, and a line that lsrd would refuse
+is reported with lsrd's reason.
 """
 
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from agent.cli.frr.access_lists import AccessLists
 from agent.cli.frr.ldp_rules import LdpRules
 from agent.cli.frr.mpls_rules import MplsRules
-from agent.cli.frr.rule import Updates
 from agent.cli.frr.statements import Block, Statement, statements
+from agent.cli.frr.undo import in_effect
 from agent.datastore.candidate import Candidate
 from agent.datastore.codec import encode
 from agent.datastore.derived import NOTHING, Version
@@ -32,8 +32,16 @@ _REASONS = {
     r"mpls ldp-sync|wait-for-sync": "lsrd streams IGP synchronisation over gNMI, which FRR does not read",
     r"l2vpn|pseudowire": "lsrd has no pseudowires",
     r"(ip|ipv6) route .* label ": "a static LSP has no VRF, table, distance, tag or colour",
-    r"(ipv6 )?access-list": "no line that was carried over uses it",
+    r"(no )?(ipv6 )?access-list": "no line that was carried over uses it",
 }
+
+
+class _Line(NamedTuple):
+    """A line that a rule has turned into updates."""
+
+    statement: Statement
+    updates: list[tuple[str, object]]
+    access_list_lines: set[int]
 
 
 class _Translation:
@@ -45,8 +53,24 @@ class _Translation:
         self._references = References(self._schema)
         self.version = NOTHING
 
-    def apply(self, updates: Updates) -> None:
-        """Make the updates of one line, all or none. Raises DataError."""
+    def apply(self, lines: list[_Line]) -> Iterator[tuple[_Line, DataError | None]]:
+        """Apply lines that do not contradict each other, and yield each with its refusal, if any.
+
+        A transaction costs more as the configuration grows, so they share one, which is halved if it is refused.
+        """
+        try:
+            self._commit([update for line in lines for update in line.updates])
+        except DataError as error:
+            if len(lines) == 1:
+                yield lines[0], error
+            else:
+                yield from self.apply(lines[: len(lines) // 2])
+                yield from self.apply(lines[len(lines) // 2 :])
+        else:
+            yield from ((line, None) for line in lines)
+
+    def _commit(self, updates: list[tuple[str, object]]) -> None:
+        """Make all the updates or none. Raises DataError."""
         candidate = Candidate(self._schema, self.version.stored, self._references)
         for path, value in updates:
             candidate.update(resolve_one(self._schema, path), value)
@@ -72,27 +96,43 @@ def _reason(statement: Statement) -> str:
     for pattern, reason in _REASONS.items():
         if re.match(pattern, statement.text) or re.match(pattern, statement.opener):
             return reason
-    return "lsrd has no such setting" if statement.block in _LDP_BLOCKS or "mpls" in statement.text else NOT_MPLS
+    if statement.block not in _LDP_BLOCKS and "mpls" not in statement.text:
+        return NOT_MPLS
+    return "no earlier line sets it" if statement.text.startswith("no ") else "lsrd has no such setting"
+
+
+def _refusal(error: DataError) -> str:
+    leaf = f"{error.path[-1].node.name}: " if isinstance(error.path, Path) and error.path else ""
+    return leaf + error.reason
 
 
 def translate(
     text: str, check_models: Callable[[Version, Version], None]
 ) -> tuple[dict[str, Any], list[tuple[Statement, str]]]:
-    """The configuration in RFC 7951 form, and each line that is not in it with the reason."""
-    lines = list(statements(text))
+    """The configuration in RFC 7951 form, and each line that is not in it as written, with the reason."""
+    lines, undone = in_effect(list(statements(text)))
     access_lists, translation = AccessLists(lines), _Translation(check_models)
-    skipped = {statement: _reason(statement) for statement in lines}
-    carried_lists: set[int] = set()
-    for blocks, pattern, rule in (*LdpRules(lines, access_lists).table, *MplsRules(lines).table):
+    ldp_rules = LdpRules(lines, access_lists)
+    reasons = {statement: _reason(statement) for statement in lines}
+    carried: set[int] = set()
+    for blocks, pattern, rule in (*ldp_rules.table, *MplsRules(lines).table):
+        # Of the lines in effect, only those of different families can contradict each other.
+        by_family: dict[str, list[_Line]] = {}
         for statement in lines:
             if statement.block in blocks and (match := re.fullmatch(pattern, statement.text)):
-                access_lists.used.clear()
+                access_lists.used = set()
                 try:
-                    translation.apply(rule(statement, *match.groups()))
+                    line = _Line(statement, list(rule(statement, *match.groups())), access_lists.used)
                 except DataError as error:
-                    leaf = f"{error.path[-1].node.name}: " if isinstance(error.path, Path) and error.path else ""
-                    skipped[statement] = leaf + error.reason
+                    reasons[statement] = _refusal(error)
                 else:
-                    del skipped[statement]
-                    carried_lists |= access_lists.used
-    return translation.document(), [item for item in skipped.items() if item[0].line not in carried_lists]
+                    by_family.setdefault(statement.family, []).append(line)
+        for batch in by_family.values():
+            for line, refusal in translation.apply(batch):
+                if refusal:
+                    reasons[line.statement] = _refusal(refusal)
+                else:
+                    carried |= {line.statement.line, *line.access_list_lines}
+    report = undone | {statement: reason for statement, reason in reasons.items() if statement.line not in carried}
+    report |= {statement: remark for statement, remark in ldp_rules.remarks.items() if statement.line in carried}
+    return translation.document(), sorted(report.items(), key=lambda item: item[0].line)

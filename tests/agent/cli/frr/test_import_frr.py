@@ -49,7 +49,7 @@ def test_each_setting_is_carried_over(imported):
         f"{ipv6}/label-policy/advertise": None,
         f"{ipv6}/label-policy/accept/prefix-list": "LOOPBACKS",
         "discovery/interfaces/hello-holdtime": 30,
-        "discovery/interfaces/hello-interval": None,
+        "discovery/interfaces/hello-interval": 5,
         "discovery/interfaces/interface[name=eth0]/hello-interval": 10,
         "discovery/interfaces/interface[name=eth0]/address-families": {"ipv4": {}, "ietf-mpls-ldp-extended:ipv6": {}},
         "discovery/interfaces/interface[name=eth1]/address-families": {"ipv4": {}},
@@ -92,7 +92,7 @@ def test_every_other_line_is_listed_with_its_reason(imported):
         "ip route 192.0.4.0/24 10.0.1.2 5 label 100": "distance",
         "mpls ldp-sync": "IGP synchronisation",
         "access-list UNUSED seq 5 permit any": "no line that was carried over uses it",
-        "discovery hello interval 1": "range 5..1200",
+        "discovery hello interval 1": "carried over as 5",
         "ttl-security disable": "only ipv4 asks for it",
         "label local advertise explicit-null for LOOPBACKS": "for all its own prefixes or for none",
         "session holdtime 120": "another line gives it another value",
@@ -118,6 +118,65 @@ def test_a_line_that_the_models_refuse_is_listed(imported):
     assert "xxx" not in str(left)
 
 
+IPV4 = "mpls ldp\n address-family ipv4\n"
+FILTER = f"{IPV4}  label remote accept for A\naccess-list A seq 5 permit 10.0.0.0/8\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "same_as"),
+    [
+        (f"{IPV4}  interface eth0\n   discovery hello interval 9\n  no interface eth0", IPV4),
+        (f"{IPV4}  interface eth0\n no address-family ipv4", "mpls ldp"),
+        (f"{IPV4}  interface eth0\nno mpls ldp\nmpls ldp", "mpls ldp"),
+        (f"{IPV4} ordered-control\n no ordered-control", IPV4),
+        (f"{IPV4} neighbor 2.2.2.2 password a\n no neighbor 2.2.2.2 password b", IPV4),
+        (f"{IPV4}  neighbor 2.2.2.2 targeted\n  no neighbor 2.2.2.2 targeted", IPV4),
+        (f"{IPV4}  session holdtime 60\n  session holdtime 90", f"{IPV4}  session holdtime 90"),
+        (f"{IPV4}  session holdtime 15", f"{IPV4}  session holdtime 45"),
+        (f"{IPV4}  discovery hello holdtime 65535", f"{IPV4}  discovery hello holdtime 3600"),
+        ("mpls ldp\ninterface eth0\n mpls enable\n no mpls enable", "mpls ldp"),
+        ("mpls lsp 20 10.0.0.1 30\nmpls lsp 20 10.0.0.2 31\nno mpls lsp 20 10.0.0.1", "mpls lsp 20 10.0.0.2 31"),
+        ("mpls lsp 20 10.0.0.1 30\nno mpls lsp 20\nmpls lsp 20 10.0.0.2 31\n" * 2, "mpls lsp 20 10.0.0.2 31"),
+        ("ip route 192.0.2.0 255.255.255.0 10.0.1.2 label 100", "ip route 192.0.2.0/24 10.0.1.2 label 100"),
+        ("mpls ldp\nip route 192.0.2.0/24 10.0.1.2 label 16\nno ip route 192.0.2.0 255.255.255.0 10.0.1.2", "mpls ldp"),
+        (f"{FILTER}access-list A permit any\nno access-list A permit any", FILTER),
+        (f"access-list A seq 5 permit any\n{FILTER}", FILTER),
+        (f"access-list A seq 1 deny any\nno access-list A\n{FILTER}", FILTER),
+    ],
+)  # fmt: skip
+def test_a_file_means_what_frr_would_make_of_it(imported, text, same_as):
+    expected, left = imported(same_as)
+    assert not left
+    assert json_at(imported(text)[0], "/") == json_at(expected, "/")
+
+
+def test_a_line_that_was_undone_names_the_line_that_did_it(imported):
+    _, left = imported("mpls ldp\n router-id 1.1.1.1\n router-id 2.2.2.2\n no router-id 2.2.2.2\n no ordered-control")
+    assert left == {
+        "router-id 1.1.1.1": "line 3 replaces it",
+        "router-id 2.2.2.2": "line 4 undoes it",
+        "no ordered-control": "no earlier line sets it",
+    }
+
+
+@pytest.mark.parametrize(("other", "only"), [("", "ipv4"), ("discovery targeted-hello accept", None)])
+def test_targeted_hellos_are_accepted_for_the_families_that_ask(imported, other, only):
+    ipv6 = f" address-family ipv6\n  discovery transport-address 2001:db8::1\n  {other}"
+    tree, left = imported(f"{IPV4}  discovery targeted-hello accept\n{ipv6}")
+    accept = f"{LDP}/discovery/targeted/hello-accept"
+    assert (json_at(tree, f"{accept}/enabled"), json_at(tree, f"{accept}/address-family"), left) == (True, only, {})
+
+
+def test_a_long_file_takes_few_transactions_and_loses_only_its_bad_line():
+    lines = [f"access-list A deny 10.{number // 250}.{number % 250}.1/32" for number in range(2000)]
+    lines += [f"mpls lsp {label} 10.0.0.1 {'x' if label == 77 else 30}" for label in range(16, 516)]
+    checks = []
+    config, left = translate("\n".join([*lines, FILTER.replace("seq 5 ", "")]), lambda old, new: checks.append(new))
+    assert [statement.text for statement, _ in left] == ["mpls lsp 77 10.0.0.1 x"]
+    assert len(config["ietf-routing:routing"]["ietf-mpls:mpls"]["ietf-mpls-static:static-lsps"]["static-lsp"]) == 499
+    assert len(checks) < 20
+
+
 def test_a_prefix_set_permits_just_what_its_access_list_does():
     chance = random.Random(1)
     networks = [each for length in range(24, 30) for each in ipaddress.ip_network("10.0.0.0/24").subnets(length - 24)]
@@ -135,7 +194,7 @@ def test_a_prefix_set_permits_just_what_its_access_list_does():
 def test_the_command_writes_what_check_accepts_and_lists_no_secret(tmp_path):
     (tmp_path / "frr.conf").write_bytes(TEXT.replace("\n", "\r\n").encode("utf-16"))
     result = subprocess.run(["lsrd", "import-frr", "frr.conf"], cwd=tmp_path, capture_output=True, text=True)
-    assert "frr.conf:30: discovery hello interval 1: hello-interval: invalid value" in result.stderr
+    assert "frr.conf:30: discovery hello interval 1: carried over as 5" in result.stderr
     assert ("ldp-secret" in result.stdout, "-secret" in result.stderr, result.returncode) == (True, False, 0)
     (tmp_path / "lsrd.yaml").write_text(result.stdout)
     assert json_at(files.load(tmp_path / "lsrd.yaml"), f"{LDP}/global/lsr-id") == "10.255.0.1"
