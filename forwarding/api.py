@@ -4,11 +4,13 @@ Each class of tables is built at both ends of a link, and its `tables` are publi
 Addresses are packed (4 or 16 octets), FECs are those of `ipc.fec`, and a label cell holds the label itself.
 """
 
+from collections.abc import Iterable
 from enum import Enum, StrEnum
 
 from msgspec import Struct
 
 from ipc.fec import address as fec_address
+from ipc.fec import to_text as fec_text
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable
 from ipc.table import Table
@@ -308,6 +310,7 @@ class NhlfeState(Struct, frozen=True):
     hop: NextHop | None = None  # as resolved
     active: bool = False
     reason: str = ""  # why it could not carry traffic
+    via: int | None = None  # the prefix of the LSP that a next hop on no connected subnet follows; `hop` has no link
 
 
 class StaticState(Struct, frozen=True):
@@ -320,6 +323,24 @@ class Status(Struct, frozen=True):
     why: str
     problems: tuple[str, ...] = ()  # what on this host keeps MPLS, or the configuration, from working
     starved_fecs: int = 0
+
+
+def route_lsp_name(fec: int) -> str:
+    """The name of the static LSP that stands for a static route with a next hop on no connected subnet."""
+    return f"route {fec_text(fec)}"
+
+
+def all_static_lsps(config: Configuration, lfib: "Lfib") -> Table[str, StaticLsp]:
+    """A table that follows the configured static LSPs and those that stand for static routes."""
+    merged: Table[str, StaticLsp] = Table("all-static-lsps", str, StaticLsp)
+
+    def update(names: Iterable[str]) -> None:
+        merged.update({name: config.static_lsps.get(name) or lfib.route_lsps.get(name) for name in names})
+
+    for table in (config.static_lsps, lfib.route_lsps):
+        table.watch(update)
+        update(table)
+    return merged
 
 
 class Lfib:
@@ -335,12 +356,14 @@ class Lfib:
         self.paths, self.in_labels = self.ldp["paths"], self.ldp["in-label"]
         self.used = FecTable("used-labels", self.ldp.index)
         self.static: Table[str, StaticState] = Table("static-state", str, StaticState)
+        self.route_lsps: Table[str, StaticLsp] = Table("route-lsps", str, StaticLsp)  # see `route_lsp_name`
         self.labels_in_use: Table[str, int] = Table("labels-in-use", str, int)  # by manager block
         self.status: Table[str, Status] = Table("forwarding-status", str, Status)
         self.tables: list[AnyTable] = [
             self.path_sets,
             self.ldp,
             self.used,
+            self.route_lsps,
             self.static,
             self.labels_in_use,
             self.status,

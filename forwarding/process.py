@@ -159,8 +159,7 @@ class Manager:
             plane=self._plane,
             unusable=self._unusable,
         )
-        if lfib.join.groups:
-            self._rib.on_regrouped = lfib.join.groups.follow
+        self._rib.on_regrouped = lfib.nexthop_moved
         await lfib.converge()
         # Events follow the cells, so that a client which reads state on an event finds it changed.
         later = asyncio.get_running_loop().call_later
@@ -173,6 +172,7 @@ class Manager:
             columns.watch(lambda *_: self._cleanup_due.set())
         for rows in (self._state.static, self._state.status):  # a new problem may be one that a retry solves
             rows.watch(lambda _: self._cleanup_due.set())
+        self._state.static.watch(lambda _: self._status_due.set() if self._state.route_lsps else None)
         self._cleanup_due.set()
         self._agent.release()
         self._oam.release()
@@ -224,7 +224,7 @@ class Manager:
         problems = host_problems(self._plane, self._host, self._mpls_interfaces.mtus)
         if starved := self._ldp.settings.get(api.ONLY, api.LdpSettings()).starved_fecs:
             problems.append("the labels for LDP are exhausted: widen a label block or add one")
-        problems += self._lfib.interfaces.problems() + self._reconciler.problems()
+        problems += self._lfib.problems() + self._reconciler.problems()
         if len(problems) > _MAX_PROBLEMS:
             problems[_MAX_PROBLEMS:] = [f"and {len(problems) - _MAX_PROBLEMS} more"]
         status = api.Status(self._plane.name, self._plane.reason, tuple(problems), starved)

@@ -46,6 +46,8 @@ class Path(Struct, frozen=True, array_like=True):
     weight: int = 1
     marks: tuple[tuple[int | None, int | None], ...] = ()
     """Empty, or for each label its traffic class and TTL (1 to 255); None takes the value from the packet."""
+    enters: int | None = None
+    """The prefix of another LSP that the path follows. Its packets count as imposed there too. It is not read back."""
 
 
 class Action(Struct, frozen=True, array_like=True):
@@ -105,7 +107,7 @@ class Flow(Struct, frozen=True, array_like=True):
 
 
 class FecGroups(ABC):
-    """Entries that move together, whatever their number. All methods but `install` raise DataplaneError.
+    """Entries that move together, whatever their number. The methods that return nothing raise DataplaneError.
 
     FECs are assigned to a named group, and each path of the group takes its top label from a peer. A path is used for
     the FECs to which that peer has bound a label. At the ingress, the kernel's choice among the paths stands.
@@ -125,6 +127,13 @@ class FecGroups(ABC):
     @abstractmethod
     def install(self, kind: Kind, keys: Sequence[int], fecs: Sequence[int]) -> dict[int, str]:
         """As `Dataplane.install`, for the labels or prefixes of FECs that have just been assigned."""
+
+    @abstractmethod
+    def install_prefixes(self, name: Hashable, action: Action, fecs: Sequence[int]) -> dict[int, str]:
+        """As `Dataplane.install`, for prefixes that share a named action with whole stacks, and have no counters.
+
+        `update` without peers changes it for all of them.
+        """
 
     @abstractmethod
     def update(self, name: Hashable, action: Action, peers: Sequence[str]) -> None:

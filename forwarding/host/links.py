@@ -49,6 +49,10 @@ class Host(api.Host):
         """Whether an address is on one of an interface's subnets."""
         return is_link_local(address) or any(_subnet_contains(own, address) for own in self._addresses(ifindex))
 
+    def is_remote(self, interface: str, address: bytes) -> bool:
+        """Whether a configured next hop names no interface, and is on no connected subnet."""
+        return not interface and not any(_subnet_contains(own, address) for own in self.addresses.values())
+
     def resolve(self, interface: str, address: bytes) -> int:
         """The ifindex of a next hop that is given by its interface, its address or both. Raises UnresolvedError."""
         if interface:

@@ -45,7 +45,10 @@ class StaticRoutes:
         self._failures: dict[int, str] = {}
 
     def problems(self) -> list[str]:
-        return [f"static route {fecs.to_text(fec)} is not installed: {why}" for fec, why in self._failures.items()]
+        """A route with a next hop on no connected subnet is left out: it follows an LSP, and the LFIB reports on it."""
+        routes = ((fec, self._wanted[fec].hops, why) for fec, why in self._failures.items() if fec in self._wanted)
+        ours = ((fec, why) for fec, hops, why in routes if not any(self._host.is_remote(*hop) for hop in hops))
+        return [f"static route {fecs.to_text(fec)} is not installed: {why}" for fec, why in ours]
 
     def affected(self, changed: Sequence[int]) -> set[int]:
         """Those among some changed prefixes for which we have a route, or failed to install one."""

@@ -13,14 +13,13 @@ from forwarding.dataplane import Action
 from forwarding.interning import Interned
 from forwarding.lfib.installer import Installer
 from forwarding.lfib.ldp_groups import LdpGroups
-from forwarding.lfib.ldp_paths import PathFinder
+from forwarding.lfib.ldp_paths import NO_LABEL, PathFinder
 from ipc import fec as fec_codec
 from ipc.fec import IPV6_BASE
 from ipc.fec_table import ABSENT, Column
 
 H = TypeVar("H", bound=Hashable)
 
-_NO_LABEL = "no next hop has bound a label to it"
 _BATCH = 4096
 # LDP's own processes need both cores while a peer sends or withdraws its table, so a burst is joined once it has ended.
 _BURST_FECS = 2000  # more pending FECs than this are a burst
@@ -175,7 +174,7 @@ class LdpJoin:
                 if any(mask):
                     self._join_labels(part, group, version, tuple(compress(paths, mask)))
                 else:
-                    self._uninstall(part, _NO_LABEL)
+                    self._uninstall(part, NO_LABEL)
         elif failure := self.groups and self.groups.assign(fecs, group, version):
             self._failed.update(fecs)
             self._uninstall(fecs, failure)

@@ -11,6 +11,8 @@ from forwarding.host.links import Host, address_text, is_link_local
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 
+NO_LABEL = "no next hop has bound a label to it"
+
 
 class PathFinder:
     """Turns a route's next hops into LDP paths: it finds the peer of each, and leaves out those that cannot be used."""

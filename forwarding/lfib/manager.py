@@ -10,6 +10,8 @@ from forwarding.lfib.installer import Installer
 from forwarding.lfib.ldp_join import LdpJoin
 from forwarding.lfib.ldp_paths import PathFinder
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
+from forwarding.lfib.recursion import LspResolver
+from forwarding.lfib.route_lsps import RouteLsps
 from forwarding.lfib.static_lsps import StaticLsps
 from ipc import fec
 
@@ -39,11 +41,14 @@ class LfibManager:
         self.installer = Installer(plane, rib.table.index)
         finder = PathFinder(host, config, ldp, neighbors, self.interfaces, plane)
         self.join = LdpJoin(rib, ldp, state, finder, self.installer)
-        self.static_lsps = StaticLsps(host, config, state, neighbors, self.interfaces, self.installer)
+        self.resolver = LspResolver(rib, ldp, finder)
+        RouteLsps(host, config, state.route_lsps)
+        self.lsps = api.all_static_lsps(config, state)
+        self.static_lsps = StaticLsps(host, self.lsps, state, neighbors, self.interfaces, self.resolver, self.installer)
         config.mpls.watch(self._settings_changed)
         unusable.reasons.watch(lambda _: self._resolve_again())
         for table in (config.mpls_interfaces, ldp.settings, ldp.peers):
-            table.watch(lambda _: self.join.invalidate_candidates())
+            table.watch(lambda _: self._ldp_paths_changed())
         host.interfaces.watch(self._interfaces_changed)
         host.addresses.watch(self._addresses_changed)
         host.overrun_watchers.append(lambda: self._reinstall(set(host.interfaces)))
@@ -60,6 +65,19 @@ class LfibManager:
         self.join.collect_garbage()
         self._neighbors.retain(self.join.hops() | self.static_lsps.hops())
         return self.interfaces.retry_failures() | self.join.retry_failures() | self.static_lsps.retry_failures()
+
+    def nexthop_moved(self, group: int) -> None:
+        """Move the traffic of a nexthop object to its new next-hop group, ahead of the work on each of its prefixes."""
+        if self.join.groups:
+            self.join.groups.follow(group)
+        self.resolver.nexthop_moved(group)
+
+    def problems(self) -> list[str]:
+        routes = ((name, self.state.static[name].reason) for name in self.state.route_lsps)
+        waiting = [
+            f"static {name} is not installed: {why}" for name, why in routes if why not in ("", api.NO_DATAPLANE)
+        ]
+        return self.interfaces.problems() + waiting
 
     def counters(self, request: api.ReadCounters) -> api.Counters:
         def read(kind: Kind, keys: list[int]) -> list[tuple[int, int]]:
@@ -78,8 +96,12 @@ class LfibManager:
         self._plane.set_ttl_propagate(self.config.mpls.get(api.ONLY, api.MplsConfig()).ttl_propagate)
 
     def _resolve_again(self) -> None:
+        self._ldp_paths_changed()
         self.static_lsps.resolve_again()
+
+    def _ldp_paths_changed(self) -> None:
         self.join.invalidate_candidates()
+        self.resolver.notify()
 
     def _interfaces_changed(self, before: dict[int, api.Interface | None]) -> None:
         self._resolve_again()

@@ -39,7 +39,7 @@ class Entries(Rows[Key]):
 
     def __init__(self, forwarding: Forwarding, static: StaticLsps) -> None:
         self._forwarding, self._static = forwarding, static
-        self._lfib, self._lsps = forwarding.lfib, forwarding.config.static_lsps
+        self._lfib, self._lsps = forwarding.lfib, forwarding.static_lsps
         self._counters = EntryCounters(forwarding)
         self._lfib.ldp.watch(self._cells_changed)
         self._lfib.used.watch(self._cells_changed)

@@ -70,7 +70,7 @@ class RowReader:
         self, forwarding: Forwarding, static: StaticLsps, counters: EntryCounters, former: FormerValues
     ) -> None:
         self._static, self._counters, self._former = static, counters, former
-        self._lfib, self._lsps = forwarding.lfib, forwarding.config.static_lsps
+        self._lfib, self._lsps = forwarding.lfib, forwarding.static_lsps
         self._interfaces = forwarding.host.interfaces
 
     def read(self, keys: Sequence[Key]) -> list[Row | None]:
@@ -150,6 +150,7 @@ class RowReader:
             "loadshare": nhlfe.loadshare,
             "active": state.active,
             "reason": state.reason,
+            "via-lsp": None if state.via is None else fecs.to_text(state.via),
         }
         resolved = self._hop_leaves(state.hop) if state.hop else {}
         return HopShape(bool(nhlfe.stack), (("index", nhlfe.index), *_non_empty(leaves | resolved)))

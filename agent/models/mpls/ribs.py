@@ -63,7 +63,7 @@ class Ribs(Model):
         super().__init__(agent)
         self._forwarding, self._static = agent.model(Forwarding), agent.model(StaticLsps)
         self._rib, self._lfib = self._forwarding.rib, self._forwarding.lfib
-        self._lsps = self._forwarding.config.static_lsps
+        self._lsps = self._forwarding.static_lsps
         agent.view((ROUTING, "ribs"), lambda: {"rib": {(name,): _rib_entry(name) for name in _FAMILIES}})
         for name in _FAMILIES:
             routes = _LazyRoutes(

@@ -32,8 +32,9 @@ class StaticLsps(Model):
         self._checked: dict[str, tuple[Tree, StaticLsp]] = {}  # spares `apply` a second parse
 
     def for_fec(self, fec: int) -> str | None:
-        """The name of the LSP that a prefix enters."""
-        return self._names.get((fec, None))
+        """The name of the LSP that a prefix enters, which may stand for a static route."""
+        name, of_routes = self._names.get((fec, None)), self._forwarding.lfib.route_lsps
+        return api.route_lsp_name(fec) if name is None and of_routes and api.route_lsp_name(fec) in of_routes else name
 
     def for_label(self, label: int) -> str | None:
         """The name of the LSP with an incoming label."""

@@ -20,6 +20,7 @@ class Forwarding(Model):
         self.host, self.ip_state = api.Host(), api.IpState()
         self.rib, self.lfib = api.Rib(self.index), api.Lfib(self.index)
         self.config = api.Configuration()
+        self.static_lsps = api.all_static_lsps(self.config, self.lfib)
         self.capabilities: api.Capabilities | None = None  # until it is known, nothing is refused on its account
         self.link = agent.link(Role.FORWARDING).attach(
             publishes=self.config.tables,

@@ -6,7 +6,7 @@
 /* Adds a packet, or all segments of a GSO packet, to this CPU's counter for an entry. */
 GLOBAL int count(struct __sk_buff *skb, const struct packet *p, const struct key *entry)
 {
-	if (!p || !entry)
+	if (!p || !entry || !entry->bits)
 		return 0;
 	struct key key = *entry;
 
@@ -24,6 +24,14 @@ GLOBAL int count(struct __sk_buff *skb, const struct packet *p, const struct key
 	counter->packets += 1 + more;
 	counter->octets += size + more * headers;
 	return 0;
+}
+
+/* Counts a packet for its entry, and for the LSP that its path enters. */
+INLINE void count_for_path(struct __sk_buff *skb, const struct packet *p, const struct key *key, const struct path *path)
+{
+	count(skb, p, key);
+	if (path->enters.bits)
+		count(skb, p, &path->enters);
 }
 
 /* Turns the key that was looked up into that of the counter of the prefix that matched. */

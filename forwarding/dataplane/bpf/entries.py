@@ -5,7 +5,7 @@ from itertools import compress, count, repeat
 
 from msgspec.structs import replace
 
-from forwarding.dataplane import IMPLICIT_NULL, Action, Kind, Path
+from forwarding.dataplane import IMPLICIT_NULL, Action, Kind
 from forwarding.dataplane.bpf import layout
 from forwarding.dataplane.bpf.columns import Column, Columns
 from forwarding.dataplane.bpf.groups import Groups
@@ -29,6 +29,7 @@ class Entries:
         self.groups = Groups(maps["groups"])
         self._row_of_label, self._group_of_row = self._columns[layout.ROW_OF_LABEL], self._columns[layout.GROUP_OF_ROW]
         self._row_of_fec = FecTable("rows", index)["row"]
+        self._row_of_group: dict[int, int] = {}
         self._peers: dict[str, Column] = {}
         self._row_count = len(self._group_of_row.cells)
         self._free_rows = list(compress(count(), map(ABSENT.__eq__, self._group_of_row.cells)))
@@ -62,7 +63,11 @@ class Entries:
             self._prefixes.discard_many(layout.prefix_keys(keys[start : start + _BATCH]))
 
     def set_group(self, name: Hashable, action: Action, peers: Sequence[str]) -> int:
-        """Add or change a group whose paths take their top labels from these peers, and return its ID."""
+        """Add or change a group, and return its ID. Its paths take their top labels from these peers, if any."""
+        if not peers:
+            whole, _ = _split_action(action, move_top_labels=False)
+            columns = (layout.NO_COLUMN,) * (len(action.paths) + len(action.standby))
+            return self.groups.store(name, Group(whole, columns, uncounted=True))
         columns = tuple(self._column_of(peer).number for peer in peers)
         return self.groups.store(name, Group(action, columns, follows_kernel=True))
 
@@ -89,6 +94,14 @@ class Entries:
         """Make each key lead to the row that `assign` gave its FEC."""
         return self._point(kind, keys, self._row_of_fec.get_many(fecs))
 
+    def point_to_group(self, fecs: Sequence[int], group: int) -> dict[int, str]:
+        """Make prefixes lead to the one row that all prefixes of a group share."""
+        if group not in self._row_of_group:
+            self._group_of_row.fill(rows := self._new_rows(1), layout.group_cell(group))
+            self._row_of_group[group] = rows[0]
+            self._perhaps_unused += 1
+        return self._point(Kind.PREFIX, fecs, [self._row_of_group[group]] * len(fecs))
+
     def collect_if_due(self) -> None:
         """Collect rarely enough that the cost for each change is constant."""
         if self._perhaps_unused >= MAX_UNUSED + self._size_when_collected + len(self._row_of_fec):
@@ -103,6 +116,7 @@ class Entries:
             used.update(layout.prefix_rows(values))
         used.discard(ABSENT)
         self._row_of_fec.delete_many(self._row_of_fec.where(lambda row: row != ABSENT and row not in used))
+        self._row_of_group = {group: row for group, row in self._row_of_group.items() if row in used}
         self._free_rows = [row for row in range(self._row_count) if row not in used]
         self._perhaps_unused = 0
         for column in self._columns.values():
@@ -157,6 +171,6 @@ def _split_action(action: Action, move_top_labels: bool) -> tuple[Action, list[i
         movable = move_top_labels and stack and stack[0][1] == (None, None)
         top_labels.append(stack.pop(0)[0] if movable else IMPLICIT_NULL)
         marks = tuple(mark for _, mark in stack) if any(mark != (None, None) for _, mark in stack) else ()
-        paths.append(Path(path.ifindex, path.address, tuple(label for label, _ in stack), path.weight, marks))
+        paths.append(replace(path, labels=tuple(label for label, _ in stack), marks=marks))
     active = len(action.paths)
     return replace(action, paths=tuple(paths[:active]), standby=tuple(paths[active:])), top_labels

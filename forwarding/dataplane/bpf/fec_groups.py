@@ -36,6 +36,17 @@ class BpfFecGroups(FecGroups):
             self._steering.remove(keys)  # those of a static LSP that had the prefix
         return failed
 
+    def install_prefixes(self, name: Hashable, action: Action, fecs: Sequence[int]) -> dict[int, str]:
+        try:
+            self._links.prepare(action)
+            self._entries.collect_if_due()
+            failed = self._entries.point_to_group(fecs, self._entries.set_group(name, action, ()))
+        except DataplaneError as error:
+            failed = dict.fromkeys(fecs, str(error))
+        self._entries.remove(Kind.PREFIX, list(failed))
+        self._steering.remove(fecs)
+        return failed
+
     def update(self, name: Hashable, action: Action, peers: Sequence[str]) -> None:
         if name in self._entries.groups:
             self._links.prepare(action)

@@ -46,9 +46,9 @@ _ADDRESS_AT = 8
 _LENGTH_TO_BITS = bytes((length + _HEAD_BITS) % 256 for length in range(256))
 _BITS_TO_LENGTH = bytes((bits - _HEAD_BITS) % 256 for bits in range(256))
 _PAGE_KEY = _GROUP_KEY = struct.Struct("=II")
-_GROUP = struct.Struct("=IIII???x")
+_GROUP = struct.Struct("=IIII????")
 _NEXT_HOP = struct.Struct("=II16s")
-_PATH = struct.Struct(f"={_NEXT_HOP.size}sIII{MAX_LABELS}I")
+_PATH = struct.Struct(f"={_NEXT_HOP.size}s{_KEY.size}sIII{MAX_LABELS}I")
 _INTERFACE = struct.Struct("=6s??II4s16s")
 _NO_FEC = 0xFF  # in place of a length
 _FIXED_CLASS = 0x100
@@ -61,6 +61,7 @@ class Group(Struct, frozen=True):
     action: Action
     columns: tuple[int, ...]
     follows_kernel: bool = False
+    uncounted: bool = False
 
 
 def prefix_key(prefix: int) -> bytes:
@@ -154,7 +155,7 @@ def next_hop_key(ifindex: int, address: bytes) -> bytes:
 def pack_group(group: Group) -> bytes:
     action = group.action
     paths, others = (*action.paths, *action.standby), action.other_hops[:MAX_PATHS]
-    flags = action.steer, action.ends_early, group.follows_kernel
+    flags = action.steer, action.ends_early, group.follows_kernel, group.uncounted
     return (
         _GROUP.pack(len(action.paths), len(paths), len(others), action.incoming_ifindex, *flags)
         + b"".join(map(_pack_path, paths, group.columns)).ljust(MAX_PATHS * _PATH.size, b"\0")
@@ -168,13 +169,16 @@ def _pack_path(path: Path, column: int) -> bytes:
         for label, (traffic_class, ttl) in zip(path.labels, path.marks or repeat((None, None)), strict=False)
     ]
     padding = [0] * (MAX_LABELS - len(stack))
-    return _PATH.pack(next_hop_key(path.ifindex, path.address), path.weight, column, len(stack), *stack, *padding)
+    enters = b"" if path.enters is None else counter_key(Kind.PREFIX, path.enters, 0)
+    return _PATH.pack(
+        next_hop_key(path.ifindex, path.address), enters, path.weight, column, len(stack), *stack, *padding
+    )
 
 
 def unpack_group(data: bytes) -> Group:
-    active, total, other_count, incoming_ifindex, steer, ends_early, follows_kernel = _GROUP.unpack_from(data)
+    active, total, other_count, incoming_ifindex, steer, ends_early, *flags = _GROUP.unpack_from(data)
     paths, columns = [], []
-    for next_hop, weight, column, depth, *stack in _PATH.iter_unpack(data[_GROUP.size :][: total * _PATH.size]):
+    for next_hop, _, weight, column, depth, *stack in _PATH.iter_unpack(data[_GROUP.size :][: total * _PATH.size]):
         ifindex, size, address = _NEXT_HOP.unpack(next_hop)
         words = stack[:depth]
         marks = tuple((word >> 9 & 7 if word & _FIXED_CLASS else None, word & 0xFF or None) for word in words)
@@ -184,7 +188,7 @@ def unpack_group(data: bytes) -> Group:
     hops = _NEXT_HOP.iter_unpack(data[_GROUP.size + MAX_PATHS * _PATH.size :][: other_count * _NEXT_HOP.size])
     others = tuple(Path(ifindex, address[:size]) for ifindex, size, address in hops)
     action = Action(tuple(paths[:active]), incoming_ifindex, steer, ends_early, tuple(paths[active:]), others)
-    return Group(action, tuple(columns), follows_kernel)
+    return Group(action, tuple(columns), *flags)
 
 
 def pack_interface(interface: Interface) -> bytes:

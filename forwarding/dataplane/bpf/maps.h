@@ -77,6 +77,7 @@ struct next_hop {
 
 struct path {
 	struct next_hop next_hop;
+	struct key enters; /* the counter of another LSP that the path follows; its `bits` are 0 if there is none */
 	__u32 weight;
 	__u32 column; /* of a label that goes on top of the stack; a row without one there cannot use the path */
 	__u32 depth;
@@ -93,6 +94,7 @@ struct group {
 	__u8 steer;
 	__u8 ends_early; /* without a usable path, the last label of a packet is popped and IP routes it */
 	__u8 follows_kernel; /* at the ingress, the kernel's choice among the paths stands */
+	__u8 uncounted; /* its prefixes are too many to have a counter each */
 	struct path paths[MAX_PATHS];
 	struct next_hop others[MAX_PATHS]; /* next hops of the prefix's route that are no paths */
 };

@@ -93,7 +93,8 @@ GLOBAL int send(struct __sk_buff *skb, struct packet *p, const struct path *path
 		return TC_ACT_SHOT;
 	if (!p->version && p->popped == p->depth && !labels_pushed(p, path))
 		return drop(NOT_IP);
-	count(skb, p, key);
+	if (key)
+		count_for_path(skb, p, key, path);
 	if (!p->link_header && add_link_header(skb))
 		return drop(REWRITE_FAILED);
 	p->link_header = ETH_HLEN;
@@ -295,7 +296,7 @@ GLOBAL int impose(struct __sk_buff *skb, struct packet *p, const struct group *g
 	const struct path *path = &group->paths[bounded(index, MAX_PATHS)];
 
 	if (index == routed && !labels_pushed(p, path) && !in_slow_path) {
-		count(skb, p, key);
+		count_for_path(skb, p, key, path);
 		return TC_ACT_UNSPEC;
 	}
 	if ((__be16)p->transport == net16(LSP_PING_PORT) && !p->origin)
@@ -327,6 +328,7 @@ INLINE struct group *classify(struct __sk_buff *skb, struct packet *p, struct ke
 	if (!prefix || !group || !group->count || (group->incoming_ifindex && group->incoming_ifindex != p->origin))
 		return 0;
 	mask_key(key, prefix->length);
+	key->bits = group->uncounted ? 0 : KEY_BITS;
 	return group;
 }
 

@@ -15,6 +15,7 @@ from tests.forwarding.dataplane.frames import Tap
 from tests.forwarding.dataplane.tamper import installed
 from tests.forwarding.dataplane.transfer import Stream, transfer
 from tests.forwarding.dataplane.whole_lsp import address, host_state
+from tests.support.mpls import rib_routes
 from tests.support.routers import label_number
 
 MPLS = "/routing/mpls"
@@ -122,6 +123,32 @@ def test_static_lsp_wins_over_ldp_and_carries_ping_and_50_megabytes(net, routers
     assert on_the_wire == out_labels(routers[:3], "static", "east") == [{"101"}, {"102"}, {"103"}]
     transfer(r1, address(r1, version), r4, address(r4, version), 50)
     assert int(r4.gnmi.get(f"{entry('static', 'east')}/statistics/switched-octets")) > 50 << 20
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_one_set_steers_a_prefix_to_a_far_edge(net, routers, version):
+    r1, r4 = routers[0], routers[3]
+    family, target, length = ("ipv4", "198.51.100.7", 32) if version == 4 else ("ipv6", "2001:db8:7::7", 128)
+    route = {"destination-prefix": f"{target}/{length}", "next-hop": {"next-hop-address": address(r4, version)}}
+    protocol = "/routing/control-plane-protocols/control-plane-protocol[type=static][name=static]"
+    r4.ip(f"route add local {target} dev lo")  # not a FEC, so that only the Set can bring packets there
+    imposed = f"{entry('ldp', prefix(r4, version))}/statistics/imposed-packets"
+    before = int(r1.gnmi.get(imposed))
+    r1.gnmi.update(protocol, {"static-routes": {family: {"route": [route]}}})
+    assert r1.ping(target, "-I", address(r1, version), count=5)
+    assert int(r1.gnmi.get(imposed)) >= before + 5
+    state = wait_for(lambda: r1.gnmi.get(entry("static", f"route {target}/{length}")))
+    assert (state["installed"], state["next-hop"][0]["via-lsp"]) == (True, prefix(r4, version))
+    (shown,) = rib_routes(r1, family, f"{target}/{length}")
+    assert shown["next-hop"] == {f"ietf-{family}-unicast-routing:next-hop-address": address(r4, version)}
+    r1.gnmi.delete(protocol)
+
+    add_lsp(r4, "service", "pop-and-lookup", 500)
+    hop = {"next-hop-address": address(r4, version), "mpls-label-stack": {"entry": [{"id": 1, "label": 500}]}}
+    add_lsp(r1, "steered", "impose-and-forward", f"{target}/{length}", hop)
+    assert r1.ping(target, "-I", address(r1, version))
+    assert int(r4.gnmi.get(f"{entry('static', 'service')}/statistics/switched-packets")) > 0
+    r4.ip(f"route delete local {target} dev lo")
 
 
 def test_each_flow_stays_on_one_cpu_after_imposition(routers):

@@ -256,7 +256,8 @@ def test_static_routes_wait_for_their_next_hops_and_come_back(network, router):
     both = several(via("10.0.1.2"), via("10.0.2.2"))
     router.gnmi.update(PROTOCOLS, static(("198.51.100.0/24", via("192.0.2.2")), ("203.0.113.0/24", both)))
     assert problems(router, "198.51") == [
-        "static route 198.51.100.0/24 is not installed: 192.0.2.2 is on no connected subnet"
+        "static route 198.51.100.0/24 is not installed: 192.0.2.2 is on no connected subnet,"
+        " and there is no LSP to 192.0.2.2: there is no route"
     ]
     router.gnmi.update(interface("spare"), SPARE)
     everything = {"198.51.100.0/24": ["192.0.2.2"], "203.0.113.0/24": ["10.0.1.2", "10.0.2.2"]}

@@ -1,102 +1,23 @@
 """The join and static LSPs in memory, on a data plane that only records, against a plain per-FEC model."""
 
-import asyncio
-import ipaddress
 import random
 
 import pytest
 
 from forwarding import api
-from forwarding.api import NextHop, NextHopGroup, Operation, RouteKind, StackEntry, StaticLsp, StaticNhlfe
+from forwarding.api import NextHop, Operation, RouteKind, StackEntry, StaticLsp, StaticNhlfe
 from forwarding.dataplane import Action, Kind, Path
 from forwarding.dataplane.kernel.plane import KernelDataplane
 from forwarding.dataplane.none import NoDataplane
-from forwarding.host.links import Host
-from forwarding.host.neighbors import Neighbors
-from forwarding.interning import Interned
 from forwarding.lfib import ldp_join
 from forwarding.lfib.inspection import Inspector
 from forwarding.lfib.inspection_api import Downstream, FindFec, FindLabel
 from forwarding.lfib.label_blocks import LabelBlocks, ldp_ranges
-from forwarding.lfib.manager import LfibManager
 from forwarding.lfib.static_lsps import select_active
-from forwarding.netlink.socket import Netlink
 from ipc import fec
-from ipc.fec_table import ABSENT, FecIndex
+from ipc.fec_table import ABSENT
 from tests.forwarding.lfib.recording_plane import RecordingPlane
-
-PREFIX = fec.parse("192.0.2.0/24")
-
-
-def packed(text):
-    return ipaddress.ip_address(text).packed
-
-
-HOPS = {"a": NextHop(101, packed("10.1.0.2")), "b": NextHop(102, packed("10.2.0.2"))}
-
-
-class Router:
-    """Two interfaces, each with an LDP peer of the same name behind it."""
-
-    def __init__(self, netlink, plane):
-        index = FecIndex()
-        self.plane, self.host, self.rib = plane, Host(netlink), api.Rib(index)
-        self.config, self.ldp, self.state = api.Configuration(), api.LdpBindings(index), api.Lfib(index)
-        self.unusable = api.Unusable()
-        self.neighbors = Neighbors(self.host, plane, netlink)
-        self.events, self._groups = [], Interned(self.rib.groups)
-        self.ldp.settings.set(api.ONLY, api.LdpSettings(frozenset(HOPS)))
-        for name, hop in HOPS.items():
-            self.link(name, up=True)
-            self.ldp.peers.set(name, api.LdpPeer(frozenset([hop.address])))
-        parts = {"host": self.host, "rib": self.rib, "config": self.config, "ldp": self.ldp, "unusable": self.unusable}
-        self.lfib = LfibManager(self.state, api.MplsInterfaces(), neighbors=self.neighbors, plane=plane, **parts)
-        self.lfib.join.on_events = self._note
-
-    def _note(self, events):
-        self.events += [(prefix, "down") for prefix in fec.unpack(events.down)]
-        self.events += [(prefix, "up") for prefix in fec.unpack(events.up)]
-
-    def link(self, name, up):
-        self.host.interfaces.set(HOPS[name].ifindex, api.Interface(name=name, up=up))
-
-    def route(self, prefix, *hops, kind=RouteKind.REMOTE):
-        self.rib.routes.set(prefix, self._groups.number(NextHopGroup(kind, hops)) if hops else ABSENT)
-
-    def bind(self, prefix=PREFIX, **labels):
-        for column, label in labels.items():
-            self.ldp.labels[column].set(prefix, label)
-
-    def out(self, kind, key):
-        action = self.plane.entries.get((kind, key))
-        return action and {self.host.name(path.ifindex): path.labels for path in action.paths}
-
-    def paths(self, prefix=PREFIX):
-        return self.state.path_sets[self.state.paths.get(prefix)]
-
-    def reason(self, prefix=PREFIX):
-        return self.paths(prefix).reason
-
-
-@pytest.fixture
-def story(module_lab):
-    """Runs an async test on a Router. The namespace only gives its sockets a home."""
-    node = module_lab.nodes[0] if module_lab.nodes else module_lab.host("a")
-
-    def run(test, plane=None):
-        async def main():
-            with Netlink() as netlink:
-                router = Router(netlink, plane or RecordingPlane())
-                try:
-                    await test(router, router.lfib.join.join_pending)
-                finally:
-                    router.neighbors.close()
-                    router.host.events.close()
-
-        with node.entered():
-            asyncio.run(main())
-
-    return run
+from tests.forwarding.lfib.router import HOPS, PREFIX, packed
 
 
 def static(out, label, *, prefix=None, in_label=None):

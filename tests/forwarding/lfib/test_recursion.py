@@ -1,0 +1,133 @@
+"""Static LSPs and routes whose next hop is on no connected subnet, in memory."""
+
+import random
+
+import pytest
+
+from forwarding.api import NextHopGroup, Operation, RouteKind, StackEntry, StaticLsp, StaticNhlfe, StaticRoute
+from forwarding.dataplane import Kind
+from ipc import fec
+from ipc.fec_table import ABSENT
+from tests.forwarding.lfib.router import HOPS, PREFIX, packed
+
+EDGE = fec.parse("10.255.0.9")
+
+
+def nhlfe(address, *labels, **more):
+    return StaticNhlfe(address=packed(address), stack=tuple(map(StackEntry, labels)), **more)
+
+
+def impose(prefix, *nhlfes):
+    return StaticLsp(Operation.IMPOSE, prefix, nhlfes=nhlfes)
+
+
+def test_an_lsp_waits_for_its_next_hops_lsp_and_follows_it_without_waiting_for_the_join(story):
+    @story
+    async def _(router, _join):
+        router.config.static_lsps.set("s", impose(PREFIX, nhlfe("10.255.0.9", 77)))
+        waits = "10.255.0.9 is on no connected subnet, and there is no LSP to 10.255.0.9: "
+        for change, expected in [
+            (lambda: None, waits + "there is no route"),
+            (lambda: router.route(EDGE, HOPS["a"]), waits + "no next hop has bound a label to it"),
+            (lambda: router.bind(EDGE, a=100, b=3), {"a": (100, 77)}),
+            (lambda: router.bind(EDGE, a=101), {"a": (101, 77)}),
+            (lambda: router.route(EDGE, *HOPS.values()), {"a": (101, 77), "b": (77,)}),
+            (lambda: router.link("b", up=False), {"a": (101, 77)}),
+            (lambda: router.ldp.peers.delete("a"), waits + "next hop 10.1.0.2 is no LDP peer; interface b is down"),
+        ]:
+            change()
+            state = router.state.static["s"]
+            assert (router.out(Kind.PREFIX, PREFIX) if not state.reason else state.reason) == expected
+            assert state.nhlfes[0].via == (None if state.reason else EDGE)
+
+
+def test_only_the_longest_match_counts_and_never_a_default_route(story):
+    @story
+    async def _(router, _join):
+        subnet, default = fec.parse("10.255.0.0/24"), fec.parse("0.0.0.0/0")
+        router.config.static_lsps.set("s", impose(PREFIX, nhlfe("10.255.0.9", 77)))
+        for prefix, label, expected in [(default, 100, None), (subnet, 101, {"a": (101, 77)}), (EDGE, ABSENT, None)]:
+            router.bind(prefix, a=label)
+            router.route(prefix, HOPS["a"])
+            assert (None if router.state.static["s"].reason else router.out(Kind.PREFIX, PREFIX)) == expected
+
+
+def test_a_moved_nexthop_object_is_followed_before_its_prefixes_are(story):
+    @story
+    async def _(router, _join):
+        old, new = (router.groups.number(NextHopGroup(RouteKind.REMOTE, (HOPS[n],), nexthop_id=5)) for n in "ab")
+        router.rib.routes.set(EDGE, old)
+        router.bind(EDGE, a=100, b=200)
+        router.config.static_lsps.set("s", impose(PREFIX, nhlfe("10.255.0.9", 77)))
+        router.lfib.nexthop_moved(new)
+        assert router.out(Kind.PREFIX, PREFIX) == {"b": (200, 77)}
+
+
+def test_a_static_route_follows_an_lsp_until_a_static_lsp_takes_its_prefix(story):
+    @story
+    async def _(router, join):
+        tunnel = impose(EDGE, StaticNhlfe("1", "b", HOPS["b"].address, (StackEntry(300),)))
+        router.config.static_routes.set(PREFIX, StaticRoute(RouteKind.REMOTE, (("", packed("10.255.0.9")),)))
+        assert router.lfib.problems()[0].startswith("static route 192.0.2.0/24 is not installed: 10.255.0.9 is on no")
+        router.config.static_lsps.set("tunnel", tunnel)
+        assert (router.out(Kind.PREFIX, PREFIX), router.lfib.problems()) == ({"b": (300,)}, [])
+        router.config.static_lsps.set("s", impose(PREFIX, nhlfe("10.255.0.9", 77)))
+        await join()
+        assert (router.out(Kind.PREFIX, PREFIX), list(router.state.route_lsps)) == ({"b": (300, 77)}, [])
+        router.config.static_lsps.delete("s")
+        await join()
+        assert router.out(Kind.PREFIX, PREFIX) == {"b": (300,)}
+        router.config.static_routes.delete(PREFIX)
+        await join()
+        assert (router.out(Kind.PREFIX, PREFIX), list(router.state.static)) == (None, ["tunnel"])
+
+
+def test_loadshare_is_spread_over_the_paths_of_each_next_hops_lsp(story):
+    @story
+    async def _(router, _join):
+        other = fec.parse("10.255.0.8")
+        router.route(EDGE, *HOPS.values())
+        router.route(other, HOPS["a"])
+        router.bind(EDGE, a=100, b=200)
+        router.bind(other, a=101)
+        nhlfes = nhlfe("10.255.0.9", 77, index="1"), nhlfe("10.255.0.8", 78, index="2", loadshare=3)
+        router.config.static_lsps.set("s", StaticLsp(Operation.SWAP, in_label=50, nhlfes=nhlfes))
+        weights = {path.labels: path.weight for path in router.plane.entries[Kind.LABEL, 50].paths}
+        assert weights == {(100, 77): 1, (200, 77): 1, (101, 78): 6}
+
+
+def test_an_lsp_for_its_own_next_hop_goes_under_ldps_label(story):
+    @story
+    async def _(router, _join):
+        router.route(EDGE, HOPS["a"])
+        router.config.static_lsps.set("s", impose(EDGE, nhlfe("10.255.0.9", 77)))
+        for label in (100, 101):
+            router.bind(EDGE, a=label)
+            assert router.out(Kind.PREFIX, EDGE) == {"a": (label, 77)}
+        router.bind(EDGE, a=ABSENT)
+        assert router.state.static["s"].reason
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_lsps_that_point_at_each_other_never_loop_and_all_end_in_a_real_lsp(story, seed):
+    dice, hosts = random.Random(seed), [f"10.254.0.{number}" for number in range(1, 6)]
+
+    @story
+    async def _(router, _join):
+        for _ in range(200):
+            host = dice.choice(hosts)
+            prefix, own = fec.parse(host), 1000 + hosts.index(host)
+            if dice.random() < 0.6:
+                router.config.static_lsps.update(
+                    {host: impose(prefix, nhlfe(dice.choice(hosts), own)) if dice.random() < 0.8 else None}
+                )
+            else:
+                router.route(prefix, HOPS["a"])
+                router.bind(prefix, a=dice.choice([own - 900, ABSENT]))
+            for name, lsp in router.config.static_lsps.items():
+                if not router.state.static[name].reason:
+                    top, *stack = router.out(Kind.PREFIX, lsp.fec)["a"]
+                    followed = [router.config.static_lsps[hosts[label - 1000]].nhlfes[0].address for label in stack]
+                    assert len(set(stack)) == len(stack)
+                    assert followed == [packed(hosts[label % 100]) for label in (top, *stack[:-1])]
+                    assert router.ldp.labels["a"].get(fec.make(followed[0], 32)) == top
