@@ -77,7 +77,7 @@ def _request_filter() -> bytes:
 
 
 class RequestCapture:
-    """Receives echo requests on every interface, before the data plane forwards or take_drop_count them."""
+    """Receives echo requests on every interface, before the data plane forwards or drops them."""
 
     def __init__(self) -> None:
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(_ETH_P_ALL))

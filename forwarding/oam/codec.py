@@ -231,8 +231,8 @@ class Mapping(Struct, frozen=True):
         if not detailed:
             code = subcode = 0
             inner = {_MULTIPATH: rest[:1] + rest[2:4] + b"\0" + rest[4 : 4 + length], _LABEL_STACK: rest[4 + length :]}
-        elif length == len(rest) - 4:
-            inner = dict(_decode_tlvs(rest[4:]))
+        elif length <= len(rest) - 4:
+            inner = dict(_decode_tlvs(rest[4 : 4 + length]))
         else:
             raise ValueError("a downstream mapping's sub-TLV length is wrong")
         words = struct.iter_unpack("!I", inner.get(_LABEL_STACK, b""))
@@ -314,7 +314,13 @@ def decode(data: bytes, ipv6: bool) -> Echo:
                 mapping, understood = Mapping.decode(value, ipv6, kind == TlvType.MAPPING)
                 mappings.append(mapping)
             else:
-                understood = _apply_tlv(kind, value, fields)
+                try:
+                    understood = _apply_tlv(kind, value, fields)
+                except (ValueError, struct.error):
+                    # An optional TLV may be ignored, and a trace needs nothing of a reply but its code and mappings.
+                    if not (kind & _OPTIONAL or header.type == MessageType.REPLY):
+                        raise
+                    continue
             if not understood:
                 unknown.append((kind, value))
     except (ValueError, struct.error) as error:
@@ -326,9 +332,10 @@ def _apply_tlv(kind: int, value: bytes, fields: dict[str, Any]) -> bool:
     """Add what a TLV says to the fields of an Echo, and return whether it was understood."""
     match kind:
         case TlvType.TARGET_FEC_STACK | TlvType.REVERSE_FEC_STACK:
-            elements = [TargetFec(*element) for element in _decode_tlvs(value) if not element[0] & _OPTIONAL]
+            elements = [_decode_fec(*element) for element in _decode_tlvs(value) if not element[0] & _OPTIONAL]
+            known = list(map(_check_fec, elements))
             fields["fecs" if kind == TlvType.TARGET_FEC_STACK else "reverse_fecs"] = tuple(elements)
-            return all([_check_fec(element) for element in elements])  # noqa: C419 - each one is checked
+            return all(known)
         case TlvType.PAD if value:
             fields["pad"] = value
         case TlvType.INTERFACE_AND_LABEL_STACK if value:
@@ -349,6 +356,12 @@ def _apply_tlv(kind: int, value: bytes, fields: dict[str, Any]) -> bool:
     return True
 
 
+def _decode_fec(kind: int, value: bytes) -> TargetFec:
+    """A FEC element without its padding, which some routers count in its length."""
+    length = _FEC_LENGTHS.get(kind, len(value))
+    return TargetFec(kind, value[:length] if len(value) == length + -length % 4 else value)
+
+
 def _check_fec(fec: TargetFec) -> bool:
     """Whether its type is known. Raises ValueError if it is, and the value does not fit it."""
     size = len(fec.value)
@@ -366,9 +379,9 @@ def _encode_tlvs(tlvs: Iterable[tuple[int, bytes]]) -> bytes:
 
 
 def _decode_tlvs(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """The type and value of each TLV. The last one may lack its padding."""
+    """The type and value of each TLV. The last one may lack its padding, or have a few zeros too many."""
     at = 0
-    while at < len(data):
+    while at < len(data) and (len(data) - at >= _TLV.size or any(data[at:])):
         kind, length = _TLV.unpack_from(data, at)
         at += _TLV.size
         if at + length > len(data):

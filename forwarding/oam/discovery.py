@@ -27,12 +27,13 @@ MAX_FLOW_SETS = 16
 _MAX_LISTED_FLOWS = 32  # in a set that is written address by address, and must still fit a packet
 _FIRST_ENTROPY_LABEL = 1024
 _SWITCHED_CODES = (ReturnCode.SWITCHED, ReturnCode.UPSTREAM_UNKNOWN, ReturnCode.FEC_CHANGE)
+_REFUSED_CODES = (ReturnCode.TLV_NOT_UNDERSTOOD, ReturnCode.MALFORMED)
 
 
 class _Branch(NamedTuple):
     """One of the next hops that a reply names."""
 
-    number: int  # of its mapping in the reply, from 0
+    number: int  # of its mapping in the reply, from 0; one past the last if it may be any of them
     mapping: Mapping | None  # None if the next router cannot be asked to validate it
     flows: list[int]  # those on offer that go there
 
@@ -45,6 +46,7 @@ class _Hop:
     on_top_from: tuple[int, ...] = (1,)  # for each label that we push, top first: the first hop that has it on top
     depth: int = 0  # of the stack that it should receive, if known
     silent_before: int = 0  # how many routers in a row before it did not answer
+    detailed: bool = True  # false once it has refused a Downstream Detailed Mapping
     probed: bool = False
     egress: bool = False
     next_hops: dict[object, "_Hop"] = field(default_factory=dict)
@@ -126,7 +128,7 @@ class Discovery:
         if len(hop.branch) >= self._probing.ttl:
             return
         for number, mapping, its_flows in branches:
-            key = (mapping.downstream, mapping.stack[:1]) if mapping else None
+            key = (mapping.downstream, mapping.stack[:1]) if mapping else number
             if not revisit:
                 hop.next_hops.setdefault(key, self._new_hop(hop, number, mapping, silent=echo is None))
             if its_flows and (following := hop.next_hops.get(key)) and not following.explored:
@@ -146,7 +148,8 @@ class Discovery:
                 trusted = None if code == ReturnCode.FEC_CHANGE else mapping
                 branches.append(_Branch(number, trusted, [flow for flow in flows if flow in claimed]))
         if (branches or echo.code in _SWITCHED_CODES) and not any(branch.flows for branch in branches):
-            branches[:1] = [_Branch(0, None, flows)]  # the router does not say which of them our flow takes
+            # The router does not say which of them our flow takes, so none of them gets the credit.
+            branches.append(_Branch(len(echo.mappings), None, flows))
         return branches if self._every_path else [branch for branch in branches if branch.flows][:1]
 
     def _new_hop(self, hop: _Hop, number: int, mapping: Mapping | None, silent: bool) -> _Hop:
@@ -168,12 +171,13 @@ class Discovery:
         expected = Mapping(expected.downstream, expected.mtu, labels, offer)
         # A pop need not copy the TTL to the label beneath, so each label gets the TTL that it needs once on top.
         ttls = [len(hop.branch) - first + 1 for first in hop.on_top_from]
-        loop, probes = asyncio.get_running_loop(), list[Probe]()
+        probes = list[Probe]()
         for size in self._probing.sweep[: 1 if quiet else None]:
             for _ in range(self._probing.count):
-                await asyncio.sleep(self._next_probe_at - loop.time())
-                self._next_probe_at = loop.time() + self._probing.min_interval
-                probe = replace(await self._sender.probe(path, size, ttls, entropy, expected), branch=hop.branch)
+                probe = await self._send(path, hop, size, ttls, entropy, expected)
+                if hop.detailed and probe.reply and probe.reply.echo.code in _REFUSED_CODES:
+                    hop.detailed = False  # it may know only the mapping of RFC 4379 (RFC 6424 section 4.4)
+                    probe = await self._send(path, hop, size, ttls, entropy, expected)
                 branches = self._branches(probe.reply.echo, flows) if probe.reply else []
                 if not quiet:
                     followed = next((each.number for each in branches if each.mapping and each.flows), None)
@@ -184,6 +188,16 @@ class Discovery:
             if not probe.reply:
                 break
         return probes[0]
+
+    async def _send(
+        self, path: ProbePath, hop: _Hop, size: int, ttls: list[int], entropy: int | None, expected: Mapping
+    ) -> Probe:
+        """Send one probe when its turn has come, with the form of mapping that the router knows."""
+        loop = asyncio.get_running_loop()
+        await asyncio.sleep(self._next_probe_at - loop.time())
+        self._next_probe_at = loop.time() + self._probing.min_interval
+        probe = await self._sender.probe(path, size, ttls, entropy, replace(expected, detailed=hop.detailed))
+        return replace(probe, branch=hop.branch)
 
 
 def _stack_depth(mapping: Mapping) -> int:

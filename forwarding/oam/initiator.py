@@ -26,8 +26,8 @@ class Initiator:
 
     def __init__(self, router: Router, sockets: Sockets) -> None:
         self._router, self._sockets = router, sockets
-        # By sender's handle, sequence number and timestamp: the reply, and when it arrived.
-        self._waiting: dict[tuple[int, int, int], asyncio.Future[tuple[Datagram, Echo, float]]] = {}
+        # By sender's handle and sequence number: the reply, and when it arrived.
+        self._waiting: dict[tuple[int, int], asyncio.Future[tuple[Datagram, Echo, float]]] = {}
         sockets.on_reply = self._receive
 
     def _receive(self, datagram: Datagram) -> None:
@@ -37,7 +37,7 @@ class Initiator:
         except codec.MalformedError as error:
             echo = error.header  # the return code is still worth having
         if echo and echo.type == MessageType.REPLY:
-            waiter = self._waiting.get((echo.handle, echo.sequence, echo.sent))
+            waiter = self._waiting.get((echo.handle, echo.sequence))
             if waiter and not waiter.done():
                 waiter.set_result((datagram, echo, now - datagram.age))
 
@@ -51,7 +51,7 @@ class Initiator:
         self._sockets.send_request(path.downstream.interface, mac, packet)
         if request.reply_mode == ReplyMode.NONE:
             return None
-        key = (request.handle, request.sequence, request.sent)
+        key = (request.handle, request.sequence)
         answer = self._waiting[key] = loop.create_future()
         try:
             await asyncio.wait([answer], timeout=timeout)

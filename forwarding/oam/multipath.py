@@ -46,11 +46,15 @@ class Multipath(Struct, frozen=True):
 
     @classmethod
     def decode(cls, data: bytes, ipv6: bool) -> "Multipath":
-        """Read a Multipath Data sub-TLV. An unknown type gives no flows. Raises ValueError."""
-        information = data[4:]
-        if len(data) < 4 or int.from_bytes(data[1:3]) != len(information):
-            raise ValueError("the multipath length is wrong")
-        if not information or data[0] not in list(MultipathType)[1:]:
+        """Read a Multipath Data sub-TLV. Raises ValueError if it is cut short.
+
+        A router may answer for any subset of the flows (section 4.5), so those that make no sense are left out.
+        """
+        length = int.from_bytes(data[1:3])
+        information = data[4 : 4 + length]
+        if len(data) < 4 + length:
+            raise ValueError("the multipath information is cut short")
+        if data[0] not in list(MultipathType)[1:]:
             return cls()
         kind = MultipathType(data[0])
         labels = kind == MultipathType.LABEL_MASK
@@ -60,16 +64,12 @@ class Multipath(Struct, frozen=True):
             flows = _decode_flows(information, width)
         elif kind == MultipathType.RANGES:
             ends = _decode_flows(information, width)
-            pairs = list(zip(ends[::2], ends[1::2], strict=True))
-            flows = (flow for low, high in pairs for flow in range(low, high + 1))
+            flows = (flow for low, high in zip(ends[::2], ends[1::2], strict=False) for flow in range(low, high + 1))
         else:
-            (base,), mask = _decode_flows(information[:width], width), information[width:]
-            if len(mask) < 4 or len(mask) & len(mask) - 1 or base % (8 * len(mask)):
-                raise ValueError("the multipath mask does not fit its prefix")
-            flows = _flows_in_mask(base, mask)
-        chosen = sorted(set(islice(flows, MAX_FLOWS)))
-        if any(flow not in (_LABELS if labels else LOOPBACK_ADDRESSES) for flow in chosen):
-            raise ValueError("the multipath information is out of range")
+            bases = _decode_flows(information[:width], width)
+            flows = _flows_in_mask(bases[0], information[width:]) if bases else ()
+        valid = _LABELS if labels else LOOPBACK_ADDRESSES
+        chosen = sorted({flow for flow in islice(flows, MAX_FLOWS) if flow in valid})
         return cls(kind, tuple(chosen)) if chosen else cls()
 
 
@@ -82,13 +82,17 @@ def ranges(flows: Iterable[int]) -> list[tuple[int, int]]:
 
 
 def _decode_flows(data: bytes, width: int) -> list[int]:
+    """The labels, or the last 32 bits of the addresses. There are none if one is cut short or not IPv4-mapped."""
     fields = [data[at : at + width] for at in range(0, len(data), width)]
     if any(len(field) != width or field[:-4] not in (b"", MAPPED) for field in fields):
-        raise ValueError("a multipath address is cut short or not IPv4-mapped")
+        return []
     return [int.from_bytes(field[-4:]) for field in fields]
 
 
 def _flows_in_mask(base: int, mask: bytes) -> Iterator[int]:
+    """The flows whose bits are set. If the base is not aligned, only those that one aligned mask can name again."""
+    block = max(MAX_FLOWS, 1 << (8 * len(mask)).bit_length() >> 1)
     for at, octet in enumerate(mask):
         if octet:
-            yield from (base + 8 * at + bit for bit in range(8) if octet & 0x80 >> bit)
+            flows = (base + 8 * at + bit for bit in range(8) if octet & 0x80 >> bit)
+            yield from (flow for flow in flows if flow ^ base < block)

@@ -120,8 +120,9 @@ def decode(ethertype: int, data: bytes, verify_udp: bool = True) -> Packet | Non
         return None
     source, destination = addresses[: len(addresses) // 2], addresses[len(addresses) // 2 :]
     source_port, port, length, checksum = _UDP_HEADER.unpack_from(udp)
-    if port != PORT or length != len(udp) or not is_probe_address(destination):
+    if port != PORT or not _UDP_HEADER.size <= length <= len(udp) or not is_probe_address(destination):
         return None
+    udp = udp[:length]
     if verify_udp and checksum and _udp_checksum(addresses, udp):
         return None
     options = data[0] != 0x45 if len(source) == 4 else data[6] == 0

@@ -53,10 +53,15 @@ class Procedure:
                 if label.value not in _SPECIAL_LABELS:
                     self._entry = await self._look_up(label.value)
                     if self._entry is None or self._entry.operation != Operation.POP_LOOKUP:
-                        return to_control_plane
+                        return to_control_plane or self._ends_early()
             above = label.value
             self._depth -= 1
         return True
+
+    def _ends_early(self) -> bool:
+        """Whether the last label is popped for want of a next hop's label. IP then finds the request to be for us."""
+        entry = self._entry
+        return self._depth == 1 and entry is not None and entry.owner == "ldp" and not entry.downstream
 
     async def _look_up(self, label: int) -> Lsp | None:
         """The forwarding entry of a label, if it has one that is valid on Interface-I."""
@@ -166,12 +171,16 @@ class Procedure:
         attachment = expected.downstream
         if attachment.address in codec.ALL_ROUTERS.values():
             return True
-        if attachment.address not in codec.UNKNOWN_NEIGHBOUR.values():
-            addresses = self._router.addresses(self._ifindex, len(attachment.address))
-            if not self._router.owns(attachment.address):
+        addresses = self._router.addresses(self._ifindex, len(attachment.address))
+        if attachment.address in codec.UNKNOWN_NEIGHBOUR.values():
+            if not self._depth:  # step 5
+                return True
+        elif attachment.interface_address and addresses:
+            # The interface's address settles it: the other may be an LSR ID that is none of our addresses.
+            if attachment.interface_address not in addresses:
                 return False
-            if attachment.interface_address and addresses and attachment.interface_address not in addresses:
-                return False
+        elif not self._router.owns(attachment.address):
+            return False
         expected_labels = without_entropy([label for label in expected.stack if label != IMPLICIT_NULL])
         received = without_entropy([label for label in self._stack if label != ROUTER_ALERT_LABEL])
         return not expected.labels or expected_labels == received

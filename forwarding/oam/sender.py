@@ -53,7 +53,7 @@ class Sender:
         downstream = path.downstream
         request = self._build_request(path, ttls[0], entropy, mapping)
         unpadded = header_size(path.source) + len(request.encode(len(path.source) == 16))
-        if size > unpadded:  # a Pad TLV has index least one octet, so the next four sizes are rounded up
+        if size > unpadded:  # a Pad TLV has at least one octet, so the next four sizes are rounded up
             size = max(size, unpadded + _PAD_HEADER + 1)
             request = replace(request, pad=bytes([codec.PAD_DROP]) + bytes(size - unpadded - _PAD_HEADER - 1))
         labels = self._build_label_stack(path, ttls, entropy)

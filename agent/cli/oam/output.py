@@ -27,15 +27,22 @@ _MARKS = {  # in the order of the codes
     "label-switched-fec-change": "l",
 }
 _CODES = {name: (mark, meaning(code)) for code, (name, mark) in enumerate(_MARKS.items())}
-_NO_REPLY_ASKED, _NOT_SENT = "-", "Q"
+_NO_REPLY, _NO_REPLY_ASKED, _NOT_SENT = ".", "-", "Q"
 _SILENCES = {
-    "timeout": (".", "no reply"),
+    "timeout": (_NO_REPLY, "no reply"),
     "no-reply-requested": (_NO_REPLY_ASKED, "sent"),
     "too-big": (_NOT_SENT, "too big"),
     "not-sent": (_NOT_SENT, "not sent"),
 }
 _EGRESS, _SWITCHED, _MISMATCH = _MARKS["egress-reply"], _MARKS["label-switched"], _MARKS["dd-mismatch"]
 _LABELS = {"0": "explicit-null", "2": "explicit-null", "3": "implicit-null", "7": "ELI"}
+_CAUSES_OF_SILENCE = (
+    "No reply. The likely causes are:",
+    "  - The responder is off. On lsrd, set /routing/mpls/mpls-oam/enable to true.",
+    "  - The LSP is broken, or drops packets of this size. 'lsrd trace' finds where.",
+    "  - The responder has no route back to our source address (see --source).",
+    "  - A firewall drops UDP port 3503, or the responder filters or limits requests.",
+)
 
 
 class Outcome:
@@ -68,6 +75,7 @@ class Printer:
     def __init__(self, title: str, show_size: bool = False) -> None:
         self.title, self.show_size = title, show_size
         self.all_sent = True
+        self._timed_out = False
 
     def lines(self, output: Tree) -> Iterator[str]:
         if hops := output.get("lsrd-oam:first-hop"):
@@ -75,9 +83,12 @@ class Printer:
         for entry in (*output.get("response-list", ()), *output.get("lsrd-oam:unanswered", ())):
             outcome = Outcome(entry)
             self.all_sent &= outcome.mark != _NOT_SENT
+            self._timed_out |= outcome.mark == _NO_REPLY
             yield from self.probe(outcome)
         if summary := output.get("lsrd-oam:summary"):
             yield from self.finish(summary)
+            if self._timed_out and not summary.get("egress-reached"):
+                yield from _CAUSES_OF_SILENCE
 
     def start(self, hops: list[Tree]) -> Iterator[str]:
         raise NotImplementedError
@@ -146,56 +157,64 @@ class TracePrinter(Printer):
 
     def probe(self, outcome: Outcome) -> Iterator[str]:
         line = f"{outcome.mark} {len(outcome.branch):2}  {outcome}{self._size_text(outcome)}"
-        taken = [hop for hop in outcome.downstream if "flows" in hop] or outcome.downstream[:1]
-        others = len(outcome.downstream) - 1
-        yield (
-            line
-            + (f", {_next_hop_text(taken[0])}" if taken else "")
-            + (f" (1 of {others + 1} paths)" if others > 0 else "")
-        )
+        count = len(outcome.downstream)
+        if taken := [hop for hop in outcome.downstream if "flows" in hop or count == 1]:
+            line += f", {_next_hop_text(taken[0])}" + (f" (1 of {count} paths)" if count > 1 else "")
+        elif count:
+            line += (
+                f", via one of {', '.join(hop.get('address', 'an unknown neighbour') for hop in outcome.downstream)}"
+            )
+        yield line
 
     def finish(self, summary: Tree) -> Iterator[str]:
         yield "The egress answered." if summary["egress-reached"] else "The egress did not answer."
 
 
 class MultipathPrinter(Printer):
-    """A tree, drawn as the trace goes: each router names its next hops before any of them is probed."""
+    """A tree, drawn at the end: until then, a later set of flows may yet reach any branch."""
 
     def __init__(self, title: str, show_size: bool = False) -> None:
         super().__init__(title, show_size)
         self._next_hops: dict[tuple[int, ...], list[Tree]] = {}  # by branch
-        self._shown: set[tuple[int, ...]] = set()
-        self._last: tuple[int, ...] = ()
+        self._outcomes: dict[tuple[int, ...], list[Outcome]] = {}
 
     def start(self, hops: list[Tree]) -> Iterator[str]:
         self._next_hops[()] = hops
         yield f"LSP multipath trace to {self.title}"
 
     def probe(self, outcome: Outcome) -> Iterator[str]:
-        branch = outcome.branch
-        if outcome.source:
-            self._next_hops.setdefault(branch, outcome.downstream)
-        if branch[:-1] != self._last[: len(branch) - 1]:  # a branch that only a later set of flows could reach
-            yield f"further along branch {'.'.join(map(str, branch[:-1]))}:"
-        self._last = branch
-        indent = "".join("   " if self._is_last(branch[:end]) else "│  " for end in range(1, len(branch)))
-        next_hops = self._next_hops.get(branch[:-1], [])
-        if branch in self._shown:
-            fork, remark = "   " if self._is_last(branch) else "│  ", ""
-        else:
-            fork = "└─ " if self._is_last(branch) else "├─ "
-            remark = f"  [{_next_hop_text(next_hops[branch[-1] - 1])}]" if branch[-1] <= len(next_hops) else ""
-        self._shown.add(branch)
-        if outcome.mark != _SWITCHED:  # the path ends here: say how to take it again
-            entropy = outcome.probe.get("entropy-label")
-            remark += f"  entropy {entropy}" if entropy else f"  to {outcome.probe['destination-address']}"
-        yield f"{indent}{fork}{outcome.mark} {outcome}{self._size_text(outcome)}{remark}"
-
-    def _is_last(self, branch: tuple[int, ...]) -> bool:
-        return branch[-1] >= len(self._next_hops.get(branch[:-1], ()))
+        self._outcomes.setdefault(outcome.branch, []).append(outcome)
+        if outcome.source and outcome.mark != _EGRESS:
+            self._next_hops.setdefault(outcome.branch, outcome.downstream)
+        return iter(())
 
     def finish(self, summary: Tree) -> Iterator[str]:
+        yield from self._draw((), "")
         yield "Paths: {reached} reached the egress, {broken} broken, {unexplored} unexplored".format(**summary["paths"])
+
+    def interrupted(self) -> Iterator[str]:
+        yield from self._draw((), "")
+        yield from super().interrupted()
+
+    def _draw(self, parent: tuple[int, ...], indent: str) -> Iterator[str]:
+        """The lines of all that lies behind one router."""
+        routes = [f"  [{_next_hop_text(hop)}]" for hop in self._next_hops.get(parent, [])]
+        if (*parent, len(routes) + 1) in self._outcomes:  # the router did not say where the probe would go
+            routes.append("  [via any of the above]" if routes else "")
+        for number, route in enumerate(routes, 1):
+            branch = (*parent, number)
+            fork, below = ("└─ ", "   ") if number == len(routes) else ("├─ ", "│  ")
+            outcomes = self._outcomes.get(branch, [])
+            yield indent + fork + (self._describe(outcomes[0], route) if outcomes else f"? unexplored{route}")
+            yield from (indent + below + self._describe(outcome, "") for outcome in outcomes[1:])
+            yield from self._draw(branch, indent + below)
+
+    def _describe(self, outcome: Outcome, route: str) -> str:
+        line = f"{outcome.mark} {outcome}{self._size_text(outcome)}{route}"
+        if outcome.mark == _SWITCHED:
+            return line
+        entropy = outcome.probe.get("entropy-label")  # the path ends here: say how to take it again
+        return line + (f"  entropy {entropy}" if entropy else f"  to {outcome.probe['destination-address']}")
 
 
 def _next_hop_text(hop: Tree) -> str:

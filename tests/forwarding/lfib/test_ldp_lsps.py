@@ -125,6 +125,10 @@ def test_an_lsp_that_ends_early_is_routed_by_ip_unless_that_is_turned_off(networ
     assert (entry["installed"], entry["ends-early"], entry["operation"]) == (False, True, "pop-and-lookup")
     assert r1.ping(beyond, "-I", r1.loopback)
     assert int(lfib_entry(r2, "ldp", f"{beyond}/32")["statistics"]["switched-packets"]) > 0
+    r2.gnmi.update(f"{MPLS}/mpls-oam/enable", True)
+    wait_for(lambda: "\nB  1 " in r1.cli("trace", beyond, "--max-ttl", 1, check=False).stdout)
+    assert "no MPLS forwarding" in r1.cli("ping", beyond, "-c", 1, "-W", 30, check=False).stdout
+    r2.gnmi.delete(f"{MPLS}/mpls-oam")
     r2.gnmi.update(f"{MPLS}/lsrd-mpls:drop-when-lsp-ends-early", True)
     wait_for(lambda: "ends-early" not in lfib_entry(r2, "ldp", f"{beyond}/32"))
     assert not r1.ping(beyond, "-I", r1.loopback, "-w1")

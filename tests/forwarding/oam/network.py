@@ -172,3 +172,11 @@ class Diamond:
         for owner, towards, family in itertools.product([name, *peers], ("c", "d1", "e"), (4, 6)):
             column = router.ldp.local if owner == name else router.ldp.labels[owner]
             column.set(self.fec(towards, family), self.label(owner, towards, family))
+
+
+def as_json(node):
+    if not isinstance(node, dict):
+        return node
+    if any(isinstance(key, tuple) for key in node):
+        return [as_json(entry) for entry in node.values()]
+    return {name: as_json(child) for name, child in node.items()}

@@ -19,7 +19,7 @@ from forwarding.oam.sockets import Sockets
 from lab import wait_for
 from tests.forwarding.oam.cases import *  # noqa: F403
 from tests.forwarding.oam.cases import EGRESS, EVERY_PATH, FAMILIES, routes_to_egress, run, swapped_to, tampered, trace
-from tests.forwarding.oam.network import Diamond, packed
+from tests.forwarding.oam.network import Diamond, as_json, packed
 
 pytestmark = pytest.mark.needs("root", "tcpdump", "tshark")
 
@@ -46,7 +46,7 @@ def test_ping_takes_each_first_hop_in_turn_unless_told(net):
 
 
 def test_without_multipath_information_other_branches_stay_unexplored(net):
-    assert run(net, Method.MULTIPATH, multipath=MultipathType.EMPTY).paths == Paths(reached=1, unexplored=2)
+    assert run(net, Method.MULTIPATH, multipath=MultipathType.EMPTY).paths == Paths(reached=1, unexplored=4)
 
 
 def test_a_discovered_destination_takes_its_path_again(net):
@@ -213,14 +213,6 @@ def test_tshark_reads_downstream_mappings_as_we_do(net):
     assert reply[:4] == (addresses, "1500,1500", f"{net.label('b1', 'e')},{net.label('b2', 'e')}", "3,3")
     one, other = (int(mask, 16) for mask in reply[4].split(","))
     assert (one & other, one | other) == (0, 2**256 - 1)
-
-
-def as_json(node):
-    if not isinstance(node, dict):
-        return node
-    if any(isinstance(key, tuple) for key in node):
-        return [as_json(entry) for entry in node.values()]
-    return {name: as_json(child) for name, child in node.items()}
 
 
 def test_the_terminal_draws_the_paths_as_a_tree(net):

@@ -95,7 +95,7 @@ def test_only_the_start_of_a_huge_range_is_read():
 @pytest.mark.parametrize(
     "tlvs",
     [
-        "00",
+        "01",
         "0001 0010 0001 0005 c0000201 20000000",
         "0001 0008 0001 0004 c0000201",
         "0001 000c 0001 0005 c0000201 21000000",
@@ -103,13 +103,48 @@ def test_only_the_start_of_a_huge_range_is_read():
         "000a 0001 00000000",
         "0014 0010 05dc 09 00 0a000001 0a000001 0000 0000",
         "0014 0010 05dc 01 00 0a000001 0a000001 0000 0004",
-        "0014 001c 05dc 01 00 0a000001 0a000001 0000 000c 0001 0008 02 0004 00 0a000001",
+        "0014 001c 05dc 01 00 0a000001 0a000001 0000 000c 0001 0008 02 0008 00 7f000001",
     ],
 )
 def test_a_malformed_message_keeps_its_header(tlvs):
     with pytest.raises(codec.MalformedError) as caught:
         codec.decode(bytes.fromhex(HEADER + tlvs), False)
     assert caught.value.header == Echo(type=1)
+
+
+@pytest.mark.parametrize(
+    ("sloppy", "proper"),
+    [
+        ("0001 000c 0001 0008 c0000201 20000000", "0001 000c 0001 0005 c0000201 20000000"),
+        ("000a 0004 b8000000 0000", "000a 0004 b8000000"),
+        ("8001 0001 05000000", ""),
+        (
+            "0014 0014 05dc 01 00 0a000001 0a000001 0000 0000 00000000",
+            "0014 0010 05dc 01 00 0a000001 0a000001 0000 0000",
+        ),
+    ],
+)
+def test_harmless_departures_from_the_rfc_are_read(sloppy, proper):
+    assert codec.decode(bytes.fromhex(HEADER + sloppy), False) == codec.decode(bytes.fromhex(HEADER + proper), False)
+
+
+@pytest.mark.parametrize(
+    ("data", "flows"),
+    [
+        ("08 0005 00 7f020101 c0 000000", (BASE + 1, BASE + 2)),
+        ("08 0008 00 7f0201ff c0000000", (BASE + 255,)),
+        ("02 0008 00 0a000001 7f020100", (BASE,)),
+        ("08 0008 00 00000000 00000000", ()),
+        ("08 0002 00 7f02", ()),
+    ],
+)
+def test_what_is_usable_of_odd_multipath_information_is_kept(data, flows):
+    assert Multipath.decode(bytes.fromhex(data), False).flows == flows
+
+
+def test_a_reply_keeps_its_mappings_beside_a_damaged_tlv():
+    reply = Echo(type=2, mappings=(Mapping(Attachment(A, A)),))
+    assert codec.decode(reply.encode(False) + bytes.fromhex("0001 0008 0001 0004 c0000201"), False) == reply
 
 
 def test_captured_requests_decode_and_encode_again():

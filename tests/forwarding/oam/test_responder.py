@@ -161,6 +161,16 @@ def test_a_mismatch_says_how_the_request_arrived(responder, wrong):
     assert verdict(responder, [], ldp(OWN), expect=wrong) == (Code.DOWNSTREAM_MISMATCH, 0)
 
 
+def test_the_downstream_address_may_be_an_lsr_id_that_is_no_address_of_ours(responder):
+    by_lsr_id = replace(mapping(SWAPPED), downstream=Attachment(bytes([9, 9, 9, 9]), HERE))
+    assert verdict(responder, [SWAPPED], ldp(FAR), expect=by_lsr_id) == (Code.SWITCHED, 1)
+
+
+def test_an_egress_holds_an_upstream_router_that_does_not_know_it_to_nothing(responder):
+    unknown = mapping(SWAPPED, address=codec.UNKNOWN_NEIGHBOUR[4], numbered=False)
+    assert verdict(responder, [], ldp(OWN), expect=unknown) == (Code.EGRESS, 1)
+
+
 def test_the_special_downstream_addresses_skip_their_checks(responder):
     anyone = mapping(OTHERS, address=codec.ALL_ROUTERS[4], numbered=False)
     assert verdict(responder, [SWAPPED], ldp(OTHER), expect=anyone) == (Code.SWITCHED, 1)

@@ -286,10 +286,11 @@ def test_the_terminal_shows_where_an_lsp_breaks(routers):
     with tamper.entry_removed(routers[1], Kind.LABEL, transit_label(routers)):
         ping = routers[0].cli("ping", FAR, "-c", 1, "-W", 0.2, check=False)
         trace = routers[0].cli("trace", FAR, "-W", 30, check=False)
-    assert (ping.returncode, printed(ping)[2:]) == (
+    assert (ping.returncode, printed(ping)[2:4]) == (
         1,
         [". seq 1  size 80  no reply", "Success rate is 0 percent (0/1)"],
     )
+    assert "The responder is off" in printed(ping)[5]
     assert (trace.returncode, printed(trace)[2]) == (1, "N  1  10.255.0.2  T ms  no label entry")
 
 
