@@ -5,11 +5,13 @@ bits because those pick a dict's bucket.
 """
 
 import socket
+import struct
 from array import array
 from collections.abc import Sequence
-from itertools import repeat
+from itertools import chain, repeat
 
 IPV6_BASE = 256 << 128  # every IPv6 FEC is at least this, and every IPv4 FEC is below it
+IPV4_ARRAY = "L" if array("L").itemsize == 8 else "Q"  # the type code for IPv4 FECs; "L" converts twice as fast
 _NARROW, _WIDE = 8, 18  # octets that hold any IPv4 FEC, and any FEC at all
 
 
@@ -54,12 +56,13 @@ def to_text(fec: int) -> str:
 
 def pack(fecs: Sequence[int]) -> bytes:
     """Many FECs as bytes: one octet that gives the width, then the FECs."""
-    if max(fecs, default=0) < IPV6_BASE:
-        return bytes([_NARROW]) + array("Q", fecs).tobytes()
-    return bytes([_WIDE]) + b"".join(map(int.to_bytes, fecs, repeat(_WIDE)))
+    try:
+        return bytes([_NARROW]) + array(IPV4_ARRAY, fecs).tobytes()
+    except OverflowError:
+        return bytes([_WIDE]) + b"".join(map(int.to_bytes, fecs, repeat(_WIDE)))
 
 
 def unpack(data: bytes) -> list[int]:
     if data[0] == _NARROW:
-        return array("Q", data[1:]).tolist()
-    return [int.from_bytes(data[at : at + _WIDE]) for at in range(1, len(data), _WIDE)]
+        return array(IPV4_ARRAY, data[1:]).tolist()
+    return list(map(int.from_bytes, chain.from_iterable(struct.iter_unpack(f"{_WIDE}s", data[1:]))))

@@ -20,6 +20,10 @@ _EMPTY_CELL = array("I", [ABSENT])
 _COMPACT_AFTER = 4096  # emptied cells, beyond half of the slots, at which empty slots are dropped
 
 
+def _all_equal(cells: "array[int]") -> bool:
+    return cells.tobytes() == cells[:1].tobytes() * len(cells)
+
+
 class FecIndex:
     """The slots of all FECs that a process knows. Share one between its tables."""
 
@@ -107,6 +111,15 @@ class Column:
             return [ABSENT] * len(fecs)
         return self._read(self._index._find(fecs))
 
+    def get_packed(self, fecs: Sequence[int]) -> bytes:
+        """The same values, as the bytes of an array."""
+        if not self._filled:
+            return _EMPTY_CELL.tobytes() * len(fecs)
+        slots = self._index._find(fecs)
+        if isinstance(slots, range):
+            return self._padded_cells()[slots.start : slots.stop].tobytes()
+        return array("I", self._read(slots)).tobytes()
+
     def fecs(self) -> list[int]:
         """The FECs that have a value, oldest first, in the order of `values`."""
         return list(compress(self._index._fecs, map(ne, self._cells, repeat(ABSENT))))
@@ -140,9 +153,11 @@ class Column:
         old = self._read(slots) if self._filled else [ABSENT] * len(fecs)
         if old == values:
             return
-        if any(map(eq, old, values)):
+        were_empty, emptied = old.count(ABSENT), values.count(ABSENT)
+        if (emptied or were_empty < len(old)) and any(map(eq, old, values)):
             differs = list(map(ne, old, values))
             fecs, old, values, slots = (list(compress(items, differs)) for items in (fecs, old, values, slots))
+            were_empty, emptied = old.count(ABSENT), values.count(ABSENT)
         if not fecs:
             return
         slots = self._index._assign(fecs, slots)
@@ -150,8 +165,7 @@ class Column:
             self._padded_cells()[slots.start : slots.stop] = array("I", values)
         else:
             deque(map(self._padded_cells().__setitem__, slots, values), maxlen=0)
-        emptied = values.count(ABSENT)
-        self._filled += old.count(ABSENT) - emptied
+        self._filled += were_empty - emptied
         if self._filled:
             self.table._filled[self.name] = self
         else:
@@ -172,7 +186,9 @@ class Column:
 
     def _read(self, slots: Sequence[int]) -> list[int]:
         if isinstance(slots, range):
-            return self._padded_cells()[slots.start : slots.stop].tolist()
+            cells = self._padded_cells()[slots.start : slots.stop]
+            # One object many times over is quicker to make, to count and to compare than many that are equal.
+            return [ABSENT if cells[0] == ABSENT else cells[0]] * len(cells) if _all_equal(cells) else cells.tolist()
         return list(map(self._padded_cells().__getitem__, slots))
 
     def _padded_cells(self) -> "array[int]":

@@ -79,7 +79,7 @@ class Publisher:
             self._cells[column] = waiting
         else:
             self._coalesced.pop(column, None)
-        return encode((column.table.name, column.name, fec.pack(fecs), array("I", column.get_many(fecs)).tobytes()))
+        return encode((column.table.name, column.name, fec.pack(fecs), column.get_packed(fecs)))
 
     def _rows_changed(self, name: str, before: dict[Any, Any]) -> None:
         if self.active:

@@ -9,6 +9,7 @@ from ldp.labels_api import PrefixSet
 
 _IPV6_ADDRESS = (1 << 128) - 1
 _LINK_LOCAL, _MAPPED = 0xFE80 >> 6, 0xFFFF  # The leading 10 and 96 bits.
+_GLOBAL_UNICAST = 0b001  # The leading 3 bits.
 
 
 class PrefixFilter:
@@ -54,7 +55,8 @@ class FecFilter:
 
     def mask(self, run: Sequence[int]) -> list[bool] | None:
         """Whether each FEC passes, or None if plainly all do."""
-        if not run or all(self._filters.get(fecs.version(fec), True) is None for fec in (min(run), max(run))):
+        all_ipv4, all_ipv6 = (self._filters.get(version, True) is None for version in (4, 6))
+        if not run or ((all_ipv4 or min(run) >= IPV6_BASE) and (all_ipv6 or max(run) < IPV6_BASE)):
             return None
         return list(map(self.__contains__, run))
 
@@ -80,8 +82,10 @@ def is_mapped(address: bytes) -> bool:
 
 def bindable(run: Sequence[int]) -> list[bool] | None:
     """Whether each FEC may have a label, or None if all may: link-local and IPv4-mapped ones may not (RFC 7552 7.2)."""
-    if max(run) < IPV6_BASE:
+    if (highest := max(run)) < IPV6_BASE:
         return None
+    if min(run) >> 125 == highest >> 125 and highest >> 125 & 0b111 == _GLOBAL_UNICAST:
+        return None  # All have one length and lie in 2000::/3.
     mask = [
         fec < IPV6_BASE or ((address := fec & _IPV6_ADDRESS) >> 118 != _LINK_LOCAL and address >> 32 != _MAPPED)
         for fec in run

@@ -182,3 +182,26 @@ def test_a_long_run_of_host_prefixes_reads_as_its_messages_do_wherever_one_is_da
             zip([0x400] * len(fecs), fecs, labels, strict=True)
         )
         assert len(fecs) in (35, 40)
+
+
+@pytest.mark.parametrize("octets", [4, 16])
+@pytest.mark.parametrize("damage", [0x01, 0x02, 0x10, 0x80, 0xFF])
+def test_a_long_run_of_mixed_lengths_reads_as_its_messages_do_wherever_one_is_damaged_or_cut(octets, damage):
+    chance, tlv = random.Random(damage), bytes.fromhex("0200 0004")
+    keys = [fec.make(chance.randbytes(octets), chance.randint(0, 8 * octets)) for _ in range(100)]
+    keys[70] = fec.make(tlv * (octets // 4), 8 * octets)  # what the messages are split at, in a prefix
+    labels = [chance.choice([3, 16, 0xABCDE]) for _ in keys]
+    labels[chance.randrange(40, 100)] = 0x20000  # and in a label with the next message's first octet
+    encoded = [LabelMessage(0x400, (key,), labels[n], id=n).encode() for n, key in enumerate(keys)]
+    good, start = b"".join(encoded), sum(map(len, encoded[:50]))
+    fecs, values = [], []
+    assert (decode_run(good + bytes(300), 0, fecs, values), fecs, values) == (len(good), keys, labels)
+    for position in range(start, start + len(encoded[50])):
+        for data in (good[:position] + bytes([good[position] ^ damage]) + good[position + 1 :], good[:position]):
+            fecs, values = [], []
+            end = decode_run(data, 0, fecs, values)
+            messages = map(LabelMessage.decode, decode_messages(data[:end]))
+            assert [(m.type, *m.fecs, m.label) for m in messages] == list(
+                zip([0x400] * len(fecs), fecs, values, strict=True)
+            )
+            assert len(fecs) in (50, 100)
