@@ -50,7 +50,7 @@ def _open(name: str, journal: Journal, index: FecIndex | None) -> Dataplane:
     if name == "kernel":
         from forwarding.dataplane.kernel.plane import KernelDataplane
 
-        return KernelDataplane(journal)
+        return KernelDataplane(journal, index)
     if name == "bpf":
         from forwarding.dataplane.bpf.plane import BpfDataplane
 

@@ -6,8 +6,8 @@ import functools
 import logging
 import os
 import struct
-from collections.abc import Iterator, Mapping
-from ctypes import byref, c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
+from collections.abc import Collection, Iterator, Mapping
+from ctypes import byref, c_bool, c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from pathlib import Path
 
 log = logging.getLogger(__name__)
@@ -28,6 +28,7 @@ _SIGNATURES: dict[str, tuple[type, list[type]]] = {
     "bpf_map__fd": (c_int, [c_void_p]),
     "bpf_map__reuse_fd": (c_int, [c_void_p, c_int]),
     "bpf_program__name": (c_char_p, [c_void_p]),
+    "bpf_program__set_autoload": (c_int, [c_void_p, c_bool]),
     "bpf_program__fd": (c_int, [c_void_p]),
     "bpf_prog_get_fd_by_id": (c_int, [c_uint32]),
     "bpf_map_get_fd_by_id": (c_int, [c_uint32]),
@@ -176,8 +177,8 @@ def maps_of_program(program_id: int) -> dict[str, Map]:
     return {found.name: found for found in maps}
 
 
-def load(path: Path, reuse: Mapping[str, Map]) -> tuple[dict[str, int], dict[str, Map]]:
-    """Load an object file on the given maps, or new ones. The caller owns the programs' descriptors and the maps."""
+def load(path: Path, wanted: Collection[str], reuse: Mapping[str, Map]) -> tuple[dict[str, int], dict[str, Map]]:
+    """Load some programs of an object file on the given maps, or new ones. The caller owns what is returned."""
     library, image = _library(), path.read_bytes()
     handle = library.bpf_object__open_mem(image, len(image), None)
     if not handle:
@@ -188,7 +189,10 @@ def load(path: Path, reuse: Mapping[str, Map]) -> tuple[dict[str, int], dict[str
         while item := library.bpf_object__next_map(handle, item):
             maps[library.bpf_map__name(item).decode()] = item
         while item := library.bpf_object__next_program(handle, item):
-            programs[library.bpf_program__name(item).decode()] = item
+            if (name := library.bpf_program__name(item).decode()) in wanted:
+                programs[name] = item
+            else:
+                _checked(library.bpf_program__set_autoload(item, False))
         for name, existing in reuse.items():
             _checked(library.bpf_map__reuse_fd(maps[name], existing.fd))
         _checked(library.bpf_object__load(handle))

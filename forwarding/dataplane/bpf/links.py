@@ -4,7 +4,7 @@ import contextlib
 import logging
 import socket
 
-from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Interface
+from forwarding.dataplane import Action, DataplaneError, Interface
 from forwarding.dataplane.bpf import layout
 from forwarding.dataplane.bpf.programs import Programs
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
@@ -81,22 +81,26 @@ class Links:
                     self.attach(ifindex)
                     log.warning("attached the tc filters to %s again", self._interfaces[ifindex].name)
 
+    def forget_detached(self) -> list[int]:
+        """The links from which another program has removed ours. They count as never attached afterwards."""
+        detached = [link for link in self._attached if self.problem(link, INGRESS) or self.problem(link, EGRESS)]
+        self._attached.difference_update(detached)
+        return detached
+
     def attach(self, ifindex: int) -> None:
         """Attach the programs to a link, in place of any of ours that run there."""
-        self._programs.attach(ifindex, EGRESS, "lsrd_egress")
-        self._programs.attach(ifindex, INGRESS, "lsrd_ingress")
+        self._programs.attach(ifindex, EGRESS, self._programs.names.egress)
+        self._programs.attach(ifindex, INGRESS, self._programs.names.ingress)
         self._attached.add(ifindex)
 
     def adopt(self) -> None:
         """Replace the programs that an earlier process attached with those of this release."""
-        for ifindex in self._with_our_filters():
+        for ifindex in self._filters.links():
             self.attach(ifindex)
 
     def detach_all(self) -> None:
         """Remove the filters and qdiscs that this process or an earlier one added."""
-        made_qdisc = (ifindex for ifindex, _ in socket.if_nameindex() if self._filters.made_qdisc(ifindex))
-        for ifindex in {*self._with_our_filters(), *made_qdisc}:
-            self._filters.detach(ifindex)
+        self._filters.detach_all()
 
     def problems(self) -> list[str]:
         found = (self.problem(ifindex, way) for ifindex in sorted(self._attached) for way in (INGRESS, EGRESS))
@@ -107,7 +111,3 @@ class Links:
         if ifindex not in self._interfaces or self._filters.program_id(ifindex, direction):
             return ""
         return f"the tc filters of lsrd on {self._interfaces[ifindex].name} were removed; they need a clsact qdisc"
-
-    def _with_our_filters(self) -> list[int]:
-        links = [ifindex for ifindex, name in socket.if_nameindex() if name not in OWN_LINKS]
-        return [link for link in links if any(self._filters.program_id(link, way) for way in (EGRESS, INGRESS))]

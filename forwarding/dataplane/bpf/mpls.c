@@ -407,3 +407,5 @@ SEC("tc") int lsrd_slow_path(struct __sk_buff *skb)
 		return drop(REWRITE_FAILED);
 	return is_ip(skb) ? impose_late(skb) : switch_labels(skb, skb->cb[ORIGIN], 1);
 }
+
+#include "../kernel/companion.h"

@@ -151,7 +151,7 @@ GLOBAL int parse_labelled(struct __sk_buff *skb, struct packet *p, __u32 hash)
 
 	while (!(entry & BOTTOM)) {
 		__be32 word;
-		if (depth == MAX_DEPTH || skb_load_bytes(skb, ETH_HLEN + 4 * depth++, &word, sizeof word))
+		if (depth == MAX_DEPTH || skb_load_bytes(skb, p->link_header + 4 * depth++, &word, sizeof word))
 			return 0;
 		entry = net32(word);
 		hash = mix(hash, LABEL(entry)); /* an entropy label is one of these */

@@ -2,7 +2,9 @@
 
 import errno
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from forwarding.dataplane import DataplaneError
 from forwarding.dataplane.bpf import layout, libbpf
@@ -19,19 +21,32 @@ def running_maps(filters: Filters) -> dict[str, libbpf.Map]:
     return libbpf.maps_of_program(program) if program else {}
 
 
+class ProgramSet(NamedTuple):
+    """The programs that one data plane needs, and how it finds the maps of an earlier process."""
+
+    ingress: str
+    egress: str
+    others: tuple[str, ...]
+    running_maps: Callable[[Filters], dict[str, libbpf.Map]]
+
+
+_OF_BPF_PLANE = ProgramSet("lsrd_ingress", "lsrd_egress", ("lsrd_gso_path", "lsrd_slow_path"), running_maps)
+
+
 class Programs:
     """The loaded programs and their maps, by their names in the C files. Making one raises DataplaneError."""
 
-    def __init__(self, filters: Filters) -> None:
+    def __init__(self, filters: Filters, names: ProgramSet = _OF_BPF_PLANE) -> None:
         if not OBJECT.exists():
             raise DataplaneError(f"{OBJECT} is missing; install lsrd again to build it")
-        self._filters = filters
+        self._filters, self.names = filters, names
         running: dict[str, libbpf.Map] = {}
         try:
-            running = running_maps(filters)
+            running = names.running_maps(filters)
             settings = running["settings"].get(layout.ONLY_KEY) if "settings" in running else None
             self.adopted = settings is not None and layout.U32.unpack_from(settings)[0] == layout.LAYOUT
-            self._fds, self.maps = libbpf.load(OBJECT, running if self.adopted else {})
+            wanted = names.ingress, names.egress, *names.others
+            self._fds, self.maps = libbpf.load(OBJECT, wanted, running if self.adopted else {})
         except OSError as error:
             raise DataplaneError(_explain(error)) from error
         finally:

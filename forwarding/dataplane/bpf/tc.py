@@ -3,7 +3,7 @@
 import errno
 import socket
 
-from forwarding.dataplane import DataplaneError
+from forwarding.dataplane import OWN_LINKS, DataplaneError
 from forwarding.dataplane.journal import Journal
 from forwarding.netlink import constants as c
 from forwarding.netlink.pyroute import TcMessage, decode, encode
@@ -40,6 +40,17 @@ class Filters:
         if self.made_qdisc(ifindex) and not self._dump(ifindex, INGRESS) and not self._dump(ifindex, EGRESS):
             self._delete(c.RTM_DELQDISC, _encode_clsact(ifindex))
         self._journal.forget(_journal_key(ifindex))
+
+    def detach_all(self) -> None:
+        """`detach` from each of the router's links on which this process or an earlier one added anything."""
+        made_qdisc = (ifindex for ifindex, _ in socket.if_nameindex() if self.made_qdisc(ifindex))
+        for ifindex in {*self.links(), *made_qdisc}:
+            self.detach(ifindex)
+
+    def links(self) -> list[int]:
+        """The router's links that have a filter of ours."""
+        links = [ifindex for ifindex, name in socket.if_nameindex() if name not in OWN_LINKS]
+        return [link for link in links if any(self.program_id(link, way) for way in (EGRESS, INGRESS))]
 
     def made_qdisc(self, ifindex: int) -> bool:
         """Whether this process or an earlier one added the link's clsact qdisc."""

@@ -5,14 +5,15 @@ import errno
 import functools
 import pathlib
 import socket
-from collections.abc import Iterator, Sequence
-from itertools import repeat
+from collections.abc import Callable, Iterator, Sequence
+from itertools import compress, repeat
 
 import msgspec
 
 from forwarding.api import FIRST_LABEL
 from forwarding.dataplane import (
     Action,
+    Counters,
     Dataplane,
     DataplaneError,
     Feature,
@@ -22,14 +23,17 @@ from forwarding.dataplane import (
     Path,
     routes,
 )
+from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal, lock_namespace
 from forwarding.dataplane.kernel import path_hash, sysctls
-from forwarding.dataplane.kernel.icmp import IcmpSender
+from forwarding.dataplane.kernel.companion import WITHOUT_COMPANION, Companion
+from forwarding.dataplane.kernel.slow_path import SlowPath
 from forwarding.dataplane.route_table import RouteTable
 from forwarding.netlink import constants as c
 from forwarding.netlink.routes import route_header
 from forwarding.netlink.socket import Netlink, NetlinkError, split
 from ipc import fec
+from ipc.fec_table import FecIndex
 
 _TABLE_SIZE = "platform_labels"
 _SMALLEST_TABLE, _LARGEST_TABLE = 1 << 10, (1 << 20) - 1
@@ -39,27 +43,28 @@ _DUMP_LABELS = route_header(c.AF_MPLS)
 
 
 class KernelDataplane(Dataplane):
-    """Forwards with label routes, and with IP routes in our own table. Opening it adopts any that are there."""
+    """Forwards with label routes, and with IP routes in our own table. Opening it adopts any that are there.
+
+    The routes are complete by themselves. Wherever the companion runs, it sees each packet first.
+    """
 
     name = "kernel"
-    unsupported = frozenset(Feature)
     last_in_label = _LARGEST_TABLE - 1
 
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: Journal, index: FecIndex | None = None) -> None:
         self._journal, self._sysctls = journal, sysctls.MplsSysctls(journal)
-        self._inputs: set[int] = set()  # the links that should accept labelled packets
+        self._inputs: dict[int, Interface] = {}  # the links that should accept labelled packets
         with contextlib.ExitStack() as resources:
             resources.enter_context(lock_namespace())
             self._netlink = resources.enter_context(Netlink())
             self._routes = resources.enter_context(contextlib.closing(RouteTable()))
             self._check_modules()
             try:
-                self._icmp = resources.enter_context(contextlib.closing(IcmpSender()))
+                self._slow_path = resources.enter_context(contextlib.closing(SlowPath()))
             except PermissionError as error:
                 raise DataplaneError("packet sockets may not be opened: that needs CAP_NET_RAW") from error
-            self._is_ours = bytearray(
-                1 << routes.LABEL_BITS
-            )  # by label: whether its route is ours, and so ours to replace
+            # By label: whether its route is ours, and so ours to replace.
+            self._is_ours = bytearray(1 << routes.LABEL_BITS)
             for label, _ in self._label_routes():
                 self._is_ours[label] = True
             self.adopted = journal.plane == self.name or any(self._is_ours)
@@ -67,15 +72,26 @@ class KernelDataplane(Dataplane):
             try:
                 self._table_size = int(sysctls.read(sysctls.DIRECTORY / _TABLE_SIZE))
                 self._grow_table(FIRST_LABEL)  # which also brings the routes for explicit null
-                self._sysctls.set(
-                    f"input/{c.LOOPBACK_IFINDEX}", 1
-                )  # for a label under one that is popped and looked up
+                self._sysctls.set(f"input/{c.LOOPBACK_IFINDEX}", 1)  # for the slow path, and pops without the companion
             except DataplaneError:
                 if not self.adopted:
                     journal.end()
                 raise
             self._routes.add_lsp_ping_blackhole()
+            self._filters = Filters(self._netlink, journal)
+            self._companion, self._why_no_companion = self._open_companion(index)
+            if self._companion:
+                resources.callback(self._companion.close)
+            self.unsupported = frozenset(Feature) - ({Feature.COUNTERS} if self._companion else set())  # type: ignore[misc]
             self._resources = resources.pop_all()
+
+    def _open_companion(self, index: FecIndex | None) -> tuple[Companion | None, str]:
+        """The companion, or else why there is none."""
+        try:
+            return Companion(self._filters, index), ""
+        except DataplaneError as error:
+            self._filters.detach_all()  # an earlier one would go on popping labels that have passed to other LSPs
+            return None, str(error)
 
     def _check_modules(self) -> None:
         """Load the kernel's MPLS modules if need be. Raises DataplaneError if we cannot use them."""
@@ -103,17 +119,28 @@ class KernelDataplane(Dataplane):
 
     def set_ttl_propagate(self, propagate: bool) -> None:
         self._sysctls.set("ip_ttl_propagate", int(propagate))
+        if self._companion:
+            self._companion.set_ttl_propagate(propagate)
 
     def set_interface(self, interface: Interface) -> None:
-        if interface.ifindex != c.LOOPBACK_IFINDEX:
-            self._sysctls.set(f"input/{interface.ifindex}", int(interface.mpls_input))
-            self._icmp.set_interface(interface.ifindex, interface)
-            (self._inputs.add if interface.mpls_input else self._inputs.discard)(interface.ifindex)
+        ifindex, companion = interface.ifindex, self._companion
+        if ifindex == c.LOOPBACK_IFINDEX:
+            return
+        if companion:
+            companion.set_interface(interface)
+        self._sysctls.set(f"input/{ifindex}", int(interface.mpls_input))
+        self._slow_path.set_interface(interface, bool(companion and companion.runs_on(ifindex)))
+        if interface.mpls_input:
+            self._inputs[ifindex] = interface
+        else:
+            self._inputs.pop(ifindex, None)
 
     def remove_interface(self, ifindex: int) -> None:
-        self._inputs.discard(ifindex)
-        self._icmp.set_interface(ifindex, None)
+        self._inputs.pop(ifindex, None)
+        self._slow_path.remove_interface(ifindex)
         self._sysctls.restore(f"input/{ifindex}")
+        if self._companion:
+            self._companion.remove_interface(ifindex)
 
     def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
         """The kernel resolves its own next hops."""
@@ -121,19 +148,34 @@ class KernelDataplane(Dataplane):
     def install(
         self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]] = ()
     ) -> dict[int, str]:
+        return self.install_fecs(kind, keys, (), action, labels)
+
+    def install_fecs(
+        self, kind: Kind, keys: Sequence[int], fecs: Sequence[int], action: Action, labels: Sequence[Sequence[int]]
+    ) -> dict[int, str]:
         if reason := self.refusal(action, extra_labels=bool(labels)):
             self.remove(kind, keys)
             return dict.fromkeys(keys, reason)
+        if failed := self._write_routes(kind, keys, action, labels):
+            written = [key not in failed for key in keys]
+            keys, fecs, *labels = (list(compress(column, written)) for column in (keys, fecs, *labels))
+        if kind == Kind.LABEL and keys:
+            self._slow_path.set_paths(keys, action.paths, labels)
+        if self._companion and keys:
+            failed |= self._companion.write(kind, keys, action, labels, fecs)
+        if failed:
+            self.remove(kind, list(failed))
+        return failed
+
+    def _write_routes(
+        self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]]
+    ) -> dict[int, str]:
         if kind == Kind.PREFIX and not action.paths:  # the rules of RouteTable already let longer routes win
-            self.remove(kind, keys)
+            self._routes.remove(keys)
             return {}
-        if kind == Kind.LABEL:
-            self._icmp.account_for(action.paths, extra_labels=bool(labels))
         top_labels = zip(*labels, strict=True) if labels else repeat(())
         messages = map(routes.encode, repeat(kind), keys, repeat(action.paths or _POP_AND_LOOK_UP), top_labels)
-        failed = self._routes.replace(keys, messages) if kind == Kind.PREFIX else self._replace_labels(keys, messages)
-        self.remove(kind, list(failed))
-        return failed
+        return self._routes.replace(keys, messages) if kind == Kind.PREFIX else self._replace_labels(keys, messages)
 
     def _replace_labels(self, labels: Sequence[int], messages: Iterator[bytes]) -> dict[int, str]:
         """Write a route for each label, never over another program's, and return why for each that failed."""
@@ -153,12 +195,21 @@ class KernelDataplane(Dataplane):
         }
 
     def remove(self, kind: Kind, keys: Sequence[int]) -> None:
+        if self._companion:
+            self._companion.remove(kind, keys)
         if kind == Kind.PREFIX:
             self._routes.remove(keys)
             return
+        self._slow_path.remove_labels(keys)
         self._netlink.batch((c.RTM_DELROUTE, 0, routes.identify(kind, label)) for label in keys if self._is_ours[label])
         for label in keys:
             self._is_ours[label] = False
+
+    def sweep(self, kind: Kind, wanted: Callable[[int], bool]) -> int:
+        removed = super().sweep(kind, wanted)
+        if self._companion:
+            self._companion.sweep(kind, wanted)
+        return removed
 
     def _label_routes(self) -> Iterator[tuple[int, bytes]]:
         """The label and the message of each label route of ours."""
@@ -178,12 +229,32 @@ class KernelDataplane(Dataplane):
 
     def lookup(self, kind: Kind, key: int) -> Action | None:
         body = self._find_label(key) if kind == Kind.LABEL else self._routes.find(key)
-        return None if body is None else _decode_action(body)
+        return None if body is None else self._decode_action(key, body)
 
     def read(self, kind: Kind) -> Iterator[tuple[int, Action]]:
         if kind == Kind.LABEL:
-            return ((label, _decode_action(body)) for label, body in self._label_routes())
-        return ((key, _decode_action(body)) for key, _, body in self._routes.read())
+            return ((label, self._decode_action(label, body)) for label, body in self._label_routes())
+        return ((key, self._decode_action(key, body)) for key, _, body in self._routes.read())
+
+    def keys(self, kind: Kind) -> list[int]:
+        return [key for key, *_ in (self._label_routes() if kind == Kind.LABEL else self._routes.read())]
+
+    def _decode_action(self, key: int, body: bytes) -> Action:
+        paths = tuple(path for path, _ in routes.decode_paths(body))
+        return Action(ends_early=self._ends_early(key)) if paths[0].ifindex == c.LOOPBACK_IFINDEX else Action(paths)
+
+    def _ends_early(self, label: int) -> bool:
+        return self._companion is not None and self._companion.ends_early(label)
+
+    def counters(self, kind: Kind, keys: Sequence[int] | None = None) -> dict[int, Counters]:
+        return self._companion.counters.read(kind, keys) if self._companion else {}
+
+    def clear_counters(self, kind: Kind, keys: Sequence[int]) -> None:
+        if self._companion:
+            self._companion.counters.clear(kind, keys)
+
+    def drops(self) -> dict[str, int]:
+        return self._companion.drops() if self._companion else {}
 
     def branches(self, flows: Sequence[Flow]) -> list[Path | None]:
         find = functools.cache(self._find_label)
@@ -194,19 +265,33 @@ class KernelDataplane(Dataplane):
             if not paths:
                 return None
             if paths[0].ifindex == c.LOOPBACK_IFINDEX:
-                return path_taken(msgspec.structs.replace(flow, labels=flow.labels[1:]))
+                rest = msgspec.structs.replace(flow, labels=flow.labels[1:])
+                return None if self._ends_early(flow.labels[0]) else path_taken(rest)
             return paths[path_hash.flow_hash(flow) % len(paths)]
 
         return [path_taken(flow) for flow in flows]
 
     def problems(self) -> list[str]:
         problems = [*map(sysctls.input_problem, sorted(self._inputs)), self._routes.problem()]
+        missing = (
+            self._companion.problems() if self._companion else [f"{self._why_no_companion}. So {WITHOUT_COMPANION}"]
+        )
+        problems += missing
         ipv4 = pathlib.Path("/proc/sys/net/ipv4/conf")
-        if max(sysctls.read(ipv4 / name / "rp_filter") for name in ("all", "lo")) == "1":
+        if missing and max(sysctls.read(ipv4 / name / "rp_filter") for name in ("all", "lo")) == "1":
             problems.append(
                 "rp_filter is strict on lo: it drops IPv4 that ends its LSP here with a label or explicit null"
             )
         return list(filter(None, problems))
+
+    def needs_repair(self) -> bool:
+        return self._companion is not None and self._companion.was_detached()
+
+    def repair(self) -> None:
+        if companion := self._companion:
+            companion.repair()
+            for interface in self._inputs.values():
+                self._slow_path.set_interface(interface, companion.runs_on(interface.ifindex))
 
     def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
         return sysctls.input_problem(ifindex) if kind == Kind.LABEL else self._routes.problem()
@@ -216,6 +301,7 @@ class KernelDataplane(Dataplane):
             if keep_forwarding:
                 return
             self._routes.clear()
+            self._filters.detach_all()
             self.remove(Kind.LABEL, [label for label, _ in self._label_routes()])
             # A smaller table would take with it the routes that others have added meanwhile.
             others = (routes.decode_key(body)[0] for body in self._netlink.dump(c.RTM_GETROUTE, _DUMP_LABELS))
@@ -224,8 +310,3 @@ class KernelDataplane(Dataplane):
             for name in list(self._journal.originals):
                 self._sysctls.restore(name)
             self._journal.end()
-
-
-def _decode_action(body: bytes) -> Action:
-    paths = tuple(path for path, _ in routes.decode_paths(body))
-    return Action(() if paths[0].ifindex == c.LOOPBACK_IFINDEX else paths)

@@ -1,12 +1,15 @@
 """The shared traffic tests on the kernel data plane, and what only it does. test_kernel.py runs this under QEMU."""
 
 import itertools
+import socket
 from dataclasses import replace
 
-from forwarding.dataplane import Action, Kind
+from forwarding.dataplane import Action, Feature, Kind
+from forwarding.dataplane.bpf import programs
 from forwarding.dataplane.choose import open_dataplane
+from lab import wait_for
 from lab.network import Link
-from tests.forwarding.dataplane.one_router import PREFIX, OneRouter
+from tests.forwarding.dataplane.one_router import PREFIX, OneRouter, icmp_of, probe, too_big
 from tests.forwarding.dataplane.switch import Switch
 from tests.forwarding.dataplane.transfer import transfer
 from tests.forwarding.dataplane.whole_lsp import WholeLsp
@@ -29,9 +32,70 @@ class TestOneRouter(OneRouter):
         assert list(failed) == [0xFFFFF]
         assert "platform_labels" in failed[0xFFFFF]
 
+    def test_labels_of_others_are_switched_and_not_counted(self, bench, switch):
+        switch.label(100)
+        route = f"555 as 777 via inet {bench.south.b.address}"
+        bench.router.ip(f"-M route add {route}")
+        frames = bench.switched([555], probe()), bench.switched([100, 555], probe())
+        bench.router.ip(f"-M route delete {route}")
+        assert ([frame.labels for frame in frames], list(switch.counters(Kind.LABEL))) == ([[777], [777]], [100])
+
+    def assert_kernel_forwards_alone(self, bench, switch):
+        switch.describe(bench.west, mtu=3000)
+        switch.label(100)
+        switch.label(101, switch.path(bench.south, 200))
+        assert bench.switched([(100, 0, 9)], probe()).ttl == 7  # lo is a hop
+        assert bench.switched([(1, 0, 9), 101], probe()).entries == [(200, 0, 8)]
+        assert icmp_of(bench.switched([101], probe(size=1497))) == too_big(4, 1496)
+        frames = bench.switched([100, 101], probe(size=1497, fragment=0)), bench.tap.receive()
+        assert [(frame.labels, len(frame.packet)) for frame in frames] == [([200], 1492), ([200], 25)]
+        assert switch.counters(Kind.LABEL) == {}
+
+    def test_link_with_an_ingress_qdisc_is_left_to_the_kernel_until_that_goes(self, bench, switch):
+        bench.router.run("sh", "-c", "tc qdisc delete dev west clsact && tc qdisc add dev west ingress")
+        assert switch.needs_repair()
+        switch.repair()
+        self.assert_kernel_forwards_alone(bench, switch)
+        (problem,) = switch.problems()
+        assert "west: it has an ingress qdisc" in problem and "There, nothing is counted" in problem
+        bench.router.run("tc", "qdisc", "delete", "dev", "west", "ingress")
+        switch.repair()
+        assert (bench.switched([(100, 0, 9)], probe()).ttl, switch.problems()) == (8, [])
+
+    def test_without_bpf_the_kernel_forwards_alone(self, bench, switch, monkeypatch, tmp_path):
+        switch.close(keep_forwarding=True)
+        with monkeypatch.context() as patch:
+            patch.setattr(programs, "OBJECT", tmp_path / "mpls.o")
+            switch.open()
+        try:
+            self.assert_kernel_forwards_alone(bench, switch)
+            assert Feature.COUNTERS in switch.plane.unsupported
+            (problem,) = switch.problems()
+            assert "mpls.o is missing" in problem and "So nothing is counted" in problem
+        finally:
+            switch.close(keep_forwarding=True)
+            switch.open()
+
 
 class TestWholeLsp(WholeLsp):
     plane, megabytes = "kernel", 1
+
+    def test_gso_packet_whose_segments_do_not_fit_gets_its_error(self, line):
+        line.provision((300, 301))
+        r1, r4 = line.nodes[1:5:3]
+        r1.ip("route flush cache")
+        with r4.socket(socket.AF_INET, socket.SOCK_STREAM) as server, r1.socket(server.family, server.type) as out:
+            server.bind((r4.loopback, 0))
+            server.listen()
+            out.bind((r1.loopback, 0))
+            out.connect(server.getsockname())
+            r1.sysctl("net.ipv4.tcp_early_retrans", 0)
+            segment = out.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG)
+            before = line.switches[1].drops()["too-big"]
+            out.sendall(bytes(2 * segment))
+            wait_for(lambda: out.getsockopt(socket.IPPROTO_IP, 14) < 1496)  # IP_MTU
+            timeouts = out.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 8)[2]
+        assert (line.switches[1].drops()["too-big"] - before, timeouts) == (1, 0)
 
 
 def test_auto_prefers_the_kernel(lab):

@@ -1,11 +1,13 @@
 """What both data planes do to single frames. A tester holds the far end of each of a router's three links."""
 
 import collections
+import contextlib
 import socket
 import struct
 from array import array
 
 import pytest
+from msgspec.structs import replace
 
 from forwarding.dataplane import Action, Counters, Feature, Flow, Kind, Path
 from ipc import fec
@@ -14,7 +16,9 @@ from tests.forwarding.dataplane.switch import Switch, link_facts
 
 SOURCE = {4: "192.0.2.1", 6: "2001:db8:a::1"}
 TARGET = {4: "198.51.100.9", 6: "2001:db8:b::9"}
+STRANGER = {4: "203.0.113.200", 6: "2001:db8:dead::1"}  # without a route
 PREFIX = {4: "198.51.100.0/24", 6: "2001:db8:b::/48"}
+FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 MARKER = 999
 
 both_versions = pytest.mark.parametrize("version", [4, 6])
@@ -28,6 +32,8 @@ class Bench:
         self.west, self.east, self.south = (
             lab.link(self.router, self.tester, names=(name, name)) for name in ("west", "east", "south")
         )
+        for node in (self.router, self.tester):
+            node.ip("link set west mtu 3000")
         self.tester.sysctl("net.ipv4.ip_forward", 0)
         self.tester.ip_batch(f"route add blackhole {prefix}" for prefix in ("default", "::/0"))
         self.router.ip_batch(
@@ -55,8 +61,29 @@ class Bench:
         before = collections.Counter(self.switch.drops())
         self.send(data, by=by)
         assert self.switched([MARKER], probe()).labels == [MARKER]
-        if self.switch.name == "bpf":
-            assert collections.Counter(self.switch.drops()) - before == {reason: 1}
+        unseen = self.switch.name == "kernel" and reason == "unknown-label"  # it may be another program's
+        assert collections.Counter(self.switch.drops()) - before == ({} if unseen else {reason: 1})
+
+    @contextlib.contextmanager
+    def changed(self, *commands):
+        """The router with these `ip ... add` commands applied."""
+        self.router.ip_batch(commands)
+        try:
+            yield
+        finally:
+            self.router.ip_batch(command.replace(" add ", " delete ") for command in reversed(commands))
+
+    def install_fec(self, prefix, label, link, out_label):
+        """Both entries of a FEC, the way LDP installs them."""
+        plane, fecs, action = self.switch.plane, [fec.parse(prefix)], Action((self.switch.path(link),), ends_early=True)
+        with self.router.entered():
+            if plane.groups:
+                plane.groups.assign(fecs, "group", action, ["peer"], {"peer": [out_label]})
+            for kind, keys in ((Kind.LABEL, [label]), (Kind.PREFIX, fecs)):
+                if plane.groups:
+                    assert plane.groups.install(kind, keys, fecs) == {}
+                else:
+                    assert plane.install_fecs(kind, keys, fecs, action, [[out_label]]) == {}
 
     def refuses(self, feature, action):
         """Whether the data plane lacks a feature, in which case it must say so by name."""
@@ -150,7 +177,47 @@ class OneRouter:
         switch.label(100)
         frame = bench.switched([(100, 0, 9)], probe(version))
         assert (frame.interface, frame.labels, frame.payload) == ("east", [], probe(version)[-len(frame.payload) :])
-        assert frame.ttl == (8 if self.plane == "bpf" else 7)  # the kernel counts the pop as a hop of its own
+        assert frame.ttl == 8
+
+    @pytest.mark.parametrize("label", [0, 100])
+    def test_popped_packet_still_comes_from_its_link(self, bench, switch, label):
+        switch.label(100)
+        with bench.changed(f"route add default via {bench.south.b.address} table 7", "rule add iif west table 7"):
+            assert bench.switched([label], probe()).interface == "south"
+
+    @both_versions
+    def test_where_the_lsp_ends_early_ip_routes_a_last_label_and_a_deeper_stack_is_dropped(
+        self, bench, switch, version
+    ):
+        switch.label(100, ends_early=True)
+        switch.label(101, switch.path(bench.south, 200))
+        frame = bench.switched([(100, 0, 9)], probe(version))
+        assert (frame.interface, frame.packet) == ("east", probe(version, ttl=8))
+        bench.assert_dropped(stack(100, 101) + probe(version), "lsp-ends-early")
+        assert switch.counters(Kind.LABEL)[100].packets == 1
+        assert switch.lookup(Kind.LABEL, 100) == Action(ends_early=True)
+
+    def test_a_longer_route_inside_the_fec_ends_the_lsp(self, bench, switch):
+        bench.install_fec("198.51.0.0/16", 100, bench.south, 200)
+        switch.prefix(PREFIX[4])
+        switch.prefix("203.0.113.0/24")
+        frames = [bench.switched([100], udp(SOURCE[4], to)) for to in (TARGET[4], "198.51.7.7", "203.0.113.1")]
+        assert [(frame.interface, *frame.labels) for frame in frames] == [("east",), ("south", 200), ("south", 200)]
+        assert bench.switched([100, 77], probe()).labels == [200, 77]
+
+    def test_reserved_labels_above_another_are_popped(self, bench, switch):
+        switch.label(100, switch.path(bench.east, 200))
+        assert bench.switched([(0, 0, 9), 100], probe()).entries == [(200, 0, 8)]
+        assert bench.switched([7, (5000, 0, 0), 100], probe()).labels == [200]
+
+    def test_a_priority_tag_is_no_vlan(self, bench, switch):
+        switch.label(100, switch.path(bench.east, 200))
+        switch.label(101)
+        before = collections.Counter(switch.drops())
+        for tag, label in ((0xA005, 5), (0xA000, 6)):
+            bench.send(struct.pack("!HH", tag, MPLS) + stack(101, 100, label + 70) + probe(), 0x8100)
+        assert bench.tap.receive().labels == [200, 76]
+        assert collections.Counter(switch.drops()) == before
 
     def test_pop_and_lookup_goes_on_through_a_stack_of_eight(self, bench, switch):
         for label in range(100, 107):
@@ -260,8 +327,8 @@ class OneRouter:
             (stack((100, 0, 0)) + probe(), "ttl-expired"),
             (stack((100, 0, 1)) + udp(SOURCE[4], "127.0.0.1"), "ttl-expired"),
             (stack((100, 0, 1)) + ip(SOURCE[4], TARGET[4], ICMP, b"\x0b" + bytes(35)), "ttl-expired"),
-            (stack(100) + bytes(60), "not-ip"),
-            (stack(101, 101)[:4] * 40, "malformed"),
+            (stack(0) + bytes(60), "not-ip"),
+            (stack(100, 100)[:4] * 40, "malformed"),
             (b"\0\x06", "malformed"),
         ],
         ids=lambda value: value if isinstance(value, str) else "",
@@ -298,10 +365,62 @@ class OneRouter:
     def test_oversized_packet_gets_its_error_in_transit(self, bench, switch, version):
         switch.label(100, switch.path(bench.east, 200, 201, 202))
         assert len(bench.switched([100], probe(version, size=1488)).packet) == 1488
-        frame = bench.switched([100], probe(version, size=1489))
-        assert (frame.labels, frame.addresses[1]) == ([200, 201, 202], SOURCE[version])
+        packet = udp(STRANGER[version], TARGET[version], size=1489)
+        frame = bench.switched([100], packet)
+        assert (frame.labels, frame.addresses[1]) == ([200, 201, 202], STRANGER[version])
         assert icmp_of(frame) == too_big(version, 1488)
-        assert frame.payload[8:136] == probe(version, size=1489)[:128]
+        assert frame.payload[8:136] == packet[:128]
+
+    @both_versions
+    def test_an_error_in_transit_goes_straight_to_a_source_that_we_know(self, bench, switch, version):
+        switch.label(100, switch.path(bench.south, 200, 201))
+        switch.prefix(SOURCE[version])
+        before = collections.Counter(switch.drops())
+        frame = bench.switched([100], probe(version, size=1496))
+        assert (frame.interface, frame.labels, icmp_of(frame)) == ("west", [], too_big(version, 1492))
+        frame = bench.switched([(100, 0, 1)], probe(version))
+        assert (frame.interface, frame.payload[-4:]) == ("west", stack((100, 0, 1)))
+        assert collections.Counter(switch.drops()) - before == {"too-big": 1, "ttl-expired": 1}
+
+    def test_an_error_goes_both_ways_if_only_a_default_route_leads_to_the_source(self, bench, switch):
+        switch.label(100, switch.path(bench.south, 200))
+        switch.prefix("0.0.0.0/0")
+        with bench.changed(f"route add default via {bench.west.b.address}"):
+            frames = bench.switched([(100, 0, 1)], udp(STRANGER[4], TARGET[4])), bench.tap.receive()
+        ways = {(frame.interface, *frame.labels, frame.payload[0]) for frame in frames}
+        assert ways == {("west", 11), ("south", 200, 11)}
+
+    @pytest.mark.parametrize("options", [b"", b"\x94\x04\0\0"])
+    @pytest.mark.parametrize(("out", "labels"), [((200, 201), [200, 201, 77]), ((), [77])])
+    def test_ipv4_without_df_is_fragmented_in_transit(self, bench, switch, options, out, labels):
+        switch.label(100, switch.path(bench.east, *out))
+        plain, size = probe(size=2984, fragment=0), 20 + len(options)
+        header = (
+            bytes([0x40 | size // 4, 0]) + (2984 + len(options)).to_bytes(2) + plain[4:10] + bytes(2) + plain[12:20]
+        )
+        header = header[:10] + checksum(header + options).to_bytes(2) + header[12:] + options
+        frames = [bench.switched([100, 77], header + plain[20:]), bench.tap.receive(), bench.tap.receive()]
+        assert [(frame.labels, checksum(frame.packet[:size])) for frame in frames] == [(labels, 0)] * 3
+        step = (1500 - 4 * len(labels) - size) // 8
+        places = [struct.unpack_from("!2xH2xH", frame.packet) for frame in frames]
+        assert places == [(len(f.packet), at) for f, at in zip(frames, (0x2000, 0x2000 | step, 2 * step), strict=True)]
+        assert b"".join(frame.packet[size:] for frame in frames) == plain[20:]
+
+    @both_versions
+    def test_our_own_full_size_datagram_is_not_lost_and_teaches_the_kernel(self, bench, switch, version):
+        switch.prefix(PREFIX[version], switch.path(bench.east, 200, version=version))
+        to = TARGET[version] + "9"  # the kernel remembers its MTU
+        data = bytes(range(256)) * 6
+        size, level, mtu_option = (1472, socket.IPPROTO_IP, 14) if version == 4 else (1452, socket.IPPROTO_IPV6, 24)
+        with bench.router.socket(FAMILIES[version], socket.SOCK_DGRAM) as out:
+            out.connect((to, 4999))
+            out.send(data[:size])
+            frames = bench.tap.receive(), bench.tap.receive()
+            assert [frame.labels for frame in frames] == [[200], [200]]
+            assert b"".join(frame.payload[0 if version == 4 else 8 :] for frame in frames)[8:] == data[:size]
+            assert out.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == 0
+            out.connect((to, 4999))
+            assert out.getsockopt(level, mtu_option) == 1496
 
     def test_oversized_packet_that_allows_it_is_fragmented_at_the_ingress(self, bench, switch):
         switch.prefix(PREFIX[4], switch.path(bench.east, 200))
@@ -371,7 +490,7 @@ class OneRouter:
         labels, columns = array("I", range(5000, 5300)), [range(6000, 6300), [3, *range(7001, 7300)]]
         fecs = [fec.parse(f"203.0.{number >> 4}.{number << 4 & 255}/28") for number in range(300)]
         expected = [
-            Action((switch.path(bench.east, east), switch.path(bench.south, *([] if south == 3 else [south]), 99)))
+            Action((replace(paths[0], labels=(east,)), replace(paths[1], labels=(99,) if south == 3 else (south, 99))))
             for east, south in zip(*columns, strict=True)
         ]
         for kind, keys in ((Kind.LABEL, labels), (Kind.PREFIX, fecs)):
@@ -405,6 +524,12 @@ class OneRouter:
             assert any(word in reason for word in words)
             assert switch.read(Kind.LABEL) == {}
 
+    def test_a_prefix_with_implicit_null_counts_what_was_routed_and_not_what_was_popped(self, bench, switch):
+        bench.install_fec(PREFIX[4], 100, bench.east, 3)
+        assert bench.switched([100], probe()).labels == bench.routed(probe(size=300)).labels == []
+        assert switch.counters(Kind.LABEL) == {100: Counters(1, 104)}
+        assert switch.counters(Kind.PREFIX) == {fec.parse(PREFIX[4]): Counters(1, 300)}
+
     def test_counters_follow_their_entry(self, bench, switch):
         short, long = fec.parse("198.51.100.0/23"), fec.parse(PREFIX[4])
         switch.install(Kind.PREFIX, [short, long], Action((switch.path(bench.east, 200),)))
@@ -412,9 +537,6 @@ class OneRouter:
             switch.label(100, switch.path(bench.east, out_label))
             bench.switched([100], probe())
         bench.routed(probe(size=300))
-        if Feature.COUNTERS in switch.plane.unsupported:
-            assert switch.counters(Kind.LABEL) == switch.drops() == {}
-            return
         assert switch.counters(Kind.LABEL) == switch.counters(Kind.LABEL, range(999)) == {100: Counters(2, 208)}
         assert switch.counters(Kind.PREFIX) == switch.counters(Kind.PREFIX, [short, long]) == {long: Counters(1, 300)}
         switch.remove(Kind.LABEL, [100])

@@ -53,15 +53,17 @@ class TestOneRouter(OneRouter):
         assert bench.switched([(102, 0, 250), (100, 0, 9)], probe()).entries == [(200, 0, 255), (201, 0, 8)]
         assert bench.switched([(102, 0, 9)], probe()).ttl == 63
 
+    def test_penultimate_hop_drops_what_is_not_ip(self, bench, switch):
+        switch.label(100, switch.path(bench.east))
+        bench.assert_dropped(stack(100) + bytes(60), "not-ip")
+
     def test_pop_never_raises_the_ip_ttl(self, bench, switch):
         switch.label(100, switch.path(bench.east))
         assert bench.switched([(100, 0, 250)], probe(ttl=1)).packet == probe(ttl=1)
 
-    def test_reserved_labels_above_another(self, bench, switch):
+    def test_router_alert_label_is_pushed_again(self, bench, switch):
         switch.label(100, switch.path(bench.east, 200))
         switch.label(101, switch.path(bench.east))
-        assert bench.switched([0, 100], probe()).labels == [200]
-        assert bench.switched([7, (5000, 0, 0), 100], probe()).labels == [200]
         assert bench.switched([1, 100], probe()).labels == [1, 200]
         assert bench.switched([1, 101, 77], probe()).labels == [1, 77]
 

@@ -9,11 +9,9 @@ from forwarding.dataplane import Action, DataplaneError, Kind
 from forwarding.dataplane.choose import open_dataplane
 from ipc import fec
 from lab import wait_for
-from tests.forwarding.dataplane.one_router import both_versions
+from tests.forwarding.dataplane.one_router import FAMILIES, both_versions
 from tests.forwarding.dataplane.switch import Switch
 from tests.forwarding.dataplane.transfer import Stream, transfer
-
-FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 
 
 def address(node, version):
@@ -110,11 +108,25 @@ class WholeLsp:
                     out.send(bytes(1497 - (28 if version == 4 else 48)))
             assert refusal.value.errno == errno.EMSGSIZE
 
+    def test_datagram_whose_checksum_was_left_to_the_link_is_fragmented_in_transit(self, line):
+        line.provision((300, 301))
+        h1, h2 = line.nodes[::5]
+        with h1.socket(socket.AF_INET, socket.SOCK_DGRAM) as out, h2.socket(out.family, out.type) as into:
+            h1.ip("route flush cache")
+            into.bind((h2.loopback, 0))
+            into.settimeout(30)
+            out.setsockopt(socket.IPPROTO_IP, 10, 0)  # IP_PMTUDISC_DONT
+            data = (bytes(range(251)) * 6)[:1468]  # which just fits under one label
+            out.sendto(data, into.getsockname())
+            assert into.recv(9000) == data
+
     def test_restart_adopts_the_entries_and_loses_no_packet(self, line):
         line.provision()
         line.switches[1].label(555)
         before = [{kind: switch.read(kind) for kind in Kind} for switch in line.switches]
         with Stream(line.nodes[0], line.nodes[5]) as stream:
+            stream.wait_for_more()
+            counted = line.switches[1].counters(Kind.LABEL)[100].packets
             for switch, entries in zip(line.switches, before, strict=True):
                 switch.close(keep_forwarding=True)
                 stream.wait_for_more()
@@ -123,6 +135,7 @@ class WholeLsp:
             line.provision()
             swept = line.switches[1].sweep(Kind.LABEL, lambda label: label != 555)
             stream.wait_for_more()
+        assert line.switches[1].counters(Kind.LABEL)[100].packets > counted > 0
         assert (stream.lost, swept, line.switches[1].lookup(Kind.LABEL, 555)) == ([], 1, None)
 
     def test_stop_restores_the_host_also_after_a_crash(self, lab):
