@@ -39,7 +39,7 @@ class LfibManager:
         self._set_ttl_propagate()
         self.interfaces = InterfaceInstaller(interfaces, host, config, ldp, plane, unusable)
         self.installer = Installer(plane, rib.table.index)
-        finder = PathFinder(host, config, ldp, neighbors, self.interfaces, plane)
+        finder = self._finder = PathFinder(host, config, ldp, neighbors, self.interfaces, plane)
         self.join = LdpJoin(rib, ldp, state, finder, self.installer)
         self.resolver = LspResolver(rib, ldp, finder)
         RouteLsps(host, config, state.route_lsps)
@@ -49,6 +49,9 @@ class LfibManager:
         unusable.reasons.watch(lambda _: self._resolve_again())
         for table in (config.mpls_interfaces, ldp.settings, ldp.peers):
             table.watch(lambda _: self._ldp_paths_changed())
+        if plane.needs_neighbours:
+            ldp.peers.watch(finder.follow_peers)
+            finder.follow_peers(ldp.peers)
         host.interfaces.watch(self._interfaces_changed)
         host.addresses.watch(self._addresses_changed)
         host.overrun_watchers.append(lambda: self._reinstall(set(host.interfaces)))
@@ -63,7 +66,7 @@ class LfibManager:
     def collect_and_retry(self) -> bool:
         """Forget unused next hops, and retry what the data plane refused. Returns whether there was any."""
         self.join.collect_garbage()
-        self._neighbors.retain(self.join.hops() | self.static_lsps.hops())
+        self._neighbors.retain(self.join.hops() | self.static_lsps.hops() | self._finder.follow_peers(self.ldp.peers))
         return self.interfaces.retry_failures() | self.join.retry_failures() | self.static_lsps.retry_failures()
 
     def nexthop_moved(self, group: int) -> None:

@@ -14,7 +14,7 @@ from forwarding.dataplane.bpf.neighbours import NeighbourMap
 from forwarding.dataplane.bpf.programs import Programs
 from forwarding.dataplane.bpf.punts import Punts
 from forwarding.dataplane.bpf.reader import Reader
-from forwarding.dataplane.bpf.steering import SteeringRoutes
+from forwarding.dataplane.bpf.steering import SteeringRoutes, remove_nexthop_objects
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
 from forwarding.dataplane.bpf.veth import VethPair, find_ends
 from forwarding.dataplane.journal import Journal, lock_namespace
@@ -35,7 +35,7 @@ class BpfDataplane(Dataplane):
         self._journal = journal
         with contextlib.ExitStack() as resources:
             resources.enter_context(lock_namespace())
-            netlink = resources.enter_context(Netlink())
+            netlink = self._netlink = resources.enter_context(Netlink())
             filters, self._veth = Filters(netlink, journal), VethPair(netlink)
             self._routes = resources.enter_context(contextlib.closing(RouteTable()))
             self._programs = resources.enter_context(contextlib.closing(Programs(filters)))
@@ -67,7 +67,7 @@ class BpfDataplane(Dataplane):
         self._programs.attach(ends.gso_path, INGRESS, "lsrd_slow_path")
         self._programs.attach(ends.slow_path, EGRESS, "lsrd_egress")  # for the steering routes that lead there
         self._routes.add_lsp_ping_blackhole()
-        self._steering = SteeringRoutes(self._routes, ends.slow_path)
+        self._steering = SteeringRoutes(self._routes, self._netlink, ends.slow_path)
         self.groups = BpfFecGroups(self._entries, self._links, self._steering)
         if self.adopted:
             self._links.adopt()
@@ -92,6 +92,8 @@ class BpfDataplane(Dataplane):
 
     def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
         self._neighbours.update(ifindex, address, mac)
+        if mac is None:
+            self._steering.distrust_groups()
 
     def install(
         self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]] = ()
@@ -167,6 +169,7 @@ class BpfDataplane(Dataplane):
 
     def _remove_from_host(self) -> None:
         self._routes.clear()
+        remove_nexthop_objects(self._netlink)
         self._links.detach_all()
         self._veth.remove()
         self._journal.end()

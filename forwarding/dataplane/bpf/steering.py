@@ -1,32 +1,41 @@
 """The routes for prefixes whose action has `steer`."""
 
+import zlib
 from collections.abc import Sequence
 
+from forwarding.api import NextHop
 from forwarding.dataplane import Action, Kind, Path, routes
 from forwarding.dataplane.route_table import RouteTable, table_for
+from forwarding.netlink import constants as c
+from forwarding.netlink import nexthops
+from forwarding.netlink.attributes import attr_u32
+from forwarding.netlink.socket import Netlink
 from ipc import fec
+
+_FIRST_ID = 0xC000_0000  # far above the IDs that zebra gives out or reuses
 
 
 class SteeringRoutes:
     """Keeps the routes that bring a prefix's packets to lsrd_egress, which then chooses among all the paths.
 
     A route leads to a real next hop, so that source addresses and reverse path filters are as they would be without
-    labels. Only IPv6 over an IPv4 next hop can have no such route, and is routed to the veth pair.
+    labels. Only IPv6 over an IPv4 next hop can have no such route, and is routed to the veth pair. Prefixes with
+    several next hops share a nexthop group that uses just the first, and that the kernel repairs when a link fails.
     """
 
-    def __init__(self, route_table: RouteTable, veth_ifindex: int) -> None:
-        self._routes, self._to_veth = route_table, Path(veth_ifindex, b"")
+    def __init__(self, route_table: RouteTable, netlink: Netlink, veth_ifindex: int) -> None:
+        self._routes, self._netlink, self._to_veth = route_table, netlink, Path(veth_ifindex, b"")
         self._table_of = {key: table for key, table, _ in route_table.read()}
+        self._groups: dict[tuple[NextHop, ...], int] = {}  # those known to be whole; 0 if the kernel refused one
 
     def replace(self, fecs: Sequence[int], action: Action, incoming_name: str) -> dict[int, str]:
         """Route the FECs by the action's first path, and return why for each that failed."""
-        path, table = action.paths[0], table_for(action.incoming_ifindex)
-        real = Path(path.ifindex, path.address)
-        hops = (self._to_veth if fec.version(key) == 6 and len(path.address) == 4 else real for key in fecs)
-        messages = (routes.encode(Kind.PREFIX, key, [hop], table=table) for key, hop in zip(fecs, hops, strict=True))
-        failed = self._routes.replace(fecs, messages, table, incoming_name)
+        table = table_for(action.incoming_ifindex)
+        failed = self._routes.replace(fecs, [self._encode(key, action, table) for key in fecs], table, incoming_name)
         self.remove([key for key in fecs if self._table_of.get(key) != table])
         self._table_of |= dict.fromkeys(fecs, table)
+        if failed:
+            self.distrust_groups()
         return failed
 
     def remove(self, fecs: Sequence[int]) -> None:
@@ -34,3 +43,37 @@ class SteeringRoutes:
         if self._table_of:
             for key in filter(self._table_of.__contains__, fecs):
                 self._routes.remove([key], self._table_of.pop(key))
+
+    def distrust_groups(self) -> None:
+        """Write each nexthop group again at its next use: the kernel removes members whose link goes down."""
+        self._groups.clear()
+
+    def _encode(self, key: int, action: Action, table: int) -> bytes:
+        first, *others = (NextHop(path.ifindex, path.address) for path in (*action.paths, *action.standby))
+        ipv6 = fec.version(key) == 6
+        if ipv6 and len(first.address) == 4:
+            return routes.encode(Kind.PREFIX, key, [self._to_veth], table=table)
+        hops = tuple(dict.fromkeys(hop for hop in (first, *others) if len(hop.address) in ((16,) if ipv6 else (4, 16))))
+        if len(hops) > 1 and first.address and (group := self._group(hops)):
+            return routes.identify(Kind.PREFIX, key, table) + attr_u32(c.RTA_NH_ID, group)
+        return routes.encode(Kind.PREFIX, key, [Path(first.ifindex, first.address)], table=table)
+
+    def _group(self, hops: tuple[NextHop, ...]) -> int:
+        """The ID of the group of these next hops, which is written if need be; 0 if the kernel refuses it."""
+        if hops not in self._groups:
+            members = [_id_of(hop) for hop in hops]
+            objects = [*map(nexthops.encode_hop, members, hops), nexthops.encode_failover_group(_id_of(hops), members)]
+            errors = self._netlink.batch((c.RTM_NEWNEXTHOP, c.NLM_F_CREATE | c.NLM_F_REPLACE, each) for each in objects)
+            self._groups[hops] = 0 if errors else _id_of(hops)
+        return self._groups[hops]
+
+
+def remove_nexthop_objects(netlink: Netlink) -> None:
+    """Remove those that this process or an earlier one made."""
+    ours = (each for each in netlink.dump(c.RTM_GETNEXTHOP, nexthops.ALL_NEXTHOPS) if nexthops.is_ours(each))
+    netlink.batch([(c.RTM_DELNEXTHOP, 0, nexthops.identify(nexthops.decode_nexthop(each)[0])) for each in ours])
+
+
+def _id_of(content: object) -> int:
+    """An ID that follows from an object's content, so that a later process finds the object again."""
+    return _FIRST_ID | zlib.crc32(repr(content).encode()) >> 2

@@ -142,6 +142,36 @@ def test_flows_leave_a_lost_neighbour_at_once_and_the_others_stay(bench, switch)
     assert (200 in before, 200 in after, standby.labels) == (True, False, [201])
 
 
+@both_versions
+def test_a_protected_prefix_is_routed_by_its_primary_and_the_kernel_itself_moves_it(lab, version):
+    bench = Bench(lab, "bpf")
+    switch, prefix, target = (
+        bench.switch,
+        *(("203.0.113.0/24", "203.0.113.1") if version == 4 else ("2001:db8:c::/48", "2001:db8:c::1")),
+    )
+    primary, backup = (
+        switch.path(link, label, version=version) for link, label in ((bench.east, 200), (bench.south, 201))
+    )
+
+    def routed_by():
+        sources = (f"{SOURCE[version]}{number}" for number in range(8))
+        return {bench.router.ip_json(f"route get {target} from {source} iif west")[0]["dev"] for source in sources}
+
+    switch.prefix(prefix, primary, steer=True, standby=(backup,))
+    assert (routed_by(), bench.routed(udp(SOURCE[version], target)).labels) == ({"east"}, [200])
+    bench.tester.ip("link set east down")
+    wait_for(lambda: routed_by() == {"south"})
+    switch.set_neighbour(primary.ifindex, primary.address, None)
+    assert bench.routed(udp(SOURCE[version], target)).labels == [201]
+    bench.tester.ip("link set east up")
+    wait_for(lambda: "LOWER_UP" in bench.router.ip("link show east"))
+    switch.prefix(prefix, primary, steer=True, standby=(backup,))
+    wait_for(lambda: routed_by() == {"east"})
+    switch.close()
+    bench.tap.socket.close()
+    assert bench.router.ip("nexthop") == ""
+
+
 def test_rows_of_removed_entries_are_used_again(bench, switch):
     for number in range(6):
         fecs = [fec.parse(f"{10 + number}.0.{each >> 8}.{each & 255}") for each in range(entries.MAX_UNUSED)]

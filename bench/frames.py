@@ -1,0 +1,27 @@
+"""Frames that enter the router from a neighbour's packet socket."""
+
+import socket
+import struct
+
+from forwarding.checksum import internet_checksum
+from lab.network import Link
+
+ETH_P_IP, ETH_P_MPLS = 0x0800, 0x8847
+_TTL = 64
+
+
+def frame(link: Link, source: str, destination: str, payload: bytes, label: int | None = None) -> bytes:
+    """A UDP datagram for the router at end `a` of a link, as plain IPv4 or under one label."""
+    mac = bytes.fromhex(link.a.node.ip_json(f"link show {link.a.interface}")[0]["address"].replace(":", ""))
+    addresses = socket.inet_aton(source) + socket.inet_aton(destination)
+    header = struct.pack("!BBHHHBBH", 0x45, 0, 28 + len(payload), 0, 0, _TTL, socket.IPPROTO_UDP, 0) + addresses
+    header = header[:10] + internet_checksum(header).to_bytes(2) + header[12:]
+    above = ETH_P_IP.to_bytes(2) if label is None else struct.pack("!HI", ETH_P_MPLS, label << 12 | 0x100 | _TTL)
+    return mac + b"\2\0\0\0\0\1" + above + header + struct.pack("!HHHH", 9, 9, 8 + len(payload), 0) + payload
+
+
+def packet_socket(link: Link, protocol: int = 0) -> socket.socket:
+    """A socket on end `b` of a link. It receives the frames of one protocol, or none."""
+    sock = link.b.node.socket(socket.AF_PACKET, socket.SOCK_RAW)
+    sock.bind((link.b.interface, protocol))
+    return sock
