@@ -1,5 +1,6 @@
 """Frames that enter the router from a neighbour's packet socket."""
 
+import ctypes
 import socket
 import struct
 
@@ -8,6 +9,8 @@ from lab.network import Link
 
 ETH_P_IP, ETH_P_MPLS = 0x0800, 0x8847
 _TTL = 64
+_BATCH = 1024
+_IOVEC, _MMSGHDR = struct.Struct("PN"), struct.Struct("16xPN32x")  # of the latter, only the vector and its length
 
 
 def frame(link: Link, source: str, destination: str, payload: bytes, label: int | None = None) -> bytes:
@@ -25,3 +28,14 @@ def packet_socket(link: Link, protocol: int = 0) -> socket.socket:
     sock = link.b.node.socket(socket.AF_PACKET, socket.SOCK_RAW)
     sock.bind((link.b.interface, protocol))
     return sock
+
+
+def send_repeatedly(sender: socket.socket, frames: list[bytes], count: int) -> None:
+    """Send about `count` frames, going round the list, with so few system calls that they cost little."""
+    buffers = [ctypes.create_string_buffer(each, len(each)) for each in frames] * (_BATCH // len(frames))
+    vectors = ctypes.create_string_buffer(b"".join(_IOVEC.pack(ctypes.addressof(each), len(each)) for each in buffers))
+    places = (ctypes.addressof(vectors) + at * _IOVEC.size for at in range(len(buffers)))
+    messages = ctypes.create_string_buffer(b"".join(_MMSGHDR.pack(place, 1) for place in places))
+    sendmmsg = ctypes.CDLL(None).sendmmsg
+    for _ in range(count // len(buffers)):
+        sendmmsg(sender.fileno(), messages, len(buffers), 0)

@@ -1,4 +1,4 @@
-"""The BPF data plane: signalling with it on, installing entries, and TCP across an LSP."""
+"""The BPF data plane: signalling with it on, installing entries, swapping labels, and TCP across an LSP."""
 
 import socket
 import threading
@@ -8,15 +8,16 @@ from functools import partial
 
 import grpc
 
-from bench import meters
+from bench import frames, meters
 from bench.client import BINDINGS, Client
 from bench.testbed import Options, Samples, testbed
 from lab.config import ldp_config, root_config
-from lab.network import Lab
+from lab.network import Lab, Link
 from lab.node import Node
 from lab.waiting import wait_for
 
 _TRANSFER_SECONDS = 2
+_SWAPPED_FECS, _FRAMES = 64, 500_000
 
 
 def install(options: Options) -> Samples:
@@ -45,29 +46,70 @@ def _is_used(client: Client, fec: str) -> bool:
         return False
 
 
-def tcp(options: Options) -> Samples:
+def swap(options: Options) -> Samples:
+    """64-byte frames through a swap and through the kernel's IP forwarding, each among all the table's entries."""
+    with testbed(options.fecs, peers=2, dataplane="bpf") as bed, Client() as client:
+        out, into = bed.lab.links
+        addresses = [fec.partition("/")[0] for fec in bed.fecs[:: max(1, len(bed.fecs) // _SWAPPED_FECS)]]
+        plain = [frames.frame(into, "198.18.0.1", address, bytes(18)) for address in addresses]
+        for _ in range(options.runs):
+            yield "frames routed", _frames_per_second(into, out, plain)
+        bed.router.start()
+        with closing(bed.driver()) as driver:
+            driver.connect()
+            driver.time_advertising()
+            driver.time_learning()
+            bed.wait_idle()
+            labels = (
+                int(client.value(f"/routing/mpls/lfib/entry[owner=ldp][name={a}/32]/in-label")) for a in addresses
+            )
+            labelled = [
+                frames.frame(into, "198.18.0.1", a, bytes(14), label)
+                for a, label in zip(addresses, labels, strict=True)
+            ]
+            for _ in range(options.runs):
+                yield "frames swapped", _frames_per_second(into, out, labelled)
+
+
+def _frames_per_second(into: Link, out: Link, sent: list[bytes]) -> float:
+    """One CPU sends, forwards and discards each frame, so the time is its CPU time."""
+
+    def forwarded() -> int:
+        return int(out.a.node.ip_json(f"-s link show {out.a.interface}")[0]["stats64"]["tx"]["packets"])
+
+    # The next hop discards frames for a foreign MAC address at once, whether they are IP or MPLS.
+    out.a.node.ip(f"neigh replace {out.b.address} lladdr 02:00:00:00:00:02 dev {out.a.interface}")
+    with frames.packet_socket(into) as sender:
+        before, started = forwarded(), time.thread_time()
+        frames.send_repeatedly(sender, sent, _FRAMES)
+        seconds = time.thread_time() - started
+    out.a.node.ip(f"neigh delete {out.b.address} dev {out.a.interface}")
+    return (forwarded() - before) / seconds
+
+
+def tcp(options: Options, tso: str) -> Samples:
     """Time TCP with and without labels, over four routers so that the LSP imposes, swaps and pops."""
     with Lab() as lab:
         routers = [lab.router(f"r{number}", dataplane="bpf") for number in range(1, 5)]
         ingress, egress = routers[0], routers[-1]
         for link in lab.chain(*routers):
-            for end in (link.a, link.b):  # no NIC segments labelled TCP, and veth would never segment plain TCP
-                end.node.run("ethtool", "-K", end.interface, "tso", "off", "gso", "on")
+            for end in (link.a, link.b):  # with TSO, veth never segments plain TCP, and no NIC segments labelled TCP
+                end.node.run("ethtool", "-K", end.interface, "tso", tso, "gso", "on")
         lab.add_routes([4])
         with ingress.entered(), Client() as client:
             for _ in range(options.few_runs):
-                yield "tcp plain", _seconds_per_gigabyte(ingress, egress)
+                yield f"tcp plain, tso {tso}", _gigabits_per_second(ingress, egress)
                 for router in routers:
                     router.config = root_config(ldp_config(router))
                     router.start()
                 wait_for(lambda: _is_used(client, f"{egress.loopback}/32"), "the LSP")
                 meters.wait_idle([pid for router in routers for pid in router.pids()], quiet_seconds=2)
-                yield "tcp labelled", _seconds_per_gigabyte(ingress, egress)
+                yield f"tcp labelled, tso {tso}", _gigabits_per_second(ingress, egress)
                 for router in routers:
                     router.stop()
 
 
-def _seconds_per_gigabyte(source: Node, sink: Node) -> float:
+def _gigabits_per_second(source: Node, sink: Node) -> float:
     with sink.socket() as listener, source.socket() as sender:
         listener.bind((sink.loopback, 0))
         listener.listen()
@@ -87,4 +129,4 @@ def _seconds_per_gigabyte(source: Node, sink: Node) -> float:
             receiver.settimeout(30)
             while size := receiver.recv_into(buffer):
                 total += size
-        return (time.perf_counter() - started) / (total / 1e9)
+        return 8e-9 * total / (time.perf_counter() - started)

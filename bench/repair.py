@@ -22,7 +22,6 @@ _PROBE = struct.Struct("!4sHI")  # a mark, the stream and the tick
 _MARK = b"lsrd"
 _SO_RCVBUFFORCE = 33
 _GROUP = 10  # the nexthop object of all routes; 1 and 2 are the two peers
-_STATIC_LSPS = 10_000
 
 Arrivals = dict[tuple[int, int], int]
 """For each stream and tick, the number of the link by which it left with a label."""
@@ -50,7 +49,13 @@ class Traffic:
 
         If traffic should move to `new_link`, then once any probe has, one that still takes the old link counts as lost.
         """
-        times, arrivals = self._send_during(lambda: (time.sleep(0.1), change(), self._bed.wait_idle()))
+
+        def change_and_settle() -> None:
+            time.sleep(0.1)
+            change()
+            self._bed.wait_idle()
+
+        times, arrivals = self._send_during(change_and_settle)
         streams = range(len(self._frames))
         if not all((stream, 0) in arrivals and (stream, len(times) - 1) in arrivals for stream in streams):
             raise RuntimeError("traffic did not flow both before and after the change")
@@ -106,10 +111,10 @@ def _fail_first_link(bed: Testbed) -> None:
     far.node.ip(f"link set {far.interface} down")
 
 
-def ldp(options: Options, count: Callable[[Options], int], name: str, dataplane: str = "bpf") -> Samples:
+def ldp(options: Options, times: float, dataplane: str = "bpf") -> Samples:
     """All FECs share a nexthop group. It moves between two peers, and then has both while the link to one fails."""
     with testbed(0, peers=3, dataplane=dataplane) as bed, Client() as client, contextlib.ExitStack() as drivers:
-        bed.fecs, router = workload.prefixes("ipv4", count(options)), bed.router
+        bed.fecs, router = workload.prefixes("ipv4", round(times * options.fecs)), bed.router
         hops = (
             f"nexthop add id {n} via {link.b.address} dev {link.a.interface}" for n, link in enumerate(bed.lab.links, 1)
         )
@@ -127,19 +132,19 @@ def ldp(options: Options, count: Callable[[Options], int], name: str, dataplane:
             traffic = Traffic(bed, [(fec.partition("/")[0], _in_label(client, fec)) for fec in chosen])
             wait_for(traffic.flows, "traffic", timeout=300)
             move = partial(router.ip, f"nexthop replace id {_GROUP} group 2")
-            yield f"lost in move {name}", traffic.seconds_lost(move, new_link=1)
+            yield f"lost in move x{times}", traffic.seconds_lost(move, new_link=1)
             router.ip(f"nexthop replace id {_GROUP} group 1/2")
             bed.wait_idle()
-            yield f"lost in failure {name}", traffic.seconds_lost(partial(_fail_first_link, bed))
+            yield f"lost in failure x{times}", traffic.seconds_lost(partial(_fail_first_link, bed))
 
 
 def _in_label(client: Client, fec: str) -> int:
     return int(client.value(f"/routing/mpls/lfib/entry[owner=ldp][name={fec}]/in-label"))
 
 
-def static(_: Options, count: int = _STATIC_LSPS, dataplane: str = "bpf") -> Samples:
+def static(_: Options, count: int) -> Samples:
     """Half of the LSPs impose and half swap. Their primary's link fails."""
-    with testbed(0, peers=3, dataplane=dataplane) as bed:
+    with testbed(0, peers=3, dataplane="bpf") as bed:
         prefixes = workload.prefixes("ipv4", count // 2)
         in_segments: list[dict[str, Any]] = [{"ip-prefix": prefix} for prefix in prefixes]
         in_segments += [{"incoming-label": 1000 + number} for number in range(count // 2)]
@@ -172,5 +177,5 @@ def _protected_lsp(bed: Testbed, number: int, in_segment: dict[str, Any]) -> dic
 
 
 if __name__ == "__main__":
-    for sample, seconds in ldp(Options(1, int(sys.argv[2])), lambda options: options.fecs, sys.argv[2], sys.argv[1]):
-        print(f"{sample}: {1000 * seconds:.0f} ms")
+    for sample, seconds in ldp(Options(1, int(sys.argv[2])), 1, sys.argv[1]):
+        print(f"{sample.removesuffix(' x1')}: {1000 * seconds:.0f} ms")

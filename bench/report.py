@@ -70,6 +70,10 @@ def _versus_frr(work: str, sample: str, at_most: float, unit: str = "s") -> Row:
     return Row(work, f"lsrd {sample}", f"frr {sample}", "FRR", at_most, unit=unit, show_range=unit == "B")
 
 
+def _repair(change: str, ours: str, baseline: str) -> Row:
+    return Row(f"Traffic lost: {change}", ours, baseline, "with 100", 0.05, difference=True)
+
+
 ROWS = [
     _versus_frr("Advertise all mappings", "advertise", 0.33),
     _versus_frr("Learn all mappings", "learn", 0.33),
@@ -97,7 +101,14 @@ ROWS = [
     Row("Set of one LSP among 10,000", "set one among 10000", "set one among none", "among none", 2),
     Row("Set of 10,000 LSPs", "set 10000", "yanglint", "yanglint", 20),
     Row("Learn and install all in BPF", "install", "ip -batch", "ip -batch", 1),
-    Row("1 GB of TCP across a BPF LSP", "tcp labelled", "tcp plain", "plain IP", 1 / 0.7),
+    _repair("ECMP link fails", "lost in failure x1", "lost in failure x0.001"),
+    _repair("ECMP link fails, ten times the FECs", "lost in failure x10", "lost in failure x0.001"),
+    _repair("nexthop object moves", "lost in move x1", "lost in move x0.001"),
+    _repair("nexthop object moves, ten times the FECs", "lost in move x10", "lost in move x0.001"),
+    _repair("10,000 static LSPs go to their backup", "lost to backup 10000", "lost to backup 100"),
+    Row("64-byte frames through a swap", "frames swapped", "frames routed", "IP forwarding", at_least=0.9, unit="/s"),
+    Row("TCP over an LSP, TSO off", "tcp labelled, tso off", "tcp plain, tso off", "IP", at_least=0.8, unit="Gbit/s"),
+    Row("TCP over an LSP, TSO on", "tcp labelled, tso on", "tcp plain, tso on", "IP", at_least=0.5, unit="Gbit/s"),
     Row("Ten times the FECs: time", "time x10", "time x1", "the usual table", 12),
     Row("Ten times the FECs: memory", "memory x10", "memory x1", "the usual table", 12, unit="B"),
     Row("Latest hello or keepalive under load", "late", at_most=1),

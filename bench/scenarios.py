@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from bench import events, management, packets, scale, signalling
+from bench import events, management, packets, repair, scale, signalling
 from bench.testbed import Options, Samples
 
 SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
@@ -19,7 +19,11 @@ SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
     "subscribers": [management.subscribers],
     "set": [management.static_lsps],
     "install": [packets.install],
-    "tcp": [packets.tcp],
+    "swap": [packets.swap],
+    "tcp": [partial(packets.tcp, tso="off"), partial(packets.tcp, tso="on")],
+    "repair": [partial(repair.ldp, times=times) for times in (0.001, 1)],
+    "repair-x10": [partial(repair.ldp, times=10)],
+    "backup": [partial(repair.static, count=count) for count in (100, 10_000)],
     "scale": [partial(scale.table, times=1), partial(scale.table, times=10)],
     "peers": [scale.many_peers],
 }

@@ -50,7 +50,7 @@ class LfibManager:
         for table in (config.mpls_interfaces, ldp.settings, ldp.peers):
             table.watch(lambda _: self._ldp_paths_changed())
         if plane.needs_neighbours:
-            ldp.peers.watch(finder.follow_peers)
+            ldp.peers.watch(self._peers_changed)
             finder.follow_peers(ldp.peers)
         host.interfaces.watch(self._interfaces_changed)
         host.addresses.watch(self._addresses_changed)
@@ -101,6 +101,9 @@ class LfibManager:
     def _resolve_again(self) -> None:
         self._ldp_paths_changed()
         self.static_lsps.resolve_again()
+
+    def _peers_changed(self, before: dict[str, api.LdpPeer | None]) -> None:
+        self._finder.follow_peers(before)
 
     def _ldp_paths_changed(self) -> None:
         self.join.invalidate_candidates()
