@@ -16,7 +16,6 @@ from agent.cli.monitor import PATHS, Event, Kind, events_in
 from agent.cli.output import print_heading
 from agent.cli.show import forwarding as show_forwarding
 from agent.cli.show import ldp as show_ldp
-from agent.cli.show import system as show_system
 from lab import Lab, LabError, Node, wait_for
 from lab.waiting import TIMEOUT_SECONDS
 
@@ -63,8 +62,7 @@ def run_demo(lab: Lab, dataplane: str) -> None:
     print(network.drawing())
     r1, r2, r3 = network.routers
     client = network.clients[r1]
-    system = show_system.read_system(client)
-    print(f"Data plane: {system['dataplane']} ({system['dataplane-reason']})")
+    print(f"Data plane: {network.dataplane['type']} ({network.dataplane['reason']})")
     fecs = [f"{router.loopback}/32" for router in (r2, r3)]
 
     _print_step("One gNMI Set on each router enables LDP; r1's events arrive on an ON_CHANGE subscription")
@@ -86,7 +84,7 @@ def run_demo(lab: Lab, dataplane: str) -> None:
     events.print_until("up", *fecs)
     network.wait_converged()
 
-    if system["dataplane"] == "none":
+    if network.dataplane["type"] == "none":
         _print_step("No data plane, so no LSP ping and no traffic: run the demo as root to see them")
     else:
         _show_forwarding(network)

@@ -24,9 +24,21 @@ class SampleNetwork:
         with progress("Starting the routers"):
             lab.start()
             wait_for(lambda: all(map(self._has_routes, self.routers)), "OSPF to converge")
-        self.clients = {
-            router: Client(grpc.insecure_channel(router.target, CHANNEL_OPTIONS)) for router in self.routers
-        }
+        self.clients = {router: _connect(router) for router in self.routers}
+        self.dataplane = self.clients[self.routers[0]].get("/system/dataplane")  # its type, and the reason for it
+        if (dataplane, self.dataplane["type"]) == ("auto", "none"):
+            self._restart_without_dataplane()
+
+    def _restart_without_dataplane(self) -> None:
+        """A router that merely found no data plane gives out no labels, and the lab is there to show them."""
+        with progress("Starting the routers without a data plane"):
+            for router in self.routers:
+                router.stop()
+                router.dataplane = "none"
+                router.launch()
+            for router in self.routers:
+                router.wait_ready()
+                self.clients[router] = _connect(router)
 
     def _has_routes(self, router: Router) -> bool:
         routed = {route["dst"] for route in router.ip_json("route")}
@@ -58,3 +70,8 @@ class SampleNetwork:
             f"      {first.name} ---- {subnets[0]} ---- {second.name} ---- {subnets[1]} ---- {third.name}\n"
             f"  {first.loopback:<25}{second.loopback:<25}{third.loopback}"
         )
+
+
+def _connect(router: Router) -> Client:
+    # A pool of its own, or the channel would share the back-off of one to the router's earlier run.
+    return Client(grpc.insecure_channel(router.target, [*CHANNEL_OPTIONS, ("grpc.use_local_subchannel_pool", 1)]))

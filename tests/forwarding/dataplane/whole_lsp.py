@@ -103,10 +103,14 @@ class WholeLsp:
                 *((socket.IPPROTO_IP, 10) if version == 4 else (socket.IPPROTO_IPV6, 23)), 2
             )  # never fragment
             out.connect(into.getsockname())
-            with pytest.raises(OSError) as refusal:
-                for _ in range(100):
+
+            def refusal():  # on bpf, the kernel learns the MTU a moment after the first
+                try:
                     out.send(bytes(1497 - (28 if version == 4 else 48)))
-            assert refusal.value.errno == errno.EMSGSIZE
+                except OSError as error:
+                    return error.errno
+
+            assert wait_for(refusal) == errno.EMSGSIZE
 
     def test_datagram_whose_checksum_was_left_to_the_link_is_fragmented_in_transit(self, line):
         line.provision((300, 301))
