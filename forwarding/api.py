@@ -240,13 +240,14 @@ class Operation(StrEnum):
     POP_LOOKUP = "pop-and-lookup"
 
 
-class StackEntry(Struct, frozen=True):
+# Static LSPs and their states come by the ten thousand: so they cross links as arrays, without their names.
+class StackEntry(Struct, frozen=True, array_like=True, gc=False):
     label: int
     traffic_class: int | None = None
     ttl: int | None = None
 
 
-class StaticNhlfe(Struct, frozen=True):
+class StaticNhlfe(Struct, frozen=True, array_like=True, gc=False):
     """One configured next hop of a static LSP, with the labels that it pushes."""
 
     index: str = ""
@@ -259,7 +260,7 @@ class StaticNhlfe(Struct, frozen=True):
     backup_index: str | None = None
 
 
-class StaticLsp(Struct, frozen=True):
+class StaticLsp(Struct, frozen=True, array_like=True, gc=False):
     operation: Operation
     fec: int | None = None  # for IMPOSE, and `in_label` for the others
     in_label: int | None = None
@@ -306,14 +307,14 @@ class LdpPaths(Struct, frozen=True):
     ends_early: bool = False  # though they are not, their incoming label is popped and IP routes the packet
 
 
-class NhlfeState(Struct, frozen=True):
+class NhlfeState(Struct, frozen=True, array_like=True, gc=False):
     hop: NextHop | None = None  # as resolved
     active: bool = False
     reason: str = ""  # why it could not carry traffic
     via: int | None = None  # the prefix of the LSP that a next hop on no connected subnet follows; `hop` has no link
 
 
-class StaticState(Struct, frozen=True):
+class StaticState(Struct, frozen=True, array_like=True, gc=False):
     nhlfes: tuple[NhlfeState, ...] = ()  # one for each of the StaticLsp
     reason: str = ""  # why the LSP is not installed; empty if it is
 

@@ -12,6 +12,7 @@ from itertools import chain, repeat
 
 IPV6_BASE = 256 << 128  # every IPv6 FEC is at least this, and every IPv4 FEC is below it
 IPV4_ARRAY = "L" if array("L").itemsize == 8 else "Q"  # the type code for IPv4 FECs; "L" converts twice as fast
+_DECIMAL = list(map(str, range(256)))
 _NARROW, _WIDE = 8, 18  # octets that hold any IPv4 FEC, and any FEC at all
 
 
@@ -52,6 +53,16 @@ def to_text(fec: int) -> str:
     if fec < IPV6_BASE:
         return f"{socket.inet_ntoa((fec & 0xFFFF_FFFF).to_bytes(4))}/{fec >> 32}"
     return f"{socket.inet_ntop(socket.AF_INET6, address(fec))}/{length(fec)}"
+
+
+def to_texts(fecs: Sequence[int]) -> list[str]:
+    """`to_text` of each, and quicker if all are IPv4."""
+    try:
+        octets = struct.iter_unpack("3x5B", struct.pack(f"!{len(fecs)}Q", *fecs))
+    except struct.error:
+        return list(map(to_text, fecs))
+    text = _DECIMAL
+    return [f"{text[a]}.{text[b]}.{text[c]}.{text[d]}/{text[bits]}" for bits, a, b, c, d in octets]
 
 
 def pack(fecs: Sequence[int]) -> bytes:

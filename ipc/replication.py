@@ -66,7 +66,7 @@ class Publisher:
         for name, keys in changed.items():
             table = self._tables[name]
             assert isinstance(table, Table)
-            frame[name] = encode([(key, table.get(key)) for key in keys])
+            frame[name] = encode(list(zip(keys, map(table.get, keys), strict=True)))
         return encode(frame) if frame else None
 
     def take_cells(self) -> bytes:

@@ -22,6 +22,7 @@ class Table(Mapping[K, V]):
         self.former: dict[K, V | None] = {}
         self._rows: dict[K, V] = {}
         self._watchers: list[Callable[[dict[K, V | None]], None]] = []
+        vars(self)["get"] = self._rows.get  # Mapping's raises and catches for each missing key
 
     def __getitem__(self, key: K) -> V:
         return self._rows[key]
@@ -54,16 +55,16 @@ class Table(Mapping[K, V]):
 
     def _store(self, rows: Iterable[tuple[K, V | None]]) -> dict[K, V | None]:
         """Write the rows without telling the watchers, and return the old values of those that changed."""
-        before = {}
+        before, stored = {}, self._rows
         for key, row in rows:
-            old = self._rows.get(key)
+            old = stored.get(key)
             if row == old:
                 continue
             before[key] = old
             if row is None:
-                del self._rows[key]
+                del stored[key]
             else:
-                self._rows[key] = row
+                stored[key] = row
         return before
 
 

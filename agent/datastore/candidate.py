@@ -46,8 +46,9 @@ class Candidate:
         self.schema = schema
         self.old = View(schema.root, running)
         self.new = View(schema.root, dict(running))  # changes in place with each edit
-        self._old_references = references or References(schema).after({}, running)
-        self._references: References | None = self._old_references
+        self._references = references or References(schema).after({}, running)
+        self._indexed = running  # the tree that `_references` describes
+        self._edited = False  # since then
         self._copies: dict[int, object] = {}  # by id; holding them keeps the ids unique
 
     def apply(self, edits: Iterable[Edit]) -> None:
@@ -91,9 +92,15 @@ class Candidate:
     @property
     def references(self) -> References:
         """The index of the leafrefs in `new`."""
-        if self._references is None:
-            self._references = self._old_references.after(self.old.data, self.new.data)
+        self.update_references()
         return self._references
+
+    def update_references(self) -> None:
+        """Index the edits since the last call, at the cost of those alone."""
+        if self._edited:
+            self._references = self._references.after(self._indexed, self.new.data)
+            self._indexed, self._edited = dict(self.new.data), False
+            self._copies = {}  # later edits must leave the indexed tree as it is
 
     def referrers(self, target: str) -> dict[Any, list[Node]]:
         """The values that leafrefs to a leaf ("/interfaces/interface/name") now have, with the referring leaves."""
@@ -101,7 +108,7 @@ class Candidate:
 
     def put(self, path: Path, value: Any) -> None:
         """Make a decoded value, or None for nothing, all that there is at a path."""
-        self._references = None
+        self._edited = True
         if not path:
             self.new.data = dict(value or {})
             return

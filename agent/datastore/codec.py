@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
+import msgspec
+
 from agent.datastore.paths import Key, Path, Step
 from agent.datastore.tree import Entries, Tree
 from agent.errors import DataError, quote
@@ -238,8 +240,11 @@ def key_of(node: Node, raw: object) -> Key:
     return tuple(map(part, node.keys))
 
 
-def encode(node: Node, value: Any, *, secrets: bool = False) -> Any:
-    """The RFC 7951 form of a leaf, container or list entry, with placeholders unless `secrets` is set."""
+def encode(node: Node, value: Any, *, secrets: bool = False, raw: bool = False) -> Any:
+    """The RFC 7951 form of a leaf, container or list entry, with placeholders unless `secrets` is set.
+
+    With `raw`, list entries come as JSON text for msgspec. No other thread runs while it encodes a whole document.
+    """
     if node.is_leaf:
         return node.type.encode(value) if secrets and node.secret else node.encode(value)
     result = {}
@@ -247,7 +252,12 @@ def encode(node: Node, value: Any, *, secrets: bool = False) -> Any:
         child = node.children[member]
         if child.is_list:
             entries = inner.values() if child.keys else inner
-            result[member] = [encode(child, entry, secrets=secrets) for entry in entries]
+            encoded = (encode(child, entry, secrets=secrets) for entry in entries)
+            result[member] = list(map(to_raw, encoded) if raw else encoded)
         else:
-            result[member] = encode(child, inner, secrets=secrets)
+            result[member] = encode(child, inner, secrets=secrets, raw=raw)
     return result
+
+
+def to_raw(value: object) -> msgspec.Raw:
+    return msgspec.Raw(msgspec.json.encode(value))

@@ -176,7 +176,12 @@ class Datastore:
             raise DataError(f"a confirmed commit needs an ID of 1 to {_LONGEST_CONFIRMATION_ID} characters")
         duration = 0 if confirmation is None else _duration_ns(confirmation.seconds)
         candidate = Candidate(self.schema, self.running.stored, self._references)
-        await asyncio.to_thread(edit, candidate)
+
+        def edit_and_index() -> None:
+            edit(candidate)
+            candidate.update_references()  # or a completer would, in the event loop
+
+        await asyncio.to_thread(edit_and_index)
         for complete in self.completers:
             complete(candidate)
         proposal = await asyncio.to_thread(self._validate, candidate)

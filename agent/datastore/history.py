@@ -52,7 +52,7 @@ class History:
         self._store.append(commit, journal.to_stored(changes), pending)
         if self._store.wants_snapshot:
             with contextlib.suppress(StoreError):  # the commit is safe without it, and the next one tries again
-                self._store.write_snapshot(commit.id, encode(self._schema.root, result, secrets=True))
+                self._store.write_snapshot(commit.id, encode(self._schema.root, result, secrets=True, raw=True))
 
     def write_pending(self, pending: Pending | None) -> None:
         self._store.set_pending(pending)

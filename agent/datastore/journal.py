@@ -5,7 +5,7 @@ from typing import Any
 import msgspec
 
 from agent.datastore.candidate import Candidate
-from agent.datastore.codec import decode, encode
+from agent.datastore.codec import decode, encode, to_raw
 from agent.datastore.paths import Path, resolve_one
 from agent.datastore.tree import Change
 
@@ -19,7 +19,7 @@ def to_stored(changes: list[Change]) -> list[Any]:
     for path, old, new in changes:
         node = path[-1].node
         values = (None if value is None else encode(node, value, secrets=True) for value in (old, new))
-        groups.setdefault(path[:-1], []).append([node.member, path[-1].key_texts(), *values])
+        groups.setdefault(path[:-1], []).append(to_raw([node.member, path[-1].key_texts(), *values]))
     return [{"parent": str(Path(parent)), "changes": group} for parent, group in groups.items()]
 
 

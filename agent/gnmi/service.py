@@ -107,8 +107,8 @@ class Service:
     async def _set(self, incoming: AsyncIterator[bytes], context: Context) -> bytes:
         async with self._serving(context, write=True) as author:
             with self._sets.one_more():
-                request = await _receive(gnmi_pb2.SetRequest, incoming)
-                return (await self._setter.set(request, author)).SerializeToString()
+                request, size = await _receive_sized(gnmi_pb2.SetRequest, incoming)
+                return (await self._setter.set(request, size, author)).SerializeToString()
 
     async def _invoke(self, incoming: AsyncIterator[bytes], context: Context) -> None:
         async with self._serving(context, write=True) as author:
@@ -162,8 +162,12 @@ async def _receive_polls(incoming: AsyncIterator[bytes], subscriber: Subscriber,
 
 async def _receive(kind: type[M], incoming: AsyncIterator[bytes]) -> M:
     """The next request of a call."""
+    return (await _receive_sized(kind, incoming))[0]
+
+
+async def _receive_sized(kind: type[M], incoming: AsyncIterator[bytes]) -> tuple[M, int]:
     async for data in incoming:
-        return _decode(kind, data)
+        return _decode(kind, data), len(data)
     raise DataError(f"the call ended without a {kind.DESCRIPTOR.name}")
 
 

@@ -28,9 +28,10 @@ class Setter:
         self._operations = operations
         self._arbiter = Arbiter(pathlib.Path(core.settings.state_dir))
 
-    async def set(self, request: gnmi_pb2.SetRequest, author: Author) -> gnmi_pb2.SetResponse:
+    async def set(self, request: gnmi_pb2.SetRequest, size: int, author: Author) -> gnmi_pb2.SetResponse:
+        """Serve a request that came as `size` bytes."""
         extensions = requests.extensions(request.extension, "Set", "commit", "master_arbitration")
-        if request.ByteSize() > _INLINE_BYTES:
+        if size > _INLINE_BYTES:
             edits = await asyncio.to_thread(parse, self._core.schema, request)
         else:
             edits = parse(self._core.schema, request)

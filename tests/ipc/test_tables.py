@@ -26,6 +26,7 @@ def contents(table):
 def test_fecs_agree_with_ipaddress(pairs):
     expected = [ipaddress.ip_network(pair, strict=False) for pair in pairs]
     fecs = fec.unpack(fec.pack([fec.parse(f"{address}/{length}") for address, length in pairs]))
+    assert fec.to_texts(fecs) == list(map(fec.to_text, fecs))
     assert [ipaddress.ip_network(fec.to_text(each)) for each in fecs] == expected
     assert [(fec.version(each), fec.length(each), fec.address(each)) for each in fecs] == [
         (network.version, network.prefixlen, network.network_address.packed) for network in expected

@@ -210,7 +210,7 @@ class _FecLabels(Rows[int]):
             )
         combinations = list(zip(*codes, strict=True))
         shapes = {combination: _shape(sources, combination) for combination in set(combinations)}
-        rows = zip(map(shapes.__getitem__, combinations), map(fecs.to_text, keys), *columns, strict=True)
+        rows = zip(map(shapes.__getitem__, combinations), fecs.to_texts(keys), *columns, strict=True)
         return [row if row[0] else None for row in rows]
 
     def _cells_changed(self, changed: Column, run: Sequence[int], old: Sequence[int], _new: Sequence[int]) -> None:

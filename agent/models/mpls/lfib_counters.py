@@ -1,5 +1,8 @@
 """The packet and octet counters of LFIB entries, fetched from the forwarding manager on demand."""
 
+from collections.abc import Iterator
+from itertools import repeat
+
 from agent.models.routing.forwarding import Forwarding
 from forwarding import api
 from ipc import fec as fecs
@@ -25,6 +28,12 @@ class EntryCounters:
 
     def imposed(self, fec: int) -> Counts:
         return self._imposed.get(fec, NO_TRAFFIC)
+
+    def switched_many(self, in_labels: list[int]) -> Iterator[tuple[int, ...]]:
+        return map(self._switched.get, in_labels, repeat(NO_TRAFFIC))
+
+    def imposed_many(self, prefixes: list[int]) -> Iterator[tuple[int, ...]]:
+        return map(self._imposed.get, prefixes, repeat(NO_TRAFFIC))
 
     async def fetch(self, in_labels: list[int], prefixes: list[int]) -> None:
         counters = await self._forwarding.link.call(api.ReadCounters(in_labels, fecs.pack(prefixes)), api.Counters)

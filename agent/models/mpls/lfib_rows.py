@@ -3,6 +3,8 @@
 import ipaddress
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import count
 from typing import Any, NamedTuple
 
 from agent.models.base import Row, Tree
@@ -74,7 +76,10 @@ class RowReader:
         self._interfaces = forwarding.host.interfaces
 
     def read(self, keys: Sequence[Key]) -> list[Row | None]:
-        ldp = iter(self._ldp_rows([key for key in keys if isinstance(key, int)]))
+        prefixes = [key for key in keys if isinstance(key, int)]
+        if len(prefixes) == len(keys):
+            return self._ldp_rows(prefixes)
+        ldp = iter(self._ldp_rows(prefixes))
         return [next(ldp) if isinstance(key, int) else self._static_row(key) for key in keys]
 
     def _ldp_rows(self, keys: list[int]) -> list[Row | None]:
@@ -83,26 +88,33 @@ class RowReader:
         peers = {path.peer for path_set in path_sets.values() if path_set for path in path_set.paths}
         used = {peer: self._cells(self._lfib.used[peer], keys) for peer in peers}
         columns = {n: [used[path.peer] for path in path_set.paths] for n, path_set in path_sets.items() if path_set}
+        names = map(self._former.lsp_names.get, keys, self._static.for_fecs(keys))
+        counts = zip(self._counters.switched_many(in_labels), self._counters.imposed_many(keys), strict=True)
         shapes: dict[tuple[Any, ...], Shape] = {}
         rows: list[Row | None] = []
-        for position, (fec, set_id, in_label) in enumerate(zip(keys, set_ids, in_labels, strict=True)):
+        for position, prefix, set_id, in_label, name, (switched, imposed) in zip(
+            count(), fecs.to_texts(keys), set_ids, in_labels, names, counts
+        ):
             if (path_set := path_sets[set_id]) is None:
                 rows.append(None)
                 continue
-            labels = [column[position] for column in columns[set_id]]
+            its_columns = columns[set_id]
+            labels = [its_columns[0][position]] if len(its_columns) == 1 else [each[position] for each in its_columns]
             # Columns arrive one by one, so a path may be known a moment before its label.
-            missing = tuple(label == ABSENT for label in labels) if ABSENT in labels else ()
-            pops = labels.count(api.IMPLICIT_NULL) == len(labels)
-            override = self._override_leaves(fec)
-            traits = (set_id, in_label != ABSENT, missing, pops, override)
+            missing = tuple(map(ABSENT.__eq__, labels)) if ABSENT in labels else ()
+            override = () if name is None else self._override_leaves(name)
+            traits = (set_id, in_label != ABSENT, missing, labels.count(api.IMPLICIT_NULL) == len(labels), override)
             shape = shapes.get(traits) or shapes.setdefault(traits, self._ldp_shape(path_set, *traits[1:]))
-            prefix = fecs.to_text(fec)
-            row: Row = (shape, prefix, prefix, in_label) if shape.has_in_label else (shape, prefix, prefix)
-            row += tuple(filter(ABSENT.__ne__, labels) if missing else labels)
-            if shape.has_counters:
-                row += self._counters.switched(in_label) if shape.has_in_label else ()
-                row += NO_TRAFFIC if override else self._counters.imposed(fec)
-            rows.append(row)
+            if missing:
+                labels = list(filter(ABSENT.__ne__, labels))
+            if not shape.has_counters:
+                switched = imposed = ()
+            elif override:
+                imposed = NO_TRAFFIC
+            if in_label == ABSENT:
+                rows.append((shape, prefix, prefix, *labels, *imposed))
+            else:
+                rows.append((shape, prefix, prefix, in_label, *labels, *switched, *imposed))
         return rows
 
     def _ldp_shape(
@@ -159,11 +171,8 @@ class RowReader:
         interface = self._former.interfaces.get(hop.ifindex, self._interfaces.get(hop.ifindex))
         return {"interface": interface and interface.name, "address": address_text(hop.address)}
 
-    def _override_leaves(self, fec: int) -> Leaves:
-        """The leaves of an LDP entry that name the installed static LSP for the same prefix, if there is one."""
-        name = self._former.lsp_names.get(fec, self._static.for_fec(fec))
-        if name is None:
-            return ()
+    def _override_leaves(self, name: str) -> Leaves:
+        """The leaves of an LDP entry that name the static LSP for the same prefix, if that is installed."""
         lsp, state = self._static_lsp(name)
         if not lsp or not state or state.reason:
             return ()
@@ -177,6 +186,7 @@ class RowReader:
         return list(self._former.cells) if column is self._former.column else column.get_many(keys)
 
 
+@lru_cache(maxsize=4096)
 def address_text(address: bytes) -> str:
     return str(ipaddress.ip_address(address)) if address else ""
 

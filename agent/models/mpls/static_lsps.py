@@ -1,5 +1,8 @@
 """ietf-mpls-static: the configuration of static LSPs. A Set costs the LSPs that it changes, however many there are."""
 
+from itertools import repeat
+from typing import NamedTuple
+
 from agent.datastore.tree import below, changed_keys
 from agent.errors import DataError, Kind
 from agent.models.base import Agent, Model, Tree
@@ -21,6 +24,16 @@ NULL_LABELS = {
 InSegment = tuple[int | None, int | None]  # a FEC or a label
 
 
+class _Edits(NamedTuple):
+    """What a commit changes."""
+
+    previous: Tree  # the whole configuration
+    config: Tree
+    lsps: dict[str, StaticLsp | None]  # None for one that is deleted
+    freed: list[InSegment]  # those of the changed LSPs before it
+    claimed: dict[InSegment, str]  # and after it
+
+
 class StaticLsps(Model):
     """Checks the static LSPs, hands them to the forwarding manager, and finds them by in-segment."""
 
@@ -29,25 +42,31 @@ class StaticLsps(Model):
         self._forwarding = agent.model(Forwarding)
         self._lsps = self._forwarding.config.static_lsps
         self._names: dict[InSegment, str] = {}  # of the running LSPs
-        self._checked: dict[str, tuple[Tree, StaticLsp]] = {}  # spares `apply` a second parse
+        self._checked: _Edits | None = None  # spares `apply`, which blocks the event loop, a second parse
 
     def for_fec(self, fec: int) -> str | None:
         """The name of the LSP that a prefix enters, which may stand for a static route."""
         name, of_routes = self._names.get((fec, None)), self._forwarding.lfib.route_lsps
         return api.route_lsp_name(fec) if name is None and of_routes and api.route_lsp_name(fec) in of_routes else name
 
+    def for_fecs(self, prefixes: list[int]) -> list[str | None]:
+        """`for_fec` of each."""
+        if self._forwarding.lfib.route_lsps:
+            return list(map(self.for_fec, prefixes))
+        return list(map(self._names.get, zip(prefixes, repeat(None))))
+
     def for_label(self, label: int) -> str | None:
         """The name of the LSP with an incoming label."""
         return self._names.get((None, label))
 
-    def check(self, candidate: Tree, running: Tree) -> None:
-        entries = below(candidate, *_LIST)
-        changed = {name: entries.get((name,)) for (name,) in changed_keys(below(running, *_LIST), entries)}
-        self._checked = {name: (entry, _parse_lsp(entry)) for name, entry in changed.items() if entry}
+    def check_in_thread(self, candidate: Tree, running: Tree) -> None:
+        self._checked = edits = self._parse_edits(candidate, running)
         claimed: dict[InSegment, str] = {}
-        for name, (_, lsp) in self._checked.items():
+        for name, lsp in edits.lsps.items():
+            if lsp is None:
+                continue
             holder = claimed.setdefault((lsp.fec, lsp.in_label), name)
-            if holder == name and (owner := self._names.get((lsp.fec, lsp.in_label), name)) not in changed:
+            if holder == name and (owner := self._names.get((lsp.fec, lsp.in_label), name)) not in edits.lsps:
                 holder = owner
             if holder != name:
                 what = f"label {lsp.in_label}" if lsp.fec is None else f"prefix {fecs.to_text(lsp.fec)}"
@@ -55,18 +74,20 @@ class StaticLsps(Model):
             self._check_dataplane(name, lsp)
 
     def apply(self, config: Tree, previous: Tree) -> None:
-        entries, checked, self._checked = below(config, *_LIST), self._checked, {}
-        rows: dict[str, StaticLsp | None] = {}
-        for (name,) in changed_keys(below(previous, *_LIST), entries):
-            if old := self._lsps.get(name):
-                self._names.pop((old.fec, old.in_label), None)
-            entry = entries.get((name,))
-            if name in checked and checked[name][0] is entry:
-                rows[name] = checked[name][1]
-            else:
-                rows[name] = None if entry is None else _parse_lsp(entry)
-        self._names.update(((lsp.fec, lsp.in_label), name) for name, lsp in rows.items() if lsp)
-        self._lsps.update(rows)
+        edits, self._checked = self._checked, None
+        if not edits or edits.previous is not previous or edits.config is not config:
+            edits = self._parse_edits(config, previous)
+        for segment in edits.freed:
+            self._names.pop(segment, None)
+        self._names.update(edits.claimed)
+        self._lsps.update(edits.lsps)
+
+    def _parse_edits(self, config: Tree, previous: Tree) -> _Edits:
+        old, new = below(previous, *_LIST), below(config, *_LIST)
+        lsps = {key[0]: _parse_lsp(new[key]) if key in new else None for key in changed_keys(old, new)}
+        freed = [(lsp.fec, lsp.in_label) for lsp in map(self._lsps.get, lsps) if lsp]
+        claimed = {(lsp.fec, lsp.in_label): name for name, lsp in lsps.items() if lsp}
+        return _Edits(previous, config, lsps, freed, claimed)
 
     def _check_dataplane(self, name: str, lsp: StaticLsp) -> None:
         """Refuse an LSP that the data plane could not install."""

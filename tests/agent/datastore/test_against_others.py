@@ -3,6 +3,7 @@
 import json
 import random
 
+import msgspec
 import pytest
 import yangson
 from yangson.enumerations import ContentType
@@ -148,7 +149,7 @@ def test_work_on_the_change_equals_work_on_the_whole(name, schema, example):
         assert sum(map(len, candidate.references.counts.values())) == sum(map(len, whole.references.counts.values()))
         version = version.followed_by(schema, new)
         assert version == NOTHING.followed_by(schema, plain)
-        changes = json.loads(json.dumps(journal.to_stored(list(diff(schema.root, old, new)))))
+        changes = json.loads(msgspec.json.encode(journal.to_stored(list(diff(schema.root, old, new)))))
         for start, end, undo in ((old, new, False), (new, old, True)):
             replayed = Candidate(schema, start)
             journal.replay(replayed, changes, undo=undo)

@@ -312,6 +312,7 @@ def test_what_the_kernel_data_plane_cannot_do_is_refused_by_name(mpls, name):
     reasons = []
     for model in (Mpls(agent), StaticLsps(agent)):
         try:
+            model.check_in_thread(candidate, {})
             model.check(candidate, {})
         except DataError as error:
             reasons.append(
