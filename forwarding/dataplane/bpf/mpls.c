@@ -226,6 +226,38 @@ GLOBAL int apply_entry(struct __sk_buff *skb, struct packet *p, const struct key
 	return NEXT_LABEL;
 }
 
+/*
+ * The fast path for the commonest work: one path, one label for another, and nothing to report. It spares parsing and
+ * hashing the payload. Returns NEXT_LABEL, with the frame untouched, if switch_labels is needed.
+ */
+GLOBAL int swap_label(struct __sk_buff *skb)
+{
+	struct packet p = { .link_header = ETH_HLEN };
+	struct {
+		__be32 entry;
+		__u8 payload;
+	} top;
+
+	if (skb->gso_size || skb_load_bytes(skb, ETH_HLEN, &top, sizeof top))
+		return NEXT_LABEL;
+	__u32 word = net32(top.entry);
+	struct group *group = group_of(&p, cell(ROW_OF_LABEL, LABEL(word)));
+
+	if (!group || group->count != 1 || group->incoming_ifindex || group->paths[0].depth || group->paths[0].enters.bits)
+		return NEXT_LABEL;
+	if ((word & TTL_BITS) < 2 || !(word & BOTTOM) || p.fec_length < (top.payload >> 4 == 4 ? 32 : 128))
+		return NEXT_LABEL;
+	if (!try_path(&p, group, 0) || p.top == IMPLICIT_NULL || skb->len - ETH_HLEN > p.labelled_mtu)
+		return NEXT_LABEL;
+	struct key key = { .bits = KEY_BITS, .address = { net32(LABEL(word)) } };
+
+	count(skb, &p, &key);
+	top.entry = net32(p.top << 12 | ((word & (CLASS_BITS | BOTTOM | TTL_BITS)) - 1));
+	if (store(skb, ETH_HLEN, &top.entry, sizeof top.entry) || skb_store_bytes(skb, 0, p.macs, sizeof p.macs, 0))
+		return drop(REWRITE_FAILED);
+	return redirect(group->paths[0].next_hop.ifindex, 0);
+}
+
 /* Pops labels until one has a path, or until the payload is left for the kernel. */
 GLOBAL int switch_labels(struct __sk_buff *skb, __u32 origin, int in_slow_path)
 {
@@ -344,7 +376,9 @@ SEC("tc") int lsrd_ingress(struct __sk_buff *skb)
 		return leave_to_kernel(skb, 0, INTERFACE_DISABLED);
 	if ((skb->vlan_present && skb_vlan_pop(skb)) || (!in->is_ethernet && add_link_header(skb)))
 		return drop(REWRITE_FAILED);
-	return switch_labels(skb, skb->ifindex, 0);
+	int verdict = swap_label(skb);
+
+	return verdict == NEXT_LABEL ? switch_labels(skb, skb->ifindex, 0) : verdict;
 }
 
 SEC("tc") int lsrd_egress(struct __sk_buff *skb)

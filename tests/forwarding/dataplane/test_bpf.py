@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import socket
 
 import pytest
@@ -56,6 +57,18 @@ class TestOneRouter(OneRouter):
     def test_penultimate_hop_drops_what_is_not_ip(self, bench, switch):
         switch.label(100, switch.path(bench.east))
         bench.assert_dropped(stack(100) + bytes(60), "not-ip")
+
+    @both_versions
+    @pytest.mark.parametrize("uniform", [True, False])
+    def test_the_fast_swap_does_what_the_general_one_does(self, bench, switch, version, uniform):
+        """Two equal paths are too many for the fast one."""
+        switch.set_ttl_propagate(uniform)
+        for out, ttl, traffic_class, size in itertools.product((0, 200), (2, 255), (0, 7), (100, 1496)):
+            switch.label(100, switch.path(bench.east, out))
+            switch.label(101, *[switch.path(bench.east, out)] * 2)
+            fast, general = (bench.switched([(n, traffic_class, ttl)], probe(version, size=size)) for n in (100, 101))
+            assert fast == general
+        assert switch.counters(Kind.LABEL)[100] == switch.counters(Kind.LABEL)[101]
 
     def test_pop_never_raises_the_ip_ttl(self, bench, switch):
         switch.label(100, switch.path(bench.east))
