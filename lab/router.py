@@ -63,7 +63,10 @@ class Router(Node):
             self.process = self.spawn(*command, stdout=log, stderr=log, env={**os.environ, "NOTIFY_SOCKET": "@lab"})
 
     def wait_ready(self) -> None:
-        wait_for(self._is_ready, f"{self.name} to be ready", timeout=120)
+        try:
+            wait_for(self._is_ready, f"{self.name} to be ready", timeout=120)
+        except TimeoutError as error:  # the supervisor lives on while a child keeps crashing
+            raise TimeoutError(f"{error}. Its log ends:\n{self.log()[-4000:]}") from None
 
     def _is_ready(self) -> bool:
         if self.process is None or self.process.poll() is not None:

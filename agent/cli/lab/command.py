@@ -1,4 +1,4 @@
-"""`lsrd lab`: three routers in network namespaces, to watch or to run_demo with."""
+"""`lsrd lab`: three routers in network namespaces, to watch or to try things on."""
 
 import os
 import re
