@@ -26,6 +26,10 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "UTF-16LE"),
     (codecs.BOM_UTF16_BE, "UTF-16BE"),
 )
+_FRR_LINE = re.compile(
+    r"^(frr (version|defaults) |mpls (ldp *$|lsp [0-9])|(ip|ipv6) route |router (ospf|bgp|isis)|interface \S+ *$)", re.M
+)
+_MAX_INTERFACE_NAME_BYTES = 15  # IFNAMSIZ, less the final zero
 
 
 def read_text(file: pathlib.Path) -> str:
@@ -61,6 +65,18 @@ def parse_document(text: str, *, is_json: bool = False) -> Any:
 
     Text that starts as JSON does is read as JSON. If that fails it may yet be YAML, unless `is_json` says not.
     """
+    if re.match(r"\s*<[?!A-Za-z]", text):
+        raise SyntaxFault("is XML, but lsrd reads JSON and YAML; `yanglint -f json` converts it", 1)
+    if _FRR_LINE.search(text):
+        raise SyntaxFault("is an FRR configuration; `lsrd import-frr` converts it", 1)
+    document = _parse(text, is_json)
+    first = document[0] if isinstance(document, list) and document else document
+    if isinstance(first, dict) and first.keys() & {"updates", "notification", "values"}:
+        raise SyntaxFault("is the output of `gnmic get`; save a configuration with `lsrd config get` instead", 1)
+    return document
+
+
+def _parse(text: str, is_json: bool) -> Any:
     if text.lstrip().startswith(("{", "//", "/*")):
         try:
             return parse_json(text)
@@ -143,12 +159,18 @@ def load(file: pathlib.Path) -> Tree:
         return check_document(document)[0]
 
 
+def assumed_type(interface: str) -> str | None:
+    """The type of an interface where no host can be asked; None if Linux allows no such name."""
+    possible = 0 < len(interface.encode()) <= _MAX_INTERFACE_NAME_BYTES and not re.search(r"[\s/:]", interface)
+    return "iana-if-type:other" if possible else None
+
+
 def check_document(document: object) -> tuple[Tree, Tree]:
     """A configuration as it is written, and as a router that has all the interfaces it refers to would store it."""
     schema = load_schema()
     written: Tree = decode(schema.root, document, Path())
     candidate = Candidate(schema, {})
     candidate.put(Path(), written)
-    add_interfaces(candidate, lambda name: "iana-if-type:other")
+    add_interfaces(candidate, assumed_type)
     validate(candidate)
     return written, candidate.new.data

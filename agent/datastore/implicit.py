@@ -1,16 +1,24 @@
-"""The entry under /interfaces that a reference to an interface implies."""
+"""What goes without saying under /interfaces: the entry that a reference implies, and an entry's type."""
 
 from collections.abc import Callable
 
 from agent.datastore.candidate import Candidate
 from agent.datastore.paths import Path, Step
-from agent.datastore.tree import lookup
+from agent.datastore.tree import changed_keys, lookup
 from agent.errors import quote
 
 
 def add_interfaces(candidate: Candidate, type_of: Callable[[str], str | None]) -> None:
-    """Give each interface that is referred to its minimal entry. `type_of` is None for one that the host lacks."""
+    """Give each interface that is referred to its minimal entry, and each entry its type.
+
+    `type_of` is None for an interface that the host lacks.
+    """
     interface = candidate.schema.find("/interfaces/interface")
+    whole_list = Path(map(Step.whole, interface.lineage))
+    old, new = (lookup(view.data, whole_list) or {} for view in (candidate.old, candidate.new))
+    for key in changed_keys(old, new):
+        if key in new and "type" not in new[key] and (known_type := type_of(key[0])):
+            candidate.put(Path(whole_list[:-1]).child(interface, key).child(interface.child("type")), known_type)
     for name, referrers in candidate.referrers("/interfaces/interface/name").items():
         path = Path().child(candidate.schema.find("/interfaces")).child(interface, (name,))
         entry = lookup(candidate.new.data, path)

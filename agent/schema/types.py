@@ -19,7 +19,18 @@ from agent.schema.spec import TypeSpec
 
 MAX_CHARACTERS = 65_536  # one huge leaf would exceed the message size of every subscriber
 _ANY_LENGTH = [(0, 2**64 - 1)]
-_MOST_NAMES_LISTED = 6  # in the message about an unknown enum or identity
+_MOST_NAMES_LISTED = 30  # in the message about an unknown enum or identity
+# The names by which routers' terminals, ours included, print some enums and identities.
+_ALIASES = {
+    "ietf-routing-types:implicit-null-label": ("imp-null", "implicit-null"),
+    "ietf-routing-types:ipv4-explicit-null-label": ("exp-null", "explicit-null", "ipv4-explicit-null"),
+    "ietf-routing-types:ipv6-explicit-null-label": ("exp-null-v6", "explicit-null-v6", "ipv6-explicit-null"),
+    "impose-and-forward": ("push",),
+    "pop-and-forward": ("pop",),
+    "pop-impose-and-forward": ("pop+push",),
+    "swap-and-forward": ("swap",),
+    "pop-and-lookup": ("pop+lookup",),
+}
 
 _NUMBER = re.compile(r"[+-]?[0-9]{1,40}(\.[0-9]{1,40})?([eE][+-]?[0-9]{1,2})?")
 # RFC 7950 section 9.4
@@ -249,14 +260,17 @@ class Enumeration(Type):
 
     def __init__(self, spec: TypeSpec) -> None:
         super().__init__(spec)
-        self._spellings = {name: name for name in spec.names}
+        self._spellings = {spelling: name for name in spec.names for spelling in (name, *_ALIASES.get(name, ()))}
 
     def parse(self, raw: object) -> str:
         text = _text(raw).strip()
         if value := self._spellings.get(text):
             return value
         names = self.spec.names
-        listed = ", ".join(names) if 0 < len(names) <= _MOST_NAMES_LISTED else "the names that the model lists"
+        shortest = [short if self._spellings.get(short := name.rpartition(":")[2]) else name for name in names]
+        listed = ", ".join(shortest[:_MOST_NAMES_LISTED]) or "the names that the model lists, but it has none"
+        if len(names) > _MOST_NAMES_LISTED:
+            listed += f" and {len(names) - _MOST_NAMES_LISTED} more, which `lsrd explain` lists"
         guess = nearest(text, names)
         raise ValueError(f"expected one of {listed}" + (f" (did you mean '{guess}'?)" if guess else ""))
 

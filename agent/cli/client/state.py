@@ -81,7 +81,7 @@ def label_number(label: str | int) -> int:
 
 def label_text(label: int | None) -> str | int | None:
     """A label as a table shows it: a null label by name."""
-    return {0: "exp-null", 2: "exp-null", 3: "imp-null"}.get(label, label) if label is not None else None
+    return {0: "exp-null", 2: "exp-null-v6", 3: "imp-null"}.get(label, label) if label is not None else None
 
 
 def natural_order(text: str) -> tuple[object, ...]:

@@ -35,7 +35,7 @@ _SILENCES = {
     "not-sent": (_NOT_SENT, "not sent"),
 }
 _EGRESS, _SWITCHED, _MISMATCH = _MARKS["egress-reply"], _MARKS["label-switched"], _MARKS["dd-mismatch"]
-_LABELS = {"0": "explicit-null", "2": "explicit-null", "3": "implicit-null", "7": "ELI"}
+_LABELS = {"0": "explicit-null", "2": "explicit-null-v6", "3": "implicit-null", "7": "ELI"}
 _CAUSES_OF_SILENCE = (
     "No reply. The likely causes are:",
     "  - The responder is off. On lsrd, set /routing/mpls/mpls-oam/enable to true.",

@@ -183,6 +183,14 @@ def test_a_reference_brings_its_interface(schema):
         add_interfaces(candidate, type_of)
 
 
+def test_an_interface_of_the_host_needs_no_type(schema):
+    candidate = Candidate(schema, {})
+    candidate.update("/interfaces/interface[name=eth0]/description", "uplink")
+    add_interfaces(candidate, {"eth0": "iana-if-type:ethernetCsmacd"}.get)
+    validate(candidate)
+    assert json_at(candidate.new.data, "/interfaces/interface[name=eth0]/type") == "iana-if-type:ethernetCsmacd"
+
+
 def test_defaults_follow_when_and_the_chosen_case(example):
     def effective(value):
         tree = commit({}, edit("update", "/top", value, example), schema=example)
