@@ -17,7 +17,7 @@ def check(
 ) -> None:
     """Validate a configuration file as a Set would. It needs no router and no privileges.
 
-    Every interface that the file names is taken to exist, and the data plane to support all that the file asks.
+    Every interface that the file names is taken to exist, and the data plane to be the most capable one.
     """
     from agent.cli.offline import model_checks
     from agent.datastore import files

@@ -22,7 +22,7 @@ COMMANDS = {
     "clear": ("clear:app", "Reset sessions, adjacencies or statistics."),
     "ping": ("oam.command:ping", "Check that an LSP reaches its egress."),
     "trace": ("oam.command:trace", "Show each hop of an LSP, or the hop that breaks it."),
-    "config": ("config.command:app", "Read, compare and apply the configuration."),
+    "config": ("config.command:app", "Read, compare, apply and roll back the configuration."),
     "explain": ("yang.explain:explain", "Show the type, default, description and children of a path."),
     "yang": ("yang.command:app", "Export the YANG modules for other programs."),
     "import-frr": ("frr.command:import_frr", "Turn the LDP and static LSP parts of an frr.conf into a configuration."),
@@ -90,4 +90,8 @@ def main() -> None:
 def _fail(message: str) -> None:
     from ipc.logs import printable
 
+    if "/ietf-" in message or "/lsrd-" in message:  # the schema takes a while to load
+        from agent.cli.short_paths import shorten_paths_in
+
+        message = shorten_paths_in(message)
     sys.exit("lsrd: " + "\n".join(map(printable, message.split("\n"))))

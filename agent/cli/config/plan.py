@@ -2,18 +2,19 @@
 
 import json
 import pathlib
-import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import format_keys
 from agent.cli.errors import CommandError
+from agent.cli.short_paths import shorten
 from agent.datastore import files
 from agent.datastore.candidate import Candidate
 from agent.datastore.codec import decode, encode
 from agent.datastore.implicit import add_interfaces
-from agent.datastore.paths import Path
+from agent.datastore.paths import Path, Step
 from agent.datastore.tree import Tree
 from agent.datastore.validate import validate
 from agent.errors import DataError
@@ -21,22 +22,26 @@ from agent.schema.loader import load_schema
 from agent.schema.nodes import Node
 from ipc.logs import printable
 
+_MOST_LINES = 40  # of a summary
+
 
 class Change(NamedTuple):
     """A change of a leaf, or of a list entry or presence container, whose value is {}. None is absent or default."""
 
-    path: str
+    path: Path
     old: Any
     new: Any
 
+    @property
+    def sign(self) -> str:
+        return "?" if self.old == self.new else "+" if self.old is None else "-" if self.new is None else "~"
+
     def __str__(self) -> str:
-        path = re.sub(r"(\[(?:\\.|[^\]\\])*\])|(?<=/)[\w.-]+:", r"\1", self.path)  # drops modules, but not from keys
-        if self.old == self.new:
-            return printable(f"? {path}: set again, since a key cannot be read back and compared")
-        if self.old is not None and self.new is not None:
-            return printable(f"~ {path}: {json.dumps(self.old)} -> {json.dumps(self.new)}")
-        sign, value = ("+", self.new) if self.old is None else ("-", self.old)
-        return printable(f"{sign} {path}" + ("" if value == {} else f": {json.dumps(value)}"))
+        if self.sign == "?":
+            what = "set again, since a key cannot be read back and compared"
+        else:
+            what = " -> ".join(json.dumps(value) for value in (self.old, self.new) if value not in (None, {}))
+        return printable(f"{self.sign} {shorten(self.path)}" + (f": {what}" if what else ""))
 
 
 class Plan(NamedTuple):
@@ -59,11 +64,28 @@ def plan(client: Client, file: pathlib.Path, merge: bool) -> Plan:
         raise CommandError(str(error)) from None
     old, new = (dict(_settings(schema.root, tree, Path())) for tree in (running, candidate.new.data))
     changes = [
-        Change(str(path), _encode_value(path, old.get(path)), _encode_value(path, new.get(path)))
+        Change(path, _encode_value(path, old.get(path)), _encode_value(path, new.get(path)))
         for path in {**old, **new}
         if old.get(path) != new.get(path)
     ]
-    return Plan(clean, sorted(changes, key=lambda change: change.path))
+    return Plan(clean, sorted(changes, key=lambda change: str(change.path)))
+
+
+def summary(changes: list[Change]) -> list[str]:
+    """A line for each change or, if those are many, one for each kind of change with its count."""
+    if len(changes) <= _MOST_LINES:
+        return list(map(str, changes))
+    whole = {change.path for change in changes if {} in (change.old, change.new)}
+    outermost = [each for each in changes if not any(each.path[:end] in whole for end in range(1, len(each.path)))]
+    kinds = [(change.sign, change.path[-1].node) for change in outermost]
+    counts, lines = Counter(kinds), dict[object, str]()
+    for (sign, node), change in zip(kinds, outermost, strict=True):
+        if len(outermost) <= _MOST_LINES or counts[sign, node] == 1:
+            lines[change.path] = str(change)
+        elif (sign, node) not in lines:
+            path = shorten(Path(map(Step.whole, node.lineage)))
+            lines[sign, node] = f"{sign} {path}: {counts[sign, node]:,} {'entries' if node.keys else 'times'}"
+    return [*lines.values(), f"That sums up {len(changes):,} changes; `lsrd config diff FILE | less` lists them."]
 
 
 def _interface_type(client: Client, name: str) -> str | None:

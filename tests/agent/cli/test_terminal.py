@@ -182,6 +182,36 @@ def test_config_merge_adds_and_a_mistake_names_its_line(router, tmp_path):
     assert re.fullmatch(r"lsrd: \S+more.yaml:3: .*did you mean 'ttl-propagate'\?\n", result.stderr)
 
 
+def answering(router, answer, *arguments):
+    """The exit status of a command on a terminal, and what it showed there."""
+    ours, theirs = pty.openpty()
+    process = router.spawn(*LSRD, *arguments, "--insecure", stdin=theirs, stdout=theirs, stderr=subprocess.DEVNULL)
+    os.close(theirs)
+    os.write(ours, answer)
+    printed = b""
+    with open(ours, "rb", buffering=0) as screen, contextlib.suppress(OSError):  # EIO is a terminal's end of file
+        while data := screen.read(4096):
+            printed += data
+    return process.wait(), printed.decode()
+
+
+def test_on_a_terminal_apply_asks_before_removing_and_rollback_brings_it_back(router, tmp_path):
+    (file := tmp_path / "before.yaml").write_text(router.cli("config", "get").stdout)
+    sets = "/routing-policy/defined-sets/neighbor-sets"
+    router.gnmi.update(sets, {"neighbor-set": [{"name": f"s{n}", "address": ["10.0.0.1"]} for n in range(60)]})
+    status, screen = answering(router, b"n\n", "config", "apply", file)
+    assert "- /routing-policy/defined-sets/neighbor-sets/neighbor-set: 60 entries" in screen
+    assert (status, bool(router.gnmi.get(sets))) == (1, True)
+    assert (answering(router, b"y\n", "config", "apply", file)[0], router.gnmi.get(sets)) == (0, None)
+
+    last, before, *_ = json.loads(router.cli("config", "history", "--json").stdout)["commits"]
+    assert (last["id"] - before["id"], last["cause"], last["changes"][0]["operation"]) == (1, "set", "delete")
+    assert "- /routing-policy" in router.cli("config", "history", last["id"]).stdout
+    assert f"configuration of commit {before['id']}." in router.cli("config", "rollback").stdout
+    assert len(router.gnmi.get(sets)["neighbor-set"]) == 60
+    assert (answering(router, b"", "config", "apply", file, "--yes")[0], router.gnmi.get(sets)) == (0, None)
+
+
 def test_clear_resets_and_monitor_tells(router, frr):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     monitor = router.spawn(*LSRD, "monitor", "--insecure", "--peer", frr.loopback, "--count", 2, **pipes)

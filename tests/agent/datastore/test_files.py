@@ -137,7 +137,12 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
     [
         ("", "has no configuration"),
         ("# nothing\n", "has no configuration"),
-        ("mpls ldp\n router-id 1.1.1.1\n", "expected an object"),
+        ("mpls ldp\n router-id 1.1.1.1\n", "`lsrd import-frr` converts it"),
+        ("just some words", "expected an object"),
+        ('<?xml version="1.0"?>\n<config/>', "is XML"),
+        ('[\n  {"source": "r1", "updates": [{"Path": "routing", "values": {}}]}\n]', "output of `gnmic get`"),
+        ('{"notification": [{"update": []}]}', "output of `gnmic get`"),
+        ("routing: {mpls: {interfaces: {interface: [{name: sixteen-letters!}]}}}", "neither on this host"),
         ('{"routing": {', "ends too early"),
         ('// r1\n{"routing": {}}', "cannot have comments"),
         (YAML.replace("type: ", "type:\xa0"), "line 5 has a no-break space"),
@@ -171,3 +176,13 @@ def test_lsrd_check(tmp_path):
     assert "hunter2" not in shown
     (tmp_path / "shown.json").write_text(shown)
     assert check("--json", "shown.json") == (0, shown, "")
+
+
+def test_lsrd_check_refuses_what_no_data_plane_supports_and_names_a_short_path(tmp_path):
+    stack = {"entry": [{"id": position, "label": 100} for position in range(17)]}
+    hop = {"next-hop-address": "10.0.0.1", "mpls-label-stack": stack}
+    lsp = {"name": "a", "in-segment": {"fec": {"incoming-label": 16}}, "out-segment": {"nhlfe-single": hop}}
+    (tmp_path / "a.json").write_text(json.dumps({"routing": {"mpls": {"static-lsps": {"static-lsp": [lsp]}}}}))
+    result = subprocess.run(["lsrd", "check", "a.json"], capture_output=True, text=True, cwd=tmp_path)
+    assert result.stderr.startswith("lsrd: a.json:1: /routing/.../static-lsp[name=a]/out-segment: ")
+    assert result.stderr.endswith("at most 16 labels in a stack\n")
