@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from bench import events, management, packets, repair, scale, signalling
+from bench import events, management, packets, repair, scale, signalling, terminal
 from bench.testbed import Options, Samples
 
 SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
@@ -12,6 +12,7 @@ SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
     "mixed": [partial(signalling.other_prefixes, shape="mixed")],
     "memory": [signalling.ten_peers],
     "get": [partial(management.get, size="small"), partial(management.get, size="large")],
+    "show": [terminal.show],
     "fec-events": [events.fec_events],
     "close": [events.session_close],
     "delay": [events.during_set, events.during_get],

@@ -17,7 +17,7 @@ from agent.cli.errors import CommandError
 COMMANDS = {
     "run": ("run:run", "Run the router."),
     "check": ("check:check", "Validate a configuration file without running it."),
-    "show": ("show.command:app", "Show peers, adjacencies, bindings, forwarding entries, LSPs or health."),
+    "show": ("show.command:app", "Show peers, bindings, forwarding entries, routes, interfaces or health."),
     "monitor": ("monitor:monitor", "Print events as they happen."),
     "clear": ("clear:app", "Reset sessions, adjacencies or statistics."),
     "ping": ("oam.command:ping", "Check that an LSP reaches its egress."),

@@ -1,9 +1,14 @@
 """Tables, paragraphs and progress for a terminal. Text from a router, a peer or another client is escaped."""
 
 import os
+import shutil
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import textwrap
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import repeat
+from typing import Any
 
 from ipc.logs import printable
 
@@ -13,6 +18,8 @@ _COLOURS = {
     **dict.fromkeys(["initialized", "opensent", "openrec", "starting"], _YELLOW),
     **dict.fromkeys(["down", "non-existent", "restarting"], _RED),
 }
+_ALIGNED_AT_ONCE = 1000  # rows; the columns of a longer table may widen further down
+_NARROWEST_WRAP = 24
 
 
 def text(value: object) -> str:
@@ -34,24 +41,105 @@ def _styled(line: str, style: str | None) -> str:
 
 def coloured(word: str) -> str:
     """A state such as "up" or "down", perhaps padded, in its colour."""
-    return _styled(word, _COLOURS.get(word.strip())) if _use_colour() else word
+    return _painted(word) if _use_colour() else word
+
+
+def _painted(word: str) -> str:
+    return _styled(word, _COLOURS.get(word.strip()))
 
 
 def print_heading(line: str) -> None:
     print(_styled(line, _BOLD if _use_colour() else None), flush=True)
 
 
+def _width(cell: str) -> int:
+    """How many columns of a terminal a text takes: two for a wide character, and none for a combining one."""
+    if cell.isascii():
+        return len(cell)
+    visible = (each for each in cell if unicodedata.category(each) not in ("Mn", "Me", "Cf"))
+    return sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in visible)
+
+
+def _screen_width() -> int | None:
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+
+
+def wrapped(line: str, indent: int = 4) -> str:
+    """A line broken between words to fit a terminal, with its further lines indented. A pipe gets it whole."""
+    if (width := _screen_width()) is None or len(line) <= width:
+        return line
+    return textwrap.fill(line, width, subsequent_indent=" " * indent, break_long_words=False, break_on_hyphens=False)
+
+
+def _texts(column: Sequence[Any]) -> Sequence[str]:
+    """`text` of each value, with short cuts for the columns of a large table."""
+    types = set(map(type, column))
+    if types == {int}:
+        return list(map(str, column))
+    if types == {str} and "" not in column and "".join(column).isprintable():
+        return column
+    if len(types - {type(None)}) > 1 or list in types:
+        return list(map(text, column))
+    return list(map({value: text(value) for value in set(column)}.__getitem__, column))
+
+
+def _padded(cells: Sequence[str], width: int) -> Iterable[str]:
+    if "".join(cells).isascii():
+        return map(str.ljust, cells, repeat(width))
+    return (cell + " " * (width - _width(cell)) for cell in cells)
+
+
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]], if_empty: str) -> None:
-    """Print aligned columns. Values are never cut or wrapped, so grep works, and a million rows are quick."""
-    if not rows:
+    """Print aligned columns. Values are never cut, and in a pipe never wrapped, so that grep works."""
+    print_batches(headings, [rows], if_empty)
+
+
+def print_batches(headings: Sequence[str], batches: Iterable[Sequence[Sequence[object]]], if_empty: str) -> None:
+    """As `print_table`, for rows that are printed as they come."""
+    widths: list[int] = []
+    for rows in _joined(batches):
+        columns = list(map(_texts, zip(*rows, strict=True)))
+        needed = [max(map(len if "".join(cells).isascii() else _width, cells)) for cells in columns[:-1]]
+        is_first, widths = not widths, list(map(max, needed, widths or map(len, headings)))
+        if is_first:
+            print_heading("  ".join(map(str.ljust, headings, [*widths, 0])))
+        padded = [*map(_padded, columns, widths), _fitted(columns[-1], sum(widths) + 2 * len(widths))]
+        if _use_colour():
+            padded = [
+                cells if _COLOURS.keys().isdisjoint(plain) else map(_painted, cells)
+                for cells, plain in zip(padded, columns, strict=True)
+            ]
+        print("\n".join(map("  ".join, zip(*padded, strict=True))), flush=True)
+    if not widths:
         print(if_empty)
-        return
-    cells = [[text(value) for value in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(headings, *cells, strict=True)]
-    widths[-1] = 0
-    paint = coloured if _use_colour() else str
-    print_heading("  ".join(map(str.ljust, headings, widths)))
-    sys.stdout.writelines("  ".join(map(paint, map(str.ljust, row, widths))) + "\n" for row in cells)
+
+
+def _joined(batches: Iterable[Sequence[Sequence[object]]]) -> Iterator[list[Sequence[object]]]:
+    """The batches, with small ones joined."""
+    rows: list[Sequence[object]] = []
+    for batch in batches:
+        rows += batch
+        if len(rows) >= _ALIGNED_AT_ONCE:
+            yield rows
+            rows = []
+    if rows:
+        yield rows
+
+
+def _fitted(cells: Sequence[str], start: int) -> Iterable[str]:
+    """The cells of a last column. On a terminal, one that is too long goes on below: in its column if there is room."""
+    screen = _screen_width()
+    if screen is None or start + max(map(len, cells)) <= screen:
+        return cells
+
+    def fit(cell: str) -> str:
+        if start + len(cell) <= screen or " " not in cell:
+            return cell
+        if screen - start < _NARROWEST_WRAP:
+            return "\n" + wrapped(f"    {cell}")
+        return wrapped(" " * start + cell, start).lstrip()
+
+    return map({cell: fit(cell) for cell in set(cells)}.__getitem__, cells)
 
 
 def print_fields(title: str, fields: Mapping[str, object]) -> None:
@@ -65,7 +153,7 @@ def print_notes(title: str, notes: Sequence[str]) -> None:
     if notes:
         print()
         print_heading(text(title))
-        print(*(f"  {text(note)}" for note in notes), sep="\n")
+        print(*(wrapped(f"  {text(note)}") for note in notes), sep="\n")
 
 
 def duration(seconds: float | None) -> str | None:

@@ -15,6 +15,7 @@ from agent.datastore.datastore import Author
 from agent.errors import DataError
 from agent.gnmi import limits, requests, subscribe
 from agent.gnmi.addresses import address
+from agent.gnmi.fec_rows import read_fecs
 from agent.gnmi.get import get
 from agent.gnmi.operations import Operations
 from agent.gnmi.security.guard import Context, Security
@@ -59,10 +60,13 @@ class Service:
             "Set": grpc.stream_unary_rpc_method_handler(self._set),
             "Subscribe": grpc.stream_stream_rpc_method_handler(self._subscribe),
         }
-        invoke: grpc.RpcMethodHandler[Any, Any] = grpc.stream_stream_rpc_method_handler(self._invoke)
+        ours: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
+            "Invoke": grpc.stream_stream_rpc_method_handler(self._invoke),
+            "ReadFecs": grpc.stream_stream_rpc_method_handler(self._read_fecs),
+        }
         return [
             grpc.method_handlers_generic_handler("gnmi.gNMI", gnmi),
-            grpc.method_handlers_generic_handler("lsrd.Operations", {"Invoke": invoke}),
+            grpc.method_handlers_generic_handler("lsrd.Operations", ours),
         ]
 
     @asynccontextmanager
@@ -118,6 +122,12 @@ class Service:
             async with aclosing(self._operations.invoke(path, given, author)) as outputs:
                 async for output in outputs:
                     await context.write(lsrd_pb2.InvokeResponse(output=output.decode()).SerializeToString())
+
+    async def _read_fecs(self, incoming: AsyncIterator[bytes], context: Context) -> None:
+        async with self._serving(context, write=False):
+            with self._gets.one_more():
+                async for message in read_fecs(self._core, await _receive(gnmi_pb2.Path, incoming)):
+                    await context.write(gnmi_pb2.TypedValue(json_val=message).SerializeToString())
 
     async def _subscribe(self, incoming: AsyncIterator[bytes], context: Context) -> None:
         async with self._serving(context, write=False, refuse_after=_SUBSCRIBE_REFUSAL_SECONDS):

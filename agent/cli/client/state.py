@@ -14,6 +14,7 @@ Tree = dict[Any, Any]
 Row = dict[str, Any]
 
 _RESERVED_LABELS = {"ipv4-explicit-null": 0, "router-alert": 1, "ipv6-explicit-null": 2, "implicit-null": 3}
+_NULL_NAMES = {0: "exp-null", 2: "exp-null-v6", 3: "imp-null"}
 
 
 def read(client: Client, base: str, *parts: str) -> Tree:
@@ -71,7 +72,7 @@ def entries(tree: Tree, path: str) -> Iterable[Tree]:
 
 def number(value: str | int | None) -> int | None:
     """A leaf's value as an integer. RFC 7951 writes 64-bit numbers as strings."""
-    return None if value is None else int(value)
+    return int(value) if isinstance(value, str) else value
 
 
 def label_number(label: str | int) -> int:
@@ -79,9 +80,9 @@ def label_number(label: str | int) -> int:
     return _RESERVED_LABELS[label.rpartition(":")[2].removesuffix("-label")] if isinstance(label, str) else label
 
 
-def label_text(label: int | None) -> str | int | None:
-    """A label as a table shows it: a null label by name."""
-    return {0: "exp-null", 2: "exp-null-v6", 3: "imp-null"}.get(label, label) if label is not None else None
+def stack_text(*labels: int | None) -> str:
+    """Labels as a table shows them, top first, and the null ones by name."""
+    return "/".join([_NULL_NAMES.get(label) or str(label) for label in labels if label is not None])
 
 
 def natural_order(text: str) -> tuple[object, ...]:

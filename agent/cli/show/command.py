@@ -2,18 +2,24 @@
 
 import json
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Annotated, TypeVar
 
 import typer
 
+from agent.cli.client.columns import NotOfferedError
 from agent.cli.client.connection import with_client
-from agent.cli.client.filters import PeerFilter, PrefixFilter
+from agent.cli.client.filters import LdpId, PeerFilter, Prefix, PrefixFilter, complete_peer, parse_ldp_id, parse_prefix
 from agent.cli.client.gnmi import Client
-from agent.cli.options import Json
+from agent.cli.options import with_options
 from agent.cli.show import forwarding as show_forwarding
 from agent.cli.show import ldp as show_ldp
 from agent.cli.show import system as show_system
+from agent.cli.show.display import Display
 from agent.cli.show.forwarding import Owner
+from agent.cli.show.interfaces import print_interfaces, read_interfaces
+from agent.cli.show.routes import print_routes, read_route_to, read_routes
 
 T = TypeVar("T")
 
@@ -29,56 +35,118 @@ def _show(view: T, as_json: bool, print_text: Callable[[T], None]) -> None:
         print_text(view)
 
 
-@app.command()
-@with_client
-def peers(client: Client, peer: PeerFilter = None, as_json: Json = False) -> None:
-    """LDP sessions, and why any is down."""
-    _show(show_ldp.read_peers(client, peer), as_json, lambda view: show_ldp.print_peers(view, detail=bool(peer)))
+PeerArgument = Annotated[
+    LdpId | None,
+    typer.Argument(metavar="[LSR-ID]", parser=parse_ldp_id, autocompletion=complete_peer, help="The same as --peer."),
+]
+PrefixArgument = Annotated[
+    Prefix | None, typer.Argument(metavar="[PREFIX]", parser=parse_prefix, help="The same as --prefix.")
+]
 
 
-@app.command()
-@with_client
-def adjacencies(client: Client, peer: PeerFilter = None, as_json: Json = False) -> None:
+def _view(command: Callable[..., None]) -> Callable[..., None]:
+    """Make a command of a function that takes the Display, the Client and then its own options."""
+    return app.command()(with_client(with_options(Display)(command)))
+
+
+def _either(argument: T | None, option: T | None) -> T | None:
+    if argument and option and argument != option:
+        raise typer.BadParameter("give it once, as the argument or as the option")
+    return argument or option
+
+
+def _streamed(display: Display, prefix: Prefix | None, stream: Callable[[], None]) -> bool:
+    """Print a table that may be large as it comes, if that can be done."""
+    if display.is_plain and not (prefix and prefix.is_host):
+        with suppress(NotOfferedError):
+            stream()
+            return True
+    return False
+
+
+@_view
+def peers(display: Display, client: Client, only: PeerArgument = None, peer: PeerFilter = None) -> None:
+    """LDP sessions, and why any is down. For one peer, also what was negotiated."""
+    peer = _either(only, peer)
+    display.show(partial(show_ldp.read_peers, client, peer), partial(show_ldp.print_peers, detail=bool(peer)))
+
+
+@_view
+def adjacencies(display: Display, client: Client, only: PeerArgument = None, peer: PeerFilter = None) -> None:
     """LDP hello adjacencies, and what keeps others from forming."""
-    _show(show_ldp.read_adjacencies(client, peer), as_json, show_ldp.print_adjacencies)
+    display.show(partial(show_ldp.read_adjacencies, client, _either(only, peer)), show_ldp.print_adjacencies)
 
 
-@app.command()
-@with_client
-def bindings(client: Client, prefix: PrefixFilter = None, peer: PeerFilter = None, as_json: Json = False) -> None:
+@_view
+def bindings(
+    display: Display, client: Client, only: PrefixArgument = None, prefix: PrefixFilter = None, peer: PeerFilter = None
+) -> None:
     """The labels sent to and received from each peer."""
-    _show(show_ldp.read_bindings(client, prefix, peer), as_json, show_ldp.print_bindings)
+    prefix = _either(only, prefix)
+    if not _streamed(display, prefix, partial(show_ldp.stream_bindings, client, prefix, peer)):
+        display.show(
+            partial(show_ldp.read_bindings, client, prefix, peer), lambda view, _: show_ldp.print_bindings(view)
+        )
 
 
-@app.command()
-@with_client
+@_view
 def lfib(
+    display: Display,
     client: Client,
+    only: PrefixArgument = None,
     prefix: PrefixFilter = None,
     peer: PeerFilter = None,
     owner: OwnerFilter = None,
     label: Annotated[int | None, typer.Option(metavar="N", min=0, help="Only the entry for this in-label.")] = None,
-    as_json: Json = False,
 ) -> None:
     """Forwarding entries with their next hops and counters."""
-    _show(show_forwarding.read_lfib(client, prefix, peer, owner, label), as_json, show_forwarding.print_lfib)
+    prefix = _either(only, prefix)
+    filters = prefix, peer, owner, label
+    if not _streamed(display, prefix, partial(show_forwarding.stream_lfib, client, *filters)):
+        display.show(partial(show_forwarding.read_lfib, client, *filters), show_forwarding.print_lfib)
 
 
-@app.command()
-@with_client
-def lsps(
+@_view
+def routes(
+    display: Display,
     client: Client,
+    only: Annotated[
+        Prefix | None,
+        typer.Argument(
+            metavar="[ADDRESS|PREFIX]", parser=parse_prefix, help="For an address, the route that it takes."
+        ),
+    ] = None,
+    prefix: PrefixFilter = None,
+) -> None:
+    """IP routes, and the labels that their packets get."""
+    prefix = _either(only, prefix)
+    read = partial(read_route_to, client, only) if only and only.is_host else partial(read_routes, client, prefix)
+    display.show(read, lambda view, _: print_routes(view))
+
+
+@_view
+def interfaces(
+    display: Display, client: Client, name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None
+) -> None:
+    """The host's interfaces: their state, LDP peers, counters and addresses."""
+    display.show(partial(read_interfaces, client, name), print_interfaces)
+
+
+@_view
+def lsps(
+    display: Display,
+    client: Client,
+    only: PrefixArgument = None,
     prefix: PrefixFilter = None,
     peer: PeerFilter = None,
     owner: OwnerFilter = None,
-    as_json: Json = False,
 ) -> None:
     """Whether each LSP works, and if not, why."""
-    _show(show_forwarding.read_lsps(client, prefix, peer, owner), as_json, show_forwarding.print_lsps)
+    read = partial(show_forwarding.read_lsps, client, _either(only, prefix), peer, owner)
+    display.show(read, lambda view, _: show_forwarding.print_lsps(view))
 
 
-@app.command()
-@with_client
-def system(client: Client, as_json: Json = False) -> None:
+@_view
+def system(display: Display, client: Client) -> None:
     """The processes, the data plane, and what on this host stands in the way of MPLS."""
-    _show(show_system.read_system(client), as_json, show_system.print_system)
+    display.show(partial(show_system.read_system, client), show_system.print_system)

@@ -1,12 +1,16 @@
 """The views of the LFIB: entry by entry, and as the health of each LSP."""
 
+from collections.abc import Iterator
 from enum import StrEnum
+from operator import add
 
+from agent.cli.client.columns import Line, for_each, read_lines
 from agent.cli.client.filters import LdpId, Prefix
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import LFIB, MPLS, format_keys
-from agent.cli.client.state import Row, Tree, entries, label_text, natural_order, number, read, read_list, value_at
-from agent.cli.output import print_table
+from agent.cli.client.state import Row, Tree, entries, natural_order, number, read, read_list, stack_text, value_at
+from agent.cli.output import print_batches, print_table
+from agent.cli.show.display import TOTALS, Counters
 
 _COUNTERS = ("switched-packets", "switched-octets", "imposed-packets", "imposed-octets")
 _OPERATIONS = {
@@ -34,13 +38,16 @@ def read_lfib(
         found = [entry for entry in labels if entry["in-label"] == label]
         wanted = ["entry" + format_keys((key, entry[key]) for key in ("owner", "name")) for entry in found]
     rows = map(_entry_row, read_list(client, LFIB, "entry", *wanted) if wanted else ())
-    selected = [
-        row
-        for row in rows
-        if (not prefix or prefix.covers(row["prefix"]))
-        and (not peer or any((hop["peer"] or "").partition(":")[0] == peer.lsr_id for hop in row["next-hops"]))
-    ]
+    selected = [row for row in rows if _is_selected(row["prefix"], row["in-label"], prefix, label) and _uses(row, peer)]
     return {"entries": sorted(selected, key=lambda row: (row["owner"], natural_order(row["name"])))}
+
+
+def _is_selected(fec: str | None, in_label: int | None, prefix: Prefix | None, label: int | None) -> bool:
+    return label in (None, in_label) and (not prefix or prefix.covers(fec))
+
+
+def _uses(entry: Row, peer: LdpId | None) -> bool:
+    return not peer or any((hop["peer"] or "").partition(":")[0] == peer.lsr_id for hop in entry["next-hops"])
 
 
 def _entry_row(entry: Tree) -> Row:
@@ -63,18 +70,48 @@ def _next_hop_row(hop: Tree) -> Row:
     }
 
 
-def print_lfib(view: Row) -> None:
-    rows = []
-    for entry in view["entries"]:
-        counts = [entry[name] for name in ("switched-packets", "imposed-packets") if entry[name] is not None]
-        packets = sum(counts) if counts else None
-        for hop in entry["next-hops"] or [_next_hop_row({"active": True})]:
-            labels = "/".join(str(label_text(label)) for label in hop["labels"])
-            what = [entry["owner"], entry["name"], entry["in-label"], _OPERATIONS.get(entry["operation"])]
-            rows.append([*what, labels, hop["interface"], hop["address"], packets, _status(entry, hop)])
-            packets = None  # they are the entry's, not this next hop's
-    headings = ["OWNER", "NAME", "IN", "ACTION", "OUT", "INTERFACE", "NEXT HOP", "PACKETS", "STATUS"]
-    print_table(headings, rows, "No forwarding entries.")
+def _headings(counters: Counters) -> list[str]:
+    return ["OWNER", "NAME", "IN", "ACTION", "OUT", "VIA", "NEXT HOP", counters.heading("PKTS"), "STATUS"]
+
+
+def _lines(entry: Row, counters: Counters) -> list[Line]:
+    """A line for each next hop of an entry."""
+    counts = [entry[name] for name in ("switched-packets", "imposed-packets") if entry[name] is not None]
+    total = for_each(add, *counts) if len(counts) > 1 else counts[0] if counts else None
+    packets = counters.value((entry["owner"], entry["name"]), total)
+    what = [entry["owner"], entry["name"], entry["in-label"], _OPERATIONS.get(entry["operation"])]
+    lines: list[Line] = []
+    for hop in entry["next-hops"] or [_next_hop_row({"active": True})]:
+        labels = for_each(stack_text, *hop["labels"])
+        lines.append([*what, labels, hop["interface"], hop["address"], packets, _status(entry, hop)])
+        packets = None  # they are the entry's, not this next hop's
+    return lines
+
+
+def print_lfib(view: Row, counters: Counters = TOTALS) -> None:
+    lines = [line for entry in view["entries"] for line in _lines(entry, counters)]
+    print_table(_headings(counters), lines, "No forwarding entries.")
+
+
+def stream_lfib(
+    client: Client, prefix: Prefix | None, peer: LdpId | None, owner: Owner | None, label: int | None
+) -> None:
+    """Print what `print_lfib` would, with LDP's entries as they come. Raises NotOfferedError."""
+
+    def lines_of(entry: Tree) -> tuple[object, list[Line]]:
+        row = _entry_row(entry)
+        wanted = for_each(_is_selected, row["prefix"], row["in-label"], prefix, label)
+        return wanted, _lines(row, TOTALS) if _uses(row, peer) else []
+
+    def batches() -> Iterator[list[Line]]:
+        for each in [owner] if owner else sorted(Owner):
+            if each is Owner.LDP:
+                yield from read_lines(client, f"{LFIB}/entry", lines_of)
+            else:
+                found = read_lfib(client, prefix, peer, each, label)["entries"]
+                yield [line for entry in found for line in _lines(entry, TOTALS)]
+
+    print_batches(_headings(TOTALS), batches(), "No forwarding entries.")
 
 
 def _status(entry: Row, hop: Row) -> str:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator
 
+from agent.cli.client.columns import Line, for_each, read_lines
 from agent.cli.client.filters import LdpId, Prefix
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import ANY_LDP
@@ -11,20 +12,24 @@ from agent.cli.client.state import (
     Tree,
     entries,
     label_number,
-    label_text,
     natural_order,
     number,
     read,
     read_list,
+    stack_text,
     value_at,
 )
-from agent.cli.output import duration, print_fields, print_notes, print_table
+from agent.cli.output import duration, print_batches, print_fields, print_notes, print_table, text
+from agent.cli.show.display import TOTALS, Counters
 
 _FAMILIES = {"ipv4": "ipv4", "ipv6": "ietf-mpls-ldp-extended:ipv6"}
 _HISTORY = ("last-down", "last-error-sent", "last-error-received")
+_HELLO_COUNTERS = ("hellos-received", "hellos-dropped")
 _LABEL_COLUMNS = {"advertised": "local-label", "received": "remote-label"}
 _TICKS_PER_SECOND = 100
 _ADJACENCIES = "hello-adjacencies/hello-adjacency"
+_ADDRESSES = [f"global/address-families/{family}/bindings/address" for family in _FAMILIES.values()]
+_BINDING_HEADINGS = ["PREFIX", "LOCAL", "PEER", "REMOTE", "IN USE"]
 
 
 def _ldp_id(holder: Tree) -> str:
@@ -42,7 +47,7 @@ def _peer_order(ldp_id: str) -> tuple[object, ...]:
 
 
 def read_peers(client: Client, only_peer: LdpId | None) -> Row:
-    ldp = read(client, ANY_LDP, "global/lsrd-ldp:lsr-id-in-use", "discovery", "peers")
+    ldp = read(client, ANY_LDP, "global/lsrd-ldp:lsr-id-in-use", "discovery", "peers", *_ADDRESSES)
     peers = [*entries(ldp, "peers/peer"), *entries(ldp, "peers/former-peer")]
     rows = [_peer_row(peer) for peer in peers if not only_peer or only_peer.matches(peer)]
     return {
@@ -92,7 +97,9 @@ def _discovery_problems(ldp: Tree, only_peer: LdpId | None) -> Iterator[str]:
         reasons = {name: family["inactive-reason"] for name, family in families.items() if "inactive-reason" in family}
         for name, reason in reasons.items():
             yield f"{interface['name']} sends no {name} hellos: {reason}"
-        if not (only_peer or reasons or any(value_at(family, _ADJACENCIES) for family in families.values())):
+        if not any(family.get("enabled") for family in families.values()):
+            yield f"{interface['name']} sends no hellos: enable ipv4 or ipv6 under its address-families"
+        elif not (only_peer or reasons or any(value_at(family, _ADJACENCIES) for family in families.values())):
             yield f"{interface['name']} has no neighbour"
     for family in (value_at(ldp, "discovery/targeted/address-families") or {}).values():
         answering = {adjacency["adjacent-address"] for adjacency in entries(family, _ADJACENCIES)}
@@ -101,9 +108,35 @@ def _discovery_problems(ldp: Tree, only_peer: LdpId | None) -> Iterator[str]:
                 yield f"no hellos go to {target['adjacent-address']}: {reason}"
             elif not only_peer and target.get("enabled") and target["adjacent-address"] not in answering:
                 yield f"target {target['adjacent-address']} does not answer"
+    for family in _FAMILIES:
+        yield from _address_problems(ldp, family, only_peer)
 
 
-def print_peers(view: Row, detail: bool) -> None:
+def _address_problems(ldp: Tree, family: str, only_peer: LdpId | None) -> Iterator[str]:
+    """The link adjacencies whose address their peer has not announced, although it has announced others."""
+    addresses = entries(ldp, f"global/address-families/{family}/bindings/address")
+    owners = {entry["address"]: "peer" in entry and _ldp_id(entry["peer"]) for entry in addresses}
+    links = [
+        (_ldp_id(adjacency["peer"]), adjacency["adjacent-address"], interface["name"])
+        for interface in entries(ldp, "discovery/interfaces/interface")
+        for adjacency in entries(interface, f"address-families/{family}/{_ADJACENCIES}")
+        if not only_peer or only_peer.matches(adjacency["peer"])
+    ]
+    announcing = set(owners.values())
+    known = {peer: f"{address} on {name}" for peer, address, name in links if owners.get(address) == peer}
+    for peer, address, name in links:
+        if address in owners or peer not in announcing:
+            continue
+        if peer in known:
+            yield (
+                f"two routers may share the LSR ID {peer}: hellos with it come from {known[peer]} and from "
+                f"{address} on {name}, but the session's peer has not announced {address}"
+            )
+        else:
+            yield f"{peer} has not announced {address}, its address on {name}, so no LSP can go there"
+
+
+def print_peers(view: Row, counters: Counters = TOTALS, *, detail: bool) -> None:
     peers = view["peers"]
     rows = [
         [
@@ -126,7 +159,7 @@ def print_peers(view: Row, detail: bool) -> None:
         if row["state"] != "operational":
             print_fields(f"{row['peer']} is down", _down_fields(row) | _history_fields(row))
         elif detail:
-            print_fields(f"{row['peer']} is up", _session_fields(row) | _history_fields(row))
+            print_fields(f"{row['peer']} is up", _session_fields(row, counters) | _history_fields(row))
     print_notes("Discovery", view["problems"])
 
 
@@ -139,7 +172,8 @@ def _down_fields(row: Row) -> Row:
     }
 
 
-def _session_fields(row: Row) -> Row:
+def _session_fields(row: Row, counters: Counters) -> Row:
+    sent, received = (counters.value((row["peer"], name), row[name]) for name in ("messages-sent", "messages-received"))
     return {
         "our role": row["role"],
         "advertisement": row["advertisement-mode"],
@@ -147,7 +181,7 @@ def _session_fields(row: Row) -> Row:
         "TCP-MD5": row["signed"],
         "graceful restart": row["graceful-restart"],
         "capabilities": row["capabilities"],
-        "messages": f"{row['messages-sent']} sent, {row['messages-received']} received",
+        counters.heading("messages").lower(): f"{text(sent)} sent, {text(received)} received",
     }
 
 
@@ -156,7 +190,7 @@ def _history_fields(row: Row) -> Row:
 
 
 def read_adjacencies(client: Client, only_peer: LdpId | None) -> Row:
-    ldp = read(client, ANY_LDP, "discovery")
+    ldp = read(client, ANY_LDP, "discovery", *_ADDRESSES)
     holders = [*entries(ldp, "discovery/interfaces/interface"), value_at(ldp, "discovery/targeted") or {}]
     rows = [
         {
@@ -177,9 +211,24 @@ def read_adjacencies(client: Client, only_peer: LdpId | None) -> Row:
     return {"adjacencies": sorted(rows, key=_by_peer), "problems": list(_discovery_problems(ldp, only_peer))}
 
 
-def print_adjacencies(view: Row) -> None:
-    headings = ["PEER", "TYPE", "INTERFACE", "ADDRESS", "HOLD", "EXPIRES", "HELLOS", "DROPPED"]
-    print_table(headings, [list(row.values()) for row in view["adjacencies"]], "No adjacencies.")
+def print_adjacencies(view: Row, counters: Counters = TOTALS) -> None:
+    rows = [
+        [
+            *(row[name] for name in ("peer", "type", "interface", "address", "hold-seconds", "expires-seconds")),
+            *(counters.value((row["interface"], row["address"], name), row[name]) for name in _HELLO_COUNTERS),
+        ]
+        for row in view["adjacencies"]
+    ]
+    headings = [
+        "PEER",
+        "TYPE",
+        "INTERFACE",
+        "ADDRESS",
+        "HOLD",
+        "EXPIRES",
+        *map(counters.heading, ("HELLOS", "DROPPED")),
+    ]
+    print_table(headings, rows, "No adjacencies.")
     print_notes("Discovery", view["problems"])
 
 
@@ -191,21 +240,48 @@ def read_bindings(client: Client, prefix: Prefix | None, only_peer: LdpId | None
         for leaf in ("label", "used-in-forwarding")
     ]
     rows: dict[tuple[str, str], Row] = {}
-    for family in [_FAMILIES[f"ipv{prefix.network.version}"]] if prefix else _FAMILIES.values():
-        for entry in read_list(client, f"{ANY_LDP}/global/address-families/{family}/bindings", "fec-label", *parts):
-            for binding in entries(entry, "peer") if not prefix or prefix.covers(entry["fec"]) else ():
-                fec, peer = entry["fec"], _ldp_id(binding)
-                blank = {"prefix": fec, "local-label": None, "peer": peer, "remote-label": None, "in-use": False}
-                row = rows.setdefault((fec, peer), blank)
-                if "label" in binding:
-                    row[_LABEL_COLUMNS[binding["advertisement-type"]]] = label_number(binding["label"])
-                row["in-use"] |= binding.get("used-in-forwarding", False)
+    for path in _bindings_paths(prefix):
+        for entry in read_list(client, path, "fec-label", *parts):
+            if not prefix or prefix.covers(entry["fec"]):
+                _add_bindings(rows, entry)
     return {"bindings": sorted(rows.values(), key=lambda row: (natural_order(row["prefix"]), _by_peer(row)))}
 
 
+def _bindings_paths(prefix: Prefix | None) -> list[str]:
+    families = [_FAMILIES[f"ipv{prefix.network.version}"]] if prefix else _FAMILIES.values()
+    return [f"{ANY_LDP}/global/address-families/{family}/bindings" for family in families]
+
+
+def _add_bindings(rows: dict[tuple[str, str], Row], entry: Tree) -> None:
+    """Add all or part of a fec-label entry to the rows, which are kept by FEC and peer."""
+    for binding in entries(entry, "peer"):
+        fec, peer, direction = entry["fec"], _ldp_id(binding), binding["advertisement-type"]
+        blank = {"prefix": fec, "local-label": None, "peer": peer, "remote-label": None, "in-use": False}
+        row = rows.setdefault((fec, peer), blank)
+        if "label" in binding:
+            row[_LABEL_COLUMNS[direction]] = label_number(binding["label"])
+        if direction == "received":
+            row["in-use"] |= binding.get("used-in-forwarding", False)
+
+
+def _binding_line(row: Row) -> Line:
+    local, remote = (for_each(stack_text, row[name]) for name in _LABEL_COLUMNS.values())
+    return [row["prefix"], local, row["peer"], remote, row["in-use"]]
+
+
 def print_bindings(view: Row) -> None:
-    rows = [
-        [row["prefix"], label_text(row["local-label"]), row["peer"], label_text(row["remote-label"]), row["in-use"]]
-        for row in view["bindings"]
-    ]
-    print_table(["PREFIX", "LOCAL", "PEER", "REMOTE", "IN USE"], rows, "No bindings.")
+    print_table(_BINDING_HEADINGS, list(map(_binding_line, view["bindings"])), "No bindings.")
+
+
+def stream_bindings(client: Client, prefix: Prefix | None, only_peer: LdpId | None) -> None:
+    """Print what `print_bindings` would, as it comes. Raises NotOfferedError."""
+
+    def lines_of(entry: Tree) -> tuple[object, list[Line]]:
+        rows: dict[tuple[str, str], Row] = {}
+        peers = {key: each for key, each in entry["peer"].items() if not only_peer or only_peer.matches(each)}
+        _add_bindings(rows, entry | {"peer": peers})
+        wanted = not prefix or for_each(prefix.covers, entry["fec"])
+        return wanted, list(map(_binding_line, sorted(rows.values(), key=_by_peer)))
+
+    batches = (each for path in _bindings_paths(prefix) for each in read_lines(client, f"{path}/fec-label", lines_of))
+    print_batches(_BINDING_HEADINGS, batches, "No bindings.")

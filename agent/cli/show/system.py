@@ -6,7 +6,8 @@ from datetime import datetime
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import MPLS, SYSTEM
 from agent.cli.client.state import Row, Tree, entries, number, read, value_at
-from agent.cli.output import duration, print_fields, print_notes, print_table, text
+from agent.cli.output import duration, print_fields, print_notes, print_table, text, wrapped
+from agent.cli.show.display import TOTALS, Counters
 
 
 def read_system(client: Client) -> Row:
@@ -33,13 +34,16 @@ def _process_row(process: Tree) -> Row:
     }
 
 
-def print_system(view: Row) -> None:
-    print(f"lsrd {text(view['version'])}, data plane {text(view['dataplane'])} ({text(view['dataplane-reason'])})\n")
+def print_system(view: Row, counters: Counters = TOTALS) -> None:
+    dataplane = f"data plane {text(view['dataplane'])} ({text(view['dataplane-reason'])})"
+    print(wrapped(f"lsrd {text(view['version'])}, {dataplane}"), end="\n\n")
     rows = []
     for process in view["processes"]:
         started, cpu, memory = process["start-time"], process["cpu-milliseconds"], process["memory-bytes"]
         up = duration(time.time() - datetime.fromisoformat(started).timestamp()) if started else None
-        usage = [cpu and f"{cpu / 1000:.1f} s", memory and f"{memory >> 20} MiB"]
+        cpu = counters.value(process["pid"], cpu)
+        cpu_text = None if cpu is None else f"{cpu / 1000:.1f} s" if counters is TOTALS else f"{cpu / 10:.0f}%"
+        usage = [cpu_text, memory and f"{memory >> 20} MiB"]
         rows.append(
             [
                 process["name"],
@@ -52,7 +56,9 @@ def print_system(view: Row) -> None:
             ]
         )
     print_table(["PROCESS", "STATUS", "PID", "UP", "CPU", "MEMORY", "RESTARTS", "LAST FAILURE"], rows, "No processes.")
-    print_fields("Dropped packets", {reason: packets for reason, packets in view["drops"].items() if packets})
+    drops = {reason: counters.value(reason, packets) for reason, packets in view["drops"].items()}
+    title = "Dropped packets" if counters is TOTALS else "Dropped packets a second"
+    print_fields(title, {reason: shown for reason, shown in drops.items() if view["drops"][reason]})
     print_notes("Problems", view["problems"])
     if view["dataplane"] and not view["problems"]:
-        print("\nNo problems view on this host.")
+        print("\nNo problems found on this host.")
