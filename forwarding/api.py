@@ -111,6 +111,14 @@ class NextHop(Struct, frozen=True, order=True):
     weight: int = 1
 
 
+class RouteOptions(Struct, frozen=True):
+    """What a route tells the host's stack besides the way, and so what a route that stands in for it must repeat."""
+
+    source: bytes = b""
+    metrics: bytes = b""  # the content of RTA_METRICS: mtu, advmss, initcwnd...
+    realms: int = 0
+
+
 class NextHopGroup(Struct, frozen=True):
     """All that a route says besides its prefix. Hops on interfaces that are down are left out."""
 
@@ -119,6 +127,8 @@ class NextHopGroup(Struct, frozen=True):
     protocol: int = 0  # RTPROT_*
     metric: int = 0
     nexthop_id: int = 0  # of the kernel's nexthop object, if the route has one
+    options: RouteOptions | None = None
+    encapsulated: bool = False  # whether the route has an encapsulation other than MPLS, such as seg6
 
     @property
     def is_fec(self) -> bool:

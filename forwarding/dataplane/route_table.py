@@ -6,15 +6,19 @@ table's answer if that is longer still, then ours if it is that long.
 """
 
 import errno
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from forwarding.dataplane import ROUTE_TABLE, Kind, routes
 from forwarding.netlink import constants as c
+from forwarding.netlink.listeners import RouteListeners
 from forwarding.netlink.pyroute import RuleMessage, as_text, decode, encode
 from forwarding.netlink.routes import route_header
 from forwarding.netlink.socket import Netlink, NetlinkError
 from ipc import fec
+
+log = logging.getLogger(__name__)
 
 _PRIORITY = 32765  # the last before the main table's rule, so that the operator's policy comes first
 _UNUSED_IFGROUP = 0x7FFF_FFFF
@@ -48,9 +52,11 @@ class RouteTable:
         self._netlink = Netlink()
         self._netlink.socket.setsockopt(_SOL_NETLINK, _GET_STRICT_CHK, 1)  # or a dump ignores our filter
         self._rules: dict[int, set[_Rule]] = {family: set() for family in _BITS}
+        self._listeners = RouteListeners()
 
     def close(self) -> None:
         self._netlink.close()
+        self._listeners.close()
 
     def add_lsp_ping_blackhole(self) -> None:
         """Drop IPv6 echo requests whose LSP ends here, once LSP ping has seen them.
@@ -63,7 +69,8 @@ class RouteTable:
         self, fecs: Sequence[int], messages: Iterable[bytes], table: int = ROUTE_TABLE, incoming: str = ""
     ) -> dict[int, str]:
         """Write a route for each FEC, and return the reasons for those that the kernel refused."""
-        errors = self._netlink.batch((c.RTM_NEWROUTE, c.NLM_F_CREATE | c.NLM_F_REPLACE, body) for body in messages)
+        requests = ((c.RTM_NEWROUTE, c.NLM_F_CREATE | c.NLM_F_REPLACE, body) for body in messages)
+        errors = self._netlink.batch(self._listeners.pace(requests))
         failed = {fecs[at]: f"the kernel refused the route: {error.strerror}" for at, error in errors.items()}
         for family in _BITS:
             keys = [key for key in fecs if routes.family(Kind.PREFIX, key) == family]
@@ -74,7 +81,7 @@ class RouteTable:
 
     def remove(self, fecs: Iterable[int], table: int = ROUTE_TABLE) -> None:
         payloads = (routes.identify(Kind.PREFIX, key, table, scope=c.RT_SCOPE_NOWHERE) for key in fecs)
-        self._netlink.batch((c.RTM_DELROUTE, 0, payload) for payload in payloads)
+        self._netlink.batch(self._listeners.pace((c.RTM_DELROUTE, 0, payload) for payload in payloads))
 
     def read(self, families: Iterable[int] = _BITS) -> Iterator[tuple[int, int, bytes]]:
         """The FEC, the table and the message of each route."""
@@ -102,10 +109,17 @@ class RouteTable:
 
     def problem(self) -> str:
         """Say so if our rules are gone: network managers remove rules that they do not know, unless told not to."""
-        for family, rules in self._rules.items():
-            if rules and not rules <= set(self._read_rules(family)):
-                return f"the routing rules of lsrd (priority {_PRIORITY}) were removed; restart lsrd"
-        return ""
+        return f"the routing rules of lsrd (priority {_PRIORITY}) were removed" if self._damaged_families() else ""
+
+    def repair(self) -> None:
+        """Put back the rules that are gone."""
+        for family in self._damaged_families():
+            if not self._add_rules(family, self._rules[family]):
+                log.warning("added the routing rules with priority %d again", _PRIORITY)
+
+    def _damaged_families(self) -> list[int]:
+        wanted = {family: set(_in_order(family, rules)) for family, rules in self._rules.items() if rules}
+        return [family for family, rules in wanted.items() if not rules <= set(self._read_rules(family))]
 
     def clear(self) -> None:
         """Remove all our routes and rules, those of an earlier process too."""
@@ -126,11 +140,7 @@ class RouteTable:
         """
         old = self._read_rules(family)
         rules = rules | {rule for rule in old if rule.table != c.RT_TABLE_MAIN}
-        new = []
-        for length in sorted({rule.length for rule in rules}, reverse=True):
-            if length < _BITS[family]:
-                new.append(_Rule(length + 1, c.RT_TABLE_MAIN, ""))
-            new += sorted((rule for rule in rules if rule.length == length), reverse=True)
+        new = _in_order(family, rules)
         if old != new:
             errors = self._netlink.batch((c.RTM_NEWRULE, c.NLM_F_CREATE, _encode_rule(family, rule)) for rule in new)
             if errors:
@@ -154,6 +164,16 @@ class RouteTable:
             if error.errno not in _EMPTY_DUMP_ERRORS:
                 raise
             return []
+
+
+def _in_order(family: int, rules: set[_Rule]) -> list[_Rule]:
+    """The rules for our tables, longest first, with those for the main table between them."""
+    ordered = []
+    for length in sorted({rule.length for rule in rules}, reverse=True):
+        if length < _BITS[family]:
+            ordered.append(_Rule(length + 1, c.RT_TABLE_MAIN, ""))
+        ordered += sorted((rule for rule in rules if rule.length == length), reverse=True)
+    return ordered
 
 
 def _encode_rule(family: int, rule: _Rule) -> bytes:

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Sequence
 
+from forwarding.api import RouteOptions
 from forwarding.dataplane import IMPLICIT_NULL, ROUTE_TABLE, Kind, Path
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr, attr_u32, integer, parse_attrs, unpack
@@ -10,11 +11,11 @@ from forwarding.netlink.routes import RTMSG, pack_hop, parse_hops, route_header
 from ipc import fec
 
 _FAMILY = struct.Struct("=H")
-_LWTUNNEL_ENCAP_MPLS, _MPLS_IPTUNNEL_DST = 1, 1
+_MPLS_IPTUNNEL_DST = 1
 LABEL_BITS = 20  # the prefix length of every label route
 _BOTTOM_OF_STACK = 0x100
 _PROTOCOL_AT = 5  # in the header
-_AS_MPLS = attr(c.RTA_ENCAP_TYPE, _FAMILY.pack(_LWTUNNEL_ENCAP_MPLS))
+_AS_MPLS = attr(c.RTA_ENCAP_TYPE, _FAMILY.pack(c.LWTUNNEL_ENCAP_MPLS))
 
 
 def family(kind: Kind, key: int) -> int:
@@ -43,21 +44,44 @@ def identify(
 
 
 def encode(
-    kind: Kind, key: int, paths: Sequence[Path], top_labels: Sequence[int] = (), table: int = ROUTE_TABLE
+    kind: Kind,
+    key: int,
+    paths: Sequence[Path],
+    top_labels: Sequence[int] = (),
+    table: int = ROUTE_TABLE,
+    options: RouteOptions | None = None,
 ) -> bytes:
-    """A whole route. `top_labels` is empty, or has a label for each path that goes on top of its own."""
+    """A whole route. `top_labels` is empty, or has a label for each path that goes on top of its own.
+
+    The paths of an IP route have weights up to 256. Those of a label route have none.
+    """
     route_family = family(kind, key)
+    of_route, of_hop = _encode_options(options) if options else (b"", b"")
     hops = [
         _encode_hop(route_family, path, (top_labels[at], *path.labels) if top_labels else path.labels)
         for at, path in enumerate(paths)
     ]
     if len(paths) == 1:  # the kernel takes a multipath of one for MPLS, and then does not forward
         flags, attributes = hops[0]
-        return identify(kind, key, table, flags=flags) + attr_u32(c.RTA_OIF, paths[0].ifindex) + attributes
+        return (
+            identify(kind, key, table, flags=flags)
+            + attr_u32(c.RTA_OIF, paths[0].ifindex)
+            + attributes
+            + of_hop
+            + of_route
+        )
     packed = b"".join(
-        pack_hop(path.ifindex, flags, attributes) for path, (flags, attributes) in zip(paths, hops, strict=True)
+        pack_hop(path.ifindex, flags, attributes + of_hop, path.weight)
+        for path, (flags, attributes) in zip(paths, hops, strict=True)
     )
-    return identify(kind, key, table) + attr(c.RTA_MULTIPATH, packed)
+    return identify(kind, key, table) + attr(c.RTA_MULTIPATH, packed) + of_route
+
+
+def _encode_options(options: RouteOptions) -> tuple[bytes, bytes]:
+    """The attributes for the route, and for each of its next hops."""
+    source = options.source and attr(c.RTA_PREFSRC, options.source)
+    metrics = options.metrics and attr(c.RTA_METRICS, options.metrics)
+    return source + metrics, attr_u32(c.RTA_FLOW, options.realms) if options.realms else b""
 
 
 def _encode_hop(route_family: int, path: Path, labels: Sequence[int]) -> tuple[int, bytes]:
@@ -97,7 +121,10 @@ def decode_paths(body: bytes) -> list[tuple[Path, bool]]:
     """Each path, and whether its link is up."""
     (*_, route_flags), attributes = unpack(RTMSG, body)
     return [
-        (Path(hop.ifindex, hop.address, _decode_stack(of_hop)), not flags & (c.RTNH_F_DEAD | c.RTNH_F_LINKDOWN))
+        (
+            Path(hop.ifindex, hop.address, _decode_stack(of_hop), hop.weight),
+            not flags & (c.RTNH_F_DEAD | c.RTNH_F_LINKDOWN),
+        )
         for hop, flags, of_hop in parse_hops(attributes, route_flags)
     ]
 

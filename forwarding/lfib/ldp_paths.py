@@ -37,6 +37,8 @@ class PathFinder:
             return LdpPaths(reason="there is no route")
         if group.kind != RouteKind.REMOTE:
             return LdpPaths(reason=f"the route is {group.kind}")
+        if group.encapsulated:
+            return LdpPaths(reason="the route has an encapsulation of its own")
         paths, reasons = [], []
         for hop in group.hops:
             peer, why_no_peer = self._peer_of(hop)

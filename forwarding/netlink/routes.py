@@ -1,11 +1,12 @@
 """Route messages: the parts for encoding one, a general decoder, and a fast one for whole tables."""
 
 import struct
+import sys
 from collections.abc import Callable, Iterator
 
 from msgspec import Struct
 
-from forwarding.api import NextHop, RouteKind, is_routable
+from forwarding.api import NextHop, RouteKind, RouteOptions, is_routable
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import MalformedError, attr, integer, parse_attrs, unpack
 from forwarding.netlink.messages import ADDRESS_SIZES
@@ -40,6 +41,8 @@ class KernelRoute(Struct, frozen=True):
     nexthop_id: int = 0
     hops: tuple[NextHop, ...] = ()
     has_dead_hops: bool = False  # dead hops were left out; the kernel revives them without an event
+    options: RouteOptions | None = None
+    encapsulated: bool = False
 
 
 def route_header(
@@ -49,9 +52,9 @@ def route_header(
     return RTMSG.pack(family, length, 0, 0, table, protocol, scope, kind, flags)
 
 
-def pack_hop(ifindex: int, flags: int, attributes: bytes) -> bytes:
-    """One next hop of RTA_MULTIPATH, with weight 1."""
-    return RTNEXTHOP.pack(RTNEXTHOP.size + len(attributes), flags, 0, ifindex) + attributes
+def pack_hop(ifindex: int, flags: int, attributes: bytes, weight: int = 1) -> bytes:
+    """One next hop of RTA_MULTIPATH. Its weight is at most 256."""
+    return RTNEXTHOP.pack(RTNEXTHOP.size + len(attributes), flags, weight - 1, ifindex) + attributes
 
 
 def parse_hops(attrs: dict[int, bytes], route_flags: int) -> Iterator[tuple[NextHop, int, dict[int, bytes]]]:
@@ -83,13 +86,23 @@ def decode_route(payload: bytes) -> tuple[int, KernelRoute | None]:
     if source_length or tos or flags & c.RTM_F_CLONED:
         return fec, None
     route_kind, metric = ROUTE_TYPES[kind], integer(attrs, c.RTA_PRIORITY)
-    if c.RTA_NH_ID in attrs:  # any hops beside it are a copy, and present only in compatibility mode
-        return fec, KernelRoute(route_kind, protocol, metric, integer(attrs, c.RTA_NH_ID))
-    if kind not in (c.RTN_UNICAST, c.RTN_LOCAL):
+    if c.RTA_NH_ID not in attrs and kind not in (c.RTN_UNICAST, c.RTN_LOCAL):
         return fec, KernelRoute(route_kind, protocol, metric)
     all_hops = list(parse_hops(attrs, flags))
+    realms = max((integer(of_hop, c.RTA_FLOW) for _, _, of_hop in all_hops), default=0)
+    found = attrs.get(c.RTA_PREFSRC, b""), attrs.get(c.RTA_METRICS, b""), realms
+    options = RouteOptions(*found) if any(found) else None
+    encapsulated = any(is_foreign_encapsulation(of_hop.get(c.RTA_ENCAP_TYPE)) for _, _, of_hop in all_hops)
+    if c.RTA_NH_ID in attrs:  # any hops beside it are a copy, and present only in compatibility mode
+        nexthop_id = integer(attrs, c.RTA_NH_ID)
+        return fec, KernelRoute(route_kind, protocol, metric, nexthop_id, options=options)
     hops = tuple(sorted(hop for hop, hop_flags, _ in all_hops if not hop_flags & c.RTNH_F_DEAD))
-    return fec, KernelRoute(route_kind, protocol, metric, 0, hops, len(hops) < len(all_hops))
+    return fec, KernelRoute(route_kind, protocol, metric, 0, hops, len(hops) < len(all_hops), options, encapsulated)
+
+
+def is_foreign_encapsulation(kind: bytes | None) -> bool:
+    """Whether the attribute for a next hop's type of encapsulation is there, and names another than MPLS."""
+    return kind is not None and int.from_bytes(kind, sys.byteorder) != c.LWTUNNEL_ENCAP_MPLS
 
 
 def _gateway(attrs: dict[int, bytes]) -> bytes:

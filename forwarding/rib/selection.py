@@ -190,13 +190,14 @@ class Rib(api.Rib):
 
     def _resolve(self, route: KernelRoute) -> int:
         """The number of the group with a route's usable next hops; ABSENT if it has none."""
-        kind, hops = route.kind, route.hops
+        kind, hops, encapsulated = route.kind, route.hops, route.encapsulated
         if route.nexthop_id:
             nexthop = self._nexthops.get(route.nexthop_id)
             if nexthop is None:
                 return ABSENT
             members = [(self._nexthops.get(member), weight) for member, weight in nexthop.members] or [(nexthop, 1)]
             hops = tuple(sorted(replace(found.hop, weight=weight) for found, weight in members if found and found.hop))
+            encapsulated = any(found and found.encapsulated for found, _ in members)
             if not hops and any(found for found, _ in members):
                 kind = RouteKind.BLACKHOLE
         if kind not in (RouteKind.REMOTE, RouteKind.CONNECTED):
@@ -206,4 +207,6 @@ class Rib(api.Rib):
             return ABSENT
         if route.protocol == c.RTPROT_KERNEL and not any(hop.address for hop in hops):
             kind = RouteKind.CONNECTED
-        return self._groups.number(NextHopGroup(kind, hops, route.protocol, route.metric, route.nexthop_id))
+        return self._groups.number(
+            NextHopGroup(kind, hops, route.protocol, route.metric, route.nexthop_id, route.options, encapsulated)
+        )

@@ -1,6 +1,6 @@
 """The tc programs that count beside the kernel's MPLS, and end its LSPs. companion.h describes them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
 
@@ -110,6 +110,9 @@ class Companion:
         self.remove(kind, [key for key in Reader(self._programs.maps).keys(kind) if not wanted(key)])
         self._entries.collect()
         self._links.sweep()
+
+    def read_labels(self) -> Iterator[tuple[int, Action]]:
+        return Reader(self._programs.maps).read(Kind.LABEL)
 
     def ends_early(self, label: int) -> bool:
         action = Reader(self._programs.maps).lookup(Kind.LABEL, label)

@@ -10,7 +10,7 @@ from itertools import compress, repeat
 
 import msgspec
 
-from forwarding.api import FIRST_LABEL
+from forwarding.api import FIRST_LABEL, RouteOptions
 from forwarding.dataplane import (
     Action,
     Counters,
@@ -25,7 +25,7 @@ from forwarding.dataplane import (
 )
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal, lock_namespace
-from forwarding.dataplane.kernel import path_hash, sysctls
+from forwarding.dataplane.kernel import path_hash, sysctls, weights
 from forwarding.dataplane.kernel.companion import WITHOUT_COMPANION, Companion
 from forwarding.dataplane.kernel.slow_path import SlowPath
 from forwarding.dataplane.route_table import RouteTable
@@ -39,6 +39,7 @@ _TABLE_SIZE = "platform_labels"
 _SMALLEST_TABLE, _LARGEST_TABLE = 1 << 10, (1 << 20) - 1
 _IMPOSSIBLE_IFINDEX = 0x7FFF_FFFF
 _POP_AND_LOOK_UP = (Path(c.LOOPBACK_IFINDEX, b""),)  # what is sent to the loopback interface is received again
+_UNSUPPORTED = frozenset(Feature) - {Feature.WEIGHTS, Feature.COUNTERS}
 _DUMP_LABELS = route_header(c.AF_MPLS)
 
 
@@ -49,11 +50,13 @@ class KernelDataplane(Dataplane):
     """
 
     name = "kernel"
+    unsupported = _UNSUPPORTED
     last_in_label = _LARGEST_TABLE - 1
 
     def __init__(self, journal: Journal, index: FecIndex | None = None) -> None:
         self._journal, self._sysctls = journal, sysctls.MplsSysctls(journal)
         self._inputs: dict[int, Interface] = {}  # the links that should accept labelled packets
+        self._propagate_ttl = True
         with contextlib.ExitStack() as resources:
             resources.enter_context(lock_namespace())
             self._netlink = resources.enter_context(Netlink())
@@ -82,7 +85,8 @@ class KernelDataplane(Dataplane):
             self._companion, self._why_no_companion = self._open_companion(index)
             if self._companion:
                 resources.callback(self._companion.close)
-            self.unsupported = frozenset(Feature) - ({Feature.COUNTERS} if self._companion else set())  # type: ignore[misc]
+            else:
+                self.unsupported |= {Feature.COUNTERS}  # type: ignore[misc]
             self._resources = resources.pop_all()
 
     def _open_companion(self, index: FecIndex | None) -> tuple[Companion | None, str]:
@@ -118,6 +122,7 @@ class KernelDataplane(Dataplane):
             self._sysctls.set(_TABLE_SIZE, self._table_size)
 
     def set_ttl_propagate(self, propagate: bool) -> None:
+        self._propagate_ttl = propagate
         self._sysctls.set("ip_ttl_propagate", int(propagate))
         if self._companion:
             self._companion.set_ttl_propagate(propagate)
@@ -160,7 +165,7 @@ class KernelDataplane(Dataplane):
             written = [key not in failed for key in keys]
             keys, fecs, *labels = (list(compress(column, written)) for column in (keys, fecs, *labels))
         if kind == Kind.LABEL and keys:
-            self._slow_path.set_paths(keys, action.paths, labels)
+            self._slow_path.set_paths(keys, *weights.for_label_route(action.paths, labels))
         if self._companion and keys:
             failed |= self._companion.write(kind, keys, action, labels, fecs)
         if failed:
@@ -170,12 +175,14 @@ class KernelDataplane(Dataplane):
     def _write_routes(
         self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]]
     ) -> dict[int, str]:
-        if kind == Kind.PREFIX and not action.paths:  # the rules of RouteTable already let longer routes win
+        if kind == Kind.LABEL:
+            paths, columns = weights.for_label_route(action.paths or _POP_AND_LOOK_UP, labels)
+            return self._replace_labels(keys, _encode_routes(kind, keys, paths, columns))
+        if not action.paths:  # the rules of RouteTable already let longer routes win
             self._routes.remove(keys)
             return {}
-        top_labels = zip(*labels, strict=True) if labels else repeat(())
-        messages = map(routes.encode, repeat(kind), keys, repeat(action.paths or _POP_AND_LOOK_UP), top_labels)
-        return self._routes.replace(keys, messages) if kind == Kind.PREFIX else self._replace_labels(keys, messages)
+        messages = _encode_routes(kind, keys, weights.for_ip_route(action.paths), labels)
+        return self._routes.replace(keys, messages)
 
     def _replace_labels(self, labels: Sequence[int], messages: Iterator[bytes]) -> dict[int, str]:
         """Write a route for each label, never over another program's, and return why for each that failed."""
@@ -240,7 +247,7 @@ class KernelDataplane(Dataplane):
         return [key for key, *_ in (self._label_routes() if kind == Kind.LABEL else self._routes.read())]
 
     def _decode_action(self, key: int, body: bytes) -> Action:
-        paths = tuple(path for path, _ in routes.decode_paths(body))
+        paths = weights.merge_repeats([path for path, _ in routes.decode_paths(body)])
         return Action(ends_early=self._ends_early(key)) if paths[0].ifindex == c.LOOPBACK_IFINDEX else Action(paths)
 
     def _ends_early(self, label: int) -> bool:
@@ -272,7 +279,7 @@ class KernelDataplane(Dataplane):
         return [path_taken(flow) for flow in flows]
 
     def problems(self) -> list[str]:
-        problems = [*map(sysctls.input_problem, sorted(self._inputs)), self._routes.problem()]
+        problems = [*map(sysctls.input_problem, sorted(self._inputs)), self._routes.problem(), self._table_problem()]
         missing = (
             self._companion.problems() if self._companion else [f"{self._why_no_companion}. So {WITHOUT_COMPANION}"]
         )
@@ -287,7 +294,28 @@ class KernelDataplane(Dataplane):
     def needs_repair(self) -> bool:
         return self._companion is not None and self._companion.was_detached()
 
+    def _table_problem(self) -> str:
+        if int(sysctls.read(sysctls.DIRECTORY / _TABLE_SIZE)) >= self._table_size:
+            return ""
+        advice = "" if self._companion else "; restart lsrd"
+        return f"net.mpls.{_TABLE_SIZE} was lowered, which removed the routes of the labels beyond it{advice}"
+
+    def _repair_table(self, companion: Companion) -> None:
+        """Give a label table that was made smaller its size again, and its routes from the companion's copy."""
+        if (size := int(sysctls.read(sysctls.DIRECTORY / _TABLE_SIZE))) < self._table_size:
+            self._sysctls.set(_TABLE_SIZE, self._table_size)
+            for label, action in companion.read_labels():
+                if label >= size:
+                    self._write_routes(Kind.LABEL, [label], action, ())
+
     def repair(self) -> None:
+        self._routes.repair()
+        with contextlib.suppress(DataplaneError):  # `problems` goes on saying what is wrong
+            self._sysctls.set("ip_ttl_propagate", int(self._propagate_ttl))
+            for ifindex in (c.LOOPBACK_IFINDEX, *self._inputs):
+                self._sysctls.set(f"input/{ifindex}", 1)
+            if self._companion:
+                self._repair_table(self._companion)
         if companion := self._companion:
             companion.repair()
             for interface in self._inputs.values():
@@ -310,3 +338,14 @@ class KernelDataplane(Dataplane):
             for name in list(self._journal.originals):
                 self._sysctls.restore(name)
             self._journal.end()
+
+
+def _encode_routes(
+    kind: Kind,
+    keys: Sequence[int],
+    paths: Sequence[Path],
+    labels: Sequence[Sequence[int]],
+    options: RouteOptions | None = None,
+) -> Iterator[bytes]:
+    top_labels = zip(*labels, strict=True) if labels else repeat(())
+    return (routes.encode(kind, key, paths, tops, options=options) for key, tops in zip(keys, top_labels, strict=False))

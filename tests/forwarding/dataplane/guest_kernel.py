@@ -40,6 +40,31 @@ class TestOneRouter(OneRouter):
         bench.router.ip(f"-M route delete {route}")
         assert ([frame.labels for frame in frames], list(switch.counters(Kind.LABEL))) == ([[777], [777]], [100])
 
+    def test_sysctls_and_the_routes_lost_with_them_are_put_back(self, bench, switch):
+        switch.label(5000, switch.path(bench.south, 200))
+        for name, value in (("platform_labels", 1000), ("conf.west.input", 0), ("ip_ttl_propagate", 0)):
+            bench.router.sysctl(f"net.mpls.{name}", value)
+        assert len(switch.problems()) == 2
+        switch.repair()
+        assert (bench.switched([5000], probe()).labels, switch.problems()) == ([200], [])
+        assert bench.router.run("cat", "/proc/sys/net/mpls/ip_ttl_propagate").stdout == "1\n"
+
+    def test_largest_label_route_fits_with_its_repeated_hops(self, bench, switch):
+        stack = range(200, 216)
+        paths = (switch.path(link, *stack, version=6, weight=n) for link, n in ((bench.east, 1000), (bench.south, 333)))
+        switch.label(100, *paths)
+        assert [path.weight for path in switch.lookup(Kind.LABEL, 100).paths] == [24, 8]
+
+    def test_removed_rules_are_put_back(self, bench, switch):
+        switch.prefix(PREFIX[4], switch.path(bench.south, 200), steer=True)
+        before = bench.router.ip("rule")
+        for command in ("rule delete priority 32765 table main", "rule flush protocol 201"):
+            bench.router.ip(command)
+            assert switch.problems() == ["the routing rules of lsrd (priority 32765) were removed"]
+            switch.repair()
+            assert (bench.router.ip("rule"), switch.problems()) == (before, [])
+        assert bench.routed(probe()).labels == [200]
+
     def assert_kernel_forwards_alone(self, bench, switch):
         switch.describe(bench.west, mtu=3000)
         switch.label(100)

@@ -457,13 +457,15 @@ class OneRouter:
 
     def test_loadshare_weights_the_flows(self, bench, switch):
         paths = switch.path(bench.east, 200, weight=3), switch.path(bench.south, 201, weight=1)
-        if bench.refuses(Feature.WEIGHTS, Action(paths)):
-            return
         switch.label(100, *paths)
         switch.prefix(PREFIX[4], *paths)
+        flows = 2000 if self.plane == "bpf" else 400  # the emulator is slow
         for carry in (bench.routed, lambda packet: bench.switched([100], packet)):
-            taken = collections.Counter(carry(probe(port=port)).labels[0] for port in range(2000))
-            assert 1400 < taken[200] == 2000 - taken[201] < 1600
+            packets = (udp(f"192.0.2.{1 + n % 250}", f"198.51.100.{1 + n // 250}") for n in range(flows))
+            taken = collections.Counter(carry(packet).labels[0] for packet in packets)
+            assert abs(taken[200] - 0.75 * flows) < 5 * (0.75 * 0.25 * flows) ** 0.5  # standard deviations
+            assert taken[201] == flows - taken[200]
+        assert switch.lookup(Kind.LABEL, 100) == switch.lookup(Kind.PREFIX, fec.parse(PREFIX[4])) == Action(paths)
 
     def test_incoming_interface_limits_a_label_and_a_prefix(self, bench, switch):
         path, south = switch.path(bench.south, 200), switch.ifindex(bench.south)

@@ -252,7 +252,7 @@ def test_damage_from_outside_is_reported(lab, pair):
     router.run("tc", "qdisc", "delete", "dev", link.a.interface, "clsact")
     assert switch.problems() == [
         "the tc filters of lsrd on to-other were removed; they need a clsact qdisc",
-        "the routing rules of lsrd (priority 32765) were removed; restart lsrd",
+        "the routing rules of lsrd (priority 32765) were removed",
     ]
     switch.repair()
     assert len(switch.problems()) == 1

@@ -46,8 +46,8 @@ class Router:
     def link(self, name, up):
         self.host.interfaces.set(HOPS[name].ifindex, api.Interface(name=name, up=up))
 
-    def route(self, prefix, *hops, kind=RouteKind.REMOTE):
-        self.rib.routes.set(prefix, self.groups.number(NextHopGroup(kind, hops)) if hops else ABSENT)
+    def route(self, prefix, *hops, kind=RouteKind.REMOTE, **more):
+        self.rib.routes.set(prefix, self.groups.number(NextHopGroup(kind, hops, **more)) if hops else ABSENT)
 
     def bind(self, prefix=PREFIX, **labels):
         for column, label in labels.items():

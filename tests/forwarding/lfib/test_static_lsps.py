@@ -288,7 +288,7 @@ def one(lsp):
 @pytest.mark.parametrize(
     ("mpls", "name"),
     [
-        (one(static_lsp("s", POP, 100, nhlfe(*A, index="1", loadshare=3), nhlfe(*B, index="2"))), "unequal loadshare"),
+        (one(static_lsp("s", POP, 100, nhlfe(*A, index="1", loadshare=3), nhlfe(*B, index="2"))), None),
         (one(static_lsp("s", POP, 100, nhlfe(*A, index="1", loadshare=3), nhlfe(*B, index="2", role="backup"))), None),
         (one(static_lsp("s", IMPOSE, "2001:db8::/32", nhlfe(*A, 200))), api.Feature.IPV6_OVER_IPV4.value),
         (one(static_lsp("s", LOOKUP, 100, incoming="to-h")), "incoming-interface"),

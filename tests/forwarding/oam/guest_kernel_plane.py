@@ -23,7 +23,7 @@ def timeout():
 
 
 def test_settings_that_were_undone_from_outside_are_found_at_their_router(net):
-    """The last of the cases, since only a restart brings the rule back."""
+    """The last of the cases, since nothing repairs these routers."""
     net["a"].node.sysctl("net.mpls.conf.to-s.input", 0)
     assert trace(net).answers == [("a", ReturnCode.NO_LABEL_ENTRY)]
     assert any("net.mpls.conf.to-s.input was set to 0" in found for found in net["a"].do(net["a"].plane.problems))

@@ -118,6 +118,22 @@ def test_metrics_and_ecmp_are_followed_by_events_alone(node, follow, prefix, a, 
     assert follower.dumps == 0
 
 
+def test_a_route_keeps_its_options_and_says_whether_it_is_encapsulated(node, follow):
+    encapsulation = f"encap ip id 5 dst 192.0.2.9 via {A} dev to-b"
+    node.ip_batch(
+        [
+            f"route add 198.51.100.0/24 via {A} src {node.loopback} mtu 1400",
+            f"route add 198.51.101.0/24 {encapsulation}",
+            f"nexthop add id 7 {encapsulation}",
+            "route add 198.51.102.0/24 nhid 7",
+        ]
+    )
+    rib = follow().rib
+    groups = [rib.groups[rib.routes.get(fec.parse(f"198.51.{number}.0/24"))] for number in (100, 101, 102)]
+    assert [(bool(group.options), group.encapsulated) for group in groups] == [(True, False)] + [(False, True)] * 2
+    assert address_text(groups[0].options.source) == node.loopback
+
+
 def test_ipv6_hops_come_and_go_one_at_a_time(node, follow):
     follower, prefix = follow(), "2001:db8:7::/48"
     node.ip_batch([f"route add {prefix} via {A6}", f"route append {prefix} via {B6}"])
