@@ -92,9 +92,16 @@ GLOBAL int replace_with_error(struct __sk_buff *skb, struct packet *p, const str
 	return !store(skb, at + header, message, bounded_size(size, sizeof state->room));
 }
 
-/* Sends an error that has no labels back where the packet came from, by the kernel's routes, but past NAT. */
+/*
+ * Sends an error that has no labels by the kernel's routes. IPv4 would not forward one from our own address, so it goes
+ * back where the packet came from, past NAT. With ECMP, IPv6 might look for another link's next hop there.
+ */
 INLINE int route_error(struct __sk_buff *skb, const struct packet *p)
 {
+	__u8 loopback_mac[ETH_ALEN] = {};
+
 	skb_change_type(skb, PACKET_HOST); /* or the loopback interface would not take it */
+	if (p->version == 6)
+		return skb_store_bytes(skb, 0, loopback_mac, ETH_ALEN, 0) ? TC_ACT_SHOT : redirect(LOOPBACK_IFINDEX, 0);
 	return redirect_neigh(p->origin ?: LOOPBACK_IFINDEX, 0, 0, 0);
 }
