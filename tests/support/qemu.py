@@ -21,7 +21,7 @@ from tests.support.requirements import REPOSITORY, unavailable
 NEEDS = ("qemu-system-x86_64", "busybox", "cpio", "apt-get", "dpkg-deb", "modprobe")
 
 _TO_BOOT = ("virtio_pci", "9pnet_virtio", "9p")
-_PRELOADED = (*_TO_BOOT, "veth", "mpls_router", "mpls_iptunnel", "mpls_gso", "sch_ingress", "cls_bpf")
+_PRELOADED = (*_TO_BOOT, "veth", "tun", "mpls_router", "mpls_iptunnel", "mpls_gso", "sch_ingress", "cls_bpf")
 # Below the package's kernel/ directory. The guest loads these when it needs them.
 _ON_DEMAND = ("net", "crypto", "lib", "drivers/net/*.ko*", "drivers/net/bonding", "drivers/net/vxlan")
 _ON_DEMAND += ("drivers/net/wireguard", "arch/x86/crypto")

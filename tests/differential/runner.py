@@ -1,0 +1,37 @@
+"""Runs scenarios without pytest, here or under Debian's kernel in QEMU."""
+
+import sys
+import time
+
+from tests.differential.compare import BadScenario, differences
+from tests.differential.network import Network
+from tests.differential.probes import NATIVE
+from tests.support import ManagedLab, qemu
+
+GUEST_START_SECONDS, GUEST_SCENARIO_SECONDS = 700, 300  # limits, for a busy machine
+
+
+def run(scenarios, dataplane, length=4, pace=NATIVE):
+    """Print a verdict for each scenario, with its complaints, and return whether all passed."""
+    passed = True
+    with ManagedLab() as lab:
+        net = Network(lab, dataplane, length)
+        print(f"routers run on the {net.dataplane} data plane", flush=True)
+        for scenario in scenarios:
+            started = time.monotonic()
+            try:
+                found = differences(net, scenario, pace)
+            except BadScenario as error:
+                found = [f"plain IP does not work: {error}"]
+            verdict = f"{'FAILED' if found else 'PASSED'} {scenario} in {time.monotonic() - started:.0f} s"
+            print(verdict, *found, sep="\n  ", flush=True)
+            passed &= not found
+    return passed
+
+
+def run_in_guest(scenarios, dataplane):
+    """What `run` returns and what it prints, with three routers."""
+    command = [sys.executable, "-m", __package__, "--emulated", "--routers", "3", "--dataplane", dataplane]
+    timeout = GUEST_START_SECONDS + GUEST_SCENARIO_SECONDS * len(scenarios)
+    status, output = qemu.run_in_guest([*command, *map(str, scenarios)], timeout)
+    return status == 0, output

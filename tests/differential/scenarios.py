@@ -1,0 +1,68 @@
+"""Combinations of set-ups and link kinds, written as "snat+shaping/bridge,vxlan"."""
+
+import itertools
+from dataclasses import dataclass
+
+from tests.differential.links import LINKS
+from tests.differential.setups import SETUPS
+
+_AT_BORDER = {name for name in SETUPS if name.startswith("border-")}
+_STOPS = {name for name, setup in SETUPS.items() if setup.disturbs}
+_POLICY = {name for name in SETUPS if "-to-" in name}
+
+# No set-up on the left goes with another on the right: plain IP would fail, or act by chance.
+_CONFLICTS = [
+    ({"ecmp"}, {"masquerade", "shaping", "ingress-qdisc", "container"}),
+    ({"ecmp"}, {"small-mtu", "transit-killed"}),  # Linux may note an IPv6 path MTU for the wrong one of its next hops
+    ({"rp-filter"}, {*_POLICY, "ecmp", "more-specific"}),
+    ({"small-mtu"}, {"vxlan6", "gre"}),
+    (_STOPS, _STOPS),
+    ({"no-ldp"}, {"egress-stops"}),
+]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    setup_names: tuple
+    link_names: tuple  # from west to east; the last repeats
+
+    @classmethod
+    def parse(cls, text):
+        setups, _, links = text.partition("/")
+        scenario = cls(tuple(filter(None, setups.split("+"))), tuple((links or "veth").split(",")))
+        if unknown := {*scenario.setup_names} - {*SETUPS} | {*scenario.link_names} - {*LINKS}:
+            raise ValueError(f"no set-up or link kind is called {', '.join(sorted(unknown))}")
+        return scenario
+
+    @classmethod
+    def random(cls, chance, in_guest):
+        """A few set-ups that go together, on three links of any kinds that the kernel has."""
+        setups, links = ([n for n, each in t.items() if in_guest or not each.needs_guest] for t in (SETUPS, LINKS))
+        if in_guest:  # on `kernel`, an LSP that ends behind it shows one more hop
+            setups.remove("ingress-qdisc")
+        while True:
+            names = set(chance.sample(setups, chance.randint(2, 6)))
+            if names & _AT_BORDER:  # a router that only switches labels shows no packet to netfilter
+                names.add("no-ldp")
+            scenario = cls(tuple(name for name in SETUPS if name in names), tuple(chance.choices(links, k=3)))
+            if scenario.is_possible():
+                return scenario
+
+    def __str__(self):
+        return f"{'+'.join(self.setup_names)}/{','.join(self.link_names)}"
+
+    @property
+    def setups(self):
+        return [SETUPS[name] for name in self.setup_names]
+
+    def link_kinds(self, count):
+        return [LINKS[name] for name in [*self.link_names, *[self.link_names[-1]] * count][:count]]
+
+    def is_possible(self):
+        pairs = list(itertools.permutations(self.setup_names, 2))
+        if any(a in left and b in right for left, right in _CONFLICTS for a, b in pairs):
+            return False
+        first = LINKS[self.link_names[0]]
+        if "ecmp" in self.setup_names and not first.carries_labels:  # the next router would send "too big", as above
+            return False
+        return first.is_ethernet or not any(setup.needs_ethernet for setup in self.setups)

@@ -1,0 +1,95 @@
+"""Every set-up and every kind of link, on both data planes. `python -m tests.differential` repeats one scenario."""
+
+import random
+
+import pytest
+
+from tests.differential.compare import differences
+from tests.differential.network import EGRESS, Network
+from tests.differential.probes import NATIVE
+from tests.differential.runner import GUEST_SCENARIO_SECONDS, GUEST_START_SECONDS, run_in_guest
+from tests.differential.scenarios import Scenario
+from tests.differential.setups import SETUPS, Setup
+from tests.support import qemu
+
+TOOLS = ("root", "nft", "tc", "ethtool")
+
+AT_THE_EDGES = "snat+masquerade+dnat+firewall+egress-firewall"
+AT_THE_BORDER = "border-snat+border-masquerade+border-dnat+border-firewall+no-ldp"
+POLICY_RULES = "source-to-link+source-to-gateway+mark-to-link+mark-to-gateway"
+
+ON_BPF = [
+    f"{AT_THE_EDGES}+rp-filter/wire",
+    f"{AT_THE_BORDER}+default-route/veth",
+    f"{POLICY_RULES}+container+egress-stops/veth",
+    "shaping+container+more-specific+default-route/bridge,macvlan,vxlan",
+    "vxlan+vxlan6+explicit-null/wire",
+    "ecmp+transit-stops/veth",
+    "snat+small-mtu+transit-killed/veth",
+    "ingress-qdisc+host-routes-only/veth",
+    "shaping/tun-pi",
+    "/veth,tun,veth",
+]
+ON_AUTO_IN_GUEST = ["snat+firewall/veth"]
+
+
+def in_guest(scenarios):
+    seconds = GUEST_START_SECONDS + GUEST_SCENARIO_SECONDS * len(scenarios) + 300
+
+    def decorate(test):
+        return pytest.mark.timeout(seconds)(pytest.mark.needs(*qemu.NEEDS, *TOOLS[1:])(test))
+
+    return decorate
+
+
+@pytest.fixture(scope="module")
+def net(module_lab):
+    return Network(module_lab, "bpf", length=4)
+
+
+@pytest.mark.needs(*TOOLS)
+@pytest.mark.parametrize("scenario", ON_BPF)
+def test_ldp_changes_nothing_on_bpf(net, scenario):
+    found = differences(net, Scenario.parse(scenario), NATIVE)
+    assert not found, "\n".join(found)
+
+
+class Sabotage(Setup):
+    """While LDP runs, the egress starts to change the DSCP and to refuse large datagrams."""
+
+    disturbs = True
+
+    def apply(self, net):
+        pass
+
+    def disturb(self, net):
+        rules = "ip dscp set cs1; meta l4proto udp ip length 1500 ip frag-off & 0x3fff == 0 reject"
+        table = f"table ip sabotage {{ chain forward {{ type filter hook forward priority 0; {rules}; }}; }}"
+        net.routers[EGRESS].run("nft", table)
+        net.on_clear(net.routers[EGRESS].run, "nft", "delete table ip sabotage")
+
+
+@pytest.mark.needs(*TOOLS)
+def test_differences_are_noticed(net, monkeypatch):
+    monkeypatch.setitem(SETUPS, "sabotage", Sabotage())
+    found = "\n".join(differences(net, Scenario.parse("sabotage"), NATIVE))
+    assert "after the disturbance, west to east, IPv4: the path lost" in found
+    assert "after the disturbance, east to west, IPv4: a full-size datagram" in found
+    assert "IPv6" not in found
+
+
+@in_guest(ON_AUTO_IN_GUEST)
+def test_ldp_changes_nothing_on_what_auto_picks_under_debians_kernel():
+    qemu.require_kernel()
+    passed, output = run_in_guest(ON_AUTO_IN_GUEST, "auto")
+    assert passed, output
+    assert "routers run on the kernel data plane" in output
+
+
+def test_random_scenarios_follow_their_seed_and_can_be_typed_again():
+    first, second = (
+        [Scenario.random(chance, in_guest=False) for _ in range(50)] for chance in map(random.Random, "11")
+    )
+    assert first == second == [Scenario.parse(str(scenario)) for scenario in first]
+    assert len(set(first)) == 50
+    assert not any(each.needs_guest for scenario in first for each in (*scenario.setups, *scenario.link_kinds(3)))
