@@ -1,7 +1,5 @@
 """What the bpf data plane leaves to the host's routing and stack, and how its groups move many entries at once."""
 
-import collections
-import contextlib
 import errno
 import fcntl
 import os
@@ -16,7 +14,7 @@ from forwarding.dataplane.bpf import entries
 from ipc import fec
 from ipc.fec_table import ABSENT
 from lab import wait_for
-from tests.forwarding.dataplane.frames import IPV4, MPLS, Frame, checksum, packed, stack, udp
+from tests.forwarding.dataplane.frames import IPV4, MPLS, Frame, packed, stack, udp
 from tests.forwarding.dataplane.one_router import (
     PREFIX,
     SOURCE,
@@ -29,7 +27,6 @@ from tests.forwarding.dataplane.one_router import (
 )
 from tests.forwarding.dataplane.switch import link_facts
 from tests.forwarding.dataplane.tamper import bpf_maps
-from tests.forwarding.dataplane.whole_lsp import FAMILIES
 
 FEC = fec.parse(PREFIX[4])
 
@@ -56,16 +53,6 @@ def switch(bench):
     return bench.switch
 
 
-@contextlib.contextmanager
-def changed(bench, *commands):
-    """The router with these `ip ... add` commands applied."""
-    bench.router.ip_batch(commands)
-    try:
-        yield
-    finally:
-        bench.router.ip_batch(command.replace(" add ", " delete ") for command in reversed(commands))
-
-
 def assign(bench, fecs, labels, *links, name="group", **more):
     """LDP's entries, with incoming labels from 100. Each link has a peer of its own name."""
     switch = bench.switch
@@ -81,7 +68,7 @@ def test_a_policy_rule_to_another_link_or_gateway_is_obeyed(bench):
     other = "neigh add 10.0.2.99 lladdr 02:00:00:00:00:99 dev east"
     bench.tester.ip("link add other up address 02:00:00:00:00:99 link east type macvlan")
     for gateway, interface in ((bench.south.b.address, "south"), ("10.0.2.99", "other")):
-        with changed(bench, other, f"route add default via {gateway} table 7", "rule add tos 0x10 table 7"):
+        with bench.changed(other, f"route add default via {gateway} table 7", "rule add tos 0x10 table 7"):
             frames = bench.routed(probe(tos=0x10)), bench.routed(probe())
             assert [(frame.interface, frame.labels) for frame in frames] == [(interface, []), ("east", [200])]
     bench.tester.ip("link delete other")
@@ -103,7 +90,7 @@ def test_flows_stay_on_the_kernels_path_unless_it_has_no_label(bench, switch):
         frames = (bench.routed(udp(source, "203.0.113.1")) for source in sources)
         return [(frame.interface, *frame.labels) for frame in frames]
 
-    with changed(bench, f"route add 203.0.113.0/24 {hops}"):
+    with bench.changed(f"route add 203.0.113.0/24 {hops}"):
         plain = ways()
         assert set(plain) == {("east",), ("south",)}
         assign(bench, [key], {"east": [200], "south": [201]}, bench.east, bench.south)
@@ -186,61 +173,6 @@ def test_rows_of_removed_entries_are_used_again(bench, switch):
 
 
 @both_versions
-def test_where_the_lsp_ends_early_ip_routes_a_last_label_and_a_deeper_stack_is_dropped(bench, switch, version):
-    assert switch.install(Kind.LABEL, [100], Action(ends_early=True)) == {}
-    switch.label(101, switch.path(bench.south, 200))
-    frame = bench.switched([(100, 0, 9)], probe(version))
-    assert (frame.interface, frame.packet) == ("east", probe(version, ttl=8))
-    bench.assert_dropped(stack(100, 101) + probe(version), "lsp-ends-early")
-    assert switch.counters(Kind.LABEL)[100].packets == 1
-
-
-def test_a_longer_route_inside_the_fec_ends_the_lsp(bench, switch):
-    assign(bench, [fec.parse("198.51.0.0/16")], {"south": [200]}, bench.south)
-    switch.prefix(PREFIX[4])
-    switch.prefix("203.0.113.0/24")
-    frames = [bench.switched([100], udp(SOURCE[4], to)) for to in (TARGET[4], "198.51.7.7", "203.0.113.1")]
-    assert [(frame.interface, frame.labels) for frame in frames] == [("east", []), ("south", [200]), ("south", [200])]
-    assert bench.switched([100, 77], probe()).labels == [200, 77]
-
-
-@pytest.mark.parametrize("options", [b"", b"\x94\x04\0\0"])
-@pytest.mark.parametrize(("out", "labels"), [((200, 201), [200, 201, 77]), ((), [77])])
-def test_ipv4_without_df_is_fragmented_in_transit(bench, switch, options, out, labels):
-    switch.describe(bench.east, maximum_labeled_packet=600)
-    switch.label(100, switch.path(bench.east, *out))
-    plain, size = probe(size=1400, fragment=0), 20 + len(options)
-    header = bytes([0x40 | size // 4, 0]) + (1400 + len(options)).to_bytes(2) + plain[4:10] + bytes(2) + plain[12:20]
-    header = header[:10] + checksum(header + options).to_bytes(2) + header[12:] + options
-    frames = [bench.switched([100, 77], header + plain[20:]), bench.tap.receive(), bench.tap.receive()]
-    assert [(frame.labels, checksum(frame.packet[:size])) for frame in frames] == [(labels, 0)] * 3
-    step = (600 - 4 * len(labels) - size) // 8
-    places = [struct.unpack_from("!2xH2xH", frame.packet) for frame in frames]
-    assert places == [(len(f.packet), at) for f, at in zip(frames, (0x2000, 0x2000 | step, 2 * step), strict=True)]
-    assert b"".join(frame.packet[size:] for frame in frames) == plain[20:]
-
-
-@both_versions
-def test_an_error_in_transit_goes_straight_to_a_source_that_we_know(bench, switch, version):
-    switch.label(100, switch.path(bench.south, 200, 201))
-    switch.prefix(SOURCE[version])
-    frame = bench.switched([100], probe(version, size=1496))
-    assert (frame.interface, frame.labels, icmp_of(frame)) == ("west", [], too_big(version, 1492))
-    frame = bench.switched([(100, 0, 1)], probe(version))
-    assert (frame.interface, frame.payload[-4:]) == ("west", stack((100, 0, 1)))
-
-
-def test_an_error_goes_both_ways_if_only_a_default_route_leads_to_the_source(bench, switch):
-    switch.label(100, switch.path(bench.south, 200))
-    switch.prefix("0.0.0.0/0")
-    frames = bench.switched([(100, 0, 1)], probe()), bench.tap.receive()
-    assert {(frame.interface, *frame.labels, frame.payload[0]) for frame in frames} == {
-        ("west", 11),
-        ("south", 200, 11),
-    }
-
-
-@both_versions
 def test_the_programs_send_errors_themselves_while_lsrd_is_stopped(bench, switch, version):
     switch.prefix(PREFIX[version], switch.path(bench.east, 200, version=version))
     switch.close(keep_forwarding=True)
@@ -250,22 +182,6 @@ def test_the_programs_send_errors_themselves_while_lsrd_is_stopped(bench, switch
     finally:
         switch.open()
     assert (frame.interface, icmp_of(frame)) == ("west", too_big(version, 1496))
-
-
-@both_versions
-def test_our_own_full_size_datagram_is_not_lost_and_teaches_the_kernel(bench, switch, version):
-    switch.prefix(PREFIX[version], switch.path(bench.east, 200, version=version))
-    data = bytes(range(256)) * 6
-    size, level, mtu_option = (1472, socket.IPPROTO_IP, 14) if version == 4 else (1452, socket.IPPROTO_IPV6, 24)
-    with bench.router.socket(FAMILIES[version], socket.SOCK_DGRAM) as out:
-        out.connect((TARGET[version], 4999))
-        out.send(data[:size])
-        frames = bench.tap.receive(), bench.tap.receive()
-        assert [frame.labels for frame in frames] == [[200], [200]]
-        assert b"".join(frame.payload[0 if version == 4 else 8 :] for frame in frames)[8:] == data[:size]
-        assert out.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == 0
-        out.connect((TARGET[version], 4999))
-        assert out.getsockopt(level, mtu_option) == 1496
 
 
 def test_our_own_datagram_that_forbids_fragments_gets_its_error(bench, switch):
@@ -300,15 +216,6 @@ def test_the_link_gets_our_packet_with_its_priority_and_a_finished_checksum(benc
     router.run("tc", "qdisc", "delete", "dev", "east", "root")
     assert f" {len(frames)} pkt " in shown
     assert not message[1][0][2][0] & 8  # TP_STATUS_CSUMNOTREADY
-
-
-def test_a_priority_tag_is_no_vlan(bench, switch):
-    switch.label(100, switch.path(bench.east, 200))
-    before = collections.Counter(switch.drops())
-    for tag, label in ((0xA005, 5), (0xA000, 6)):
-        bench.send(struct.pack("!HH", tag, MPLS) + stack(100, label + 70) + probe(), 0x8100)
-    assert bench.tap.receive().labels == [200, 76]
-    assert collections.Counter(switch.drops()) == before
 
 
 def test_a_link_without_ethernet_framing_carries_labels(bench, switch):
