@@ -14,6 +14,7 @@ from msgspec import Struct
 
 from forwarding.api import IMPLICIT_NULL as IMPLICIT_NULL
 from forwarding.api import Feature as Feature
+from forwarding.api import RouteOptions
 
 ROUTE_TABLE = 646
 """The routing table of the IP routes that a data plane adds. They are not FECs."""
@@ -68,6 +69,8 @@ class Action(Struct, frozen=True, array_like=True):
     """Paths that a data plane may use at once when none of `paths` is left, before it is given another action."""
     other_hops: tuple[Path, ...] = ()
     """For a prefix: further next hops of its route. What the kernel sends to those takes one of `paths` instead."""
+    route_options: RouteOptions | None = None
+    """For a prefix: those of its route, for a data plane that adds a route in its place. They are not read back."""
 
 
 class Interface(Struct, frozen=True):
@@ -152,7 +155,7 @@ class Dataplane(ABC):
     """False where `install` succeeds without any packet being forwarded."""
     needs_neighbours: ClassVar[bool] = False
     """Whether next hops must be resolved and given to `set_neighbour`."""
-    unsupported: ClassVar[frozenset[Feature]] = frozenset()
+    unsupported: frozenset[Feature] = frozenset()
     max_paths: ClassVar[int] = 16
     max_labels: ClassVar[int] = 16
     last_in_label: ClassVar[int] = (1 << 20) - 1
@@ -193,6 +196,12 @@ class Dataplane(ABC):
         down or loses its addresses, so entries that use such a link must be installed again when it is back.
         """
 
+    def install_fecs(
+        self, kind: Kind, keys: Sequence[int], fecs: Sequence[int], action: Action, labels: Sequence[Sequence[int]]
+    ) -> dict[int, str]:
+        """As `install`, with the FEC of each key, so that a longer route inside a FEC can end its LSP."""
+        return self.install(kind, keys, action, labels)
+
     @abstractmethod
     def remove(self, kind: Kind, keys: Sequence[int]) -> None:
         """Remove entries and their counters; a key without an entry is ignored."""
@@ -225,6 +234,10 @@ class Dataplane(ABC):
     def problems(self) -> list[str]:
         """What on this host keeps this data plane from forwarding as it should."""
         return []
+
+    def needs_repair(self) -> bool:
+        """Whether another program has removed tc filters without which packets are still forwarded."""
+        return False
 
     def repair(self) -> None:  # noqa: B027 - not every data plane can
         """Put back what other programs have undone, as far as that is possible."""

@@ -89,7 +89,9 @@ class Installer:
         if not keys:
             return {}
         groups = self.plane.groups
-        return groups.install(kind, keys, fecs) if groups else self.plane.install(kind, keys, action, labels)
+        if groups:
+            return groups.install(kind, keys, fecs)
+        return self.plane.install_fecs(kind, keys, fecs, action, labels)
 
     def remove_ldp_labels(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
         """Remove each label that still belongs to its FEC: another may have taken it over."""

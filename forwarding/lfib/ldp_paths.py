@@ -63,6 +63,7 @@ class PathFinder:
             tuple(Path(path.hop.ifindex, path.hop.address, (), path.hop.weight) for path in paths),
             ends_early=self.ends_early,
             other_hops=tuple(Path(hop.ifindex, hop.address) for hop in others),
+            route_options=None if self._plane.groups else group.options,
         )
 
     def follow_peers(self, names: Iterable[str]) -> set[NextHop]:

@@ -29,7 +29,7 @@ async def keep_repaired(plane: Dataplane, interfaces: InterfaceInstaller) -> Non
                 await changed.wait()
                 await asyncio.sleep(_SETTLE_SECONDS)
                 changed.clear()
-                if interfaces.check():
+                if interfaces.check() or plane.needs_repair():
                     await asyncio.sleep(_REPAIR_SECONDS)
                 plane.repair()
                 interfaces.retry_failures()

@@ -83,6 +83,7 @@ class BpfDataplane(Dataplane):
     def repair(self) -> None:
         self._write_settings()
         self._links.repair()
+        self._routes.repair()
 
     def set_interface(self, interface: Interface) -> None:
         self._links.update(interface)

@@ -86,7 +86,7 @@ class KernelDataplane(Dataplane):
             if self._companion:
                 resources.callback(self._companion.close)
             else:
-                self.unsupported |= {Feature.COUNTERS}  # type: ignore[misc]
+                self.unsupported |= {Feature.COUNTERS}
             self._resources = resources.pop_all()
 
     def _open_companion(self, index: FecIndex | None) -> tuple[Companion | None, str]:
@@ -181,7 +181,7 @@ class KernelDataplane(Dataplane):
         if not action.paths:  # the rules of RouteTable already let longer routes win
             self._routes.remove(keys)
             return {}
-        messages = _encode_routes(kind, keys, weights.for_ip_route(action.paths), labels)
+        messages = _encode_routes(kind, keys, weights.for_ip_route(action.paths), labels, action.route_options)
         return self._routes.replace(keys, messages)
 
     def _replace_labels(self, labels: Sequence[int], messages: Iterator[bytes]) -> dict[int, str]:

@@ -3,13 +3,20 @@
 import itertools
 import socket
 from dataclasses import replace
+from ipaddress import ip_address
+
+import pytest
 
 from forwarding.dataplane import Action, Feature, Kind
 from forwarding.dataplane.bpf import programs
 from forwarding.dataplane.choose import open_dataplane
+from forwarding.netlink.constants import RTM_GETROUTE
+from forwarding.netlink.routes import decode_route, route_header
+from forwarding.netlink.socket import Netlink
+from ipc import fec
 from lab import wait_for
 from lab.network import Link
-from tests.forwarding.dataplane.one_router import PREFIX, OneRouter, icmp_of, probe, too_big
+from tests.forwarding.dataplane.one_router import FAMILIES, PREFIX, OneRouter, both_versions, icmp_of, probe, too_big
 from tests.forwarding.dataplane.switch import Switch
 from tests.forwarding.dataplane.transfer import transfer
 from tests.forwarding.dataplane.whole_lsp import WholeLsp
@@ -55,15 +62,20 @@ class TestOneRouter(OneRouter):
         switch.label(100, *paths)
         assert [path.weight for path in switch.lookup(Kind.LABEL, 100).paths] == [24, 8]
 
-    def test_removed_rules_are_put_back(self, bench, switch):
-        switch.prefix(PREFIX[4], switch.path(bench.south, 200), steer=True)
-        before = bench.router.ip("rule")
-        for command in ("rule delete priority 32765 table main", "rule flush protocol 201"):
-            bench.router.ip(command)
-            assert switch.problems() == ["the routing rules of lsrd (priority 32765) were removed"]
-            switch.repair()
-            assert (bench.router.ip("rule"), switch.problems()) == (before, [])
-        assert bench.routed(probe()).labels == [200]
+    @pytest.mark.parametrize("count", [1, 2])
+    @both_versions
+    def test_our_route_repeats_the_options_of_the_hosts(self, bench, switch, version, count):
+        source, realm = (bench.router.loopback, " realm 7") if version == 4 else (bench.router.loopback6, "")
+        prefix = "203.0.113.0/24" if version == 4 else "2001:db8:f00::/48"
+        paths = [switch.path(link, 200, version=version) for link in (bench.east, bench.south)[:count]]
+        hops = "".join(f" nexthop via {ip_address(path.address)}{realm}" for path in paths)
+        metrics = "mtu 1400 advmss 1300 initcwnd 20"
+        with bench.changed(f"route add {prefix} src {source} {metrics}{hops}"):
+            with bench.router.entered(), Netlink() as netlink:
+                found = dict(map(decode_route, netlink.dump(RTM_GETROUTE, route_header(FAMILIES[version]))))
+            switch.prefix(prefix, *paths, route_options=found[fec.parse(prefix)].options)
+        shown = bench.router.ip(f"-{version} route show table 646")
+        assert (f"src {source}" in shown, metrics in shown, shown.count("realm 7")) == (True, True, count * bool(realm))
 
     def assert_kernel_forwards_alone(self, bench, switch):
         switch.describe(bench.west, mtu=3000)

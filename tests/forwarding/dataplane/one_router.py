@@ -299,6 +299,16 @@ class OneRouter:
         assert bench.routed(probe(tos=0x10)).interface == "south"
         bench.router.ip("rule delete tos 0x10 table 7")
 
+    def test_removed_rules_are_put_back(self, bench, switch):
+        switch.prefix(PREFIX[4], switch.path(bench.south, 200), steer=True)
+        before = bench.router.ip("rule")
+        for command in ("rule delete priority 32765 table main", "rule flush protocol 201"):
+            bench.router.ip(command)
+            assert switch.problems() == ["the routing rules of lsrd (priority 32765) were removed"]
+            switch.repair()
+            assert (bench.router.ip("rule"), switch.problems()) == (before, [])
+        assert bench.routed(probe()).labels == [200]
+
     def test_ipv4_over_an_ipv6_next_hop(self, bench, switch):
         switch.prefix("203.0.113.0/24", switch.path(bench.south, 200, version=6), steer=True)
         assert bench.routed(udp(SOURCE[4], "203.0.113.1")).labels == [200]

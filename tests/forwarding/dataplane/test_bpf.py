@@ -255,7 +255,7 @@ def test_damage_from_outside_is_reported(lab, pair):
         "the routing rules of lsrd (priority 32765) were removed",
     ]
     switch.repair()
-    assert len(switch.problems()) == 1
+    assert switch.problems() == []
     router.ip(f"link delete {OWN_LINKS[0]}")
     assert switch.problems() == ["lsrd-gso0 is down or gone, so no labels are imposed; restart lsrd"]
     switch.close()

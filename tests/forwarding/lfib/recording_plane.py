@@ -32,7 +32,11 @@ class RecordingPlane(NoDataplane):
                 Path(p.ifindex, p.address, top + p.labels, p.weight) for p, top in zip(action.paths, tops, strict=True)
             )
             self.entries[kind, key] = Action(
-                tuple(paths), action.incoming_ifindex, action.steer, action.ends_early and not action.paths
+                tuple(paths),
+                action.incoming_ifindex,
+                action.steer,
+                action.ends_early and not action.paths,
+                route_options=action.route_options,
             )
         failed = [key for key in keys if (kind, key) in self.refuses]
         self.remove(kind, failed)

@@ -60,13 +60,14 @@ def test_an_entry_says_why_it_is_not_installed(story):
             assert router.plane.entries[Kind.LABEL, 20].ends_early == router.paths().ends_early == bool(reason)
 
 
-def test_an_encapsulated_route_is_left_alone(story):
+def test_a_routes_options_reach_the_data_plane_and_an_encapsulated_route_is_left_alone(story):
     @story
     async def _(router, join):
         options = api.RouteOptions(source=packed("10.255.0.1"))
         router.bind(local=20, a=100)
         router.route(PREFIX, HOPS["a"], options=options)
         await join()
+        assert router.plane.entries[Kind.PREFIX, PREFIX].route_options == options
         router.route(PREFIX, HOPS["a"], encapsulated=True)
         await join()
         assert (router.reason(), router.out(Kind.PREFIX, PREFIX)) == ("the route has an encapsulation of its own", {})
