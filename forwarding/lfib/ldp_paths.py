@@ -119,6 +119,8 @@ class PathFinder:
                 "",
                 f"{text} is announced by {announcers[0]}, which has no adjacency on {self._host.name(hop.ifindex)}",
             )
+        if hop.address and (on_link := sorted(name for name, peer in peers.items() if hop.ifindex in peer.interfaces)):
+            return "", f"{text} is not among the addresses that {' or '.join(on_link)} has announced"
         return "", f"{text} is no LDP peer"
 
     def _forget_announcers(self, _: object) -> None:

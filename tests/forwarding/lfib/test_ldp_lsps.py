@@ -185,7 +185,8 @@ def test_a_fec_goes_down_only_with_its_last_labelled_next_hop(network, r1):
             assert len(installed(r1, Kind.PREFIX)[fec.parse(FAR)].paths) == len(interfaces)
             wait_for_stream(r1, stream, f"{LFIB}/entry")
         entry = lfib_entry(r1, "ldp", FAR)
-        assert (entry["installed"], entry["reason"]) == (False, "next hop 10.0.2.9 is no LDP peer")
+        reason = "next hop 10.0.2.9 is not among the addresses that 10.255.0.2:0 has announced"
+        assert (entry["installed"], entry["reason"]) == (False, reason)
         r1.route(FAR, "10.0.1.2")
         wait_until_equal(lambda: events(stream, FAR), ["down", "up"])
         assert stream.bodies(FEC_EVENT)[-1] == {"event-type": "up", "protocol-name": "ldp", "fec": FAR}

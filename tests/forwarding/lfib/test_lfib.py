@@ -44,6 +44,10 @@ def test_an_entry_says_why_it_is_not_installed(story):
         for change, reason in [
             (lambda: None, "there is no route"),
             (lambda: router.route(PREFIX, NextHop(101, packed("10.1.0.9"))), "next hop 10.1.0.9 is no LDP peer"),
+            (
+                lambda: router.ldp.peers.set("a", api.LdpPeer(frozenset([HOPS["a"].address]), frozenset([101]))),
+                "next hop 10.1.0.9 is not among the addresses that a has announced",
+            ),
             (lambda: router.route(PREFIX, HOPS["a"]), "no next hop has bound a label to it"),
             (lambda: router.bind(a=100), ""),
             (
