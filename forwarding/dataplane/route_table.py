@@ -77,7 +77,14 @@ class RouteTable:
             rules = {_Rule(length, table, incoming) for length in set(map(fec.length, keys))}
             if not rules <= self._rules[family] and (error := self._add_rules(family, rules)):
                 failed |= dict.fromkeys(keys, f"the kernel refused a routing rule: {error.strerror}")
+            if keys and family == c.AF_INET6:
+                self._drop_cached_ipv6_routes()
         return failed
+
+    def _drop_cached_ipv6_routes(self) -> None:
+        """A connected socket or a tunnel keeps the main table's route until that table or a rule changes."""
+        never_matches = _encode_rule(c.AF_INET6, _Rule(_BITS[c.AF_INET6] + 1, c.RT_TABLE_MAIN, ""))
+        self._netlink.batch([(c.RTM_NEWRULE, c.NLM_F_CREATE, never_matches), (c.RTM_DELRULE, 0, never_matches)])
 
     def remove(self, fecs: Iterable[int], table: int = ROUTE_TABLE) -> None:
         payloads = (routes.identify(Kind.PREFIX, key, table, scope=c.RT_SCOPE_NOWHERE) for key in fecs)
