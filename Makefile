@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
 
 RUN_PACKAGES := iproute2 iputils-ping libbpf1
 TEST_PACKAGES := busybox-static cpio ethtool frr kmod libyang2-tools nftables qemu-system-x86 systemd tcpdump tshark
-INTEROP_PACKAGES := prometheus
+INTEROP_PACKAGES := prometheus wireguard-tools
 GET_VENV := tools/debian-packages python3-venv
 
 .PHONY: setup help demo quick test interop lint bench soak fuzz proto constraints test-tools interop-tools
@@ -38,8 +38,8 @@ bench: setup ## Measure lsrd beside FRR; ARGS=--help lists the options
 	@tools/debian-packages ethtool frr libyang2-tools
 	$(BIN)/python -m bench $(ARGS)
 
-soak: setup ## Inject faults into a ring under traffic; ARGS='--seed N --faults N'
-	@tools/debian-packages frr nftables
+soak: setup ## Inject faults under traffic, and compare random networks with plain IP; ARGS=--help
+	@tools/debian-packages busybox-static cpio ethtool frr kmod nftables qemu-system-x86 wireguard-tools
 	$(BIN)/python -m tests.soak $(ARGS)
 
 fuzz: setup ## Fuzz each parser for a minute

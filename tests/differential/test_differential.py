@@ -1,16 +1,18 @@
 """Every set-up and every kind of link, on both data planes. `python -m tests.differential` repeats one scenario."""
 
 import random
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from tests.differential.compare import differences
+from tests.differential.links import LINKS
 from tests.differential.network import EGRESS, Network
 from tests.differential.probes import NATIVE
 from tests.differential.runner import GUEST_SCENARIO_SECONDS, GUEST_START_SECONDS, run_in_guest
 from tests.differential.scenarios import Scenario
 from tests.differential.setups import SETUPS, Setup
-from tests.support import qemu
+from tests.support import REPOSITORY, qemu
 
 TOOLS = ("root", "nft", "tc", "ethtool")
 
@@ -31,6 +33,23 @@ ON_BPF = [
     "/veth,tun,veth",
 ]
 ON_AUTO_IN_GUEST = ["snat+firewall/veth"]
+IN_GUEST = {
+    "kernel": [
+        "masquerade+dnat+egress-firewall+rp-filter+small-mtu/vlan,bond",
+        f"{AT_THE_BORDER}+default-route/wire",
+        f"{POLICY_RULES}+container+more-specific/bridge,macvlan",
+        "vxlan+vxlan6+gre+wireguard+ipsec+explicit-null/bond,vxlan",
+        "ecmp+host-routes-only+egress-stops/tun-pi,tun",
+        "shaping+transit-killed/gre,wireguard",
+        "snat+firewall+ingress-qdisc+transit-stops/veth",
+    ],
+    "bpf": [
+        "snat+shaping+container/vlan,bond",
+        "gre+wireguard+ipsec/bond,vlan",
+        "snat+shaping+small-mtu/gre",
+        "/veth,wireguard",
+    ],
+}
 
 
 def in_guest(scenarios):
@@ -84,6 +103,36 @@ def test_ldp_changes_nothing_on_what_auto_picks_under_debians_kernel():
     passed, output = run_in_guest(ON_AUTO_IN_GUEST, "auto")
     assert passed, output
     assert "routers run on the kernel data plane" in output
+
+
+@pytest.fixture(scope="module")
+def guest_output():
+    """By data plane. Each has one boot, and they run side by side."""
+    qemu.require_kernel()
+    with ThreadPoolExecutor() as pool:
+        runs = pool.map(run_in_guest, IN_GUEST.values(), IN_GUEST)
+        return {dataplane: output for dataplane, (_, output) in zip(IN_GUEST, runs, strict=True)}
+
+
+@pytest.mark.interop
+@pytest.mark.needs("wg")
+@in_guest(IN_GUEST["kernel"])
+@pytest.mark.parametrize(("dataplane", "scenario"), [(name, each) for name in IN_GUEST for each in IN_GUEST[name]])
+def test_ldp_changes_nothing_under_debians_kernel(guest_output, dataplane, scenario):
+    assert f"PASSED {scenario} " in guest_output[dataplane], guest_output[dataplane]
+
+
+@pytest.mark.parametrize("texts", [ON_BPF + IN_GUEST["bpf"], IN_GUEST["kernel"]], ids=["bpf", "kernel"])
+def test_every_setup_and_link_kind_is_tried(texts):
+    scenarios = [Scenario.parse(text) for text in texts]
+    assert {name for scenario in scenarios for name in scenario.setup_names} == set(SETUPS)
+    assert {name for scenario in scenarios for name in scenario.link_names} == set(LINKS)
+    assert all(scenario.is_possible() for scenario in scenarios)
+
+
+def test_manual_lists_what_is_tried():
+    section = (REPOSITORY / "docs/dataplanes.md").read_text().partition("## What was tried")[2]
+    assert [name for name in (*SETUPS, *LINKS) if f"`{name}`" not in section] == []
 
 
 def test_random_scenarios_follow_their_seed_and_can_be_typed_again():
