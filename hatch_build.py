@@ -10,11 +10,19 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-SOURCE = "forwarding/dataplane/bpf/mpls.c"
-OBJECT = "forwarding/dataplane/bpf/mpls.o"
+SOURCES = ("forwarding/dataplane/bpf/mpls.c", "forwarding/dataplane/bpf/pseudowire.c")
+
+
+def object_of(source: str) -> str:
+    return source.removesuffix(".c") + ".o"
 
 
 def compile_bpf(root: Path) -> None:
+    for source in SOURCES:
+        _compile(root, source, root / object_of(source))
+
+
+def _compile(root: Path, source: str, target: Path) -> None:
     ziglang = importlib.util.find_spec("ziglang")
     if ziglang is None or ziglang.origin is None:
         raise RuntimeError("building lsrd needs the Python package ziglang")
@@ -25,18 +33,18 @@ def compile_bpf(root: Path) -> None:
     flags = ["-target", "bpfel-freestanding", "-mcpu=v3", "-O2", "-g", "-Wall"]
     flags += ["-fdebug-compilation-dir=.", f"-fdebug-prefix-map={headers}=include"]
     # Beside its final place, so that a router that starts meanwhile never reads half an object.
-    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory(dir=(root / OBJECT).parent) as drafts:
-        draft = Path(drafts, "mpls.o")
+    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory(dir=target.parent) as drafts:
+        draft = Path(drafts, target.name)
         subprocess.run(
-            [sys.executable, "-m", "ziglang", "cc", *flags, *includes, "-c", SOURCE, "-o", draft],
+            [sys.executable, "-m", "ziglang", "cc", *flags, *includes, "-c", source, "-o", draft],
             cwd=root,
             env={**os.environ, "ZIG_GLOBAL_CACHE_DIR": cache, "ZIG_LOCAL_CACHE_DIR": cache},
             check=True,
         )
-        draft.replace(root / OBJECT)
+        draft.replace(target)
 
 
 class CompileBpf(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         compile_bpf(Path(self.root))
-        build_data["artifacts"].append(OBJECT)
+        build_data["artifacts"].extend(map(object_of, SOURCES))

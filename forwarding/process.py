@@ -19,8 +19,10 @@ from forwarding.lfib.inspection import Inspector
 from forwarding.lfib.inspection_api import OamRequest
 from forwarding.lfib.label_blocks import LabelBlocks
 from forwarding.lfib.manager import LfibManager
+from forwarding.lfib.pseudowires import Pseudowires
 from forwarding.lfib.repair import keep_repaired
 from forwarding.netlink.socket import Netlink
+from forwarding.pseudowire_api import ReadTraffic
 from forwarding.reconciler import HostReconciler
 from forwarding.rib.feed import RouteFeed
 from forwarding.rib.selection import Rib
@@ -71,21 +73,24 @@ class Manager:
         self._lfib: LfibManager | None = None
         self._status_due, self._cleanup_due = asyncio.Event(), asyncio.Event()
         self._tasks = asyncio.TaskGroup()
+        self._pseudowires = Pseudowires(Path(settings.state_dir), self._mpls_interfaces, self._status_due.set)
+        pseudowires, signalling = self._pseudowires.tables, self._pseudowires.signalling
+        self._pool.follow_pseudowires(pseudowires.config, signalling.bindings)
 
         me, host = Role.FORWARDING, self._host.tables
         # Changes go out in the order in which the links are made, and LDP is the most urgent.
         self._labels = Link(
             me,
             Role.LDP_LABELS,
-            publishes=[*host, *self._rib.tables, *self._pool.tables],
-            mirrors=self._ldp.tables,
+            publishes=[*host, *self._rib.tables, *self._pool.tables, signalling.local_ends],
+            mirrors=[*self._ldp.tables, signalling.bindings],
         )
         self._agent = Link(
             me,
             Role.AGENT,
-            publishes=[*host, *self._rib.tables, *self._state.tables, *self._ip_state.tables],
-            mirrors=self._config.tables,
-            receives=api.AgentRequest,
+            publishes=[*host, *self._rib.tables, *self._state.tables, *self._ip_state.tables, pseudowires.states],
+            mirrors=[*self._config.tables, pseudowires.config],
+            receives=api.AgentRequest | ReadTraffic,
             on_message=self._answer_agent,
             on_synced=self._on_configured,
             linger=_AGENT_LINGER_SECONDS,
@@ -95,7 +100,7 @@ class Manager:
         self._oam = Link(
             me,
             Role.OAM,
-            publishes=[*host, *self._mpls_interfaces.tables],
+            publishes=[*host, *self._mpls_interfaces.tables, pseudowires.states],
             receives=OamRequest,
             on_message=lambda request: Inspector(self._require_lfib()).answer(request),
             held=True,
@@ -123,7 +128,9 @@ class Manager:
         """Undo our changes to the host, unless graceful restart wants them kept."""
         keep = self._ldp.settings.get(api.ONLY, api.LdpSettings()).keep_at_stop
         try:
-            self._plane.close(keep_forwarding=keep)
+            with contextlib.ExitStack() as then:
+                then.callback(self._plane.close, keep_forwarding=keep)
+                self._pseudowires.close(keep_forwarding=keep)
         finally:
             if keep:
                 log.info("graceful restart is on: the data plane, addresses and static routes stay as they are")
@@ -161,6 +168,7 @@ class Manager:
         )
         self._rib.on_regrouped = lfib.nexthop_moved
         await lfib.converge()
+        await self._pseudowires.converge(lfib)
         # Events follow the cells, so that a client which reads state on an event finds it changed.
         later = asyncio.get_running_loop().call_later
         lfib.join.on_events = lambda events: later(2 * _AGENT_LINGER_SECONDS, self._agent.send, events)
@@ -178,6 +186,7 @@ class Manager:
         self._oam.release()
         for work in (lfib.join.run(), self._run_status_updates(), self._run_cleanups(lfib)):
             self._start(work)
+        self._start(self._pseudowires.run(lfib))
         self._start(keep_repaired(self._plane, lfib.interfaces))
 
     def _require_lfib(self) -> LfibManager:
@@ -185,11 +194,13 @@ class Manager:
             raise RefusedError("the forwarding manager is still waiting for its configuration and LDP's bindings")
         return self._lfib
 
-    def _answer_agent(self, request: api.AgentRequest) -> object:
+    def _answer_agent(self, request: api.AgentRequest | ReadTraffic) -> object:
         lfib = self._require_lfib()
         match request:
             case api.ReadCounters():
                 return lfib.counters(request)
+            case ReadTraffic():
+                return self._pseudowires.traffic()
             case api.ReadDrops():
                 return self._plane.drops()
             case api.ReadStatistics():
@@ -224,7 +235,7 @@ class Manager:
         problems = host_problems(self._plane, self._host, self._mpls_interfaces.mtus)
         if starved := self._ldp.settings.get(api.ONLY, api.LdpSettings()).starved_fecs:
             problems.append("the labels for LDP are exhausted: widen a label block or add one")
-        problems += self._lfib.problems() + self._reconciler.problems()
+        problems += self._lfib.problems() + self._pseudowires.problems() + self._reconciler.problems()
         if len(problems) > _MAX_PROBLEMS:
             problems[_MAX_PROBLEMS:] = [f"and {len(problems) - _MAX_PROBLEMS} more"]
         status = api.Status(self._plane.name, self._plane.reason, tuple(problems), starved)

@@ -43,7 +43,8 @@ _TARGETED_AND_REQUESTED, _GTSM = 0xC000, 0x2000  # flags of a Hello
 _FEC_TLV, _ADDRESS_LIST_TLV, _GENERIC_LABEL_TLV, _STATUS_TLV = 0x0100, 0x0101, 0x0200, 0x0300
 _COMMON_HELLO_TLV, _IPV4_TRANSPORT_TLV, _IPV6_TRANSPORT_TLV = 0x0400, 0x0401, 0x0403
 _COMMON_SESSION_TLV, _FT_SESSION_TLV = 0x0500, 0x8503  # the latter with its U bit
-_PREFIX_FEC = 2
+_PW_STATUS_TLV = 0x896A  # with its U bit
+_PREFIX_FEC, _PWID_FEC = 2, 0x80
 _message_ids = itertools.count(1)
 
 
@@ -117,6 +118,19 @@ def label_message(kind: int, fec: str | bytes, label: int | None = None, tlvs: b
     """A label message of any kind. `fec` is a prefix, or the literal value of the FEC TLV."""
     body = tlv(_FEC_TLV, prefix_element(fec) if isinstance(fec, str) else fec)
     return message(kind, body + (b"" if label is None else tlv(_GENERIC_LABEL_TLV, label.to_bytes(4))) + tlvs)
+
+
+def pwid_element(
+    pw_id: int | None, control_word: bool = True, mtu: int | None = None, group: int = 0, pw_type: int = 5
+) -> bytes:
+    """A PWid FEC element (RFC 8077). Without an ID it stands for the whole group."""
+    info = b"" if pw_id is None else pw_id.to_bytes(4) + (b"" if mtu is None else b"\1\4" + mtu.to_bytes(2))
+    return struct.pack("!BHBI", _PWID_FEC, control_word << 15 | pw_type, len(info), group) + info
+
+
+def pw_status(faults: int) -> bytes:
+    """The PW Status TLV."""
+    return tlv(_PW_STATUS_TLV, faults.to_bytes(4))
 
 
 class Message(NamedTuple):

@@ -7,6 +7,7 @@ its LDP identifier as text ("192.0.2.1:0"), and so are its columns.
 from msgspec import Struct
 
 from forwarding.api import ONLY
+from forwarding.pseudowire_api import PwKey
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable
 from ipc.table import Table
@@ -99,7 +100,9 @@ class Tables:
     def __init__(self, index: FecIndex | None = None) -> None:
         self.config: Table[str, Config] = Table("labels-config", str, Config)
         self.prefix_sets: Table[str, PrefixSet] = Table("prefix-sets", str, PrefixSet)
-        self.configuration: list[AnyTable] = [self.config, self.prefix_sets]
+        # The pseudowires to signal, each with whether it prefers the control word.
+        self.pseudowires: Table[PwKey, bool] = Table("signalled-pseudowires", PwKey, bool)
+        self.configuration: list[AnyTable] = [self.config, self.prefix_sets, self.pseudowires]
 
         self.totals: Table[str, PeerTotals] = Table("peer-totals", str, PeerTotals)
         self.upstream: Table[str, UpstreamLabels] = Table("upstream-labels", str, UpstreamLabels)

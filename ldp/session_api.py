@@ -38,6 +38,8 @@ class Session(Struct, frozen=True, kw_only=True, tag=True):
     peer: LdpId
     local: LdpId
     transport_address: str  # The peer's.
+    local_address: str = ""
+    targets: frozenset[str] = frozenset()  # The peer's address in each targeted adjacency.
     families: frozenset[int]  # The IP versions (4, 6) whose addresses and bindings are exchanged (RFC 7552 section 7).
     links: frozenset[tuple[int, int]] = frozenset()  # The interface index and IP version of each link adjacency.
     on_demand: bool = False

@@ -15,7 +15,7 @@ import typer
 from agent.cli.client.connection import with_client
 from agent.cli.client.filters import PeerFilter, PrefixFilter
 from agent.cli.client.gnmi import Client, updates
-from agent.cli.client.paths import ADJACENCY_EVENT, FEC_EVENT, LSP_EVENT, PEER_EVENT
+from agent.cli.client.paths import ADJACENCY_EVENT, FEC_EVENT, LSP_EVENT, PEER_EVENT, PSEUDOWIRE_EVENT
 from agent.cli.errors import CommandError
 from agent.cli.options import Json
 from agent.cli.output import coloured, text
@@ -27,9 +27,16 @@ class Kind(StrEnum):
     PEER = "peer"
     FEC = "fec"
     LSP = "lsp"
+    PSEUDOWIRE = "pseudowire"
 
 
-PATHS = {Kind.ADJACENCY: ADJACENCY_EVENT, Kind.PEER: PEER_EVENT, Kind.FEC: FEC_EVENT, Kind.LSP: LSP_EVENT}
+PATHS = {
+    Kind.ADJACENCY: ADJACENCY_EVENT,
+    Kind.PEER: PEER_EVENT,
+    Kind.FEC: FEC_EVENT,
+    Kind.LSP: LSP_EVENT,
+    Kind.PSEUDOWIRE: PSEUDOWIRE_EVENT,
+}
 _KINDS = {path: kind for kind, path in PATHS.items()}
 _FOREVER = 2**63 - 1  # as the end of a range, it keeps the stream open
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -48,7 +55,7 @@ class Event(NamedTuple):
 
     @property
     def subject(self) -> str:
-        """The peer, adjacency, FEC or LSP that it is about."""
+        """The peer, adjacency, FEC, LSP or pseudowire that it is about."""
         body = self.body
         if self.kind == Kind.PEER:
             return text(f"{body['peer']['lsr-id']}:{body['peer']['label-space-id']}")
@@ -58,6 +65,9 @@ class Event(NamedTuple):
             return text(f"{body['targeted'].get('target-address')} (targeted)")
         if self.kind == Kind.FEC:
             return text(body.get("fec"))
+        if self.kind == Kind.PSEUDOWIRE:
+            cause = f": {body['detail']}" if "detail" in body else ""
+            return text(f"{body['name']} ({body['peer-ip']}, ID {body['pw-id']}){cause}")
         return text(f"{body['name']} ({body.get('target')})" + (f": {body['reason']}" if "reason" in body else ""))
 
     def line(self) -> str:

@@ -16,6 +16,8 @@ MODELS = (
     "routing.static_routes:StaticRoutes",
     "mpls.settings:Mpls",
     "mpls.static_lsps:StaticLsps",
+    "mpls.pseudowires:Pseudowires",
+    "ldp.pseudowires:LdpPseudowires",
     "mpls.lfib:Lfib",
     "mpls.ribs:Ribs",
     "ldp.fec_events:FecEvents",

@@ -17,8 +17,8 @@ class _Changes(Struct):
 class Journal:
     """The data plane that runs, and the original value of each thing that it changed."""
 
-    def __init__(self, state_dir: Path) -> None:
-        self._file = JournalFile(state_dir / "dataplane.json", _Changes)
+    def __init__(self, state_dir: Path, name: str = "dataplane.json") -> None:
+        self._file = JournalFile(state_dir / name, _Changes)
         try:
             found = self._file.load() or _Changes()
         except UnknownFormatError as error:

@@ -7,9 +7,10 @@ changed. We ask it to, by marking the entries as used, and pass on what it finds
 import asyncio
 import logging
 from collections.abc import Callable, Collection
+from typing import Protocol
 
 from forwarding.api import Interface, NextHop
-from forwarding.dataplane import Dataplane, DataplaneError
+from forwarding.dataplane import DataplaneError
 from forwarding.host.links import Host, address_text
 from forwarding.netlink import constants as c
 from forwarding.netlink.events import Events
@@ -24,10 +25,19 @@ _GRACE_RETRIES = 2  # a flushed entry looks like a failed one, so a known addres
 _Key = tuple[int, bytes]  # ifindex and address
 
 
+class NeighborUser(Protocol):
+    """What takes the MAC addresses: a data plane, or the pseudowire programs beside one that needs none."""
+
+    @property
+    def needs_neighbours(self) -> bool: ...
+
+    def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None: ...
+
+
 class Neighbors:
     """Has the kernel resolve the next hops in use, and gives their MAC addresses to the data plane."""
 
-    def __init__(self, host: Host, plane: Dataplane, netlink: Netlink) -> None:
+    def __init__(self, host: Host, plane: NeighborUser, netlink: Netlink) -> None:
         self._host, self._plane, self._netlink = host, plane, netlink
         self._macs: dict[_Key, bytes | None] = {}
         self._retries: dict[_Key, int] = {}  # of those that the kernel has no valid entry for

@@ -1,10 +1,13 @@
 """Label blocks: which labels LDP may bind, and how many of each block are taken."""
 
 from bisect import bisect_left, bisect_right
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 from forwarding import api
+from forwarding.pseudowire_api import Binding, Pseudowire, PwKey
 from ipc.fec_table import Column
+from ipc.table import Table
 
 
 def ldp_ranges(blocks: Collection[api.LabelBlock]) -> tuple[tuple[int, int], ...]:
@@ -26,6 +29,8 @@ class LabelBlocks(api.LabelPool):
         super().__init__()
         self._last_label = last_label  # that the data plane can switch
         self._config, self._local, self._in_use = config, ldp.local, lfib.labels_in_use
+        self._reservations: Counter[int] = Counter()  # two for a label that is passing from one owner to another
+        self._bound_to_pseudowires: set[int] = set()
         config.blocks.watch(lambda _: self.publish())
         config.static_lsps.watch(self._lsps_changed)
         ldp.labels.watch(self._labels_changed)
@@ -36,14 +41,40 @@ class LabelBlocks(api.LabelPool):
         self.ranges.set(api.ONLY, tuple((first, min(last, top)) for first, last in ranges if first <= top))
         self._in_use.replace({name: 0 for name, block in self._config.blocks.items() if block.managed})
         if self._in_use:
-            self._update_counts([], self._local.values() + list(self.static))
+            self._update_counts([], self._local.values() + list(self.static) + list(self._bound_to_pseudowires))
+
+    def follow_pseudowires(self, config: Table[str, Pseudowire], bindings: Table[PwKey, Binding]) -> None:
+        """Keep the labels of static pseudowires from LDP, and count those of all pseudowires."""
+
+        def config_changed(before: dict[str, Pseudowire | None]) -> None:
+            old, new = filter(None, before.values()), filter(None, map(config.get, before))
+            self._reserve(*([each.receive_label for each in rows if each.receive_label] for rows in (old, new)))
+
+        def bindings_changed(before: dict[PwKey, Binding | None]) -> None:
+            old = {binding.label for binding in before.values() if binding and binding.label}
+            new = {binding.label for binding in map(bindings.get, before) if binding and binding.label}
+            self._bound_to_pseudowires -= old - new
+            self._bound_to_pseudowires |= new
+            self._update_counts(list(old - new), list(new - old))
+
+        config.watch(config_changed)
+        bindings.watch(bindings_changed)
 
     def _lsps_changed(self, before: dict[str, api.StaticLsp | None]) -> None:
         lsps = self._config.static_lsps
         old = {lsp.in_label for lsp in before.values() if lsp and lsp.in_label is not None}
         new = {label for name in before if name in lsps and (label := lsps[name].in_label) is not None}
-        self._update_counts(list(old - new), list(new - old))
-        self.static.update({**dict.fromkeys(old), **dict.fromkeys(new, True)})
+        self._reserve(old, new)
+
+    def _reserve(self, old: Collection[int], new: Collection[int]) -> None:
+        """Give up some statically assigned labels, and take others."""
+        self._reservations.update(new)
+        self._reservations.subtract(old)
+        freed = [label for label in old if not self._reservations[label]]
+        for label in freed:
+            del self._reservations[label]
+        self._update_counts(freed, [label for label in new if label not in self.static])
+        self.static.update({**dict.fromkeys(freed), **dict.fromkeys(new, True)})
 
     def _labels_changed(self, column: Column, _: Sequence[int], old: Sequence[int], new: Sequence[int]) -> None:
         if column is self._local:

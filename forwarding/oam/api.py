@@ -20,6 +20,7 @@ from forwarding.oam.multipath import MultipathType as MultipathType
 from forwarding.oam.multipath import ranges as ranges
 from forwarding.oam.packet import MAPPED as MAPPED
 from forwarding.oam.packet import is_probe_address as is_probe_address
+from forwarding.pseudowire_api import PwKey
 from ipc.replication import AnyTable
 from ipc.table import Table
 
@@ -33,12 +34,13 @@ class Method(StrEnum):
 
 
 class Target(Struct, frozen=True, kw_only=True):
-    """What to probe: an LDP or generic prefix, or else the nil FEC of a static LSP or of the given labels."""
+    """What to probe: an LDP or generic prefix, a pseudowire, or the nil FEC of a static LSP or of given labels."""
 
     fec: int | None = None
     ldp: bool = False
     static_lsp: str = ""
     labels: tuple[int, ...] = ()
+    pseudowire: str | PwKey | None = None  # by its name, or by its peer and PW ID
 
 
 class Probing(Struct, frozen=True, kw_only=True):

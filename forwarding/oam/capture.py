@@ -7,7 +7,7 @@ from array import array
 
 from msgspec import Struct
 
-from forwarding.oam.packet import ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS
+from forwarding.oam.packet import CHANNEL_HEADER_SIZE, ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS
 from forwarding.oam.sockets import ANCILLARY_OCTETS, MAX_PACKET_OCTETS, RECEIVE_BUFFER_OCTETS
 
 _ETH_P_ALL = 3
@@ -16,6 +16,7 @@ _TP_STATUS_CSUMNOTREADY = 8
 _SO_ATTACH_FILTER = 26
 _INSTRUCTION = struct.Struct("=HBBI")  # struct sock_filter
 _MAX_STACK_DEPTH = 24
+_ASSOCIATED_CHANNEL = 0x10  # the first octet of its header
 
 
 class Frame(Struct, frozen=True):
@@ -28,9 +29,13 @@ class Frame(Struct, frozen=True):
 
 
 def _request_filter() -> bytes:
-    """Classic BPF that passes IP packets for this host to 127/8 or ::ffff:127.0.0.0/104, labelled or not."""
+    """Classic BPF that passes IP packets for this host to 127/8 or ::ffff:127.0.0.0/104, labelled or not.
+
+    After the labels there may be the header of a pseudowire's associated channel.
+    """
     load, load_byte, indexed, indexed_byte, set_index, shift = 0x20, 0x30, 0x40, 0x50, 0x01, 0x74
     jump, if_equal, if_set, finish = 0x05, 0x15, 0x45, 0x06
+    from_index, add, to_index = 0x87, 0x04, 0x07
     protocol, packet_type, has_vlan_tag = 0xFFFFF000, 0xFFFFF004, 0xFFFFF030  # SKF_AD_*: facts about the frame
     # An instruction is a code, a constant, and where to go if its test holds and if not. A string is a jump target.
     program: list[str | tuple[int, int, str, str]] = [
@@ -50,6 +55,12 @@ def _request_filter() -> bytes:
         (finish, 0, "", ""),
         "ip",
         (indexed_byte, 0, "", ""),
+        (if_equal, _ASSOCIATED_CHANNEL, "", "version"),
+        (from_index, 0, "", ""),
+        (add, CHANNEL_HEADER_SIZE, "", ""),
+        (to_index, 0, "", ""),
+        (indexed_byte, 0, "", ""),
+        "version",
         (shift, 4, "", ""),
         (if_equal, 4, "", "ipv6"),
         (indexed_byte, 16, "", ""),  # the first octet of the destination

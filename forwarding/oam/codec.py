@@ -98,9 +98,11 @@ class TlvType(IntEnum):
 class FecType(IntEnum):
     LDP_IPV4 = 1
     LDP_IPV6 = 2
+    PSEUDOWIRE_IPV4 = 10  # FEC 128
     GENERIC_IPV4 = 14
     GENERIC_IPV6 = 15
     NIL = 16
+    PSEUDOWIRE_IPV6 = 24
     ENTROPY = 33  # RFC 8012
 
 
@@ -143,6 +145,20 @@ class TargetFec(Struct, frozen=True):
     @classmethod
     def of_label(cls, label: int) -> "TargetFec":
         return cls(FecType.NIL, (label << 12).to_bytes(4))
+
+    @classmethod
+    def of_pseudowire(cls, sender: bytes, remote: bytes, pw_id: int, pw_type: int) -> "TargetFec":
+        kind = FecType.PSEUDOWIRE_IPV4 if len(sender) == 4 else FecType.PSEUDOWIRE_IPV6
+        return cls(kind, sender + remote + struct.pack("!IH", pw_id, pw_type))
+
+    @property
+    def pseudowire(self) -> tuple[bytes, bytes, int, int] | None:
+        """The sender's address, the remote one, the PW ID and the PW type of a FEC 128."""
+        if self.type not in (FecType.PSEUDOWIRE_IPV4, FecType.PSEUDOWIRE_IPV6):
+            return None
+        size = 4 if self.type == FecType.PSEUDOWIRE_IPV4 else 16
+        sender, remote, pw_id, pw_type = struct.unpack(f"!{size}s{size}sIH", self.value)
+        return sender, remote, pw_id, pw_type
 
     @property
     def is_ldp(self) -> bool:

@@ -10,10 +10,10 @@ from msgspec.structs import replace
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
 from forwarding.lfib.inspection_api import Downstream
 from forwarding.oam import codec
-from forwarding.oam.api import Reply
+from forwarding.oam.api import Probing, Reply, Target
 from forwarding.oam.codec import Echo, MessageType, ReplyMode, TargetFec
 from forwarding.oam.packet import Label, Packet
-from forwarding.oam.paths import ProbePath, address_text
+from forwarding.oam.paths import ProbeError, ProbePath, address_text, find_paths
 from forwarding.oam.router import Router
 from forwarding.oam.sockets import Datagram, Sockets
 from ipc.link import LinkDownError
@@ -46,7 +46,8 @@ class Initiator:
         loop = asyncio.get_running_loop()
         mac = await self._resolve_link_address(path.downstream, timeout)
         request = replace(request, sent=codec.to_ntp(time.time_ns()))
-        packet = Packet(labels, path.source, path.destination, request.encode(len(path.source) == 16))
+        payload = request.encode(len(path.source) == 16)
+        packet = Packet(labels, path.source, path.destination, payload, in_channel=path.pseudowire is not None)
         sent_at = loop.time()
         self._sockets.send_request(path.downstream.interface, mac, packet)
         if request.reply_mode == ReplyMode.NONE:
@@ -63,6 +64,21 @@ class Initiator:
         round_trip = max(0, received_at - sent_at)  # the kernel's timestamp follows the wall clock, which may be set
         valid = await self._is_egress_of(echo.reverse_fecs)
         return Reply(datagram.source, datagram.destination, datagram.tos >> 2, echo, round_trip, valid)
+
+    async def send_in_channel(self, reply: Datagram) -> None:
+        """Send a reply through its pseudowire. Raises OSError or LinkDownError."""
+        try:
+            path, *_ = await find_paths(self._router, Probing(target=Target(pseudowire=reply.pseudowire)))
+        except ProbeError as error:
+            raise OSError(errno.ENETUNREACH, str(error)) from None
+        mac = await self._resolve_link_address(path.downstream, timeout=0)
+        source = reply.source or bytes(len(reply.destination))
+        packet = Packet(
+            tuple(map(Label, path.downstream.labels)), source, reply.destination, reply.payload, in_channel=True
+        )
+        self._sockets.send_labelled(
+            path.downstream.interface, mac, packet.encode_reply(reply.port, reply.ttl, reply.tos)
+        )
 
     async def _resolve_link_address(self, downstream: Downstream, timeout: float) -> bytes:
         """The next hop's link address. Raises OSError."""

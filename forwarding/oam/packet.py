@@ -13,7 +13,9 @@ ROUTER_ALERT_LABEL, ENTROPY_LABEL_INDICATOR = 1, 7
 IPV4_ROUTER_ALERT = bytes.fromhex("94040000")
 IPV6_ROUTER_ALERT = bytes.fromhex("1100 05020045 0100")  # a hop-by-hop header before UDP; value 69 is RFC 7506's
 MAPPED = bytes(10) + b"\xff\xff"  # the prefix of IPv4-mapped IPv6 addresses
+CHANNEL_HEADER_SIZE = 4  # of a pseudowire's associated channel (RFC 4385 section 5)
 
+_CHANNEL_HEADERS = {4: bytes.fromhex("10000021"), 16: bytes.fromhex("10000057")}  # by the size of an address
 _UDP = 17
 _UDP_HEADER = struct.Struct("!HHHH")
 _IPV6_OPTION_HEADERS = (0, 60)
@@ -40,6 +42,7 @@ class Packet(Struct, frozen=True):
     payload: bytes
     source_port: int = PORT
     router_alert: bool = True  # of a received packet: whether it has IP options, or an IPv6 hop-by-hop header
+    in_channel: bool = False  # whether the header of a pseudowire's associated channel follows the labels
 
     @property
     def ethertype(self) -> int:
@@ -50,22 +53,28 @@ class Packet(Struct, frozen=True):
         return tuple(label.value for label in self.labels)
 
     def encode(self) -> bytes:
-        """The packet with Router Alert, an IP TTL of 1, and Don't Fragment, without which its size proves nothing."""
+        """The request with Router Alert, an IP TTL of 1, and Don't Fragment, without which its size proves nothing."""
+        return self._encode(PORT, ttl=1, tos=0, alert=True)
+
+    def encode_reply(self, port: int, ttl: int, tos: int) -> bytes:
+        """The packet as a reply, for a pseudowire's associated channel."""
+        return self._encode(port, ttl, tos, alert=False)
+
+    def _encode(self, port: int, ttl: int, tos: int, alert: bool) -> bytes:
         addresses = self.source + self.destination
         length = _UDP_HEADER.size + len(self.payload)
-        blank = _UDP_HEADER.pack(self.source_port, PORT, length, 0) + self.payload
-        udp = _UDP_HEADER.pack(self.source_port, PORT, length, _udp_checksum(addresses, blank) or 0xFFFF) + self.payload
+        blank = _UDP_HEADER.pack(self.source_port, port, length, 0) + self.payload
+        udp = _UDP_HEADER.pack(self.source_port, port, length, _udp_checksum(addresses, blank) or 0xFFFF) + self.payload
         if len(self.source) == 4:
-            start = struct.pack(
-                "!BBHHHBB", 0x46, 0, header_size(self.source) + len(self.payload), 0, _DONT_FRAGMENT, 1, _UDP
-            )
-            rest = addresses + IPV4_ROUTER_ALERT
+            rest = addresses + IPV4_ROUTER_ALERT * alert
+            size = _IPV4_HEADER_SIZE + len(IPV4_ROUTER_ALERT) * alert
+            start = struct.pack("!BBHHHBB", 0x40 | size // 4, tos, size + length, 0, _DONT_FRAGMENT, ttl, _UDP)
             header = start + internet_checksum(start + rest).to_bytes(2) + rest
         else:
-            header = (
-                struct.pack("!IHBB", 6 << 28, len(IPV6_ROUTER_ALERT) + length, 0, 1) + addresses + IPV6_ROUTER_ALERT
-            )
-        return encode_labels(self.labels) + header + udp
+            options = IPV6_ROUTER_ALERT * alert
+            start = struct.pack("!IHBB", 6 << 28 | tos << 20, len(options) + length, 0 if alert else _UDP, ttl)
+            header = start + addresses + options
+        return encode_labels(self.labels) + _CHANNEL_HEADERS[len(self.source)] * self.in_channel + header + udp
 
 
 def header_size(address: bytes) -> int:
@@ -113,6 +122,8 @@ def decode(ethertype: int, data: bytes, verify_udp: bool = True) -> Packet | Non
         return None
     labels = decode_labels(data) if ethertype == ETH_P_MPLS else ()
     data = data[4 * len(labels) :]
+    in_channel = bool(labels) and data[:1] + b"\0" + data[2:CHANNEL_HEADER_SIZE] in _CHANNEL_HEADERS.values()
+    data = data[CHANNEL_HEADER_SIZE * in_channel :]
     if len(data) < _IPV4_HEADER_SIZE + _UDP_HEADER.size:
         return None
     addresses, udp = _split_ipv4(data) if data[0] >> 4 == 4 else _split_ipv6(data)
@@ -126,7 +137,7 @@ def decode(ethertype: int, data: bytes, verify_udp: bool = True) -> Packet | Non
     if verify_udp and checksum and _udp_checksum(addresses, udp):
         return None
     options = data[0] != 0x45 if len(source) == 4 else data[6] == 0
-    return Packet(labels, source, destination, udp[_UDP_HEADER.size :], source_port, options)
+    return Packet(labels, source, destination, udp[_UDP_HEADER.size :], source_port, options, in_channel)
 
 
 def _split_ipv4(data: bytes) -> tuple[bytes, bytes]:

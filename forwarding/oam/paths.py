@@ -3,12 +3,14 @@
 from ipaddress import ip_address
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from forwarding.api import NextHop, Operation
+from forwarding.api import IMPLICIT_NULL, NextHop, Operation
 from forwarding.lfib.inspection_api import Downstream, Lsp
 from forwarding.oam.api import Probing
 from forwarding.oam.packet import MAPPED
 from forwarding.oam.router import Router
+from forwarding.pseudowire_api import PseudowireState, PwKey
 from ipc import fec as fecs
 
 _DEFAULT_DESTINATION = bytes([127, 0, 0, 1])
@@ -25,11 +27,14 @@ class ProbePath(Struct, frozen=True):
     downstream: Downstream
     source: bytes
     destination: bytes
+    pseudowire: PseudowireState | None = None  # whose label is the last of the downstream's
 
 
 async def find_paths(router: Router, probing: Probing) -> list[ProbePath]:
     """The first hops that the data plane has for the target now. Raises ProbeError or LinkDownError."""
-    lsp = await _find_lsp(router, probing)
+    key = probing.target.pseudowire
+    pseudowire = None if key is None else _find_pseudowire(router, key)
+    lsp = await (_lsp_of_pseudowire(router, pseudowire) if pseudowire else _find_lsp(router, probing))
     if not lsp.downstream:
         ends = "it ends at this router" if lsp.operation == Operation.POP_LOOKUP else "it has no next hop"
         raise ProbeError(f"the LSP {lsp.name} is down: {lsp.reason or ends}")
@@ -43,7 +48,36 @@ async def find_paths(router: Router, probing: Probing) -> list[ProbePath]:
         raise ProbeError(f"output-info matches no next hop of {lsp.name}, which has {', '.join(names)}")
     if probing.source and not router.owns(probing.source):
         raise ProbeError(f"source-address {address_text(probing.source)} is not an address of this router")
-    return [_add_addresses(router, probing, lsp, each) for each in chosen]
+    paths = [replace(_add_addresses(router, probing, lsp, each), pseudowire=pseudowire) for each in chosen]
+    if pseudowire and len(paths[0].source) != len(ip_address(pseudowire.config.peer).packed):
+        raise ProbeError(f"the probes' addresses must be of the family of the peer, {pseudowire.config.peer}")
+    return paths
+
+
+def _find_pseudowire(router: Router, key: str | PwKey) -> PseudowireState:
+    """A pseudowire that can be probed. Raises ProbeError."""
+    state = router.find_pseudowire(key)
+    if state is None:
+        which = f"named {key!r}" if isinstance(key, str) else f"with {key[0]} and PW ID {key[1]}"
+        raise ProbeError(f"there is no pseudowire {which}")
+    if state.reason or state.binding.remote is None:
+        raise ProbeError(f"the pseudowire is down: {state.detail}")
+    if not state.binding.control_word:
+        raise ProbeError("the pseudowire has no control word, which VCCV needs")
+    if not state.binding.remote.vccv:  # RFC 5085 section 5.3
+        raise ProbeError("the peer has not said that it takes VCCV of type 1 with LSP ping")
+    return state
+
+
+async def _lsp_of_pseudowire(router: Router, state: PseudowireState) -> Lsp:
+    """The LSP that carries a pseudowire, with the pseudowire's label under its own."""
+    assert state.lsp and state.binding.remote
+    found, label = await router.find_fec(state.lsp.fec), state.binding.remote.label
+    lsp = found.ldp if state.lsp.owner == "ldp" else found.static
+    if lsp is None:
+        raise ProbeError(f"the LSP {state.lsp.name} has gone")
+    stacks = ((each, tuple(filter(IMPLICIT_NULL.__ne__, each.labels))) for each in lsp.downstream)
+    return replace(lsp, downstream=tuple(replace(each, labels=(*labels, label)) for each, labels in stacks))
 
 
 async def _find_lsp(router: Router, probing: Probing) -> Lsp:

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, Operation
 from forwarding.lfib.inspection_api import Flow, Lsp
-from forwarding.oam import codec
+from forwarding.oam import codec, vccv
 from forwarding.oam.codec import Arrival, Attachment, Echo, FecType, Flags, Mapping, ReturnCode, TargetFec
 from forwarding.oam.multipath import Multipath, MultipathType
 from forwarding.oam.packet import (
@@ -16,6 +16,7 @@ from forwarding.oam.packet import (
     without_entropy,
 )
 from forwarding.oam.router import Router, mapping_of
+from forwarding.pseudowire_api import PseudowireState
 from ipc import fec as fecs
 
 _EXPLICIT_NULLS = (IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL)
@@ -39,6 +40,7 @@ class Procedure:
         self._depth = len(self._stack)  # Label-stack-depth
         self._entry: Lsp | None = None  # of the label at that depth
         self._static_labels: set[int] = set()  # the labels that static LSPs act on
+        self.pseudowire: PseudowireState | None = None  # in whose associated channel it came
 
     async def follow_labels(self) -> bool:
         """Look up labels down to the first that is not just popped (steps 3 and 4); true if the request is for us.
@@ -50,6 +52,8 @@ class Procedure:
         for label in self._packet.labels:
             if above != ENTROPY_LABEL_INDICATOR:  # an entropy label is never looked up, and its TTL is 0
                 to_control_plane |= label.ttl <= 1 or label.value == ROUTER_ALERT_LABEL
+                if self._depth == 1 and self._packet.in_channel:
+                    return self._ends_in_pseudowire(label.value) or to_control_plane
                 if label.value not in _SPECIAL_LABELS:
                     self._entry = await self._look_up(label.value)
                     if self._entry is None or self._entry.operation != Operation.POP_LOOKUP:
@@ -57,6 +61,13 @@ class Procedure:
             above = label.value
             self._depth -= 1
         return True
+
+    def _ends_in_pseudowire(self, label: int) -> bool:
+        """Whether the last label is that of a pseudowire with an associated channel."""
+        state, self._entry = self._router.find_pseudowire(label), None
+        if state and state.binding.control_word:
+            self.pseudowire, self._depth = state, 0
+        return self.pseudowire is not None
 
     def _ends_early(self) -> bool:
         """Whether the last label is popped for want of a next hop's label. IP then finds the request to be for us."""
@@ -150,7 +161,9 @@ class Procedure:
         if fec.type in (FecType.NIL, FecType.ENTROPY):
             fits = label in _SPECIAL_LABELS if fec.type == FecType.NIL else label != IMPLICIT_NULL
             return ReturnCode.NONE if fits else ReturnCode.WRONG_LABEL, label
-        if fec.prefix is None:  # RSVP, BGP, VPNs and pseudowires: nothing here binds labels to them
+        if fec.pseudowire:
+            return vccv.validate(self._router, fec, label)
+        if fec.prefix is None:  # RSVP, BGP, VPNs and other pseudowires: nothing here binds labels to them
             return ReturnCode.NO_MAPPING, None
         state = await self._router.find_fec(fec.prefix, self._ifindex)
         bound = state.local_label

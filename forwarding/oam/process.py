@@ -60,7 +60,7 @@ class Oam:
 
     async def _respond(self, capture: RequestCapture) -> None:
         try:
-            await self._responder.serve(capture, self._sockets)
+            await self._responder.serve(capture, self._sockets, self._initiator)
         finally:
             capture.close()
 

@@ -10,6 +10,7 @@ from forwarding.oam import codec, packet
 from forwarding.oam.api import ResponderConfig
 from forwarding.oam.capture import Frame, RequestCapture
 from forwarding.oam.codec import Flags, MessageType, ReplyMode
+from forwarding.oam.initiator import Initiator
 from forwarding.oam.procedure import Procedure
 from forwarding.oam.router import Router, is_routable
 from forwarding.oam.sockets import Datagram, Sockets
@@ -57,13 +58,16 @@ class Responder:
         self._router = router
         self._lookups, self._replies = TokenBucket(), TokenBucket()
 
-    async def serve(self, capture: RequestCapture, sockets: Sockets) -> None:
+    async def serve(self, capture: RequestCapture, sockets: Sockets, initiator: Initiator) -> None:
         while True:
             for _ in range(_BATCH_SIZE):
                 frame = await capture.receive()
                 try:
                     if reply := await self.answer(frame, time.monotonic(), time.time_ns()):
-                        sockets.send_reply(reply)
+                        if reply.pseudowire:
+                            await initiator.send_in_channel(reply)
+                        else:
+                            sockets.send_reply(reply)
                         self.counters["replies"] += 1
                 except (LinkDownError, OSError) as error:
                     log.debug("an echo request goes unanswered: %s", error)
@@ -114,7 +118,8 @@ class Responder:
         ttl = _reply_ttl(echo.reply_ttl, request.labels)
         if ttl_unexpired or echo.reply_mode == ReplyMode.NONE or ttl <= 0:
             raise _UnansweredError("no-reply-wanted")
-        if echo.reply_mode == ReplyMode.CONTROL_CHANNEL:  # there is none, and section 4.5 rules out any other way
+        pseudowire = procedure.pseudowire if echo.reply_mode == ReplyMode.CONTROL_CHANNEL else None
+        if echo.reply_mode == ReplyMode.CONTROL_CHANNEL and not pseudowire:  # section 4.5 rules out any other way
             raise _UnansweredError("failed")
         malformed |= echo.reply_mode not in list(ReplyMode)
         reply = await procedure.reply(echo, malformed, now_ns)
@@ -126,6 +131,7 @@ class Responder:
             tos=_DSCP_NETWORK_CONTROL << 2 if echo.reply_tos is None else echo.reply_tos,
             ttl=ttl,
             router_alert=echo.reply_mode == ReplyMode.UDP_ROUTER_ALERT,
+            pseudowire=pseudowire.config.key if pseudowire else None,
         )
 
     def _is_source_allowed(self, request: packet.Packet) -> bool:

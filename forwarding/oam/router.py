@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from ipaddress import ip_address
 from typing import Any, cast
 
-from forwarding import api
+from forwarding import api, pseudowire_api
 from forwarding.lfib.inspection_api import (
     Downstream,
     FecState,
@@ -17,6 +17,7 @@ from forwarding.lfib.inspection_api import (
     OamRequest,
 )
 from forwarding.oam.codec import UNKNOWN_NEIGHBOUR, Attachment, DownstreamLabel, Mapping, Protocol
+from forwarding.pseudowire_api import PseudowireState, PwKey
 from ipc.link import Link, LinkDownError, RefusedError
 from ipc.settings import Role
 
@@ -31,8 +32,11 @@ class Router:
 
     def __init__(self) -> None:
         self.host, self.mpls = api.Host(), api.MplsInterfaces()
-        self.link = Link(Role.OAM, Role.FORWARDING, mirrors=[*self.host.tables, *self.mpls.tables])
+        self.pseudowires = pseudowire_api.Tables().states
+        self.link = Link(Role.OAM, Role.FORWARDING, mirrors=[*self.host.tables, *self.mpls.tables, self.pseudowires])
         self._addresses: dict[int, list[bytes]] | None = None
+        self._pseudowire_index: dict[PwKey | int, PseudowireState] | None = None
+        self.pseudowires.watch(self._clear_pseudowire_index)
         self.host.addresses.watch(self._clear_address_cache)
 
     async def find_label(self, label: int, ifindex: int) -> Lsp | None:
@@ -53,6 +57,19 @@ class Router:
             return await self.link.call(request, answer_type)
         except RefusedError as error:  # it has restarted, and does not know the answer yet
             raise LinkDownError(str(error)) from None
+
+    def find_pseudowire(self, key: str | PwKey | int) -> PseudowireState | None:
+        """A pseudowire by its name, by its peer and PW ID, or by its incoming label."""
+        if isinstance(key, str):
+            return self.pseudowires.get(key)
+        if self._pseudowire_index is None:
+            states = self.pseudowires.values()
+            self._pseudowire_index = {state.config.key: state for state in states}
+            self._pseudowire_index.update((state.binding.label, state) for state in states if state.binding.label)
+        return self._pseudowire_index.get(key)
+
+    def _clear_pseudowire_index(self, _: object) -> None:
+        self._pseudowire_index = None
 
     def ifindex(self, name: str) -> int | None:
         return next((ifindex for ifindex, row in self.host.interfaces.items() if row.name == name), None)

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
-from forwarding.oam import codec
+from forwarding.oam import codec, vccv
 from forwarding.oam.api import FirstHop, Probe, Probing, Silence
 from forwarding.oam.codec import Echo, Flags, Mapping, MessageType, TargetFec
 from forwarding.oam.initiator import Initiator
-from forwarding.oam.packet import ENTROPY_LABEL_INDICATOR, Label, header_size
+from forwarding.oam.packet import CHANNEL_HEADER_SIZE, ENTROPY_LABEL_INDICATOR, Label, header_size
 from forwarding.oam.paths import ProbePath, find_paths
 from forwarding.oam.router import Router, mapping_of
 
@@ -65,7 +65,8 @@ class Sender:
             destination=path.destination,
             entropy_label=entropy,
         )
-        if labels and (labelled := probe.size + 4 * len(labels)) > downstream.mtu:
+        labelled = probe.size + 4 * len(labels) + (CHANNEL_HEADER_SIZE if path.pseudowire else 0)
+        if labels and labelled > downstream.mtu:
             detail = f"{labelled} octets with labels, but {downstream.interface} takes {downstream.mtu}"
             return replace(probe, silence=Silence.TOO_BIG, detail=detail)
         try:
@@ -79,7 +80,9 @@ class Sender:
 
     def _build_request(self, path: ProbePath, ttl: int, entropy: int | None, mapping: Mapping | None) -> Echo:
         probing, flags = self.probing, self.probing.flags
-        if probing.target.fec is None:
+        if path.pseudowire:
+            stack = [vccv.target_fec(path.pseudowire, path.source)]
+        elif probing.target.fec is None:
             stack = [TargetFec.of_label((*path.downstream.labels, IMPLICIT_NULL)[0])]
         else:
             # An entropy label gets no FEC: a router without RFC 8012 would refuse the request over it.

@@ -14,7 +14,8 @@ from msgspec import Struct
 from forwarding.netlink import constants as c
 from forwarding.netlink.messages import decode_neighbor, encode_neighbor
 from forwarding.netlink.socket import Netlink, NetlinkError
-from forwarding.oam.packet import IPV4_ROUTER_ALERT, IPV6_ROUTER_ALERT, PORT, Packet
+from forwarding.oam.packet import ETH_P_MPLS, IPV4_ROUTER_ALERT, IPV6_ROUTER_ALERT, PORT, Packet
+from forwarding.pseudowire_api import PwKey
 
 RECEIVE_BUFFER_OCTETS = 1 << 20  # as far as net.core.rmem_max allows
 MAX_PACKET_OCTETS = 1 << 16
@@ -38,6 +39,7 @@ class Datagram(Struct, frozen=True, kw_only=True):
     tos: int = 0
     ttl: int = 255
     router_alert: bool = False
+    pseudowire: PwKey | None = None  # in whose associated channel it is to be sent
     age: float = 0  # of a received reply: the seconds that it spent in the socket's queue
 
 
@@ -118,6 +120,10 @@ class Sockets:
     def send_request(self, interface: str, mac: bytes, packet: Packet) -> None:
         """Send an echo request, with its labels, to a link address. Raises OSError."""
         self._requests.sendto(packet.encode(), (interface, packet.ethertype, 0, 0, mac))
+
+    def send_labelled(self, interface: str, mac: bytes, data: bytes) -> None:
+        """Send a packet that starts with its labels. Raises OSError."""
+        self._requests.sendto(data, (interface, ETH_P_MPLS, 0, 0, mac))
 
     def neighbour(self, ifindex: int, address: bytes) -> bytes | None:
         """The link address that the kernel has for a next hop."""

@@ -7,7 +7,7 @@ SIGKILL loses nothing. It is never synced: whatever loses the page cache loses t
 import logging
 import os
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, BinaryIO, NamedTuple
@@ -15,9 +15,11 @@ from typing import Annotated, BinaryIO, NamedTuple
 import msgspec
 from msgspec import Meta, Struct
 
-from forwarding.api import LAST_LABEL, LdpBindings, LdpPeer
+from forwarding.api import FIRST_LABEL, LAST_LABEL, LdpBindings, LdpPeer
+from forwarding.pseudowire_api import Binding, PwKey, RemoteEnd
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT, Column, FecTable
+from ipc.table import Table
 
 log = logging.getLogger(__name__)
 
@@ -50,11 +52,33 @@ class _Labels(Struct, tag="labels"):
     labels: list[int]  # 0xFFFFFFFF removes the binding.
 
 
+_Label = Annotated[int, Meta(ge=FIRST_LABEL, le=LAST_LABEL)]
+_Word = Annotated[int, Meta(ge=0, le=0xFFFF_FFFF)]
+
+
+class _RemoteEnd(Struct):
+    label: _Label
+    control_word: bool
+    mtu: _Word | None
+    status: _Word | None
+    vccv: bool
+    group: _Word
+
+
+class _Pseudowire(Struct, tag="pseudowire"):
+    address: str
+    pw_id: _Word
+    label: _Label | None = None  # None removes the pseudowire.
+    peer: str = ""
+    remote: _RemoteEnd | None = None
+
+
 class Preserved(NamedTuple):
     """The bindings that an earlier process left."""
 
     peers: dict[str, LdpPeer]
     labels: FecTable  # The column LOCAL, and one per peer.
+    pseudowires: Mapping[PwKey, Binding] = {}
 
 
 def boot_id() -> str:
@@ -74,7 +98,8 @@ def parse(lines: Iterable[bytes], this_boot: str) -> Preserved | None:
         return None
     peers: dict[str, LdpPeer] = {}
     labels = FecTable("preserved")
-    for record in map(msgspec.json.Decoder(_Peer | _PeerGone | _Labels).decode, whole):
+    pseudowires: dict[PwKey, Binding] = {}
+    for record in map(msgspec.json.Decoder(_Peer | _PeerGone | _Labels | _Pseudowire).decode, whole):
         match record:
             case _Peer():
                 addresses = frozenset(map(bytes.fromhex, record.addresses))
@@ -85,7 +110,12 @@ def parse(lines: Iterable[bytes], this_boot: str) -> Preserved | None:
                 if not (all(map(_is_fec, record.fecs)) and all(map(_is_cell, record.labels))):
                     raise ValueError(f"the bindings of {record.owner!r} are not FECs and labels")
                 labels[record.owner].set_many(record.fecs, record.labels)
-    return Preserved(peers, labels)
+            case _Pseudowire(label=None):
+                pseudowires.pop((record.address, record.pw_id), None)
+            case _Pseudowire():
+                remote = RemoteEnd(*msgspec.structs.astuple(record.remote)) if record.remote else None
+                pseudowires[record.address, record.pw_id] = Binding(record.label, True, remote, record.peer)
+    return Preserved(peers, labels, pseudowires)
 
 
 def _is_fec(number: int) -> bool:
@@ -99,13 +129,14 @@ def _is_cell(number: int) -> bool:
 class Checkpoint:
     """Reads the journal at start, and appends each change of the bindings to it."""
 
-    def __init__(self, state_dir: Path, bindings: LdpBindings) -> None:
-        self._path, self._bindings = state_dir / FILE_NAME, bindings
+    def __init__(self, state_dir: Path, bindings: LdpBindings, pseudowires: Table[PwKey, Binding]) -> None:
+        self._path, self._bindings, self._pseudowires = state_dir / FILE_NAME, bindings, pseudowires
         self._file: BinaryIO | None = None
         self._cells = 0  # In the file.
         self._failing = False
         bindings.peers.watch(self._peers_changed)
         bindings.labels.watch(self._labels_changed)
+        pseudowires.watch(lambda keys: self._append(map(self._pseudowire_record, keys)))
 
     def load(self, max_age: float) -> Preserved | None:
         """The preserved bindings, or None if there are none that can be used."""
@@ -147,7 +178,7 @@ class Checkpoint:
 
     def _live_cells(self) -> int:
         addresses = sum(_LINE_CELLS + len(row.addresses) for row in self._bindings.peers.values())
-        return addresses + sum(map(len, self._bindings.labels.columns()))
+        return addresses + _LINE_CELLS * len(self._pseudowires) + sum(map(len, self._bindings.labels.columns()))
 
     def _rewrite(self) -> None:
         self.close()
@@ -156,6 +187,7 @@ class Checkpoint:
         self._write([_Header(FORMAT, boot_id()), *map(self._peer_record, self._bindings.peers)])
         for column in self._bindings.labels.columns():
             self._write(self._label_records(column, column.fecs(), column.values()))
+        self._write(map(self._pseudowire_record, self._pseudowires))
         draft.replace(self._path)
         self._failing = False
 
@@ -171,6 +203,14 @@ class Checkpoint:
         if row is None:
             return _PeerGone(name)
         return _Peer(name, sorted(address.hex() for address in row.addresses), sorted(row.interfaces))
+
+    def _pseudowire_record(self, key: PwKey) -> _Pseudowire:
+        self._cells += _LINE_CELLS
+        if (row := self._pseudowires.get(key)) is None:
+            return _Pseudowire(*key)
+        end = row.remote
+        remote = _RemoteEnd(end.label, end.control_word, end.mtu, end.status, end.vccv, end.group) if end else None
+        return _Pseudowire(*key, row.label, row.ldp_peer, remote)
 
     def _label_records(self, column: Column, run: Sequence[int], labels: Sequence[int]) -> Iterator[_Labels]:
         self._cells += _LINE_CELLS + len(run)

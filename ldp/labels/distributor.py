@@ -33,13 +33,16 @@ class Distributor:
         self._local: LocalBindings = LocalBindings(lib, self._routes, lambda: self._peers.labels_held())
         self.restart = Restart(lib, self._local)
         self._peers: Peers = Peers(lib, self._routes, self._local, self.restart)
+        self._pseudowires = self._peers.pseudowires
         self._peer_routes = PeerRouteLookup(lib, wake)
         self._due: set[Callable[[], None]] = set()
 
         for table in (lib.agent.config, lib.agent.prefix_sets):
             table.watch(self._deferred(self._configure))
         for pool in (lib.pool.ranges, lib.pool.static):
-            pool.watch(self._deferred(self._local.follow_pool))
+            pool.watch(self._deferred(self._follow_pool))
+        for ends in (lib.agent.pseudowires, lib.pseudowires.local_ends):
+            ends.watch(self._deferred())
         lib.host.interfaces.watch(self._deferred(self._follow_addresses, self._follow_next_hops))
         lib.host.addresses.watch(self._deferred(self._follow_addresses))
         lib.bindings.peers.watch(self._deferred(self._follow_next_hops))
@@ -50,14 +53,17 @@ class Distributor:
     def start(self, preserved: Preserved | None = None) -> None:
         """Take up any preserved bindings. Call it once the configuration, the routes and the pool are known."""
         if preserved:
-            self._peers.restore(self.restart.resume(preserved))
-            self._local.allocator.continue_after(max(self._local.preserved.values(), default=FIRST_LABEL - 1))
-        self._due |= {self._configure, self._local.follow_pool}
+            peers = self.restart.resume(preserved)
+            self._peers.restore(peers)
+            self._pseudowires.restore(preserved.pseudowires, {name: peer.stale_until for name, peer in peers.items()})
+            labels = self._local.preserved.values() + self._pseudowires.held()
+            self._local.allocator.continue_after(max(labels, default=FIRST_LABEL - 1))
+        self._due |= {self._configure, self._follow_pool}
 
     @property
     def binding_pending(self) -> bool:
         """Whether some of our own labels may be out of date."""
-        return bool(self._due or self._local.backlog)
+        return bool(self._due or self._local.backlog or self._pseudowires.busy)
 
     @property
     def busy(self) -> bool:
@@ -67,7 +73,8 @@ class Distributor:
     @property
     def deadline(self) -> float:
         """When `step` must run at the latest."""
-        return min(self._peers.deadline, self._local.deadline, self.restart.deadline, self._peer_routes.deadline)
+        timed = (self._peers, self._local, self.restart, self._peer_routes, self._pseudowires)
+        return min(part.deadline for part in timed)
 
     def receive(self, message: ToLabels) -> None:
         self._apply_table_changes()
@@ -88,9 +95,11 @@ class Distributor:
         self._local.advance(now)
         self._peers.advance(now)
         self._peer_routes.advance(now)
+        self._pseudowires.advance(now)
         if self._local.backlog:
             self._bind(self._local.backlog.take())
         messages = self._peers.serve()
+        self._pseudowires.work()
         self._publish_settings()
         return messages
 
@@ -106,7 +115,7 @@ class Distributor:
         return watcher
 
     def _apply_table_changes(self) -> None:
-        for action in (self._configure, self._local.follow_pool, self._follow_addresses, self._follow_next_hops):
+        for action in (self._configure, self._follow_pool, self._follow_addresses, self._follow_next_hops):
             if action in self._due:
                 self._due.remove(action)
                 action()
@@ -116,6 +125,10 @@ class Distributor:
         self.restart.configure()
         self._peers.configure()
         self._due |= {self._follow_addresses, self._follow_next_hops}
+
+    def _follow_pool(self) -> None:
+        self._local.follow_pool()
+        self._pseudowires.follow_pool()
 
     def _follow_addresses(self) -> None:
         interfaces = self.lib.host.interfaces

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 
 from forwarding.api import Host, LabelPool, LdpBindings, Rib
+from forwarding.pseudowire_api import Signalling
 from ipc.fec_table import FecIndex, FecTable
 from ldp.labels.policy import FecFilter, PrefixFilter
 from ldp.labels_api import Config, Tables
@@ -17,6 +18,7 @@ class Lib:
         self.index = FecIndex()
         self.host, self.rib, self.pool = Host(), Rib(self.index), LabelPool()  # From forwarding.
         self.bindings = LdpBindings(self.index)  # To forwarding and the agent.
+        self.pseudowires = Signalling()  # With forwarding.
         self.agent = Tables(self.index)
         self.peer_routes = PeerRoutes()  # With ldp-wire.
         self.private = FecTable("private", self.index)

@@ -10,6 +10,7 @@ from ldp.codec.codes import DecodeError, MessageType, describe
 from ldp.codec.framing import PDU_HEADER, encode_message
 from ldp.codec.labels import LabelMessage
 from ldp.codec.notification import Notification
+from ldp.codec.pseudowires import PwMessage
 from ldp.session_api import LABELS_MESSAGE_IDS, Send, Session
 
 _BULK_FROM = 4  # Fewer messages are quicker one by one.
@@ -40,6 +41,9 @@ class Outbox:
         else:
             for piece in encode_run(kind, fecs, labels, self._number(kind, len(fecs)), self._room, request_id):
                 self._add(piece)
+
+    def pseudowire(self, message: PwMessage) -> None:
+        self._add(message.encode(self._number(message.type)))
 
     def addresses(self, kind: int, addresses: Iterable[bytes]) -> None:
         for body in encode_address_lists(addresses, self._room):

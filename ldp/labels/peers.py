@@ -10,6 +10,7 @@ from ldp.labels.label_session import LabelSession
 from ldp.labels.learned import LearnedBindings
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
+from ldp.labels.pseudowires.signaller import Signaller
 from ldp.labels.receiver import Receiver
 from ldp.labels.restart import Restart
 from ldp.labels.routes import Routes
@@ -32,6 +33,7 @@ class Peers:
         self._scheduled: dict[str, None] = {}  # Peers with work, messages or totals waiting, in order.
         self._addresses: frozenset[bytes] = frozenset()  # Ours.
         self._messages: list[ToWire] = []
+        self.pseudowires = Signaller(lib, local, self._schedule)
 
     def sessions(self) -> Iterable[LabelSession]:
         return self._sessions.values()
@@ -46,7 +48,8 @@ class Peers:
         return max((session.reuse_after_seconds for session in self.sessions()), default=0)
 
     def labels_held(self) -> Iterator[Iterable[int]]:
-        return (session.advertiser.held() for session in self.sessions())
+        yield self.pseudowires.held()
+        yield from (session.advertiser.held() for session in self.sessions())
 
     def restore(self, learned: dict[str, LearnedBindings]) -> None:
         """Start with the peers of a checkpoint."""
@@ -103,12 +106,13 @@ class Peers:
             self._learned[name] = LearnedBindings(self._lib, name)
         session = LabelSession(self._lib, self._routes, self._local, self._learned[name], description)
         self._sessions[name] = self._by_id[description.id] = session
-        self._receivers[name] = Receiver(self._lib, self._local, session)
+        self._receivers[name] = Receiver(self._lib, self._local, session, self.pseudowires)
         return session
 
     def _describe(self, session: LabelSession, description: Session) -> None:
         session.description = description
         session.configure()
+        self.pseudowires.session_described(session)
         session.announce_addresses(self._addresses)
         self._publish_addresses()
         self._schedule(session.name)
@@ -127,13 +131,16 @@ class Peers:
         session.advertiser.close()
         self._lib.agent.upstream.delete(name)
         self._publish_addresses()
-        if graceful and self._restart.session_lost(session.learned, session.description, restarting):
+        kept = graceful and self._restart.session_lost(session.learned, session.description, restarting)
+        self.pseudowires.session_lost(name, session.learned.stale_until)
+        if kept:
             self._schedule(name)
         else:
             self._remove(name)
 
     def _remove(self, name: str) -> None:
         self._learned.pop(name).close()
+        self.pseudowires.remove_peer(name)
         self._scheduled.pop(name, None)
         self._lib.agent.totals.delete(name)
 

@@ -27,7 +27,7 @@ class Process:
         self._woken = asyncio.Event()
         self._distributor = Distributor(self._loop.time, self._woken.set)
         lib = self._lib = self._distributor.lib
-        self._checkpoint = Checkpoint(Path(settings.state_dir), lib.bindings)
+        self._checkpoint = Checkpoint(Path(settings.state_dir), lib.bindings, lib.pseudowires.bindings)
         self._agent = Link(
             Role.LDP_LABELS,
             Role.AGENT,
@@ -40,8 +40,8 @@ class Process:
         self._forwarding = Link(
             Role.LDP_LABELS,
             Role.FORWARDING,
-            publishes=lib.bindings.tables,
-            mirrors=[*lib.host.tables, *lib.rib.tables, *lib.pool.tables],
+            publishes=[*lib.bindings.tables, lib.pseudowires.bindings],
+            mirrors=[*lib.host.tables, *lib.rib.tables, *lib.pool.tables, lib.pseudowires.local_ends],
             on_synced=self._woken.set,
             linger=_FORWARDING_LINGER,
             held=True,

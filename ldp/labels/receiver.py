@@ -10,10 +10,12 @@ from ldp.codec.codes import U_BIT, DecodeError, MessageType, Status
 from ldp.codec.framing import Message, decode_message
 from ldp.codec.labels import LabelMessage, Wildcard, decode_fec
 from ldp.codec.notification import Notification
+from ldp.codec.pseudowires import PwMessage, PwWildcard
 from ldp.labels.inbox import Inbox
 from ldp.labels.label_session import LabelSession
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
+from ldp.labels.pseudowires.signaller import Signaller
 
 log = logging.getLogger(__name__)
 
@@ -25,11 +27,12 @@ _MESSAGE_COST = 32  # In FECs of a run: what a message costs that is processed a
 class Receiver:
     """Processes what a peer sends, a batch at a time."""
 
-    def __init__(self, lib: Lib, local: LocalBindings, owner: LabelSession) -> None:
+    def __init__(self, lib: Lib, local: LocalBindings, owner: LabelSession, pseudowires: Signaller) -> None:
         self.inbox = Inbox()
         self._lib, self._local, self._owner = lib, local, owner
         self._learned, self._outbox, self._backlog = owner.learned, owner.outbox, owner.backlog
         self._advertiser, self._requester, self._upstream = owner.advertiser, owner.requester, owner.upstream
+        self._pseudowires = pseudowires
         self._logged_errors: set[Status] = set()
 
     def read(self) -> int:
@@ -64,16 +67,27 @@ class Receiver:
                     self._learned.add_addresses(decode_addresses(message))
                 case MessageType.ADDRESS_WITHDRAW:
                     self._learned.remove_addresses(decode_addresses(message))
+                case _ if about_pseudowire := PwMessage.decode(message):
+                    self._receive_pseudowire(message, about_pseudowire)
                 case _:
                     self._receive_label_message(message, fecs, labels)
         except DecodeError as error:
             if error.status.fatal:
                 raise
             self._outbox.notify_error(error)
-            if error.status not in self._logged_errors:  # Once: a peer may have thousands of pseudowires.
+            if error.status not in self._logged_errors:  # Once: a peer may have thousands of such FECs.
                 self._logged_errors.add(error.status)
                 log.info("ignoring a message from %s: %s", self._learned.name, error)
         return end
+
+    def _receive_pseudowire(self, raw: Message, message: PwMessage) -> None:
+        if isinstance(message.fec, PwWildcard) and message.fec.group is None:
+            self._require_typed_wildcards(raw)
+        self.inbox.spent += self._pseudowires.receive(self._owner.name, message)
+
+    def _require_typed_wildcards(self, message: Message) -> None:
+        if not (self._owner.description.typed_wildcard or self._lib.config.typed_wildcard):
+            raise message.error(Status.UNKNOWN_FEC, "a typed wildcard, which is not enabled here")
 
     def _receive_label_message(self, raw: Message, fecs: list[int], labels: list[int]) -> None:
         """Add a plain mapping, withdraw or release to the run. For any other, process the run and then it."""
@@ -81,8 +95,8 @@ class Receiver:
         label = ABSENT if message.label is None else message.label
         looped = self._shows_loop(message)
         if isinstance(message.fecs, Wildcard):
-            if message.fecs.version and not (self._owner.description.typed_wildcard or self._lib.config.typed_wildcard):
-                raise raw.error(Status.UNKNOWN_FEC, "a typed wildcard, which is not enabled here")
+            if message.fecs.version:
+                self._require_typed_wildcards(raw)
         elif message.type in BULK_TYPES and not message.upstream and not looped:
             fecs += message.fecs
             labels += [label] * len(message.fecs)
@@ -132,6 +146,8 @@ class Receiver:
 
     def _receive_wildcard(self, message: LabelMessage, wildcard: Wildcard, label: int) -> None:
         self._add_search_cost()
+        if wildcard.version is None:
+            self.inbox.spent += self._pseudowires.receive_wildcard(self._owner.name, message.type, message.label)
         if message.type == MessageType.LABEL_WITHDRAW:
             fecs = wildcard.select(self._learned.fecs())
             self._learned.forget_matching(fecs, [label] * len(fecs))
@@ -163,12 +179,14 @@ class Receiver:
     def _receive_notification(self, message: Message) -> None:
         try:
             notification = Notification.decode(message)
-            if notification.status == Status.END_OF_LIB:
+            if notification.fec and (about_pseudowire := PwMessage.decode(message)):
+                self.inbox.spent += self._pseudowires.receive(self._owner.name, about_pseudowire)
+            elif notification.status == Status.END_OF_LIB:
                 self._receive_end_of_lib(decode_fec(message, notification.fec or b""))
             elif self._requester is not None and self._requester.receive_notification(notification):
                 self._add_search_cost()
                 self._backlog.add_all()  # Res.2
-        except DecodeError as error:  # Such as End-of-LIB for pseudowires. Answering could start an endless exchange.
+        except DecodeError as error:  # Such as End-of-LIB for another FEC. Answering could start an endless exchange.
             log.debug("ignoring a notification from %s: %s", self._learned.name, error)
 
     def _receive_end_of_lib(self, elements: object) -> None:

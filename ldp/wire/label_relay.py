@@ -47,6 +47,8 @@ class LabelRelay:
             peer=session.peer,
             local=session.local,
             transport_address=session.connection.endpoints.remote_address,
+            local_address=session.connection.endpoints.local_address,
+            targets=frozenset(plan.path.destination for plan in plans if not plan.interface),
             families=families,
             links=frozenset((plan.path.ifindex, plan.version) for plan in plans if plan.interface),
             on_demand=negotiated.on_demand,

@@ -28,6 +28,7 @@ CAPABILITIES_PER_SECOND = 10  # Each describes the session to ldp-labels anew, o
 MESSAGES_PER_BATCH = 128  # Then the other sessions are served. A run of label messages counts as one.
 
 _KNOWN_TYPES = frozenset(MessageType) - {MessageType.HELLO}
+_NOT_ERRORS = frozenset({Status.END_OF_LIB, Status.PW_STATUS})
 _TIMEOUTS = frozenset({Status.HOLD_TIMER_EXPIRED, Status.KEEPALIVE_TIMER_EXPIRED})
 # These two are settled by the Initialization messages (RFC 5561 section 9, RFC 6389 section 3).
 FIXED_CAPABILITIES = frozenset({Capability.DYNAMIC_ANNOUNCEMENT, Capability.UPSTREAM_LABEL_ASSIGNMENT})
@@ -285,7 +286,7 @@ class Session:
     def _process_notification(self, message: Message) -> None:
         notification = Notification.decode(message)
         name = status_name(notification.status)
-        if notification.status != Status.END_OF_LIB and (notification.fatal or self._advisories.allows()):
+        if notification.fatal or (notification.status not in _NOT_ERRORS and self._advisories.allows()):
             self._owner.error_notified(name, sent=False)
         if notification.fatal:
             if notification.status == Status.SHUTDOWN and self.state is State.OPERATIONAL:

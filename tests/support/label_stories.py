@@ -44,7 +44,7 @@ def summary(message):
 
 
 class Story:
-    def __init__(self, preserved=None, routes=(), pool=(100, 999), **config):
+    def __init__(self, preserved=None, routes=(), pool=(100, 999), pseudowires=(), **config):
         self.now = 1000.0
         self.distributor = Distributor(lambda: self.now, lambda: None)
         self.lib = self.distributor.lib
@@ -60,6 +60,7 @@ class Story:
         self.lib.agent.config.set(ONLY, msgspec.structs.replace(base, **config))
         for prefix, via in routes:
             self.set_routes([prefix], via)
+        self.lib.agent.pseudowires.replace(dict(pseudowires))
         self.distributor.start(preserved)
         self.settle()
 
@@ -161,9 +162,9 @@ class Neighbour:
             for received in messages:
                 assert received.id not in self._ids
                 self._ids.add(received.id)
-                if received.type == wire.MAPPING:
+                if received.type == wire.MAPPING and received.prefixes:
                     self.table[received.prefixes[0]] = received.label
-                elif received.type == wire.WITHDRAW:
+                elif received.type == wire.WITHDRAW and received.prefixes:
                     assert self.table.pop(received.prefixes[0]) == received.label
             self.inbox += messages
 

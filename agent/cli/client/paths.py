@@ -14,10 +14,12 @@ MPLS = "/ietf-routing:routing/ietf-mpls:mpls"
 LFIB = f"{MPLS}/lsrd-mpls:lfib"
 STATIC_LSPS = f"{MPLS}/ietf-mpls-static:static-lsps"
 SYSTEM = "/lsrd-system:system"
+PSEUDOWIRES = "/lsrd-pseudowires:pseudowires"
 PEER_EVENT = "/ietf-mpls-ldp:mpls-ldp-peer-event"
 ADJACENCY_EVENT = "/ietf-mpls-ldp:mpls-ldp-hello-adjacency-event"
 FEC_EVENT = "/ietf-mpls-ldp:mpls-ldp-fec-event"
 LSP_EVENT = "/lsrd-oam:lsp-monitor-event"
+PSEUDOWIRE_EVENT = "/lsrd-pseudowires:pseudowire-event"
 
 
 def parse_path(text: str) -> gnmi_pb2.Path:

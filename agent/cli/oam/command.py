@@ -11,6 +11,7 @@ import typer
 
 from agent.cli.client.connection import with_client
 from agent.cli.client.gnmi import Client
+from agent.cli.client.paths import PSEUDOWIRES, format_keys
 from agent.cli.errors import CommandError
 from agent.cli.oam.output import MultipathPrinter, PingPrinter, Printer, TracePrinter
 from agent.cli.options import with_options
@@ -23,6 +24,7 @@ class Fec(StrEnum):
     GENERIC = "generic"
     STATIC = "static"
     LABELS = "labels"
+    PSEUDOWIRE = "pseudowire"
 
 
 class ReplyMode(StrEnum):
@@ -47,7 +49,10 @@ class ProbeOptions:
     """The target and the options that ping and trace share."""
 
     target: Annotated[
-        str, typer.Argument(metavar="PREFIX", help="Or, by --fec, a static LSP's name or labels as 100/200.")
+        str,
+        typer.Argument(
+            metavar="PREFIX", help="Or, by --fec, a static LSP's or pseudowire's name, or labels as 100/200."
+        ),
     ]
     fec: Annotated[Fec, typer.Option(help="What the target is. A generic prefix may have a static or an LDP LSP.")] = (
         Fec.LDP
@@ -84,11 +89,13 @@ class ProbeOptions:
     @property
     def title(self) -> str:
         """The target in words."""
+        if self.fec == Fec.PSEUDOWIRE:
+            return f"pseudowire {self.target}"
         if self.fec in (Fec.STATIC, Fec.LABELS):
             return f"static LSP {self.target}" if self.fec == Fec.STATIC else f"labels {self.target}"
         return f"{_parse_prefix(self.target)} ({'LDP' if self.fec == Fec.LDP else 'generic'})"
 
-    def rpc_input(self, count: int, ttl: int) -> Tree:
+    def rpc_input(self, client: Client, count: int, ttl: int) -> Tree:
         """The part of the input that all three RPCs take."""
         header = {
             "source-address": self.source,
@@ -99,7 +106,7 @@ class ProbeOptions:
             "mpls-exp-label": self.explicit_null,
         }
         payload: Tree = {
-            "target-fec-stack-type": self._target_fec(),
+            "target-fec-stack-type": self._target_fec(client),
             "probe-size": self.size,
             "probe-sweep": self._sweep(),
         }
@@ -118,7 +125,12 @@ class ProbeOptions:
             "echo-scheduling-parameters": scheduling,
         }
 
-    def _target_fec(self) -> Tree:
+    def _target_fec(self, client: Client) -> Tree:
+        if self.fec == Fec.PSEUDOWIRE:
+            entry = client.get(f"{PSEUDOWIRES}/pseudowire{format_keys([('name', self.target)])}", "config")
+            if not entry:
+                raise CommandError(f"there is no pseudowire named {self.target!r}")
+            return {"target-fec-stack-type": "pw", "pw-id": entry["pw-id"], "remote-pe-addr": entry["peer-ip"]}
         if self.fec == Fec.STATIC:
             return {"target-fec-stack-type": "nil-fec", "lsrd-oam:static-lsp": self.target}
         if self.fec == Fec.LABELS:
@@ -150,7 +162,7 @@ def ping(
     reply_mode: Annotated[ReplyMode, typer.Option(help="How to be answered.")] = ReplyMode.UDP,
 ) -> None:
     """Check that an LSP reaches its egress. The exit status is 0 if the egress answered."""
-    arguments = options.rpc_input(count or (1 if options.sweep else 5), ttl)
+    arguments = options.rpc_input(client, count or (1 if options.sweep else 5), ttl)
     arguments["echo-payload-parameters"]["reply-mode"] = _REPLY_MODES[reply_mode]
     arguments["echo-scheduling-parameters"]["probe-interval"] = {"lsrd-oam:min-amount": round(interval * 1000)}
     _invoke(client, "continuity-check", arguments, options.as_json, PingPrinter(options.title))
@@ -170,7 +182,7 @@ def trace(
     """Show each hop of an LSP. The exit status is 0 if the egress answered, with --multipath on every path."""
     if hash_by and not multipath:
         raise CommandError("--hash needs --multipath")
-    arguments = options.rpc_input(tries, max_ttl)
+    arguments = options.rpc_input(client, tries, max_ttl)
     arguments["echo-payload-parameters"]["global-flags"] = {"v-flag": validate}
     if hash_by:
         arguments["ddmap-hash"] = {"ddmap-hash": _HASHES[hash_by]}

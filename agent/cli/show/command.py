@@ -19,13 +19,14 @@ from agent.cli.show import system as show_system
 from agent.cli.show.display import Display
 from agent.cli.show.forwarding import Owner
 from agent.cli.show.interfaces import print_interfaces, read_interfaces
+from agent.cli.show.pseudowires import print_pseudowires, read_pseudowires
 from agent.cli.show.routes import print_routes, read_route_to, read_routes
 
 T = TypeVar("T")
 
 app = typer.Typer()
 
-OwnerFilter = Annotated[Owner | None, typer.Option(help="Only LDP's, or only static LSPs.")]
+OwnerFilter = Annotated[Owner | None, typer.Option(help="Only the entries of this owner.")]
 
 
 def _show(view: T, as_json: bool, print_text: Callable[[T], None]) -> None:
@@ -144,6 +145,12 @@ def lsps(
     """Whether each LSP works, and if not, why."""
     read = partial(show_forwarding.read_lsps, client, _either(only, prefix), peer, owner)
     display.show(read, lambda view, _: show_forwarding.print_lsps(view))
+
+
+@_view
+def pseudowires(display: Display, client: Client) -> None:
+    """Whether each pseudowire is up, and if not, why."""
+    display.show(partial(read_pseudowires, client), lambda view, _: print_pseudowires(view))
 
 
 @_view

@@ -25,13 +25,14 @@ _OPERATIONS = {
 class Owner(StrEnum):
     LDP = "ldp"
     STATIC = "static"
+    PSEUDOWIRE = "pseudowire"
 
 
 def read_lfib(
     client: Client, prefix: Prefix | None, peer: LdpId | None, owner: Owner | None, label: int | None = None
 ) -> Row:
     by_key = f"[name={prefix.network}]" if prefix and prefix.is_host else ""
-    parts = {Owner.LDP: f"entry[owner=ldp]{by_key}", Owner.STATIC: "entry[owner=static]"}
+    parts = {each: f"entry[owner={each}]" for each in Owner} | {Owner.LDP: f"entry[owner=ldp]{by_key}"}
     wanted = [parts[owner]] if owner else list(parts.values())
     if label is not None:  # reading one leaf of each entry first is far quicker than reading them whole
         labels = read_list(client, LFIB, "entry", *(f"{part}/in-label" for part in wanted))
@@ -128,6 +129,7 @@ def read_lsps(client: Client, prefix: Prefix | None, peer: LdpId | None, owner: 
     for monitor in entries(read(client, f"{MPLS}/ietf-mpls-lsp-ping:mpls-oam/lsrd-oam:monitors"), "monitor"):
         probed = monitor.get("ldp-ip-prefix") or monitor.get("generic-ip-prefix")
         target = ("prefix", probed) if probed else ("static", monitor.get("static-lsp", ""))
+        target = ("pseudowire", monitor["pseudowire"]) if "pseudowire" in monitor else target
         monitors.setdefault(target, []).append(monitor)
     rows = []
     for entry in read_lfib(client, prefix, peer, owner)["entries"]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from agent.datastore.tree import below
 from agent.errors import DataError, Kind, quote
 from agent.models.base import Agent, Call, Model, Tree
@@ -9,6 +11,7 @@ from agent.models.ldp import config as ldp_config
 from agent.models.ldp import state as ldp_state
 from agent.models.ldp.events import SessionEvents
 from agent.models.ldp.instance import instance, root_path
+from agent.models.mpls import pseudowires
 from forwarding.api import ONLY
 from ipc.replication import AnyTable
 from ipc.settings import Role
@@ -20,7 +23,14 @@ def _inputs(config: Tree) -> tuple[object, ...]:
     """All that ldp-wire's configuration is made from. Parts that a Set left alone compare by identity."""
     router_id = below(config, "ietf-routing:routing").get("router-id")
     sets = below(config, "ietf-routing-policy:routing-policy", "defined-sets", "neighbor-sets")
-    return instance(config), router_id, sets, config.get("ietf-key-chain:key-chains")
+    return instance(config), router_id, sets, config.get("ietf-key-chain:key-chains"), pseudowires.entries(config)
+
+
+def _with_pseudowire_targets(resolved: api.Config, config: Tree) -> api.Config:
+    """Add the peers of signalled pseudowires to the targets. A target's own configuration wins."""
+    signalled = (entry for entry in pseudowires.entries(config).values() if "receive-label" not in entry)
+    peers = {entry["peer-ip"] for entry in signalled} - resolved.disabled_targets if instance(config) else set()
+    return replace(resolved, targets=dict.fromkeys(sorted(peers)) | resolved.targets)
 
 
 class Ldp(Model):
@@ -54,7 +64,7 @@ class Ldp(Model):
         if found := instance(config):
             self._events.instance_name = found[0]
         if not self.tables.config or _inputs(config) != _inputs(previous):
-            self.tables.config.set(ONLY, ldp_config.resolve(config))
+            self.tables.config.set(ONLY, _with_pseudowire_targets(ldp_config.resolve(config), config))
 
     def _announce(self, message: api.Event | api.MissedEvents) -> None:
         """Emit events, and confirm them to ldp-wire."""

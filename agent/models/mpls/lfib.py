@@ -1,18 +1,23 @@
-"""lsrd-mpls:lfib: LDP's entries and the static LSPs as one keyed list, and the data plane's drop counters."""
+"""lsrd-mpls:lfib: LDP's entries, static LSPs and pseudowires as one keyed list, and the drop counters."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from agent.models.base import Agent, Model, Row, Rows, Tree
 from agent.models.mpls.lfib_counters import EntryCounters
+from agent.models.mpls.lfib_pseudowires import pseudowire_row
 from agent.models.mpls.lfib_rows import FormerValues, Key, RowReader, Shape, render_entry
+from agent.models.mpls.pseudowires import Pseudowires
 from agent.models.mpls.static_lsps import StaticLsps
 from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
 from forwarding import api
+from forwarding.pseudowire_api import PseudowireState
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT, Column
 
 _LFIB = (ROUTING, MPLS, "lsrd-mpls:lfib")
+
+EntryKey = Key | tuple[str]  # or the name of a pseudowire
 
 
 class Lfib(Model):
@@ -22,7 +27,7 @@ class Lfib(Model):
         super().__init__(agent)
         self._forwarding = agent.model(Forwarding)
         self._drops: dict[str, int] = {}
-        entries = Entries(self._forwarding, agent.model(StaticLsps))
+        entries = Entries(self._forwarding, agent.model(StaticLsps), agent.model(Pseudowires))
         agent.view((*_LFIB, "entry"), lambda: entries)
         agent.view((*_LFIB, "drops"), self._render_drops, refresh=self._fetch_drops)
 
@@ -34,10 +39,11 @@ class Lfib(Model):
         return {"drop": drops} if drops else None
 
 
-class Entries(Rows[Key]):
+class Entries(Rows[EntryKey]):
     """The list of entries. It watches the mirrored tables, and reports the rows that each of their changes touches."""
 
-    def __init__(self, forwarding: Forwarding, static: StaticLsps) -> None:
+    def __init__(self, forwarding: Forwarding, static: StaticLsps, pseudowires: Pseudowires) -> None:
+        self._pseudowires, self._pseudowire_states = pseudowires, pseudowires.tables.states
         self._forwarding, self._static = forwarding, static
         self._lfib, self._lsps = forwarding.lfib, forwarding.static_lsps
         self._counters = EntryCounters(forwarding)
@@ -46,30 +52,49 @@ class Entries(Rows[Key]):
         self._lfib.path_sets.watch(self._path_sets_changed)
         self._lfib.static.watch(self._static_changed)
         self._lsps.watch(self._static_changed)
+        self._pseudowire_states.watch(self._pseudowires_changed)
         forwarding.host.interfaces.watch(self._interfaces_changed)
 
-    def keys(self) -> Iterable[Key]:
-        return [*self._lsps, *self._lfib.paths.fecs()]
+    def keys(self) -> Iterable[EntryKey]:
+        return [*self._lsps, *zip(self._pseudowire_states), *self._lfib.paths.fecs()]
 
-    def find(self, key: tuple[Any, ...]) -> Key | None:
+    def find(self, key: tuple[Any, ...]) -> EntryKey | None:
         owner, name = key
         if owner == "static":
             return str(name)
+        if owner == "pseudowire":
+            return (str(name),)
         try:
             fec = fecs.parse(name)
         except ValueError:
             return None
         return fec if fecs.to_text(fec) == name else None
 
-    def read(self, keys: Sequence[Key]) -> Sequence[Row | None]:
-        return RowReader(self._forwarding, self._static, self._counters, FormerValues()).read(keys)
+    def read(self, keys: Sequence[EntryKey]) -> Sequence[Row | None]:
+        of_lsps = [key for key in keys if not isinstance(key, tuple)]
+        rows = RowReader(self._forwarding, self._static, self._counters, FormerValues()).read(of_lsps)
+        if len(rows) == len(keys):
+            return rows
+        others, states = iter(rows), self._pseudowire_states
+        return [
+            self._pseudowire_row(key[0], states.get(key[0])) if isinstance(key, tuple) else next(others) for key in keys
+        ]
+
+    def _pseudowire_row(self, name: str, state: PseudowireState | None) -> Row | None:
+        return pseudowire_row(name, state, self._pseudowires.traffic.get(name))
+
+    def _pseudowires_changed(self, before: dict[str, PseudowireState | None]) -> None:
+        if self.watched:
+            self.changed(list(zip(before)), list(map(self._pseudowire_row, before, before.values())))
 
     def entry(self, shape: Shape, /, *values: Any) -> Tree:
         return render_entry(shape, values)
 
-    async def refresh(self, keys: Sequence[Key]) -> None:
+    async def refresh(self, keys: Sequence[EntryKey]) -> None:
         if not self._counters.supported:
             return
+        if self._pseudowire_states and any(isinstance(key, tuple) for key in keys):
+            await self._pseudowires.fetch_traffic()
         prefixes = [key for key in keys if isinstance(key, int)]
         labels = [label for label in self._lfib.in_labels.get_many(prefixes) if label != ABSENT]
         for lsp in filter(None, (self._lsps.get(key) for key in keys if isinstance(key, str))):

@@ -28,6 +28,7 @@ _TIMEOUT_SECONDS, _PING_INTERVAL_SECONDS, _TRACE_INTERVAL_SECONDS = 2, 0.2, 0.01
 _FEC_LEAVES = {  # for each type of target, the leaves of which one must name it
     "ldp-ip-prefix": ("ldp-ip-prefix",),
     "generic-ip-prefix": ("generic-ip-prefix",),
+    "pw": ("pw-id",),
     "nil-fec": ("lsrd-oam:static-lsp", "lsrd-oam:label"),
 }
 
@@ -60,6 +61,8 @@ def probing(method: Method, arguments: Tree) -> Probing:
     source, destination = _addresses(header)
     if target.labels and not output.get("output-intf"):
         raise output.error("output-intf", "a label stack needs an interface to leave by")
+    if target.pseudowire:
+        _check_for_pseudowire(method, header, payload)
     for node, name in ((header, "header-mpls-ttl"), (schedule, "probe-count")):
         if node.get(name) == 0:
             raise node.error(name, "must be at least 1")
@@ -91,12 +94,22 @@ def probing(method: Method, arguments: Tree) -> Probing:
     )
 
 
+def _check_for_pseudowire(method: Method, header: _Container, payload: _Container) -> None:
+    if method != Method.PING:
+        reason = "a pseudowire has one hop, so it can only be pinged; trace the LSP to its peer"
+        raise payload.error("target-fec-stack-type", reason, Kind.UNIMPLEMENTED)
+    for name in ("mpls-entropy-label", "mpls-exp-label"):
+        if header.get(name):
+            raise header.error(name, "no label can follow that of a pseudowire")
+
+
 def monitor_config(entry: Tree, path: str) -> MonitorConfig:
     """An entry of the list of monitors as the oam process takes it. Raises DataError."""
     source, destination = _addresses(_Container(entry, path))
     interval, size = entry["interval"] / 1000, entry.get("probe-size", 0)
     wanted = Probing(
-        target=_prefix_target(entry) or Target(static_lsp=entry["static-lsp"]),
+        target=_prefix_target(entry)
+        or Target(static_lsp=entry.get("static-lsp", ""), pseudowire=entry.get("pseudowire")),
         source=source,
         destination=destination,
         traffic_class=entry["traffic-class"],
@@ -120,6 +133,10 @@ def _target(node: _Container) -> Target:
         raise node.error("target-fec-stack-type", reason, Kind.UNIMPLEMENTED)
     if not any(node.get(name) for name in _FEC_LEAVES[kind]):
         raise node.error("target-fec-stack-type", f"the type {kind} needs the value {' or '.join(_FEC_LEAVES[kind])}")
+    if kind == "pw":
+        if not node.get("remote-pe-addr"):
+            raise node.error("target-fec-stack-type", "the type pw needs the value remote-pe-addr")
+        return Target(pseudowire=(node.get("remote-pe-addr"), node.get("pw-id")))
     static_lsp, labels = node.get("lsrd-oam:static-lsp", ""), tuple(node.get("lsrd-oam:label", ()))
     return _prefix_target(node.tree) or Target(static_lsp=static_lsp, labels=labels)
 
@@ -138,7 +155,7 @@ def _reply_mode(method: Method, payload: _Container) -> ReplyMode:
     name = payload.get("reply-mode", "reply-udp")
     mode = REPLY_MODES[name]
     if mode in (ReplyMode.CONTROL_CHANNEL, ReplyMode.SPECIFIED_PATH):
-        lack = "a control channel" if mode == ReplyMode.CONTROL_CHANNEL else "return paths (RFC 7110)"
+        lack = "a receiver in the control channel" if mode == ReplyMode.CONTROL_CHANNEL else "return paths (RFC 7110)"
         raise payload.error("reply-mode", f"{name} needs {lack}, which lsrd does not have", Kind.UNIMPLEMENTED)
     if mode == ReplyMode.NONE and method != Method.PING:
         raise payload.error("reply-mode", f"a path cannot be discovered with {name}")

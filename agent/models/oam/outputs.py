@@ -108,6 +108,7 @@ class Result:
             self._total_rtt += reply.round_trip
             self._min_rtt, self._max_rtt = min(self._min_rtt, reply.round_trip), max(self._max_rtt, reply.round_trip)
         fec_type = "nil-fec" if target.fec is None else "ldp-ip-prefix" if target.ldp else "generic-ip-prefix"
+        fec_type = "pw" if target.pseudowire else fec_type
         index = self._replies % (_MAX_UINT32 + 1)
         entry: Tree = {
             "response-index": index,
@@ -156,6 +157,10 @@ def round_trip_times(least: float, mean: float, most: float) -> Tree:
 
 
 def target_text(target: api.Target) -> str:
+    if isinstance(key := target.pseudowire, str):
+        return key
+    if key:
+        return f"PW ID {key[1]} with {key[0]}"
     return target.static_lsp or _stack_text(target.labels) if target.fec is None else fecs.to_text(target.fec)
 
 

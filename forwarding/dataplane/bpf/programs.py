@@ -48,7 +48,7 @@ class Programs:
             wanted = names.ingress, names.egress, *names.others
             self._fds, self.maps = libbpf.load(OBJECT, wanted, running if self.adopted else {})
         except OSError as error:
-            raise DataplaneError(_explain(error)) from error
+            raise DataplaneError(explain_load_error(error)) from error
         finally:
             for each in running.values():
                 each.close()
@@ -65,7 +65,7 @@ class Programs:
             each.close()
 
 
-def _explain(error: OSError) -> str:
+def explain_load_error(error: OSError) -> str:
     if error.errno == errno.EPERM:
         return "BPF programs may not be loaded: that needs CAP_SYS_ADMIN and CAP_NET_ADMIN, outside any user namespace"
     # The verifier refuses with EACCES, which would read like a lack of privileges.

@@ -13,7 +13,7 @@ INGRESS, EGRESS = 0xFFFF_FFF2, 0xFFFF_FFF3  # the directions, as the parent of a
 _CLSACT = {"handle": 0xFFFF_0000, "parent": 0xFFFF_FFF1}  # an ingress qdisc has the same
 _PRIORITY = 646  # earlier filters, such as a firewall's, see a packet before we take it
 _ETH_P_ALL = 3
-_FILTER = {"handle": 646, "info": _PRIORITY << 16 | socket.htons(_ETH_P_ALL)}
+_HANDLE = 646
 _TCA_BPF_FLAG_ACT_DIRECT = 1
 _INFO_SIZE = 4  # of the last field of a tcmsg, in which a qdisc has its reference count
 _GONE = (errno.ENOENT, errno.ENODEV, errno.EINVAL)
@@ -22,21 +22,22 @@ _GONE = (errno.ENOENT, errno.ENODEV, errno.EINVAL)
 class Filters:
     """Adds and removes our filter in each direction of a link, and the clsact qdisc that holds them."""
 
-    def __init__(self, netlink: Netlink, journal: Journal) -> None:
+    def __init__(self, netlink: Netlink, journal: Journal, priority: int = _PRIORITY) -> None:
         self._netlink = netlink
         self._journal = journal
+        self._filter = {"handle": _HANDLE, "info": priority << 16 | socket.htons(_ETH_P_ALL)}
 
     def attach(self, ifindex: int, direction: int, name: str, fd: int) -> None:
         """Add our filter, or give it another program without a gap. Raises NetlinkError or DataplaneError."""
         self._ensure_clsact(ifindex)
         options = {"TCA_BPF_FD": fd, "TCA_BPF_NAME": name, "TCA_BPF_FLAGS": _TCA_BPF_FLAG_ACT_DIRECT}
-        request = _encode_filter(ifindex, direction, TCA_OPTIONS=options)
+        request = self._encode_filter(ifindex, direction, TCA_OPTIONS=options)
         self._netlink.request(c.RTM_NEWTFILTER, c.NLM_F_CREATE | c.NLM_F_REPLACE, request)
 
     def detach(self, ifindex: int) -> None:
         """Remove our filters, and the qdisc if we made it and nobody else has come to use it."""
         for direction in (INGRESS, EGRESS):
-            self._delete(c.RTM_DELTFILTER, _encode_filter(ifindex, direction))
+            self._delete(c.RTM_DELTFILTER, self._encode_filter(ifindex, direction))
         if self.made_qdisc(ifindex) and not self._dump(ifindex, INGRESS) and not self._dump(ifindex, EGRESS):
             self._delete(c.RTM_DELQDISC, _encode_clsact(ifindex))
         self._journal.forget(_journal_key(ifindex))
@@ -59,7 +60,7 @@ class Filters:
     def program_id(self, ifindex: int, direction: int) -> int:
         """The ID of the program that our filter runs; 0 if there is no such filter."""
         for payload in self._dump(ifindex, direction):
-            if _FILTER.items() <= decode(TcMessage, payload).items():
+            if self._filter.items() <= decode(TcMessage, payload).items():
                 options = decode(TcMessage, payload, "TCA_OPTIONS", "TCA_BPF_ID").get("TCA_OPTIONS", {})
                 return int(options.get("TCA_BPF_ID", 0))
         return 0
@@ -77,6 +78,9 @@ class Filters:
         self._journal.remember(_journal_key(ifindex), "absent")
         self._netlink.request(c.RTM_NEWQDISC, c.NLM_F_CREATE | c.NLM_F_EXCL, _encode_clsact(ifindex))
 
+    def _encode_filter(self, ifindex: int, direction: int, **attributes: object) -> bytes:
+        return encode(TcMessage, index=ifindex, parent=direction, **self._filter, TCA_KIND="bpf", **attributes)
+
     def _dump(self, ifindex: int, direction: int) -> list[bytes]:
         """All filters in one direction of a link, whoever added them."""
         return self._netlink.dump(c.RTM_GETTFILTER, encode(TcMessage, index=ifindex, parent=direction))
@@ -91,10 +95,6 @@ class Filters:
 
 def _journal_key(ifindex: int) -> str:
     return f"clsact/{ifindex}"
-
-
-def _encode_filter(ifindex: int, direction: int, **attributes: object) -> bytes:
-    return encode(TcMessage, index=ifindex, parent=direction, **_FILTER, TCA_KIND="bpf", **attributes)
 
 
 def _encode_clsact(ifindex: int) -> bytes:

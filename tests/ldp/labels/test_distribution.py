@@ -209,7 +209,7 @@ def test_only_end_of_lib_for_every_prefix_family_synchronises(story):
     assert peer.synchronised and peer.totals.end_of_lib
 
 
-def test_a_pseudowire_among_prefixes_costs_only_a_notification(story):
+def test_a_broken_pseudowire_among_prefixes_costs_only_a_notification(story):
     peer = story.connect(1)
     broken = bytes.fromhex("80 8005 08 00000000 0000000a 01ff05dc")
     pseudowire = wire.label_message(wire.MAPPING, broken, 60, wire.tlv(0x096A, bytes(4)))

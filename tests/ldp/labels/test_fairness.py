@@ -99,7 +99,7 @@ def test_absurd_restart_times_cannot_put_labels_to_rest_for_months():
 def test_changing_addresses_do_not_fill_the_disk(tmp_path, monkeypatch):
     monkeypatch.setattr("ldp.labels.checkpoint._SLACK_CELLS", 0)
     story = Story()
-    journal, peer = Checkpoint(tmp_path, story.lib.bindings), story.connect(1)
+    journal, peer = Checkpoint(tmp_path, story.lib.bindings, story.lib.pseudowires.bindings), story.connect(1)
     journal.maintain(True)
     size = (tmp_path / FILE_NAME).stat().st_size
     for kind in (wire.ADDRESS, wire.ADDRESS_WITHDRAW) * 20:

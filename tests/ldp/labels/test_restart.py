@@ -97,7 +97,7 @@ def test_without_graceful_restart_nothing_outlives_the_wire_process():
 
 @pytest.fixture
 def journal(story, tmp_path):
-    journal = Checkpoint(tmp_path, story.lib.bindings)
+    journal = Checkpoint(tmp_path, story.lib.bindings, story.lib.pseudowires.bindings)
     story.route("203.0.113.0/24", 1), journal.maintain(True), story.unroute("203.0.113.0/24")
     story.route(A, 1), story.route(B, 1), story.route(V6, 1)
     story.connect(2).drop(graceful=False)

@@ -165,7 +165,7 @@ def test_pseudowires_cost_neither_the_session_nor_the_prefixes_but_a_bad_label_d
     pwid, generalized = "80 8005 08 00000000 0000000a 010405dc", "81 8005 06 0100 0100 0100"
     pseudowires = [wire.label_message(wire.MAPPING, bytes.fromhex(fec), 90) for fec in (pwid, generalized)]
     session.send(wire.label_message(wire.MAPPING, A, 70), *pseudowires, wire.label_message(wire.MAPPING, B, 71))
-    assert [session.expect(wire.NOTIFICATION).status for _ in pseudowires] == [0x0C, 0x0C]
+    assert session.expect(wire.NOTIFICATION).tlvs[0x0300][:8] == bytes.fromhex("0000000c") + pseudowires[1][4:8]
     wait_until_equal(lambda: received(net), {A: 70, B: 71})
     session.send(wire.label_message(wire.MAPPING, A, 1))
     assert session.until_closed()[-1].status == 0x8000_0008

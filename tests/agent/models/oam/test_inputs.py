@@ -64,7 +64,7 @@ def test_every_input_reaches_the_initiator():
     )
 
 
-@pytest.mark.parametrize("kind", ["rsvp", "vpn-ip-prefix", "pw", "bgp-label-prefix", "igp-ip-prefix", "igp-adj-prefix"])
+@pytest.mark.parametrize("kind", ["rsvp", "vpn-ip-prefix", "bgp-label-prefix", "igp-ip-prefix", "igp-adj-prefix"])
 def test_fec_types_without_lsps_here_are_refused_by_name(kind):
     with pytest.raises(DataError, match=f"type {kind};") as caught:
         probing(Method.PING, given(payload=fec(kind)))

@@ -1,0 +1,53 @@
+"""The view of the pseudowires."""
+
+from agent.cli.client.gnmi import Client
+from agent.cli.client.paths import PSEUDOWIRES
+from agent.cli.client.state import Row, Tree, entries, natural_order, number, read, value_at
+from agent.cli.output import print_table
+
+_CONFIGURED = ("name", "interface", "peer-ip", "pw-id")
+_STATE = (
+    *("oper-status", "reason", "detail", "last-change", "local-label", "remote-label", "local-mtu", "remote-mtu"),
+    *("control-word", "vccv", "local-status", "remote-status", "ldp-peer", "stale", "lsp"),
+)
+_COUNTERS = ("sent-frames", "sent-octets", "received-frames", "received-octets", "too-big-frames", "dropped-frames")
+
+
+def read_pseudowires(client: Client) -> Row:
+    rows = map(_row, entries(read(client, PSEUDOWIRES), "pseudowire"))
+    return {"pseudowires": sorted(rows, key=lambda row: natural_order(row["name"]))}
+
+
+def _row(entry: Tree) -> Row:
+    return {
+        **{leaf: entry.get(leaf) for leaf in _CONFIGURED},
+        "static": "receive-label" in entry,
+        **{leaf: value_at(entry, f"state/{leaf}") for leaf in _STATE},
+        **{leaf: number(value_at(entry, f"state/statistics/{leaf}")) for leaf in _COUNTERS},
+    }
+
+
+def print_pseudowires(view: Row) -> None:
+    rows = [
+        [
+            *(row[leaf] for leaf in (*_CONFIGURED, "oper-status", "local-label", "remote-label", "local-mtu")),
+            row["lsp"] and row["lsp"]["name"],
+            row["sent-frames"],
+            row["received-frames"],
+            "; ".join(_remarks(row)),
+        ]
+        for row in view["pseudowires"]
+    ]
+    headings = ["NAME", "INTERFACE", "PEER", "ID", "STATE", "IN", "OUT", "MTU", "LSP", "SENT", "RECEIVED", "REMARKS"]
+    print_table(headings, rows, "No pseudowires.")
+
+
+def _remarks(row: Row) -> list[str]:
+    remarks = [
+        row["detail"],
+        row["static"] and "static",
+        row["control-word"] is False and "no control word",
+        row["stale"] and "stale",
+        row["too-big-frames"] and f"{row['too-big-frames']} too big",
+    ]
+    return [remark for remark in remarks if remark]

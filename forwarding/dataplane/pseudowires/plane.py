@@ -1,0 +1,91 @@
+"""Loads the pseudowire programs, or adopts those that an earlier process left forwarding."""
+
+import contextlib
+import os
+from pathlib import Path
+
+from forwarding.dataplane import OWN_LINKS, Dataplane, DataplaneError
+from forwarding.dataplane.bpf import layout, libbpf
+from forwarding.dataplane.bpf.neighbours import NeighbourMap
+from forwarding.dataplane.bpf.programs import OBJECT, explain_load_error, running_maps
+from forwarding.dataplane.bpf.veth import VethPair
+from forwarding.dataplane.journal import Journal
+from forwarding.dataplane.pseudowires import JOURNAL_NAME
+from forwarding.dataplane.pseudowires.entries import LAYOUT, PseudowireEntries
+from forwarding.dataplane.pseudowires.links import PseudowireLinks, Role
+from forwarding.netlink.socket import Netlink
+
+_OBJECT = OBJECT.with_name("pseudowire.o")
+_OWN_MAPS = ("pseudowires", "traffic", "neighbours")
+
+
+class PseudowirePlane:
+    """The programs, their entries and their links, beside a data plane. Making one raises DataplaneError.
+
+    The bpf data plane has the veth pair and the neighbours already. Beside the kernel's, they are ours.
+    """
+
+    def __init__(self, state_dir: Path, dataplane: Dataplane) -> None:
+        self._journal, shared = Journal(state_dir, JOURNAL_NAME), dict(dataplane.bpf_maps())
+        if not shared:
+            raise DataplaneError(f"the {dataplane.name} data plane runs without it here")
+        if not dataplane.needs_neighbours:
+            del shared["neighbours"]
+        with contextlib.ExitStack() as resources:
+            netlink = resources.enter_context(Netlink())
+            self.links, self._veth = PseudowireLinks(netlink, self._journal), VethPair(netlink)
+            identity = f"{dataplane.name} {layout.LAYOUT} {LAYOUT}"
+            self._programs, maps = self._load(shared, self._journal.plane == identity)
+            for fd in (*self._programs.values(), *(each.fd for each in maps.values())):
+                resources.callback(os.close, fd)
+            self._journal.begin(identity)
+            try:
+                self._ends = self._veth.set_up()
+            except OSError as error:
+                raise DataplaneError(f"cannot set up the veth pair {OWN_LINKS[0]}: {error.strerror}") from error
+            self.attach(self._ends.gso_path, Role.ANCHOR)
+            if not dataplane.needs_neighbours:
+                self.attach(self._ends.slow_path, Role.GSO_PATH_END)
+            self.entries = PseudowireEntries(maps, self._ends.gso_path)
+            self.neighbours = NeighbourMap(maps["neighbours"])
+            self._resources = resources.pop_all()
+
+    def _load(self, shared: dict[str, libbpf.Map], adopt: bool) -> tuple[dict[str, int], dict[str, libbpf.Map]]:
+        own: dict[str, libbpf.Map] = {}
+        try:
+            own = running_maps(self.links.filters) if adopt else {}
+            kept = {name: each for name, each in own.items() if name in _OWN_MAPS}
+            return libbpf.load(_OBJECT, {name for role in Role for _, name in role.value}, kept | shared)
+        except OSError as error:
+            raise DataplaneError(explain_load_error(error)) from error
+        finally:
+            for each in own.values():
+                each.close()
+
+    def attach(self, ifindex: int, role: Role) -> None:
+        """Run the programs for a role on a link. Raises DataplaneError."""
+        self.links.attach(ifindex, role, self._programs)
+
+    def attached(self) -> set[int]:
+        """The circuits and core links that this process or an earlier one has set up."""
+        return self.links.changed().difference(self._ends)
+
+    def problem(self) -> str:
+        """Why no frame can be sent into the core; empty if they can."""
+        return self._veth.problem()
+
+    def close(self) -> None:
+        """Release our descriptors. The programs keep forwarding until `remove_from_host`."""
+        self._resources.close()
+
+
+def remove_from_host(state_dir: Path, dataplane: Dataplane) -> None:
+    """Undo all that pseudowires have changed, in this process or an earlier one."""
+    journal = Journal(state_dir, JOURNAL_NAME)
+    with Netlink() as netlink:
+        links = PseudowireLinks(netlink, journal)
+        for ifindex in links.changed():
+            links.detach(ifindex)
+        if not dataplane.needs_neighbours:  # else the pair is the data plane's
+            VethPair(netlink).remove()
+    journal.end()

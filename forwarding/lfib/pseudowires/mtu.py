@@ -1,0 +1,34 @@
+"""Whether the core's links have room for a pseudowire's frames."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from forwarding.api import IMPLICIT_NULL
+from forwarding.lfib.manager import LfibManager
+from forwarding.lfib.pseudowires.tunnels import Tunnel
+from forwarding.pseudowire_api import PseudowireState
+
+_ETHERNET_HEADER, _LABEL, _CONTROL_WORD = 14, 4, 4
+
+
+class Demand(NamedTuple):
+    name: str
+    state: PseudowireState
+    tunnel: Tunnel
+    refused: int  # the MTU that the largest frame needed which was dropped; VLAN tags make it exceed the pseudowire's
+
+
+def mtu_problems(lfib: LfibManager, demands: Iterable[Demand]) -> list[str]:
+    """One problem for each link that is too small, which names the pseudowire that needs the most."""
+    most: dict[int, tuple[int, str]] = {}
+    for name, state, tunnel, refused in demands:
+        frame = _ETHERNET_HEADER + state.local.mtu + _CONTROL_WORD * state.binding.control_word + _LABEL
+        for path in tunnel.paths:
+            needed = max(frame + _LABEL * sum(label != IMPLICIT_NULL for label in path.labels), refused)
+            if needed > most.get(path.ifindex, (0, ""))[0]:
+                most[path.ifindex] = needed, name
+    return [
+        f"pseudowire {name} needs an MTU of {needed} on {lfib.host.name(ifindex)}, which has {mtu}"
+        for ifindex, (needed, name) in sorted(most.items())
+        if needed > (mtu := lfib.interfaces.mtu(ifindex))
+    ]

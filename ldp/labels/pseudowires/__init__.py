@@ -1,0 +1,1 @@
+"""Pseudowire signalling with the PWid FEC (RFC 8077)."""
