@@ -97,8 +97,8 @@ def test_every_other_line_is_listed_with_its_reason(imported):
         "label local advertise explicit-null for LOOPBACKS": "for all its own prefixes or for none",
         "session holdtime 120": "another line gives it another value",
         "mpls label bind 10.255.0.1/32 500": "no such setting",
-        **dict.fromkeys(["l2vpn customer type vpls", "member pseudowire mpw0", "pw-id 100"], "no pseudowires"),
-        "neighbor lsr-id 10.255.0.2": "no pseudowires",
+        "l2vpn customer type vpls": "one interface and one pseudowire, not 0 and 1",
+        **dict.fromkeys(["member pseudowire mpw0", "neighbor lsr-id 10.255.0.2", "pw-id 100"], "its l2vpn, on line"),
     }
     assert {line for line, reason in left.items() if reason != NOT_MPLS} == set(reasons)
     assert all(words in left[line] for line, words in reasons.items()), left
@@ -220,3 +220,44 @@ def test_lsrd_takes_the_place_of_an_frr_with_its_running_configuration(lab, tmp_
     wait_for(lambda: f"{router.loopback}/32" in peer.remote_labels(router.loopback))
     wait_for(lambda: router.labels(peer.loopback, "received").get(f"{peer.loopback}/32") == 3)
     assert list(router.gnmi.get_all(f"{LDP}/peers/peer/session-holdtime/negotiated").values()) == [90]
+
+
+def l2vpn(name, *lines, interface="eth5", pw_id=7):
+    members = [
+        f"member interface {interface}",
+        "member pseudowire mpw0",
+        " neighbor lsr-id 10.255.0.2",
+        f" pw-id {pw_id}",
+    ]
+    return "\n ".join([f"l2vpn {name} type vpls", *members, *lines]) + "\nexit\n"
+
+
+def test_an_l2vpn_with_one_interface_and_one_pseudowire_is_carried_over(imported):
+    extras = (
+        " neighbor address 2001:db8::2",
+        " control-word exclude",
+        " pw-status disable",
+        "exit",
+        "mtu 9000",
+        "bridge br0",
+    )
+    config, left = imported(l2vpn("plain") + l2vpn("rich", *extras, interface="eth6"))
+    plain, rich = config["lsrd-pseudowires:pseudowires"]["pseudowire"].values()
+    assert plain == {"name": "plain", "interface": "eth5", "peer-ip": "10.255.0.2", "pw-id": 7, "mtu": 1500}
+    assert (rich["peer-ip"], rich["mtu"], rich["cw-negotiation"]) == ("2001:db8::2", 9000, "non-preferred")
+    assert set(left) == {"pw-status disable", "bridge br0"}
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (l2vpn("other", "member interface eth7", interface="eth6", pw_id=8), "no VPLS"),
+        (l2vpn("other", "member pseudowire mpw1", interface="eth6", pw_id=8), "not 1 and 2"),
+        (l2vpn("other", "vc type ethernet-tagged", interface="eth6", pw_id=8), "ethernet-tagged"),
+        (l2vpn("other", interface="eth6"), "in use by the pseudowire 'first'"),
+    ],
+)
+def test_any_other_l2vpn_is_reported(imported, text, words):
+    config, left = imported(l2vpn("first") + text)
+    assert list(config["lsrd-pseudowires:pseudowires"]["pseudowire"]) == [("first",)]
+    assert words in left["l2vpn other type vpls"]
