@@ -39,6 +39,8 @@ subscriptions:
       - /routing/mpls/lfib/drops
       - /routing/mpls/mpls-label-blocks/fecs-without-label
       - /routing/mpls/mpls-oam/monitors/monitor
+      - /pseudowires/pseudowire/state/oper-status
+      - /pseudowires/pseudowire/state/statistics
       - /interfaces/interface/oper-status
       - /interfaces/interface/statistics
       - /system/processes/process
@@ -52,6 +54,7 @@ subscriptions:
       - /mpls-ldp-hello-adjacency-event
       - /mpls-ldp-fec-event
       - /lsp-monitor-event
+      - /pseudowire-event
     encoding: json
     stream-mode: on-change
     outputs: [log]
@@ -90,6 +93,10 @@ processors:
             "round-trip-time/average": ("monitor_round_trip_seconds", 0.000001),
             "statistics/probes": ("monitor_probes_total", 1),
             "statistics/failures": ("monitor_failures_total", 1),
+            "statistics/sent-octets": ("pseudowire_sent_bytes_total", 1),
+            "statistics/received-octets": ("pseudowire_received_bytes_total", 1),
+            "statistics/too-big-frames": ("pseudowire_too_big_frames_total", 1),
+            "statistics/dropped-frames": ("pseudowire_dropped_frames_total", 1),
             "statistics/in-octets": ("interface_in_bytes_total", 1),
             "statistics/out-octets": ("interface_out_bytes_total", 1),
             "statistics/in-errors": ("interface_in_errors_total", 1),
@@ -105,6 +112,7 @@ processors:
             "interface/oper-status": ("interface_up", {"up": 1, "unknown": 1}),
             "entry/installed": ("lsp_installed", {True: 1}),
             "monitor/status": ("monitor_up", {"up": 1, "unknown": -1}),
+            "state/oper-status": ("pseudowire_up", {"up": 1}),
             "process/status": ("process_running", {"running": 1}),
         }
         SESSION_STATES = {"non-existent": 1, "initialized": 2, "openrec": 3, "opensent": 4, "operational": 5}
@@ -118,6 +126,7 @@ processors:
             "entry_name": "lsp",
             "drop_reason": "reason",
             "monitor_name": "monitor",
+            "pseudowire_name": "pseudowire",
             "process_name": "process",
             "notification_name": "notification",
         }

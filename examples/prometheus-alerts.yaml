@@ -33,6 +33,14 @@ groups:
           summary: "The LSP of monitor {{ $labels.monitor }} on {{ $labels.source }} does not answer"
           description: "`lsrd trace` on the router shows where it breaks."
 
+      - alert: PseudowireDown
+        expr: max by (source, pseudowire) (lsrd_pseudowire_up) == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "The pseudowire {{ $labels.pseudowire }} on {{ $labels.source }} is down"
+          description: "`lsrd show pseudowires` on the router says why."
+
       - alert: StaticLspNotInstalled
         expr: max by (source, lsp) (lsrd_lsp_installed{owner="static"}) == 0
         for: 1m

@@ -13,6 +13,7 @@ import pytest
 import yaml
 
 from tests.support import LDP, MPLS, REPOSITORY, SYSTEM, wait_for, wait_until_equal
+from tests.support.pseudowires import attach_host, pseudowire, pseudowire_path, wait_state
 
 pytestmark = pytest.mark.interop
 
@@ -69,7 +70,12 @@ def prometheus_api(router, endpoint, **parameters):
 
 
 @pytest.mark.needs("gnmic", "prometheus")
-def test_prometheus_alerts_on_a_cut_link_and_answers_every_query_of_the_dashboard(r1, link, tmp_path):
+def test_prometheus_alerts_on_a_cut_link_and_answers_every_query_of_the_dashboard(lab, r1, link, tmp_path):
+    for near, far in ((link.a.node, link.b.node), (link.b.node, link.a.node)):
+        attach_host(lab, near, f"h{near.number}", near.number)
+        near.gnmi.replace(pseudowire_path(), pseudowire(f"to-h{near.number}", far.loopback))
+    wait_state(r1, oper_status="up")
+
     def query(expression):
         return (prometheus_api(r1, "query", query=expression) or {}).get("result", [])
 
@@ -113,10 +119,25 @@ def test_prometheus_alerts_on_a_cut_link_and_answers_every_query_of_the_dashboar
         manual = (REPOSITORY / "docs/collectors.md").read_text()
         assert [name for name in exported if f"`{name.removeprefix('lsrd_')}`" not in manual] == []
         labels = {label for each in series for label in each["metric"]} - {"__name__", "instance", "job"}
-        assert labels == {"source", "peer", "interface", "owner", "lsp", "reason", "monitor", "process", "notification"}
+        assert labels == {
+            "source",
+            "peer",
+            "interface",
+            "owner",
+            "lsp",
+            "reason",
+            "monitor",
+            "pseudowire",
+            "process",
+            "notification",
+        }
 
         link.down()
-        expected = {("LdpPeerDown", "r1", "10.255.0.2"), ("LspMonitorDown", "r1", "to-r2")}
+        expected = {
+            ("LdpPeerDown", "r1", "10.255.0.2"),
+            ("LspMonitorDown", "r1", "to-r2"),
+            ("PseudowireDown", "r1", None),
+        }
         wait_until_equal(firing, expected, ALERT_SECONDS)
         names = ("up", "session_state", "uptime_seconds", "flaps_total")
         assert [value(f"lsrd_peer_{name}{peer}") for name in names] == [[0], [1], [0], [1]]

@@ -9,7 +9,9 @@ from forwarding.dataplane import Kind
 from ipc import fec
 from tests.forwarding.dataplane.tamper import installed
 from tests.support import FEC_EVENT, LDP, LFIB, MPLS, PEER_EVENT, STATIC_LSPS, SYSTEM
+from tests.support.pseudowires import state
 
+_OUTCOME = ("event-type", "reason", "detail")  # the other leaves of an event say what it is about
 _SPARE_DESCRIPTORS = 4
 _SPARE_MEMORY_KB = 20_000
 
@@ -51,7 +53,7 @@ def _advertised_by_frr(frr, router):
 
 def data_plane_equals_lfib(ring, router):
     expected = {Kind.LABEL: {}, Kind.PREFIX: {}}
-    entries = list(router.gnmi.get_all(f"{LFIB}/entry").values())
+    entries = [entry for entry in router.gnmi.get_all(f"{LFIB}/entry").values() if entry["owner"] != "pseudowire"]
     for entry in entries:
         if not entry["installed"]:
             yield f"not installed: {entry}"
@@ -70,6 +72,17 @@ def data_plane_equals_lfib(ring, router):
         yield from differences(f"{kind.name} entries", wanted, actual)
     if missing := {f"{peer.loopback}/32" for peer in ring.nodes if peer is not router} - {e["name"] for e in entries}:
         yield f"no LSP to {missing}"
+
+
+def pseudowire_is_up(ring, router):
+    if router in ring.edges:
+        ours, theirs = state(router), state(ring.edges[router])
+        if (ours.get("oper-status"), ours.get("stale"), ours.get("remote-label")) != (
+            "up",
+            False,
+            theirs.get("local-label"),
+        ):
+            yield f"the pseudowire has {ours}, and its other end {theirs}"
 
 
 def _leaves(node, path, value):
@@ -97,7 +110,7 @@ def cache_equals_get(ring, router):
 def events_alternate(ring, router):
     last = {}
     for event in list(ring.subscription(router).events):
-        subject = (event.path, str(sorted((name, str(v)) for name, v in event.body.items() if name != "event-type")))
+        subject = (event.path, str(sorted((name, str(v)) for name, v in event.body.items() if name not in _OUTCOME)))
         if subject in last and last[subject]["event-type"] == event.body["event-type"]:
             yield f"twice in a row: {event}"
         last[subject] = event.body
@@ -114,7 +127,7 @@ def no_label_leaked(ring, router):
             yield f"{leaf}: {counts}"
     bound = {label for label in router.labels(ring.neighbours(router)[0].loopback, "advertised").values() if label > 15}
     in_use = router.gnmi.get(f"{MPLS}/mpls-label-blocks/mpls-label-block[index=ldp]/inuse-labels-count")
-    if in_use != len(bound):
+    if in_use != len(bound) + (router in ring.edges):
         yield f"{in_use} labels are in use for {len(bound)} bindings"
 
 
@@ -149,6 +162,7 @@ CHECKS = [
     processes_run,
     bindings_agree,
     data_plane_equals_lfib,
+    pseudowire_is_up,
     no_label_leaked,
     no_set_lost,
     cache_equals_get,

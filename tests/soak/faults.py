@@ -12,6 +12,7 @@ import grpc
 from bench.workload import route_request
 from lab import wait_for
 from tests.support import STATIC_LSPS
+from tests.support.pseudowires import pseudowire_path
 
 PROCESSES = ("agent", "forwarding", "ldp-labels", "ldp-wire")
 _CHURNED = [f"10.200.{n}.0/24" for n in range(40)]
@@ -22,7 +23,7 @@ class Faults:
     def __init__(self, ring, chance):
         self.ring, self.chance = ring, chance
         self.kinds = {self.kill: 8, self.stop: 3, self.flap: 3, self.partition: 2, self.recreate: 2, self.churn: 3}
-        self.kinds |= {self.overrun: 1, self.configure: 3}
+        self.kinds |= {self.overrun: 1, self.configure: 3, self.unplug: 1, self.renegotiate: 1}
         self._undo = []
         self._stopped = set()
         self._clients = ThreadPoolExecutor(4)
@@ -80,6 +81,28 @@ class Faults:
             self._undo.append(lambda node=end.node: node.run("nft", f"delete table inet {table}"))
         self._undo.append(lambda: time.sleep(max(ends_at - time.monotonic(), 0)))
         return f"partition {_named(link)} for {seconds} s or more"
+
+    def unplug(self):
+        host = self.chance.choice(self.ring.hosts)
+        host.ip("link set eth0 down")
+        self._undo.append(lambda: host.ip("link set eth0 up"))
+        return f"unplug {host.name} from the pseudowire"
+
+    def renegotiate(self):
+        router, preference = (
+            self.chance.choice(list(self.ring.edges)),
+            self.chance.choice(["preferred", "non-preferred"]),
+        )
+
+        def write():
+            try:
+                router.gnmi.update(f"{pseudowire_path()}/cw-negotiation", preference)
+            except grpc.RpcError as error:
+                if error.code() != grpc.StatusCode.UNAVAILABLE:
+                    raise
+
+        self._writes.append(self._clients.submit(write))
+        return f"control word {preference} on {router.name}"
 
     def churn(self):
         toggled = set(self.chance.sample(_CHURNED, 10))

@@ -1,4 +1,4 @@
-"""The network under test: r1 - r2 - r3 - FRR - r1, with traffic on the LSP from r1 to r3."""
+"""The network under test: r1 - r2 - r3 - FRR - r1, with traffic on the LSP and a pseudowire from r1 to r3."""
 
 import contextlib
 import socket
@@ -8,6 +8,7 @@ import grpc
 
 from lab import wait_for
 from tests.support import LDP, MPLS, SYSTEM, ldp_config
+from tests.support.pseudowires import attach_host, pseudowire, pseudowire_path
 
 WATCHDOG_SECONDS = 8
 _EXTENDED = "ietf-mpls-ldp-extended"
@@ -29,9 +30,13 @@ class Ring:
         self.static_lsps = {router: {} for router in self.routers}  # whether each must exist; None if in doubt
         self.subscriptions = {}
         self.restore_routes()
+        ldp_configs = {router: ldp_config(router) for router in self.routers}
+        self.edges = {self.routers[0]: self.routers[-1], self.routers[-1]: self.routers[0]}  # of the pseudowire
+        self.hosts = [attach_host(lab, router, f"h{router.name}", router.number) for router in self.edges]
         lab.start()
-        for router in self.routers:
-            ldp = ldp_config(router)
+        for router, far in self.edges.items():
+            router.gnmi.replace(pseudowire_path(), pseudowire(f"to-h{router.name}", far.loopback, mtu=1400))
+        for router, ldp in ldp_configs.items():
             ldp["global"]["graceful-restart"] = {"enabled": True, "recovery-time": 30, "forwarding-holdtime": 30}
             ldp["global"]["capability"] = {
                 f"{_EXTENDED}:{name}": {"enabled": True} for name in ("end-of-lib", "typed-wildcard-fec")
@@ -83,12 +88,12 @@ class Ring:
 class Traffic:
     """About 200 numbered datagrams a second, until `close`."""
 
-    def __init__(self, source, sink):
+    def __init__(self, source, sink, address="loopback"):
         self.sent = 0
         self._arrived = set()
         self._out, self._into = (node.socket(kind=socket.SOCK_DGRAM) for node in (source, sink))
-        self._out.bind((source.loopback, 0))
-        self._into.bind((sink.loopback, 0))
+        self._out.bind((getattr(source, address), 0))
+        self._into.bind((getattr(sink, address), 0))
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()

@@ -20,13 +20,14 @@ class Soak:
         self.ring = Ring(lab)
         self.chance = random.Random(seed)
         self.faults = Faults(self.ring, self.chance)
-        self.traffic = Traffic(self.ring.routers[0], self.ring.routers[-1])
+        self.traffic = [Traffic(self.ring.routers[0], self.ring.routers[-1]), Traffic(*self.ring.hosts, "address")]
         self._baselines = {}
         self.verify()
         self._baselines = {router: checks.footprints(router) for router in self.ring.routers}
 
     def close(self):
-        self.traffic.close()
+        for traffic in self.traffic:
+            traffic.close()
         self.ring.close()
 
     def chaos(self, faults):
@@ -40,10 +41,10 @@ class Soak:
     def hitless(self, router, name):
         """One process dies, and no packet may be lost; nor any session, unless it was an LDP process."""
         print(f"  SIGKILL {name} on {router.name}, alone", flush=True)
-        mark, connections = self.traffic.mark(), self._connections()
+        marks, connections = list(map(Traffic.mark, self.traffic)), self._connections()
         router.crash(name)
         self.verify()
-        assert self.traffic.lost_since(mark) == []
+        assert list(map(Traffic.lost_since, self.traffic, marks)) == [[], []]
         assert name.startswith("ldp") or self._connections() == connections
 
     def verify(self):
@@ -56,7 +57,8 @@ class Soak:
         wait_until_equal(first_complaint, None, _RECOVERY_SECONDS)
         if (waited := time.monotonic() - started) > _SLOW_SECONDS and len(complaints) > 1:
             print(f"  recovery took {waited:.0f} s, the last being {complaints[-2]}", flush=True)
-        self.traffic.mark()
+        for traffic in self.traffic:
+            traffic.mark()
         for router in self.ring.routers:
             assert "Traceback" not in router.log()
 
