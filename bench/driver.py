@@ -53,14 +53,14 @@ class Driver:
 
     def time_learning(self) -> float:
         """Seconds from our first mapping until the release of a label that we withdraw after the last."""
-        return self._time_exchange(self._mappings, peer.RELEASE, 1)
+        return self.time_exchange(self._mappings, peer.RELEASE, 1)
 
     def time_withdrawing(self) -> float:
         """Seconds from our first withdrawal until the router has released every label."""
         self._withdrawals = self._withdrawals or workload.label_pdus(self.lsr_id, peer.WITHDRAW, self._fecs)
-        return self._time_exchange(self._withdrawals, peer.RELEASE, self.count)
+        return self.time_exchange(self._withdrawals, peer.RELEASE, self.count)
 
-    def _time_exchange(self, data: bytes, kind: int, count: int) -> float:
+    def time_exchange(self, data: bytes, kind: int, count: int) -> float:
         """Send `data`, and return the seconds until `count` messages of this type have come back."""
         with self.session.socket.dup() as sending:  # with a timeout of its own
             sending.settimeout(_TIMEOUT_SECONDS)

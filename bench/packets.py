@@ -98,18 +98,18 @@ def tcp(options: Options, tso: str) -> Samples:
         lab.add_routes([4])
         with ingress.entered(), Client() as client:
             for _ in range(options.few_runs):
-                yield f"tcp plain, tso {tso}", _gigabits_per_second(ingress, egress)
+                yield f"tcp plain, tso {tso}", gigabits_per_second(ingress, egress)
                 for router in routers:
                     router.config = root_config(ldp_config(router))
                     router.start()
                 wait_for(lambda: _is_used(client, f"{egress.loopback}/32"), "the LSP")
                 meters.wait_idle([pid for router in routers for pid in router.pids()], quiet_seconds=2)
-                yield f"tcp labelled, tso {tso}", _gigabits_per_second(ingress, egress)
+                yield f"tcp labelled, tso {tso}", gigabits_per_second(ingress, egress)
                 for router in routers:
                     router.stop()
 
 
-def _gigabits_per_second(source: Node, sink: Node) -> float:
+def gigabits_per_second(source: Node, sink: Node) -> float:
     with sink.socket() as listener, source.socket() as sender:
         listener.bind((sink.loopback, 0))
         listener.listen()

@@ -446,7 +446,7 @@ def test_the_host_is_restored_by_a_clean_stop_and_by_a_process_that_missed_the_d
     router.config = {"lsrd-pseudowires:pseudowires": {"pseudowire": [pseudowire("to-h1", "192.0.2.77")]}}
 
     def is_taken():
-        return "clsact" in router.run("tc", "qdisc", "show").stdout or "PROMISC" in router.ip("link")
+        return "clsact" in router.run("tc", "qdisc", "show", "dev", "to-h1").stdout or "PROMISC" in router.ip("link")
 
     lab.start()
     wait_state(router, detail="there is no LDP session with 192.0.2.77: LDP is not configured")
