@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from bench import events, management, packets, repair, scale, signalling, terminal
+from bench import events, management, packets, pseudowires, repair, scale, signalling, terminal
 from bench.testbed import Options, Samples
 
 SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
@@ -22,6 +22,7 @@ SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
     "install": [packets.install],
     "swap": [packets.swap],
     "tcp": [partial(packets.tcp, tso="off"), partial(packets.tcp, tso="on")],
+    "pseudowires": [pseudowires.signalling, partial(pseudowires.tcp, tso="off"), partial(pseudowires.tcp, tso="on")],
     "repair": [partial(repair.ldp, times=times) for times in (0.001, 1)],
     "repair-x10": [partial(repair.ldp, times=10)],
     "backup": [partial(repair.static, count=count) for count in (100, 10_000)],

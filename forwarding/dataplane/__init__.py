@@ -8,7 +8,7 @@ Every call is synchronous and costs in proportion to its arguments.
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from msgspec import Struct
 
@@ -248,10 +248,6 @@ class Dataplane(ABC):
         For LABEL those are the labelled packets that arrive on it, and for PREFIX the IP packets that leave by it.
         """
         return ""
-
-    def bpf_maps(self) -> Mapping[str, Any]:
-        """The `libbpf.Map`s that hold the entries, by name, for the programs of pseudowires; empty without BPF."""
-        return {}
 
     def drops(self) -> dict[str, int]:
         """Dropped packets by reason."""

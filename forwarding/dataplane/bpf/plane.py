@@ -9,7 +9,6 @@ from forwarding.dataplane.bpf import layout
 from forwarding.dataplane.bpf.counters import CounterMap
 from forwarding.dataplane.bpf.entries import Entries
 from forwarding.dataplane.bpf.fec_groups import BpfFecGroups
-from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.bpf.links import Links
 from forwarding.dataplane.bpf.neighbours import NeighbourMap
 from forwarding.dataplane.bpf.programs import Programs
@@ -148,9 +147,6 @@ class BpfDataplane(Dataplane):
 
     def clear_counters(self, kind: Kind, keys: Sequence[int]) -> None:
         self._counters.clear(kind, keys)
-
-    def bpf_maps(self) -> dict[str, Map]:
-        return self._programs.maps
 
     def drops(self) -> dict[str, int]:
         counts = (int.from_bytes(value, "little") for _, value in self._drops.items())

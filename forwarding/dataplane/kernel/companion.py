@@ -39,7 +39,7 @@ class Companion:
 
     def __init__(self, filters: Filters, index: FecIndex | None) -> None:
         self._programs = Programs(filters, _PROGRAMS)
-        maps = self.maps = self._programs.maps
+        maps = self._programs.maps
         self._links, self._entries = Links(self._programs, filters), Entries(maps, index)
         self.counters = CounterMap(maps["counters"])
         self._refused: dict[int, str] = {}  # why the programs are not on a link that should have them

@@ -23,7 +23,6 @@ from forwarding.dataplane import (
     Path,
     routes,
 )
-from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal, lock_namespace
 from forwarding.dataplane.kernel import path_hash, sysctls, weights
@@ -260,9 +259,6 @@ class KernelDataplane(Dataplane):
     def clear_counters(self, kind: Kind, keys: Sequence[int]) -> None:
         if self._companion:
             self._companion.counters.clear(kind, keys)
-
-    def bpf_maps(self) -> dict[str, Map]:
-        return self._companion.maps if self._companion else {}
 
     def drops(self) -> dict[str, int]:
         return self._companion.drops() if self._companion else {}

@@ -8,8 +8,10 @@ from forwarding.dataplane import OWN_LINKS, Dataplane, DataplaneError
 from forwarding.dataplane.bpf import layout, libbpf
 from forwarding.dataplane.bpf.neighbours import NeighbourMap
 from forwarding.dataplane.bpf.programs import OBJECT, explain_load_error, running_maps
+from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.bpf.veth import VethPair
 from forwarding.dataplane.journal import Journal
+from forwarding.dataplane.kernel import companion
 from forwarding.dataplane.pseudowires import JOURNAL_NAME
 from forwarding.dataplane.pseudowires.entries import LAYOUT, PseudowireEntries
 from forwarding.dataplane.pseudowires.links import PseudowireLinks, Role
@@ -17,6 +19,7 @@ from forwarding.netlink.socket import Netlink
 
 _OBJECT = OBJECT.with_name("pseudowire.o")
 _OWN_MAPS = ("pseudowires", "traffic", "neighbours")
+_SHARED_MAPS = ("prefixes", "pages", "groups", "interfaces", "counters", "neighbours")  # the companion lacks the last
 
 
 class PseudowirePlane:
@@ -26,16 +29,14 @@ class PseudowirePlane:
     """
 
     def __init__(self, state_dir: Path, dataplane: Dataplane) -> None:
-        self._journal, shared = Journal(state_dir, JOURNAL_NAME), dict(dataplane.bpf_maps())
-        if not shared:
-            raise DataplaneError(f"the {dataplane.name} data plane runs without it here")
-        if not dataplane.needs_neighbours:
-            del shared["neighbours"]
+        self._journal = Journal(state_dir, JOURNAL_NAME)
         with contextlib.ExitStack() as resources:
             netlink = resources.enter_context(Netlink())
             self.links, self._veth = PseudowireLinks(netlink, self._journal), VethPair(netlink)
             identity = f"{dataplane.name} {layout.LAYOUT} {LAYOUT}"
-            self._programs, maps = self._load(shared, self._journal.plane == identity)
+            self._programs, maps = self._load(
+                dataplane, Filters(netlink, self._journal), self._journal.plane == identity
+            )
             for fd in (*self._programs.values(), *(each.fd for each in maps.values())):
                 resources.callback(os.close, fd)
             self._journal.begin(identity)
@@ -50,16 +51,24 @@ class PseudowirePlane:
             self.neighbours = NeighbourMap(maps["neighbours"])
             self._resources = resources.pop_all()
 
-    def _load(self, shared: dict[str, libbpf.Map], adopt: bool) -> tuple[dict[str, int], dict[str, libbpf.Map]]:
+    def _load(
+        self, dataplane: Dataplane, its_filters: Filters, adopt: bool
+    ) -> tuple[dict[str, int], dict[str, libbpf.Map]]:
+        """Load the programs on the data plane's maps and, with `adopt`, on those that our earlier programs had."""
         own: dict[str, libbpf.Map] = {}
+        shared: dict[str, libbpf.Map] = {}
         try:
             own = running_maps(self.links.filters) if adopt else {}
-            kept = {name: each for name, each in own.items() if name in _OWN_MAPS}
-            return libbpf.load(_OBJECT, {name for role in Role for _, name in role.value}, kept | shared)
+            shared = (running_maps if dataplane.needs_neighbours else companion.running_maps)(its_filters)
+            if not shared:
+                raise DataplaneError(f"no link has the programs of the {dataplane.name} data plane")
+            reused = {name: own[name] for name in _OWN_MAPS if name in own}
+            reused |= {name: shared[name] for name in _SHARED_MAPS if name in shared}
+            return libbpf.load(_OBJECT, {name for role in Role for _, name in role.value}, reused)
         except OSError as error:
             raise DataplaneError(explain_load_error(error)) from error
         finally:
-            for each in own.values():
+            for each in (*own.values(), *shared.values()):
                 each.close()
 
     def attach(self, ifindex: int, role: Role) -> None:

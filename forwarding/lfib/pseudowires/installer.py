@@ -67,7 +67,7 @@ class PseudowireInstaller:
         try:
             self._plane, self._load_failure = PseudowirePlane(self._state_dir, self._dataplane), ""
         except DataplaneError as error:
-            self._load_failure = f"pseudowires need BPF: {error}"
+            self._load_failure = f"pseudowires cannot be forwarded: {error}"
             self._retry_due.set()
         return self._load_failure != before
 
