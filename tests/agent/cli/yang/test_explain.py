@@ -34,7 +34,7 @@ def test_a_leaf_shows_its_type_default_and_description():
         "  default    15",
         "",
         "Description",
-        "  The hold time that we propose.",
+        "  The hold time that we propose. The smaller of the two proposals is used.",
     ]
 
 
