@@ -25,13 +25,16 @@ def assert_shows(output, patterns):
     assert "Traceback" not in output
 
 
-def install_and_run_demo(requirement, directory):
+def install_and_run_demo(requirement, directory, *options):
     """Install lsrd as a user would, away from the checkout, and watch its demo."""
     require("uv")
     places = {"UV_TOOL_DIR": str(directory / "tools"), "UV_TOOL_BIN_DIR": str(directory / "bin")}
     python = os.environ.get("LSRD_TEST_PYTHON") or os.path.realpath(sys.executable)
     subprocess.run(
-        ["uv", "tool", "install", "--python", python, requirement], env=os.environ | places, cwd=directory, check=True
+        ["uv", "tool", "install", "--python", python, *options, requirement],
+        env=os.environ | places,
+        cwd=directory,
+        check=True,
     )
     with Sandbox() as sandbox:
         assert_shows(sandbox.run(directory / "bin/lsrd", "lab", "demo", cwd=directory), CONTROL_PLANE + DATA_PLANE)
