@@ -1,10 +1,10 @@
-"""lsrd.Operations/ReadFecs: a large list's entries for FECs, in columns, which are far cheaper to decode than leaves.
+"""lsrd.Operations/ReadFecs: the entries of a list of FECs, in columns, which are far cheaper to decode than leaves.
 
 proto/lsrd.proto describes the format.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from typing import Any
 
 import msgspec
@@ -28,7 +28,7 @@ async def read_fecs(core: Core, path: gnmi_pb2.Path) -> AsyncIterator[bytes]:
     if others or not query.path or not query.path[-1].node.keys or query.path[-1].key_texts():
         raise DataError("the path must end at one list, and give none of its keys", query.path)
     for branch, rows in list(_lists(query.root, core.state.tree(core.state.views([query])))):
-        keys = _in_order(rows.keys())
+        keys = _in_order(list(rows.keys()))
         refresh = branch.volatile
         if refresh and rows.refreshes_at_once:
             refresh = False
@@ -57,11 +57,15 @@ def _lists(branch: Branch, data: Any) -> Iterator[tuple[Branch, Rows[Any]]]:
                 yield from _lists(child, inner.get(key))
 
 
-def _in_order(keys: Iterable[object]) -> list[int]:
-    """The keys that are FECs: IPv4 before IPv6, then by address, then by length."""
+def _in_order(keys: list[object]) -> list[object]:
+    """The FECs, IPv4 before IPv6, then by address, then by length. The other keys follow as they are."""
     by_length = sorted(key for key in keys if isinstance(key, int))
     ipv4 = [fec for fec in by_length if fec < fecs.IPV6_BASE]
-    return sorted(ipv4, key=((1 << 32) - 1).__and__) + sorted(by_length[len(ipv4) :], key=((1 << 128) - 1).__and__)
+    return [
+        *sorted(ipv4, key=((1 << 32) - 1).__and__),
+        *sorted(by_length[len(ipv4) :], key=((1 << 128) - 1).__and__),
+        *(key for key in keys if not isinstance(key, int)),
+    ]
 
 
 def _encode(rows: Rows[Any], found: Sequence[Row]) -> bytes:

@@ -102,15 +102,14 @@ def stream_lfib(
     def lines_of(entry: Tree) -> tuple[object, list[Line]]:
         row = _entry_row(entry)
         wanted = for_each(_is_selected, row["prefix"], row["in-label"], prefix, label)
-        return wanted, _lines(row, TOTALS) if _uses(row, peer) else []
+        return wanted, _lines(row, TOTALS) if owner in (None, row["owner"]) and _uses(row, peer) else []
 
     def batches() -> Iterator[list[Line]]:
-        for each in [owner] if owner else sorted(Owner):
-            if each is Owner.LDP:
-                yield from read_lines(client, f"{LFIB}/entry", lines_of)
-            else:
-                found = read_lfib(client, prefix, peer, each, label)["entries"]
-                yield [line for entry in found for line in _lines(entry, TOTALS)]
+        others: list[Line] = []  # these come last, and in no order
+        for batch in read_lines(client, f"{LFIB}/entry", lines_of):
+            others += [line for line in batch if line[0] != "ldp"]
+            yield [line for line in batch if line[0] == "ldp"]
+        yield sorted(others, key=lambda line: (line[0], natural_order(str(line[1]))))
 
     print_batches(_headings(TOTALS), batches(), "No forwarding entries.")
 
