@@ -1,6 +1,5 @@
 """`lsrd show`. Each view has a function that reads it, in the form that --json prints, and one that prints it."""
 
-import json
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -27,13 +26,6 @@ T = TypeVar("T")
 app = typer.Typer()
 
 OwnerFilter = Annotated[Owner | None, typer.Option(help="Only the entries of this owner.")]
-
-
-def _show(view: T, as_json: bool, print_text: Callable[[T], None]) -> None:
-    if as_json:
-        print(json.dumps(view, indent=2))
-    else:
-        print_text(view)
 
 
 PeerArgument = Annotated[
@@ -150,7 +142,7 @@ def lsps(
 @_view
 def pseudowires(display: Display, client: Client) -> None:
     """Whether each pseudowire is up, and if not, why."""
-    display.show(partial(read_pseudowires, client), lambda view, _: print_pseudowires(view))
+    display.show(partial(read_pseudowires, client), print_pseudowires)
 
 
 @_view

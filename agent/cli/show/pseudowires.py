@@ -4,6 +4,7 @@ from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import PSEUDOWIRES
 from agent.cli.client.state import Row, Tree, entries, natural_order, number, read, value_at
 from agent.cli.output import print_table
+from agent.cli.show.display import TOTALS, Counters
 
 _CONFIGURED = ("name", "interface", "peer-ip", "pw-id")
 _STATE = (
@@ -27,18 +28,18 @@ def _row(entry: Tree) -> Row:
     }
 
 
-def print_pseudowires(view: Row) -> None:
+def print_pseudowires(view: Row, counters: Counters = TOTALS) -> None:
     rows = [
         [
             *(row[leaf] for leaf in (*_CONFIGURED, "oper-status", "local-label", "remote-label", "local-mtu")),
             row["lsp"] and row["lsp"]["name"],
-            row["sent-frames"],
-            row["received-frames"],
+            *(counters.value((row["name"], leaf), row[leaf]) for leaf in ("sent-frames", "received-frames")),
             "; ".join(_remarks(row)),
         ]
         for row in view["pseudowires"]
     ]
-    headings = ["NAME", "INTERFACE", "PEER", "ID", "STATE", "IN", "OUT", "MTU", "LSP", "SENT", "RECEIVED", "REMARKS"]
+    frames = map(counters.heading, ("SENT", "RECEIVED"))
+    headings = ["NAME", "INTERFACE", "PEER", "ID", "STATE", "IN", "OUT", "MTU", "LSP", *frames, "REMARKS"]
     print_table(headings, rows, "No pseudowires.")
 
 
