@@ -4,7 +4,6 @@ import asyncio
 import gc
 import logging
 import os
-import sys
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -27,13 +26,10 @@ log = logging.getLogger(__name__)
 
 _SEED_WAIT_SECONDS = 30
 _STATE_WAIT_SECONDS = 3
-# While a thread works on a large Set, the event loop waits this long for the interpreter after each system call.
-_SWITCH_SECONDS = 0.0005
 
 
 async def main(settings: Settings) -> None:
     """Run the agent until it is cancelled."""
-    sys.setswitchinterval(_SWITCH_SECONDS)
     security = Security(settings)
     try:
         datastore = await asyncio.to_thread(lambda: Datastore(load_schema(), Path(settings.state_dir)))

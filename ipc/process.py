@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 import signal
+import sys
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
@@ -16,6 +17,8 @@ log = logging.getLogger(__name__)
 ALIVE, READY = b".", b"R"  # what a process writes to its heartbeat pipe
 EXIT_FATAL = os.EX_CONFIG
 HEARTBEATS_PER_WATCHDOG = 5
+# While a thread does bulk work, the event loop waits this long for the interpreter after each system call.
+_SWITCH_SECONDS = 0.0005
 
 _heartbeat_fd: int | None = None
 _collector = Collector()
@@ -37,6 +40,7 @@ def run(main: Callable[[Settings], Coroutine[Any, Any, None]], settings: Setting
     _heartbeat_fd = heartbeat_fd
     os.set_blocking(heartbeat_fd, False)
     _collector.install()
+    sys.setswitchinterval(_SWITCH_SECONDS)
     try:
         asyncio.run(_serve(main, settings))
     except Exception as error:

@@ -229,6 +229,7 @@ class Datastore:
             self.last_commit_id + 1, time.time_ns(), author.user, cause, len(changes), summary, author.client
         )
         self._history.write(commit, changes, proposal.version.stored, pending)
+        changes.clear()  # freeing many is work too
         return commit
 
     def _publish(self, proposal: _Proposal) -> None:

@@ -106,7 +106,6 @@ class Rows(ABC, Generic[K]):
     """
 
     listener: Callable[[Sequence[K], Sequence[Row | None]], None] | None = None
-    refreshes_at_once = False  # `refresh` is given all keys that are about to be read, instead of one slice at a time
 
     @abstractmethod
     def keys(self) -> Iterable[K]:
@@ -126,7 +125,7 @@ class Rows(ABC, Generic[K]):
         in key tuples) but never look at them."""
 
     async def refresh(self, keys: Sequence[K]) -> None:
-        """Fetch the counters of a slice that is about to be read for a Get or a sample."""
+        """Fetch the counters of the entries that are about to be read for a Get or a sample."""
 
     @property
     def watched(self) -> bool:

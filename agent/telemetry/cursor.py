@@ -150,13 +150,10 @@ class Cursor:
                 every_key = wanted_keys(table.branch, table.rows)
                 if work.fresh:  # what changed until now is nothing to a client that has no entries
                     table.pending.clear()
-                if work.refresh and table.rows.refreshes_at_once:
-                    work = work._replace(refresh=False)
+                if work.refresh and every_key:
                     await best_effort(table.rows.refresh(every_key))
             keys = every_key[work.position : work.position + table.step_rows]
             work = work._replace(keys=every_key, position=work.position + len(keys))
-            if keys and work.refresh and not await best_effort(table.rows.refresh(keys)):
-                work = work._replace(refresh=False)
         if not table or not keys or table.overflowed:
             self._work.popleft()
             return []

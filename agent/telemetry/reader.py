@@ -143,14 +143,10 @@ class JsonReader:
 
 
 async def _read_rows(branch: Branch, rows: Rows[Any], keys: Sequence[Any]) -> AsyncIterator[Tree]:
-    refresh = branch.volatile
-    if refresh and rows.refreshes_at_once:
-        refresh = False
+    if branch.volatile and keys:
         await best_effort(rows.refresh(keys))
     for start in range(0, len(keys), _SLICE_ENTRIES):
         if start:
             await asyncio.sleep(0)
-        part = keys[start : start + _SLICE_ENTRIES]
-        refresh = refresh and await best_effort(rows.refresh(part))
-        for row in filter(None, rows.read(part)):
+        for row in filter(None, rows.read(keys[start : start + _SLICE_ENTRIES])):
             yield rows.entry(*row)

@@ -159,8 +159,8 @@ class State:
             watcher(view)
 
 
-async def best_effort(refresh: Awaitable[object]) -> bool:
-    """Wait briefly for a refresh, and say whether it succeeded.
+async def best_effort(refresh: Awaitable[object]) -> None:
+    """Wait briefly for a refresh.
 
     A process that is away or busy must not hold up a read: its last counters are served instead.
     """
@@ -169,5 +169,3 @@ async def best_effort(refresh: Awaitable[object]) -> bool:
             await refresh
     except (TimeoutError, LinkDownError, RefusedError) as error:
         log.debug("serving counters as they were: %s", str(error) or "no answer in time")
-        return False
-    return True

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import count, groupby, repeat
 from operator import is_, itemgetter
 from typing import Any, NamedTuple, cast
@@ -127,6 +128,16 @@ class _Change(NamedTuple):
         return old or None, new or None
 
 
+@dataclass(frozen=True)
+class _Unchanged:
+    """The shape of a row that is both the old and the new one."""
+
+    shape: Any
+
+    def split(self, values: Sequence[Any]) -> tuple[Row | None, Row | None]:
+        return (self.shape, *values), (self.shape, *values)
+
+
 def _as_one_row(old: Row | None, new: Row | None) -> Row:
     """Two versions of a row as one, whose shape is a _Change. A new entry is just its row."""
     if old is None:
@@ -155,15 +166,25 @@ class RowEncoder:
         self._templates: dict[tuple[Any, ...], Template | None] = {}
         self._seen: set[tuple[Any, ...]] = set()
 
-    def encode(self, old: Iterable[Row | None] | None, new: Iterable[Row | None]) -> list[bytes]:
+    def encode(self, old: Sequence[Row | None] | None, new: Sequence[Row | None]) -> list[bytes]:
         """The updates and deletes of each entry that has any. Without `old`, every entry is new."""
-        rows = list(filter(None, new if old is None else map(_as_one_row, old, new)))
+        rows = list(filter(None, new if old is None else self._join(old, new)))
         if self._branch.key or self._branch.hidden_modules:
             return list(filter(None, map(self._encode_directly, rows)))
         encoded: list[bytes] = []
         for _, alike in groupby(rows, len):
             encoded += self._encode_by_template(list(alike))
         return list(filter(None, encoded))
+
+    def _join(self, old: Sequence[Row | None], new: Sequence[Row | None]) -> Iterable[Row | None]:
+        """Each pair as one row. In a sample, nearly all are the same row twice, which needs no comparison."""
+        if self._send is Send.ALL and not self._final:  # all of such a row is sent, as of a new one
+            return [a if a is b else _as_one_row(a, b) for a, b in zip(old, new, strict=True)]
+        shapes = {id(a[0]): a[0] for a, b in zip(old, new, strict=True) if a and a is b}
+        unchanged = {number: (_Unchanged(shape),) for number, shape in shapes.items()}
+        return [
+            unchanged[id(a[0])] + a[1:] if a and a is b else _as_one_row(a, b) for a, b in zip(old, new, strict=True)
+        ]
 
     def _encode_by_template(self, rows: list[Row]) -> list[bytes]:
         shapes, *columns = zip(*rows, strict=True)
@@ -193,7 +214,7 @@ class RowEncoder:
         return b"".join(self._compare(_RowDiffer(self._encoding, self._send), row))
 
     def _compare(self, differ: Differ, row: Row) -> list[bytes]:
-        old, new = row[0].split(row[1:]) if isinstance(row[0], _Change) else (None, row)
+        old, new = row[0].split(row[1:]) if isinstance(row[0], _Change | _Unchanged) else (None, row)
         differ.row(self._branch, self._rows, old, new, self._path)
         return differ.final_values if self._final else differ.changes
 

@@ -1,6 +1,8 @@
 """Puts the parts of the LFIB together, and tells each of the host's changes that concern it."""
 
+import asyncio
 import logging
+from collections.abc import Awaitable
 
 from forwarding import api
 from forwarding.dataplane import Dataplane, Kind
@@ -16,6 +18,8 @@ from forwarding.lfib.static_lsps import StaticLsps
 from ipc import fec
 
 log = logging.getLogger(__name__)
+
+_FEW_COUNTERS = 16
 
 
 class LfibManager:
@@ -82,12 +86,18 @@ class LfibManager:
         ]
         return self.interfaces.problems() + waiting
 
-    def counters(self, request: api.ReadCounters) -> api.Counters:
-        def read(kind: Kind, keys: list[int]) -> list[tuple[int, int]]:
-            found = self._plane.counters(kind, keys) if keys else {}
-            return [(found[key].packets, found[key].octets) if key in found else (0, 0) for key in keys]
+    def counters(self, request: api.ReadCounters) -> api.Counters | Awaitable[api.Counters]:
+        """Many are read in a thread, so that no repair waits for a sample."""
+        prefixes = fec.unpack(request.fecs)
 
-        return api.Counters(read(Kind.LABEL, request.labels), read(Kind.PREFIX, fec.unpack(request.fecs)))
+        def read(kind: Kind, keys: list[int]) -> list[tuple[int, int]]:
+            found = map(self._plane.counters(kind, keys).get, keys) if keys else ()
+            return [(0, 0) if each is None else (each.packets, each.octets) for each in found]
+
+        def read_both() -> api.Counters:
+            return api.Counters(read(Kind.LABEL, request.labels), read(Kind.PREFIX, prefixes))
+
+        return read_both() if len(request.labels) + len(prefixes) <= _FEW_COUNTERS else asyncio.to_thread(read_both)
 
     def _settings_changed(self, before: dict[str, api.MplsConfig | None]) -> None:
         self._set_ttl_propagate()

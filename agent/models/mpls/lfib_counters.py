@@ -1,5 +1,6 @@
 """The packet and octet counters of LFIB entries, fetched from the forwarding manager on demand."""
 
+import asyncio
 from collections.abc import Iterator
 from itertools import repeat
 
@@ -9,6 +10,7 @@ from ipc import fec as fecs
 
 Counts = tuple[int, int]  # packets and octets
 NO_TRAFFIC = (0, 0)
+_SLICE = 16384  # counters that are stored in one turn of the loop
 
 
 class EntryCounters:
@@ -18,6 +20,7 @@ class EntryCounters:
         self._forwarding = forwarding
         self._switched: dict[int, Counts] = {}
         self._imposed: dict[int, Counts] = {}
+        self._fetching: set[asyncio.Task[None]] = set()
 
     @property
     def supported(self) -> bool:
@@ -36,14 +39,28 @@ class EntryCounters:
         return map(self._imposed.get, prefixes, repeat(NO_TRAFFIC))
 
     async def fetch(self, in_labels: list[int], prefixes: list[int]) -> None:
+        """Fetch some counters. If the caller stops waiting, they still arrive, for the next reader."""
+        task = asyncio.create_task(self._fetch(in_labels, prefixes))
+        self._fetching.add(task)
+        task.add_done_callback(self._fetched)
+        await asyncio.shield(task)
+
+    def _fetched(self, task: asyncio.Task[None]) -> None:
+        self._fetching.discard(task)
+        if not task.cancelled():
+            task.exception()  # nobody may be left to ask for it
+
+    async def _fetch(self, in_labels: list[int], prefixes: list[int]) -> None:
         counters = await self._forwarding.link.call(api.ReadCounters(in_labels, fecs.pack(prefixes)), api.Counters)
-        _store(self._switched, in_labels, counters.labels)
-        _store(self._imposed, prefixes, counters.fecs)
+        await _store(self._switched, in_labels, counters.labels)
+        await _store(self._imposed, prefixes, counters.fecs)
 
 
-def _store(stored: dict[int, Counts], keys: list[int], fetched: list[Counts]) -> None:
-    for key, counts in zip(keys, fetched, strict=True):
-        if counts != NO_TRAFFIC:
-            stored[key] = counts
-        elif key in stored:
-            del stored[key]
+async def _store(stored: dict[int, Counts], keys: list[int], fetched: list[Counts]) -> None:
+    for start in range(0, len(keys), _SLICE):
+        for key, counts in zip(keys[start : start + _SLICE], fetched[start : start + _SLICE], strict=True):
+            if counts != NO_TRAFFIC:
+                stored[key] = counts
+            elif key in stored:
+                del stored[key]
+        await asyncio.sleep(0)

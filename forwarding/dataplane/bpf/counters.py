@@ -1,12 +1,16 @@
 """The packets and octets that the programs have counted for each entry."""
 
+import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from forwarding.dataplane import Counters, Kind
 from forwarding.dataplane.bpf import layout, libbpf
+from ipc import fec
 
 _MAX_LOOKUPS = 1024  # up to so many counters are quicker to look up one by one than to find by reading all
+_KEY = struct.Struct("!4xBB2xI12s")  # of a `struct key`: IP version or 0, length, and a label or the address
+_VERSION_AT = 4
 
 
 class _CpuCounter(NamedTuple):
@@ -20,26 +24,58 @@ class CounterMap:
 
     def __init__(self, counters: libbpf.Map) -> None:
         self._map = counters
+        self._last_label_key: bytes | None = None  # as far as is known; the prefixes follow it
 
     def read(self, kind: Kind, keys: Sequence[int] | None) -> dict[int, Counters]:
         """The sums over all CPUs, for these entries or all."""
+        if keys is None or not _are_few(keys):
+            totals = self._read_all(kind)
+            for unwanted in () if keys is None else set(totals).difference(keys):
+                del totals[unwanted]
+        else:
+            totals = {}
+            for _, key, value in self._find(kind, keys):
+                _add_batch(totals, key, value)
+        return totals
+
+    def _read_all(self, kind: Kind) -> dict[int, Counters]:
+        """Read all counters of one kind. Any thread may. In the trie's order, those of labels come first."""
         totals: dict[int, Counters] = {}
-        for entry, _, value in self._find(kind, keys):
-            (packets, octets), so_far = layout.COUNTER.unpack(value), totals.get(entry, Counters())
-            totals[entry] = Counters(so_far.packets + packets, so_far.octets + octets)
+        of_labels = kind == Kind.LABEL
+        for keys, values in self._map.batches(None if of_labels else self._last_label_key):
+            labels = keys[_VERSION_AT :: _KEY.size].count(0)
+            keys_end, values_end = labels * _KEY.size, labels * layout.COUNTER.size
+            if labels:
+                self._last_label_key = keys[keys_end - _KEY.size : keys_end]
+            wanted = (keys[:keys_end], values[:values_end]) if of_labels else (keys[keys_end:], values[values_end:])
+            _add_batch(totals, *wanted)
+            if of_labels and keys_end < len(keys):
+                break
         return totals
 
     def clear(self, kind: Kind, keys: Sequence[int]) -> None:
         self._map.discard_many(b"".join(counter.key for counter in self._find(kind, keys)))
 
-    def _find(self, kind: Kind, entries: Sequence[int] | None) -> list[_CpuCounter]:
+    def _find(self, kind: Kind, entries: Sequence[int]) -> list[_CpuCounter]:
         cpus = range(libbpf.possible_cpus())
-        if entries is not None and len(entries) * len(cpus) <= _MAX_LOOKUPS:
+        if _are_few(entries):
             keys = ((entry, layout.counter_key(kind, entry, cpu)) for entry in entries for cpu in cpus)
             return [_CpuCounter(entry, key, value) for entry, key in keys if (value := self._map.get(key))]
         named = ((layout.unpack_counter_key(key), key, value) for key, value in self._map.items())
         found = [_CpuCounter(entry, key, value) for (its_kind, entry), key, value in named if its_kind == kind]
-        if entries is None:
-            return found
         wanted = {counter.entry for counter in found}.intersection(entries)
         return [counter for counter in found if counter.entry in wanted]
+
+
+def _are_few(entries: Sequence[int]) -> bool:
+    return len(entries) * libbpf.possible_cpus() <= _MAX_LOOKUPS
+
+
+def _add_batch(totals: dict[int, Counters], keys: bytes, values: bytes) -> None:
+    """Add joined keys and values of the map to the sums of their entries."""
+    counts = layout.COUNTER.iter_unpack(values)
+    for (version, length, word, rest), (packets, octets) in zip(_KEY.iter_unpack(keys), counts, strict=True):
+        entry = fec.make(word.to_bytes(4) + rest, length) if version == 6 else length << 32 | word
+        if entry in totals:
+            packets, octets = packets + totals[entry].packets, octets + totals[entry].octets
+        totals[entry] = Counters(packets, octets)

@@ -136,15 +136,16 @@ class Map:
             for at in range(len(keys) // self.key_size):
                 yield _item(keys, at, self.key_size), _item(values, at, self.value_size)
 
-    def batches(self) -> Iterator[tuple[bytes, bytes]]:
+    def batches(self, after: bytes | None = None) -> Iterator[tuple[bytes, bytes]]:
         """Read the whole map, as joined keys and joined values.
 
         A trie starts over if the key last read is deleted meanwhile, so collect first and delete afterwards.
+        One whose keys all have the full length is read in their order, and from the key `after` on if it has that.
         """
         size = min(_BATCH, max(64, (1 << 18) // self.value_size))
         keys = ctypes.create_string_buffer(size * self.key_size)
         values = ctypes.create_string_buffer(size * self.value_size)
-        position, start = ctypes.create_string_buffer(max(self.key_size, 4)), None
+        position, start = ctypes.create_string_buffer(max(self.key_size, 4)), after
         while True:
             count = c_uint32(size)
             result = _library().bpf_map_lookup_batch(self.fd, start, position, keys, values, byref(count), None)

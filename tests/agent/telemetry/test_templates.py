@@ -70,7 +70,7 @@ def random_row(chance, text):
 
 
 @pytest.mark.parametrize("form", Encoding)
-@pytest.mark.parametrize("send", [Send.STEADY, Send.ALL])
+@pytest.mark.parametrize("send", [Send.STEADY, Send.COUNTERS, Send.ALL])
 @pytest.mark.parametrize("path", ["/row", "/row/inner[index=2]", "/row/inner/value"])
 def test_templates_give_the_bytes_of_the_general_path(form, send, path):
     chance, steps = random.Random(f"{form}{send}{path}"), resolve_one(SCHEMA, path)
@@ -82,6 +82,8 @@ def test_templates_give_the_bytes_of_the_general_path(form, send, path):
         old, new = (chance.choice([None, random_row(chance, ""), random_row(chance, "")]) for _ in range(2))
         texts = chance.choice([["a", "b", "c", "%", "é1", "é2", "é3", "x" * 200] * 2, ['"', "\\", "\n", "d"]])
         pairs = [[row and (row[0], text, *row[2:]) for row in (old, new)] for text in texts]
+        if new and chance.random() < 0.3:  # as in a sample
+            pairs = [[after, after] for _, after in pairs]
         expected = []
         for before, after in pairs if old or new else ():
             differ = Differ(form, send)
