@@ -22,6 +22,7 @@ _CLOSES_PER_RUN = 60
 _PAUSE_SECONDS = 0.05  # after which every process is asleep again
 _FLAP_SECONDS = 0.01
 _LARGE_SET = 50_000
+_LARGEST_GET_FECS, _LARGEST_GET_BYTES = 42_000, 10**7  # which leaves room for the labels of the peer that flaps
 
 
 def session_close(options: Options) -> Samples:
@@ -63,13 +64,17 @@ def during_set(_: Options) -> Samples:
         yield "event during set", _slowest_event(bed, partial(client.set, request))
 
 
-def during_get(options: Options) -> Samples:
-    """Time the slowest peer event during a Get of all bindings, with the limit on its size lifted."""
-    with testbed(options.fecs, peers=2) as bed, bed.running(bed.router), Client() as client:
-        client.set(set_request(f"{_SYSTEM}/gnmi/max-get-size", 512 << 20))
+def during_get(_: Options) -> Samples:
+    """Time the slowest peer event during a Get of bindings as large as the default max-get-size allows."""
+    with testbed(_LARGEST_GET_FECS, peers=2) as bed, bed.running(bed.router), Client() as client:
+
+        def get() -> None:
+            if (size := len(client.get(BINDINGS))) < _LARGEST_GET_BYTES:
+                raise RuntimeError(f"the answer has only {size} bytes")
+
         with closing(bed.driver()) as driver:
             list(exchange_mappings(bed, driver))
-            yield "event during get", _slowest_event(bed, partial(client.get, BINDINGS))
+            yield "event during get", _slowest_event(bed, get)
 
 
 def _slowest_event(bed: Testbed, work: Callable[[], object]) -> float:

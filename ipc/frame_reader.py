@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from ipc.frames import Frame, take_frame
 
 _WORK_SECONDS = 0.015
-_PAUSE_SECONDS = 0.003  # an RPC takes several turns of the loop, so one would not do
+PAUSE_SECONDS = 0.003  # an RPC takes several turns of the loop, so one would not do
 
 
 class FrameReader:
@@ -51,7 +51,7 @@ class FrameReader:
             while self._handle_next():
                 if self._paced and time.monotonic() > pause_at:
                     self._transport.pause_reading()
-                    self._resume_timer = asyncio.get_running_loop().call_later(_PAUSE_SECONDS, self._resume)
+                    self._resume_timer = asyncio.get_running_loop().call_later(PAUSE_SECONDS, self._resume)
                     return
         except Exception as error:
             self._on_error(error)

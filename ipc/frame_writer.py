@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Iterable
 
+from ipc.frame_reader import PAUSE_SECONDS
 from ipc.frames import Frame, Kind
 from ipc.replication import AnyTable, Publisher
 from ipc.settings import Role
@@ -21,14 +22,19 @@ class FrameWriter:
     starts with a snapshot.
     """
 
-    def __init__(self, peer: Role, tables: Iterable[AnyTable], linger: float) -> None:
+    def __init__(self, peer: Role, tables: Iterable[AnyTable], linger: float, bulk_linger: float) -> None:
         self.congested = False
-        self._peer, self._linger = peer, linger
+        self._peer, self._linger, self._bulk_linger = peer, linger, bulk_linger
         self._publisher = Publisher(tables, self._schedule_rows, self._schedule_cells)
         self._transport: asyncio.WriteTransport | None = None
         self._in_snapshot = False
         self._rows_timer: asyncio.Handle | None = None
         self._cells_timer: asyncio.Handle | None = None
+
+    @property
+    def has_many_rows(self) -> bool:
+        """Changing many rows was a long turn of the loop, and so is sending them: a pause comes between the two."""
+        return self._publisher.has_many_rows
 
     def attach(self, transport: asyncio.WriteTransport) -> None:
         transport.set_write_buffer_limits(_CONGESTED_BYTES)
@@ -67,14 +73,21 @@ class FrameWriter:
 
     def _schedule_rows(self) -> None:
         if not self._rows_timer:
-            self._rows_timer = asyncio.get_running_loop().call_soon(self._send_scheduled_rows)
+            loop, send = asyncio.get_running_loop(), self._send_scheduled_rows
+            self._rows_timer = loop.call_later(PAUSE_SECONDS, send) if self.has_many_rows else loop.call_soon(send)
 
     def _schedule_cells(self) -> None:
         if not self._cells_timer:
             loop = asyncio.get_running_loop()
             self._cells_timer = (
-                loop.call_later(self._linger, self.send_changes) if self._linger else loop.call_soon(self.send_changes)
+                loop.call_later(self._linger, self._linger_ended) if self._linger else loop.call_soon(self.send_changes)
             )
+
+    def _linger_ended(self) -> None:
+        if self._bulk_linger and self._publisher.has_many_cells:
+            self._cells_timer = asyncio.get_running_loop().call_later(self._bulk_linger, self.send_changes)
+        else:
+            self.send_changes()
 
     def _send_scheduled_rows(self) -> None:
         self._rows_timer = None

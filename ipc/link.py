@@ -19,7 +19,7 @@ from typing import Any
 from ipc import sockets
 from ipc.calls import Caller, LinkDownError, RefusedError, Responder
 from ipc.encoding import decode, encode
-from ipc.frame_reader import FrameReader
+from ipc.frame_reader import PAUSE_SECONDS, FrameReader
 from ipc.frame_writer import FrameWriter
 from ipc.frames import Frame, Kind
 from ipc.replication import CELLS_PER_FRAME, AnyTable, Mirror
@@ -40,6 +40,7 @@ class Link(asyncio.Protocol):
     receives    the union of tagged Structs that may arrive
     on_message  handles them; where the sender used `call`, its result is the reply, and may be awaitable
     linger      seconds by which FecTable changes are delayed, for a reader that should yield the CPU to urgent work
+    bulk_linger further seconds, if thousands of cells have changed by then
     held        no snapshot goes out before `release`
     paced       this end pauses while it applies a long run of frames, so that its process stays responsive
     """
@@ -57,6 +58,7 @@ class Link(asyncio.Protocol):
         on_lost: Callable[[], None] = _ignore,
         on_drained: Callable[[], None] = _ignore,
         linger: float = 0,
+        bulk_linger: float = 0,
         held: bool = False,
         paced: bool = False,
     ) -> None:
@@ -65,7 +67,7 @@ class Link(asyncio.Protocol):
         self.on_message, self.on_synced, self.on_lost, self.on_drained = on_message, on_synced, on_lost, on_drained
         self._held, self._paced = held, paced
         self._mirror = Mirror(mirrors)
-        self._writer = FrameWriter(peer, publishes, linger)
+        self._writer = FrameWriter(peer, publishes, linger, bulk_linger)
         self._caller = Caller(peer, self._writer.send)
         self._responder = Responder(self._handle_message, self._writer.send, self._end_connection)
         self._reader: FrameReader  # a new one for each connection
@@ -125,6 +127,8 @@ class Link(asyncio.Protocol):
 
     async def settle(self, timeout: float = 10) -> None:
         """Wait until the other end has applied every change to the small tables. Raises LinkDownError."""
+        if self._writer.has_many_rows:
+            await asyncio.sleep(PAUSE_SECONDS)
         await self._caller.call(b"", timeout)
 
     def _handle_frame(self, frame: Frame) -> None:

@@ -14,6 +14,7 @@ from ipc.table import Table, update_together
 AnyTable = Table[Any, Any] | FecTable
 
 CELLS_PER_FRAME = 8192  # a few milliseconds of work for either end
+_MANY_ROWS = 8192  # the same
 _COALESCE_AFTER = 65536  # waiting FECs, beyond twice the column's size, at which repeats are removed
 _MAX_DELETED = 4_000_000  # keys that may wait to be sent, beyond those that a column holds
 
@@ -58,6 +59,14 @@ class Publisher:
     @property
     def has_cells(self) -> bool:
         return bool(self._cells)
+
+    @property
+    def has_many_cells(self) -> bool:
+        return sum(map(len, self._cells.values())) >= CELLS_PER_FRAME
+
+    @property
+    def has_many_rows(self) -> bool:
+        return sum(map(len, self._rows.values())) >= _MANY_ROWS
 
     def take_rows(self) -> bytes | None:
         """All changed rows of all small tables, which the mirror applies as one."""

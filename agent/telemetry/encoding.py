@@ -112,6 +112,18 @@ def json_value(value: object, encoding: Encoding) -> bytes:
     return field(_JSON_VAL if encoding is Encoding.JSON else _JSON_IETF_VAL, msgspec.json.encode(value))
 
 
+def json_update(path: bytes, value: object, encoding: Encoding) -> bytes:
+    """`update` with `json_value`, but a large document is copied only once."""
+    text = msgspec.json.encode(value)
+    head = _field_head(_JSON_VAL if encoding is Encoding.JSON else _JSON_IETF_VAL, len(text))
+    head = field(_UPDATE_PATH, path) + _field_head(_UPDATE_VAL, len(head) + len(text)) + head
+    return _field_head(_NOTIFICATION_UPDATE, len(head) + len(text)) + head + text
+
+
+def _field_head(number: int, length: int) -> bytes:
+    return _BYTES[number << 3 | 2] + varint(length)
+
+
 def leaf_value(node: Node, value: Any, encoding: Encoding) -> bytes:
     """The TypedValue of a leaf or leaf-list."""
     if encoding is not Encoding.PROTO:

@@ -49,8 +49,10 @@ class JsonReader:
             value = await self._value(branch, data)
             if value is None:
                 return []
-            update = encoding.update(path, encoding.json_value(value, self._encoding))
+            update = encoding.json_update(path, value, self._encoding)
             self.spend(spent + len(update) - self._bytes)
+            if len(update) > encoding.MESSAGE_BYTES:
+                await asyncio.sleep(_WORK_SECONDS)  # it will be copied twice more
             return [update]
         updates = []
         for member, child in branch.children.items():

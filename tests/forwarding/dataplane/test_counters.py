@@ -1,6 +1,5 @@
 """Reading the whole map of counters against looking them up one by one."""
 
-import os
 import random
 
 import pytest
@@ -13,9 +12,7 @@ from ipc import fec
 
 @pytest.mark.needs("root")
 def test_many_counters_read_as_single_ones_do():
-    descriptors, maps = libbpf.load(programs.OBJECT, {})
-    for descriptor in descriptors.values():
-        os.close(descriptor)
+    _, maps = libbpf.load(programs.OBJECT, [], {})
     chance, counters = random.Random(1), CounterMap(maps["counters"])
     prefixes = {fec.make(chance.randbytes(size), chance.randint(8, 8 * size)) for size in [4, 16] * 2500}
     entries = {Kind.LABEL: chance.sample(range(16, 1 << 20), 5000), Kind.PREFIX: list(prefixes)}
