@@ -29,15 +29,11 @@ async def read_fecs(core: Core, path: gnmi_pb2.Path) -> AsyncIterator[bytes]:
         raise DataError("the path must end at one list, and give none of its keys", query.path)
     for branch, rows in list(_lists(query.root, core.state.tree(core.state.views([query])))):
         keys = _in_order(list(rows.keys()))
-        refresh = branch.volatile
-        if refresh and rows.refreshes_at_once:
-            refresh = False
+        if branch.volatile and keys:
             await best_effort(rows.refresh(keys))
         for start in range(0, len(keys), _ROWS_PER_MESSAGE):
             await asyncio.sleep(0)
-            part = keys[start : start + _ROWS_PER_MESSAGE]
-            refresh = refresh and await best_effort(rows.refresh(part))
-            if found := list(filter(None, rows.read(part))):
+            if found := list(filter(None, rows.read(keys[start : start + _ROWS_PER_MESSAGE]))):
                 yield _encode(rows, found)
 
 

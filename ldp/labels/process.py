@@ -16,6 +16,7 @@ from ldp.session_api import Restarting, ToLabels
 _CHECKPOINT_SECONDS = 5
 # Peers come first: those who only mirror the bindings wait a little, and then get them in large pieces.
 _FORWARDING_LINGER, _AGENT_LINGER = 0.02, 0.05
+_AGENT_BULK_LINGER = 0.2
 
 
 class Process:
@@ -35,6 +36,7 @@ class Process:
             mirrors=lib.agent.configuration,
             on_synced=self._woken.set,
             linger=_AGENT_LINGER,
+            bulk_linger=_AGENT_BULK_LINGER,
             held=True,
         )
         self._forwarding = Link(

@@ -145,7 +145,8 @@ class Map:
         size = min(_BATCH, max(64, (1 << 18) // self.value_size))
         keys = ctypes.create_string_buffer(size * self.key_size)
         values = ctypes.create_string_buffer(size * self.value_size)
-        position, start = ctypes.create_string_buffer(max(self.key_size, 4)), after
+        position = ctypes.create_string_buffer(max(self.key_size, 4))
+        start: object = after
         while True:
             count = c_uint32(size)
             result = _library().bpf_map_lookup_batch(self.fd, start, position, keys, values, byref(count), None)
