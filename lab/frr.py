@@ -14,6 +14,7 @@ from lab.node import Node
 from lab.waiting import wait_for
 
 DAEMON_DIRECTORY = Path("/usr/lib/frr")
+AS_NUMBER = 65000
 _RESERVED_LABELS = {"exp-null": 0, "imp-null": 3}
 _IPV6_EXPLICIT_NULL = 2
 
@@ -38,6 +39,10 @@ class Frr(Node):
         for name in ("empty.conf", "vtysh.conf"):
             (self.directory / name).touch()
 
+    @property
+    def zebra_socket(self) -> Path:
+        return self.directory / "zserv.api"
+
     def launch(self) -> None:
         self._launch("zebra")
         # A daemon that finds no zebra waits seconds before it tries again.
@@ -48,7 +53,7 @@ class Frr(Node):
     def _launch(self, daemon: str) -> None:
         here = self.directory
         (here / f"{daemon}.vty").unlink(missing_ok=True)
-        options: list[Argument] = ["-f", here / "empty.conf", "-i", here / f"{daemon}.pid", "-z", here / "zserv.api"]
+        options: list[Argument] = ["-f", here / "empty.conf", "-i", here / f"{daemon}.pid", "-z", self.zebra_socket]
         options += ["-P", "0", "--vty_socket", here, "--log", "stdout"]
         if daemon == "ldpd":
             options += ["--ctl_socket", here]
@@ -139,6 +144,31 @@ class Frr(Node):
             lines += [" ip ospf dead-interval 10", "exit"]
         lines += ["router ospf", f" ospf router-id {self.loopback}", " timers throttle lsa all 100"]
         return "\n".join([*lines, " timers lsa min-arrival 50", " network 10.0.0.0/8 area 0", "exit", ""])
+
+    def isis_config(self) -> str:
+        """frr.conf text for IS-IS on every link and the loopback, with timers that converge in seconds."""
+        lines = ["router isis lab", f" net 49.0001.0000.0000.{self.number:04}.00", " is-type level-2-only"]
+        lines += [" lsp-gen-interval 1", " spf-interval 1", "exit"]
+        lines += ["interface lo", " ip router isis lab", " isis passive", "exit"]
+        for name in self.interfaces:
+            lines += [f"interface {name}", " ip router isis lab", " isis network point-to-point"]
+            lines += [" isis hello-interval 1", "exit"]
+        return "\n".join([*lines, ""])
+
+    def bgp_config(self, peers: Iterable[Node], networks: Iterable[str] = (), *, families: Iterable[int] = (4,)) -> str:
+        """frr.conf text for iBGP between loopback addresses, which announces the networks."""
+        lines = [f"router bgp {AS_NUMBER}", f" bgp router-id {self.loopback}", " no bgp default ipv4-unicast"]
+        lines.append(" no bgp network import-check")
+        peers, networks = list(peers), list(networks)
+        for family in families:
+            own, *others = (node.loopback if family == 4 else node.loopback6 for node in (self, *peers))
+            for other in others:
+                lines += [f" neighbor {other} remote-as {AS_NUMBER}", f" neighbor {other} update-source {own}"]
+                lines.append(f" neighbor {other} timers connect 1")
+            lines += [f" address-family ipv{family} unicast", *(f"  neighbor {other} activate" for other in others)]
+            lines += [f"  network {network}" for network in networks if (":" in network) == (family == 6)]
+            lines.append(" exit-address-family")
+        return "\n".join([*lines, "exit", ""])
 
 
 def _labels(rows: Iterable[dict[str, str]], column: str) -> dict[str, int]:
