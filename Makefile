@@ -3,7 +3,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
 
 RUN_PACKAGES := iproute2 iputils-ping libbpf1
-TEST_PACKAGES := busybox-static cpio ethtool frr kmod libyang2-tools nftables qemu-system-x86 systemd tcpdump tshark
+TEST_PACKAGES := bird2 busybox-static cpio ethtool frr kmod libyang2-tools nftables qemu-system-x86 systemd tcpdump tshark
 INTEROP_PACKAGES := prometheus wireguard-tools
 GET_VENV := tools/debian-packages python3-venv
 

@@ -89,6 +89,11 @@ class Unusable:
         return dict(self.reasons) if self.complete else {**previous, **self.reasons}
 
 
+def igp_synchronized_table() -> Table[str, bool]:
+    """Whether LDP is ready on each of its interfaces, by name (RFC 5443). From ldp-wire."""
+    return Table("igp-synchronized", str, bool)
+
+
 def is_routable(fec: int) -> bool:
     """False for prefixes that mean nothing beyond this host or link: loopback, link-local and multicast."""
     address = fec_address(fec)
@@ -129,11 +134,17 @@ class NextHopGroup(Struct, frozen=True):
     nexthop_id: int = 0  # of the kernel's nexthop object, if the route has one
     options: RouteOptions | None = None
     encapsulated: bool = False  # whether the route has an encapsulation other than MPLS, such as seg6
+    labelled: bool = False  # whether it pushes labels itself
+    bgp_mark: int = 0  # what BIRD's export filter has put on a BGP route, to name its next hop
+
+    @property
+    def is_bgp(self) -> bool:
+        return self.protocol == _RTPROT_BGP or bool(self.bgp_mark)
 
     @property
     def is_fec(self) -> bool:
         """Whether LDP binds labels to such routes: not to those that discard, nor to BGP's."""
-        return bool(self.hops) and self.protocol != _RTPROT_BGP
+        return bool(self.hops) and not self.is_bgp
 
 
 class Rib:
@@ -141,12 +152,16 @@ class Rib:
 
     A group's ID derives from its content: a row never changes, and a restart of forwarding changes no cell. A cell that
     is about to change may name a group that has gone, so read groups with `get`. The first snapshot is complete.
+
+    A prefix whose best route is BGP's is in `bgp_routes` instead of `routes`, and is not mirrored.
     """
 
     def __init__(self, index: FecIndex | None = None) -> None:
         self.groups: Table[int, NextHopGroup] = Table("next-hop-groups", int, NextHopGroup)
         self.table = FecTable("rib", index)
         self.routes = self.table["group"]
+        self.bgp_table = FecTable("bgp-rib", self.table.index)
+        self.bgp_routes = self.bgp_table["group"]
         self.tables: list[AnyTable] = [self.groups, self.table]
 
 
@@ -288,6 +303,7 @@ class Configuration:
         self.interfaces: Table[str, InterfaceConfig] = Table("interface-config", str, InterfaceConfig)
         self.static_routes: Table[int, StaticRoute] = Table("static-routes", int, StaticRoute)
         self.static_lsps: Table[str, StaticLsp] = Table("static-lsps", str, StaticLsp)
+        self.zebra_socket: Table[str, str] = Table("zebra-socket", str, str)
         self.tables: list[AnyTable] = [
             self.mpls,
             self.blocks,
@@ -295,6 +311,7 @@ class Configuration:
             self.interfaces,
             self.static_routes,
             self.static_lsps,
+            self.zebra_socket,
         ]
 
 

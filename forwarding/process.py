@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from forwarding import api
+from forwarding.bgp_api import BgpState, ReadBgpRoutes
 from forwarding.dataplane import Dataplane, DataplaneError
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.host.diagnosis import host_problems
@@ -15,10 +16,12 @@ from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.journal_file import UnknownFormatError
+from forwarding.lfib.bgp import Bgp
 from forwarding.lfib.inspection import Inspector
 from forwarding.lfib.inspection_api import OamRequest
 from forwarding.lfib.label_blocks import LabelBlocks
 from forwarding.lfib.manager import LfibManager
+from forwarding.lfib.peer_neighbors import solicit_peers
 from forwarding.lfib.pseudowires import Pseudowires
 from forwarding.lfib.repair import keep_repaired
 from forwarding.netlink.socket import Netlink
@@ -51,6 +54,7 @@ async def main(settings: Settings) -> None:
     try:
         await manager.run()
     except asyncio.CancelledError:  # after an error all stays as it is, for the next process to adopt
+        await manager.leave_zebra()
         manager.stop()
         raise
 
@@ -69,6 +73,8 @@ class Manager:
         self._state, self._ip_state, self._mpls_interfaces = api.Lfib(index), api.IpState(), api.MplsInterfaces()
         self._pool = LabelBlocks(self._config, self._ldp, self._state, plane.last_in_label)
         self._unusable = api.Unusable()
+        self._bgp_state, self._igp_synchronized = BgpState(), api.igp_synchronized_table()
+        self._bgp: Bgp | None = None
         self._reconciler: HostReconciler | None = None
         self._lfib: LfibManager | None = None
         self._status_due, self._cleanup_due = asyncio.Event(), asyncio.Event()
@@ -88,15 +94,24 @@ class Manager:
         self._agent = Link(
             me,
             Role.AGENT,
-            publishes=[*host, *self._rib.tables, *self._state.tables, *self._ip_state.tables, pseudowires.states],
+            publishes=[
+                *host,
+                *self._rib.tables,
+                *self._state.tables,
+                *self._ip_state.tables,
+                *self._bgp_state.tables,
+                pseudowires.states,
+            ],
             mirrors=[*self._config.tables, pseudowires.config],
-            receives=api.AgentRequest | ReadTraffic,
+            receives=api.AgentRequest | ReadBgpRoutes | ReadTraffic,
             on_message=self._answer_agent,
             on_synced=self._on_configured,
             linger=_AGENT_LINGER_SECONDS,
             held=True,  # a snapshot without LDP's entries would look as if they had gone
         )
-        self._wire = Link(me, Role.LDP_WIRE, publishes=[*host, *self._unusable.tables])
+        self._wire = Link(
+            me, Role.LDP_WIRE, publishes=[*host, *self._unusable.tables], mirrors=[self._igp_synchronized]
+        )
         self._oam = Link(
             me,
             Role.OAM,
@@ -123,6 +138,11 @@ class Manager:
             with contextlib.suppress(LinkDownError):
                 await self._agent.settle()  # so that the first Get finds our state
             process.ready()
+
+    async def leave_zebra(self) -> None:
+        """Take our labels off zebra's routes, unless graceful restart wants them kept."""
+        if self._bgp:
+            await self._bgp.close(self._ldp.settings.get(api.ONLY, api.LdpSettings()).keep_at_stop)
 
     def stop(self) -> None:
         """Undo our changes to the host, unless graceful restart wants them kept."""
@@ -167,7 +187,12 @@ class Manager:
             unusable=self._unusable,
         )
         self._rib.on_regrouped = lfib.nexthop_moved
+        solicit_peers(self._ldp, self._host, self._neighbors)
+        self._bgp = Bgp(
+            self._bgp_state, lfib, self._neighbors, self._pool, self._igp_synchronized, self._status_due.set
+        )
         await lfib.converge()
+        self._start(self._bgp.run())
         await self._pseudowires.converge(lfib)
         # Events follow the cells, so that a client which reads state on an event finds it changed.
         later = asyncio.get_running_loop().call_later
@@ -176,7 +201,7 @@ class Manager:
         self._unusable.complete.set(api.ONLY, True)
         for table in (self._ldp.settings, self._config.mpls_interfaces, self._unusable.reasons):
             table.watch(lambda _: self._status_due.set())
-        for columns in (self._rib.table, self._state.ldp):
+        for columns in (self._rib.table, self._rib.bgp_table, self._state.ldp):
             columns.watch(lambda *_: self._cleanup_due.set())
         for rows in (self._state.static, self._state.status):  # a new problem may be one that a retry solves
             rows.watch(lambda _: self._cleanup_due.set())
@@ -194,13 +219,16 @@ class Manager:
             raise RefusedError("the forwarding manager is still waiting for its configuration and LDP's bindings")
         return self._lfib
 
-    def _answer_agent(self, request: api.AgentRequest | ReadTraffic) -> object:
+    def _answer_agent(self, request: api.AgentRequest | ReadBgpRoutes | ReadTraffic) -> object:
         lfib = self._require_lfib()
         match request:
             case api.ReadCounters():
                 return lfib.counters(request)
             case ReadTraffic():
                 return self._pseudowires.traffic()
+            case ReadBgpRoutes():
+                assert self._bgp
+                return self._bgp.read(request)
             case api.ReadDrops():
                 return self._plane.drops()
             case api.ReadStatistics():
@@ -224,18 +252,20 @@ class Manager:
             await asyncio.sleep(_CLEANUP_SECONDS)
             self._cleanup_due.clear()
             self._feed.collect_garbage()
-            if lfib.collect_and_retry():
+            assert self._bgp
+            if lfib.collect_and_retry() | self._bgp.collect_and_retry():
                 self._cleanup_due.set()
             self._update_status()
 
     def _update_status(self) -> None:
         """Publish the data plane's name and the host's problems, and log those that are new."""
-        assert self._lfib and self._reconciler
+        assert self._lfib and self._reconciler and self._bgp
         self._status_due.clear()
         problems = host_problems(self._plane, self._host, self._mpls_interfaces.mtus)
         if starved := self._ldp.settings.get(api.ONLY, api.LdpSettings()).starved_fecs:
             problems.append("the labels for LDP are exhausted: widen a label block or add one")
         problems += self._lfib.problems() + self._pseudowires.problems() + self._reconciler.problems()
+        problems += self._bgp.problems()
         if len(problems) > _MAX_PROBLEMS:
             problems[_MAX_PROBLEMS:] = [f"and {len(problems) - _MAX_PROBLEMS} more"]
         status = api.Status(self._plane.name, self._plane.reason, tuple(problems), starved)

@@ -37,6 +37,11 @@ def address(fec: int) -> bytes:
     return (fec & 0xFFFF_FFFF).to_bytes(4) if fec < IPV6_BASE else fec.to_bytes(_WIDE)[2:]
 
 
+def is_host(fec: int) -> bool:
+    """Whether the prefix is a whole address."""
+    return length(fec) == (32 if fec < IPV6_BASE else 128)
+
+
 def parse(text: str) -> int:
     """The FEC of "10.0.0.0/8" or "2001:db8::/32"; a bare address is its host prefix."""
     host, slash, bits = text.partition("/")

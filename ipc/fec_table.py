@@ -127,6 +127,10 @@ class Column:
     def values(self) -> list[int]:
         return list(filter(ABSENT.__ne__, self._cells))
 
+    def distinct(self) -> frozenset[int]:
+        """The values that occur."""
+        return frozenset(self._cells) - {ABSENT}
+
     def items(self) -> list[tuple[int, int]]:
         return list(zip(self.fecs(), self.values(), strict=True))
 

@@ -19,6 +19,7 @@ MODELS = (
     "mpls.pseudowires:Pseudowires",
     "ldp.pseudowires:LdpPseudowires",
     "mpls.lfib:Lfib",
+    "mpls.bgp:Bgp",
     "mpls.ribs:Ribs",
     "ldp.fec_events:FecEvents",
     "oam.operations:Oam",

@@ -45,6 +45,7 @@ class Neighbors:
         self._unresolved = asyncio.Event()
         self._events = Events([c.RTNLGRP_NEIGH] if plane.needs_neighbours else [], 1 << 20, self._process_events)
         self.watchers: list[Callable[[], None]] = []  # told when a next hop gains or loses its address
+        self.users: list[Callable[[], Collection[NextHop]]] = []  # each gives hops that `retain` must keep too
         host.interfaces.watch(self._interfaces_changed)
 
     def why_unreachable(self, hop: NextHop) -> str:
@@ -65,9 +66,15 @@ class Neighbors:
             return f"{address_text(hop.address)} does not answer on {self._host.name(hop.ifindex)}"
         return ""
 
+    def solicit(self, hop: NextHop) -> None:
+        """Have the kernel resolve a next hop that may soon be used, without following it."""
+        if self._plane.needs_neighbours and self._host.interfaces[hop.ifindex].arp:
+            self._request(c.RTM_NEWNEIGH, c.NLM_F_CREATE, (hop.ifindex, hop.address), c.NTF_USE)
+
     def retain(self, hops: Collection[NextHop]) -> None:
         """Stop following all other hops."""
-        for key in self._macs.keys() - {(hop.ifindex, hop.address) for hop in hops}:
+        wanted = set(hops).union(*(user() for user in self.users))
+        for key in self._macs.keys() - {(hop.ifindex, hop.address) for hop in wanted}:
             self._set_mac(key, None)
             del self._macs[key]
             self._retries.pop(key, None)

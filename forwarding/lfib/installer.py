@@ -1,23 +1,25 @@
-"""Shares the data plane between LDP and static LSPs."""
+"""Shares the data plane between LDP, static LSPs and BGP routes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import compress
 
 from forwarding.dataplane import Action, Dataplane, Kind
 from ipc.fec_table import ABSENT, FecIndex, FecTable
 
-_UNLABELLED, _LABELLED = 0, 1
+_UNLABELLED, _LABELLED, _OF_BGP = 0, 1, 2
 
 
 class Installer:
     """Writes entries to the data plane, and remembers who owns each label and prefix.
 
     A static LSP wins over LDP. When it gives up a label or prefix, `on_released` names the FECs to install again.
+    Between LDP and BGP the kernel's route decides, so each may overwrite the other's prefix, but never removes it.
     """
 
     def __init__(self, plane: Dataplane, index: FecIndex) -> None:
         self.plane = plane
         self.on_released: Callable[[Sequence[int]], None] = lambda _: None  # LDP should install these FECs again
+        self.on_prefix_released: Callable[[int], None] = lambda _: None  # the same for BGP
         self.ldp_labels: dict[int, int] = {}  # the FEC of each label that LDP has installed
         self.static: dict[Kind, dict[int, str]] = {Kind.LABEL: {}, Kind.PREFIX: {}}  # the LSP of each installed key
         self._displaced: dict[int, int] = {}  # FECs whose local label a static LSP holds, until LDP picks another
@@ -46,6 +48,7 @@ class Installer:
             self._prefixes.set(key, _LABELLED)  # LDP replaces or removes it, so that traffic sees no gap
             self.plane.clear_counters(kind, [key])
             self.on_released([key])
+            self.on_prefix_released(key)
         else:
             self.plane.remove(kind, [key])
             if key in self._displaced:
@@ -113,8 +116,38 @@ class Installer:
 
     def remove_prefixes(self, fecs: list[int]) -> None:
         """Remove LDP's prefix entries for FECs that have lost their route."""
+        self._remove_prefixes(fecs, (_UNLABELLED, _LABELLED))
+
+    def adopt_bgp(self, fecs: list[int]) -> None:
+        """Keep an earlier process's entries for BGP routes, until they are installed again or removed."""
+        if self.plane.adopted:
+            self._prefixes.fill(fecs, _OF_BGP)
+
+    def install_bgp(self, name: Hashable, action: Action, fecs: list[int], differs: bool) -> str:
+        """Install BGP routes that share a named action, and return why if any failed.
+
+        Unless the action `differs` from the one that they have, only those are written that LDP or a static LSP had.
+        """
         (fecs,) = _select(self._not_static(fecs), fecs)
-        if fecs := list(compress(fecs, map(ABSENT.__ne__, self._prefixes.get_many(fecs)))):
+        if not differs:
+            fecs = list(compress(fecs, map(_OF_BGP.__ne__, self._prefixes.get_many(fecs))))
+        if not fecs or not self.plane.forwards:
+            return ""
+        self._prefixes.fill(fecs, _OF_BGP)
+        groups = self.plane.groups
+        failures = (
+            groups.install_prefixes(name, action, fecs) if groups else self.plane.install(Kind.PREFIX, fecs, action)
+        )
+        self._prefixes.delete_many(list(failures))
+        return next(iter(failures.values()), "")
+
+    def remove_bgp(self, fecs: list[int]) -> None:
+        """Remove the entries of BGP routes that have gone."""
+        self._remove_prefixes(fecs, (_OF_BGP,))
+
+    def _remove_prefixes(self, fecs: list[int], owners: tuple[int, ...]) -> None:
+        (fecs,) = _select(self._not_static(fecs), fecs)
+        if fecs := list(compress(fecs, map(owners.__contains__, self._prefixes.get_many(fecs)))):
             self._prefixes.delete_many(fecs)
             self.plane.remove(Kind.PREFIX, fecs)
 

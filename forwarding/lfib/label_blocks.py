@@ -4,10 +4,14 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Collection, Sequence
 
-from forwarding import api
+from forwarding import api, label_ranges
+from forwarding.label_ranges import LabelRange
 from forwarding.pseudowire_api import Binding, Pseudowire, PwKey
 from ipc.fec_table import Column
 from ipc.table import Table
+
+# FRR's default global block for segment routing, which its daemons may claim at any time.
+_SEGMENT_ROUTING = api.LabelBlock(16000, 23999, managed=False)
 
 
 def ldp_ranges(blocks: Collection[api.LabelBlock]) -> tuple[tuple[int, int], ...]:
@@ -23,7 +27,10 @@ def ldp_ranges(blocks: Collection[api.LabelBlock]) -> tuple[tuple[int, int], ...
 
 
 class LabelBlocks(api.LabelPool):
-    """Publishes the label pool for LDP, and counts the labels in use in each manager block."""
+    """Publishes the label pool for LDP, and counts the labels in use in each manager block.
+
+    The pool is `configured`, less the labels that `exclude` has been given.
+    """
 
     def __init__(self, config: api.Configuration, ldp: api.LdpBindings, lfib: api.Lfib, last_label: int) -> None:
         super().__init__()
@@ -31,14 +38,18 @@ class LabelBlocks(api.LabelPool):
         self._config, self._local, self._in_use = config, ldp.local, lfib.labels_in_use
         self._reservations: Counter[int] = Counter()  # two for a label that is passing from one owner to another
         self._bound_to_pseudowires: set[int] = set()
-        config.blocks.watch(lambda _: self.publish())
+        self.configured: Table[str, tuple[LabelRange, ...]] = Table("configured-ranges", str, tuple[LabelRange, ...])
+        self._excluded: tuple[LabelRange, ...] = ()
+        for table in (config.blocks, config.zebra_socket):
+            table.watch(lambda _: self.publish())
         config.static_lsps.watch(self._lsps_changed)
         ldp.labels.watch(self._labels_changed)
 
     def publish(self) -> None:
         """Publish the ranges and count again. Call it once the configuration is known; changes then call it."""
-        ranges, top = ldp_ranges(self._config.blocks.values()), self._last_label
-        self.ranges.set(api.ONLY, tuple((first, min(last, top)) for first, last in ranges if first <= top))
+        blocks = [*self._config.blocks.values(), *([_SEGMENT_ROUTING] if self._config.zebra_socket else [])]
+        self.configured.set(api.ONLY, label_ranges.within(ldp_ranges(blocks), [(0, self._last_label)]))
+        self.exclude(self._excluded)
         self._in_use.replace({name: 0 for name, block in self._config.blocks.items() if block.managed})
         if self._in_use:
             self._update_counts([], self._local.values() + list(self.static) + list(self._bound_to_pseudowires))
@@ -59,6 +70,11 @@ class LabelBlocks(api.LabelPool):
 
         config.watch(config_changed)
         bindings.watch(bindings_changed)
+
+    def exclude(self, ranges: tuple[LabelRange, ...]) -> None:
+        """Keep LDP from these labels, which another program holds, and from no others."""
+        self._excluded = ranges
+        self.ranges.set(api.ONLY, label_ranges.without(self.configured[api.ONLY], ranges))
 
     def _lsps_changed(self, before: dict[str, api.StaticLsp | None]) -> None:
         lsps = self._config.static_lsps

@@ -156,8 +156,8 @@ class LdpJoin:
     def _join(self, pending: list[int]) -> None:
         """Bring the entries of these FECs up to date, one next-hop group at a time."""
         self._failed.difference_update(pending)
-        for ipv6, of_family in _partition(list(map(IPV6_BASE.__le__, pending)), pending).items():
-            for group, fecs in _partition(self._rib.routes.get_many(of_family), of_family).items():
+        for ipv6, of_family in partition(list(map(IPV6_BASE.__le__, pending)), pending).items():
+            for group, fecs in partition(self._rib.routes.get_many(of_family), of_family).items():
                 version = 6 if ipv6 else 4
                 candidates = self._candidates_of(group, version)
                 if candidates.paths:
@@ -170,7 +170,7 @@ class LdpJoin:
         columns = [self._ldp.labels[path.peer].get_many(fecs) for path in paths]
         if any(ABSENT in column for column in columns):
             masks = list(zip(*(map(ABSENT.__ne__, column) for column in columns), strict=True))
-            for mask, part in _partition(masks, fecs).items():
+            for mask, part in partition(masks, fecs).items():
                 if any(mask):
                     self._join_labels(part, group, version, tuple(compress(paths, mask)))
                 else:
@@ -190,7 +190,7 @@ class LdpJoin:
         self._replace_in_labels(fecs, in_labels)
         if failures:
             self._failed.update(failures)
-            for reason, failed in _partition(list(failures.values()), list(failures)).items():
+            for reason, failed in partition(list(failures.values()), list(failures)).items():
                 self._uninstall(failed, reason)
             installed = [fec not in failures for fec in fecs]
             fecs, *out_labels = (list(compress(column, installed)) for column in (fecs, *out_labels))
@@ -235,7 +235,7 @@ class LdpJoin:
 
     def _publish(self, fecs: list[int], numbers: list[int], peers: set[str]) -> None:
         """Store new path sets, all of which use `peers`, and note the FECs that go up or down by that."""
-        before = _partition(self._lfib.paths.get_many(fecs), fecs)
+        before = partition(self._lfib.paths.get_many(fecs), fecs)
         self._lfib.paths.set_many(fecs, numbers)
         for number, part in before.items():
             old_peers = {path.peer for path in self._lfib.path_sets.get(number, LdpPaths()).paths}
@@ -245,7 +245,7 @@ class LdpJoin:
                 (self._up if peers else self._down).extend(part)
 
 
-def _partition(keys: list[H], fecs: list[int]) -> dict[H, list[int]]:
+def partition(keys: list[H], fecs: list[int]) -> dict[H, list[int]]:
     """Group the FECs by their keys. Usually all have the same, which is the fast case."""
     if keys and keys.count(keys[0]) == len(keys):
         return {keys[0]: fecs}

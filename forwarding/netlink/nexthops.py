@@ -6,7 +6,7 @@ from typing import NamedTuple
 from forwarding.api import NextHop
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import MalformedError, attr, attr_u32, integer, unpack
-from forwarding.netlink.routes import is_foreign_encapsulation
+from forwarding.netlink.routes import is_foreign_encapsulation, is_mpls
 
 _NHMSG = struct.Struct("=BBBxI")  # family, scope, protocol, flags
 _GROUP_MEMBER = struct.Struct("=IBBxx")  # nexthop ID, then the low and high octets of its weight less one
@@ -23,6 +23,7 @@ class NexthopObject(NamedTuple):
     hop: NextHop | None
     members: tuple[tuple[int, int], ...]
     encapsulated: bool = False
+    labelled: bool = False
 
 
 def decode_nexthop(payload: bytes) -> tuple[int, NexthopObject]:
@@ -35,7 +36,8 @@ def decode_nexthop(payload: bytes) -> tuple[int, NexthopObject]:
     hop = None
     if c.NHA_OIF in attrs and c.NHA_BLACKHOLE not in attrs:
         hop = NextHop(integer(attrs, c.NHA_OIF), attrs.get(c.NHA_GATEWAY, b""))
-    return integer(attrs, c.NHA_ID), NexthopObject(hop, members, is_foreign_encapsulation(attrs.get(c.NHA_ENCAP_TYPE)))
+    kind = attrs.get(c.NHA_ENCAP_TYPE)
+    return integer(attrs, c.NHA_ID), NexthopObject(hop, members, is_foreign_encapsulation(kind), is_mpls(kind))
 
 
 def is_ours(payload: bytes) -> bool:

@@ -43,6 +43,8 @@ class KernelRoute(Struct, frozen=True):
     has_dead_hops: bool = False  # dead hops were left out; the kernel revives them without an event
     options: RouteOptions | None = None
     encapsulated: bool = False
+    labelled: bool = False
+    bgp_mark: int = 0  # the rttvar of a route of BIRD's, which is how its export filter names a BGP next hop
 
 
 def route_header(
@@ -86,8 +88,9 @@ def decode_route(payload: bytes) -> tuple[int, KernelRoute | None]:
     if source_length or tos or flags & c.RTM_F_CLONED:
         return fec, None
     route_kind, metric = ROUTE_TYPES[kind], integer(attrs, c.RTA_PRIORITY)
+    mark = integer(parse_attrs(attrs.get(c.RTA_METRICS, b"")), c.RTAX_RTTVAR) if protocol == c.RTPROT_BIRD else 0
     if c.RTA_NH_ID not in attrs and kind not in (c.RTN_UNICAST, c.RTN_LOCAL):
-        return fec, KernelRoute(route_kind, protocol, metric)
+        return fec, KernelRoute(route_kind, protocol, metric, bgp_mark=mark)
     all_hops = list(parse_hops(attrs, flags))
     realms = max((integer(of_hop, c.RTA_FLOW) for _, _, of_hop in all_hops), default=0)
     found = attrs.get(c.RTA_PREFSRC, b""), attrs.get(c.RTA_METRICS, b""), realms
@@ -95,14 +98,20 @@ def decode_route(payload: bytes) -> tuple[int, KernelRoute | None]:
     encapsulated = any(is_foreign_encapsulation(of_hop.get(c.RTA_ENCAP_TYPE)) for _, _, of_hop in all_hops)
     if c.RTA_NH_ID in attrs:  # any hops beside it are a copy, and present only in compatibility mode
         nexthop_id = integer(attrs, c.RTA_NH_ID)
-        return fec, KernelRoute(route_kind, protocol, metric, nexthop_id, options=options)
+        return fec, KernelRoute(route_kind, protocol, metric, nexthop_id, options=options, bgp_mark=mark)
     hops = tuple(sorted(hop for hop, hop_flags, _ in all_hops if not hop_flags & c.RTNH_F_DEAD))
-    return fec, KernelRoute(route_kind, protocol, metric, 0, hops, len(hops) < len(all_hops), options, encapsulated)
+    labelled = any(is_mpls(of_hop.get(c.RTA_ENCAP_TYPE)) for _, _, of_hop in all_hops)
+    has_dead_hops = len(hops) < len(all_hops)
+    return fec, KernelRoute(route_kind, protocol, metric, 0, hops, has_dead_hops, options, encapsulated, labelled, mark)
 
 
 def is_foreign_encapsulation(kind: bytes | None) -> bool:
     """Whether the attribute for a next hop's type of encapsulation is there, and names another than MPLS."""
-    return kind is not None and int.from_bytes(kind, sys.byteorder) != c.LWTUNNEL_ENCAP_MPLS
+    return kind is not None and not is_mpls(kind)
+
+
+def is_mpls(encapsulation: bytes | None) -> bool:
+    return int.from_bytes(encapsulation or b"", sys.byteorder) == c.LWTUNNEL_ENCAP_MPLS
 
 
 def _gateway(attrs: dict[int, bytes]) -> bytes:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain
+from itertools import repeat
 
 from msgspec.structs import replace
 
@@ -127,8 +127,8 @@ class Rib(api.Rib):
 
     def collect_garbage(self) -> None:
         """Forget the routes and groups that no prefix uses. Their numbers become void."""
-        self.kernel_routes.retain({*self._first.values(), *chain.from_iterable(self._several.values())})
-        self._groups.retain(set(self.routes.values()))
+        self.kernel_routes.retain(self._first.distinct().union(*self._several.values()))
+        self._groups.retain(self.routes.distinct() | self.bgp_routes.distinct())
         live = self.kernel_routes.table
         self._group_of = {ABSENT: ABSENT} | {route: self._resolve(live[route]) for route in live}
 
@@ -174,6 +174,15 @@ class Rib(api.Rib):
             groups = [
                 self._select_group(f) if f in several or f in own else g for f, g in zip(fecs, groups, strict=True)
             ]
+        self._store_groups(fecs, groups)
+
+    def _store_groups(self, fecs: Sequence[int], groups: list[int]) -> None:
+        """Put each prefix in the column of BGP's routes or in that of the others, and take it out of the other one."""
+        of_bgp = {group: group for group in set(groups) if group != ABSENT and self.groups[group].is_bgp}
+        if of_bgp or self.bgp_routes:
+            self.bgp_routes.set_many(fecs, list(map(of_bgp.get, groups, repeat(ABSENT))))
+        if of_bgp:
+            groups = list(map(dict.fromkeys(of_bgp, ABSENT).get, groups, groups))
         self.routes.set_many(fecs, groups)
 
     def _select_group(self, fec: int) -> int:
@@ -190,7 +199,7 @@ class Rib(api.Rib):
 
     def _resolve(self, route: KernelRoute) -> int:
         """The number of the group with a route's usable next hops; ABSENT if it has none."""
-        kind, hops, encapsulated = route.kind, route.hops, route.encapsulated
+        kind, hops, encapsulated, labelled = route.kind, route.hops, route.encapsulated, route.labelled
         if route.nexthop_id:
             nexthop = self._nexthops.get(route.nexthop_id)
             if nexthop is None:
@@ -198,15 +207,15 @@ class Rib(api.Rib):
             members = [(self._nexthops.get(member), weight) for member, weight in nexthop.members] or [(nexthop, 1)]
             hops = tuple(sorted(replace(found.hop, weight=weight) for found, weight in members if found and found.hop))
             encapsulated = any(found and found.encapsulated for found, _ in members)
+            labelled = any(found and found.labelled for found, _ in members)
             if not hops and any(found for found, _ in members):
                 kind = RouteKind.BLACKHOLE
         if kind not in (RouteKind.REMOTE, RouteKind.CONNECTED):
-            return self._groups.number(NextHopGroup(kind, (), route.protocol, route.metric))
+            return self._groups.number(NextHopGroup(kind, (), route.protocol, route.metric, bgp_mark=route.bgp_mark))
         hops = tuple(hop for hop in hops if hop.ifindex in self._up)
         if not hops:
             return ABSENT
         if route.protocol == c.RTPROT_KERNEL and not any(hop.address for hop in hops):
             kind = RouteKind.CONNECTED
-        return self._groups.number(
-            NextHopGroup(kind, hops, route.protocol, route.metric, route.nexthop_id, route.options, encapsulated)
-        )
+        group = NextHopGroup(kind, hops, route.protocol, route.metric, route.nexthop_id, route.options, encapsulated)
+        return self._groups.number(replace(group, labelled=labelled, bgp_mark=route.bgp_mark))

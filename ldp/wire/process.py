@@ -3,9 +3,10 @@
 import asyncio
 import resource
 from collections import deque
+from collections.abc import Iterable
 from typing import Any
 
-from forwarding.api import ONLY, Host, Unusable
+from forwarding.api import ONLY, Host, Unusable, igp_synchronized_table
 from ipc.link import Link
 from ipc.process import ready
 from ipc.settings import Role, Settings
@@ -41,8 +42,14 @@ class Process:
             receives=session_api.ToWire,
         )
         self._unusable = Unusable()
+        self._synchronized = igp_synchronized_table()
+        self._tables.interfaces.watch(self._interfaces_changed)
         self._forwarding = Link(
-            Role.LDP_WIRE, Role.FORWARDING, mirrors=[*host.tables, *self._unusable.tables], on_synced=self._configure
+            Role.LDP_WIRE,
+            Role.FORWARDING,
+            publishes=[self._synchronized],
+            mirrors=[*host.tables, *self._unusable.tables],
+            on_synced=self._configure,
         )
         network = LinuxNetwork(
             lambda datagram: self.speaker.datagram_received(datagram),
@@ -69,6 +76,10 @@ class Process:
         settle = Timer(clock, self.speaker.host_changed)
         for table in (host.interfaces, host.addresses):
             table.watch(lambda _: settle.expire_within(_HOST_SETTLE_SECONDS))
+
+    def _interfaces_changed(self, names: Iterable[str]) -> None:
+        rows = self._tables.interfaces
+        self._synchronized.update({name: rows[name].synchronized if name in rows else None for name in names})
 
     def _unusable_changed(self, _: object) -> None:
         self.speaker.set_unusable_links(self._unusable.current(self._context.unusable_links))

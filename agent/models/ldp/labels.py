@@ -10,11 +10,12 @@ from agent.models.ldp.instance import EXTENDED, FAMILIES, instance, peers_by_pat
 from agent.models.ldp.sessions import Ldp
 from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
 from forwarding.api import ONLY
+from ipc import fec as fecs
 from ipc.settings import Role
 from ldp import api as wire
 from ldp.codec.codes import Capability
 from ldp.codec.framing import LdpId
-from ldp.labels_api import Config, FamilyConfig, PeerConfig, Tables
+from ldp.labels_api import Config, FamilyConfig, PeerConfig, PrefixRange, PrefixSet, Tables
 
 _POLICY = {4: f"{EXTENDED}label-policy", 6: "label-policy"}
 _ADVERTISE, _ACCEPT = "advertise/prefix-list", "accept/prefix-list"
@@ -27,6 +28,8 @@ _VERSIONS = {
     "ietf-ipv6-unicast-routing:ipv6-unicast": 6,
 }
 _MAX_BINDINGS = "lsrd-ldp:max-bindings"
+_HOST_ROUTES_ONLY = "lsrd-ldp:host-routes-only"
+_HOST_ROUTES = {4: "host routes ipv4", 6: "host routes ipv6"}  # the names of the prefix sets that stand for it
 
 
 class LdpLabels(Model):
@@ -62,7 +65,19 @@ class LdpLabels(Model):
             }
         )
         found = instance(config)
+        for version in FAMILIES:
+            hosts = self._host_routes(found[1]["global"], version) if found else None
+            self.tables.prefix_sets.update({_HOST_ROUTES[version]: hosts})
         self.tables.config.set(ONLY, _resolve(config, found[1], self._wire.config[ONLY]) if found else Config())
+
+    def _host_routes(self, settings: Tree, version: int) -> PrefixSet | None:
+        """With host-routes-only, the host routes that the assign policy lets pass."""
+        if not settings[_HOST_ROUTES_ONLY]:
+            return None
+        everything, bits = (fecs.parse("0.0.0.0/0"), 32) if version == 4 else (fecs.parse("::/0"), 128)
+        name = _filters(settings, _ASSIGN).get(version)
+        ranges = self.tables.prefix_sets[name].ranges if name else [PrefixRange(everything, 0, bits)]
+        return PrefixSet(frozenset(PrefixRange(each.fec, bits, bits) for each in ranges if each.upper >= bits))
 
 
 def _inputs(config: Tree) -> tuple[object, ...]:
@@ -109,7 +124,8 @@ def _forwarding_nexthops(ldp: Tree) -> Iterator[tuple[str, str, bool]]:
 
 def _resolve(config: Tree, ldp: Tree, common: wire.Config) -> Config:
     settings = ldp["global"]
-    assign, egress = _filters(settings, _ASSIGN), _filters(settings, _EGRESS)
+    assign = _HOST_ROUTES if settings[_HOST_ROUTES_ONLY] else _filters(settings, _ASSIGN)
+    egress = _filters(settings, _EGRESS)
 
     def peer(own: Tree, session: wire.PeerConfig) -> PeerConfig:
         return PeerConfig(

@@ -14,7 +14,7 @@ from agent.models.base import Agent, Call, Model, Tree
 from agent.models.mpls.lfib_rows import address_text
 from agent.models.mpls.static_lsps import NULL_LABELS, StaticLsps
 from agent.models.routing.forwarding import ROUTING, Forwarding
-from forwarding import api
+from forwarding import api, bgp_api
 from forwarding.api import RouteKind
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT
@@ -64,12 +64,14 @@ class Ribs(Model):
         self._forwarding, self._static = agent.model(Forwarding), agent.model(StaticLsps)
         self._rib, self._lfib = self._forwarding.rib, self._forwarding.lfib
         self._lsps = self._forwarding.static_lsps
+        self._bgp: dict[int, list[bgp_api.BgpRoutes]] = {4: [], 6: []}  # as last fetched, by IP version
         agent.view((ROUTING, "ribs"), lambda: {"rib": {(name,): _rib_entry(name) for name in _FAMILIES}})
         for name in _FAMILIES:
             routes = _LazyRoutes(
                 self._mpls_routes if name == "mpls" else partial(self._routes_of_version, int(name[-1]))
             )
-            agent.view((ROUTING, "ribs", "rib", (name,), "routes"), partial(dict, route=routes))
+            refresh = None if name == "mpls" else partial(self._fetch_bgp_routes, int(name[-1]))
+            agent.view((ROUTING, "ribs", "rib", (name,), "routes"), partial(dict, route=routes), refresh=refresh)
         agent.operation(f"/{ROUTING}/ribs/rib/active-route", self._active_route)
 
     def check(self, candidate: Tree, running: Tree) -> None:
@@ -88,6 +90,23 @@ class Ribs(Model):
         for fec in self._rib.routes.fecs() + static:
             if fecs.version(fec) == version:
                 yield from self._ip_routes(fec, unlabelled)
+        yield from self._bgp_routes(self._bgp[version])
+
+    async def _fetch_bgp_routes(self, version: int) -> None:
+        request = bgp_api.ReadBgpRoutes(version)
+        self._bgp[version] = await self._forwarding.link.call(request, list[bgp_api.BgpRoutes])
+
+    def _bgp_routes(self, found: list[bgp_api.BgpRoutes]) -> Iterator[Tree]:
+        for shared in found:
+            prefixes = fecs.unpack(shared.fecs)
+            size = len(fecs.address(prefixes[0]))
+            leaves = self._unlabelled_leaves(shared.group, size)
+            if hops := [_Hop(hop, tuple(map(api.StackEntry, labels))) for hop, labels in shared.paths]:
+                leaves |= {"next-hop": self._render_next_hop(hops, size), "ietf-mpls:mpls-enabled": True}
+            for fec in prefixes:
+                name = self._static.for_fec(fec)
+                active = {} if name is not None and self._static_route(name) else {"active": True}
+                yield {f"{_IP_MODULES[size]}:destination-prefix": fecs.to_text(fec), **leaves, **active}
 
     async def _active_route(self, call: Call) -> Tree | None:
         (name,) = next(step for step in call.path if isinstance(step, tuple))
@@ -98,12 +117,18 @@ class Ribs(Model):
         wanted = call.input.get(f"{module}:destination-address", call.input.get(f"{module}:mpls-local-label"))
         if wanted is None:
             raise DataError(f"{module}:destination-address is needed", path)
-        route = self._label_route(wanted) if name == "mpls" else self._longest_match(wanted)
+        route = self._label_route(wanted) if name == "mpls" else await self._longest_match(wanted)
         return None if route is None else {"route": _active_route_output(route)}
 
-    def _longest_match(self, text: str) -> Tree | None:
-        address = ipaddress.ip_address(text).packed
-        routes = (r for bits in range(8 * len(address), -1, -1) for r in self._ip_routes(fecs.make(address, bits), {}))
+    async def _longest_match(self, text: str) -> Tree | None:
+        address = ipaddress.ip_address(text)
+        covering = [fecs.make(address.packed, bits) for bits in range(address.max_prefixlen, -1, -1)]
+        request = bgp_api.ReadBgpRoutes(address.version, fecs.pack(covering))
+        found = await self._forwarding.link.call(request, list[bgp_api.BgpRoutes])
+        of_bgp = dict(
+            zip((fec for each in found for fec in fecs.unpack(each.fecs)), self._bgp_routes(found), strict=True)
+        )
+        routes = (route for fec in covering for route in (*self._ip_routes(fec, {}), of_bgp.get(fec)))
         return next((route for route in routes if route and "active" in route), None)
 
     def _label_route(self, label: int | str) -> Tree | None:
@@ -126,15 +151,7 @@ class Ribs(Model):
             return [static]
         size = 4 if fecs.version(fec) == 4 else 16
         if group_id not in unlabelled:
-            special = group.kind.value if not group.hops else None
-            unlabelled[group_id] = {
-                "route-preference": group.metric,
-                "source-protocol": _SOURCE_PROTOCOLS.get(group.protocol, "lsrd-mpls:kernel"),
-                "next-hop": self._render_next_hop([_Hop(hop) for hop in group.hops], size, special),
-                "ietf-mpls:mpls-enabled": False,
-            }
-            if group.kind == RouteKind.CONNECTED and group.protocol != _RTPROT_KERNEL:
-                unlabelled[group_id]["next-hop"] = {"special-next-hop": "receive"}
+            unlabelled[group_id] = self._unlabelled_leaves(group, size)
         route = {f"{_IP_MODULES[size]}:destination-prefix": fecs.to_text(fec), **unlabelled[group_id]}
         if hops := self._ldp_hops(fec):
             route |= {"next-hop": self._render_next_hop(hops, size), "ietf-mpls:mpls-enabled": True}
@@ -143,6 +160,17 @@ class Ribs(Model):
         if static is None:
             route["active"] = True
         return [static, route]
+
+    def _unlabelled_leaves(self, group: api.NextHopGroup, size: int) -> Tree:
+        special = group.kind.value if not group.hops else None
+        if group.kind == RouteKind.CONNECTED and group.protocol != _RTPROT_KERNEL:
+            special = "receive"
+        return {
+            "route-preference": group.metric,
+            "source-protocol": _SOURCE_PROTOCOLS.get(group.protocol, "lsrd-mpls:kernel"),
+            "next-hop": self._render_next_hop([_Hop(hop) for hop in group.hops], size, special),
+            "ietf-mpls:mpls-enabled": False,
+        }
 
     def _ldp_hops(self, fec: int) -> list[_Hop]:
         found = self._lfib.path_sets.get(self._lfib.paths.get(fec), api.LdpPaths())

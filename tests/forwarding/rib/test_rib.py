@@ -96,8 +96,29 @@ def test_own_prefixes_are_connected_and_local_scopes_are_left_out(node, follow):
     assert {prefix: (group.kind, group.is_fec) for prefix, group in groups.items()} == {
         **dict.fromkeys([*connected, "2001:db8:0:1::/64", "2001:db8:0:2::/64"], ("connected", True)),
         "192.0.2.0/24": ("blackhole", False),
-        "198.51.100.0/24": ("remote", False),
     }
+    (bgp,) = follower.rib.bgp_routes.items()
+    assert (fec.to_text(bgp[0]), follower.rib.groups[bgp[1]].is_fec) == ("198.51.100.0/24", False)
+
+
+@pytest.mark.parametrize(("prefix", "gateway"), [("198.51.100.0/24", A), ("2001:db8:100::/48", A6)])
+def test_a_prefix_is_among_bgps_routes_only_while_one_of_those_is_its_best(node, follow, prefix, gateway):
+    follower = follow()
+
+    def expect(of_bgp, other):
+        columns = follower.rib.bgp_routes, follower.rib.routes
+        follower.wait(lambda: [fec.parse(prefix) in column for column in columns], [of_bgp, other])
+
+    node.ip(f"route add {prefix} via {gateway} proto bird metric 30 rttvar 0")
+    expect(of_bgp=False, other=True)
+    node.ip(f"route add {prefix} via {gateway} proto bird metric 20 rttvar 7")
+    expect(of_bgp=True, other=False)
+    node.ip(f"route add {prefix} via {gateway} proto ospf metric 10 rttvar 7")
+    expect(of_bgp=False, other=True)
+    node.ip(f"route delete {prefix} metric 10")
+    expect(of_bgp=True, other=False)
+    node.ip_batch(f"route delete {prefix} metric {metric}" for metric in (30, 20))
+    expect(of_bgp=False, other=False)
     node.ip("address del 10.255.0.1/32 dev lo")
     follower.expect("10.255.0.1/32")
 

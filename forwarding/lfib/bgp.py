@@ -1,0 +1,57 @@
+"""Puts together what the forwarding manager does for a BGP daemon on the same host."""
+
+import asyncio
+from collections.abc import Callable
+
+from forwarding import api
+from forwarding.bgp_api import BgpRoutes as FoundRoutes
+from forwarding.bgp_api import BgpState, ReadBgpRoutes, ZebraState
+from forwarding.host.neighbors import Neighbors
+from forwarding.lfib import label_warnings
+from forwarding.lfib.bgp_routes import BgpRoutes
+from forwarding.lfib.label_blocks import LabelBlocks
+from forwarding.lfib.manager import LfibManager
+from forwarding.rib.zebra.service import ZebraService
+from forwarding.rib.zebra.tables import Tables
+from ipc.table import Table
+
+
+class Bgp:
+    """Installs BGP's routes, and talks to zebra whenever that is configured. Make it before the LFIB converges."""
+
+    def __init__(
+        self,
+        state: BgpState,
+        lfib: LfibManager,
+        neighbors: Neighbors,
+        pool: LabelBlocks,
+        igp_synchronized: Table[str, bool],
+        on_change: Callable[[], None],
+    ) -> None:
+        self._lfib, self._pool = lfib, pool
+        routes = self._routes = BgpRoutes(state, lfib.host, lfib.rib, neighbors, lfib.resolver, lfib.installer)
+        tables = Tables(
+            state.zebra, routes.from_zebra, lfib.host, lfib.state, igp_synchronized, pool.configured, pool.static
+        )
+        self._zebra = ZebraService(lfib.config, lfib.ldp, tables)
+        state.zebra.watch(lambda _: pool.exclude(state.zebra.get(api.ONLY, ZebraState()).refused))
+        state.zebra.watch(lambda _: on_change())
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._zebra.run())
+            tasks.create_task(self._routes.run())
+
+    async def close(self, keep_forwarding: bool) -> None:
+        """Leave zebra, once `run` has ended."""
+        await self._zebra.close(keep_labels=keep_forwarding)
+
+    def read(self, request: ReadBgpRoutes) -> list[FoundRoutes]:
+        return self._routes.read(request)
+
+    def collect_and_retry(self) -> bool:
+        return self._routes.collect_and_retry()
+
+    def problems(self) -> list[str]:
+        of_labels = label_warnings.collisions(self._pool) + label_warnings.bird_warnings(self._lfib.rib, self._lfib.ldp)
+        return self._zebra.problems() + self._routes.problems() + of_labels

@@ -1,0 +1,21 @@
+"""What the client of zebra shares with the rest of the forwarding manager."""
+
+from typing import NamedTuple
+
+from forwarding import api
+from forwarding.bgp_api import ZebraState
+from forwarding.label_ranges import LabelRange
+from forwarding.rib.bgp_next_hops import ZebraNextHops
+from ipc.table import Table
+
+
+class Tables(NamedTuple):
+    """The client writes the first two, and reads the rest."""
+
+    state: Table[str, ZebraState]
+    next_hops: ZebraNextHops
+    host: api.Host
+    lfib: api.Lfib
+    igp_synchronized: Table[str, bool]
+    ldp_ranges: Table[str, tuple[LabelRange, ...]]  # as configured, with any that zebra has refused
+    static_labels: Table[int, bool]
