@@ -1,4 +1,4 @@
-"""What each line about MPLS interfaces, label blocks and static LSPs becomes."""
+"""What each line about MPLS interfaces and static LSPs becomes."""
 
 import contextlib
 import ipaddress
@@ -47,17 +47,12 @@ class MplsRules:
         top = [Block.TOP]
         self.table: list[Rule] = [
             ([Block.INTERFACE], r"mpls enable", self.mpls_enable),
-            (top, r"mpls label dynamic-block (\S+) (\S+)", self.label_block),
             (top, r"mpls lsp (\S+) (\S+) (\S+)", self.transit_lsp),
             (top, _ROUTE + r"(\S+)(?: (?![0-9]+ )(\S+))? label (\S+)", self.ingress_lsp),
         ]
 
     def mpls_enable(self, statement: Statement) -> Updates:
         yield "/routing/mpls/interfaces/interface", {"name": statement.interface, "mpls-enabled": True}
-
-    def label_block(self, _: Statement, first: str, last: str) -> Updates:
-        block = {"index": "dynamic", "start-label": first, "end-label": last}
-        yield "/routing/mpls/mpls-label-blocks/mpls-label-block", block
 
     @staticmethod
     def _lsp_name(statement: Statement) -> str | None:

@@ -14,6 +14,7 @@ from agent.cli.frr.ldp_rules import LdpRules
 from agent.cli.frr.mpls_rules import MplsRules
 from agent.cli.frr.statements import Block, Statement, statements
 from agent.cli.frr.undo import in_effect
+from agent.cli.frr.zebra_rules import ZebraRules
 from agent.datastore.candidate import Candidate
 from agent.datastore.codec import encode
 from agent.datastore.derived import NOTHING, Version
@@ -30,7 +31,8 @@ NOT_MPLS = "not about MPLS; it stays with FRR"
 _LDP_BLOCKS = (Block.LDP, Block.FAMILY, Block.LDP_INTERFACE)
 _REASONS = {
     r"label local advertise explicit-null for": "lsrd advertises explicit null for all its own prefixes or for none",
-    r"mpls ldp-sync|wait-for-sync": "lsrd streams IGP synchronisation over gNMI, which FRR does not read",
+    r"(no )?(mpls|ip ospf mpls|isis mpls) ldp-sync": "it stays with FRR",
+    r"wait-for-sync": "set igp-synchronization-delay instead",
     r"pseudowire": "it names no attachment circuit; configure it under /pseudowires, with both labels",
     r"(ip|ipv6) route .* label ": "a static LSP has no VRF, table, distance, tag or colour",
     r"(no )?(ipv6 )?access-list": "no line that was carried over uses it",
@@ -113,10 +115,10 @@ def translate(
     """The configuration in RFC 7951 form, and each line that is not in it as written, with the reason."""
     lines, undone = in_effect(list(statements(text)))
     access_lists, translation = AccessLists(lines), _Translation(check_models)
-    ldp_rules, l2vpn_rules = LdpRules(lines, access_lists), L2vpnRules(lines)
+    ldp_rules, l2vpn_rules, zebra_rules = LdpRules(lines, access_lists), L2vpnRules(lines), ZebraRules(lines)
     reasons = {statement: _reason(statement) for statement in lines}
     carried: set[int] = set()
-    for blocks, pattern, rule in (*ldp_rules.table, *MplsRules(lines).table, *l2vpn_rules.table):
+    for blocks, pattern, rule in (*ldp_rules.table, *MplsRules(lines).table, *zebra_rules.table, *l2vpn_rules.table):
         # Of the lines in effect, only those of different families can contradict each other.
         by_family: dict[str, list[_Line]] = {}
         for statement in lines:
@@ -136,5 +138,6 @@ def translate(
                     carried |= {line.statement.line, *line.access_list_lines}
     l2vpn_rules.settle(reasons, carried)
     report = undone | {statement: reason for statement, reason in reasons.items() if statement.line not in carried}
-    report |= {statement: remark for statement, remark in ldp_rules.remarks.items() if statement.line in carried}
+    remarks = ldp_rules.remarks | zebra_rules.remarks
+    report |= {statement: remark for statement, remark in remarks.items() if statement.line in carried}
     return translation.document(), sorted(report.items(), key=lambda item: item[0].line)

@@ -90,7 +90,7 @@ def test_every_other_line_is_listed_with_its_reason(imported):
     _, left = imported(TEXT)
     reasons = {
         "ip route 192.0.4.0/24 10.0.1.2 5 label 100": "distance",
-        "mpls ldp-sync": "IGP synchronisation",
+        "mpls ldp-sync": "connects to zebra",
         "access-list UNUSED seq 5 permit any": "no line that was carried over uses it",
         "discovery hello interval 1": "carried over as 5",
         "ttl-security disable": "only ipv4 asks for it",
@@ -103,6 +103,34 @@ def test_every_other_line_is_listed_with_its_reason(imported):
     assert {line for line, reason in left.items() if reason != NOT_MPLS} == set(reasons)
     assert all(words in left[line] for line, words in reasons.items()), left
     assert {"hostname edge", "router ospf", "ip route 192.0.5.0/24 10.0.1.2", "password ********"} < set(left)
+
+
+@pytest.mark.parametrize(
+    ("text", "has_zebra", "for_ldp", "kept_clear"),
+    [
+        ("router ospf\n network 10.0.0.0/8 area 0", False, [], []),
+        ("router bgp 65000\n neighbor 10.0.0.2 remote-as 65000", True, [], []),
+        ("mpls label dynamic-block 100 199", False, [(100, 199)], []),
+        ("mpls label dynamic-block 100 199\nrouter bgp 65000", True, [], [(100, 199)]),
+        ("router bgp 1 vrf red\n address-family ipv4 unicast\n  label vpn export 30000", True, [], [(30000, 30000)]),
+        ("router isis a\n segment-routing on", False, [], [(15000, 15999), (16000, 23999)]),
+        (
+            "router ospf\n segment-routing on\n segment-routing global-block 30000 39999\n"
+            "router isis a\n segment-routing on\n segment-routing global-block 30000 39999 local-block 500 599",
+            False,
+            [],
+            [(500, 599), (15000, 15999), (30000, 39999)],
+        ),
+    ],
+)
+def test_bgp_turns_zebra_on_and_frrs_labels_are_kept_clear(imported, text, has_zebra, for_ldp, kept_clear):
+    tree, _ = imported(text)
+    blocks = json_at(tree, "/routing/mpls/mpls-label-blocks") or {}
+    ranges = {False: [], True: []}
+    for block in blocks.get("mpls-label-block", ()):
+        ranges["block-allocation-mode" in block].append((block["start-label"], block["end-label"]))
+    assert ("lsrd-mpls:zebra" in (json_at(tree, "/routing/mpls") or {})) == has_zebra
+    assert (ranges[False], sorted(ranges[True])) == (for_ldp, kept_clear)
 
 
 def test_indentation_and_exits_do_not_matter(imported):
