@@ -132,6 +132,11 @@ ROWS = [
     Row("Ten times the FECs: time", "time x10", "time x1", "the usual table", 12),
     Row("Ten times the FECs: memory", "memory x10", "memory x1", "the usual table", 12, unit="B"),
     Row("Latest hello or keepalive under load", "late", at_most=1),
+    Row("BGP routes, ten times the FECs: all on LSPs", "bgp install", "zebra install", "zebra installs", 2),
+    Row("BGP routes: CPU", "bgp cpu", "zebra cpu", "zebra"),
+    Row("BGP routes: memory", "bgp memory", "zebra memory", "zebra", 0.5, unit="B"),
+    Row("BGP routes: a peer's new labels reach all", "bgp change", at_most=0.05),
+    Row("BGP routes: latest hello or keepalive", "bgp late", at_most=1),
     Row("Peers of 200 that are not up", "peers down", at_most=0, unit=""),
     Row("Idle CPU, of one core", "idle", at_most=1, unit="%"),
 ]

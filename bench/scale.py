@@ -40,7 +40,7 @@ def table(options: Options, times: int) -> Samples:
                     yield "idle", meters.cpu_percent(pids, partial(time.sleep, _IDLE_SECONDS))
                 yield f"time x{times}", elapsed + driver.time_withdrawing()
                 if times > 1:
-                    with _timer_watch(bed) as lateness, ThreadPoolExecutor() as pool, Client() as client:
+                    with timer_watch(bed) as lateness, ThreadPoolExecutor() as pool, Client() as client:
                         request = set_request(workload.STATIC_LSPS, bed.static_lsps(10_000))
                         learning, getting = pool.submit(driver.time_learning), pool.submit(_get_all, client)
                         client.set(request)
@@ -60,7 +60,7 @@ def _get_all(client: Client) -> None:
 
 
 @contextmanager
-def _timer_watch(bed: Testbed) -> Iterator[list[float]]:
+def timer_watch(bed: Testbed) -> Iterator[list[float]]:
     """Run a second peer that times hellos and keepalives. Afterwards the list holds the worst lateness in seconds.
 
     It has a process of its own, so that our work does not delay it.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from bench import events, management, packets, pseudowires, repair, scale, signalling, terminal
+from bench import bgp, events, management, packets, pseudowires, repair, scale, signalling, terminal
 from bench.testbed import Options, Samples
 
 SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
@@ -27,6 +27,7 @@ SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
     "repair-x10": [partial(repair.ldp, times=10)],
     "backup": [partial(repair.static, count=count) for count in (100, 10_000)],
     "scale": [partial(scale.table, times=1), partial(scale.table, times=10)],
+    "bgp": [partial(bgp.table, with_lsrd=False), partial(bgp.table, with_lsrd=True)],
     "peers": [scale.many_peers],
 }
 
