@@ -7,6 +7,7 @@ import sys
 
 from tests.support.requirements import require
 from tests.support.sandbox import Sandbox
+from tools import demo_picture
 
 CONTROL_PLANE = [
     r"adjacency +up +10\.0\.1\.2 on to-r2",
@@ -37,5 +38,7 @@ def install_and_run_demo(requirement, directory, *options):
         check=True,
     )
     with Sandbox() as sandbox:
-        assert_shows(sandbox.run(directory / "bin/lsrd", "lab", "demo", cwd=directory), CONTROL_PLANE + DATA_PLANE)
+        printed = sandbox.run(directory / "bin/lsrd", "lab", "demo", cwd=directory)
+        assert_shows(printed, CONTROL_PLANE + DATA_PLANE)
+        assert_shows(demo_picture.picture(printed), [r">push \d+<", ">100 counted<", r">pop \d+<", "egress answered"])
         assert sandbox.run("ip", "netns") == ""
