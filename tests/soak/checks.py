@@ -8,6 +8,7 @@ from agent.schema.loader import load_schema
 from forwarding.dataplane import Kind
 from ipc import fec
 from tests.forwarding.dataplane.tamper import installed
+from tests.soak.bgp import ZEBRA
 from tests.support import FEC_EVENT, LDP, LFIB, MPLS, PEER_EVENT, STATIC_LSPS, SYSTEM
 from tests.support.pseudowires import state
 
@@ -63,6 +64,9 @@ def data_plane_equals_lfib(ring, router):
             expected[Kind.LABEL][entry["in-label"]] = paths
         if "fec" in entry and any(labels for _, labels in paths):
             expected[Kind.PREFIX][fec.parse(entry["fec"])] = paths
+    if router in ring.edges:
+        to_far_edge = expected[Kind.PREFIX].get(fec.parse(ring.edges[router].loopback))
+        expected[Kind.PREFIX] |= dict.fromkeys(map(fec.parse, ring.bgp.learnt(router)), to_far_edge)
     for kind, wanted in expected.items():
         actual = {
             key: sorted((".".join(map(str, path.address)), list(path.labels)) for path in action.paths)
@@ -72,6 +76,14 @@ def data_plane_equals_lfib(ring, router):
         yield from differences(f"{kind.name} entries", wanted, actual)
     if missing := {f"{peer.loopback}/32" for peer in ring.nodes if peer is not router} - {e["name"] for e in entries}:
         yield f"no LSP to {missing}"
+
+
+def bgp_routes_follow_the_lsp(ring, router):
+    if router in ring.edges:
+        far, zebra = ring.edges[router].loopback, router.gnmi.get(ZEBRA) or {}
+        next_hop = {"address": far, "routes": len(ring.bgp.learnt(router)), "status": "lsp", "fec": f"{far}/32"}
+        if not zebra.get("connected") or zebra.get("next-hop") != [next_hop] or zebra["malformed-messages"] != "0":
+            yield f"zebra's state is {zebra}, and should have {next_hop}"
 
 
 def pseudowire_is_up(ring, router):
@@ -161,6 +173,7 @@ def nothing_grew(router, baseline):
 CHECKS = [
     processes_run,
     bindings_agree,
+    bgp_routes_follow_the_lsp,
     data_plane_equals_lfib,
     pseudowire_is_up,
     no_label_leaked,

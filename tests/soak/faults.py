@@ -11,6 +11,7 @@ import grpc
 
 from bench.workload import route_request
 from lab import wait_for
+from tests.soak import bgp
 from tests.support import STATIC_LSPS
 from tests.support.pseudowires import pseudowire_path
 
@@ -24,6 +25,7 @@ class Faults:
         self.ring, self.chance = ring, chance
         self.kinds = {self.kill: 8, self.stop: 3, self.flap: 3, self.partition: 2, self.recreate: 2, self.churn: 3}
         self.kinds |= {self.overrun: 1, self.configure: 3, self.unplug: 1, self.renegotiate: 1}
+        self.kinds |= {self.churn_bgp: 3, self.restart_frr: 2}
         self._undo = []
         self._stopped = set()
         self._clients = ThreadPoolExecutor(4)
@@ -63,6 +65,7 @@ class Faults:
         time.sleep(self.chance.choice([0, 0.05, 1]))
         link.up()
         self.ring.restore_routes()
+        self._undo.append(self.ring.bgp.reset_sessions)
         return f"flap {_named(link)}"
 
     def recreate(self):
@@ -70,6 +73,7 @@ class Faults:
         link.delete()
         link.create()
         self.ring.restore_routes()
+        self._undo.append(self.ring.bgp.reset_sessions)
         return f"delete and recreate {_named(link)}"
 
     def partition(self):
@@ -112,9 +116,25 @@ class Faults:
         self.ring.restore_routes()
         return f"churn routes: {len(self.ring.churned)} remain"
 
+    def churn_bgp(self):
+        edge = self.ring.routers[-1]
+        self.ring.bgp.toggle(edge, self.chance.sample(bgp.CHURNED, 10))
+        return f"churn BGP: {edge.name} announces {len(self.ring.bgp.announced[edge])} routes"
+
+    def restart_frr(self):
+        edge, signum = self.chance.choice(list(self.ring.edges)), self.chance.choice([signal.SIGTERM, signal.SIGKILL])
+        self._stop_frr(edge, signum)
+        return f"{signum.name} FRR on {edge.name}"
+
+    def _stop_frr(self, edge, signum):
+        self.ring.bgp.stop(edge, signum)
+        self._undo.append(lambda: self.ring.bgp.start(edge))
+
     def overrun(self):
         """Real changes hide behind a flood of events that the paused forwarding manager cannot read."""
         router = self.chance.choice(self.ring.routers)
+        if router in self.ring.edges:  # zebra would lose events too, and never make up for them
+            self._stop_frr(router, signal.SIGKILL)
         with contextlib.suppress(ProcessLookupError):
             pid, gateway = router.kill("forwarding", signal.SIGSTOP), self.ring.gateway(router)
             _flood(router, gateway)

@@ -1,4 +1,4 @@
-"""The network under test: r1 - r2 - r3 - FRR - r1, with traffic on the LSP and a pseudowire from r1 to r3."""
+"""The network under test: r1 - r2 - r3 - FRR - r1, with traffic from r1 to r3 by an LSP, a pseudowire and BGP."""
 
 import contextlib
 import socket
@@ -7,6 +7,7 @@ import threading
 import grpc
 
 from lab import wait_for
+from tests.soak.bgp import Bgp
 from tests.support import LDP, MPLS, SYSTEM, ldp_config
 from tests.support.pseudowires import attach_host, pseudowire, pseudowire_path
 
@@ -33,6 +34,7 @@ class Ring:
         ldp_configs = {router: ldp_config(router) for router in self.routers}
         self.edges = {self.routers[0]: self.routers[-1], self.routers[-1]: self.routers[0]}  # of the pseudowire
         self.hosts = [attach_host(lab, router, f"h{router.name}", router.number) for router in self.edges]
+        self.bgp = Bgp(lab, self.edges)
         lab.start()
         for router, far in self.edges.items():
             router.gnmi.replace(pseudowire_path(), pseudowire(f"to-h{router.name}", far.loopback, mtu=1400))
@@ -48,6 +50,7 @@ class Ring:
             }
             router.gnmi.set(replace={LDP: ldp, f"{MPLS}/mpls-label-blocks/mpls-label-block[index=ldp]": block})
             router.gnmi.update(f"{SYSTEM}/events/log-size", 5000)  # or its filling up would look like a leak
+        self.bgp.connect()
 
     def neighbours(self, node):
         return [

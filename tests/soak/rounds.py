@@ -21,6 +21,7 @@ class Soak:
         self.chance = random.Random(seed)
         self.faults = Faults(self.ring, self.chance)
         self.traffic = [Traffic(self.ring.routers[0], self.ring.routers[-1]), Traffic(*self.ring.hosts, "address")]
+        self.traffic.append(Traffic(*self.ring.bgp.sites, "address"))
         self._baselines = {}
         self.verify()
         self._baselines = {router: checks.footprints(router) for router in self.ring.routers}
@@ -44,7 +45,7 @@ class Soak:
         marks, connections = list(map(Traffic.mark, self.traffic)), self._connections()
         router.crash(name)
         self.verify()
-        assert list(map(Traffic.lost_since, self.traffic, marks)) == [[], []]
+        assert list(map(Traffic.lost_since, self.traffic, marks)) == [[]] * len(marks)
         assert name.startswith("ldp") or self._connections() == connections
 
     def verify(self):
