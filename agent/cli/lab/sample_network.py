@@ -17,7 +17,7 @@ class SampleNetwork:
         self.links = lab.chain(*self.routers)
         if ospf:
             for router in self.routers:
-                frr = lab.frr(router, daemons=["ospfd"])
+                frr = lab.frr(router, daemons=["ospfd"] if router is self.routers[1] else ["ospfd", "bgpd"])
                 frr.config = frr.ospf_config()
         else:
             lab.add_routes()
