@@ -164,6 +164,10 @@ class Rib:
         self.bgp_routes = self.bgp_table["group"]
         self.tables: list[AnyTable] = [self.groups, self.table]
 
+    def route(self, fec: int) -> NextHopGroup | None:
+        """The best route of a prefix, be it BGP's or not."""
+        return self.groups.get(self.routes.get(fec)) or self.groups.get(self.bgp_routes.get(fec))
+
 
 # Between forwarding and ldp-labels.
 

@@ -46,8 +46,8 @@ class Bgp:
         """Leave zebra, once `run` has ended."""
         await self._zebra.close(keep_labels=keep_forwarding)
 
-    def read(self, request: ReadBgpRoutes) -> list[FoundRoutes]:
-        return self._routes.read(request)
+    async def read(self, request: ReadBgpRoutes) -> list[FoundRoutes]:
+        return await self._routes.read(request)
 
     def collect_and_retry(self) -> bool:
         return self._routes.collect_and_retry()

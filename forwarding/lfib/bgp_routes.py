@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -119,23 +119,21 @@ class BgpRoutes:
             )
         return list(dict.fromkeys(problems))
 
-    def read(self, request: bgp_api.ReadBgpRoutes) -> list[bgp_api.BgpRoutes]:
-        kernel = self._rib.bgp_routes
+    async def read(self, request: bgp_api.ReadBgpRoutes) -> list[bgp_api.BgpRoutes]:
+        """Other work goes on between batches, so that no repair waits for a Get of a full table."""
+        kernel, found = self._rib.bgp_routes, []
         fecs = kernel.fecs() if request.fecs is None else fec_codec.unpack(request.fecs)
-        fecs = list(filter(IPV6_BASE.__le__ if request.version == 6 else IPV6_BASE.__gt__, fecs))
-        parts: dict[tuple[int, int], list[int]] = defaultdict(list)
+        is_wanted = IPV6_BASE.__le__ if request.version == 6 else IPV6_BASE.__gt__
         for start in range(0, len(fecs), _BATCH):
-            batch = fecs[start : start + _BATCH]
+            batch = list(filter(is_wanted, fecs[start : start + _BATCH]))
             keys = list(zip(kernel.get_many(batch), self._installed.get_many(batch), strict=True))
-            for key, part in partition(keys, batch).items():
-                parts[key] += part
-        found = []
-        for (number, installed), part in parts.items():
-            if group := self._rib.groups.get(number):
-                route = self._routes.table.get(installed)
-                paths = self._shared[route.via].action.paths if route and self._plane.forwards else ()
-                hops = tuple((NextHop(path.ifindex, path.address, path.weight), path.labels) for path in paths)
-                found.append(bgp_api.BgpRoutes(fec_codec.pack(part), group, hops))
+            for (number, installed), part in partition(keys, batch).items():
+                if group := self._rib.groups.get(number):
+                    route = self._routes.table.get(installed)
+                    paths = self._shared[route.via].action.paths if route and self._plane.forwards else ()
+                    hops = tuple((NextHop(path.ifindex, path.address, path.weight), path.labels) for path in paths)
+                    found.append(bgp_api.BgpRoutes(fec_codec.pack(part), group, hops))
+            await asyncio.sleep(0)
         return found
 
     def _hops(self) -> set[NextHop]:

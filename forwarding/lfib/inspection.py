@@ -62,7 +62,7 @@ class Inspector:
         overridden = fec in lfib.installer.static[Kind.PREFIX]
         action = self._plane.lookup(*((Kind.LABEL, local & api.LAST_LABEL) if overridden else (Kind.PREFIX, fec)))
         return FecState(
-            lfib.rib.groups.get(lfib.rib.routes.get(fec)),
+            lfib.rib.route(fec),
             None if local == ABSENT else local,
             self._check_imposition(self._ldp_lsp(fec, action)),
             None if static is None else self._check_imposition(self._static_lsp(static)),
@@ -79,7 +79,7 @@ class Inspector:
         if fecs.length(fec) == 8 * len(address) and any(own == address for _, own, _ in self._host.addresses):
             return True
         for covering in (fecs.make(address, length) for length in range(fecs.length(fec), -1, -1)):
-            if route := rib.groups.get(rib.routes.get(covering)):
+            if route := rib.route(covering):
                 exact, connected = covering == fec, route.kind == RouteKind.CONNECTED
                 unlabelled = bool(route.hops) and not any(self._lfib.interfaces.accepts(h.ifindex) for h in route.hops)
                 return (exact and connected) or (unlabelled and (exact or connected))

@@ -44,9 +44,11 @@ def collisions(pool: api.LabelPool) -> list[str]:
 
 def _foreign_labels() -> set[int]:
     labels: set[int] = set()
+    if not os.path.exists("/proc/sys/net/mpls"):
+        return labels
     with Netlink() as netlink, contextlib.suppress(NetlinkError):
         netlink.socket.setsockopt(_SOL_NETLINK, _GET_STRICT_CHK, 1)  # or a dump ignores our filter
-        for protocol in _PROTOCOLS if os.path.exists("/proc/sys/net/mpls") else ():
+        for protocol in _PROTOCOLS:
             dump = netlink.dump(c.RTM_GETROUTE, route_header(c.AF_MPLS, protocol=protocol))
             labels.update(routes.decode_key(body)[0] for body in dump)
     return labels

@@ -40,7 +40,7 @@ class LspResolver:
         self._consulted: set[int] = set()  # the prefixes on which the present answers depend
         self._moved: api.NextHopGroup | None = None
         self._notifying = self._stale = False
-        for table in (rib.table, ldp.labels):
+        for table in (rib.table, rib.bgp_table, ldp.labels):
             table.watch(lambda _, changed, _old, _new: self.prefixes_changed(changed))
 
     def resolve(self, address: bytes, avoiding: int | None = None) -> Resolution:
@@ -50,7 +50,7 @@ class LspResolver:
             self._consulted.add(fec := fecs.make(address, length))
             if (static := self.static_lsp(fec)) and avoiding not in static.static:
                 return static
-            if route := self._rib.groups.get(self._rib.routes.get(fec)):
+            if route := self._rib.route(fec):
                 paths, reason = self._ldp_paths(fec, route)
                 if paths:
                     return Resolution(paths, fec)

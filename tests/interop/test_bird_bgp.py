@@ -29,6 +29,10 @@ def test_marked_routes_follow_lsps_and_unmarked_ones_bring_a_warning(lab):
     assert f"{c.loopback}/32" in advertised() and advertised().isdisjoint([*table, *sites(c)])
     assert problems(a, "BIRD") == []
 
+    b.ip(f"route replace {c.loopback6} via {lab.links[1].b.address6} proto bgp")  # which LDP does not label
+    lacking = f"{MPLS}/lsrd-mpls:bird/next-hop[address={c.loopback6}]/reason"
+    wait_for(lambda: "there is no LSP" in (a.gnmi.get(lacking) or ""))
+
     bird_a.recipe = bird_a.recipe.replace("source = RTS_BGP", "false")
     bird_a.reconfigure()
     wait_for(lambda: advertised() > set(table) and problems(a, "host-routes-only"))

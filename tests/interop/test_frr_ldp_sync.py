@@ -67,8 +67,8 @@ def test_no_packet_is_lost_when_a_link_of_a_triangle_returns(lab, igp):
         return [route.get("dev") for route in a.ip_json(f"route show {sites(d)[0]}")]
 
     def cost(near, far):
-        routes = frr[near].json(f"show ip route {far.loopback}/32", "zebra")
-        return min((route["metric"] for each in routes.values() for route in each), default=65535)
+        routes = frr[near].json("show ip route", "zebra").get(f"{far.loopback}/32", ())
+        return min((route["metric"] for route in routes), default=65535)
 
     wait_for(lambda: cost(a, d) < 100 and cost(d, a) < 100, "the other links to be synchronised", 150)
     wait_reaches(a, d, [4])

@@ -129,6 +129,17 @@ def test_a_next_hop_may_be_reached_by_another_bgp_route_but_not_by_its_own(bgp_s
     bgp_story(test)
 
 
+def test_a_bgp_route_hides_a_shorter_lsp_from_whatever_resolves_through_it(bgp_story):
+    async def test(edge, _):
+        edge.lsp("192.0.0.0/16", a=160)
+        resolve = edge.router.lfib.resolver.resolve
+        assert resolve(packed("192.0.2.1")).fec == fec.parse("192.0.0.0/16")
+        edge.route(WEST, hops="b")
+        assert resolve(packed("192.0.2.1")).paths == ()
+
+    bgp_story(test)
+
+
 @pytest.mark.parametrize("ldp_first", [True, False])
 def test_the_kernels_route_decides_between_ldp_and_bgp_in_either_order(bgp_story, ldp_first):
     async def test(edge, join):
