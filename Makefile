@@ -7,7 +7,7 @@ TEST_PACKAGES := bird2 busybox-static cpio ethtool frr kmod libyang2-tools nftab
 INTEROP_PACKAGES := prometheus wireguard-tools
 GET_VENV := tools/debian-packages python3-venv
 
-.PHONY: setup help demo quick test interop lint bench soak fuzz proto constraints test-tools interop-tools
+.PHONY: setup help demo quick test interop lint bench soak fuzz docs picture proto constraints test-tools interop-tools
 
 setup: .venv/installed ## Install lsrd in .venv, and the Debian packages that it runs with
 	@tools/debian-packages $(RUN_PACKAGES)
@@ -45,6 +45,13 @@ soak: setup ## Inject faults under traffic, and compare random networks with pla
 fuzz: setup ## Fuzz each parser for a minute
 	$(BIN)/uv pip install -q -p .venv -c constraints.txt atheris
 	$(BIN)/python -m tests.fuzz $(ARGS)
+
+docs: .venv/installed ## Regenerate the manual's pages that come from the YANG modules
+	$(BIN)/python -m tools.coverage_page
+	$(BIN)/python -m tools.schema_page
+
+picture: setup ## Run the demo, and draw the README's picture from its output
+	$(BIN)/python -m tools.demo_picture
 
 proto: .venv/installed ## Regenerate the gRPC stubs
 	$(BIN)/python proto/generate.py

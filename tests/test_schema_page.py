@@ -11,7 +11,7 @@ def page():
 
 
 def test_the_schema_page_is_current(page):
-    assert schema_page.PAGE.read_text(encoding="utf-8") == page, "run python -m tools.schema_page"
+    assert schema_page.PAGE.read_text(encoding="utf-8") == page, "run make docs"
 
 
 def test_every_node_is_named(page):

@@ -26,7 +26,7 @@ _MIN_LINES_SHARED = 6  # a shorter subtree is easier to read again than to look 
 INTRODUCTION = """\
 # Schema tree
 
-This page lists every node that lsrd supports. `python -m tools.schema_page` writes it from the YANG modules, and
+This page lists every node that lsrd supports. `make docs` writes it from the YANG modules, and
 [`lsrd explain PATH`](cli.md#explain) shows the same for one node. [Coverage](coverage.md) lists what is not supported.
 
 A list is shown with its keys, as in `peer[lsr-id][label-space-id]`. A node that is marked as state is read-only, and so
