@@ -65,10 +65,36 @@ def test_no_gnmic_command_escapes_being_run(page):
     assert [line for code in blocks(page, runnable=False) for line in _GNMIC_COMMAND.findall(code)] == []
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", _BLOCK.sub("", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def broken_links(page):
+    """The links to a file that does not exist, or to a heading that the file lacks."""
+    broken = []
+    for link in re.findall(r"\]\(([^):]+)\)", _BLOCK.sub("", page.read_text())):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    return broken
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^):#]+)(?:#[^)]*)?\)", _BLOCK.sub("", page.read_text()))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert broken_links(page) == []
+
+
+def test_a_broken_link_is_found(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("## 1. FRR's `ldpd`\n[a](#1-frrs-ldpd) [b](page.md#gone) [c](gone.md) [d](page.md) [e](#gone)")
+    assert broken_links(page) == ["page.md#gone", "gone.md", "#gone"]
+
+
+def test_the_readme_links_to_every_page():
+    readme = (REPOSITORY / "README.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"]({page.relative_to(REPOSITORY)})" not in readme] == []
 
 
 def missing_sources(text):

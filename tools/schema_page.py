@@ -34,6 +34,11 @@ is everything below it. Descriptions that belong to the IETF's own text are show
 """
 
 
+def _without_module(value: str) -> str:
+    """A value without its quotes, and an identity without its module."""
+    return value.strip('"').rpartition(":")[2]
+
+
 class _Tree:
     """Renders nodes as nested Markdown lists. A large subtree is shown once, and referred to where it recurs."""
 
@@ -59,17 +64,19 @@ class _Tree:
     def _lines_of(self, node: Node) -> Iterator[str]:
         """The node's own line, and one for each of its values that has a description."""
         view = describe(node, self._descriptions)
-        values = {name.rpartition(":")[2]: self._own(text) for name, text in view["values"].items()}
-        listed = 0 < len(values) <= _MAX_VALUES_SHOWN and not any(values.values()) and node.type.base != "union"
+        values = {_without_module(name): self._own(text) for name, text in view["values"].items()}
+        type_text = view["type"]
+        if 0 < len(values) <= _MAX_VALUES_SHOWN and not any(values.values()):
+            type_text = re.sub("enumeration|^identityref$", " | ".join(values), type_text)
         default = view["default"]
         facts = [
             "state" if view["role"] == "state" and node.parent and node.parent.config else None,
             node.kind if node.kind in (NodeKind.LEAF_LIST, NodeKind.ACTION) else None,
             "presence container" if node.presence else None,
-            " | ".join(values) if listed else view["type"],
+            type_text,
             view["units"],
             "mandatory" if node.mandatory and view["role"] in ("config", "input") and not node.is_key else None,
-            None if default is None else f"default {json.dumps(default).strip(chr(34)).rpartition(':')[2]}",
+            None if default is None else f"default {_without_module(json.dumps(default))}",
         ]
         name = short_name(node) + "".join(f"[{key.name}]" for key in node.keys)
         summary, text = ", ".join(filter(None, facts)), self._own(view["description"])

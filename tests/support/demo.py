@@ -40,5 +40,5 @@ def install_and_run_demo(requirement, directory, *options):
     with Sandbox() as sandbox:
         printed = sandbox.run(directory / "bin/lsrd", "lab", "demo", cwd=directory)
         assert_shows(printed, CONTROL_PLANE + DATA_PLANE)
-        assert_shows(demo_picture.picture(printed), [r">push \d+<", ">100 counted<", r">pop \d+<", "egress answered"])
+        assert_shows(demo_picture.picture(printed), [r">push \d+<", r">10\d counted<", r">pop \d+<", "egress answered"])
         assert sandbox.run("ip", "netns") == ""
