@@ -26,7 +26,9 @@ def signalling(options: Options) -> Samples:
             [(f"ac{n}", driver.lsr_id, n) for n in ids], absent=True
         )
         members = (f" member pseudowire mpw{n}\n  neighbor lsr-id {driver.lsr_id}\n  pw-id {n}\n exit\n" for n in ids)
-        frr.config += f"l2vpn all type vpls\n{''.join(members)}exit\n"
+        # As the file that the daemons start with: through vtysh, FRR takes minutes for this.
+        (frr.directory / "empty.conf").write_text(f"{frr.config}l2vpn all type vpls\n{''.join(members)}exit\n")
+        frr.config = ""
         mappings = [
             peer.label_message(peer.MAPPING, peer.pwid_element(n, mtu=1500), 100 + n, peer.pw_status(0)) for n in ids
         ]

@@ -99,7 +99,7 @@ class Distributor:
         if self._local.backlog:
             self._bind(self._local.backlog.take())
         messages = self._peers.serve()
-        self._pseudowires.work()
+        self._pseudowires.work(peers_are_busy=bool(messages))
         self._publish_settings()
         return messages
 

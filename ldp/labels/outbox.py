@@ -10,7 +10,7 @@ from ldp.codec.codes import DecodeError, MessageType, describe
 from ldp.codec.framing import PDU_HEADER, encode_message
 from ldp.codec.labels import LabelMessage
 from ldp.codec.notification import Notification
-from ldp.codec.pseudowires import PwMessage
+from ldp.codec.pseudowires import PwFec, PwMessage, encode_plain_mapping
 from ldp.session_api import LABELS_MESSAGE_IDS, Send, Session
 
 _BULK_FROM = 4  # Fewer messages are quicker one by one.
@@ -44,6 +44,12 @@ class Outbox:
 
     def pseudowire(self, message: PwMessage) -> None:
         self._add(message.encode(self._number(message.type)))
+
+    def pseudowire_mappings(self, mappings: Sequence[tuple[PwFec, int, int]]) -> None:
+        """Queue a plain mapping for each FEC, label and status."""
+        first = self._number(MessageType.LABEL_MAPPING, len(mappings)) if mappings else 0
+        for message_id, mapping in enumerate(mappings, first):
+            self._add(encode_plain_mapping(message_id, *mapping))
 
     def addresses(self, kind: int, addresses: Iterable[bytes]) -> None:
         for body in encode_address_lists(addresses, self._room):

@@ -10,7 +10,7 @@ from ldp.codec.codes import U_BIT, DecodeError, MessageType, Status
 from ldp.codec.framing import Message, decode_message
 from ldp.codec.labels import LabelMessage, Wildcard, decode_fec
 from ldp.codec.notification import Notification
-from ldp.codec.pseudowires import PwMessage, PwWildcard
+from ldp.codec.pseudowires import PwMessage, PwWildcard, decode_plain_mappings
 from ldp.labels.inbox import Inbox
 from ldp.labels.label_session import LabelSession
 from ldp.labels.lib import Lib
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 MAX_HOPS = 254
 _LSR_ID_OCTETS = 4
 _MESSAGE_COST = 32  # In FECs of a run: what a message costs that is processed alone.
+_PSEUDOWIRE_COST = 4  # And a plain mapping for a pseudowire.
 
 
 class Receiver:
@@ -57,6 +58,11 @@ class Receiver:
 
     def _receive_one(self, data: bytes, at: int, fecs: list[int], labels: list[int]) -> int:
         """Add a plain message to the run; else deal with the run and then with the message. Returns the next offset."""
+        mappings, end = decode_plain_mappings(data, at, max(self.inbox.budget_left // _PSEUDOWIRE_COST, 1))
+        if mappings:
+            self.inbox.spent += _PSEUDOWIRE_COST * len(mappings)
+            self._pseudowires.receive_mappings(self._owner.name, mappings)
+            return end
         message, end = decode_message(data, at)
         self.inbox.spent += _MESSAGE_COST
         try:

@@ -11,6 +11,7 @@ from ldp.labels.pseudowires.advertisement import Advertisement
 from ldp.labels.pseudowires.remote import RemoteEnds, release
 
 _OUR_GROUP = 0
+_MAPPING = MessageType.LABEL_MAPPING
 
 
 class PwSession:
@@ -33,6 +34,13 @@ class PwSession:
 
     def unreleased(self) -> list[int]:
         return [label for labels in self._unreleased.values() for label in labels]
+
+    def advertise_all(self, mappings: list[tuple[PwFec, int, int]]) -> None:
+        """Send the session's first mappings, each given as its FEC, label and status."""
+        self._outbox.pseudowire_mappings(mappings)
+        for mapping in mappings:
+            advertisement = self.advertisements[mapping[0].pw_id] = Advertisement(mapping[0].pw_id, self._outbox)
+            advertisement.sent = PwMessage(_MAPPING, *mapping)
 
     def withdraw(self, pw_id: int) -> None:
         """Withdraw our mapping. Its label is held until the peer releases it."""
@@ -63,9 +71,7 @@ class PwSession:
         fec = message.fec
         match message.type:
             case MessageType.LABEL_MAPPING if isinstance(fec, PwFec) and message.label is not None:
-                for pw_id in self._ours(fec):
-                    self.advertisements[pw_id].released = self.advertisements[pw_id].renegotiating = False
-                return self._remote.receive_mapping(fec, message.label, message.pw_status, self._outbox)
+                return self.receive_mappings([(fec, message.label, message.pw_status)])
             case MessageType.LABEL_WITHDRAW:
                 # Section 7.2 wants no answer to Wrong C-bit, but FRR holds back its next mapping until the release.
                 release(fec, message.label, self._outbox)
@@ -79,6 +85,15 @@ class PwSession:
             case MessageType.NOTIFICATION if message.status == Status.END_OF_LIB and isinstance(fec, PwWildcard):
                 return self._remote.drop_stale(fec)
         return []
+
+    def receive_mappings(self, mappings: Iterable[tuple[PwFec, int, int | None]]) -> list[int]:
+        """The same for mappings, each given as its FEC, label and status."""
+        changed = []
+        for fec, label, status in mappings:
+            if fec.pw_type == ETHERNET and (advertisement := self.advertisements.get(fec.pw_id)):
+                advertisement.released = advertisement.renegotiating = False
+            changed += self._remote.receive_mapping(fec, label, status, self._outbox)
+        return changed
 
     def receive_wildcard(self, kind: int, label: int | None) -> list[int]:
         """The same for a withdraw or release of all FECs, which the procedures for prefixes answer."""

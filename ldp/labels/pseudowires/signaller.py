@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 from math import inf
 
-from forwarding.pseudowire_api import Binding, LocalEnd, PwKey, Reason, RemoteEnd
-from ldp.codec.pseudowires import PwMessage, PwWildcard
+from forwarding.pseudowire_api import ETHERNET, Binding, LocalEnd, PwKey, Reason, RemoteEnd
+from ldp.codec.pseudowires import PwFec, PwMessage, PwWildcard
 from ldp.labels.label_session import LabelSession
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
@@ -14,7 +14,8 @@ from ldp.labels.pseudowires.advertisement import Advertisement
 from ldp.labels.pseudowires.remote import RemoteEnds
 from ldp.labels.pseudowires.session import PwSession
 
-_SLICE = 512  # Pseudowires in one step.
+_SLICE = 256  # Pseudowires in one step.
+_MAX_DEFERRALS = 16  # Steps in a row.
 
 
 @dataclass(slots=True)
@@ -48,6 +49,7 @@ class Signaller:
         self._peers: dict[str, _Peer] = {}
         self._by_address: dict[str, _Peer] = {}
         self._pending: dict[PwKey, None] = {}
+        self._deferrals = 0
         self._starved: set[PwKey] = set()
         self._end_of_lib_due: set[str] = set()
         for table in (lib.agent.pseudowires, lib.pseudowires.local_ends):
@@ -55,7 +57,7 @@ class Signaller:
 
     @property
     def busy(self) -> bool:
-        return bool(self._pending)
+        return bool(self._pending or self._end_of_lib_due)
 
     @property
     def deadline(self) -> float:
@@ -88,7 +90,8 @@ class Signaller:
         """A session has started or changed."""
         peer, description = self._peers.setdefault(owner.name, _Peer(owner.name)), owner.description
         addresses = {description.peer.lsr_id, description.transport_address, *description.targets}
-        if peer.session is None:
+        starts = peer.session is None
+        if starts:
             peer.session = PwSession(owner, peer.remote, lambda labels: self._free(labels, owner))
             peer.remote.stale_until = owner.learned.stale_until
             if peer.remote.stale_until == inf:  # The peer has kept nothing.
@@ -96,7 +99,23 @@ class Signaller:
         elif addresses <= peer.addresses:
             return
         peer.addresses |= addresses
+        unsettled = set(self._pending)
         self._index_peers(peer)
+        if starts and peer.session and not peer.remote:
+            self._advertise_all(peer, peer.session, unsettled)
+
+    def _advertise_all(self, peer: _Peer, session: PwSession, unsettled: set[PwKey]) -> None:
+        """Send a new session the mappings that need no negotiation yet, ahead of the work on each."""
+        addresses = {address for address in peer.addresses if self._by_address[address] is peer}
+        mappings = []
+        for key, each in self._pseudowires.items():
+            (address, pw_id), prefers = key, each.prefers_control_word
+            settled = address in addresses and key not in unsettled
+            if settled and each.end and each.label and peer.owners.setdefault(pw_id, address) == address:
+                mappings.append(
+                    (PwFec(pw_id, prefers, ETHERNET, 0, each.end.mtu, prefers), each.label, each.end.status)
+                )
+        session.advertise_all(mappings)
 
     def session_lost(self, name: str, stale_until: float) -> None:
         """Keep a peer's mappings as stale ones, until this time or `remove_peer`."""
@@ -121,8 +140,13 @@ class Signaller:
         self._end_of_lib_due.add(name)
         return peer.session.size
 
+    def receive_mappings(self, name: str, mappings: Iterable[tuple[PwFec, int, int]]) -> None:
+        peer = self._peers[name]
+        assert peer.session
+        self._mark_ids(peer, peer.session.receive_mappings(mappings))
+
     def receive_wildcard(self, name: str, kind: int, label: int | None) -> int:
-        """The same for a withdraw or release of all FECs."""
+        """As `receive`, for a withdraw or release of all FECs."""
         peer = self._peers[name]
         assert peer.session
         self._mark_ids(peer, peer.session.receive_wildcard(kind, label))
@@ -158,8 +182,11 @@ class Signaller:
         if self._starved and now >= self._local.allocator.next_collection:
             self._mark(islice(self._starved, self._local.allocator.collect(now)))
 
-    def work(self) -> None:
-        """Bring one slice of the pending pseudowires up to date."""
+    def work(self, peers_are_busy: bool) -> None:
+        """Bring one slice of the pending pseudowires up to date. Messages from and to peers come first, for a while."""
+        self._deferrals = self._deferrals + 1 if peers_are_busy and self._deferrals < _MAX_DEFERRALS else 0
+        if self._deferrals:
+            return
         keys = list(islice(self._pending, _SLICE))
         for key in keys:
             del self._pending[key]

@@ -1,10 +1,12 @@
 """Pseudowire messages against literal bytes."""
 
+import random
+
 import pytest
 
 from ldp.codec.codes import DecodeError, MessageType, Status
 from ldp.codec.framing import decode_message, encode_message, encode_tlv
-from ldp.codec.pseudowires import PwFec, PwMessage, PwWildcard
+from ldp.codec.pseudowires import PwFec, PwMessage, PwWildcard, decode_plain_mappings, encode_plain_mapping
 
 VECTORS = {
     "0400 002c 00000007  0100 0014 80 8005 0c 00000000 00000064 0104 05dc 0c04 0102  0200 0004 00003e80"
@@ -31,6 +33,22 @@ def decode(element, kind=MessageType.LABEL_MAPPING, tlvs="0200 0004 00000010"):
 def test_both_directions(text, message):
     assert message.encode(7) == bytes.fromhex(text)
     assert PwMessage.decode(decode_message(bytes.fromhex(text))[0]) == message._replace(id=7)
+
+
+@pytest.mark.parametrize("vccv", [False, True])
+def test_the_fast_paths_agree_with_the_general_ones_also_on_damaged_mappings(vccv):
+    chance, taken = random.Random(1), 0
+    for _ in range(500):
+        number = chance.getrandbits
+        mapping = PwFec(number(32), bool(number(1)), number(15), number(32), number(16), vccv), number(20), number(32)
+        data = bytearray(encode_plain_mapping(7, *mapping))
+        assert data == PwMessage(MessageType.LABEL_MAPPING, *mapping).encode(7)
+        assert decode_plain_mappings(bytes(data) * 3, 0, 2) == ([mapping] * 2, 2 * len(data))
+        data[chance.randrange(len(data))] ^= 1 << chance.randrange(8)
+        for found in decode_plain_mappings(bytes(data), 0, 1)[0]:
+            assert PwMessage.decode(decode_message(bytes(data))[0])[:4] == (MessageType.LABEL_MAPPING, *found)
+            taken += 1
+    assert 0 < taken < 500
 
 
 def test_unknown_interface_parameters_are_skipped():
