@@ -23,7 +23,7 @@ quick: lint ## Lint, and run the tests that need no root, Go or Debian package
 	$(BIN)/pytest -q -n 2 --dist loadfile --quick $(ARGS)
 
 test: lint test-tools ## Lint, and run every test but those of `make interop`
-	$(BIN)/pytest -n 4 --dist loadfile --no-interop $(ARGS)
+	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder --no-interop $(ARGS)
 
 interop: interop-tools ## Run the slow tests against other programs; ARGS go to pytest
 	$(BIN)/pytest -m interop $(ARGS)

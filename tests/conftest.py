@@ -1,5 +1,6 @@
 """Fixtures for every test, the markers `needs` and `interop`, and the options that select by them."""
 
+import collections
 import contextlib
 import os
 import sys
@@ -38,13 +39,25 @@ def pytest_configure(config):
 def _is_left_out(item, option):
     if item.get_closest_marker("interop"):
         return option.no_interop or option.quick
-    return option.quick and bool(item.get_closest_marker("needs") or _LAB_FIXTURES.intersection(item.fixturenames))
+    return option.quick and _cost(item) > 0
 
 
+def _cost(item):
+    """2 for a test that boots a guest, 1 for one that needs root or another program, and otherwise 0."""
+    needs = {need for marker in item.iter_markers("needs") for need in marker.args}
+    return 2 if "qemu-system-x86_64" in needs else bool(needs or _LAB_FIXTURES.intersection(item.fixturenames))
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     left_out = {item for item in items if _is_left_out(item, config.option)}
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
+    # The slowest files start first, or one worker would still be busy when the others have ended.
+    costs = collections.defaultdict(int)
+    for item in items:
+        costs[item.path] = max(costs[item.path], _cost(item))
+    items.sort(key=lambda item: -costs[item.path])
 
 
 def pytest_terminal_summary(terminalreporter, config):
