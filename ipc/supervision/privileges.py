@@ -33,7 +33,8 @@ _libc = ctypes.CDLL(None, use_errno=True)
 def needed(role: Role, settings: Settings) -> Capability:
     if role == Role.SUPERVISOR:  # it must be able to hand them to a restarted process
         return Capability(sum({bit for child in _NEEDED for bit in needed(child, settings)}))
-    if role == Role.FORWARDING and settings.dataplane != "none":
+    left_running = os.path.exists(Path(settings.state_dir, "dataplane.json"))  # and so must be removed
+    if role == Role.FORWARDING and (settings.dataplane != "none" or left_running):
         return _NEEDED[role] | Capability.SYS_ADMIN  # CAP_BPF cannot reopen the maps of a running program
     return _NEEDED.get(role, Capability.NONE)
 

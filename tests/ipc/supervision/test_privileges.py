@@ -1,5 +1,6 @@
 import pwd
 import shlex
+import signal
 import stat
 import subprocess
 import sys
@@ -95,3 +96,14 @@ def test_systemd_accepts_the_unit(tmp_path):
     (tmp_path / "lsrd.service").write_text(unit.replace("ExecStart=lsrd", f"ExecStart={sys.prefix}/bin/lsrd"))
     result = subprocess.run(["systemd-analyze", "verify", tmp_path / "lsrd.service"], capture_output=True, text=True)
     assert (result.returncode, [line for line in result.stderr.splitlines() if "lsrd" in line]) == (0, [])
+
+
+def test_a_start_without_a_data_plane_may_remove_the_one_that_a_crash_left(lab):
+    router = lab.router("r1", dataplane="bpf")
+    router.start()
+    router.stop(signal.SIGKILL)
+    wait_for(lambda: not router.pids())
+    assert "lsrd-gso0" in router.ip("link")
+    router.dataplane = "none"
+    router.start()
+    assert "lsrd-gso0" not in router.ip("link")
