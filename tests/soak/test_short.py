@@ -22,8 +22,11 @@ def test_killing_a_process_loses_no_packet(soak, name):
 
 
 def test_route_events_lost_by_netlink_are_made_up_for(soak):
-    soak.chaos([soak.faults.overrun])
-    assert any("route events were lost" in router.log() for router in soak.ring.routers)
+    def overran():  # on a busy machine the supervisor may end the pause first, and then nothing is lost
+        soak.chaos([soak.faults.overrun])
+        return any("route events were lost" in router.log() for router in soak.ring.routers)
+
+    assert any(overran() for _ in range(4))
 
 
 def test_every_other_fault_at_once(soak):

@@ -47,6 +47,10 @@ DESCRIPTIVE = {
     "reverse-path/valid",
     "rib/default-rib",
     "source/reason",
+    "state/control-word",  # these four are a pseudowire's, whose status is oper-status
+    "state/reason",
+    "state/stale",
+    "state/vccv",
     "summary/egress-reached",
     "typed-wildcard-fec/enabled",
     "unanswered/reason",

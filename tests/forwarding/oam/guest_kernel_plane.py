@@ -22,8 +22,10 @@ def timeout():
     return 2
 
 
-def test_settings_that_were_undone_from_outside_are_found_at_their_router(net):
-    """The last of the cases, since nothing repairs these routers."""
+def test_settings_that_were_undone_from_outside_are_found_at_their_router(net, monkeypatch):
+    """The last of the cases, since these routers stay as they are in the seconds before they repair themselves."""
+    for name in "as":
+        monkeypatch.setattr(net[name].plane, "repair", lambda: None)
     net["a"].node.sysctl("net.mpls.conf.to-s.input", 0)
     assert trace(net).answers == [("a", ReturnCode.NO_LABEL_ENTRY)]
     assert any("net.mpls.conf.to-s.input was set to 0" in found for found in net["a"].do(net["a"].plane.problems))

@@ -68,7 +68,9 @@ def test_every_status_is_fatal_or_advisory_by_its_e_bit(status):
     connection.send(notification)
     assert connection.closed == status.fatal
     assert [message.data for message in rig.told(session_api.Received)] == ([] if status.fatal else [notification])
-    if status is not Status.END_OF_LIB:
+    if status in (Status.END_OF_LIB, Status.PW_STATUS):  # these report no error
+        assert rig.peer().last_error_received is None
+    else:
         assert rig.peer().last_error_received.text == status.name.lower().replace("_", "-")
 
 
