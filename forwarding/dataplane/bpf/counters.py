@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 from forwarding.dataplane import Counters, Kind
@@ -57,11 +58,13 @@ class CounterMap:
         self._map.discard_many(b"".join(counter.key for counter in self._find(kind, keys)))
 
     def _find(self, kind: Kind, entries: Sequence[int]) -> list[_CpuCounter]:
+        """The counters of these entries: by reading the whole map if that is smaller, and else one by one."""
         cpus = range(libbpf.possible_cpus())
-        if _are_few(entries):
+        lookups = len(entries) * len(cpus)
+        if _are_few(entries) or len(cells := list(islice(self._map.items(), lookups))) == lookups:
             keys = ((entry, layout.counter_key(kind, entry, cpu)) for entry in entries for cpu in cpus)
             return [_CpuCounter(entry, key, value) for entry, key in keys if (value := self._map.get(key))]
-        named = ((layout.unpack_counter_key(key), key, value) for key, value in self._map.items())
+        named = ((layout.unpack_counter_key(key), key, value) for key, value in cells)
         found = [_CpuCounter(entry, key, value) for (its_kind, entry), key, value in named if its_kind == kind]
         wanted = {counter.entry for counter in found}.intersection(entries)
         return [counter for counter in found if counter.entry in wanted]
