@@ -24,7 +24,7 @@ class Collector:
     def __init__(self) -> None:
         self._least_blocks = 0  # the fewest in use since the last full collection
         self._ticks = 0
-        self._froze_at = -math.inf  # the tick after which objects were last frozen
+        self._busy = False  # objects have been frozen since the last tick
         self._full_at = math.inf  # the tick at which a full collection is due at the latest
 
     def install(self) -> None:
@@ -40,7 +40,6 @@ class Collector:
 
     def tick(self) -> None:
         """Collect the garbage that a quiet process would otherwise keep for hours."""
-        busy = self._froze_at == self._ticks
         self._ticks += 1
         if self._full_at != math.inf:
             blocks = sys.getallocatedblocks()
@@ -48,15 +47,16 @@ class Collector:
             if blocks >= _FULL_AFTER_GROWTH * self._least_blocks:
                 self._full_at = min(self._full_at, self._ticks)
         young, *older = gc.get_count()
-        if self._ticks >= self._full_at + (_MOST_TICKS_DEFERRED if busy else 0):
+        if self._ticks >= self._full_at + (_MOST_TICKS_DEFERRED if self._busy else 0):
             gc.unfreeze()
             gc.collect()
             self.set_baseline()
         elif young > _COLLECT_AT_TICK_AFTER_OBJECTS or any(older):
             gc.collect()
+        self._busy = False  # what a tick itself freezes is no sign of work
 
     def _freeze_if_many(self, phase: str, _: object) -> None:
         if phase == "stop" and len(gc.get_objects()) >= _FREEZE_FROM_OBJECTS:
             gc.freeze()
-            self._froze_at = self._ticks
+            self._busy = True
             self._full_at = min(self._full_at, self._ticks + _FULL_AFTER_TICKS)

@@ -41,8 +41,11 @@ def test_a_quiet_process_frees_its_cycles_at_the_next_tick(collector):
     assert not any(cycle() for cycle in cycles)
 
 
-def test_frozen_cycles_are_freed_once_the_heap_has_doubled_and_the_work_has_ended(collector):
-    cycle, _kept = frozen_garbage(2 * sys.getallocatedblocks())
+@pytest.mark.parametrize("not_yet_frozen", [0, 25_000])
+def test_frozen_cycles_are_freed_once_the_heap_has_doubled_and_the_work_has_ended(collector, not_yet_frozen):
+    cycle, kept = frozen_garbage(2 * sys.getallocatedblocks())
+    gc.collect()
+    kept += [[] for _ in range(not_yet_frozen)]
     collector.tick()
     assert cycle()
     collector.tick()
