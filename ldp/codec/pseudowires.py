@@ -1,7 +1,8 @@
 """Label messages and Notifications about pseudowires with the PWid FEC (RFC 8077, RFC 6667, RFC 5085 section 5.3)."""
 
 import struct
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from forwarding.pseudowire_api import ETHERNET
 from ldp.codec.codes import U_BIT, MessageType, Status, TlvType
@@ -38,7 +39,7 @@ _PARAMETERS = frozenset(
 _PLAIN = {vccv: struct.Struct(f"!HHI5sHBII2sH{4 + 4 * vccv}sI4sI") for vccv in (False, True)}
 
 
-class PwFec(NamedTuple):
+class PwFec(Struct, frozen=True, gc=False):  # thousands are made at once, and a NamedTuple takes five times as long
     """A PWid FEC element (RFC 8077 section 6.1)."""
 
     pw_id: int
@@ -57,7 +58,7 @@ class PwFec(NamedTuple):
         return _HEAD.pack(_PWID, self.control_word * _C_BIT | self.pw_type, len(info), self.group) + info
 
 
-class PwWildcard(NamedTuple):
+class PwWildcard(Struct, frozen=True):
     """The pseudowires of one group or, as a typed wildcard, of any."""
 
     pw_type: int = ANY_TYPE
@@ -72,7 +73,7 @@ class PwWildcard(NamedTuple):
         return _HEAD.pack(_PWID, self.pw_type, 0, self.group)
 
 
-class PwMessage(NamedTuple):
+class PwMessage(Struct, frozen=True, gc=False):
     """A label message or a Notification whose FEC is a pseudowire, or a wildcard for them."""
 
     type: int

@@ -1,22 +1,25 @@
 """What one session is told about our end of one pseudowire (RFC 8077 sections 6.3 and 7)."""
 
+from msgspec import Struct
+from msgspec.structs import replace
+
 from forwarding.pseudowire_api import LocalEnd, RemoteEnd
 from ldp.codec.codes import MessageType, Status
 from ldp.codec.pseudowires import PwFec, PwMessage
 from ldp.labels.outbox import Outbox
 
 
-class Advertisement:
+class Advertisement(Struct):
     """Sends our mapping, its status and its withdrawal, and remembers what the peer has."""
 
-    def __init__(self, pw_id: int, outbox: Outbox) -> None:
-        self._pw_id, self._outbox = pw_id, outbox
-        self.sent: PwMessage | None = None  # The mapping that the peer holds, with the status last sent.
-        self.released = False  # The peer did not want it. It is sent again when the peer shows interest.
-        self.withdraws = False  # The peer has no status TLV, so a fault withdraws the label (section 6.3.3).
-        self.request_id: int | None = None  # Of a Label Request that waits for our mapping.
-        self.renegotiating = False  # Section 7.3: nothing is advertised until the peer's next mapping.
-        self.request_after: int | None = None  # The label whose release lets a renegotiation go on.
+    _pw_id: int
+    _outbox: Outbox
+    sent: PwMessage | None = None  # The mapping that the peer holds, with the status last sent.
+    released: bool = False  # The peer did not want it. It is sent again when the peer shows interest.
+    withdraws: bool = False  # The peer has no status TLV, so a fault withdraws the label (section 6.3.3).
+    request_id: int | None = None  # Of a Label Request that waits for our mapping.
+    renegotiating: bool = False  # Section 7.3: nothing is advertised until the peer's next mapping.
+    request_after: int | None = None  # The label whose release lets a renegotiation go on.
 
     @property
     def sent_fec(self) -> PwFec | None:
@@ -51,7 +54,7 @@ class Advertisement:
             self.request_id = None
             self._outbox.pseudowire(self.sent)
         elif self.sent.pw_status != end.status and not self.withdraws:
-            self.sent = self.sent._replace(pw_status=end.status)
+            self.sent = replace(self.sent, pw_status=end.status)
             fec = PwFec(self._pw_id, control_word)
             self._outbox.pseudowire(PwMessage(MessageType.NOTIFICATION, fec, None, end.status, Status.PW_STATUS))
 

@@ -84,5 +84,5 @@ class RemoteEnds:
 
 def release(fec: PwFec | PwWildcard, label: int | None, outbox: Outbox) -> None:
     """Send a Label Release, which must have no interface parameters (section 6.5)."""
-    bare = fec._replace(mtu=None, vccv=False) if isinstance(fec, PwFec) else fec
+    bare = replace(fec, mtu=None, vccv=False) if isinstance(fec, PwFec) else fec
     outbox.pseudowire(PwMessage(MessageType.LABEL_RELEASE, bare, label))

@@ -38,9 +38,10 @@ class PwSession:
     def advertise_all(self, mappings: list[tuple[PwFec, int, int]]) -> None:
         """Send the session's first mappings, each given as its FEC, label and status."""
         self._outbox.pseudowire_mappings(mappings)
-        for mapping in mappings:
-            advertisement = self.advertisements[mapping[0].pw_id] = Advertisement(mapping[0].pw_id, self._outbox)
-            advertisement.sent = PwMessage(_MAPPING, *mapping)
+        self.advertisements |= {
+            fec.pw_id: Advertisement(fec.pw_id, self._outbox, PwMessage(_MAPPING, fec, label, status))
+            for fec, label, status in mappings
+        }
 
     def withdraw(self, pw_id: int) -> None:
         """Withdraw our mapping. Its label is held until the peer releases it."""

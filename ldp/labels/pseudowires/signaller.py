@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, product
 from math import inf
 
 from forwarding.pseudowire_api import ETHERNET, Binding, LocalEnd, PwKey, Reason, RemoteEnd
@@ -168,10 +168,7 @@ class Signaller:
         self._pending.update(dict.fromkeys(keys))
 
     def _mark_ids(self, peer: _Peer, ids: Iterable[int]) -> None:
-        for pw_id in ids:
-            for address in peer.addresses:
-                if (address, pw_id) in self._pseudowires:
-                    self._pending[address, pw_id] = None
+        self._mark(filter(self._pseudowires.__contains__, product(peer.addresses, ids)))
 
     def advance(self, now: float) -> None:
         """Run the timers that are due."""

@@ -3,6 +3,7 @@
 import random
 
 import pytest
+from msgspec.structs import replace
 
 from ldp.codec.codes import DecodeError, MessageType, Status
 from ldp.codec.framing import decode_message, encode_message, encode_tlv
@@ -32,7 +33,7 @@ def decode(element, kind=MessageType.LABEL_MAPPING, tlvs="0200 0004 00000010"):
 @pytest.mark.parametrize(("text", "message"), VECTORS.items())
 def test_both_directions(text, message):
     assert message.encode(7) == bytes.fromhex(text)
-    assert PwMessage.decode(decode_message(bytes.fromhex(text))[0]) == message._replace(id=7)
+    assert PwMessage.decode(decode_message(bytes.fromhex(text))[0]) == replace(message, id=7)
 
 
 @pytest.mark.parametrize("vccv", [False, True])
