@@ -90,7 +90,7 @@ class Interface(Struct, frozen=True):
     """The same for ICMPv6; not link-local."""
 
 
-class Counters(Struct, frozen=True, array_like=True):
+class Counters(Struct, frozen=True, array_like=True, gc=False):
     packets: int = 0
     octets: int = 0
 

@@ -3,9 +3,12 @@
 import asyncio
 import logging
 from collections.abc import Awaitable
+from itertools import repeat
+
+from msgspec.structs import astuple
 
 from forwarding import api
-from forwarding.dataplane import Dataplane, Kind
+from forwarding.dataplane import Counters, Dataplane, Kind
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.installer import Installer
@@ -91,8 +94,8 @@ class LfibManager:
         prefixes = fec.unpack(request.fecs)
 
         def read(kind: Kind, keys: list[int]) -> list[tuple[int, int]]:
-            found = map(self._plane.counters(kind, keys).get, keys) if keys else ()
-            return [(0, 0) if each is None else (each.packets, each.octets) for each in found]
+            found = self._plane.counters(kind, keys) if keys else {}
+            return list(map(astuple, map(found.get, keys, repeat(Counters()))))
 
         def read_both() -> api.Counters:
             return api.Counters(read(Kind.LABEL, request.labels), read(Kind.PREFIX, prefixes))

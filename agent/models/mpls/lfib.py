@@ -97,7 +97,8 @@ class Entries(Rows[EntryKey]):
             await self._pseudowires.fetch_traffic()
         prefixes = [key for key in keys if isinstance(key, int)]
         labels = [label for label in self._lfib.in_labels.get_many(prefixes) if label != ABSENT]
-        for lsp in filter(None, (self._lsps.get(key) for key in keys if isinstance(key, str))):
+        names = [key for key in keys if isinstance(key, str)] if len(prefixes) < len(keys) else []
+        for lsp in filter(None, map(self._lsps.get, names)):
             prefixes += [] if lsp.fec is None else [lsp.fec]
             labels += [] if lsp.in_label is None else [lsp.in_label]
         await self._counters.fetch(labels, prefixes)

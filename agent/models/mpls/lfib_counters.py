@@ -2,7 +2,8 @@
 
 import asyncio
 from collections.abc import Iterator
-from itertools import repeat
+from itertools import compress, repeat
+from operator import not_
 
 from agent.models.routing.forwarding import Forwarding
 from forwarding import api
@@ -58,9 +59,9 @@ class EntryCounters:
 
 async def _store(stored: dict[int, Counts], keys: list[int], fetched: list[Counts]) -> None:
     for start in range(0, len(keys), _SLICE):
-        for key, counts in zip(keys[start : start + _SLICE], fetched[start : start + _SLICE], strict=True):
-            if counts != NO_TRAFFIC:
-                stored[key] = counts
-            elif key in stored:
-                del stored[key]
+        some_keys, counts = keys[start : start + _SLICE], fetched[start : start + _SLICE]
+        counted = list(map(any, counts))
+        stored.update(compress(zip(some_keys, counts, strict=True), counted))
+        for key in stored.keys() & compress(some_keys, map(not_, counted)):
+            del stored[key]
         await asyncio.sleep(0)

@@ -1,10 +1,11 @@
 """The rows of lsrd-mpls:lfib: how one is read from the mirrored tables, and the list entry that it stands for."""
 
 import ipaddress
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import count
+from itertools import repeat
 from typing import Any, NamedTuple
 
 from agent.models.base import Row, Tree
@@ -18,6 +19,7 @@ from ipc.fec_table import ABSENT, Column
 
 Key = int | str  # an LDP FEC, or the name of a static LSP
 Leaves = tuple[tuple[str, Any], ...]
+_SPECIAL_LABELS = {label: label for label in (ABSENT, api.IMPLICIT_NULL)}  # they change the shape of a row
 
 
 class HopShape(NamedTuple):
@@ -83,48 +85,49 @@ class RowReader:
         return [next(ldp) if isinstance(key, int) else self._static_row(key) for key in keys]
 
     def _ldp_rows(self, keys: list[int]) -> list[Row | None]:
+        """Sort the FECs by what decides their shape, and make the rows of each kind column by column."""
         set_ids, in_labels = (self._cells(column, keys) for column in (self._lfib.paths, self._lfib.in_labels))
         path_sets = {n: self._former.path_sets.get(n, self._lfib.path_sets.get(n)) for n in set(set_ids)}
         peers = {path.peer for path_set in path_sets.values() if path_set for path in path_set.paths}
         used = {peer: self._cells(self._lfib.used[peer], keys) for peer in peers}
-        columns = {n: [used[path.peer] for path in path_set.paths] for n, path_set in path_sets.items() if path_set}
-        names = map(self._former.lsp_names.get, keys, self._static.for_fecs(keys))
-        counts = zip(self._counters.switched_many(in_labels), self._counters.imposed_many(keys), strict=True)
-        shapes: dict[tuple[Any, ...], Shape] = {}
-        rows: list[Row | None] = []
-        for position, prefix, set_id, in_label, name, (switched, imposed) in zip(
-            count(), fecs.to_texts(keys), set_ids, in_labels, names, counts
-        ):
-            if (path_set := path_sets[set_id]) is None:
-                rows.append(None)
-                continue
-            its_columns = columns[set_id]
-            labels = [its_columns[0][position]] if len(its_columns) == 1 else [each[position] for each in its_columns]
-            # Columns arrive one by one, so a path may be known a moment before its label.
-            missing = tuple(map(ABSENT.__eq__, labels)) if ABSENT in labels else ()
-            override = () if name is None else self._override_leaves(name)
-            traits = (set_id, in_label != ABSENT, missing, labels.count(api.IMPLICIT_NULL) == len(labels), override)
-            shape = shapes.get(traits) or shapes.setdefault(traits, self._ldp_shape(path_set, *traits[1:]))
-            if missing:
-                labels = list(filter(ABSENT.__ne__, labels))
-            if not shape.has_counters:
-                switched = imposed = ()
-            elif override:
-                imposed = NO_TRAFFIC
-            if in_label == ABSENT:
-                rows.append((shape, prefix, prefix, *labels, *imposed))
-            else:
-                rows.append((shape, prefix, prefix, in_label, *labels, *switched, *imposed))
-        return rows
+        names = list(map(self._former.lsp_names.get, keys, self._static.for_fecs(keys)))
+        special = (map(_SPECIAL_LABELS.get, column) for column in (in_labels, *used.values()))
+        kinds: defaultdict[tuple[Any, ...], list[int]] = defaultdict(list)
+        for position, kind in enumerate(zip(set_ids, names, *special, strict=True)):
+            kinds[kind].append(position)
+
+        prefixes, rows = fecs.to_texts(keys), dict[int, Row]()
+        for (set_id, name, *_), positions in kinds.items():
+            if path_set := path_sets[set_id]:
+                out_labels = (used[path.peer] for path in path_set.paths)
+                columns: list[Sequence[Any]] = [keys, prefixes, in_labels, *out_labels]
+                picked = columns if len(kinds) == 1 else [list(map(each.__getitem__, positions)) for each in columns]
+                rows.update(zip(positions, self._like_ldp_rows(path_set, name, *picked), strict=True))
+        return list(map(rows.get, range(len(keys))))
+
+    def _like_ldp_rows(self, path_set: api.LdpPaths, static_name: str | None, *columns: Any) -> Iterator[Row]:
+        """The rows of FECs that have one shape, from the columns of their keys, texts, in-labels and out-labels."""
+        keys, prefixes, in_labels, *out_labels = columns
+        has_in_label, firsts = in_labels[0] != ABSENT, [column[0] for column in out_labels]
+        # Columns arrive one by one, so a path may be known a moment before its label.
+        missing = tuple(label == ABSENT for label in firsts)
+        override = () if static_name is None else self._override_leaves(static_name)
+        shape = self._ldp_shape(path_set, has_in_label, missing, set(firsts) <= {api.IMPLICIT_NULL}, override)
+        values = [prefixes, prefixes, *(column for column in (in_labels, *out_labels) if column[0] != ABSENT)]
+        if shape.has_counters:
+            if has_in_label:
+                values += zip(*self._counters.switched_many(in_labels), strict=True)
+            values += zip(*([NO_TRAFFIC] * len(keys) if override else self._counters.imposed_many(keys)), strict=True)
+        return zip(repeat(shape), *values)
 
     def _ldp_shape(
         self, path_set: api.LdpPaths, has_in_label: bool, missing: tuple[bool, ...], pops: bool, override: Leaves
     ) -> Shape:
-        """`missing` says which paths lack their label, if any do; `pops`, that every label is implicit null."""
+        """`missing` says which paths lack their label; `pops`, that every label is implicit null."""
         hops = []
         for position, path in enumerate(path_set.paths):
             leaves = {"index": str(position + 1), "peer": path.peer, "loadshare": path.hop.weight, "active": True}
-            hops.append(HopShape(not (missing and missing[position]), _non_empty(leaves | self._hop_leaves(path.hop))))
+            hops.append(HopShape(not missing[position], _non_empty(leaves | self._hop_leaves(path.hop))))
         switching = Operation.POP if pops else Operation.SWAP
         operation = (switching if has_in_label else Operation.IMPOSE).value if hops else None
         leaves = {"owner": "ldp", "operation": operation, "installed": not path_set.reason, "reason": path_set.reason}

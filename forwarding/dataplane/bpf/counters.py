@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from itertools import islice
+from itertools import islice, starmap
 from typing import NamedTuple
 
 from forwarding.dataplane import Counters, Kind
@@ -31,7 +31,7 @@ class CounterMap:
         """The sums over all CPUs, for these entries or all."""
         if keys is None or not _are_few(keys):
             totals = self._read_all(kind)
-            for unwanted in () if keys is None else set(totals).difference(keys):
+            for unwanted in () if keys is None else totals.keys() - keys:
                 del totals[unwanted]
         else:
             totals = {}
@@ -76,9 +76,10 @@ def _are_few(entries: Sequence[int]) -> bool:
 
 def _add_batch(totals: dict[int, Counters], keys: bytes, values: bytes) -> None:
     """Add joined keys and values of the map to the sums of their entries."""
-    counts = layout.COUNTER.iter_unpack(values)
-    for (version, length, word, rest), (packets, octets) in zip(_KEY.iter_unpack(keys), counts, strict=True):
-        entry = fec.make(word.to_bytes(4) + rest, length) if version == 6 else length << 32 | word
-        if entry in totals:
-            packets, octets = packets + totals[entry].packets, octets + totals[entry].octets
-        totals[entry] = Counters(packets, octets)
+    entries = [
+        fec.make(word.to_bytes(4) + rest, length) if version == 6 else length << 32 | word
+        for version, length, word, rest in _KEY.iter_unpack(keys)
+    ]
+    for entry, counts in zip(entries, starmap(Counters, layout.COUNTER.iter_unpack(values)), strict=True):
+        if (known := totals.setdefault(entry, counts)) is not counts:
+            totals[entry] = Counters(known.packets + counts.packets, known.octets + counts.octets)
