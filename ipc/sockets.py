@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ipc.settings import Role
 
-_RETRY_SECONDS = 0.05
+_RETRY_SECONDS = 0.01
 
 
 @asynccontextmanager

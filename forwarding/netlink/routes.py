@@ -3,6 +3,7 @@
 import struct
 import sys
 from collections.abc import Callable, Iterator
+from operator import add, or_
 
 from msgspec import Struct
 
@@ -30,6 +31,8 @@ _PAYLOAD_AT = HEADER.size
 _PREFIX_AT = _PAYLOAD_AT + RTMSG.size + 8 + 4
 _LENGTH_AND_TYPE = struct.Struct("=IH")
 _MAX_TEMPLATES = 8192
+_ALIKE_FROM_BYTES = 1024
+_ROUTABLE = bytes([*range(1, 127), *range(128, 224)])  # first octets that make a prefix routable, whatever follows
 
 
 class KernelRoute(Struct, frozen=True):
@@ -133,6 +136,8 @@ class RouteReader:
 
     def read(self, data: bytes, found_fecs: list[int], found_routes: list[int]) -> None:
         """Append the routable FECs of a datagram, and their routes, to the two lists."""
+        if self._read_alike(data, found_fecs, found_routes):
+            return
         templates, unpack_from, from_bytes = self._templates, _LENGTH_AND_TYPE.unpack_from, int.from_bytes
         at, last = 0, len(data) - _PAYLOAD_AT - RTMSG.size
         while at <= last:
@@ -147,7 +152,7 @@ class RouteReader:
                 if template and prefix_end <= end:
                     base, route = template
                     fec = base | from_bytes(data[prefix_at:prefix_end])
-                    routable = 0 < data[prefix_at] < 224 and data[prefix_at] != 127  # by its first octet alone
+                    routable = data[prefix_at] in _ROUTABLE
                 else:
                     fec, route = self._decode_and_cache(data[at + _PAYLOAD_AT : end])
                     routable = False
@@ -155,6 +160,25 @@ class RouteReader:
                     found_fecs.append(fec)
                     found_routes.append(route)
             at += (length + 3) & ~3
+
+    def _read_alike(self, data: bytes, found_fecs: list[int], found_routes: list[int]) -> bool:
+        """Read without a loop if all messages are routable IPv4 routes of one length that have a template."""
+        if len(data) < _ALIKE_FROM_BYTES or data[_PAYLOAD_AT] != c.AF_INET:
+            return False
+        length, kind = _LENGTH_AND_TYPE.unpack_from(data)
+        if kind != c.RTM_NEWROUTE or length < _PREFIX_AT + 4 or length % 4 or len(data) % length:
+            return False
+        layout = f"!{_LENGTH_AND_TYPE.size}s10x{_PREFIX_AT - _PAYLOAD_AT}sI{length - _PREFIX_AT - 4}s"
+        starts, heads, addresses, tails = zip(*struct.iter_unpack(layout, data), strict=True)
+        templates = list(filter(None, map(self._templates.get, map(add, heads, tails))))
+        if len(set(starts)) > 1 or len(templates) < len(starts) or data[_PREFIX_AT::length].translate(None, _ROUTABLE):
+            return False
+        bases, routes = zip(*templates, strict=True)
+        if None in routes:
+            return False
+        found_fecs += map(or_, bases, addresses)
+        found_routes += routes
+        return True
 
     def _decode_and_cache(self, payload: bytes) -> tuple[int, int | None]:
         """The FEC and the route number of a message, which becomes the template for others like it."""

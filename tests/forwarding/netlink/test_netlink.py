@@ -234,6 +234,17 @@ def test_the_fast_path_agrees_with_the_general_one(routes):
     assert read_quickly([data]) == [(prefix, route) for prefix, route in plainly if route and is_routable(prefix)]
 
 
+@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@given(st.lists(route_messages(), max_size=2), st.integers(0, 40))
+def test_so_it_does_on_a_datagram_of_like_routes_with_or_without_odd_ones(odd, at):
+    hop = attr(c.RTA_GATEWAY, bytes([1] * 4)) + attr_u32(c.RTA_OIF, 2)
+    routes = [fuzz.route(bytes([10, n, 0, 0]), 16, hop, 254) for n in range(40)]
+    data = b"".join(routes[:at] + odd + routes[at:])
+    plainly = [decode_route(payload) for _, _, _, payload in split(data)]
+    expected = [(prefix, route) for prefix, route in plainly if route and is_routable(prefix)]
+    assert read_quickly([data, data]) == 2 * expected  # the second time, every route has its template
+
+
 def test_damaged_messages_raise_nothing_unexpected():
     for seed in fuzz.SEEDS:
         for at in range(len(seed)):
