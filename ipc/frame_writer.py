@@ -74,7 +74,8 @@ class FrameWriter:
     def _schedule_rows(self) -> None:
         if not self._rows_timer:
             loop, send = asyncio.get_running_loop(), self._send_scheduled_rows
-            self._rows_timer = loop.call_later(PAUSE_SECONDS, send) if self.has_many_rows else loop.call_soon(send)
+            pause = self.has_many_rows or self._linger
+            self._rows_timer = loop.call_later(PAUSE_SECONDS, send) if pause else loop.call_soon(send)
 
     def _schedule_cells(self) -> None:
         if not self._cells_timer:

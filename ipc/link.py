@@ -39,7 +39,8 @@ class Link(asyncio.Protocol):
 
     receives    the union of tagged Structs that may arrive
     on_message  handles them; where the sender used `call`, its result is the reply, and may be awaitable
-    linger      seconds by which FecTable changes are delayed, for a reader that should yield the CPU to urgent work
+    linger      seconds by which FecTable changes are delayed, for a reader that should yield the CPU to urgent work;
+                changes to small tables then wait for a moment too
     bulk_linger further seconds, if thousands of cells have changed by then
     held        no snapshot goes out before `release`
     paced       this end pauses while it applies a long run of frames, so that its process stays responsive

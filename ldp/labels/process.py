@@ -1,7 +1,6 @@
 """The ldp-labels process: joins the distributor to its three links, its checkpoint and the clock."""
 
 import asyncio
-from contextlib import suppress
 from math import inf
 from pathlib import Path
 
@@ -106,9 +105,10 @@ class Process:
 
     async def _sleep(self, deadline: float) -> None:
         """Wait until there is work, or until the deadline."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout_at(None if deadline == inf else deadline):
-                await self._woken.wait()
+        timer = None if deadline == inf else self._loop.call_at(deadline, self._woken.set)
+        await self._woken.wait()
+        if timer:
+            timer.cancel()
         self._woken.clear()
 
     def _send_restarting(self) -> None:
