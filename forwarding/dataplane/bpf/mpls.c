@@ -227,12 +227,12 @@ GLOBAL int apply_entry(struct __sk_buff *skb, struct packet *p, const struct key
 }
 
 /*
- * The fast path for the commonest work: one path, one label for another, and nothing to report. It spares parsing and
- * hashing the payload. Returns NEXT_LABEL, with the frame untouched, if switch_labels is needed.
+ * The fast path for the commonest work: a lone label to swap or pop, one path, and nothing to report. It spares the
+ * choice of a path and, in a swap, parsing the payload. Returns NEXT_LABEL, with the frame untouched, for other work.
  */
-GLOBAL int swap_label(struct __sk_buff *skb)
+GLOBAL int switch_lone_label(struct __sk_buff *skb)
 {
-	struct packet p = { .link_header = ETH_HLEN };
+	struct packet p = { .link_header = ETH_HLEN, .depth = 1, .popped = 1 };
 	struct {
 		__be32 entry;
 		__u8 payload;
@@ -247,10 +247,15 @@ GLOBAL int swap_label(struct __sk_buff *skb)
 		return NEXT_LABEL;
 	if ((word & TTL_BITS) < 2 || !(word & BOTTOM) || p.fec_length < (top.payload >> 4 == 4 ? 32 : 128))
 		return NEXT_LABEL;
-	if (!try_path(&p, group, 0) || p.top == IMPLICIT_NULL || skb->len - ETH_HLEN > p.labelled_mtu)
+	if (!try_path(&p, group, 0) || skb->len - payload_at(&p) > payload_mtu(&p, &group->paths[0]))
 		return NEXT_LABEL;
 	struct key key = { .bits = KEY_BITS, .address = { net32(LABEL(word)) } };
 
+	if (p.top == IMPLICIT_NULL) {
+		p.ttl = (word & TTL_BITS) - 1;
+		parse_ip(skb, &p, 0);
+		return send(skb, &p, &group->paths[0], &key);
+	}
 	count(skb, &p, &key);
 	top.entry = net32(p.top << 12 | ((word & (CLASS_BITS | BOTTOM | TTL_BITS)) - 1));
 	if (store(skb, ETH_HLEN, &top.entry, sizeof top.entry) || skb_store_bytes(skb, 0, p.macs, sizeof p.macs, 0))
@@ -376,7 +381,7 @@ SEC("tc") int lsrd_ingress(struct __sk_buff *skb)
 		return leave_to_kernel(skb, 0, INTERFACE_DISABLED);
 	if ((skb->vlan_present && skb_vlan_pop(skb)) || (!in->is_ethernet && add_link_header(skb)))
 		return drop(REWRITE_FAILED);
-	int verdict = swap_label(skb);
+	int verdict = switch_lone_label(skb);
 
 	return verdict == NEXT_LABEL ? switch_labels(skb, skb->ifindex, 0) : verdict;
 }

@@ -60,10 +60,10 @@ class TestOneRouter(OneRouter):
 
     @both_versions
     @pytest.mark.parametrize("uniform", [True, False])
-    def test_the_fast_swap_does_what_the_general_one_does(self, bench, switch, version, uniform):
-        """Two equal paths are too many for the fast one."""
+    def test_the_fast_swap_and_pop_do_what_the_general_ones_do(self, bench, switch, version, uniform):
+        """Two equal paths are too many for the fast ones."""
         switch.set_ttl_propagate(uniform)
-        for out, ttl, traffic_class, size in itertools.product((0, 200), (2, 255), (0, 7), (100, 1496)):
+        for out, ttl, traffic_class, size in itertools.product((0, 3, 200), (2, 255), (0, 7), (100, 1496)):
             switch.label(100, switch.path(bench.east, out))
             switch.label(101, *[switch.path(bench.east, out)] * 2)
             fast, general = (bench.switched([(n, traffic_class, ttl)], probe(version, size=size)) for n in (100, 101))
