@@ -10,14 +10,17 @@ import grpc
 
 from bench import frames, meters
 from bench.client import BINDINGS, Client
+from bench.signalling import exchange_mappings
 from bench.testbed import Options, Samples, testbed
 from lab.config import ldp_config, root_config
 from lab.network import Lab, Link
 from lab.node import Node
+from lab.router import Router
 from lab.waiting import wait_for
 
-_TRANSFER_SECONDS = 2
-_SWAPPED_FECS, _FRAMES = 64, 500_000
+_TURNS = 3  # in each run; short turns keep a change of the machine's speed out of the ratio
+_TRANSFER_SECONDS = 1
+_SWAPPED_FECS, _FRAMES = 64, 150_000
 
 
 def install(options: Options) -> Samples:
@@ -47,27 +50,21 @@ def _is_used(client: Client, fec: str) -> bool:
 
 
 def swap(options: Options) -> Samples:
-    """64-byte frames through a swap and through the kernel's IP forwarding, each among all the table's entries."""
-    with testbed(options.fecs, peers=2, dataplane="bpf") as bed, Client() as client:
-        out, into = bed.lab.links
+    """64-byte frames through a swap, in turns with a router that only forwards IP. Both have the whole table."""
+    with (
+        testbed(options.fecs, peers=2) as ip,
+        testbed(options.fecs, peers=2, dataplane="bpf") as bed,
+        Client() as client,
+    ):
+        (out, into), (ip_out, ip_into) = bed.lab.links, ip.lab.links
         addresses = [fec.partition("/")[0] for fec in bed.fecs[:: max(1, len(bed.fecs) // _SWAPPED_FECS)]]
-        plain = [frames.frame(into, "198.18.0.1", address, bytes(18)) for address in addresses]
-        for _ in range(options.runs):
-            yield "frames routed", _frames_per_second(into, out, plain)
-        bed.router.start()
-        with closing(bed.driver()) as driver:
-            driver.connect()
-            driver.time_advertising()
-            driver.time_learning()
-            bed.wait_idle()
-            labels = (
-                int(client.value(f"/routing/mpls/lfib/entry[owner=ldp][name={a}/32]/in-label")) for a in addresses
-            )
-            labelled = [
-                frames.frame(into, "198.18.0.1", a, bytes(14), label)
-                for a, label in zip(addresses, labels, strict=True)
-            ]
-            for _ in range(options.runs):
+        plain = [frames.frame(ip_into, "198.18.0.1", address, bytes(18)) for address in addresses]
+        with bed.running(bed.router), closing(bed.driver()) as driver:
+            list(exchange_mappings(bed, driver))
+            paths = {a: f"/routing/mpls/lfib/entry[owner=ldp][name={a}/32]/in-label" for a in addresses}
+            labelled = [frames.frame(into, "198.18.0.1", a, bytes(14), int(client.value(paths[a]))) for a in paths]
+            for _ in range(_TURNS * options.runs):
+                yield "frames routed", _frames_per_second(ip_into, ip_out, plain)
                 yield "frames swapped", _frames_per_second(into, out, labelled)
 
 
@@ -88,25 +85,27 @@ def _frames_per_second(into: Link, out: Link, sent: list[bytes]) -> float:
 
 
 def tcp(options: Options, tso: str) -> Samples:
-    """Time TCP with and without labels, over four routers so that the LSP imposes, swaps and pops."""
-    with Lab() as lab:
-        routers = [lab.router(f"r{number}", dataplane="bpf") for number in range(1, 5)]
-        ingress, egress = routers[0], routers[-1]
-        for link in lab.chain(*routers):
-            for end in (link.a, link.b):  # with TSO, veth never segments plain TCP, and no NIC segments labelled TCP
-                end.node.run("ethtool", "-K", end.interface, "tso", tso, "gso", "on")
-        lab.add_routes([4])
-        with ingress.entered(), Client() as client:
-            for _ in range(options.few_runs):
-                yield f"tcp plain, tso {tso}", gigabits_per_second(ingress, egress)
-                for router in routers:
-                    router.config = root_config(ldp_config(router))
-                    router.start()
-                wait_for(lambda: _is_used(client, f"{egress.loopback}/32"), "the LSP")
-                meters.wait_idle([pid for router in routers for pid in router.pids()], quiet_seconds=2)
-                yield f"tcp labelled, tso {tso}", gigabits_per_second(ingress, egress)
-                for router in routers:
-                    router.stop()
+    """Time TCP with and without labels in turns, over four routers so that the LSP imposes, swaps and pops."""
+    with Lab() as plain_lab, Lab() as lab:
+        plain, routers = _row_of_four(plain_lab, tso), _row_of_four(lab, tso)
+        for router in routers:
+            router.config = root_config(ldp_config(router))
+        lab.start()
+        with routers[0].entered(), Client() as client:
+            wait_for(lambda: _is_used(client, f"{routers[-1].loopback}/32"), "the LSP")
+        meters.wait_idle([pid for router in routers for pid in router.pids()], quiet_seconds=2)
+        for _ in range(_TURNS * options.runs):
+            yield f"tcp plain, tso {tso}", gigabits_per_second(plain[0], plain[-1])
+            yield f"tcp labelled, tso {tso}", gigabits_per_second(routers[0], routers[-1])
+
+
+def _row_of_four(lab: Lab, tso: str) -> list[Router]:
+    routers = [lab.router(f"r{number}", dataplane="bpf") for number in range(1, 5)]
+    for link in lab.chain(*routers):
+        for end in (link.a, link.b):  # with TSO, veth never segments plain TCP, and no NIC segments labelled TCP
+            end.node.run("ethtool", "-K", end.interface, "tso", tso, "gso", "on")
+    lab.add_routes([4])
+    return routers
 
 
 def gigabits_per_second(source: Node, sink: Node) -> float:
