@@ -175,7 +175,7 @@ class Manager:
 
     async def _converge(self) -> None:
         """Build the LFIB and install it, and only then let the agent and LSP ping see our tables."""
-        lfib = self._lfib = LfibManager(
+        lfib = LfibManager(
             self._state,
             self._mpls_interfaces,
             host=self._host,
@@ -194,6 +194,7 @@ class Manager:
         await lfib.converge()
         self._start(self._bgp.run())
         await self._pseudowires.converge(lfib)
+        self._lfib = lfib  # requests are refused until now, since their answers would lack what is not yet adopted
         # Events follow the cells, so that a client which reads state on an event finds it changed.
         later = asyncio.get_running_loop().call_later
         lfib.join.on_events = lambda events: later(2 * _AGENT_LINGER_SECONDS, self._agent.send, events)
