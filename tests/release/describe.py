@@ -74,14 +74,13 @@ def _command(command):
 
 
 def _option(option):
-    low, high = option.min, option.max
-    annotation = option.type_descriptor.annotation
+    low, high, choices = (getattr(option.type, name, None) for name in ("min", "max", "choices"))
     return _facts(
         takes="nothing" if getattr(option, "is_flag", False) else "a value",
         repeats=option.multiple or None,
         default=None if option.default is None or option.default is False else str(option.default),
         variable=option.envvar,
-        choices=[choice.value for choice in annotation] if isinstance(annotation, enum.EnumType) else None,
+        choices=choices and list(choices),
         ranges=None if low is high is None else [[low or 0, float("inf") if high is None else high]],
     )
 

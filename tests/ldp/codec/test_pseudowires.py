@@ -3,7 +3,7 @@
 import random
 
 import pytest
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from ldp.codec.codes import DecodeError, MessageType, Status
 from ldp.codec.framing import decode_message, encode_message, encode_tlv
@@ -47,7 +47,8 @@ def test_the_fast_paths_agree_with_the_general_ones_also_on_damaged_mappings(vcc
         assert decode_plain_mappings(bytes(data) * 3, 0, 2) == ([mapping] * 2, 2 * len(data))
         data[chance.randrange(len(data))] ^= 1 << chance.randrange(8)
         for found in decode_plain_mappings(bytes(data), 0, 1)[0]:
-            assert PwMessage.decode(decode_message(bytes(data))[0])[:4] == (MessageType.LABEL_MAPPING, *found)
+            general = PwMessage.decode(decode_message(bytes(data))[0])
+            assert astuple(general)[:4] == (MessageType.LABEL_MAPPING, *found)
             taken += 1
     assert 0 < taken < 500
 
