@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from tests.differential.links import LINKS
 from tests.differential.network import BORDER, EGRESS, FAMILIES, GROUP, INGRESS, TRANSIT
 from tests.support.label_policy import POLICY, prefix_range, prefix_set
+from tests.support.pseudowires import pseudowire, pseudowire_path
 
 _DEFAULT = ["0.0.0.0/0", "::/0"]
 _IP = {4: "ip", 6: "ip6"}  # as nft calls them
@@ -300,6 +301,17 @@ class ExplicitNull(Setup):
             net.ldp_updates[f"{POLICY[family]}/advertise/egress-explicit-null/enabled"] = True
 
 
+class Pseudowire(Setup):
+    """Every router has one, and so runs the pseudowires' programs ahead of the data plane's."""
+
+    def apply(self, net):
+        for router in net.routers:
+            net.veth(router, "circuit", router, "customer")
+            net.ip(router, "link set circuit up", "link set customer up")
+        far_end = net.unused_address(net.east)[4]
+        net.ldp_updates[pseudowire_path()] = pseudowire("circuit", far_end, receive_label=500, transmit_label=500)
+
+
 class EgressWithoutLdp(Setup):
     """LSPs to the east end early, at the border router."""
 
@@ -349,6 +361,7 @@ SETUPS = {
     "rp-filter": StrictReversePath(),
     "host-routes-only": HostRoutesOnly(),
     "explicit-null": ExplicitNull(),
+    "pseudowire": Pseudowire(),
     "no-ldp": EgressWithoutLdp(),
     "egress-stops": DaemonStops(EGRESS, signal.SIGTERM),
     "transit-stops": DaemonStops(TRANSIT, signal.SIGTERM),

@@ -25,7 +25,7 @@ ON_BPF = [
     f"{AT_THE_BORDER}+default-route/veth",
     f"{POLICY_RULES}+container+egress-stops/veth",
     "shaping+container+more-specific+default-route/bridge,macvlan,vxlan",
-    "vxlan+vxlan6+explicit-null/wire",
+    "vxlan+vxlan6+explicit-null+pseudowire/wire",
     "ecmp+transit-stops/veth",
     "snat+small-mtu+transit-killed/veth",
     "ingress-qdisc+host-routes-only/veth",
@@ -36,7 +36,7 @@ ON_AUTO_IN_GUEST = ["snat+firewall/veth"]
 IN_GUEST = {
     "kernel": [
         "masquerade+dnat+egress-firewall+rp-filter+small-mtu/vlan,bond",
-        f"{AT_THE_BORDER}+default-route/wire",
+        f"{AT_THE_BORDER}+default-route+pseudowire/wire",
         f"{POLICY_RULES}+container+more-specific/bridge,macvlan",
         "vxlan+vxlan6+gre+wireguard+ipsec+explicit-null/bond,vxlan",
         "ecmp+host-routes-only+egress-stops/tun-pi,tun",

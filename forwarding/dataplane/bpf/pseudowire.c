@@ -186,6 +186,8 @@ GLOBAL int encapsulate(struct __sk_buff *skb, struct packet *p, const struct pse
 
 SEC("tc") int lsrd_from_circuit(struct __sk_buff *skb)
 {
+	if (skb->tc_index == HAS_METADATA) /* it is also attached where the slow path ends, to keep its maps */
+		return TC_ACT_UNSPEC;
 	struct pseudowire *pw = find_pseudowire(0, skb->ifindex);
 	struct traffic *counts = pw ? traffic_of(pw) : 0;
 	struct packet p = { .link_header = ETH_HLEN };
