@@ -28,6 +28,27 @@ def processes_run(ring, router):
         yield f"processes: {states}"
 
 
+def hellos_arrive(ring, router):
+    """Until a hello has come since a partition, its adjacency may yet expire, as if for a later fault."""
+    adjacencies = (
+        f"{LDP}/discovery/{kind}/address-families/ipv4/hello-adjacencies/hello-adjacency/hello-holdtime"
+        for kind in ("interfaces/interface", "targeted")
+    )
+    timers = [
+        (each["negotiated"], each.get("remaining", 0))
+        for path in adjacencies
+        for each in router.gnmi.get_all(path).values()
+    ]
+    if ring.frr in ring.neighbours(router):
+        timers += [
+            (each["helloHoldtime"], each["helloHoldtimeRemaining"])
+            for interface in ring.frr.json("show mpls ldp discovery detail")["interfaces"].values()
+            for each in interface.get("adjacencies", ())
+        ]
+    if late := [(holdtime, left) for holdtime, left in timers if left < holdtime * 2 / 3 - 1]:
+        yield f"a hello is overdue; of the hold time, so much is left: {late}"
+
+
 def bindings_agree(ring, router):
     wanted = ring.churned | {f"{node.loopback}/32" for node in ring.nodes}
     for peer in ring.neighbours(router):
@@ -172,6 +193,7 @@ def nothing_grew(router, baseline):
 
 CHECKS = [
     processes_run,
+    hellos_arrive,
     bindings_agree,
     bgp_routes_follow_the_lsp,
     data_plane_equals_lfib,
