@@ -11,7 +11,7 @@ _FRAGMENTATION_NEEDED, _TTL_EXCEEDED = (3, 4), (11, 0)  # type and code
 _PACKET_TOO_BIG, _TIME_EXCEEDED = 2, 3
 _ECHO_REPLY, _ECHO_REQUEST = b"\0", b"\x08"
 _FIRST_INFORMATIONAL, _ECHO_REPLY_V6 = 128, b"\x81"
-_FRAGMENT_OFFSET = 0x1FFF
+_FRAGMENT_OFFSET, _FLOW_LABEL = 0x1FFF, 0xFFFFF
 _SOL_RAW, _ICMP_FILTER = 255, 1  # ICMPv6 has the same number for its filter
 IPV4 = struct.Struct("!BBHHHBBH4s4s")
 IPV6 = struct.Struct("!IHBB16s16s")
@@ -45,13 +45,14 @@ def error_message(stack: bytes, packet: bytes, mtu: int) -> bytes | None:
     return None
 
 
-def as_echo_reply(packet: bytes) -> bytes:
-    """An echo reply between a packet's addresses. Linux learns the MTU from an error about it, and tells no socket."""
-    source, destination = addresses(packet)
+def echo_reply(source: bytes, destination: bytes, like: bytes, flow_label: int) -> bytes:
+    """One with the class and size of the packet `like`. An error about it teaches Linux an MTU, and tells no socket."""
     if len(source) == 4:
-        header = IPV4.pack(0x45, packet[1], len(packet), 0, 0, packet[8], ICMP, 0, source, destination)
+        header = IPV4.pack(0x45, like[1], len(like), 0, 0, like[8], ICMP, 0, source, destination)
         return with_checksum(header, 10) + _ECHO_REPLY + bytes(7)
-    return packet[:6] + bytes([ICMPV6]) + packet[7 : IPV6.size] + _ECHO_REPLY_V6 + bytes(7)
+    first, length, _, hop_limit, _, _ = IPV6.unpack_from(like)
+    header = IPV6.pack(first & ~_FLOW_LABEL | flow_label, length, ICMPV6, hop_limit, source, destination)
+    return header + _ECHO_REPLY_V6 + bytes(7)
 
 
 def with_checksum(data: bytes, at: int, pseudo_header: bytes = b"") -> bytes:

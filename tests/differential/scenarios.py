@@ -16,8 +16,15 @@ _CONFLICTS = [
     ({"ecmp"}, {"small-mtu", "transit-killed"}),  # Linux may note an IPv6 path MTU for the wrong one of its next hops
     ({"rp-filter"}, {*_POLICY, "ecmp", "more-specific"}),
     ({"small-mtu"}, {"vxlan6", "gre"}),
+    ({"small-mtu"}, {"firewall"}),  # behind it, learning the LSP's MTU costs an error too; the manual has this limit
     (_STOPS, _STOPS),
     ({"no-ldp"}, {"egress-stops"}),
+]
+# Nor does a set-up go with a kind of link at a place in the row.
+_CONFLICTS_WITH_LINKS = [
+    ("mark-to-gateway", 0, "vxlan"),  # the outer packet inherits the mark, and the rule routes it into its own tunnel
+    ("border-dnat", 1, "bridge"),  # br_netfilter translates plain IP before our tap sees it, and the rest after
+    ("border-firewall", 2, "bridge"),  # it drops the error that teaches the kernel the MTU; the manual has this limit
 ]
 
 
@@ -62,7 +69,10 @@ class Scenario:
         pairs = list(itertools.permutations(self.setup_names, 2))
         if any(a in left and b in right for left, right in _CONFLICTS for a, b in pairs):
             return False
-        first = LINKS[self.link_names[0]]
+        kinds = self.link_kinds(3)
+        if any(setup in self.setup_names and kinds[at] is LINKS[link] for setup, at, link in _CONFLICTS_WITH_LINKS):
+            return False
+        first = kinds[0]
         if "ecmp" in self.setup_names and not first.carries_labels:  # the next router would send "too big", as above
             return False
         return first.is_ethernet or not any(setup.needs_ethernet for setup in self.setups)

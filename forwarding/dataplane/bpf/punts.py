@@ -13,7 +13,7 @@ from forwarding.dataplane.fragments import allows_fragments, fragment
 from forwarding.dataplane.packet_thread import PacketThread
 
 _ETHERTYPE = 0x88B5
-_ETH_P_MPLS = 0x8847
+_ETH_P_IPV6, _ETH_P_MPLS = 0x86DD, 0x8847
 _PUNT = struct.Struct("=HIII")  # what follows the Ethernet header in `struct punt`
 _ETHERNET = struct.Struct("!6s6xH")  # destination, ethertype
 _SO_RCVBUFFORCE = 33
@@ -24,6 +24,7 @@ _PATH_MTU_OPTIONS = {  # by the size of an address: the family, and IP_MTU or IP
     16: (socket.AF_INET6, socket.IPPROTO_IPV6, 24),
 }
 _DISCARD_PORT = 9
+_FLOW_LABELS_TRIED = 64
 
 _LinkAddress = tuple[str, int, int, int, bytes]
 
@@ -69,10 +70,23 @@ class Punts:
         mac, ethertype = _ETHERNET.unpack_from(data, _PUNT.size)
         payload = data[_PUNT.size + _ETHERNET.size :]
         stack, packet = icmp.split_stack(payload) if ethertype == _ETH_P_MPLS else (b"", payload)
-        if not ifindex:
-            self._errors.send(stack, packet, mtu)
-        else:
+        if ifindex:
             self._send_own(packet, mtu, (socket.if_indextoname(ifindex), ethertype, 0, 0, mac), priority, mark)
+            return
+        if mtu and ethertype == _ETH_P_IPV6:
+            self._tell_kernel_of_routed(packet, mtu)
+        self._errors.send(stack, packet, mtu)
+
+    def _tell_kernel_of_routed(self, packet: bytes, mtu: int) -> None:
+        """Tell the kernel the MTU for an IPv6 packet of another host, which may be fragments that conntrack has joined.
+
+        If those came by a bridge, the kernel splits them again only to fit an MTU that it knows.
+        """
+        _, destination = icmp.addresses(packet)
+        with contextlib.suppress(OSError), socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as asker:
+            asker.connect((socket.inet_ntop(socket.AF_INET6, destination), _DISCARD_PORT))  # sends nothing
+            source = socket.inet_pton(socket.AF_INET6, asker.getsockname()[0].partition("%")[0])
+            self._tell_kernel(icmp.echo_reply(source, destination, packet, 0), mtu)
 
     def _send_own(self, packet: bytes, mtu: int, link: _LinkAddress, priority: int, mark: int) -> None:
         """Send a packet of this host in fragments, unless its socket ignores the path MTU, and tell the kernel the MTU.
@@ -80,14 +94,18 @@ class Punts:
         An error about the packet itself would make a connected socket fail once, so the first is about another. If
         packets keep coming, their socket ignores the path MTU, or a firewall dropped that error as unrelated.
         """
-        now, (_, destination) = time.monotonic(), icmp.addresses(packet)
+        now, (source, destination) = time.monotonic(), icmp.addresses(packet)
         while self._told and now - self._told[oldest := next(iter(self._told))].last_at > _FORGET_SECONDS:
             del self._told[oldest]
         told, is_known = self._told.pop(destination, None), _kernel_knows(mtu, packet, mark)
         first_at = told.first_at if told and (is_known or not told.was_learnt) else now  # it forgets with the route
         learning = now - first_at < _LEARNING_SECONDS
-        if learning:
-            self._tell_kernel(icmp.as_echo_reply(packet), mtu)
+        # Linux notes an IPv6 MTU for one of a route's next hops, which it picks by the flow label in the error.
+        tries = _FLOW_LABELS_TRIED if first_at == now and len(source) == 16 else int(learning)
+        for flow_label in range(tries):
+            self._tell_kernel(icmp.echo_reply(source, destination, packet, flow_label), mtu)
+            if _kernel_knows(mtu, packet, mark):
+                break
         if learning or not is_known or allows_fragments(packet):
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, layout.U32.pack(priority))
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, layout.U32.pack(mark))

@@ -13,7 +13,7 @@ from forwarding.dataplane import Action, Flow, Interface, Kind, Path
 from forwarding.dataplane.bpf import entries
 from ipc import fec
 from ipc.fec_table import ABSENT
-from lab import wait_for
+from lab import wait_for, wait_until_equal
 from tests.forwarding.dataplane.frames import IPV4, MPLS, Frame, packed, stack, udp
 from tests.forwarding.dataplane.one_router import (
     PREFIX,
@@ -192,6 +192,24 @@ def test_our_own_datagram_that_forbids_fragments_gets_its_error(bench, switch):
         out.sendto(bytes(1472), (TARGET[4], 4999))
         assert wait_for(lambda: out.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)) == errno.EMSGSIZE
     assert bench.tap.drain() == []
+
+
+def test_the_kernel_learns_an_ipv6_mtu_for_the_next_hop_that_our_datagram_took(bench, switch):
+    links, prefix = (bench.east, bench.south), "2001:db8:ec::/48"
+    hops = " ".join(f"nexthop via {link.b.address6}" for link in links)
+    bench.router.ip(f"route add {prefix} {hops}")
+    switch.prefix(prefix, *(switch.path(link, 200, version=6) for link in links))
+    for host in range(1, 17):
+        with bench.router.socket(socket.AF_INET6, socket.SOCK_DGRAM) as out:
+
+            def path_mtu(to=(f"2001:db8:ec::{host}", 4999), out=out):
+                out.connect(to)
+                return out.getsockopt(socket.IPPROTO_IPV6, 24)
+
+            assert path_mtu() == 1500
+            out.send(bytes(1452))
+            wait_until_equal(path_mtu, 1496)
+            assert out.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == 0
 
 
 @pytest.mark.parametrize("size", [100, 1472], ids=["whole", "fragmented"])
