@@ -1,5 +1,6 @@
 """Fragmenting an IP packet (RFC 791 section 3.2, RFC 8200 section 4.5)."""
 
+import math
 import os
 import struct
 
@@ -34,8 +35,11 @@ def _pieces(payload: bytes, room: int) -> list[tuple[int, bytes, bool]]:
 def _fragment_ipv4(packet: bytes, mtu: int) -> list[bytes]:
     header = bytearray(packet[: 4 * (packet[0] & 15)])
     length, identification, flags = struct.unpack_from("!HHH", packet, 2)
+    payload, room = packet[len(header) : length], mtu - len(header) & ~7
+    if room > 0 and payload:  # fragments of equal size seldom need fragmenting again further on
+        room = math.ceil(len(payload) / math.ceil(len(payload) / room)) + 7
     fragments = []
-    for offset, data, more in _pieces(packet[len(header) : length], mtu - len(header)):
+    for offset, data, more in _pieces(payload, room):
         place = (flags & (_MORE_FRAGMENTS | _OFFSET)) + offset // 8 | (_MORE_FRAGMENTS if more else 0)
         struct.pack_into("!HHH", header, 2, len(header) + len(data), identification, place)
         header[10:12] = bytes(2)

@@ -16,7 +16,6 @@ _CONFLICTS = [
     ({"ecmp"}, {"small-mtu", "transit-killed"}),  # Linux may note an IPv6 path MTU for the wrong one of its next hops
     ({"rp-filter"}, {*_POLICY, "ecmp", "more-specific"}),
     ({"small-mtu"}, {"vxlan6", "gre"}),
-    ({"small-mtu"}, {"firewall"}),  # behind it, learning the LSP's MTU costs an error too; the manual has this limit
     (_STOPS, _STOPS),
     ({"no-ldp"}, {"egress-stops"}),
 ]
@@ -24,7 +23,6 @@ _CONFLICTS = [
 _CONFLICTS_WITH_LINKS = [
     ("mark-to-gateway", 0, "vxlan"),  # the outer packet inherits the mark, and the rule routes it into its own tunnel
     ("border-dnat", 1, "bridge"),  # br_netfilter translates plain IP before our tap sees it, and the rest after
-    ("border-firewall", 2, "bridge"),  # it drops the error that teaches the kernel the MTU; the manual has this limit
 ]
 
 
@@ -52,7 +50,7 @@ class Scenario:
             if names & _AT_BORDER:  # a router that only switches labels shows no packet to netfilter
                 names.add("no-ldp")
             scenario = cls(tuple(name for name in SETUPS if name in names), tuple(chance.choices(links, k=3)))
-            if scenario.is_possible():
+            if scenario.is_possible() and (in_guest or not scenario.meets_limit_of_bpf()):
                 return scenario
 
     def __str__(self):
@@ -72,7 +70,16 @@ class Scenario:
         kinds = self.link_kinds(3)
         if any(setup in self.setup_names and kinds[at] is LINKS[link] for setup, at, link in _CONFLICTS_WITH_LINKS):
             return False
+        if _AT_BORDER & {*self.setup_names} and kinds[2] is LINKS["bridge"] and not kinds[1].carries_labels:
+            return False  # br_netfilter forgets the size of the fragments that conntrack has joined
         first = kinds[0]
         if "ecmp" in self.setup_names and not first.carries_labels:  # the next router would send "too big", as above
             return False
         return first.is_ethernet or not any(setup.needs_ethernet for setup in self.setups)
+
+    def meets_limit_of_bpf(self):
+        """Whether a firewall drops the error that tells the kernel an LSP's MTU, where that shows. See the manual."""
+        names = {*self.setup_names}
+        if "small-mtu" in names and names & {"firewall", "egress-firewall"}:
+            return True
+        return "border-firewall" in names and self.link_kinds(3)[2] is LINKS["bridge"]

@@ -27,6 +27,7 @@ ON_BPF = [
     f"{POLICY_RULES}+container+egress-stops/veth",
     "shaping+container+more-specific+default-route/bridge,macvlan,vxlan",
     "vxlan+vxlan6+explicit-null+pseudowire/wire",
+    "vxlan+small-mtu/veth",
     "ecmp+transit-stops/veth",
     "snat+small-mtu+transit-killed/veth",
     "ingress-qdisc+host-routes-only/veth",

@@ -182,7 +182,7 @@ GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *p
 	if (!in_slow_path)
 		return to_slow_path(skb, p, config, NO_PATH);
 	if (!expired && may_fragment(p))
-		return keep_first_fragment(skb, p, mtu) ? drop(TOO_BIG) : send(skb, p, path, key);
+		return fragment(skb, p, mtu);
 	drop(expired ? TTL_EXPIRED : TOO_BIG);
 	return report_in_transit(skb, p, path, expired ? 0 : mtu);
 }
@@ -344,10 +344,7 @@ GLOBAL int impose(struct __sk_buff *skb, struct packet *p, const struct group *g
 	if (largest_packet(skb, p) > mtu) {
 		if (!in_slow_path)
 			return to_slow_path(skb, p, config, routed);
-		if (!may_fragment(p))
-			return report_at_ingress(skb, p, path, mtu);
-		if (keep_first_fragment(skb, p, mtu))
-			return drop(TOO_BIG);
+		return may_fragment(p) ? fragment(skb, p, mtu) : report_at_ingress(skb, p, path, mtu);
 	}
 	p->ttl = p->version == 4 ? p->v4.ttl : p->v6.ttl;
 	/* The class is the IP precedence. */
@@ -434,15 +431,15 @@ GLOBAL int impose_late(struct __sk_buff *skb)
 
 SEC("tc") int lsrd_slow_path(struct __sk_buff *skb)
 {
-	__u32 sent = skb->cb[SENT];
+	__u32 task = skb->cb[TASK];
 
 	if (skb->tc_index != HAS_METADATA)
 		return TC_ACT_SHOT; /* a multicast report of the kernel's own, for instance */
 	skb->tc_index = 0;
 	skb->priority = skb->cb[PRIORITY];
-	if (sent & ONLY_PUNT)
-		return punt(skb, sent & ~ONLY_PUNT, 0);
-	if (sent && keep_rest(skb, sent))
+	if (task & ONLY_PUNT)
+		return punt(skb, task & ~ONLY_PUNT, 0);
+	if (task && keep_fragment(skb, task))
 		return drop(REWRITE_FAILED);
 	return is_ip(skb) ? impose_late(skb) : switch_labels(skb, skb->cb[ORIGIN], 1);
 }

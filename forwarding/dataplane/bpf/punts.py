@@ -11,10 +11,14 @@ from forwarding.dataplane.bpf import layout
 from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.fragments import allows_fragments, fragment
 from forwarding.dataplane.packet_thread import PacketThread
+from forwarding.netlink.constants import RTM_GETLINK
+from forwarding.netlink.messages import decode_link
+from forwarding.netlink.pyroute import LinkMessage, encode
+from forwarding.netlink.socket import Netlink
 
 _ETHERTYPE = 0x88B5
 _ETH_P_IPV6, _ETH_P_MPLS = 0x86DD, 0x8847
-_PUNT = struct.Struct("=HIII")  # what follows the Ethernet header in `struct punt`
+_PUNT = struct.Struct("=HIIII")  # what follows the Ethernet header in `struct punt`
 _ETHERNET = struct.Struct("!6s6xH")  # destination, ethertype
 _SO_RCVBUFFORCE = 33
 _LEARNING_SECONDS = 0.1  # in which packets that were sent before the kernel knew the MTU may still come
@@ -48,6 +52,7 @@ class Punts:
         self._told: dict[bytes, _Told] = {}  # by destination; the latest at the end
         with contextlib.ExitStack() as resources:
             self._errors = resources.enter_context(contextlib.closing(icmp.ErrorSockets()))
+            self._netlink = resources.enter_context(Netlink())
             self._socket = resources.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0))
             self._socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 20)
             self._socket.bind((OWN_LINKS[0], _ETHERTYPE))
@@ -66,21 +71,28 @@ class Punts:
     def _receive(self) -> None:
         self._acknowledge()
         data = self._socket.recv(1 << 16, socket.MSG_DONTWAIT)
-        mtu, ifindex, priority, mark = _PUNT.unpack_from(data)
+        mtu, ifindex, priority, mark, origin = _PUNT.unpack_from(data)
         mac, ethertype = _ETHERNET.unpack_from(data, _PUNT.size)
         payload = data[_PUNT.size + _ETHERNET.size :]
         stack, packet = icmp.split_stack(payload) if ethertype == _ETH_P_MPLS else (b"", payload)
         if ifindex:
             self._send_own(packet, mtu, (socket.if_indextoname(ifindex), ethertype, 0, 0, mac), priority, mark)
             return
-        if mtu and ethertype == _ETH_P_IPV6:
+        if mtu and ethertype == _ETH_P_IPV6 and self._is_bridge(origin):
             self._tell_kernel_of_routed(packet, mtu)
         self._errors.send(stack, packet, mtu)
 
-    def _tell_kernel_of_routed(self, packet: bytes, mtu: int) -> None:
-        """Tell the kernel the MTU for an IPv6 packet of another host, which may be fragments that conntrack has joined.
+    def _is_bridge(self, ifindex: int) -> bool:
+        with contextlib.suppress(OSError):  # our own packets have no origin
+            (reply,) = self._netlink.request(RTM_GETLINK, 0, encode(LinkMessage, index=ifindex))
+            return bool((link := decode_link(reply)) and link[1].kind == "bridge")
+        return False
 
-        If those came by a bridge, the kernel splits them again only to fit an MTU that it knows.
+    def _tell_kernel_of_routed(self, packet: bytes, mtu: int) -> None:
+        """Tell the kernel the MTU for an IPv6 packet from a bridge, which may be fragments that conntrack has joined.
+
+        The kernel splits those again only to fit an MTU that it knows. It is not told for other links, because it
+        keeps that MTU for ten minutes, even if the LSP goes.
         """
         _, destination = icmp.addresses(packet)
         with contextlib.suppress(OSError), socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as asker:

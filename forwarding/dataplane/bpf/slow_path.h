@@ -9,9 +9,11 @@ enum metadata {
 	PRIORITY, /* skb->priority, which a veth clears */
 	ORIGIN, /* the others are for the slow path alone */
 	ROUTED_TO, /* what routed_to found */
-	SENT, /* octets of the IPv4 payload that left in an earlier fragment, or ONLY_PUNT */
+	TASK, /* 0, or a FRAGMENT to cut the packet down to, or ONLY_PUNT with an MTU */
 };
-#define ONLY_PUNT 0x10000
+#define FRAGMENT(offset, size) ((offset) / 8 << 16 | (size)) /* in octets of the IPv4 payload */
+#define ONLY_PUNT 0x80000000
+#define MAX_FRAGMENTS 16 /* made at once; the last is split again if need be */
 
 #define PUNT_ETHERTYPE 0x88b5 /* for local experiments */
 #define PUNT_PATIENCE 200000000ull /* nanoseconds */
@@ -25,6 +27,7 @@ struct punt {
 	__u32 resend_ifindex; /* where to send the packet again in fragments; 0 if its source just gets an error */
 	__u32 priority;
 	__u32 mark;
+	__u32 origin;
 };
 
 INLINE int to_slow_path(struct __sk_buff *skb, const struct packet *p, const struct settings *config, int routed)
@@ -33,7 +36,7 @@ INLINE int to_slow_path(struct __sk_buff *skb, const struct packet *p, const str
 	skb->cb[PRIORITY] = skb->priority;
 	skb->cb[ORIGIN] = p->origin;
 	skb->cb[ROUTED_TO] = routed;
-	skb->cb[SENT] = 0;
+	skb->cb[TASK] = 0;
 	skb->tc_index = HAS_METADATA;
 	if (!p->link_header && add_link_header(skb))
 		return drop(REWRITE_FAILED);
@@ -41,9 +44,9 @@ INLINE int to_slow_path(struct __sk_buff *skb, const struct packet *p, const str
 }
 
 /* Sends a copy of a packet that is in the slow path through it once more. */
-INLINE long copy_to_slow_path(struct __sk_buff *skb, const struct settings *config, __u32 sent)
+INLINE long copy_to_slow_path(struct __sk_buff *skb, const struct settings *config, __u32 task)
 {
-	skb->cb[SENT] = sent;
+	skb->cb[TASK] = task;
 	skb->tc_index = HAS_METADATA;
 	long result = clone_redirect(skb, config->slow_path_ifindex, 0);
 
@@ -51,24 +54,33 @@ INLINE long copy_to_slow_path(struct __sk_buff *skb, const struct settings *conf
 	return result < 0;
 }
 
-/* Cuts an IPv4 packet down to its first fragment, and sends a copy through the slow path for the rest. */
-GLOBAL int keep_first_fragment(struct __sk_buff *skb, struct packet *p, __u32 mtu)
+/*
+ * Sends an IPv4 packet through the slow path again, once for each of its fragments. So they stay together in a burst:
+ * Linux gives up on a datagram when 64 other fragments come between two of its own (ipfrag_max_dist). They are of
+ * equal size, which seldom needs fragmenting again further on.
+ */
+GLOBAL int fragment(struct __sk_buff *skb, const struct packet *p, __u32 mtu)
 {
 	struct settings *config = first_value(&settings);
 
 	if (!p || !config)
-		return -1;
-	__u32 header = 4 * (p->v4.version_length & 15), size = (mtu - header) & ~7, end = payload_at(p) + header + size;
+		return TC_ACT_SHOT;
+	__u32 header = 4 * (p->v4.version_length & 15), payload = net16(p->v4.length) - header, offset = 0;
 
-	if (mtu < header + 8 || net16(p->v4.length) <= mtu || copy_to_slow_path(skb, config, size))
-		return -1;
-	change_ipv4(p, &p->v4.length, net16(header + size));
-	change_ipv4(p, &p->v4.fragment, p->v4.fragment | net16(MORE_FRAGMENTS));
-	return store(skb, payload_at(p), &p->v4, sizeof p->v4) || remove_octets(skb, end, skb->len - end);
+	if (mtu < header + 8 || net16(p->v4.length) <= mtu)
+		return drop(TOO_BIG);
+	__u32 count = (payload - 1) / ((mtu - header) & ~7) + 1, size = ((payload - 1) / count + 8) & ~7;
+
+	for (int i = 1; i < MAX_FRAGMENTS && offset + size < payload; i++, offset += size)
+		if (copy_to_slow_path(skb, config, FRAGMENT(offset, size)))
+			return drop(TOO_BIG);
+	skb->cb[TASK] = FRAGMENT(offset, payload - offset);
+	skb->tc_index = HAS_METADATA;
+	return redirect(config->slow_path_ifindex, 0);
 }
 
-/* Removes from such a copy the payload that has been sent. */
-GLOBAL int keep_rest(struct __sk_buff *skb, __u32 sent)
+/* Cuts such a packet down to one of its fragments. */
+GLOBAL int keep_fragment(struct __sk_buff *skb, __u32 task)
 {
 	struct packet p = { .link_header = ETH_HLEN };
 
@@ -76,10 +88,13 @@ GLOBAL int keep_rest(struct __sk_buff *skb, __u32 sent)
 		parse_ip(skb, &p, 0);
 	else
 		parse_labelled(skb, &p, 0);
-	change_ipv4(&p, &p.v4.length, net16(net16(p.v4.length) - sent));
-	change_ipv4(&p, &p.v4.fragment, net16(net16(p.v4.fragment) + sent / 8));
-	return store(skb, payload_at(&p), &p.v4, sizeof p.v4) ||
-	       remove_octets(skb, payload_at(&p) + 4 * (p.v4.version_length & 15), sent);
+	__u32 offset = 8 * (task >> 16), size = task & 0xffff, header = 4 * (p.v4.version_length & 15);
+	__u32 more = header + offset + size < net16(p.v4.length) ? MORE_FRAGMENTS : 0, data = payload_at(&p) + header;
+
+	change_ipv4(&p, &p.v4.length, net16(header + size));
+	change_ipv4(&p, &p.v4.fragment, net16((net16(p.v4.fragment) + offset / 8) | more));
+	return store(skb, payload_at(&p), &p.v4, sizeof p.v4) || (offset && remove_octets(skb, data, offset)) ||
+	       (more && remove_octets(skb, data + size, skb->len - data - size));
 }
 
 /* Holds a socket of the forwarding process. The kernel takes that out when the process ends, however it ends. */
@@ -111,7 +126,7 @@ GLOBAL int punt(struct __sk_buff *skb, __u32 mtu, __u32 resend_ifindex)
 {
 	struct settings *config = first_value(&settings);
 	struct punt header = { .ethertype = net16(PUNT_ETHERTYPE), .mtu = mtu, .resend_ifindex = resend_ifindex,
-			       .priority = skb->priority, .mark = skb->mark };
+			       .priority = skb->priority, .mark = skb->mark, .origin = skb->cb[ORIGIN] };
 
 	if (!config || skb_change_head(skb, sizeof header, 0) || skb_store_bytes(skb, 0, &header, sizeof header, 0))
 		return TC_ACT_SHOT;

@@ -411,7 +411,7 @@ class OneRouter:
         header = header[:10] + checksum(header + options).to_bytes(2) + header[12:] + options
         frames = [bench.switched([100, 77], header + plain[20:]), bench.tap.receive(), bench.tap.receive()]
         assert [(frame.labels, checksum(frame.packet[:size])) for frame in frames] == [(labels, 0)] * 3
-        step = (1500 - 4 * len(labels) - size) // 8
+        step = 992 // 8  # a third of the payload, rounded up
         places = [struct.unpack_from("!2xH2xH", frame.packet) for frame in frames]
         assert places == [(len(f.packet), at) for f, at in zip(frames, (0x2000, 0x2000 | step, 2 * step), strict=True)]
         assert b"".join(frame.packet[size:] for frame in frames) == plain[20:]
@@ -437,7 +437,7 @@ class OneRouter:
         whole = probe(size=1500, fragment=0)
         frames = [bench.routed(whole), bench.tap.receive()]
         assert [(frame.labels, checksum(frame.packet[:20])) for frame in frames] == [([200], 0)] * 2
-        assert [struct.unpack_from("!2xH2xH", frame.packet) for frame in frames] == [(1492, 0x2000), (28, 1472 // 8)]
+        assert [struct.unpack_from("!2xH2xH", frame.packet) for frame in frames] == [(764, 0x2000), (756, 744 // 8)]
         assert b"".join(frame.payload for frame in frames) == whole[20:]
 
     @both_versions

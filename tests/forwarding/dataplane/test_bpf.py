@@ -122,6 +122,14 @@ class TestOneRouter(OneRouter):
         assert [int.from_bytes(frame.packet[6:8]) for frame in frames] == [0x2000 | 10 + 47 * n for n in range(4)]
         assert b"".join(frame.payload for frame in frames) == whole[20:]
 
+    def test_more_fragments_than_are_made_at_once(self, bench, switch):
+        switch.describe(bench.east, maximum_labeled_packet=72)
+        switch.prefix(PREFIX[4], switch.path(bench.east, 200))
+        whole = probe(size=1500, fragment=0)
+        frames = [bench.routed(whole), *(bench.tap.receive() for _ in range(30))]
+        assert [int.from_bytes(frame.packet[6:8]) for frame in frames] == [*(0x2000 | 6 * n for n in range(30)), 180]
+        assert b"".join(frame.payload for frame in frames) == whole[20:]
+
     def test_errors_are_rate_limited(self, bench, switch):
         switch.label(100, switch.path(bench.east, 200))
         before = switch.drops()["ttl-expired"]
