@@ -29,7 +29,14 @@ def differences(net, scenario, pace):
                 prober.open_old_sockets()
                 setup.disturb(net)
                 found += [f"after the disturbance, {line}" for line in _compare(prober, plain)]
-        return found + [f"{router.name} logged a traceback" for router in net.routers if "Traceback" in router.log()]
+        return [*found, *_tracebacks(net)]
+
+
+def _tracebacks(net):
+    for router in net.routers:
+        before, start, rest = router.log().partition("Traceback")
+        if start:
+            yield f"{router.name} logged a traceback: {before[-200:]}{start}{rest[:3000]}"
 
 
 def _record_plain_ip(prober):
