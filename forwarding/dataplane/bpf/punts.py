@@ -1,6 +1,7 @@
 """The packets that the programs hand to the process, because they need an ICMP error from the host's own stack."""
 
 import contextlib
+import functools
 import socket
 import struct
 import time
@@ -18,7 +19,7 @@ from forwarding.netlink.socket import Netlink
 
 _ETHERTYPE = 0x88B5
 _ETH_P_IPV6, _ETH_P_MPLS = 0x86DD, 0x8847
-_PUNT = struct.Struct("=HIIII")  # what follows the Ethernet header in `struct punt`
+_PUNT = struct.Struct("=HIIIIQ")  # what follows the Ethernet header in `struct punt`
 _ETHERNET = struct.Struct("!6s6xH")  # destination, ethertype
 _SO_RCVBUFFORCE = 33
 _LEARNING_SECONDS = 0.1  # in which packets that were sent before the kernel knew the MTU may still come
@@ -33,8 +34,19 @@ _FLOW_LABELS_TRIED = 64
 _LinkAddress = tuple[str, int, int, int, bytes]
 
 
+class _Punt(NamedTuple):
+    """The fields of `struct punt`."""
+
+    mtu: int
+    resend_ifindex: int
+    priority: int
+    mark: int
+    origin: int
+    at: int
+
+
 class _Told(NamedTuple):
-    """When the kernel was told the MTU for a destination, and whether it knew it afterwards."""
+    """When the kernel had been told the MTU for a destination, and whether it knew it afterwards."""
 
     first_at: float
     last_at: float
@@ -50,6 +62,7 @@ class Punts:
     def __init__(self, punted_at: Map, process_socket: Map) -> None:
         self._punted_at = punted_at
         self._told: dict[bytes, _Told] = {}  # by destination; the latest at the end
+        self._is_bridge = functools.lru_cache(self._ask_if_bridge)
         with contextlib.ExitStack() as resources:
             self._errors = resources.enter_context(contextlib.closing(icmp.ErrorSockets()))
             self._netlink = resources.enter_context(Netlink())
@@ -71,18 +84,18 @@ class Punts:
     def _receive(self) -> None:
         self._acknowledge()
         data = self._socket.recv(1 << 16, socket.MSG_DONTWAIT)
-        mtu, ifindex, priority, mark, origin = _PUNT.unpack_from(data)
+        punt = _Punt(*_PUNT.unpack_from(data))
         mac, ethertype = _ETHERNET.unpack_from(data, _PUNT.size)
         payload = data[_PUNT.size + _ETHERNET.size :]
         stack, packet = icmp.split_stack(payload) if ethertype == _ETH_P_MPLS else (b"", payload)
-        if ifindex:
-            self._send_own(packet, mtu, (socket.if_indextoname(ifindex), ethertype, 0, 0, mac), priority, mark)
+        if punt.resend_ifindex:
+            self._send_own(packet, punt, (socket.if_indextoname(punt.resend_ifindex), ethertype, 0, 0, mac))
             return
-        if mtu and ethertype == _ETH_P_IPV6 and self._is_bridge(origin):
-            self._tell_kernel_of_routed(packet, mtu)
-        self._errors.send(stack, packet, mtu)
+        if punt.mtu and ethertype == _ETH_P_IPV6 and self._is_bridge(punt.origin):
+            self._tell_kernel_of_routed(packet, punt.mtu)
+        self._errors.send(stack, packet, punt.mtu)
 
-    def _is_bridge(self, ifindex: int) -> bool:
+    def _ask_if_bridge(self, ifindex: int) -> bool:
         with contextlib.suppress(OSError):  # our own packets have no origin
             (reply,) = self._netlink.request(RTM_GETLINK, 0, encode(LinkMessage, index=ifindex))
             return bool((link := decode_link(reply)) and link[1].kind == "bridge")
@@ -100,32 +113,35 @@ class Punts:
             source = socket.inet_pton(socket.AF_INET6, asker.getsockname()[0].partition("%")[0])
             self._tell_kernel(icmp.echo_reply(source, destination, packet, 0), mtu)
 
-    def _send_own(self, packet: bytes, mtu: int, link: _LinkAddress, priority: int, mark: int) -> None:
+    def _send_own(self, packet: bytes, punt: _Punt, link: _LinkAddress) -> None:
         """Send a packet of this host in fragments, unless its socket ignores the path MTU, and tell the kernel the MTU.
 
         An error about the packet itself would make a connected socket fail once, so the first is about another. If
         packets keep coming, their socket ignores the path MTU, or a firewall dropped that error as unrelated.
         """
-        now, (source, destination) = time.monotonic(), icmp.addresses(packet)
-        while self._told and now - self._told[oldest := next(iter(self._told))].last_at > _FORGET_SECONDS:
+        mtu, mark, (source, destination) = punt.mtu, punt.mark, icmp.addresses(packet)
+        sent_at = punt.at / 1e9  # it may have waited for us since
+        while self._told and sent_at - self._told[oldest := next(iter(self._told))].last_at > _FORGET_SECONDS:
             del self._told[oldest]
         told, is_known = self._told.pop(destination, None), _kernel_knows(mtu, packet, mark)
-        first_at = told.first_at if told and (is_known or not told.was_learnt) else now  # it forgets with the route
-        learning = now - first_at < _LEARNING_SECONDS
+        if told and told.was_learnt and not is_known:
+            told = None  # it forgets with the route
+        learning = not told or sent_at - told.first_at < _LEARNING_SECONDS
         # Linux notes an IPv6 MTU for one of a route's next hops, which it picks by the flow label in the error.
-        tries = _FLOW_LABELS_TRIED if first_at == now and len(source) == 16 else int(learning)
+        tries = _FLOW_LABELS_TRIED if not told and len(source) == 16 else int(learning)
         for flow_label in range(tries):
             self._tell_kernel(icmp.echo_reply(source, destination, packet, flow_label), mtu)
             if _kernel_knows(mtu, packet, mark):
                 break
         if learning or not is_known or allows_fragments(packet):
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, layout.U32.pack(priority))
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, layout.U32.pack(punt.priority))
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, layout.U32.pack(mark))
             for piece in fragment(packet, mtu):  # lsrd_egress labels these
                 self._socket.sendto(piece, socket.MSG_DONTWAIT, link)
         if not learning:
             self._tell_kernel(packet, mtu)
-        self._told[destination] = _Told(first_at, now, _kernel_knows(mtu, packet, mark))
+        now = time.monotonic()
+        self._told[destination] = _Told(told.first_at if told else now, now, _kernel_knows(mtu, packet, mark))
 
     def _tell_kernel(self, about: bytes, mtu: int) -> None:
         with contextlib.suppress(OSError):  # a firewall's refusal

@@ -16,7 +16,7 @@ enum metadata {
 #define MAX_FRAGMENTS 16 /* made at once; the last is split again if need be */
 
 #define PUNT_ETHERTYPE 0x88b5 /* for local experiments */
-#define PUNT_PATIENCE 200000000ull /* nanoseconds */
+#define PUNT_PATIENCE 1000000000ull /* nanoseconds for which the process may be busy before it counts as hanging */
 #define PUNT_RETRY 2000000000ull
 
 /* Goes before a frame that is handed to the forwarding process. punts.py reads it. */
@@ -28,6 +28,7 @@ struct punt {
 	__u32 priority;
 	__u32 mark;
 	__u32 origin;
+	__u64 at; /* CLOCK_MONOTONIC, in nanoseconds */
 };
 
 INLINE int to_slow_path(struct __sk_buff *skb, const struct packet *p, const struct settings *config, int routed)
@@ -126,7 +127,8 @@ GLOBAL int punt(struct __sk_buff *skb, __u32 mtu, __u32 resend_ifindex)
 {
 	struct settings *config = first_value(&settings);
 	struct punt header = { .ethertype = net16(PUNT_ETHERTYPE), .mtu = mtu, .resend_ifindex = resend_ifindex,
-			       .priority = skb->priority, .mark = skb->mark, .origin = skb->cb[ORIGIN] };
+			       .priority = skb->priority, .mark = skb->mark, .origin = skb->cb[ORIGIN],
+			       .at = ktime_get_ns() };
 
 	if (!config || skb_change_head(skb, sizeof header, 0) || skb_store_bytes(skb, 0, &header, sizeof header, 0))
 		return TC_ACT_SHOT;

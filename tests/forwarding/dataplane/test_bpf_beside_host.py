@@ -6,11 +6,13 @@ import os
 import select
 import socket
 import struct
+import threading
+import time
 
 import pytest
 
 from forwarding.dataplane import Action, Flow, Interface, Kind, Path
-from forwarding.dataplane.bpf import entries
+from forwarding.dataplane.bpf import entries, layout, punts
 from ipc import fec
 from ipc.fec_table import ABSENT
 from lab import wait_for, wait_until_equal
@@ -182,6 +184,53 @@ def test_the_programs_send_errors_themselves_while_lsrd_is_stopped(bench, switch
     finally:
         switch.open()
     assert (frame.interface, icmp_of(frame)) == ("west", too_big(version, 1496))
+
+
+@pytest.fixture
+def held_up(bench, switch, monkeypatch):
+    """A socket whose first full-size datagram keeps the process busy, until `resume` is set."""
+    is_busy, resume, kernel_knows = threading.Event(), threading.Event(), punts._kernel_knows
+
+    def slowly(*arguments):
+        is_busy.set()
+        resume.wait(30)
+        return kernel_knows(*arguments)
+
+    monkeypatch.setattr(punts, "_kernel_knows", slowly)
+    switch.prefix(PREFIX[4], switch.path(bench.east, 200))
+    with bench.router.socket(socket.AF_INET, socket.SOCK_DGRAM) as out:
+        out.connect((TARGET[4], 4999))
+        out.send(bytes(1472))
+        assert is_busy.wait(10)
+        yield out, resume
+        resume.set()
+
+
+def leave_unread_for(bench, seconds):
+    with bpf_maps(bench.router) as maps:
+        maps["punted_at"].set(layout.ONLY_KEY, struct.pack("=Q", time.monotonic_ns() - int(seconds * 1e9)))
+
+
+def test_our_own_datagrams_wait_for_a_busy_process(bench, held_up, monkeypatch):
+    out, resume = held_up
+    monkeypatch.setattr(punts, "_LEARNING_SECONDS", 0)
+    for _ in range(2):
+        leave_unread_for(bench, 0.25)
+        out.send(bytes(1472))
+    resume.set()
+    assert [bench.tap.receive().labels for _ in range(6)] == [[200]] * 6
+    assert out.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == 0
+
+
+def test_the_programs_send_errors_themselves_while_the_process_hangs(bench, held_up):
+    out, resume = held_up
+    out.send(bytes(1472))
+    leave_unread_for(bench, 1)
+    bench.send(probe(size=1500), 0x0800)
+    frame = bench.tap.receive()
+    assert (frame.interface, icmp_of(frame)) == ("west", too_big(4, 1496))
+    resume.set()
+    assert [bench.tap.receive().labels for _ in range(4)] == [[200]] * 4
 
 
 def test_our_own_datagram_that_forbids_fragments_gets_its_error(bench, switch):
