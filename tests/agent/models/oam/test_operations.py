@@ -295,7 +295,9 @@ def test_the_terminal_shows_where_an_lsp_breaks(routers):
 
 
 def test_an_interrupted_ping_sums_up_and_stops(r1):
-    process = r1.spawn(*LSRD, "ping", FAR, "--insecure", "-c", 100_000, "-W", 30, stdout=subprocess.PIPE, text=True)
+    ping = (*LSRD, "ping", FAR, "--insecure", "-c", 100_000, "-W", 30)
+    # A shell that runs the tests in the background has them ignore SIGINT, and so their children.
+    process = r1.spawn("env", "--default-signal=INT", *ping, stdout=subprocess.PIPE, text=True)
     assert [process.stdout.readline()[0] for _ in range(3)] == ["L", " ", "!"]
     process.send_signal(signal.SIGINT)
     assert "Success rate is 100 percent" in process.communicate(timeout=60)[0]
