@@ -85,7 +85,7 @@ class TestOneRouter(OneRouter):
         assert bench.switched([(1, 0, 9), 101], probe()).entries == [(200, 0, 8)]
         assert icmp_of(bench.switched([101], probe(size=1497))) == too_big(4, 1496)
         frames = bench.switched([100, 101], probe(size=1497, fragment=0)), bench.tap.receive()
-        assert [(frame.labels, len(frame.packet)) for frame in frames] == [([200], 1492), ([200], 25)]
+        assert [(frame.labels, len(frame.packet)) for frame in frames] == [([200], 764), ([200], 753)]
         assert switch.counters(Kind.LABEL) == {}
 
     def test_link_with_an_ingress_qdisc_is_left_to_the_kernel_until_that_goes(self, bench, switch):

@@ -437,7 +437,9 @@ class OneRouter:
         whole = probe(size=1500, fragment=0)
         frames = [bench.routed(whole), bench.tap.receive()]
         assert [(frame.labels, checksum(frame.packet[:20])) for frame in frames] == [([200], 0)] * 2
-        assert [struct.unpack_from("!2xH2xH", frame.packet) for frame in frames] == [(764, 0x2000), (756, 744 // 8)]
+        first = 744 if self.plane == "bpf" else 1472  # Linux itself fills the first fragment
+        places = [struct.unpack_from("!2xH2xH", frame.packet) for frame in frames]
+        assert places == [(20 + first, 0x2000), (1500 - first, first // 8)]
         assert b"".join(frame.payload for frame in frames) == whole[20:]
 
     @both_versions
