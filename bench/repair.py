@@ -1,4 +1,7 @@
-"""How long traffic is lost when a link fails or the IGP moves. `python -m bench.repair PLANE FECS` runs one size."""
+"""How long traffic is lost when a link fails or the IGP moves.
+
+`python -m bench.repair PLANE FECS` runs one size, with probes rare enough for an emulated machine.
+"""
 
 import contextlib
 import os
@@ -14,13 +17,16 @@ from typing import Any
 from bench import frames, workload
 from bench.client import Client
 from bench.testbed import Options, Samples, Testbed, testbed
+from lab.config import ldp_config, root_config
 from lab.waiting import wait_for
 
 _TICK_SECONDS = 0.002
+_EMULATED_TICK_SECONDS = 0.05  # or the probes, which have priority, starve the router
 _FLOWS = 6
 _PROBE = struct.Struct("!4sHI")  # a mark, the stream and the tick
 _MARK = b"lsrd"
 _SO_RCVBUFFORCE = 33
+_HOLD_SECONDS = 3600  # the scripted peers send no keepalives
 _GROUP = 10  # the nexthop object of all routes; 1 and 2 are the two peers
 
 Arrivals = dict[tuple[int, int], int]
@@ -30,8 +36,8 @@ Arrivals = dict[tuple[int, int], int]
 class Traffic:
     """Streams of probes that enter by the third link, as IP and under a label, and leave by the first two."""
 
-    def __init__(self, bed: Testbed, targets: list[tuple[str, int]]) -> None:
-        self._bed, self._links = bed, bed.lab.links
+    def __init__(self, bed: Testbed, targets: list[tuple[str, int]], tick: float = _TICK_SECONDS) -> None:
+        self._bed, self._links, self._tick = bed, bed.lab.links, tick
         self._frames = [
             frames.frame(self._links[2], f"198.18.0.{flow}", address, bytes(_PROBE.size), top)[: -_PROBE.size]
             for address, label in targets
@@ -63,7 +69,7 @@ class Traffic:
             moved = min(n for n in range(len(times)) for s in streams if arrivals.get((s, n), new_link) == new_link)
             arrivals = {probe: link for probe, link in arrivals.items() if link == new_link or probe[1] < moved}
         lost = ([at for tick, at in enumerate(times) if (stream, tick) not in arrivals] for stream in streams)
-        return max((ats[-1] - ats[0] + _TICK_SECONDS for ats in lost if ats), default=0.0)
+        return max((ats[-1] - ats[0] + self._tick for ats in lost if ats), default=0.0)
 
     def _send_during(self, action: Callable[[], object]) -> tuple[list[float], Arrivals]:
         """The time of each tick while the action ran, and what arrived."""
@@ -72,7 +78,7 @@ class Traffic:
 
         def send(sender: socket.socket) -> None:
             os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))  # a busy router must not pause its traffic
-            while not done.wait(_TICK_SECONDS):
+            while not done.wait(self._tick):
                 times.append(time.perf_counter())
                 for stream, head in enumerate(self._frames):
                     sender.send(head + _PROBE.pack(_MARK, stream, len(times) - 1))
@@ -111,10 +117,11 @@ def _fail_first_link(bed: Testbed) -> None:
     far.node.ip(f"link set {far.interface} down")
 
 
-def ldp(options: Options, times: float, dataplane: str = "bpf") -> Samples:
+def ldp(options: Options, times: float, dataplane: str = "bpf", tick: float = _TICK_SECONDS) -> Samples:
     """All FECs share a nexthop group. It moves between two peers, and then has both while the link to one fails."""
     with testbed(0, peers=3, dataplane=dataplane) as bed, Client() as client, contextlib.ExitStack() as drivers:
         bed.fecs, router = workload.prefixes("ipv4", round(times * options.fecs)), bed.router
+        router.config = root_config(ldp_config(router) | {"peers": {"session-ka-holdtime": _HOLD_SECONDS}})
         hops = (
             f"nexthop add id {n} via {link.b.address} dev {link.a.interface}" for n, link in enumerate(bed.lab.links, 1)
         )
@@ -124,12 +131,12 @@ def ldp(options: Options, times: float, dataplane: str = "bpf") -> Samples:
         with bed.running(router):
             for number in (0, 1):
                 driver = drivers.enter_context(contextlib.closing(bed.driver(number)))
-                driver.connect(keepalive=3600)
+                driver.connect(keepalive=_HOLD_SECONDS)
                 driver.time_advertising()
                 driver.time_learning()
             bed.wait_idle()
             chosen = bed.fecs[0], bed.fecs[len(bed.fecs) // 2], bed.fecs[-1]
-            traffic = Traffic(bed, [(fec.partition("/")[0], _in_label(client, fec)) for fec in chosen])
+            traffic = Traffic(bed, [(fec.partition("/")[0], _in_label(client, fec)) for fec in chosen], tick)
             wait_for(traffic.flows, "traffic", timeout=300)
             move = partial(router.ip, f"nexthop replace id {_GROUP} group 2")
             yield f"lost in move x{times}", traffic.seconds_lost(move, new_link=1)
@@ -177,5 +184,5 @@ def _protected_lsp(bed: Testbed, number: int, in_segment: dict[str, Any]) -> dic
 
 
 if __name__ == "__main__":
-    for sample, seconds in ldp(Options(1, int(sys.argv[2])), 1, sys.argv[1]):
+    for sample, seconds in ldp(Options(1, int(sys.argv[2])), 1, sys.argv[1], _EMULATED_TICK_SECONDS):
         print(f"{sample.removesuffix(' x1')}: {1000 * seconds:.0f} ms")
