@@ -1,5 +1,6 @@
 """Static LSPs over gNMI: what is refused, what the bpf data plane is given, and what state says about it."""
 
+import contextlib
 import ipaddress
 import os
 import signal
@@ -18,6 +19,8 @@ from forwarding.dataplane import Kind
 from forwarding.dataplane.kernel.plane import KernelDataplane
 from ipc import fec
 from lab import wait_for, wait_until_equal
+from tests.forwarding.dataplane.frames import IPV4
+from tests.forwarding.dataplane.frames import MPLS as MPLS_ETHERTYPE
 from tests.forwarding.dataplane.tamper import installed
 from tests.support import datastore
 from tests.support.gnmi import refused
@@ -39,6 +42,7 @@ from tests.support.yanglint import validate_data
 A, B = ("to-h", "10.0.1.2"), ("to-h-2", "10.0.2.2")
 IMPOSE, POP, SWAP = "impose-and-forward", "pop-and-forward", "swap-and-forward"
 POP_IMPOSE, LOOKUP = "pop-impose-and-forward", "pop-and-lookup"
+ETH_P_ALL = 0x0003
 IMPLICIT_NULL = "ietf-routing-types:implicit-null-label"
 
 
@@ -64,6 +68,23 @@ def provision(router, *lsps):
 def paths(router, kind, key):
     action = installed(router, kind).get(fec.parse(key) if kind == Kind.PREFIX else key)
     return action and [(str(ipaddress.ip_address(path.address)), *path.labels) for path in action.paths]
+
+
+@contextlib.contextmanager
+def probing(router, host, interface):
+    """Yields a function that sends a datagram to 192.0.2.1, and returns its destination MAC and ethertype at `host`."""
+    with host.socket(socket.AF_PACKET, socket.SOCK_RAW) as tap, router.socket(kind=socket.SOCK_DGRAM) as sender:
+        tap.bind((interface, ETH_P_ALL))
+        tap.settimeout(10)
+
+        def probe():
+            payload = os.urandom(100)
+            sender.sendto(payload, ("192.0.2.1", 9))
+            while not (frame := tap.recv(2048)).endswith(payload):
+                pass
+            return frame[:6].hex(":"), int.from_bytes(frame[12:14])
+
+        yield probe
 
 
 def test_all_five_operations_are_installed_listed_and_removed(router):
@@ -204,12 +225,8 @@ def test_next_hops_are_resolved_and_kept_fresh_without_any_traffic(network, rout
     wait_until_equal(reason, None)
 
     host.ip("link set to-r address 02:00:00:00:00:99")
-    with host.socket(socket.AF_PACKET, socket.SOCK_RAW) as tap, router.socket(kind=socket.SOCK_DGRAM) as sender:
-        tap.bind(("to-r", 0x8847))
-        tap.settimeout(10)
-        wait_until_equal(
-            lambda: sender.sendto(b"x" * 100, ("192.0.2.1", 9)) and tap.recv(6).hex(":"), "02:00:00:00:00:99"
-        )
+    with probing(router, host, "to-r") as probe:
+        wait_until_equal(probe, ("02:00:00:00:00:99", MPLS_ETHERTYPE))
     counters = lfib_entry(router, "static", "n")["statistics"]
     assert int(counters["imposed-octets"]) >= 128 * int(counters["imposed-packets"]) > 0
 
@@ -223,17 +240,15 @@ def test_a_next_hop_on_ethernet_without_arp_gets_the_address_that_ip_would_use(n
     router.ip(f"link set {name} arp off")
     provision(router, static_lsp("n", IMPOSE, "192.0.2.0/24", nhlfe(name, link.b.address, 200)))
     wait_for(lambda: lfib_entry(router, "static", "n")["installed"])
-    with network["h"].socket(socket.AF_PACKET, socket.SOCK_RAW) as tap, router.socket(kind=socket.SOCK_DGRAM) as sender:
-        tap.bind((link.b.interface, 0x8847))
-        tap.settimeout(10)
-
-        def destination():
-            sender.sendto(b"x", ("192.0.2.1", 9))
-            return tap.recv(6).hex(":")
-
-        assert destination() == router.ip_json(f"link show {name}")[0]["address"]
-        router.ip(f"neighbour replace {link.b.address} dev {name} nud permanent lladdr 02:00:00:00:00:77")
-        wait_until_equal(destination, "02:00:00:00:00:77")
+    with probing(router, network["h"], link.b.interface) as probe:
+        assert probe() == (router.ip_json(f"link show {name}")[0]["address"], MPLS_ETHERTYPE)
+        pid = router.kill("forwarding", signal.SIGSTOP)
+        try:
+            router.ip(f"neighbour replace {link.b.address} dev {name} nud permanent lladdr 02:00:00:00:00:77")
+            assert probe() == ("02:00:00:00:00:77", IPV4)  # to the programs it is another next hop, until they are told
+        finally:
+            os.kill(pid, signal.SIGCONT)
+        wait_until_equal(probe, ("02:00:00:00:00:77", MPLS_ETHERTYPE))
     link.delete()
 
 
