@@ -28,6 +28,7 @@ ROUTE_TYPES = {
 
 # The kernel puts RTA_TABLE first and RTA_DST second, so the prefix is at a fixed place in a message.
 _PAYLOAD_AT = HEADER.size
+_TABLE_AT = _PAYLOAD_AT + 4
 _PREFIX_AT = _PAYLOAD_AT + RTMSG.size + 8 + 4
 _LENGTH_AND_TYPE = struct.Struct("=IH")
 _MAX_TEMPLATES = 8192
@@ -153,6 +154,8 @@ class RouteReader:
                     base, route = template
                     fec = base | from_bytes(data[prefix_at:prefix_end])
                     routable = data[prefix_at] in _ROUTABLE
+                elif data[at + _TABLE_AT] != c.RT_TABLE_MAIN:  # our own routes differ too much for templates
+                    route = None
                 else:
                     fec, route = self._decode_and_cache(data[at + _PAYLOAD_AT : end])
                     routable = False

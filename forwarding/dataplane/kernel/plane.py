@@ -7,6 +7,7 @@ import pathlib
 import socket
 from collections.abc import Callable, Iterator, Sequence
 from itertools import compress, repeat
+from operator import add
 
 import msgspec
 
@@ -25,7 +26,7 @@ from forwarding.dataplane import (
 )
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal, lock_namespace
-from forwarding.dataplane.kernel import path_hash, sysctls, weights
+from forwarding.dataplane.kernel import metrics, path_hash, sysctls, weights
 from forwarding.dataplane.kernel.companion import WITHOUT_COMPANION, Companion
 from forwarding.dataplane.kernel.slow_path import SlowPath
 from forwarding.dataplane.route_table import RouteTable
@@ -70,6 +71,7 @@ class KernelDataplane(Dataplane):
             self._is_ours = bytearray(1 << routes.LABEL_BITS)
             for label, _ in self._label_routes():
                 self._is_ours[label] = True
+            self._without_metric = metrics.lacking(self._routes.read([c.AF_INET]))
             self.adopted = journal.plane == self.name or any(self._is_ours)
             journal.begin(self.name)
             try:
@@ -179,10 +181,24 @@ class KernelDataplane(Dataplane):
             paths, columns = weights.for_label_route(action.paths or _POP_AND_LOOK_UP, labels)
             return self._replace_labels(keys, _encode_routes(kind, keys, paths, columns))
         if not action.paths:  # the rules of RouteTable already let longer routes win
-            self._routes.remove(keys)
+            self._remove_routes(keys)
             return {}
         messages = _encode_routes(kind, keys, weights.for_ip_route(action.paths), labels, action.route_options)
-        return self._routes.replace(keys, messages)
+        failed = self._routes.replace(keys, map(add, messages, map(metrics.attribute, keys)))
+        if self._remove_routes_without_metric(keys):  # if one had gone with its link, that hit the new route
+            return self._write_routes(kind, keys, action, labels)
+        return failed
+
+    def _remove_routes_without_metric(self, fecs: Sequence[int]) -> bool:
+        """Return whether there were any. A request that names no metric removes the route with the lowest."""
+        found = self._without_metric.intersection(fecs)
+        self._without_metric -= found
+        self._routes.remove(found)
+        return bool(found)
+
+    def _remove_routes(self, fecs: Sequence[int]) -> None:
+        self._remove_routes_without_metric(fecs)
+        self._routes.remove(fecs)
 
     def _replace_labels(self, labels: Sequence[int], messages: Iterator[bytes]) -> dict[int, str]:
         """Write a route for each label, never over another program's, and return why for each that failed."""
@@ -205,7 +221,7 @@ class KernelDataplane(Dataplane):
         if self._companion:
             self._companion.remove(kind, keys)
         if kind == Kind.PREFIX:
-            self._routes.remove(keys)
+            self._remove_routes(keys)
             return
         self._slow_path.remove_labels(keys)
         self._netlink.batch((c.RTM_DELROUTE, 0, routes.identify(kind, label)) for label in keys if self._is_ours[label])

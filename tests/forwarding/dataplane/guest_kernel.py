@@ -16,7 +16,8 @@ from forwarding.netlink.socket import Netlink
 from ipc import fec
 from lab import wait_for
 from lab.network import Link
-from tests.forwarding.dataplane.one_router import FAMILIES, PREFIX, OneRouter, both_versions, icmp_of, probe, too_big
+from tests.forwarding.dataplane.bench import FAMILIES, PREFIX, both_versions, icmp_of, probe, too_big
+from tests.forwarding.dataplane.one_router import OneRouter
 from tests.forwarding.dataplane.switch import Switch
 from tests.forwarding.dataplane.transfer import transfer
 from tests.forwarding.dataplane.whole_lsp import WholeLsp
@@ -30,7 +31,33 @@ class TestOneRouter(OneRouter):
         switch.prefix(PREFIX[4], switch.path(bench.east, 300))
         assert "100 as to 200/201 via inet 10.0.2.2 dev east proto 201" in bench.router.ip("-M route")
         shown = bench.router.ip("route show table 646").split()
-        assert " ".join(shown) == "198.51.100.0/24 encap mpls 300 via 10.0.2.2 dev east proto 201 onlink"
+        assert " ".join(shown) == "198.51.100.0/24 encap mpls 300 via 10.0.2.2 dev east proto 201 metric 132 onlink"
+
+    @pytest.mark.parametrize("length", [24, 32])
+    def test_routes_differ_in_their_metric_or_linux_would_compare_each_with_all(self, bench, switch, length):
+        fecs = [fec.make((0xC612_0000 + (n << 32 - length)).to_bytes(4), length) for n in range(200)]
+        for first_label in (1000, 2000):
+            labels = [range(first_label, first_label + len(fecs))]
+            assert switch.install(Kind.PREFIX, fecs, Action((switch.path(bench.east),)), labels) == {}
+        metrics = [route["metric"] for route in bench.router.ip_json("route show table 646")]
+        assert len(metrics) == len(set(metrics)) == len(fecs)
+
+    @pytest.mark.parametrize("removed", [False, True])
+    @pytest.mark.parametrize("state", ["alone", "beside ours", "gone meanwhile"])
+    def test_route_of_the_first_release_has_no_metric_and_still_goes(self, bench, switch, state, removed):
+        if state == "beside ours":
+            switch.prefix(PREFIX[4], switch.path(bench.east, 250))
+        switch.close(keep_forwarding=True)
+        bench.router.ip(f"route add {PREFIX[4]} encap mpls 200 via {bench.east.b.address} table 646 proto 201")
+        switch.open()
+        if state == "gone meanwhile":
+            bench.router.ip("route flush table 646")
+        if removed:
+            switch.remove(Kind.PREFIX, [fec.parse(PREFIX[4])])
+        else:
+            switch.prefix(PREFIX[4], switch.path(bench.east, 300))
+        assert len(bench.router.ip_json("route show table 646")) == (0 if removed else 1)
+        assert bench.routed(probe()).labels == ([] if removed else [300])
 
     def test_last_label_is_beyond_the_kernels_table(self, bench, switch):
         failed = switch.install(

@@ -13,17 +13,9 @@ from forwarding.dataplane.choose import open_dataplane
 from forwarding.oam.sockets import Datagram, Sockets
 from ipc import fec
 from lab import wait_until_equal
+from tests.forwarding.dataplane.bench import PREFIX, SOURCE, TARGET, both_versions, icmp_of, probe, too_big
 from tests.forwarding.dataplane.frames import IPV4, IPV6, packed, stack, udp
-from tests.forwarding.dataplane.one_router import (
-    PREFIX,
-    SOURCE,
-    TARGET,
-    OneRouter,
-    both_versions,
-    icmp_of,
-    probe,
-    too_big,
-)
+from tests.forwarding.dataplane.one_router import OneRouter
 from tests.forwarding.dataplane.switch import Switch, link_facts
 from tests.forwarding.dataplane.tamper import bpf_maps
 from tests.forwarding.dataplane.transfer import transfer

@@ -16,17 +16,8 @@ from forwarding.dataplane.bpf import entries, layout, punts
 from ipc import fec
 from ipc.fec_table import ABSENT
 from lab import wait_for, wait_until_equal
+from tests.forwarding.dataplane.bench import PREFIX, SOURCE, TARGET, Bench, both_versions, icmp_of, probe, too_big
 from tests.forwarding.dataplane.frames import IPV4, MPLS, Frame, packed, stack, udp
-from tests.forwarding.dataplane.one_router import (
-    PREFIX,
-    SOURCE,
-    TARGET,
-    Bench,
-    both_versions,
-    icmp_of,
-    probe,
-    too_big,
-)
 from tests.forwarding.dataplane.switch import link_facts
 from tests.forwarding.dataplane.tamper import bpf_maps
 

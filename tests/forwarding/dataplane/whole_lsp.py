@@ -9,7 +9,7 @@ from forwarding.dataplane import Action, DataplaneError, Kind
 from forwarding.dataplane.choose import open_dataplane
 from ipc import fec
 from lab import wait_for
-from tests.forwarding.dataplane.one_router import FAMILIES, both_versions
+from tests.forwarding.dataplane.bench import FAMILIES, both_versions
 from tests.forwarding.dataplane.switch import Switch
 from tests.forwarding.dataplane.transfer import Stream, transfer
 
