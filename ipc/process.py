@@ -5,18 +5,21 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from ipc.garbage import TICK_SECONDS, Collector
 from ipc.settings import Settings
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
 ALIVE, READY = b".", b"R"  # what a process writes to its heartbeat pipe
 EXIT_FATAL = os.EX_CONFIG
 HEARTBEATS_PER_WATCHDOG = 5
+_ITEMS_PER_HEARTBEAT = 500
 # While a thread does bulk work, the event loop waits this long for the interpreter after each system call.
 _SWITCH_SECONDS = 0.0005
 
@@ -32,6 +35,14 @@ def ready() -> None:
     """Tell the supervisor that this process is serving."""
     _collector.set_baseline()
     _report(READY)
+
+
+def with_heartbeats(items: Iterable[T]) -> Iterator[T]:
+    """Yield the items of a step that may outlast the watchdog, and tell the supervisor that it advances."""
+    for count, item in enumerate(items, 1):
+        if count % _ITEMS_PER_HEARTBEAT == 0:
+            _report(ALIVE)
+        yield item
 
 
 def run(main: Callable[[Settings], Coroutine[Any, Any, None]], settings: Settings, heartbeat_fd: int) -> int:

@@ -5,6 +5,7 @@ prefix there hide longer ones in the main table. So each prefix length in use ha
 table's answer if that is longer still, then ours if it is that long.
 """
 
+import asyncio
 import errno
 import logging
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,7 +24,6 @@ log = logging.getLogger(__name__)
 _PRIORITY = 32765  # the last before the main table's rule, so that the operator's policy comes first
 _UNUSED_IFGROUP = 0x7FFF_FFFF
 _TABLE_BITS = 10  # in a table's number, ROUTE_TABLE takes these, and an incoming ifindex the rest
-_SOL_NETLINK, _GET_STRICT_CHK = 270, 12
 _BITS = {c.AF_INET: 32, c.AF_INET6: 128}
 _EMPTY_DUMP_ERRORS = (errno.ENOENT, errno.EAFNOSUPPORT, errno.EOPNOTSUPP)
 _LSP_PING_PREFIX = fec.parse("::ffff:127.0.0.0/104")
@@ -50,11 +50,15 @@ class RouteTable:
 
     def __init__(self) -> None:
         self._netlink = Netlink()
-        self._netlink.socket.setsockopt(_SOL_NETLINK, _GET_STRICT_CHK, 1)  # or a dump ignores our filter
+        self._netlink.filter_dumps()
         self._rules: dict[int, set[_Rule]] = {family: set() for family in _BITS}
         self._listeners = RouteListeners()
+        self._drop_due: asyncio.Handle | None = None
 
     def close(self) -> None:
+        if self._drop_due:
+            self._drop_due.cancel()
+            self._drop_cached_ipv6_routes()
         self._netlink.close()
         self._listeners.close()
 
@@ -78,11 +82,19 @@ class RouteTable:
             if not rules <= self._rules[family] and (error := self._add_rules(family, rules)):
                 failed |= dict.fromkeys(keys, f"the kernel refused a routing rule: {error.strerror}")
             if keys and family == c.AF_INET6:
-                self._drop_cached_ipv6_routes()
+                self._drop_cached_ipv6_routes_soon()
         return failed
+
+    def _drop_cached_ipv6_routes_soon(self) -> None:
+        """Once for all that a turn of the event loop writes, since the kernel visits every IPv6 route for it."""
+        try:
+            self._drop_due = self._drop_due or asyncio.get_running_loop().call_soon(self._drop_cached_ipv6_routes)
+        except RuntimeError:  # the owner has no event loop
+            self._drop_cached_ipv6_routes()
 
     def _drop_cached_ipv6_routes(self) -> None:
         """A connected socket or a tunnel keeps the main table's route until that table or a rule changes."""
+        self._drop_due = None
         never_matches = _encode_rule(c.AF_INET6, _Rule(_BITS[c.AF_INET6] + 1, c.RT_TABLE_MAIN, ""))
         self._netlink.batch([(c.RTM_NEWRULE, c.NLM_F_CREATE, never_matches), (c.RTM_DELRULE, 0, never_matches)])
 

@@ -13,7 +13,6 @@ from ipc import fec as fecs
 
 MANY_BIRD_ROUTES = 100
 _MAX_NAMED = 5  # labels in one problem
-_SOL_NETLINK, _GET_STRICT_CHK = 270, 12
 # Who writes label routes: `ip`, zebra for its clients, and BIRD. A dump of all would have to list a million of ours.
 _PROTOCOLS = (c.RTPROT_BOOT, c.RTPROT_STATIC, 11, c.RTPROT_BIRD, c.RTPROT_BGP, 187, 188, 193, 194, 196, 198)
 
@@ -47,7 +46,7 @@ def _foreign_labels() -> set[int]:
     if not os.path.exists("/proc/sys/net/mpls"):
         return labels
     with Netlink() as netlink, contextlib.suppress(NetlinkError):
-        netlink.socket.setsockopt(_SOL_NETLINK, _GET_STRICT_CHK, 1)  # or a dump ignores our filter
+        netlink.filter_dumps()
         for protocol in _PROTOCOLS:
             dump = netlink.dump(c.RTM_GETROUTE, route_header(c.AF_MPLS, protocol=protocol))
             labels.update(routes.decode_key(body)[0] for body in dump)

@@ -16,6 +16,7 @@ from forwarding.lfib.installer import Installer
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 from forwarding.lfib.recursion import LspResolver, Resolution, merge, under
 from ipc import fec as fecs
+from ipc.process import with_heartbeats
 from ipc.table import Table
 
 
@@ -113,7 +114,7 @@ class StaticLsps:
         return bool(self._failed)
 
     def _install_all(self, names: Iterable[str]) -> None:
-        self._publish({name: self._install(name) for name in names})
+        self._publish({name: self._install(name) for name in with_heartbeats(names)})
 
     def _publish(self, states: dict[str, StaticState | None]) -> None:
         """Publish the states, and have whatever follows these LSPs resolved again."""
@@ -143,9 +144,9 @@ class StaticLsps:
                         self._resolved[endpoint] = self._resolve(endpoint)
         # New entries first: one that takes over the label or prefix of another replaces it without a gap.
         states: dict[str, StaticState | None] = {
-            name: self._install(name) if name in self._lsps else None for name in before
+            name: self._install(name) if name in self._lsps else None for name in with_heartbeats(before)
         }
-        for name, old in replaced.items():
+        for name, old in with_heartbeats(replaced.items()):
             if name not in self._lsps or key_of(self._lsps[name]) != key_of(old):
                 self._installer.remove_static(name, *key_of(old))
             for endpoint in _endpoints(old):

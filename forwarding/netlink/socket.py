@@ -14,7 +14,7 @@ from forwarding.netlink.attributes import MalformedError, parse_attrs
 HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence, port
 Request = tuple[int, int, bytes]  # type, flags, payload
 
-_SOL_NETLINK, _ADD_MEMBERSHIP, _CAP_ACK, _EXT_ACK = 270, 1, 10, 11
+_SOL_NETLINK, _ADD_MEMBERSHIP, _CAP_ACK, _EXT_ACK, _GET_STRICT_CHK = 270, 1, 10, 11, 12
 _SO_RCVBUFFORCE = 33
 _NLMSG_NOOP = 1
 _NLMSGERR_ATTR_MSG = 1
@@ -79,6 +79,10 @@ class Netlink:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def filter_dumps(self) -> None:
+        """Have a dump return only what matches the fields of its request, which the kernel otherwise ignores."""
+        self.socket.setsockopt(_SOL_NETLINK, _GET_STRICT_CHK, 1)
 
     def receive(self) -> bytes:
         """The next datagram, or nothing if none waits. Raises OSError(ENOBUFS) once after events were lost."""

@@ -14,7 +14,7 @@ from forwarding.lfib.inspection import Inspector
 from forwarding.lfib.inspection_api import Downstream, FindFec, FindLabel
 from forwarding.lfib.label_blocks import LabelBlocks, ldp_ranges
 from forwarding.lfib.static_lsps import select_active
-from ipc import fec
+from ipc import fec, process
 from ipc.fec_table import ABSENT
 from tests.forwarding.lfib.recording_plane import RecordingPlane
 from tests.forwarding.lfib.router import HOPS, PREFIX, packed
@@ -367,6 +367,23 @@ def test_a_block_counts_ldp_and_static_labels_as_they_come_and_go():
     assert (dict(lfib.labels_in_use), set(pool.static)) == ({"m": 3}, {150})
     ldp.local.clear()
     assert dict(lfib.labels_in_use) == {"m": 1}
+
+
+def test_installing_moving_and_removing_many_static_lsps_does_not_look_like_a_hang(story, monkeypatch):
+    heartbeats = []
+    monkeypatch.setattr(process, "_report", heartbeats.append)
+
+    @story
+    async def _(router, join):
+        lsps = {f"lsp{n}": static("a", 100, in_label=1000 + n) for n in range(1000)}
+        for change in (
+            lambda: router.config.static_lsps.update(lsps),
+            lambda: router.link("a", up=False),
+            lambda: router.config.static_lsps.replace({}),
+        ):
+            heartbeats.clear()
+            change()
+            assert heartbeats.count(process.ALIVE) >= 2
 
 
 def test_a_point_to_point_link_needs_no_next_hop_address(story):

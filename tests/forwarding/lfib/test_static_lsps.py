@@ -17,6 +17,8 @@ from agent.models.routing.forwarding import Forwarding
 from forwarding import api
 from forwarding.dataplane import Kind
 from forwarding.dataplane.kernel.plane import KernelDataplane
+from forwarding.netlink import constants as c
+from forwarding.netlink.socket import Netlink, split
 from ipc import fec
 from lab import wait_for, wait_until_equal
 from tests.forwarding.dataplane.frames import IPV4
@@ -250,6 +252,28 @@ def test_a_next_hop_on_ethernet_without_arp_gets_the_address_that_ip_would_use(n
             os.kill(pid, signal.SIGCONT)
         wait_until_equal(probe, ("02:00:00:00:00:77", MPLS_ETHERTYPE))
     link.delete()
+
+
+def test_a_set_of_many_ipv6_lsps_moves_connected_sockets_with_one_walk_of_the_kernels_routes(network, router):
+    def provision_prefixes(numbers):
+        provision(router, *(static_lsp(f"{n}", IMPOSE, f"2001:db8:7:{n}::/64", nhlfe(A[0], hop, 200)) for n in numbers))
+        wait_for(lambda: lfib_entry(router, "static", f"{numbers[-1]}")["installed"])
+
+    hop = network.links[0].b.address6
+    provision_prefixes([0])  # which brings the rules for this prefix length
+    router.ip(f"route add 2001:db8:7::/48 via {network.links[1].b.address6}")
+    with (
+        router.entered(),
+        Netlink([c.RTNLGRP_IPV6_RULE]) as rules,
+        router.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sender,
+    ):
+        sender.connect(("2001:db8:7:1::1", 9))
+        provision_prefixes(range(1, 100))
+        sender.send(b"x")
+        events = [kind for data in iter(rules.receive, b"") for kind, *_ in split(data)]
+    router.ip("route delete 2001:db8:7::/48")
+    assert events == [c.RTM_NEWRULE, c.RTM_DELRULE]
+    assert lfib_entry(router, "static", "1")["statistics"]["imposed-packets"] == "1"
 
 
 def test_two_lsps_can_trade_labels_in_one_set_but_not_share_one(router):
