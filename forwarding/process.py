@@ -21,7 +21,6 @@ from forwarding.lfib.inspection import Inspector
 from forwarding.lfib.inspection_api import OamRequest
 from forwarding.lfib.label_blocks import LabelBlocks
 from forwarding.lfib.manager import LfibManager
-from forwarding.lfib.peer_neighbors import solicit_peers
 from forwarding.lfib.pseudowires import Pseudowires
 from forwarding.lfib.repair import keep_repaired
 from forwarding.netlink.socket import Netlink
@@ -187,7 +186,6 @@ class Manager:
             unusable=self._unusable,
         )
         self._rib.on_regrouped = lfib.nexthop_moved
-        solicit_peers(self._ldp, self._host, self._neighbors)
         self._bgp = Bgp(
             self._bgp_state, lfib, self._neighbors, self._pool, self._igp_synchronized, self._status_due.set
         )

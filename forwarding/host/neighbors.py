@@ -68,7 +68,7 @@ class Neighbors:
 
     def solicit(self, hop: NextHop) -> None:
         """Have the kernel resolve a next hop that may soon be used, without following it."""
-        if self._plane.needs_neighbours and self._host.interfaces[hop.ifindex].arp:
+        if self._host.interfaces[hop.ifindex].arp:
             self._request(c.RTM_NEWNEIGH, c.NLM_F_CREATE, (hop.ifindex, hop.address), c.NTF_USE)
 
     def retain(self, hops: Collection[NextHop]) -> None:

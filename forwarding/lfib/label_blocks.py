@@ -18,12 +18,7 @@ def ldp_ranges(blocks: Collection[api.LabelBlock]) -> tuple[tuple[int, int], ...
     """The labels for LDP: the manager's blocks, or without one the default range less the applications' blocks."""
     if managed := sorted((block.first, block.last) for block in blocks if block.managed):
         return tuple(managed)
-    first, last = api.DEFAULT_RANGE
-    ranges = []
-    for block in sorted(blocks, key=lambda block: block.first):
-        ranges.append((first, block.first - 1))
-        first = max(first, block.last + 1)
-    return tuple((start, end) for start, end in (*ranges, (first, last)) if start <= end)
+    return label_ranges.without([api.DEFAULT_RANGE], [(block.first, block.last) for block in blocks])
 
 
 class LabelBlocks(api.LabelPool):

@@ -1,6 +1,6 @@
 """Which LDP peer lies behind each next hop. This is worked out once for a group, however many FECs share it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from msgspec.structs import replace
 
@@ -65,24 +65,6 @@ class PathFinder:
             other_hops=tuple(Path(hop.ifindex, hop.address) for hop in others),
             route_options=None if self._plane.groups else group.options,
         )
-
-    def follow_peers(self, names: Iterable[str]) -> set[NextHop]:
-        """Have these peers' addresses on their links resolved, and return them.
-
-        A route that moves there then needs no request to the kernel, which is busy announcing the move.
-        """
-        hops = {
-            NextHop(ifindex, address)
-            for peer in filter(None, map(self._ldp.peers.get, names))
-            for ifindex in peer.interfaces
-            for address in peer.addresses
-            if ifindex in self._host.interfaces
-            and not is_link_local(address)
-            and self._host.is_on_link(ifindex, address)
-        }
-        for hop in hops:
-            self._neighbors.why_unreachable(hop)
-        return hops
 
     @property
     def ends_early(self) -> bool:

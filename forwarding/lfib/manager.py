@@ -15,6 +15,7 @@ from forwarding.lfib.installer import Installer
 from forwarding.lfib.ldp_join import LdpJoin
 from forwarding.lfib.ldp_paths import PathFinder
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
+from forwarding.lfib.peer_neighbors import PeerNeighbors
 from forwarding.lfib.recursion import LspResolver
 from forwarding.lfib.route_lsps import RouteLsps
 from forwarding.lfib.static_lsps import StaticLsps
@@ -46,7 +47,7 @@ class LfibManager:
         self._set_ttl_propagate()
         self.interfaces = InterfaceInstaller(interfaces, host, config, ldp, plane, unusable)
         self.installer = Installer(plane, rib.table.index)
-        finder = self._finder = PathFinder(host, config, ldp, neighbors, self.interfaces, plane)
+        finder = PathFinder(host, config, ldp, neighbors, self.interfaces, plane)
         self.join = LdpJoin(rib, ldp, state, finder, self.installer)
         self.resolver = LspResolver(rib, ldp, finder)
         RouteLsps(host, config, state.route_lsps)
@@ -57,8 +58,7 @@ class LfibManager:
         for table in (config.mpls_interfaces, ldp.settings, ldp.peers):
             table.watch(lambda _: self._ldp_paths_changed())
         if plane.needs_neighbours:
-            ldp.peers.watch(self._peers_changed)
-            finder.follow_peers(ldp.peers)
+            PeerNeighbors(ldp, host, neighbors)
         host.interfaces.watch(self._interfaces_changed)
         host.addresses.watch(self._addresses_changed)
         host.overrun_watchers.append(lambda: self._reinstall(set(host.interfaces)))
@@ -73,7 +73,7 @@ class LfibManager:
     def collect_and_retry(self) -> bool:
         """Forget unused next hops, and retry what the data plane refused. Returns whether there was any."""
         self.join.collect_garbage()
-        self._neighbors.retain(self.join.hops() | self.static_lsps.hops() | self._finder.follow_peers(self.ldp.peers))
+        self._neighbors.retain(self.join.hops() | self.static_lsps.hops())
         return self.interfaces.retry_failures() | self.join.retry_failures() | self.static_lsps.retry_failures()
 
     def nexthop_moved(self, group: int) -> None:
@@ -114,9 +114,6 @@ class LfibManager:
     def _resolve_again(self) -> None:
         self._ldp_paths_changed()
         self.static_lsps.resolve_again()
-
-    def _peers_changed(self, before: dict[str, api.LdpPeer | None]) -> None:
-        self._finder.follow_peers(before)
 
     def _ldp_paths_changed(self) -> None:
         self.join.invalidate_candidates()

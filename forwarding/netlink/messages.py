@@ -32,7 +32,6 @@ _LINK_ATTRIBUTES = (
 _IP_ONLY_KINDS = ("wireguard", "xfrm", "vti", "vti6", "ipvlan", "ipvtap")
 _TUNNEL_PROTOCOLS = ("IFLA_IPIP_PROTO", "IFLA_SIT_PROTO", "IFLA_IP6TNL_PROTO")
 _ANY_PROTOCOL, _IPPROTO_MPLS = 0, 137
-_ARPHRD_ETHER = 1
 _STATISTICS = (
     *("rx_packets", "tx_packets", "rx_bytes", "tx_bytes"),
     *("rx_errors", "tx_errors", "rx_dropped", "tx_dropped", "multicast"),
@@ -80,7 +79,7 @@ def decode_link(payload: bytes) -> tuple[int, Interface] | None:
 
 def _is_ip_only(payload: bytes, kind: str, hardware: int) -> bool:
     """Whether a link has no way to tell the far end that a packet is MPLS."""
-    if kind not in ("tun", "ipip", "sit", "ip6tnl") or hardware == _ARPHRD_ETHER:
+    if kind not in ("tun", "ipip", "sit", "ip6tnl") or hardware == c.ARPHRD_ETHER:
         return kind in _IP_ONLY_KINDS
     link = decode(LinkMessage, payload, "IFLA_LINKINFO", "IFLA_INFO_DATA", "IFLA_TUN_PI", *_TUNNEL_PROTOCOLS)
     options = link["IFLA_LINKINFO"].get("IFLA_INFO_DATA", {})

@@ -14,6 +14,7 @@ from forwarding.lfib.pseudowires import status
 from forwarding.lfib.pseudowires.installer import PseudowireInstaller
 from forwarding.lfib.pseudowires.mtu import Demand, mtu_problems
 from forwarding.lfib.pseudowires.tunnels import Tunnels
+from forwarding.netlink import constants as c
 from forwarding.pseudowire_api import LocalEnd, Pseudowire, PseudowireState, PwKey, Reason
 from ipc.logs import printable
 
@@ -21,7 +22,6 @@ log = logging.getLogger(__name__)
 
 _SLICE_SECONDS = 0.02  # attaching to a link takes the kernel milliseconds, and there may be thousands
 _PAUSE_SECONDS = 0.001  # after each slice, for its changes to be sent to the mirrors
-_ARPHRD_ETHER = 1
 
 
 class PseudowireManager:
@@ -160,7 +160,7 @@ class PseudowireManager:
         """Install a pseudowire, and return its state."""
         ifindex = self._host.by_name.get(config.interface)
         link = None if ifindex is None else self._host.interfaces[ifindex]
-        circuit = ifindex if link and link.hardware == _ARPHRD_ETHER else None
+        circuit = ifindex if link and link.hardware == c.ARPHRD_ETHER else None
         tunnel = self._tunnels.by_peer[config.peer]
         obstacles = status.Obstacles(
             self._installer.attach_circuit(circuit),
@@ -190,7 +190,7 @@ class PseudowireManager:
     def _circuit_fault(self, name: str, link: api.Interface | None) -> str:
         if link is None:
             return f"interface {name} does not exist"
-        if link.hardware != _ARPHRD_ETHER:
+        if link.hardware != c.ARPHRD_ETHER:
             return f"interface {name} is not Ethernet"
         if not link.up:
             return f"interface {name} {'has no carrier' if link.enabled else 'is disabled'}"
