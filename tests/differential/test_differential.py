@@ -23,7 +23,7 @@ POLICY_RULES = "source-to-link+source-to-gateway+mark-to-link+mark-to-gateway"
 ON_BPF = [
     f"{AT_THE_EDGES}+rp-filter/wire",
     f"{AT_THE_BORDER}+default-route/veth",
-    "border-snat+no-ldp/veth,veth,bridge",
+    "border-snat+no-ldp+transit-killed/veth,veth,bridge",
     f"{POLICY_RULES}+container+egress-stops/veth",
     "shaping+container+more-specific+default-route/bridge,macvlan,vxlan",
     "vxlan+vxlan6+explicit-null+pseudowire/wire",

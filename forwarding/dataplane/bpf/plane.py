@@ -45,7 +45,8 @@ class BpfDataplane(Dataplane):
             self._entries, self._counters = Entries(maps, index), CounterMap(maps["counters"])
             try:
                 self._start()
-                resources.enter_context(contextlib.closing(Punts(maps["punted_at"], maps["process_socket"])))
+                punts = resources.enter_context(contextlib.closing(Punts(maps["punted_at"], maps["process_socket"])))
+                self._bridged_mtus = punts.bridged_mtus
             except OSError as error:
                 if not self.adopted:
                     with contextlib.suppress(OSError):
@@ -112,6 +113,8 @@ class BpfDataplane(Dataplane):
             failed |= self._steering.replace(keys, action, incoming_name)
         elif kind == Kind.PREFIX:
             self._steering.remove(keys)
+        if kind == Kind.PREFIX and not action.paths:
+            self._bridged_mtus.take_back(keys, self._netlink)
         if failed:
             self.remove(kind, list(failed))
         return failed
@@ -119,6 +122,7 @@ class BpfDataplane(Dataplane):
     def remove(self, kind: Kind, keys: Sequence[int]) -> None:
         if kind == Kind.PREFIX:
             self._steering.remove(keys)
+            self._bridged_mtus.take_back(keys, self._netlink)
         self._entries.remove(kind, keys)
         self._counters.clear(kind, keys)
 

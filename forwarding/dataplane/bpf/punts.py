@@ -1,7 +1,6 @@
 """The packets that the programs hand to the process, because they need an ICMP error from the host's own stack."""
 
 import contextlib
-import functools
 import socket
 import struct
 import time
@@ -9,13 +8,10 @@ from typing import NamedTuple
 
 from forwarding.dataplane import OWN_LINKS, icmp
 from forwarding.dataplane.bpf import layout
+from forwarding.dataplane.bpf.bridged_mtus import BridgedMtus
 from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.fragments import allows_fragments, fragment
 from forwarding.dataplane.packet_thread import PacketThread
-from forwarding.netlink.constants import RTM_GETLINK
-from forwarding.netlink.messages import decode_link
-from forwarding.netlink.pyroute import LinkMessage, encode
-from forwarding.netlink.socket import Netlink
 
 _ETHERTYPE = 0x88B5
 _ETH_P_IPV6, _ETH_P_MPLS = 0x86DD, 0x8847
@@ -62,10 +58,9 @@ class Punts:
     def __init__(self, punted_at: Map, process_socket: Map) -> None:
         self._punted_at = punted_at
         self._told: dict[bytes, _Told] = {}  # by destination; the latest at the end
-        self._is_bridge = functools.lru_cache(self._ask_if_bridge)
         with contextlib.ExitStack() as resources:
             self._errors = resources.enter_context(contextlib.closing(icmp.ErrorSockets()))
-            self._netlink = resources.enter_context(Netlink())
+            self.bridged_mtus = BridgedMtus(self._errors)
             self._socket = resources.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0))
             self._socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 20)
             self._socket.bind((OWN_LINKS[0], _ETHERTYPE))
@@ -91,27 +86,9 @@ class Punts:
         if punt.resend_ifindex:
             self._send_own(packet, punt, (socket.if_indextoname(punt.resend_ifindex), ethertype, 0, 0, mac))
             return
-        if punt.mtu and ethertype == _ETH_P_IPV6 and self._is_bridge(punt.origin):
-            self._tell_kernel_of_routed(packet, punt.mtu)
+        if punt.mtu and ethertype == _ETH_P_IPV6:
+            self.bridged_mtus.tell(packet, punt.origin, punt.mtu)
         self._errors.send(stack, packet, punt.mtu)
-
-    def _ask_if_bridge(self, ifindex: int) -> bool:
-        with contextlib.suppress(OSError):  # our own packets have no origin
-            (reply,) = self._netlink.request(RTM_GETLINK, 0, encode(LinkMessage, index=ifindex))
-            return bool((link := decode_link(reply)) and link[1].kind == "bridge")
-        return False
-
-    def _tell_kernel_of_routed(self, packet: bytes, mtu: int) -> None:
-        """Tell the kernel the MTU for an IPv6 packet from a bridge, which may be fragments that conntrack has joined.
-
-        The kernel splits those again only to fit an MTU that it knows. It is not told for other links, because it
-        keeps that MTU for ten minutes, even if the LSP goes.
-        """
-        _, destination = icmp.addresses(packet)
-        with contextlib.suppress(OSError), socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as asker:
-            asker.connect((socket.inet_ntop(socket.AF_INET6, destination), _DISCARD_PORT))  # sends nothing
-            source = socket.inet_pton(socket.AF_INET6, asker.getsockname()[0].partition("%")[0])
-            self._tell_kernel(icmp.echo_reply(source, destination, packet, 0), mtu)
 
     def _send_own(self, packet: bytes, punt: _Punt, link: _LinkAddress) -> None:
         """Send a packet of this host in fragments, unless its socket ignores the path MTU, and tell the kernel the MTU.
