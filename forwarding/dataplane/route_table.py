@@ -8,6 +8,7 @@ table's answer if that is longer still, then ours if it is that long.
 import asyncio
 import errno
 import logging
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 _PRIORITY = 32765  # the last before the main table's rule, so that the operator's policy comes first
 _UNUSED_IFGROUP = 0x7FFF_FFFF
 _TABLE_BITS = 10  # in a table's number, ROUTE_TABLE takes these, and an incoming ifindex the rest
+_PAUSE_PER_DROP = 10  # times the time that dropping the cached IPv6 routes took
 _BITS = {c.AF_INET: 32, c.AF_INET6: 128}
 _EMPTY_DUMP_ERRORS = (errno.ENOENT, errno.EAFNOSUPPORT, errno.EOPNOTSUPP)
 _LSP_PING_PREFIX = fec.parse("::ffff:127.0.0.0/104")
@@ -54,6 +56,7 @@ class RouteTable:
         self._rules: dict[int, set[_Rule]] = {family: set() for family in _BITS}
         self._listeners = RouteListeners()
         self._drop_due: asyncio.Handle | None = None
+        self._next_drop_at = 0.0
 
     def close(self) -> None:
         if self._drop_due:
@@ -86,17 +89,22 @@ class RouteTable:
         return failed
 
     def _drop_cached_ipv6_routes_soon(self) -> None:
-        """Once for all that a turn of the event loop writes, since the kernel visits every IPv6 route for it."""
+        """The kernel visits every IPv6 route for it, so it is done once for many writes, and seldom in a full table."""
+        if self._drop_due:
+            return
         try:
-            self._drop_due = self._drop_due or asyncio.get_running_loop().call_soon(self._drop_cached_ipv6_routes)
+            loop = asyncio.get_running_loop()
         except RuntimeError:  # the owner has no event loop
             self._drop_cached_ipv6_routes()
+        else:
+            self._drop_due = loop.call_later(self._next_drop_at - time.monotonic(), self._drop_cached_ipv6_routes)
 
     def _drop_cached_ipv6_routes(self) -> None:
         """A connected socket or a tunnel keeps the main table's route until that table or a rule changes."""
-        self._drop_due = None
+        self._drop_due, began = None, time.thread_time()
         never_matches = _encode_rule(c.AF_INET6, _Rule(_BITS[c.AF_INET6] + 1, c.RT_TABLE_MAIN, ""))
         self._netlink.batch([(c.RTM_NEWRULE, c.NLM_F_CREATE, never_matches), (c.RTM_DELRULE, 0, never_matches)])
+        self._next_drop_at = time.monotonic() + _PAUSE_PER_DROP * (time.thread_time() - began)
 
     def remove(self, fecs: Iterable[int], table: int = ROUTE_TABLE) -> None:
         payloads = (routes.identify(Kind.PREFIX, key, table, scope=c.RT_SCOPE_NOWHERE) for key in fecs)
