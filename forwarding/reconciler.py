@@ -1,6 +1,7 @@
 """Keeps the kernel's interfaces and static routes as configured while the host changes under them."""
 
 import asyncio
+import time
 from collections.abc import Callable, Sequence
 
 from forwarding import api
@@ -14,6 +15,7 @@ from forwarding.rib.selection import Rib
 from ipc.fec_table import Column
 
 _BATCH_SECONDS = 0.02
+_PAUSE_PER_ROUND = 3  # times the time that a round took, which grows with the number of interfaces and routes
 
 
 class HostReconciler:
@@ -63,10 +65,11 @@ class HostReconciler:
             await asyncio.sleep(_BATCH_SECONDS)
             self._wake.clear()
             everything, due = self._host_changed, list(self._routes_due)
-            self._host_changed, self._routes_due = False, set()
+            self._host_changed, self._routes_due, began = False, set(), time.thread_time()
             if everything:
                 self._apply_interfaces()
             self._apply_routes(None if everything else due)
+            await asyncio.sleep(_PAUSE_PER_ROUND * (time.thread_time() - began))
 
     def _apply_interfaces(self) -> None:
         self._host.process_events()

@@ -1,6 +1,8 @@
 """What a data plane changed on the host, written down first, so that a later process can still restore it."""
 
+import contextlib
 import socket
+from collections.abc import Iterator
 from pathlib import Path
 
 from msgspec import Struct
@@ -24,6 +26,7 @@ class Journal:
         except UnknownFormatError as error:
             raise DataplaneError(str(error)) from None
         self.plane, self.originals = found.plane, found.originals
+        self._ending = False
 
     def __contains__(self, name: str) -> bool:
         return name in self.originals
@@ -40,8 +43,18 @@ class Journal:
 
     def forget(self, name: str) -> None:
         """Drop the record of something that has been restored."""
-        if self.originals.pop(name, None) is not None:
+        if self.originals.pop(name, None) is not None and not self._ending:
             self._save()
+
+    @contextlib.contextmanager
+    def ending(self) -> Iterator[None]:
+        """`end` after a block that restores everything. It spares writing the file for each of thousands of links."""
+        self._ending = True
+        try:
+            yield
+        finally:
+            self._ending = False
+        self.end()
 
     def end(self) -> None:
         """Remove the journal, once the host is as it was."""

@@ -91,10 +91,9 @@ class PseudowirePlane:
 def remove_from_host(state_dir: Path, dataplane: Dataplane) -> None:
     """Undo all that pseudowires have changed, in this process or an earlier one."""
     journal = Journal(state_dir, JOURNAL_NAME)
-    with Netlink() as netlink:
+    with journal.ending(), Netlink() as netlink:
         links = PseudowireLinks(netlink, journal)
         for ifindex in links.changed():
             links.detach(ifindex)
         if not dataplane.needs_neighbours:  # else the pair is the data plane's
             VethPair(netlink).remove()
-    journal.end()
