@@ -146,15 +146,13 @@ class Manager:
     def stop(self) -> None:
         """Undo our changes to the host, unless graceful restart wants them kept."""
         keep = self._ldp.settings.get(api.ONLY, api.LdpSettings()).keep_at_stop
-        try:
-            with contextlib.ExitStack() as then:
-                then.callback(self._plane.close, keep_forwarding=keep)
-                self._pseudowires.close(keep_forwarding=keep)
-        finally:
+        with contextlib.ExitStack() as then:
+            then.callback(self._plane.close, keep_forwarding=keep)
+            then.callback(self._pseudowires.close, keep_forwarding=keep)
             if keep:
                 log.info("graceful restart is on: the data plane, addresses and static routes stay as they are")
             elif self._reconciler:
-                self._reconciler.restore()
+                self._reconciler.restore()  # first, since the host's events that it reads may reach the data plane
 
     def _start(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.create_task(work)

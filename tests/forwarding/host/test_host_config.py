@@ -4,7 +4,17 @@ import pytest
 
 from lab import wait_for, wait_until_equal
 from tests.support.gnmi import refused
-from tests.support.mpls import DATAPLANE, MPLS, ROUTING, problems, rib_routes
+from tests.support.mpls import (
+    DATAPLANE,
+    MPLS,
+    ROUTING,
+    STATIC_LSPS,
+    lfib_entry,
+    nhlfe,
+    problems,
+    rib_routes,
+    static_lsp,
+)
 from tests.support.yanglint import validate_data
 
 INTERFACES = "/ietf-interfaces:interfaces"
@@ -334,3 +344,19 @@ def test_what_we_added_is_still_known_as_ours_after_a_crash_and_goes_at_a_clean_
     assert (kernel_state(router), our_routes(router)) == (UNTOUCHED, {})
     router.start()
     wait_until_equal(lambda: kernel_state(router), CONFIGURED)
+
+
+def test_a_stop_restores_the_host_although_the_link_of_an_lsp_changes_meanwhile(lab):
+    router, host = lab.router("r", dataplane="bpf"), lab.host("h")
+    links = [lab.link(router, host) for _ in range(2)]
+    router.ip("link add spare type veth peer name spare-peer")
+    before = kernel_state(router)
+    lab.start()
+    hops = (nhlfe(link.a.interface, link.b.address, 200, index=link.a.interface) for link in links)
+    lsp = static_lsp("a", "impose-and-forward", "198.51.100.0/24", *hops)
+    router.gnmi.set(update={interface("spare"): SPARE, STATIC_LSPS: {"static-lsp": [lsp]}})
+    wait_for(lambda: lfib_entry(router, "static", "a")["installed"])
+    flap = f"ip link set {links[0].a.interface} down; ip link set {links[0].a.interface} up"
+    router.spawn("sh", "-c", f"for each in $(seq 5000); do {flap}; done")
+    wait_for(lambda: not lfib_entry(router, "static", "a")["next-hop"][0]["active"])
+    assert (router.stop(), kernel_state(router), "Traceback" in router.log()) == (0, before, False)
