@@ -31,10 +31,11 @@ class Owner(StrEnum):
 def read_lfib(
     client: Client, prefix: Prefix | None, peer: LdpId | None, owner: Owner | None, label: int | None = None
 ) -> Row:
-    by_key = f"[name={prefix.network}]" if prefix and prefix.is_host else ""
-    parts = {each: f"entry[owner={each}]" for each in Owner} | {Owner.LDP: f"entry[owner=ldp]{by_key}"}
-    wanted = [parts[owner]] if owner else list(parts.values())
-    if label is not None:  # reading one leaf of each entry first is far quicker than reading them whole
+    wanted = [f"entry[owner={owner}]" if owner else "entry"]
+    if prefix and prefix.is_host:  # LDP's entries are named by their prefix, and pseudowires have none
+        parts = {Owner.LDP: f"entry[owner=ldp][name={prefix.network}]", Owner.STATIC: "entry[owner=static]"}
+        wanted = [part for its_owner, part in parts.items() if owner in (None, its_owner)]
+    if wanted and label is not None:  # reading one leaf of each entry first is far quicker than reading them whole
         labels = read_list(client, LFIB, "entry", *(f"{part}/in-label" for part in wanted))
         found = [entry for entry in labels if entry["in-label"] == label]
         wanted = ["entry" + format_keys((key, entry[key]) for key in ("owner", "name")) for entry in found]
