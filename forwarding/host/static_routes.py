@@ -109,9 +109,8 @@ class StaticRoutes:
             return c.RT_SCOPE_HOST, c.RTN_LOCAL, 0, attr_u32(c.RTA_OIF, self._host.resolve("lo", b""))
         if len(route.hops) > 1:
             return c.RT_SCOPE_UNIVERSE, c.RTN_UNICAST, 0, self._encode_multipath(route)
-        ifindex, flags, gateway = self._encode_hop(
-            *route.hops[0]
-        )  # IPv6 takes a hop without a gateway only in this form
+        # IPv6 takes a hop without a gateway only in this form.
+        ifindex, flags, gateway = self._encode_hop(*route.hops[0])
         scope = c.RT_SCOPE_UNIVERSE if gateway else c.RT_SCOPE_LINK
         return scope, c.RTN_UNICAST, flags, attr_u32(c.RTA_OIF, ifindex) + gateway
 

@@ -53,9 +53,8 @@ class Discovery:
         self._report = report
         self._planner: HelloPlanner | None = None
         self._accepted_targets = 0
-        self._log_limit = RateLimit(
-            context.clock, count=1000, seconds=60
-        )  # Anyone on a link can make adjacencies come and go.
+        # Anyone on a link can make adjacencies come and go.
+        self._log_limit = RateLimit(context.clock, count=1000, seconds=60)
         # Starting from the time makes it rise across restarts too, which ends a peer's back-off.
         self._sequence_number = context.clock.wall_ns() // 10**9 & MAX_UINT32
 
