@@ -78,7 +78,8 @@ def test_ldp_joins_the_kernel_data_plane_and_bpf_and_a_crash_loses_no_frame(lab)
     for near, far, host in ((kernel, bpf, "h1"), (bpf, kernel, "h2")):
         near.config = with_pseudowire(root_config(ldp_config(near)), pseudowire(f"to-{host}", far.loopback))
     h1, h2 = attach_host(lab, kernel, "h1", 1), attach_host(lab, bpf, "h2", 2)
-    lab.start()
+    for router in (kernel, bpf):  # in turn, since each start takes the one emulated core for most of a minute
+        router.start()
     wait_for(lambda: reaches(h1, h2.address), timeout=SLOWLY)
     transfer(h1, h1.address, h2, h2.address, 1)
     transfer(h2, h2.address6, h1, h1.address6, 1)
