@@ -10,7 +10,6 @@ from msgspec import Struct
 
 from ipc.table import Table
 
-MAX_PSEUDOWIRES = 8192
 ETHERNET = 5  # the PW type of raw mode (RFC 4448)
 
 PwKey = tuple[str, int]  # the peer's address as canonical text, and the PW ID
