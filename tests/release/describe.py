@@ -1,36 +1,27 @@
-"""Outlines of the schema, the commands and the Python interface of whichever lsrd is imported."""
+"""Outlines of the schema, the modules, the commands and the messages of whichever lsrd is imported."""
 
-import ast
-import dis
-import enum
-import importlib
-import importlib.util
-import inspect
-import pkgutil
+import hashlib
 
 import typer
 
-_PROMISED = (
-    "agent.cli.main",
-    "agent.datastore",
-    "agent.gnmi.stubs",
-    "agent.models.base",
-    "forwarding.api",
-    "forwarding.dataplane",
-    "forwarding.oam.api",
-    "ldp.api",
-)
-_PROMISED_WITH_SUBMODULES = ("ldp.codec", "lab")
-_PACKAGES = ("agent", "forwarding", "ipc", "lab", "ldp")
+from agent.schema.loader import load_schema, module_directories
 
 
 def _facts(**facts):
     return {name: fact for name, fact in facts.items() if fact is not None and fact not in ("", [])}
 
 
+def modules():
+    """The revision and a digest of each module of our own. The others carry their publishers' revisions."""
+    revisions = {name: module.revision for name, module in load_schema().modules.items()}
+    return {
+        file.stem: {"revision": revisions[file.stem], "sha256": hashlib.sha256(file.read_bytes()).hexdigest()}
+        for file in sorted(module_directories()[0].glob("lsrd-*.yang"))
+    }
+
+
 def schema():
-    home = "agent.schema" if importlib.util.find_spec("agent.schema") else "agent.datastore"  # the latter in 0.1.0
-    return _schema_node(importlib.import_module(f"{home}.loader").load_schema().root)
+    return _schema_node(load_schema().root)
 
 
 def _schema_node(node):
@@ -96,91 +87,6 @@ def protobuf():
         for method in (method for service in file.services_by_name.values() for method in service.methods):
             outline[f"/{method.full_name}"] = {"takes": method.input_type.name, "gives": method.output_type.name}
     return outline
-
-
-def python(earlier=None):
-    """What the promised modules define, or what has become of the names in an earlier outline."""
-    if earlier:
-        wanted = {module[1:]: [name[1:] for name in names] for module, names in earlier.items()}
-    else:
-        wanted = {module: _public_names(importlib.import_module(module)) for module in _promised_modules()}
-    return {
-        f"/{module}": _members(importlib.import_module(module), names)
-        for module, names in wanted.items()
-        if importlib.util.find_spec(module)
-    }
-
-
-def _promised_modules():
-    yield from _PROMISED
-    for package in _PROMISED_WITH_SUBMODULES:
-        yield package
-        yield from (
-            each.name for each in pkgutil.iter_modules(importlib.import_module(package).__path__, f"{package}.")
-        )
-
-
-def _public_names(module):
-    """Those that the module defines or exports, and not those that it merely imports."""
-    names = list(getattr(module, "__all__", ()))
-    for statement in ast.parse(inspect.getsource(module)).body:
-        match statement:
-            case ast.FunctionDef() | ast.AsyncFunctionDef() | ast.ClassDef():
-                names.append(statement.name)
-            case ast.Assign() | ast.AnnAssign():
-                found = (node for node in ast.walk(statement) if isinstance(node, ast.Name))
-                names += [node.id for node in found if isinstance(node.ctx, ast.Store) and hasattr(module, node.id)]
-            case ast.ImportFrom():
-                names += [alias.name for alias in statement.names if alias.asname == alias.name]
-    return [name for name in names if not name.startswith("_")]
-
-
-def _members(owner, names):
-    return {f"/{name}": python_object(getattr(owner, name)) for name in names if hasattr(owner, name)}
-
-
-def python_object(thing):
-    if isinstance(thing, enum.Enum):
-        return {"value": thing.value}
-    if inspect.isroutine(thing):
-        return _signature(thing) | _facts(coroutine=inspect.iscoroutinefunction(thing) or None)
-    if inspect.isclass(thing) and _is_ours(thing):
-        return _class(thing)
-    return {"value": thing} if type(thing) in (int, str) else {}
-
-
-def _is_ours(cls):
-    return cls.__module__.partition(".")[0] in _PACKAGES
-
-
-def _class(cls):
-    ours = list(filter(_is_ours, cls.__mro__))
-    names = [name for base in ours for name in vars(base) if not name.startswith("_")]
-    constructors = filter(inspect.isfunction, (vars(base).get("__init__") for base in ours))
-    attributes = [step.argval for each in constructors for step in dis.Bytecode(each) if step.opname == "STORE_ATTR"]
-    outline = {} if issubclass(cls, enum.Enum) else _signature(cls)
-    if abstract := sorted(getattr(cls, "__abstractmethods__", ())):
-        outline["requires"] = outline.get("requires", []) + abstract
-    attributes = [name for name in attributes if not name.startswith("_")]
-    return outline | {f"/{name}": {} for name in attributes} | _members(cls, names)
-
-
-def _signature(function):
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except ValueError:  # a class with the constructor of a built-in one
-        return {}
-    calls, required = [], []
-    for position, each in enumerate(parameters):
-        if each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
-            calls.append("*" if each.kind is each.VAR_POSITIONAL else "**")
-            continue
-        calls.append(each.name if each.kind is each.KEYWORD_ONLY else f"{position}:{each.name}")
-        if each.default is each.empty:
-            required.append(each.name)
-        elif type(each.default) in (bool, int, float, str, bytes, type(None)):
-            calls.append(f"{each.name}={each.default!r}")
-    return _facts(parameters=calls, requires=required)
 
 
 def json_value(*values):

@@ -1,6 +1,6 @@
 """The two routers on which a release is recorded, and on which later ones are held to the record.
 
-It uses only what every release promises: `lab`, the gNMI stubs and the `lsrd` command.
+It drives them as users do: by gNMI and the `lsrd` command.
 """
 
 import json
@@ -14,6 +14,8 @@ from tests.release import describe
 
 PASSWORD = "not a secret"
 ADDED_ADDRESS, CHANGED_MTU = "203.0.113.1", 1400
+CIRCUITS = {"signalled": "to-h1", "static": "to-h2"}  # by pseudowire
+LOGGED_EVENTS = ("adjacency", "peer", "lsp", "pseudowire")
 ROUTES = [f"192.0.2.{number}/32" for number in range(1, 5)]
 
 _FRR_CONF = (
@@ -29,7 +31,9 @@ class Network:
         self.r2 = lab.router("r2", dataplane="bpf")
         self.link = lab.link(self.r1, self.r2)
         lab.add_routes()
-        self.r2.config = root_config(ldp_config(self.r2))
+        for circuit in CIRCUITS.values():
+            lab.link(self.r1, self.r2, names=(circuit, circuit), prefix_length=None)
+        self.r2.config = root_config(ldp_config(self.r2, ["to-r1"])) | _pseudowires(self.r1)
         self.r2.config["ietf-routing:routing"]["ietf-mpls:mpls"] = {"ietf-mpls-lsp-ping:mpls-oam": {"enable": True}}
 
     @property
@@ -72,6 +76,21 @@ class Network:
 
         wait_for(monitored, "the monitor of the LSP to r2")
 
+    def add_pseudowires(self):
+        self.set(_pseudowires(self.r2))
+        self.wait_pseudowires_up()
+
+    def pseudowires(self):
+        return self.json("show", "pseudowires")["pseudowires"]
+
+    def wait_pseudowires_up(self):
+        wait_for(lambda: all(row["oper-status"] == "up" for row in self.pseudowires()), "the pseudowires")
+
+    def events(self, kind, count):
+        """The oldest events of one kind in r1's log."""
+        printed = self.lsrd("monitor", "--event", kind, "--since", "36500d", "--count", count, "--json").stdout
+        return list(map(json.loads, printed.splitlines()))
+
     def stored(self):
         """What r1 shows of its state directory."""
         return {
@@ -79,6 +98,7 @@ class Network:
             "commits": self.get("lsrd-system:system", "commits"),
             "users": self.json("user", "list"),
             "labels": {prefix: label for prefix, label in self.local_labels().items() if prefix in ROUTES},
+            "pseudowire-labels": {row["name"]: row["local-label"] for row in self.pseudowires()},
         }
 
     def json_outputs(self):
@@ -88,12 +108,14 @@ class Network:
         frr_conf.write_text(_FRR_CONF)
         self.r2.ip("address add 198.51.100.1/32 dev lo")  # for a FEC event, which a graceful restart does not cause
         self.r1.route("198.51.100.1/32", self.link.b.address)
+        self.add_pseudowires()
         egress = f"{self.r2.loopback}/32"
-        documents = {f"show {view}": [] for view in ("peers", "adjacencies", "bindings", "lfib", "lsps", "system")}
+        views = "peers", "adjacencies", "bindings", "lfib", "lsps", "system", "routes", "interfaces", "pseudowires"
+        documents = {f"show {view}": [] for view in views} | {"config history": [], "explain": ["/routing/router-id"]}
         documents |= {"user list": [], "config get": [], "config diff": ["--merge", change]}
         documents |= {"check": [change], "import-frr": [frr_conf]}
         lines = {"ping": [egress, "--count", 1], "trace": [egress], "trace --multipath": [egress]}
-        for kind in ("adjacency", "peer", "fec", "lsp"):
+        for kind in ("fec", *LOGGED_EVENTS):
             lines[f"monitor --event {kind}"] = ["--since", "1h", "--count", 1]
         outline = {f"/{name}": describe.json_value(self.json(*name.split(), *rest)) for name, rest in documents.items()}
         for name, rest in lines.items():
@@ -102,6 +124,15 @@ class Network:
         self.lsrd("clear", "peer", "--all")
         last_down = wait_for(lambda: self.json("show", "peers")["peers"][0]["last-down"], "the reset to show")
         return outline | {"/show peers, last-down": describe.json_value(last_down)}
+
+
+def _pseudowires(peer):
+    entries = [
+        {"name": name, "interface": circuit, "peer-ip": peer.loopback, "pw-id": pw_id}
+        for pw_id, (name, circuit) in enumerate(CIRCUITS.items(), 1)
+    ]
+    entries[1] |= {"transmit-label": 300, "receive-label": 300}
+    return {"lsrd-pseudowires:pseudowires": {"pseudowire": entries}}
 
 
 def _path(names):

@@ -14,11 +14,11 @@ import agent
 from lab import Lab, wait_for
 from lab.config import ldp_config, root_config
 from tests.release import describe, outline, state_dir
-from tests.release.network import ADDED_ADDRESS, CHANGED_MTU, PASSWORD, ROUTES, Network
+from tests.release.network import ADDED_ADDRESS, CHANGED_MTU, LOGGED_EVENTS, PASSWORD, ROUTES, Network
 
 
 def _commits(network):
-    ldp = ldp_config(network.r1)
+    ldp = ldp_config(network.r1, ["to-r2"])
     ldp["global"]["graceful-restart"] = {"enabled": True, "forwarding-holdtime": 600}
     yield root_config(ldp)
     ipv4 = {"mtu": CHANGED_MTU, "address": [{"ip": ADDED_ADDRESS, "prefix-length": 24}]}
@@ -33,6 +33,12 @@ def _commits(network):
     monitor = {"name": "to-r2", "ldp-ip-prefix": f"{network.r2.loopback}/32", "interval": 200}
     oam = {"enable": True, "monitors": {"monitor": [monitor]}}
     yield {"routing": {"mpls": {"static-lsps": {"static-lsp": [lsp]}, "mpls-oam": oam}}}
+
+
+def _logged(router, kind):
+    """How many events of a kind are in its file, after the header."""
+    (file,) = (router.state_dir / "events").glob(f"*{'monitor' if kind == 'lsp' else kind}-event.log")
+    return len(file.read_bytes().splitlines()) - 1
 
 
 def _record_running(fixture):
@@ -52,7 +58,10 @@ def _record_running(fixture):
             wait_for(lambda: network.local_labels().get(prefix), f"a label for {prefix}")  # noqa: B023
         outline.save(fixture / "json-outputs.yaml", network.json_outputs())
         wait_for(lambda: network.json("show", "peers")["peers"][0]["bindings"], "the session to return")
-        stored = network.stored() | {"ifindex": network.ifindex}
+        network.wait_pseudowires_up()
+        network.wait_lsp_up()
+        events = {kind: network.events(kind, _logged(r1, kind)) for kind in LOGGED_EVENTS}
+        stored = network.stored() | {"ifindex": network.ifindex, "events": events}
         (fixture / "stored.json").write_text(json.dumps(stored) + "\n")
         r1.stop(signal.SIGKILL)  # a clean stop would remove the journals and the WAL
         wait_for(lambda: not r1.pids(), "the processes to end")
@@ -66,7 +75,7 @@ def main():
     if fixture.exists():
         sys.exit(f"{fixture} exists, and the record of a release does not change")
     fixture.mkdir(parents=True)
-    for part in (describe.schema, describe.commands, describe.protobuf, describe.python):
+    for part in (describe.schema, describe.modules, describe.commands, describe.protobuf):
         outline.save(fixture / f"{part.__name__}.yaml", part())
     _record_running(fixture)
     print(f"Recorded {checkout} in {fixture}")

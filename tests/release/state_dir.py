@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import os
 import re
 import socket
 import sys
@@ -12,7 +13,6 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-_JOURNALS = ("dataplane.json", "interfaces.json")
 _LEFT_OUT = ("tls.key", "config.db-shm")  # no private key belongs in a repository; SQLite rebuilds the other
 _SO_NETNS_COOKIE = 71
 
@@ -20,7 +20,9 @@ _SO_NETNS_COOKIE = 71
 def save(state_dir, fixture):
     fixture.mkdir()
     for file in state_dir.iterdir():
-        if file.is_file() and file.name not in _LEFT_OUT and (content := file.read_bytes()):
+        if file.name == "events":
+            save(file, fixture / file.name)
+        elif file.is_file() and file.name not in _LEFT_OUT and (content := file.read_bytes()):
             if b"\0" in content:
                 (fixture / f"{file.name}.gz").write_bytes(gzip.compress(content, mtime=0))
             else:
@@ -30,18 +32,29 @@ def save(state_dir, fixture):
 def restore(fixture, router, old_ifindex, new_ifindex):
     """Change only what ties the files to the boot, the namespace and the key with which they were written."""
     state_dir = router.state_dir
-    state_dir.mkdir(mode=0o700)
-    for file in fixture.iterdir():
-        content = gzip.decompress(file.read_bytes()) if file.suffix == ".gz" else file.read_bytes()
-        (state_dir / file.name.removesuffix(".gz")).write_bytes(content)
-    old_boot, old_cookie = json.loads((state_dir / _JOURNALS[0]).read_text())["network"].split("/")
+    _unpack(fixture, state_dir)
+    old_boot, old_cookie = json.loads((state_dir / "dataplane.json").read_text())["network"].split("/")
     boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     with router.socket() as probe:
         cookie = int.from_bytes(probe.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8), sys.byteorder)
-    for file in (state_dir / name for name in (*_JOURNALS, "ldp-bindings.jsonl")):
-        text = re.sub(rf'(?<=["/]){old_ifindex}(?=":)', str(new_ifindex), file.read_text())
+    for name in {"dataplane.json", "interfaces.json", "pseudowires.json", "ldp-bindings.jsonl"} & set(
+        os.listdir(state_dir)
+    ):
+        file = state_dir / name
+        # Links are made in the same order each time, but some kernels begin with links of their own.
+        text = re.sub(r'(?<=["/])\d+(?=":)', lambda old: str(int(old[0]) + new_ifindex - old_ifindex), file.read_text())
         file.write_text(text.replace(f"{old_boot}/{old_cookie}", f"{boot}/{cookie}").replace(old_boot, boot))
     give_new_key(state_dir)
+
+
+def _unpack(fixture, folder):
+    folder.mkdir(mode=0o700)
+    for file in fixture.iterdir():
+        if file.is_dir():
+            _unpack(file, folder / file.name)
+        else:
+            content = gzip.decompress(file.read_bytes()) if file.suffix == ".gz" else file.read_bytes()
+            (folder / file.name.removesuffix(".gz")).write_bytes(content)
 
 
 def give_new_key(state_dir):

@@ -1,4 +1,4 @@
-"""The schema, commands, messages and Python names of each recorded release are still there."""
+"""The schema, commands and messages of each recorded release are still there."""
 
 import pytest
 
@@ -7,20 +7,14 @@ from tests.release import describe, outline
 each_release = pytest.mark.parametrize("release", outline.RELEASES, ids=lambda path: path.name)
 
 
-def test_the_first_release_is_recorded():
-    assert outline.RELEASES[0].name == "0.1.0"
+def test_each_release_is_recorded():
+    assert [release.name for release in outline.RELEASES] == ["0.1.0", "0.2.0"]
 
 
 @each_release
 @pytest.mark.parametrize("part", ["schema", "commands", "protobuf"])
 def test_nothing_is_gone_or_changed(release, part):
     assert list(outline.breaks(outline.load(release / f"{part}.yaml"), getattr(describe, part)())) == []
-
-
-@each_release
-def test_no_python_name_is_gone_or_changed(release):
-    old = outline.load(release / "python.yaml")
-    assert list(outline.breaks(old, describe.python(old))) == []
 
 
 def leaf(*types, **facts):
@@ -50,22 +44,6 @@ NUMBER, WORDS = {"base": "uint8", "ranges": [[1, 9]]}, {"base": "enumeration", "
 )
 def test_the_comparison_tells_a_break_from_an_addition(old, new, broken):
     assert any(outline.breaks(old, new)) == broken
-
-
-@pytest.mark.parametrize(
-    ("later", "broken"),
-    [
-        (lambda a, b=1, d=2, *, c=3: None, True),  # c could be given by position
-        (lambda a, b=1, c=3, d=2: None, False),
-        (lambda a=0, b=1, c=3: None, False),
-        (lambda x, b=1, c=3: None, True),
-        (lambda a, c=3, b=1: None, True),
-        (lambda a, b=2, c=3: None, True),
-        (lambda a, b=1, c=3, *, d: None, True),
-    ],
-)
-def test_the_comparison_finds_a_call_that_would_fail(later, broken):
-    assert any(outline.breaks(*map(describe.python_object, (lambda a, b=1, c=3: None, later)))) == broken
 
 
 @pytest.mark.parametrize(
