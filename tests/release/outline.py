@@ -7,7 +7,9 @@ from pathlib import Path
 
 import yaml
 
-RELEASES = sorted(Path(__file__).with_name("fixtures").glob("*/"))
+RELEASES = sorted(
+    Path(__file__).with_name("fixtures").glob("*/"), key=lambda path: [int(part) for part in path.name.split(".")]
+)
 
 _RESTRICTIONS = ("requires", "patterns")  # these may shrink, where any other list may grow
 _INTERVALS = ("ranges", "lengths")

@@ -17,6 +17,25 @@ def test_nothing_is_gone_or_changed(release, part):
     assert list(outline.breaks(outline.load(release / f"{part}.yaml"), getattr(describe, part)())) == []
 
 
+def stale_revisions(released, present):
+    """The modules that differ from the released ones, and lack a later revision (RFC 7950 section 11)."""
+    changed = (name for name, old in released.items() if present[name] != old)
+    return [name for name in changed if present[name]["revision"] <= released[name]["revision"]]
+
+
+def test_a_module_that_has_changed_since_the_last_release_has_a_new_revision():
+    assert stale_revisions(outline.load(outline.RELEASES[-1] / "modules.yaml"), describe.modules()) == []
+
+
+@pytest.mark.parametrize(
+    ("revision", "digest", "stale"),
+    [("2026-12-20", "a", False), ("2027-01-02", "b", False), ("2026-12-20", "b", True), ("2026-01-01", "b", True)],
+)
+def test_the_comparison_finds_a_stale_revision(revision, digest, stale):
+    released = {"module": {"revision": "2026-12-20", "sha256": "a"}}
+    assert stale_revisions(released, {"module": {"revision": revision, "sha256": digest}}) == ["module"] * stale
+
+
 def leaf(*types, **facts):
     return {"/a": {"kind": "config leaf", "types": list(types), **facts}}
 
