@@ -10,7 +10,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-SOURCES = ("forwarding/dataplane/bpf/mpls.c", "forwarding/dataplane/bpf/pseudowire.c")
+SOURCES = ("forwarding/dataplane/bpf/programs/mpls.c", "forwarding/dataplane/bpf/programs/pseudowire.c")
 
 
 def object_of(source: str) -> str:

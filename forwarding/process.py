@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from forwarding import api
-from forwarding.bgp_api import BgpState, ReadBgpRoutes
+from forwarding.api.bgp import BgpState, ReadBgpRoutes
+from forwarding.api.inspection import OamRequest
+from forwarding.api.pseudowires import ReadTraffic
 from forwarding.dataplane import Dataplane, DataplaneError
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.host.diagnosis import host_problems
@@ -16,15 +18,13 @@ from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.journal_file import UnknownFormatError
-from forwarding.lfib.bgp import Bgp
+from forwarding.lfib.bgp.service import Bgp
 from forwarding.lfib.inspection import Inspector
-from forwarding.lfib.inspection_api import OamRequest
 from forwarding.lfib.label_blocks import LabelBlocks
 from forwarding.lfib.manager import LfibManager
 from forwarding.lfib.pseudowires import Pseudowires
 from forwarding.lfib.repair import keep_repaired
 from forwarding.netlink.socket import Netlink
-from forwarding.pseudowire_api import ReadTraffic
 from forwarding.reconciler import HostReconciler
 from forwarding.rib.feed import RouteFeed
 from forwarding.rib.selection import Rib

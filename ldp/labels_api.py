@@ -7,7 +7,7 @@ its LDP identifier as text ("192.0.2.1:0"), and so are its columns.
 from msgspec import Struct
 
 from forwarding.api import ONLY
-from forwarding.pseudowire_api import PwKey
+from forwarding.api.pseudowires import PwKey
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable
 from ipc.table import Table

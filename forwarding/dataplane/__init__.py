@@ -12,9 +12,8 @@ from typing import ClassVar
 
 from msgspec import Struct
 
-from forwarding.api import IMPLICIT_NULL as IMPLICIT_NULL
-from forwarding.api import Feature as Feature
-from forwarding.api import RouteOptions
+from forwarding.api import Feature, RouteOptions
+from forwarding.api.inspection import Flow
 
 ROUTE_TABLE = 646
 """The routing table of the IP routes that a data plane adds. They are not FECs."""
@@ -95,20 +94,6 @@ class Counters(Struct, frozen=True, array_like=True, gc=False):
     octets: int = 0
 
 
-class Flow(Struct, frozen=True, array_like=True):
-    """The fields of a labelled packet on which the choice among paths may depend."""
-
-    labels: tuple[int, ...]
-    """As received, top first."""
-    source: bytes
-    destination: bytes
-    protocol: int = 17
-    source_port: int = 0
-    destination_port: int = 0
-    router_alert: bool = False
-    """Whether it has that IP option, which in IPv6 puts a hop-by-hop header before the protocol's own."""
-
-
 class FecGroups(ABC):
     """Entries that move together, whatever their number. The methods that return nothing raise DataplaneError.
 
@@ -153,8 +138,8 @@ class Dataplane(ABC):
     name: ClassVar[str]
     forwards: ClassVar[bool] = True
     """False where `install` succeeds without any packet being forwarded."""
-    needs_neighbours: ClassVar[bool] = False
-    """Whether next hops must be resolved and given to `set_neighbour`."""
+    needs_neighbors: ClassVar[bool] = False
+    """Whether next hops must be resolved and given to `set_neighbor`."""
     unsupported: frozenset[Feature] = frozenset()
     max_paths: ClassVar[int] = 16
     max_labels: ClassVar[int] = 16
@@ -182,7 +167,7 @@ class Dataplane(ABC):
         """Forget a link, which may be gone already."""
 
     @abstractmethod
-    def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
+    def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
         """Give or withdraw the MAC address of a next hop, for all the entries that use it."""
 
     @abstractmethod

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
-from forwarding.dataplane import Action, Dataplane, Feature, Flow, Interface, Kind, Path
+from forwarding.api import Feature
+from forwarding.api.inspection import Flow
+from forwarding.dataplane import Action, Dataplane, Interface, Kind, Path
 
 
 class NoDataplane(Dataplane):
@@ -21,7 +23,7 @@ class NoDataplane(Dataplane):
     def remove_interface(self, ifindex: int) -> None:
         pass
 
-    def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
+    def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
         pass
 
     def install(

@@ -3,8 +3,8 @@
 import struct
 from collections.abc import Sequence
 
-from forwarding.api import RouteOptions
-from forwarding.dataplane import IMPLICIT_NULL, ROUTE_TABLE, Kind, Path
+from forwarding.api import IMPLICIT_NULL, RouteOptions
+from forwarding.dataplane import ROUTE_TABLE, Kind, Path
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr, attr_u32, integer, parse_attrs, unpack
 from forwarding.netlink.routes import RTMSG, pack_hop, parse_hops, route_header

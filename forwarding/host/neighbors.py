@@ -29,9 +29,9 @@ class NeighborUser(Protocol):
     """What takes the MAC addresses: a data plane, or the pseudowire programs beside one that needs none."""
 
     @property
-    def needs_neighbours(self) -> bool: ...
+    def needs_neighbors(self) -> bool: ...
 
-    def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None: ...
+    def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None: ...
 
 
 class Neighbors:
@@ -43,14 +43,14 @@ class Neighbors:
         self._retries: dict[_Key, int] = {}  # of those that the kernel has no valid entry for
         self._refusals: dict[_Key, str] = {}  # why the data plane did not take an address; these are retried too
         self._unresolved = asyncio.Event()
-        self._events = Events([c.RTNLGRP_NEIGH] if plane.needs_neighbours else [], 1 << 20, self._process_events)
+        self._events = Events([c.RTNLGRP_NEIGH] if plane.needs_neighbors else [], 1 << 20, self._process_events)
         self.watchers: list[Callable[[], None]] = []  # told when a next hop gains or loses its address
         self.users: list[Callable[[], Collection[NextHop]]] = []  # each gives hops that `retain` must keep too
         host.interfaces.watch(self._interfaces_changed)
 
     def why_unreachable(self, hop: NextHop) -> str:
         """Why the data plane cannot reach a next hop; empty if it can. From now on the hop is followed."""
-        if not self._plane.needs_neighbours or not hop.address:
+        if not self._plane.needs_neighbors or not hop.address:
             return ""
         link = self._host.interfaces[hop.ifindex]
         # Ethernet needs an address even with ARP off. The kernel has the operator's, or else the link's own.
@@ -139,7 +139,7 @@ class Neighbors:
         old, refusal = self._macs[key], self._refusals.pop(key, None)
         if mac != old:
             try:
-                self._plane.set_neighbour(*key, mac)
+                self._plane.set_neighbor(*key, mac)
             except DataplaneError as error:
                 mac, self._refusals[key], self._retries[key] = None, str(error), 0
                 self._unresolved.set()

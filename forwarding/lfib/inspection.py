@@ -4,9 +4,7 @@ from msgspec.structs import replace
 
 from forwarding import api
 from forwarding.api import LdpPaths, NextHop, Operation, RouteKind
-from forwarding.dataplane import Action, Kind, Path
-from forwarding.host.links import is_link_local
-from forwarding.lfib.inspection_api import (
+from forwarding.api.inspection import (
     Downstream,
     FecState,
     FindBranches,
@@ -16,8 +14,10 @@ from forwarding.lfib.inspection_api import (
     Lsp,
     OamRequest,
 )
+from forwarding.dataplane import Action, Kind, Path
+from forwarding.host.links import is_link_local
 from forwarding.lfib.manager import LfibManager
-from forwarding.lfib.static_lsps import key_of
+from forwarding.lfib.static.lsps import key_of
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT
 
@@ -25,7 +25,7 @@ _MISSING = "the data plane has no entry for it"
 
 
 class Inspector:
-    """Answers the requests of inspection_api.py.
+    """Answers the requests of api/inspection.py.
 
     Next hops are read back from the data plane, since finding its faults is the point of LSP ping.
     """

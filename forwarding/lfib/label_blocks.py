@@ -4,9 +4,10 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Collection, Sequence
 
-from forwarding import api, label_ranges
-from forwarding.label_ranges import LabelRange
-from forwarding.pseudowire_api import Binding, Pseudowire, PwKey
+from forwarding import api
+from forwarding.api import label_ranges
+from forwarding.api.label_ranges import LabelRange
+from forwarding.api.pseudowires import Binding, Pseudowire, PwKey
 from ipc.fec_table import Column
 from ipc.table import Table
 

@@ -12,13 +12,13 @@ from forwarding.dataplane import Counters, Dataplane, Kind
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.installer import Installer
-from forwarding.lfib.ldp_join import LdpJoin
-from forwarding.lfib.ldp_paths import PathFinder
+from forwarding.lfib.ldp.join import LdpJoin
+from forwarding.lfib.ldp.paths import PathFinder
+from forwarding.lfib.ldp.peer_neighbors import PeerNeighbors
+from forwarding.lfib.lsp_table import LspResolver
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
-from forwarding.lfib.peer_neighbors import PeerNeighbors
-from forwarding.lfib.recursion import LspResolver
-from forwarding.lfib.route_lsps import RouteLsps
-from forwarding.lfib.static_lsps import StaticLsps
+from forwarding.lfib.static.lsps import StaticLsps
+from forwarding.lfib.static.routes import RouteLsps
 from ipc import fec
 
 log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ class LfibManager:
         unusable.reasons.watch(lambda _: self._resolve_again())
         for table in (config.mpls_interfaces, ldp.settings, ldp.peers):
             table.watch(lambda _: self._ldp_paths_changed())
-        if plane.needs_neighbours:
+        if plane.needs_neighbors:
             PeerNeighbors(ldp, host, neighbors)
         host.interfaces.watch(self._interfaces_changed)
         host.addresses.watch(self._addresses_changed)

@@ -111,7 +111,7 @@ class InterfaceInstaller:
             return ""
         if interface.ip_only:
             return f"this {interface.kind} link carries only IP"
-        if self._plane.needs_neighbours and len(interface.mac) != 6 and not interface.point_to_point:
+        if self._plane.needs_neighbors and len(interface.mac) != 6 and not interface.point_to_point:
             return "it is neither Ethernet nor point-to-point"
         return ""
 

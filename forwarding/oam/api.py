@@ -7,7 +7,8 @@ from enum import StrEnum
 
 from msgspec import Struct
 
-from forwarding.oam.codec import UNKNOWN_NEIGHBOUR as UNKNOWN_NEIGHBOUR
+from forwarding.api.pseudowires import PwKey
+from forwarding.oam.codec import UNKNOWN_NEIGHBOR as UNKNOWN_NEIGHBOR
 from forwarding.oam.codec import Echo
 from forwarding.oam.codec import Flags as Flags
 from forwarding.oam.codec import Mapping as Mapping
@@ -20,7 +21,6 @@ from forwarding.oam.multipath import MultipathType as MultipathType
 from forwarding.oam.multipath import ranges as ranges
 from forwarding.oam.packet import MAPPED as MAPPED
 from forwarding.oam.packet import is_probe_address as is_probe_address
-from forwarding.pseudowire_api import PwKey
 from ipc.replication import AnyTable
 from ipc.table import Table
 

@@ -200,7 +200,7 @@ class Attachment(Struct, frozen=True):
 
 
 # Downstream addresses with a meaning of their own (section 3.4), by the size of an address.
-UNKNOWN_NEIGHBOUR = {4: bytes([127, 0, 0, 1]), 16: bytes(15) + b"\1"}
+UNKNOWN_NEIGHBOR = {4: bytes([127, 0, 0, 1]), 16: bytes(15) + b"\1"}
 ALL_ROUTERS = {4: bytes([224, 0, 0, 2]), 16: b"\xff\x02" + bytes(13) + b"\2"}
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
-from forwarding.lfib.inspection_api import Downstream
+from forwarding.api.inspection import Downstream
 from forwarding.oam import codec
 from forwarding.oam.api import Probing, Reply, Target
 from forwarding.oam.codec import Echo, MessageType, ReplyMode, TargetFec
@@ -18,7 +18,7 @@ from forwarding.oam.router import Router
 from forwarding.oam.sockets import Datagram, Sockets
 from ipc.link import LinkDownError
 
-_NEIGHBOUR_POLL_SECONDS = 0.02
+_NEIGHBOR_POLL_SECONDS = 0.02
 
 
 class Initiator:
@@ -85,15 +85,15 @@ class Initiator:
         hop, loop = downstream.hop, asyncio.get_running_loop()
         interface = self._router.host.interfaces.get(hop.ifindex)
         if interface and not (interface.arp and hop.address):
-            return (hop.address and self._sockets.neighbour(hop.ifindex, hop.address)) or interface.mac
-        if (mac := self._sockets.neighbour(hop.ifindex, hop.address)) is None:
+            return (hop.address and self._sockets.neighbor(hop.ifindex, hop.address)) or interface.mac
+        if (mac := self._sockets.neighbor(hop.ifindex, hop.address)) is None:
             self._sockets.solicit(downstream.interface, hop.address)
         deadline = loop.time() + timeout
         while mac is None:
             if loop.time() > deadline:
                 raise OSError(errno.EHOSTUNREACH, f"the next hop {address_text(hop.address)} has no known link address")
-            await asyncio.sleep(_NEIGHBOUR_POLL_SECONDS)
-            mac = self._sockets.neighbour(hop.ifindex, hop.address)
+            await asyncio.sleep(_NEIGHBOR_POLL_SECONDS)
+            mac = self._sockets.neighbor(hop.ifindex, hop.address)
         return mac
 
     async def _is_egress_of(self, stack: Sequence[TargetFec]) -> bool:

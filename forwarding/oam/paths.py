@@ -6,11 +6,11 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from forwarding.api import IMPLICIT_NULL, NextHop, Operation
-from forwarding.lfib.inspection_api import Downstream, Lsp
+from forwarding.api.inspection import Downstream, Lsp
+from forwarding.api.pseudowires import PseudowireState, PwKey
 from forwarding.oam.api import Probing
 from forwarding.oam.packet import MAPPED
 from forwarding.oam.router import Router
-from forwarding.pseudowire_api import PseudowireState, PwKey
 from ipc import fec as fecs
 
 _DEFAULT_DESTINATION = bytes([127, 0, 0, 1])

@@ -3,7 +3,8 @@
 from msgspec.structs import replace
 
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, Operation
-from forwarding.lfib.inspection_api import Flow, Lsp
+from forwarding.api.inspection import Flow, Lsp
+from forwarding.api.pseudowires import PseudowireState
 from forwarding.oam import codec, vccv
 from forwarding.oam.codec import Arrival, Attachment, Echo, FecType, Flags, Mapping, ReturnCode, TargetFec
 from forwarding.oam.multipath import Multipath, MultipathType
@@ -16,7 +17,6 @@ from forwarding.oam.packet import (
     without_entropy,
 )
 from forwarding.oam.router import Router, mapping_of
-from forwarding.pseudowire_api import PseudowireState
 from ipc import fec as fecs
 
 _EXPLICIT_NULLS = (IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL)
@@ -122,7 +122,7 @@ class Procedure:
             return reply
         mappings = await self._downstream_mappings(entry, expected.multipath)
         reply = replace(reply, mappings=tuple(replace(mapping, detailed=expected.detailed) for mapping in mappings))
-        if expected.downstream.address in codec.UNKNOWN_NEIGHBOUR.values():
+        if expected.downstream.address in codec.UNKNOWN_NEIGHBOR.values():
             reply = replace(reply, code=ReturnCode.UPSTREAM_UNKNOWN, arrival=self._arrival())
         if expected.downstream.address in codec.ALL_ROUTERS.values() or not request.flags & Flags.VALIDATE_FEC:
             return reply
@@ -185,7 +185,7 @@ class Procedure:
         if attachment.address in codec.ALL_ROUTERS.values():
             return True
         addresses = self._router.addresses(self._ifindex, len(attachment.address))
-        if attachment.address in codec.UNKNOWN_NEIGHBOUR.values():
+        if attachment.address in codec.UNKNOWN_NEIGHBOR.values():
             if not self._depth:  # step 5
                 return True
         elif attachment.interface_address and addresses:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from ipaddress import ip_address
 from typing import Any, cast
 
-from forwarding import api, pseudowire_api
-from forwarding.lfib.inspection_api import (
+from forwarding import api
+from forwarding.api import pseudowires as pseudowire_api
+from forwarding.api.inspection import (
     Downstream,
     FecState,
     FindBranches,
@@ -16,8 +17,8 @@ from forwarding.lfib.inspection_api import (
     Lsp,
     OamRequest,
 )
-from forwarding.oam.codec import UNKNOWN_NEIGHBOUR, Attachment, DownstreamLabel, Mapping, Protocol
-from forwarding.pseudowire_api import PseudowireState, PwKey
+from forwarding.api.pseudowires import PseudowireState, PwKey
+from forwarding.oam.codec import UNKNOWN_NEIGHBOR, Attachment, DownstreamLabel, Mapping, Protocol
 from ipc.link import Link, LinkDownError, RefusedError
 from ipc.settings import Role
 
@@ -112,5 +113,5 @@ def mapping_of(owner: str, downstream: Downstream, below: Sequence[int], size: i
     protocol = _PROTOCOLS.get(owner, Protocol.UNKNOWN)
     labels = [DownstreamLabel(label, protocol, traffic_class) for label in downstream.labels or [api.IMPLICIT_NULL]]
     labels += [DownstreamLabel(label, Protocol.UNKNOWN, traffic_class) for label in below]
-    attachment = Attachment(address, address) if address else Attachment(UNKNOWN_NEIGHBOUR[size])
+    attachment = Attachment(address, address) if address else Attachment(UNKNOWN_NEIGHBOR[size])
     return Mapping(attachment, downstream.mtu, tuple(labels))

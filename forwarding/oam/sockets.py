@@ -11,11 +11,11 @@ from ipaddress import ip_address
 
 from msgspec import Struct
 
+from forwarding.api.pseudowires import PwKey
 from forwarding.netlink import constants as c
 from forwarding.netlink.messages import decode_neighbor, encode_neighbor
 from forwarding.netlink.socket import Netlink, NetlinkError
 from forwarding.oam.packet import ETH_P_MPLS, IPV4_ROUTER_ALERT, IPV6_ROUTER_ALERT, PORT, Packet
-from forwarding.pseudowire_api import PwKey
 
 RECEIVE_BUFFER_OCTETS = 1 << 20  # as far as net.core.rmem_max allows
 MAX_PACKET_OCTETS = 1 << 16
@@ -125,7 +125,7 @@ class Sockets:
         """Send a packet that starts with its labels. Raises OSError."""
         self._requests.sendto(data, (interface, ETH_P_MPLS, 0, 0, mac))
 
-    def neighbour(self, ifindex: int, address: bytes) -> bytes | None:
+    def neighbor(self, ifindex: int, address: bytes) -> bytes | None:
         """The link address that the kernel has for a next hop."""
         with suppress(NetlinkError):
             for reply in self._netlink.request(c.RTM_GETNEIGH, 0, encode_neighbor(ifindex, address)):

@@ -2,9 +2,9 @@
 
 from ipaddress import ip_address
 
+from forwarding.api.pseudowires import ETHERNET, PseudowireState
 from forwarding.oam.codec import ReturnCode, TargetFec
 from forwarding.oam.router import Router
-from forwarding.pseudowire_api import ETHERNET, PseudowireState
 
 
 def target_fec(state: PseudowireState, source: bytes) -> TargetFec:

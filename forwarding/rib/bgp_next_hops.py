@@ -72,9 +72,9 @@ class BirdNextHops:
         """The next hop of a marked route; none if the mark fits no address, or several."""
         if not group.hops:
             return ()
-        neighbours = [hop.address for hop in group.hops if hop.address and mark_of(hop.address) == group.bgp_mark]
-        if neighbours:
-            return (NextHop(0, neighbours[0]),)
+        neighbors = [hop.address for hop in group.hops if hop.address and mark_of(hop.address) == group.bgp_mark]
+        if neighbors:
+            return (NextHop(0, neighbors[0]),)
         if len(group.hops[0].address) == _WORD:
             return (NextHop(0, group.bgp_mark.to_bytes(_WORD)),)
         if self._ipv6 is None:

@@ -4,7 +4,7 @@ import struct
 
 from msgspec import Struct
 
-from forwarding.pseudowire_api import ETHERNET
+from forwarding.api.pseudowires import ETHERNET
 from ldp.codec.codes import U_BIT, MessageType, Status, TlvType
 from ldp.codec.framing import Message, encode_message, encode_tlv
 from ldp.codec.labels import Element

@@ -16,7 +16,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from forwarding.api import FIRST_LABEL, LAST_LABEL, LdpBindings, LdpPeer
-from forwarding.pseudowire_api import Binding, PwKey, RemoteEnd
+from forwarding.api.pseudowires import Binding, PwKey, RemoteEnd
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT, Column, FecTable
 from ipc.table import Table

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 
 from forwarding.api import Host, LabelPool, LdpBindings, Rib
-from forwarding.pseudowire_api import Signalling
+from forwarding.api.pseudowires import Signalling
 from ipc.fec_table import FecIndex, FecTable
 from ldp.labels.policy import FecFilter, PrefixFilter
 from ldp.labels_api import Config, Tables

@@ -1,6 +1,6 @@
 import random
 
-from forwarding import label_ranges
+from forwarding.api import label_ranges
 
 
 def labels(ranges):

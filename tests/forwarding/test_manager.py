@@ -99,7 +99,7 @@ def story(lab):
     return run
 
 
-def set_neighbours(netlink, ifindex, address, macs):
+def set_neighbors(netlink, ifindex, address, macs):
     def request(mac):
         entry = {"family": c.AF_INET, "ifindex": ifindex, "state": c.NUD_PERMANENT, "NDA_DST": address}
         return c.RTM_NEWNEIGH, c.NLM_F_CREATE | c.NLM_F_REPLACE, encode(NeighborMessage, **entry, NDA_LLADDR=mac)
@@ -110,28 +110,28 @@ def set_neighbours(netlink, ifindex, address, macs):
 def test_a_mac_that_changes_right_after_lost_neighbour_events_is_followed(story):
     @story
     async def _(rig):
-        rig.plane.needs_neighbours = True
+        rig.plane.needs_neighbors = True
         ifindex, macs = socket.if_nametoindex("east"), [b"\2" + n.to_bytes(5) for n in range(8000)]
         rig.config.static_lsps.set("s", swap(30))
         rig.node.ip("neighbour add 10.1.0.2 dev east lladdr 02:00:00:00:00:02")
         async with rig.running():
             with Netlink() as netlink:
-                set_neighbours(netlink, ifindex, socket.inet_aton("10.1.0.99"), macs)
+                set_neighbors(netlink, ifindex, socket.inet_aton("10.1.0.99"), macs)
                 rig.manager._neighbors._process_events()
                 # Until its queue has been emptied, the kernel drops further events and does not say so again.
-                set_neighbours(netlink, ifindex, HOP, macs[:1])
-            await until(lambda: rig.plane.neighbours[ifindex, HOP] == macs[0])
+                set_neighbors(netlink, ifindex, HOP, macs[:1])
+            await until(lambda: rig.plane.neighbors[ifindex, HOP] == macs[0])
 
 
 def test_a_next_hop_that_the_data_plane_has_no_room_for_carries_no_lsp(story):
     @story
     async def _(rig):
-        rig.plane.needs_neighbours, rig.plane.neighbour_error = True, DataplaneError("the map is full")
+        rig.plane.needs_neighbors, rig.plane.neighbor_error = True, DataplaneError("the map is full")
         rig.node.ip("neighbour add 10.1.0.2 dev east lladdr 02:00:00:00:00:02")
         rig.config.static_lsps.set("s", swap(30))
         async with rig.running():
             assert (rig.state.static["s"].reason, rig.plane.lookup(Kind.LABEL, 30)) == ("the map is full", None)
-            rig.plane.neighbour_error = None
+            rig.plane.neighbor_error = None
             await until(lambda: (Kind.LABEL, 30) in rig.plane.entries)
 
 

@@ -31,4 +31,4 @@ def target(data: bytes) -> None:
         peer.send(data[1:])
     finally:
         peer.drop(graceful=False)
-        _story.neighbours.clear()
+        _story.neighbors.clear()

@@ -1,6 +1,6 @@
 """Messages about pseudowires, through their decoder and the procedures behind it."""
 
-from forwarding.pseudowire_api import LocalEnd
+from forwarding.api.pseudowires import LocalEnd
 from lab import peer as wire
 from ldp.codec.codes import DecodeError
 from ldp.codec.framing import decode_messages
@@ -37,5 +37,5 @@ def target(data: bytes) -> None:
         peer.send(data)
     finally:
         peer.drop(graceful=False)
-        _story.neighbours.clear()
+        _story.neighbors.clear()
         _story.wait(1)  # for the labels that were withdrawn to be collected

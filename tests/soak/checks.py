@@ -39,7 +39,7 @@ def hellos_arrive(ring, router):
         for path in adjacencies
         for each in router.gnmi.get_all(path).values()
     ]
-    if ring.frr in ring.neighbours(router):
+    if ring.frr in ring.neighbors(router):
         timers += [
             (each["helloHoldtime"], each["helloHoldtimeRemaining"])
             for interface in ring.frr.json("show mpls ldp discovery detail")["interfaces"].values()
@@ -51,7 +51,7 @@ def hellos_arrive(ring, router):
 
 def bindings_agree(ring, router):
     wanted = ring.churned | {f"{node.loopback}/32" for node in ring.nodes}
-    for peer in ring.neighbours(router):
+    for peer in ring.neighbors(router):
         given, taken = router.labels(peer.loopback, "advertised"), router.labels(peer.loopback, "received")
         yield from differences(
             f"FECs for {peer.name}",
@@ -158,7 +158,7 @@ def no_label_leaked(ring, router):
     for leaf in ("unreleased", "stale"):
         if any((counts := router.gnmi.get_all(f"{LDP}/peers/peer/labels/{leaf}")).values()):
             yield f"{leaf}: {counts}"
-    bound = {label for label in router.labels(ring.neighbours(router)[0].loopback, "advertised").values() if label > 15}
+    bound = {label for label in router.labels(ring.neighbors(router)[0].loopback, "advertised").values() if label > 15}
     in_use = router.gnmi.get(f"{MPLS}/mpls-label-blocks/mpls-label-block[index=ldp]/inuse-labels-count")
     if in_use != len(bound) + (router in ring.edges):
         yield f"{in_use} labels are in use for {len(bound)} bindings"

@@ -48,7 +48,7 @@ class Story:
         self.now = 1000.0
         self.distributor = Distributor(lambda: self.now, lambda: None)
         self.lib = self.distributor.lib
-        self.neighbours = {}
+        self.neighbors = {}
         self.session_ids = itertools.count(1)
         self._groups = {}
         self.lib.host.interfaces.replace({n: Interface(name=f"eth{n}", up=True) for n in range(1, NO_LDP + 1)})
@@ -67,7 +67,7 @@ class Story:
     def settle(self):
         for _ in range(10_000):
             for message in self.distributor.step():
-                self.neighbours[message.id].take(message)
+                self.neighbors[message.id].take(message)
             if not self.distributor.busy:
                 return
         raise AssertionError("the distributor never comes to rest")
@@ -145,7 +145,7 @@ class Neighbour:
             transport_address=f"2.2.2.{number}",
             **defaults | options,
         )
-        story.neighbours[self.session.id] = self
+        story.neighbors[self.session.id] = self
         self.inbox, self.closed, self.synchronised = [], None, False
         self.table = {}  # What it would have learnt from all that it was sent.
         self._ids = set()

@@ -8,7 +8,7 @@ from agent.models.ldp.labels import LdpLabels
 from agent.models.ldp.sessions import Ldp
 from agent.models.mpls.pseudowires import Pseudowires, entries, leaf_path
 from forwarding.api import ONLY
-from forwarding.pseudowire_api import Pseudowire
+from forwarding.api.pseudowires import Pseudowire
 from ldp.api import AdjacencyKey
 
 

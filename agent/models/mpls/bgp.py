@@ -4,8 +4,9 @@ from agent.datastore.tree import below
 from agent.models.base import Agent, Model, Tree
 from agent.models.mpls.lfib_rows import address_text
 from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
-from forwarding import api, label_ranges
-from forwarding.bgp_api import BgpState, NextHopState, Source
+from forwarding import api
+from forwarding.api import label_ranges
+from forwarding.api.bgp import BgpState, NextHopState, Source
 from ipc import fec
 from ipc.settings import Role
 

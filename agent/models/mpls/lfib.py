@@ -11,7 +11,7 @@ from agent.models.mpls.pseudowires import Pseudowires
 from agent.models.mpls.static_lsps import StaticLsps
 from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
 from forwarding import api
-from forwarding.pseudowire_api import PseudowireState
+from forwarding.api.pseudowires import PseudowireState
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT, Column
 

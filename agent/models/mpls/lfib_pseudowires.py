@@ -3,7 +3,7 @@
 from agent.models.base import Row
 from agent.models.mpls.lfib_rows import HopShape, Shape
 from forwarding.api import Operation
-from forwarding.pseudowire_api import PseudowireState, Traffic
+from forwarding.api.pseudowires import PseudowireState, Traffic
 
 
 def pseudowire_row(name: str, state: PseudowireState | None, traffic: Traffic | None) -> Row | None:

@@ -8,8 +8,8 @@ from agent.events import Transitions
 from agent.models.base import Agent, Model, Tree
 from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
 from agent.models.times import date_and_time
-from forwarding import pseudowire_api as api
-from forwarding.pseudowire_api import Pseudowire, PseudowireState, Reason, Traffic
+from forwarding.api import pseudowires as api
+from forwarding.api.pseudowires import Pseudowire, PseudowireState, Reason, Traffic
 from ldp.api import is_routable
 
 ROOT = "lsrd-pseudowires:pseudowires"

@@ -14,8 +14,9 @@ from agent.models.base import Agent, Call, Model, Tree
 from agent.models.mpls.lfib_rows import address_text
 from agent.models.mpls.static_lsps import NULL_LABELS, StaticLsps
 from agent.models.routing.forwarding import ROUTING, Forwarding
-from forwarding import api, bgp_api
+from forwarding import api
 from forwarding.api import RouteKind
+from forwarding.api import bgp as bgp_api
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT
 

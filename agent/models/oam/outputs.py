@@ -202,7 +202,7 @@ def _probe(probe: api.Probe) -> Tree:
 
 def _downstream(index: int, mapping: Mapping) -> Tree:
     address = mapping.downstream.address
-    known = None if address in api.UNKNOWN_NEIGHBOUR.values() else _address_text(address)
+    known = None if address in api.UNKNOWN_NEIGHBOR.values() else _address_text(address)
     return _non_empty(
         {"index": index, "address": known, "mtu": min(mapping.mtu, _MAX_UINT16), "labels": _stack_text(mapping.stack)}
     )

@@ -3,8 +3,8 @@
 from collections.abc import Hashable, Mapping, Sequence
 
 from forwarding.dataplane import Action, DataplaneError, FecGroups, Kind
-from forwarding.dataplane.bpf.entries import Entries
 from forwarding.dataplane.bpf.links import Links
+from forwarding.dataplane.bpf.maps.entries import Entries
 from forwarding.dataplane.bpf.steering import SteeringRoutes
 
 

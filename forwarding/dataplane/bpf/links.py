@@ -5,7 +5,7 @@ import logging
 import socket
 
 from forwarding.dataplane import Action, DataplaneError, Interface
-from forwarding.dataplane.bpf import layout
+from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.bpf.programs import Programs
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
 from forwarding.netlink.constants import LOOPBACK_IFINDEX

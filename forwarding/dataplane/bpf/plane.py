@@ -4,16 +4,17 @@ import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from forwarding.dataplane import OWN_LINKS, Action, Counters, Dataplane, DataplaneError, Flow, Interface, Kind, Path
-from forwarding.dataplane.bpf import layout
-from forwarding.dataplane.bpf.counters import CounterMap
-from forwarding.dataplane.bpf.entries import Entries
+from forwarding.api.inspection import Flow
+from forwarding.dataplane import OWN_LINKS, Action, Counters, Dataplane, DataplaneError, Interface, Kind, Path
 from forwarding.dataplane.bpf.fec_groups import BpfFecGroups
 from forwarding.dataplane.bpf.links import Links
-from forwarding.dataplane.bpf.neighbours import NeighbourMap
+from forwarding.dataplane.bpf.maps import layout
+from forwarding.dataplane.bpf.maps.counters import CounterMap
+from forwarding.dataplane.bpf.maps.entries import Entries
+from forwarding.dataplane.bpf.maps.neighbors import NeighborMap
+from forwarding.dataplane.bpf.maps.reader import Reader
 from forwarding.dataplane.bpf.programs import Programs
 from forwarding.dataplane.bpf.punts import Punts
-from forwarding.dataplane.bpf.reader import Reader
 from forwarding.dataplane.bpf.steering import SteeringRoutes, remove_nexthop_objects
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
 from forwarding.dataplane.bpf.veth import VethPair, find_ends
@@ -27,7 +28,7 @@ class BpfDataplane(Dataplane):
     """Forwards with the programs of mpls.c. Opening it loads them, and adopts the maps of any that already run."""
 
     name = "bpf"
-    needs_neighbours = True
+    needs_neighbors = True
     max_paths = layout.MAX_PATHS
     max_labels = layout.MAX_LABELS
 
@@ -41,7 +42,7 @@ class BpfDataplane(Dataplane):
             self._programs = resources.enter_context(contextlib.closing(Programs(filters)))
             self.adopted, maps = self._programs.adopted, self._programs.maps
             self._settings, self._drops = maps["settings"], maps["drops"]
-            self._links, self._neighbours = Links(self._programs, filters), NeighbourMap(maps["neighbours"])
+            self._links, self._neighbors = Links(self._programs, filters), NeighborMap(maps["neighbours"])
             self._entries, self._counters = Entries(maps, index), CounterMap(maps["counters"])
             try:
                 self._start()
@@ -92,8 +93,8 @@ class BpfDataplane(Dataplane):
     def remove_interface(self, ifindex: int) -> None:
         self._links.remove(ifindex)
 
-    def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
-        self._neighbours.update(ifindex, address, mac)
+    def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
+        self._neighbors.update(ifindex, address, mac)
         if mac is None:
             self._steering.distrust_groups()
 
@@ -142,7 +143,7 @@ class BpfDataplane(Dataplane):
         removed = super().sweep(kind, wanted)
         self._entries.collect()
         actions = (group.action for group in self._entries.groups.by_id.values())
-        self._neighbours.sweep(path for each in actions for path in (*each.paths, *each.standby, *each.other_hops))
+        self._neighbors.sweep(path for each in actions for path in (*each.paths, *each.standby, *each.other_hops))
         self._links.sweep()
         return removed
 

@@ -7,9 +7,9 @@ import time
 from typing import NamedTuple
 
 from forwarding.dataplane import OWN_LINKS, icmp
-from forwarding.dataplane.bpf import layout
 from forwarding.dataplane.bpf.bridged_mtus import BridgedMtus
 from forwarding.dataplane.bpf.libbpf import Map
+from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.fragments import allows_fragments, fragment
 from forwarding.dataplane.packet_thread import PacketThread
 

@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from msgspec.structs import replace
 
 from forwarding.dataplane import Action, DataplaneError, Interface, Kind
-from forwarding.dataplane.bpf import layout, libbpf
-from forwarding.dataplane.bpf.counters import CounterMap
-from forwarding.dataplane.bpf.entries import Entries
+from forwarding.dataplane.bpf import libbpf
 from forwarding.dataplane.bpf.links import Links
+from forwarding.dataplane.bpf.maps import layout
+from forwarding.dataplane.bpf.maps.counters import CounterMap
+from forwarding.dataplane.bpf.maps.entries import Entries
+from forwarding.dataplane.bpf.maps.reader import Reader
 from forwarding.dataplane.bpf.programs import Programs, ProgramSet
-from forwarding.dataplane.bpf.reader import Reader
 from forwarding.dataplane.bpf.tc import INGRESS, Filters
 from ipc.fec_table import FecIndex
 

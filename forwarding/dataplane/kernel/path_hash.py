@@ -3,7 +3,7 @@
 import struct
 
 from forwarding.api import FIRST_LABEL
-from forwarding.dataplane import Flow
+from forwarding.api.inspection import Flow
 
 _MASK = 0xFFFF_FFFF
 _ENTROPY_INDICATOR = 7

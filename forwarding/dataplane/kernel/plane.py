@@ -11,19 +11,9 @@ from operator import add
 
 import msgspec
 
-from forwarding.api import FIRST_LABEL, RouteOptions
-from forwarding.dataplane import (
-    Action,
-    Counters,
-    Dataplane,
-    DataplaneError,
-    Feature,
-    Flow,
-    Interface,
-    Kind,
-    Path,
-    routes,
-)
+from forwarding.api import FIRST_LABEL, Feature, RouteOptions
+from forwarding.api.inspection import Flow
+from forwarding.dataplane import Action, Counters, Dataplane, DataplaneError, Interface, Kind, Path, routes
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal, lock_namespace
 from forwarding.dataplane.kernel import metrics, path_hash, sysctls, weights
@@ -149,7 +139,7 @@ class KernelDataplane(Dataplane):
         if self._companion:
             self._companion.remove_interface(ifindex)
 
-    def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
+    def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
         """The kernel resolves its own next hops."""
 
     def install(

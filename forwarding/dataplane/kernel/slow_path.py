@@ -16,9 +16,10 @@ from collections.abc import Iterator, Sequence
 from itertools import repeat
 from typing import NamedTuple
 
-from forwarding.api import IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
+from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
+from forwarding.api.inspection import Flow
 from forwarding.checksum import internet_checksum
-from forwarding.dataplane import IMPLICIT_NULL, Flow, Interface, Path, icmp
+from forwarding.dataplane import Interface, Path, icmp
 from forwarding.dataplane.fragments import allows_fragments, fragment
 from forwarding.dataplane.kernel.path_hash import flow_hash
 from forwarding.dataplane.packet_thread import PacketThread

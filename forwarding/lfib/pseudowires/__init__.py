@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from forwarding import api
-from forwarding import pseudowire_api as pw
+from forwarding.api import pseudowires as pw
 from forwarding.dataplane.pseudowires import JOURNAL_NAME
 from forwarding.lfib.manager import LfibManager
 

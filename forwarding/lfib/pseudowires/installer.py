@@ -7,17 +7,17 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
 from forwarding import api
+from forwarding.api.pseudowires import Traffic
 from forwarding.dataplane import DataplaneError
+from forwarding.dataplane.bpf.circuit_links import Role
+from forwarding.dataplane.bpf.circuit_programs import PseudowirePlane, remove_from_host
 from forwarding.dataplane.pseudowires import Entry
-from forwarding.dataplane.pseudowires.links import Role
-from forwarding.dataplane.pseudowires.plane import PseudowirePlane, remove_from_host
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.manager import LfibManager
 from forwarding.lfib.pseudowires.tunnels import Tunnel
 from forwarding.netlink import constants as c
 from forwarding.netlink.events import Events
 from forwarding.netlink.socket import Netlink, split
-from forwarding.pseudowire_api import Traffic
 
 _RETRY_SECONDS = 2.0  # as for the data plane's own filters, a script gets time to add a qdisc of its own
 _TC_IFINDEX = struct.Struct("=4xi")  # in a tcmsg
@@ -27,7 +27,7 @@ _ETHERNET_ADDRESS = 6
 class PseudowireInstaller:
     """Installs the entries of circuits, and retries what fails. `on_changed` gets the links whose obstacle changed."""
 
-    needs_neighbours = True
+    needs_neighbors = True
 
     def __init__(
         self, lfib: LfibManager, mpls: api.MplsInterfaces, state_dir: Path, on_changed: Callable[[Iterable[int]], None]
@@ -42,7 +42,7 @@ class PseudowireInstaller:
         self._events = Events([c.RTNLGRP_TC], 1 << 18, self._process_tc_events)
         self._netlink = Netlink()
         self._neighbors: Neighbors | None = None
-        if self._dataplane.forwards and not self._dataplane.needs_neighbours:
+        if self._dataplane.forwards and not self._dataplane.needs_neighbors:
             self._neighbors = Neighbors(lfib.host, self, self._netlink)
             self._neighbors.watchers.append(lambda: on_changed(list(self._circuits)))
 
@@ -118,7 +118,7 @@ class PseudowireInstaller:
             return True
         return False
 
-    def follow_neighbours(self, tunnels: Collection[Tunnel]) -> None:
+    def follow_neighbors(self, tunnels: Collection[Tunnel]) -> None:
         """Resolve the next hops of these tunnels and no others, if the data plane resolves none itself."""
         if self._neighbors:
             hops = {api.NextHop(path.ifindex, path.address) for tunnel in tunnels for path in tunnel.paths}
@@ -131,9 +131,9 @@ class PseudowireInstaller:
         reasons = [self._why_unreachable(api.NextHop(path.ifindex, path.address)) for path in tunnel.paths]
         return reasons[0] if reasons and all(reasons) else ""
 
-    def set_neighbour(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
+    def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
         if self._plane:
-            self._plane.neighbours.update(ifindex, address, mac)
+            self._plane.neighbors.update(ifindex, address, mac)
 
     def traffic(self) -> Mapping[int, tuple[Traffic, int]]:
         return self._plane.entries.traffic() if self._plane else {}

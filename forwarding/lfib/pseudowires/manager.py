@@ -7,7 +7,8 @@ from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
 from forwarding import api
-from forwarding import pseudowire_api as pw
+from forwarding.api import pseudowires as pw
+from forwarding.api.pseudowires import LocalEnd, Pseudowire, PseudowireState, PwKey, Reason
 from forwarding.dataplane.pseudowires import Entry
 from forwarding.lfib.manager import LfibManager
 from forwarding.lfib.pseudowires import status
@@ -15,7 +16,6 @@ from forwarding.lfib.pseudowires.installer import PseudowireInstaller
 from forwarding.lfib.pseudowires.mtu import Demand, mtu_problems
 from forwarding.lfib.pseudowires.tunnels import Tunnels
 from forwarding.netlink import constants as c
-from forwarding.pseudowire_api import LocalEnd, Pseudowire, PseudowireState, PwKey, Reason
 from ipc.logs import printable
 
 log = logging.getLogger(__name__)
@@ -62,7 +62,7 @@ class PseudowireManager:
         if self._config:
             if self._installer.load():
                 self._mark(self._config)
-            self._installer.follow_neighbours(self._tunnels.by_peer.values())
+            self._installer.follow_neighbors(self._tunnels.by_peer.values())
         while self._pending:
             self._update_slice(clock())
             await asyncio.sleep(_PAUSE_SECONDS)

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from forwarding.api import IMPLICIT_NULL
+from forwarding.api.pseudowires import PseudowireState
 from forwarding.lfib.manager import LfibManager
 from forwarding.lfib.pseudowires.tunnels import Tunnel
-from forwarding.pseudowire_api import PseudowireState
 
 _ETHERNET_HEADER, _LABEL, _CONTROL_WORD = 14, 4, 4
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from forwarding.pseudowire_api import Binding, Fault, LocalEnd, Pseudowire, Reason, RemoteEnd, fault_names
+from forwarding.api.pseudowires import Binding, Fault, LocalEnd, Pseudowire, Reason, RemoteEnd, fault_names
 
 DEFAULT_MTU = 1500  # while the circuit does not exist
 _LARGEST_MTU = 0xFFFF

@@ -4,9 +4,9 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from forwarding import api
+from forwarding.api.pseudowires import TunnelLsp
 from forwarding.dataplane import Kind, Path
 from forwarding.lfib.manager import LfibManager
-from forwarding.pseudowire_api import TunnelLsp
 from ipc import fec as fecs
 
 

@@ -9,8 +9,9 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from forwarding import api, label_ranges
-from forwarding.bgp_api import ZebraState
+from forwarding import api
+from forwarding.api import label_ranges
+from forwarding.api.bgp import ZebraState
 from forwarding.host.links import is_link_local
 from forwarding.rib.zebra import zapi
 from forwarding.rib.zebra.connection import Connection, socket_identity

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 
-from forwarding.label_ranges import LabelRange, merged, without
+from forwarding.api.label_ranges import LabelRange, merged, without
 from forwarding.rib.zebra import zapi
 from forwarding.rib.zebra.connection import Connection
 

@@ -3,8 +3,9 @@
 import asyncio
 from typing import TYPE_CHECKING
 
-from forwarding import api, label_ranges
-from forwarding.bgp_api import ZebraState
+from forwarding import api
+from forwarding.api import label_ranges
+from forwarding.api.bgp import ZebraState
 from forwarding.rib.zebra.tables import Tables
 
 if TYPE_CHECKING:

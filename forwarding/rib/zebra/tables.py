@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from forwarding import api
-from forwarding.bgp_api import ZebraState
-from forwarding.label_ranges import LabelRange
+from forwarding.api.bgp import ZebraState
+from forwarding.api.label_ranges import LabelRange
 from forwarding.rib.bgp_next_hops import ZebraNextHops
 from ipc.table import Table
 

@@ -3,7 +3,7 @@
 from msgspec import Struct
 from msgspec.structs import replace
 
-from forwarding.pseudowire_api import LocalEnd, RemoteEnd
+from forwarding.api.pseudowires import LocalEnd, RemoteEnd
 from ldp.codec.codes import MessageType, Status
 from ldp.codec.pseudowires import PwFec, PwMessage
 from ldp.labels.outbox import Outbox

@@ -5,7 +5,7 @@ from math import inf
 from msgspec.structs import replace
 
 from forwarding.api import FIRST_LABEL, LAST_LABEL
-from forwarding.pseudowire_api import ETHERNET, RemoteEnd
+from forwarding.api.pseudowires import ETHERNET, RemoteEnd
 from ldp.codec.codes import MessageType
 from ldp.codec.pseudowires import PwFec, PwMessage, PwWildcard
 from ldp.labels.outbox import Outbox

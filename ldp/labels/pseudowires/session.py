@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-from forwarding.pseudowire_api import ETHERNET
+from forwarding.api.pseudowires import ETHERNET
 from ldp.codec.codes import MessageType, Status
 from ldp.codec.notification import Notification
 from ldp.codec.pseudowires import PwFec, PwMessage, PwWildcard

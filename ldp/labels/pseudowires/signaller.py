@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import islice, product
 from math import inf
 
-from forwarding.pseudowire_api import ETHERNET, Binding, LocalEnd, PwKey, Reason, RemoteEnd
+from forwarding.api.pseudowires import ETHERNET, Binding, LocalEnd, PwKey, Reason, RemoteEnd
 from ldp.codec.pseudowires import PwFec, PwMessage, PwWildcard
 from ldp.labels.label_session import LabelSession
 from ldp.labels.lib import Lib

@@ -7,7 +7,8 @@ from ipaddress import ip_address
 
 import pytest
 
-from forwarding.dataplane import Action, Feature, Kind
+from forwarding.api import Feature
+from forwarding.dataplane import Action, Kind
 from forwarding.dataplane.bpf import programs
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.netlink.constants import RTM_GETROUTE

@@ -8,7 +8,9 @@ from array import array
 import pytest
 from msgspec.structs import replace
 
-from forwarding.dataplane import Action, Counters, Feature, Flow, Kind, Path
+from forwarding.api import Feature
+from forwarding.api.inspection import Flow
+from forwarding.dataplane import Action, Counters, Kind, Path
 from ipc import fec
 from tests.forwarding.dataplane.bench import (
     FAMILIES,

@@ -41,7 +41,7 @@ class Switch:
             self.describe(link)
             far = self.far(link)
             for address in (far.address, far.address6):
-                self.set_neighbour(self.ifindex(link), packed(address), link_facts(far)[1])
+                self.set_neighbor(self.ifindex(link), packed(address), link_facts(far)[1])
         return self
 
     def far(self, link):

@@ -3,10 +3,10 @@
 import contextlib
 
 from forwarding.dataplane import Kind
-from forwarding.dataplane.bpf import layout
-from forwarding.dataplane.bpf.columns import Columns
+from forwarding.dataplane.bpf.maps import layout
+from forwarding.dataplane.bpf.maps.columns import Columns
+from forwarding.dataplane.bpf.maps.reader import Reader
 from forwarding.dataplane.bpf.programs import running_maps
-from forwarding.dataplane.bpf.reader import Reader
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal
 from forwarding.netlink.socket import Netlink

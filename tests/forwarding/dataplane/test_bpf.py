@@ -8,7 +8,7 @@ import socket
 import pytest
 
 from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Interface, Kind, Path
-from forwarding.dataplane.bpf import entries, layout
+from forwarding.dataplane.bpf.maps import entries, layout
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.oam.sockets import Datagram, Sockets
 from ipc import fec
@@ -135,12 +135,12 @@ class TestOneRouter(OneRouter):
     def test_one_write_moves_every_entry_to_a_new_mac_address(self, bench, switch):
         switch.install(Kind.LABEL, [100, 101], Action((switch.path(bench.south),)), [[200, 201]])
         hop = switch.ifindex(bench.south), packed(bench.south.b.address)
-        switch.set_neighbour(*hop, None)
+        switch.set_neighbor(*hop, None)
         bench.assert_dropped(stack(100) + probe(), "no-neighbor")
         bench.tester.ip("link set south address 02:00:00:00:00:42")
-        switch.set_neighbour(*hop, link_facts(bench.south.b)[1])
+        switch.set_neighbor(*hop, link_facts(bench.south.b)[1])
         assert [bench.switched([label], probe()).labels for label in (100, 101)] == [[200], [201]]
-        switch.set_neighbour(hop[0], packed(bench.south.b.address6), link_facts(bench.south.b)[1])
+        switch.set_neighbor(hop[0], packed(bench.south.b.address6), link_facts(bench.south.b)[1])
 
     def test_ipv6_over_an_ipv4_next_hop(self, bench, switch):
         switch.prefix("2001:db8:f00::/48", switch.path(bench.south, 200, 2), steer=True)

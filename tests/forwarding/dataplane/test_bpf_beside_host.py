@@ -11,8 +11,10 @@ import time
 
 import pytest
 
-from forwarding.dataplane import Action, Flow, Interface, Kind, Path
-from forwarding.dataplane.bpf import entries, layout, punts
+from forwarding.api.inspection import Flow
+from forwarding.dataplane import Action, Interface, Kind, Path
+from forwarding.dataplane.bpf import punts
+from forwarding.dataplane.bpf.maps import entries, layout
 from ipc import fec
 from ipc.fec_table import ABSENT
 from lab import wait_for, wait_until_equal
@@ -114,9 +116,9 @@ def test_flows_leave_a_lost_neighbour_at_once_and_the_others_stay(bench, switch)
 
     before = labels()
     assert bench.switched([101], probe()).labels == [200]
-    switch.set_neighbour(paths[0].ifindex, paths[0].address, None)
+    switch.set_neighbor(paths[0].ifindex, paths[0].address, None)
     after, foretold, standby = labels(), switch.branches(flows), bench.switched([101], probe())
-    switch.set_neighbour(paths[0].ifindex, paths[0].address, link_facts(bench.east.b)[1])
+    switch.set_neighbor(paths[0].ifindex, paths[0].address, link_facts(bench.east.b)[1])
     assert after == [path.labels[0] for path in foretold]
     assert {(old, new) for old, new in zip(before, after, strict=True) if old != 200} == {(201, 201), (202, 202)}
     assert (200 in before, 200 in after, standby.labels) == (True, False, [201])
@@ -141,7 +143,7 @@ def test_a_protected_prefix_is_routed_by_its_primary_and_the_kernel_itself_moves
     assert (routed_by(), bench.routed(udp(SOURCE[version], target)).labels) == ({"east"}, [200])
     bench.tester.ip("link set east down")
     wait_for(lambda: routed_by() == {"south"})
-    switch.set_neighbour(primary.ifindex, primary.address, None)
+    switch.set_neighbor(primary.ifindex, primary.address, None)
     assert bench.routed(udp(SOURCE[version], target)).labels == [201]
     bench.tester.ip("link set east up")
     wait_for(lambda: "LOWER_UP" in bench.router.ip("link show east"))

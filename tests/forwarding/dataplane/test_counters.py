@@ -5,8 +5,9 @@ import random
 import pytest
 
 from forwarding.dataplane import Kind
-from forwarding.dataplane.bpf import layout, libbpf, programs
-from forwarding.dataplane.bpf.counters import CounterMap
+from forwarding.dataplane.bpf import libbpf, programs
+from forwarding.dataplane.bpf.maps import layout
+from forwarding.dataplane.bpf.maps.counters import CounterMap
 from ipc import fec
 
 

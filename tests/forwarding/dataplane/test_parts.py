@@ -10,8 +10,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forwarding.dataplane import Action, DataplaneError, Flow, Interface, Kind, Path
-from forwarding.dataplane.bpf import layout, libbpf
+from forwarding.api.inspection import Flow
+from forwarding.dataplane import Action, DataplaneError, Interface, Kind, Path
+from forwarding.dataplane.bpf import libbpf
+from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.dataplane.journal import Journal
 from ipc import fec
@@ -70,9 +72,9 @@ def test_batch_goes_on_after_an_error_and_a_full_map_names_each_failure(lab):
         assert {at: error.errno for at, error in errors.items()} == {16384: errno.E2BIG, 16385: errno.E2BIG}
         assert len(list(maps["neighbours"].items())) == 16384
     with pytest.raises(DataplaneError, match="cannot add a next hop"):
-        switch.set_neighbour(2, bytes(4), bytes(6))
+        switch.set_neighbor(2, bytes(4), bytes(6))
     switch.sweep(Kind.LABEL, lambda label: False)
-    switch.set_neighbour(2, bytes(4), bytes(6))
+    switch.set_neighbor(2, bytes(4), bytes(6))
     switch.close()
 
 

@@ -8,19 +8,19 @@ class RecordingPlane(NoDataplane):
     name, forwards = "recording", True
 
     def __init__(self):
-        self.entries, self.interfaces, self.neighbours = {}, {}, {}
+        self.entries, self.interfaces, self.neighbors = {}, {}, {}
         self.refuses = set()
-        self.interface_error = self.neighbour_error = self.kept = None
+        self.interface_error = self.neighbor_error = self.kept = None
 
     def set_interface(self, interface):
         if self.interface_error and interface.mpls_input:
             raise self.interface_error
         self.interfaces[interface.name] = interface
 
-    def set_neighbour(self, ifindex, address, mac):
-        if self.neighbour_error and mac:
-            raise self.neighbour_error
-        self.neighbours[ifindex, address] = mac
+    def set_neighbor(self, ifindex, address, mac):
+        if self.neighbor_error and mac:
+            raise self.neighbor_error
+        self.neighbors[ifindex, address] = mac
 
     def close(self, *, keep_forwarding=False):
         self.kept = keep_forwarding

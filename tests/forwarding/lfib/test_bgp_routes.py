@@ -6,9 +6,9 @@ import pytest
 
 from forwarding import api
 from forwarding.api import NextHop, NextHopGroup, RouteKind
-from forwarding.bgp_api import BgpState, NextHopState, Source
+from forwarding.api.bgp import BgpState, NextHopState, Source
 from forwarding.dataplane import Kind
-from forwarding.lfib import bgp_routes
+from forwarding.lfib.bgp import routes as bgp_routes
 from forwarding.rib.bgp_next_hops import mark_of
 from ipc import fec
 from ipc.fec_table import ABSENT

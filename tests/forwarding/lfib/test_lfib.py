@@ -6,14 +6,14 @@ import pytest
 
 from forwarding import api
 from forwarding.api import NextHop, Operation, RouteKind, StackEntry, StaticLsp, StaticNhlfe
+from forwarding.api.inspection import Downstream, FindFec, FindLabel
 from forwarding.dataplane import Action, Kind, Path
 from forwarding.dataplane.kernel.plane import KernelDataplane
 from forwarding.dataplane.none import NoDataplane
-from forwarding.lfib import ldp_join
 from forwarding.lfib.inspection import Inspector
-from forwarding.lfib.inspection_api import Downstream, FindFec, FindLabel
 from forwarding.lfib.label_blocks import LabelBlocks, ldp_ranges
-from forwarding.lfib.static_lsps import select_active
+from forwarding.lfib.ldp import join as ldp_join
+from forwarding.lfib.static.lsps import select_active
 from ipc import fec, process
 from ipc.fec_table import ABSENT
 from tests.forwarding.lfib.recording_plane import RecordingPlane

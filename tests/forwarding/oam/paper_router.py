@@ -2,7 +2,7 @@
 
 from forwarding import api
 from forwarding.api import NextHop, NextHopGroup, Operation, RouteKind
-from forwarding.lfib.inspection_api import Downstream, FecState, Lsp
+from forwarding.api.inspection import Downstream, FecState, Lsp
 from forwarding.oam.router import Router
 from ipc import fec as fecs
 

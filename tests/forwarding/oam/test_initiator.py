@@ -19,7 +19,7 @@ class Echoing:
     def __init__(self, changes):
         self.changes = changes
 
-    def neighbour(self, ifindex, address):
+    def neighbor(self, ifindex, address):
         return bytes(6)
 
     def send_request(self, interface, mac, packet):

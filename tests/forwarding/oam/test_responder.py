@@ -167,14 +167,14 @@ def test_the_downstream_address_may_be_an_lsr_id_that_is_no_address_of_ours(resp
 
 
 def test_an_egress_holds_an_upstream_router_that_does_not_know_it_to_nothing(responder):
-    unknown = mapping(SWAPPED, address=codec.UNKNOWN_NEIGHBOUR[4], numbered=False)
+    unknown = mapping(SWAPPED, address=codec.UNKNOWN_NEIGHBOR[4], numbered=False)
     assert verdict(responder, [], ldp(OWN), expect=unknown) == (Code.EGRESS, 1)
 
 
 def test_the_special_downstream_addresses_skip_their_checks(responder):
     anyone = mapping(OTHERS, address=codec.ALL_ROUTERS[4], numbered=False)
     assert verdict(responder, [SWAPPED], ldp(OTHER), expect=anyone) == (Code.SWITCHED, 1)
-    unknown = mapping(SWAPPED, address=codec.UNKNOWN_NEIGHBOUR[4], numbered=False)
+    unknown = mapping(SWAPPED, address=codec.UNKNOWN_NEIGHBOR[4], numbered=False)
     reply = ask(responder, [SWAPPED], ldp(FAR), expect=unknown)
     assert (reply.code, len(reply.mappings), bool(reply.arrival)) == (Code.UPSTREAM_UNKNOWN, 2, True)
     by_router_id = mapping(SWAPPED, address=paper.LOOPBACK, numbered=False, wants_interface=True)

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from forwarding.pseudowire_api import LocalEnd, Reason
+from forwarding.api.pseudowires import LocalEnd, Reason
 from lab import peer as wire
 from ldp.codec.initialization import FtSession
 from ldp.labels.checkpoint import Checkpoint

@@ -10,7 +10,7 @@ import pytest
 
 from forwarding import api
 from forwarding.api import ONLY, NextHop
-from forwarding.bgp_api import BgpState
+from forwarding.api.bgp import BgpState
 from forwarding.rib.bgp_next_hops import ZebraNextHops
 from forwarding.rib.zebra import client
 from forwarding.rib.zebra.service import ZebraService

@@ -1,4 +1,4 @@
-"""What the forwarding manager exchanges with the other processes; LSP ping asks through lfib/inspection_api.py.
+"""What the forwarding manager exchanges with the other processes. The modules here have further subjects.
 
 Each class of tables is built at both ends of a link, and its `tables` are published by one and mirrored by the other.
 Addresses are packed (4 or 16 octets), FECs are those of `ipc.fec`, and a label cell holds the label itself.

@@ -5,16 +5,17 @@ import os
 from pathlib import Path
 
 from forwarding.dataplane import OWN_LINKS, Dataplane, DataplaneError
-from forwarding.dataplane.bpf import layout, libbpf
-from forwarding.dataplane.bpf.neighbours import NeighbourMap
+from forwarding.dataplane.bpf import libbpf
+from forwarding.dataplane.bpf.circuit_links import PseudowireLinks, Role
+from forwarding.dataplane.bpf.maps import layout
+from forwarding.dataplane.bpf.maps.neighbors import NeighborMap
+from forwarding.dataplane.bpf.maps.pseudowires import LAYOUT, PseudowireEntries
 from forwarding.dataplane.bpf.programs import OBJECT, explain_load_error, running_maps
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.bpf.veth import VethPair
 from forwarding.dataplane.journal import Journal
 from forwarding.dataplane.kernel import companion
 from forwarding.dataplane.pseudowires import JOURNAL_NAME
-from forwarding.dataplane.pseudowires.entries import LAYOUT, PseudowireEntries
-from forwarding.dataplane.pseudowires.links import PseudowireLinks, Role
 from forwarding.netlink.socket import Netlink
 
 _OBJECT = OBJECT.with_name("pseudowire.o")
@@ -45,10 +46,10 @@ class PseudowirePlane:
             except OSError as error:
                 raise DataplaneError(f"cannot set up the veth pair {OWN_LINKS[0]}: {error.strerror}") from error
             self.attach(self._ends.gso_path, Role.ANCHOR)
-            if not dataplane.needs_neighbours:
+            if not dataplane.needs_neighbors:
                 self.attach(self._ends.slow_path, Role.GSO_PATH_END)
             self.entries = PseudowireEntries(maps, self._ends.gso_path)
-            self.neighbours = NeighbourMap(maps["neighbours"])
+            self.neighbors = NeighborMap(maps["neighbours"])
             self._resources = resources.pop_all()
 
     def _load(
@@ -59,7 +60,7 @@ class PseudowirePlane:
         shared: dict[str, libbpf.Map] = {}
         try:
             own = running_maps(self.links.filters) if adopt else {}
-            shared = (running_maps if dataplane.needs_neighbours else companion.running_maps)(its_filters)
+            shared = (running_maps if dataplane.needs_neighbors else companion.running_maps)(its_filters)
             if not shared:
                 raise DataplaneError(f"no link has the programs of the {dataplane.name} data plane")
             reused = {name: own[name] for name in _OWN_MAPS if name in own}
@@ -95,5 +96,5 @@ def remove_from_host(state_dir: Path, dataplane: Dataplane) -> None:
         links = PseudowireLinks(netlink, journal)
         for ifindex in links.changed():
             links.detach(ifindex)
-        if not dataplane.needs_neighbours:  # else the pair is the data plane's
+        if not dataplane.needs_neighbors:  # else the pair is the data plane's
             VethPair(netlink).remove()

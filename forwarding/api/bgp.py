@@ -5,7 +5,7 @@ from enum import StrEnum
 from msgspec import Struct
 
 from forwarding.api import NextHop, NextHopGroup
-from forwarding.label_ranges import LabelRange
+from forwarding.api.label_ranges import LabelRange
 from ipc.replication import AnyTable
 from ipc.table import Table
 

@@ -217,7 +217,7 @@ GLOBAL int apply_entry(struct __sk_buff *skb, struct packet *p, const struct key
 		if (index != NO_PATH)
 			return forward(skb, p, &group->paths[bounded(index, MAX_PATHS)], key, in_slow_path);
 		if (!group->ends_early)
-			return drop(NO_NEIGHBOUR);
+			return drop(NO_NEIGHBOR);
 	}
 	if (group->ends_early && !last)
 		return drop(LSP_ENDS_EARLY); /* the next label is not ours to look up, RFC 3031 section 3.22 */
@@ -329,7 +329,7 @@ GLOBAL int impose(struct __sk_buff *skb, struct packet *p, const struct group *g
 	int index = follows ? routed : choose_path(p, group);
 
 	if (index == NO_PATH)
-		return group->steer ? drop(NO_NEIGHBOUR) : TC_ACT_UNSPEC;
+		return group->steer ? drop(NO_NEIGHBOR) : TC_ACT_UNSPEC;
 	const struct path *path = &group->paths[bounded(index, MAX_PATHS)];
 
 	if (index == routed && !labels_pushed(p, path) && !in_slow_path) {
@@ -444,4 +444,4 @@ SEC("tc") int lsrd_slow_path(struct __sk_buff *skb)
 	return is_ip(skb) ? impose_late(skb) : switch_labels(skb, skb->cb[ORIGIN], 1);
 }
 
-#include "../kernel/companion.h"
+#include "companion.h"

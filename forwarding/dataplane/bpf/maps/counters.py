@@ -6,7 +6,8 @@ from itertools import islice, starmap
 from typing import NamedTuple
 
 from forwarding.dataplane import Counters, Kind
-from forwarding.dataplane.bpf import layout, libbpf
+from forwarding.dataplane.bpf import libbpf
+from forwarding.dataplane.bpf.maps import layout
 from ipc import fec
 
 _MAX_LOOKUPS = 1024  # up to so many counters are quicker to look up one by one than to find by reading all

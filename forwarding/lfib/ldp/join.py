@@ -12,8 +12,8 @@ from forwarding.api import LdpPath, LdpPaths
 from forwarding.dataplane import Action
 from forwarding.interning import Interned
 from forwarding.lfib.installer import Installer
-from forwarding.lfib.ldp_groups import LdpGroups
-from forwarding.lfib.ldp_paths import NO_LABEL, PathFinder
+from forwarding.lfib.ldp.groups import LdpGroups
+from forwarding.lfib.ldp.paths import NO_LABEL, PathFinder
 from ipc import fec as fec_codec
 from ipc.fec import IPV6_BASE
 from ipc.fec_table import ABSENT, Column

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 
 from forwarding import api
 from forwarding.dataplane import DataplaneError, FecGroups
-from forwarding.lfib.ldp_paths import PathFinder
+from forwarding.lfib.ldp.paths import PathFinder
 from ipc.fec_table import Column
 
 log = logging.getLogger(__name__)

@@ -3,7 +3,6 @@
 from msgspec import Struct
 
 from forwarding.api import NextHop, NextHopGroup, Operation
-from forwarding.dataplane import Flow as Flow
 
 
 class Downstream(Struct, frozen=True):
@@ -41,6 +40,20 @@ class FindFec(Struct, frozen=True, tag=True):
 
     fec: int
     ifindex: int = 0
+
+
+class Flow(Struct, frozen=True, array_like=True):
+    """The fields of a labelled packet on which the choice among paths may depend."""
+
+    labels: tuple[int, ...]
+    """As received, top first."""
+    source: bytes
+    destination: bytes
+    protocol: int = 17
+    source_port: int = 0
+    destination_port: int = 0
+    router_alert: bool = False
+    """Whether it has that IP option, which in IPv6 puts a hop-by-hop header before the protocol's own."""
 
 
 class FindBranches(Struct, frozen=True, tag=True):

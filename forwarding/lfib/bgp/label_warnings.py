@@ -4,7 +4,8 @@ import contextlib
 import os
 from itertools import islice
 
-from forwarding import api, label_ranges
+from forwarding import api
+from forwarding.api import label_ranges
 from forwarding.dataplane import routes
 from forwarding.netlink import constants as c
 from forwarding.netlink.routes import route_header

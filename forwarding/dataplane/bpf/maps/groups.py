@@ -4,9 +4,9 @@ from collections.abc import Collection, Hashable
 from itertools import count
 
 from forwarding.dataplane import DataplaneError
-from forwarding.dataplane.bpf import layout
-from forwarding.dataplane.bpf.layout import Group
 from forwarding.dataplane.bpf.libbpf import Map
+from forwarding.dataplane.bpf.maps import layout
+from forwarding.dataplane.bpf.maps.layout import Group
 
 
 class Groups:

@@ -7,7 +7,7 @@ from forwarding.api import NextHop
 from forwarding.dataplane import Action, Dataplane, Path
 from forwarding.host.links import Host, address_text
 from forwarding.host.neighbors import Neighbors
-from forwarding.lfib.recursion import LspResolver, Resolution, merge
+from forwarding.lfib.lsp_table import LspResolver, Resolution, merge
 from forwarding.rib.bgp_next_hops import NextHops
 from ipc import fec as fecs
 

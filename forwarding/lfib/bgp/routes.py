@@ -9,17 +9,18 @@ from dataclasses import dataclass, field
 from msgspec import Struct
 from msgspec.structs import replace
 
-from forwarding import api, bgp_api
+from forwarding import api
 from forwarding.api import NextHop
-from forwarding.bgp_api import NextHopState, Source
+from forwarding.api import bgp as bgp_api
+from forwarding.api.bgp import NextHopState, Source
 from forwarding.dataplane import Action, DataplaneError
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.interning import Interned
-from forwarding.lfib.bgp_paths import BgpPathFinder
+from forwarding.lfib.bgp.paths import BgpPathFinder
 from forwarding.lfib.installer import Installer
-from forwarding.lfib.ldp_join import partition
-from forwarding.lfib.recursion import LspResolver
+from forwarding.lfib.ldp.join import partition
+from forwarding.lfib.lsp_table import LspResolver
 from forwarding.rib.bgp_next_hops import BirdNextHops, NextHops, ZebraNextHops
 from ipc import fec as fec_codec
 from ipc.fec import IPV6_BASE

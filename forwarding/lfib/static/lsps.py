@@ -8,13 +8,13 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from forwarding import api
-from forwarding.api import NextHop, NhlfeState, StaticLsp, StaticNhlfe, StaticState
-from forwarding.dataplane import Action, Dataplane, Feature, Kind, Path
+from forwarding.api import Feature, NextHop, NhlfeState, StaticLsp, StaticNhlfe, StaticState
+from forwarding.dataplane import Action, Dataplane, Kind, Path
 from forwarding.host.links import Host, UnresolvedError, address_text
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.installer import Installer
+from forwarding.lfib.lsp_table import LspResolver, Resolution, merge, under
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
-from forwarding.lfib.recursion import LspResolver, Resolution, merge, under
 from ipc import fec as fecs
 from ipc.process import with_heartbeats
 from ipc.table import Table

@@ -8,7 +8,8 @@ from itertools import accumulate, repeat
 
 from msgspec import Struct
 
-from forwarding.dataplane import Action, Flow, Interface, Kind, Path
+from forwarding.api.inspection import Flow
+from forwarding.dataplane import Action, Interface, Kind, Path
 from ipc import fec
 
 LAYOUT = 2

@@ -21,7 +21,7 @@
 #define VLAN_ID 0xfff
 #define FROM_PSEUDOWIRE 0x4c50 /* in tc_index: the frame may leave by the circuit */
 
-/* pseudowires/entries.py mirrors these structures. Raise LAYOUT there with any change. */
+/* maps/pseudowires.py mirrors these structures. Raise LAYOUT there with any change. */
 struct pseudowire_key {
 	__u32 is_label;
 	__u32 number; /* the incoming label, or the ifindex of the circuit */

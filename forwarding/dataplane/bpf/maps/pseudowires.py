@@ -3,11 +3,11 @@
 import struct
 from collections.abc import Mapping
 
+from forwarding.api.pseudowires import Traffic
 from forwarding.dataplane import DataplaneError, Kind
-from forwarding.dataplane.bpf import layout
 from forwarding.dataplane.bpf.libbpf import Map
+from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.pseudowires import Entry
-from forwarding.pseudowire_api import Traffic
 
 LAYOUT = 1
 """Maps that a program of another layout left behind are not adopted."""

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 
 from forwarding.dataplane import DataplaneError, Path
-from forwarding.dataplane.bpf import layout
 from forwarding.dataplane.bpf.libbpf import Map
+from forwarding.dataplane.bpf.maps import layout
 
 
-class NeighbourMap:
+class NeighborMap:
     """Keeps the `neighbours` map: one MAC address for each next hop, however many entries use it."""
 
     def __init__(self, neighbours: Map) -> None:

@@ -5,12 +5,13 @@ from itertools import compress, count, repeat
 
 from msgspec.structs import replace
 
-from forwarding.dataplane import IMPLICIT_NULL, Action, Kind
-from forwarding.dataplane.bpf import layout
-from forwarding.dataplane.bpf.columns import Column, Columns
-from forwarding.dataplane.bpf.groups import Groups
-from forwarding.dataplane.bpf.layout import Group
+from forwarding.api import IMPLICIT_NULL
+from forwarding.dataplane import Action, Kind
 from forwarding.dataplane.bpf.libbpf import Map
+from forwarding.dataplane.bpf.maps import layout
+from forwarding.dataplane.bpf.maps.columns import Column, Columns
+from forwarding.dataplane.bpf.maps.groups import Groups
+from forwarding.dataplane.bpf.maps.layout import Group
 from ipc.fec_table import ABSENT, FecIndex, FecTable
 
 _BATCH = 1 << 15  # prefixes packed at a time, which bounds the memory that a large change takes

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from forwarding.dataplane import DataplaneError
-from forwarding.dataplane.bpf import layout, libbpf
+from forwarding.dataplane.bpf import libbpf
+from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.bpf.tc import INGRESS, Filters
 from forwarding.dataplane.bpf.veth import find_ends
 

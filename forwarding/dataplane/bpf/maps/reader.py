@@ -3,10 +3,12 @@
 import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from forwarding.dataplane import IMPLICIT_NULL, Action, Flow, Kind, Path
-from forwarding.dataplane.bpf import layout
-from forwarding.dataplane.bpf.layout import PAGE_CELLS, Group
+from forwarding.api import IMPLICIT_NULL
+from forwarding.api.inspection import Flow
+from forwarding.dataplane import Action, Kind, Path
 from forwarding.dataplane.bpf.libbpf import Map
+from forwarding.dataplane.bpf.maps import layout
+from forwarding.dataplane.bpf.maps.layout import PAGE_CELLS, Group
 from ipc import fec
 from ipc.fec_table import ABSENT
 

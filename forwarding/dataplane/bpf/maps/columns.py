@@ -7,9 +7,9 @@ from itertools import repeat
 from operator import floordiv
 
 from forwarding.dataplane import DataplaneError
-from forwarding.dataplane.bpf import layout
-from forwarding.dataplane.bpf.layout import PAGE_CELLS
 from forwarding.dataplane.bpf.libbpf import Map
+from forwarding.dataplane.bpf.maps import layout
+from forwarding.dataplane.bpf.maps.layout import PAGE_CELLS
 from ipc.fec_table import ABSENT
 
 _EMPTY_PAGE = array("I", [ABSENT]) * PAGE_CELLS

@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import Callable
 
 from forwarding import api
-from forwarding.bgp_api import BgpRoutes as FoundRoutes
-from forwarding.bgp_api import BgpState, ReadBgpRoutes, ZebraState
+from forwarding.api.bgp import BgpRoutes as FoundRoutes
+from forwarding.api.bgp import BgpState, ReadBgpRoutes, ZebraState
 from forwarding.host.neighbors import Neighbors
-from forwarding.lfib import label_warnings
-from forwarding.lfib.bgp_routes import BgpRoutes
+from forwarding.lfib.bgp import label_warnings
+from forwarding.lfib.bgp.routes import BgpRoutes
 from forwarding.lfib.label_blocks import LabelBlocks
 from forwarding.lfib.manager import LfibManager
 from forwarding.rib.zebra.service import ZebraService

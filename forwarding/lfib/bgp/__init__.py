@@ -1,0 +1,1 @@
+"""BGP's routes, which follow the LSPs to their next hops."""

@@ -1,0 +1,1 @@
+"""LDP's part of the LFIB: its bindings joined with the routes."""

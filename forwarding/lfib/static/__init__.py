@@ -1,0 +1,1 @@
+"""Static LSPs, and the static routes that follow an LSP."""
