@@ -141,11 +141,11 @@ class Manager:
     async def leave_zebra(self) -> None:
         """Take our labels off zebra's routes, unless graceful restart wants them kept."""
         if self._bgp:
-            await self._bgp.close(self._ldp.settings.get(api.ONLY, api.LdpSettings()).keep_at_stop)
+            await self._bgp.close(self._ldp.settings.value.keep_at_stop)
 
     def stop(self) -> None:
         """Undo our changes to the host, unless graceful restart wants them kept."""
-        keep = self._ldp.settings.get(api.ONLY, api.LdpSettings()).keep_at_stop
+        keep = self._ldp.settings.value.keep_at_stop
         with contextlib.ExitStack() as then:
             then.callback(self._plane.close, keep_forwarding=keep)
             then.callback(self._pseudowires.close, keep_forwarding=keep)
@@ -195,7 +195,7 @@ class Manager:
         later = asyncio.get_running_loop().call_later
         lfib.join.on_events = lambda events: later(2 * _AGENT_LINGER_SECONDS, self._agent.send, events)
         self._update_status()
-        self._unusable.complete.set(api.ONLY, True)
+        self._unusable.complete.value = True
         for table in (self._ldp.settings, self._config.mpls_interfaces, self._unusable.reasons):
             table.watch(lambda _: self._status_due.set())
         for columns in (self._rib.table, self._rib.bgp_table, self._state.ldp):
@@ -259,15 +259,15 @@ class Manager:
         assert self._lfib and self._reconciler and self._bgp
         self._status_due.clear()
         problems = host_problems(self._plane, self._host, self._mpls_interfaces.mtus)
-        if starved := self._ldp.settings.get(api.ONLY, api.LdpSettings()).starved_fecs:
+        if starved := self._ldp.settings.value.starved_fecs:
             problems.append("the labels for LDP are exhausted: widen a label block or add one")
         problems += self._lfib.problems() + self._pseudowires.problems() + self._reconciler.problems()
         problems += self._bgp.problems()
         if len(problems) > _MAX_PROBLEMS:
             problems[_MAX_PROBLEMS:] = [f"and {len(problems) - _MAX_PROBLEMS} more"]
         status = api.Status(self._plane.name, self._plane.reason, tuple(problems), starved)
-        known = self._state.status.get(api.ONLY)
+        known = self._state.status.value
         for problem in problems:
             if not known or problem not in known.problems:
                 log.warning("%s", problem)
-        self._state.status.set(api.ONLY, status)
+        self._state.status.value = status

@@ -68,6 +68,22 @@ class Table(Mapping[K, V]):
         return before
 
 
+class Value(Table[str, V]):
+    """A table of at most one row. Without the row it is false, and its value is the default."""
+
+    def __init__(self, name: str, row_type: Any, default: V) -> None:
+        super().__init__(name, str, row_type)
+        self._default = default
+
+    @property
+    def value(self) -> V:
+        return self._rows.get("", self._default)
+
+    @value.setter
+    def value(self, row: V) -> None:
+        self.update({"": row})
+
+
 def update_together(updates: Iterable[tuple[Table[Any, Any], Iterable[tuple[Any, Any]]]]) -> None:
     """Change the rows of several tables before any watcher looks at one of them."""
     changes = [(table, table.former, before) for table, rows in updates if (before := table._store(rows))]

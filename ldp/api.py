@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from ipc.table import Table
+from ipc.table import Table, Value
 from ldp.codec.codes import Capability
 from ldp.codec.framing import LdpId
 from ldp.codec.initialization import FtSession
@@ -245,14 +245,11 @@ class PeerState(Struct, frozen=True, kw_only=True):
 
 
 class Tables:
-    """The tables between the agent and ldp-wire.
-
-    Each end makes one set. Those of a single row have it under the key "".
-    """
+    """The tables between the agent and ldp-wire. Each end makes one set."""
 
     def __init__(self) -> None:
-        self.config: Table[str, Config] = Table("wire-config", str, Config)
-        self.lsr_id: Table[str, str] = Table("lsr-id", str, str)
+        self.config = Value("wire-config", Config, Config())
+        self.lsr_id: Value[str | None] = Value("lsr-id", str, None)
         self.target_problems: Table[str, str] = Table("target-problems", str, str)  # Why no hellos go there.
         self.interfaces: Table[str, InterfaceState] = Table("ldp-interfaces", str, InterfaceState)
         self.adjacencies: Table[AdjacencyKey, AdjacencyState] = Table("adjacencies", AdjacencyKey, AdjacencyState)

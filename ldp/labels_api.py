@@ -6,11 +6,10 @@ its LDP identifier as text ("192.0.2.1:0"), and so are its columns.
 
 from msgspec import Struct
 
-from forwarding.api import ONLY
 from forwarding.api.pseudowires import PwKey
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable
-from ipc.table import Table
+from ipc.table import Table, Value
 
 MAX_BINDINGS = 2_000_000
 
@@ -92,13 +91,10 @@ class UpstreamLabels(Struct, frozen=True):
 
 
 class Tables:
-    """The tables between the agent and ldp-labels.
-
-    Each end makes one set. Those of a single row have it under the key ONLY.
-    """
+    """The tables between the agent and ldp-labels. Each end makes one set."""
 
     def __init__(self, index: FecIndex | None = None) -> None:
-        self.config: Table[str, Config] = Table("labels-config", str, Config)
+        self.config = Value("labels-config", Config, Config())
         self.prefix_sets: Table[str, PrefixSet] = Table("prefix-sets", str, PrefixSet)
         # The pseudowires to signal, each with whether it prefers the control word.
         self.pseudowires: Table[PwKey, bool] = Table("signalled-pseudowires", PwKey, bool)
@@ -109,10 +105,3 @@ class Tables:
         self.addresses: Table[bytes, bool] = Table("advertised-addresses", bytes, bool)
         self.advertised = FecTable("advertised-labels", index)  # A column per peer.
         self.state: list[AnyTable] = [self.totals, self.upstream, self.addresses, self.advertised]
-
-    @property
-    def current(self) -> Config:
-        return self.config.get(ONLY, _NO_LDP)
-
-
-_NO_LDP = Config()

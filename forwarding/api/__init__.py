@@ -9,16 +9,16 @@ from enum import Enum, StrEnum
 
 from msgspec import Struct
 
+from forwarding.api.label_ranges import LabelRange
 from ipc.fec import address as fec_address
 from ipc.fec import to_text as fec_text
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable
-from ipc.table import Table
+from ipc.table import Table, Value
 
 IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, IMPLICIT_NULL = 0, 2, 3
 FIRST_LABEL, LAST_LABEL = 16, 0xFFFFF
 DEFAULT_RANGE = (16000, LAST_LABEL)  # for LDP, without a manager block; the labels below stay free for static LSPs
-ONLY = ""  # the key in a table of one row
 _RTPROT_BGP = 186
 
 
@@ -75,18 +75,18 @@ EVERY_LINK = 0  # the key in `Unusable.reasons` that stands for all interfaces
 class Unusable:
     """Why labelled packets that arrive on a link cannot be forwarded, by ifindex or for EVERY_LINK.
 
-    LDP gives the peers on such a link no label that would attract them. `complete` has its one row once forwarding has
+    LDP gives the peers on such a link no label that would attract them. `complete` is true once forwarding has
     tried every link. Until then, as during its restart, a link that is missing from `reasons` may still be unusable.
     """
 
     def __init__(self) -> None:
         self.reasons: Table[int, str] = Table("unusable-links", int, str)
-        self.complete: Table[str, bool] = Table("unusable-links-complete", str, bool)
+        self.complete = Value("unusable-links-complete", bool, False)
         self.tables: list[AnyTable] = [self.reasons, self.complete]
 
     def current(self, previous: dict[int, str]) -> dict[int, str]:
         """The reasons to act on, given the previous answer: an incomplete table only adds to it."""
-        return dict(self.reasons) if self.complete else {**previous, **self.reasons}
+        return dict(self.reasons) if self.complete.value else {**previous, **self.reasons}
 
 
 def igp_synchronized_table() -> Table[str, bool]:
@@ -175,12 +175,12 @@ class Rib:
 class LabelPool:
     """The labels that LDP may bind: those in `ranges` that are not in `static`.
 
-    `ranges` has one row, of sorted inclusive ranges. It is missing while forwarding waits for its configuration, which
-    means "unknown": keep the pool as it was, `static` too.
+    `ranges` is sorted. It is None while forwarding waits for its configuration, which means "unknown": keep the pool as
+    it was, `static` too.
     """
 
     def __init__(self) -> None:
-        self.ranges: Table[str, tuple[tuple[int, int], ...]] = Table("label-ranges", str, tuple[tuple[int, int], ...])
+        self.ranges: Value[tuple[LabelRange, ...] | None] = Value("label-ranges", tuple[LabelRange, ...], None)
         self.static: Table[int, bool] = Table("static-labels", int, bool)
         self.tables: list[AnyTable] = [self.ranges, self.static]
 
@@ -207,7 +207,7 @@ class LdpBindings:
     """
 
     def __init__(self, index: FecIndex | None = None) -> None:
-        self.settings: Table[str, LdpSettings] = Table("ldp-settings", str, LdpSettings)
+        self.settings = Value("ldp-settings", LdpSettings, LdpSettings())
         self.peers: Table[str, LdpPeer] = Table("ldp-peers", str, LdpPeer)
         self.labels = FecTable("ldp-labels", index)
         self.local = self.labels[LOCAL]
@@ -301,13 +301,13 @@ class Configuration:
     """The part of the configuration that forwarding applies. From the agent."""
 
     def __init__(self) -> None:
-        self.mpls: Table[str, MplsConfig] = Table("mpls", str, MplsConfig)
+        self.mpls = Value("mpls", MplsConfig, MplsConfig())
         self.blocks: Table[str, LabelBlock] = Table("label-blocks", str, LabelBlock)
         self.mpls_interfaces: Table[str, MplsInterfaceConfig] = Table("mpls-interfaces", str, MplsInterfaceConfig)
         self.interfaces: Table[str, InterfaceConfig] = Table("interface-config", str, InterfaceConfig)
         self.static_routes: Table[int, StaticRoute] = Table("static-routes", int, StaticRoute)
         self.static_lsps: Table[str, StaticLsp] = Table("static-lsps", str, StaticLsp)
-        self.zebra_socket: Table[str, str] = Table("zebra-socket", str, str)
+        self.zebra_socket: Value[str | None] = Value("zebra-socket", str, None)
         self.tables: list[AnyTable] = [
             self.mpls,
             self.blocks,
@@ -390,7 +390,7 @@ class Lfib:
         self.static: Table[str, StaticState] = Table("static-state", str, StaticState)
         self.route_lsps: Table[str, StaticLsp] = Table("route-lsps", str, StaticLsp)  # see `route_lsp_name`
         self.labels_in_use: Table[str, int] = Table("labels-in-use", str, int)  # by manager block
-        self.status: Table[str, Status] = Table("forwarding-status", str, Status)
+        self.status: Value[Status | None] = Value("forwarding-status", Status, None)
         self.tables: list[AnyTable] = [
             self.path_sets,
             self.ldp,

@@ -7,7 +7,7 @@ from msgspec import Struct
 from forwarding.api import NextHop, NextHopGroup
 from forwarding.api.label_ranges import LabelRange
 from ipc.replication import AnyTable
-from ipc.table import Table
+from ipc.table import Table, Value
 
 
 class ZebraState(Struct, frozen=True):
@@ -35,10 +35,10 @@ class NextHopState(Struct, frozen=True):
 
 
 class BgpState:
-    """The connection to zebra, in one row while it is configured, and the next hops by source and address."""
+    """The connection to zebra, while it is configured, and the next hops by source and address."""
 
     def __init__(self) -> None:
-        self.zebra: Table[str, ZebraState] = Table("zebra-state", str, ZebraState)
+        self.zebra: Value[ZebraState | None] = Value("zebra-state", ZebraState, None)
         self.next_hops: Table[tuple[Source, bytes], NextHopState] = Table(
             "bgp-next-hops", tuple[Source, bytes], NextHopState
         )

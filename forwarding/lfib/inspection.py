@@ -137,7 +137,7 @@ class Inspector:
     def _has_ldp(self, ifindex: int) -> bool:
         """Whether LDP is enabled on an interface, or a peer has an address on its subnet."""
         ldp = self._lfib.ldp
-        if self._host.name(ifindex) in ldp.settings.get(api.ONLY, api.LdpSettings()).interfaces:
+        if self._host.name(ifindex) in ldp.settings.value.interfaces:
             return True
         addresses = (address for peer in ldp.peers.values() for address in peer.addresses)
         return any(not is_link_local(address) and self._host.is_on_link(ifindex, address) for address in addresses)

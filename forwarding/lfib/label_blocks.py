@@ -9,13 +9,13 @@ from forwarding.api import label_ranges
 from forwarding.api.label_ranges import LabelRange
 from forwarding.api.pseudowires import Binding, Pseudowire, PwKey
 from ipc.fec_table import Column
-from ipc.table import Table
+from ipc.table import Table, Value
 
 # FRR's default global block for segment routing, which its daemons may claim at any time.
 _SEGMENT_ROUTING = api.LabelBlock(16000, 23999, managed=False)
 
 
-def ldp_ranges(blocks: Collection[api.LabelBlock]) -> tuple[tuple[int, int], ...]:
+def ldp_ranges(blocks: Collection[api.LabelBlock]) -> tuple[LabelRange, ...]:
     """The labels for LDP: the manager's blocks, or without one the default range less the applications' blocks."""
     if managed := sorted((block.first, block.last) for block in blocks if block.managed):
         return tuple(managed)
@@ -34,7 +34,7 @@ class LabelBlocks(api.LabelPool):
         self._config, self._local, self._in_use = config, ldp.local, lfib.labels_in_use
         self._reservations: Counter[int] = Counter()  # two for a label that is passing from one owner to another
         self._bound_to_pseudowires: set[int] = set()
-        self.configured: Table[str, tuple[LabelRange, ...]] = Table("configured-ranges", str, tuple[LabelRange, ...])
+        self.configured: Value[tuple[LabelRange, ...]] = Value("configured-ranges", tuple[LabelRange, ...], ())
         self._excluded: tuple[LabelRange, ...] = ()
         for table in (config.blocks, config.zebra_socket):
             table.watch(lambda _: self.publish())
@@ -44,7 +44,7 @@ class LabelBlocks(api.LabelPool):
     def publish(self) -> None:
         """Publish the ranges and count again. Call it once the configuration is known; changes then call it."""
         blocks = [*self._config.blocks.values(), *([_SEGMENT_ROUTING] if self._config.zebra_socket else [])]
-        self.configured.set(api.ONLY, label_ranges.within(ldp_ranges(blocks), [(0, self._last_label)]))
+        self.configured.value = label_ranges.within(ldp_ranges(blocks), [(0, self._last_label)])
         self.exclude(self._excluded)
         self._in_use.replace({name: 0 for name, block in self._config.blocks.items() if block.managed})
         if self._in_use:
@@ -70,7 +70,7 @@ class LabelBlocks(api.LabelPool):
     def exclude(self, ranges: tuple[LabelRange, ...]) -> None:
         """Keep LDP from these labels, which another program holds, and from no others."""
         self._excluded = ranges
-        self.ranges.set(api.ONLY, label_ranges.without(self.configured[api.ONLY], ranges))
+        self.ranges.value = label_ranges.without(self.configured.value, ranges)
 
     def _lsps_changed(self, before: dict[str, api.StaticLsp | None]) -> None:
         lsps = self._config.static_lsps

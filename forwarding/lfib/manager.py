@@ -104,12 +104,12 @@ class LfibManager:
 
     def _settings_changed(self, before: dict[str, api.MplsConfig | None]) -> None:
         self._set_ttl_propagate()
-        old, new = before.get(api.ONLY) or api.MplsConfig(), self.config.mpls.get(api.ONLY, api.MplsConfig())
-        if old.drop_early_end != new.drop_early_end:
+        (old,) = before.values()
+        if (old or api.MplsConfig()).drop_early_end != self.config.mpls.value.drop_early_end:
             self.join.schedule_all()
 
     def _set_ttl_propagate(self) -> None:
-        self._plane.set_ttl_propagate(self.config.mpls.get(api.ONLY, api.MplsConfig()).ttl_propagate)
+        self._plane.set_ttl_propagate(self.config.mpls.value.ttl_propagate)
 
     def _resolve_again(self) -> None:
         self._ldp_paths_changed()

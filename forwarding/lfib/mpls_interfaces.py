@@ -62,7 +62,7 @@ class InterfaceInstaller:
         return bool(self._failures)
 
     def _ldp_interfaces(self) -> frozenset[str]:
-        return self._ldp.settings.get(api.ONLY, api.LdpSettings()).interfaces
+        return self._ldp.settings.value.interfaces
 
     def _update(self) -> None:
         interfaces, ldp_interfaces = self._host.interfaces, self._ldp_interfaces()

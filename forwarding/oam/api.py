@@ -22,7 +22,7 @@ from forwarding.oam.multipath import ranges as ranges
 from forwarding.oam.packet import MAPPED as MAPPED
 from forwarding.oam.packet import is_probe_address as is_probe_address
 from ipc.replication import AnyTable
-from ipc.table import Table
+from ipc.table import Table, Value
 
 MOST_RUNS = 16  # pings and traces at one time
 
@@ -168,10 +168,10 @@ class MonitorConfig(Struct, frozen=True):
 
 
 class Configuration:
-    """The tables that the agent publishes. `responder` has its one row while the responder is enabled."""
+    """The tables that the agent publishes. `responder` is None unless the responder is enabled."""
 
     def __init__(self) -> None:
-        self.responder: Table[str, ResponderConfig] = Table("responder", str, ResponderConfig)
+        self.responder: Value[ResponderConfig | None] = Value("responder", ResponderConfig, None)
         self.monitors: Table[str, MonitorConfig] = Table("monitors", str, MonitorConfig)
         self.tables: list[AnyTable] = [self.responder, self.monitors]
 

@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from functools import partial
 from itertools import chain, repeat
 
-from forwarding.api import ONLY
 from forwarding.oam import api
 from forwarding.oam.capture import RequestCapture
 from forwarding.oam.discovery import Discovery
@@ -51,7 +50,7 @@ class Oam:
         )
 
     def _configure_responder(self, _: object) -> None:
-        if config := self._config.responder.get(ONLY):
+        if config := self._config.responder.value:
             self._responder.config = config
             self._responder_task = self._responder_task or self._tasks.create_task(self._respond(RequestCapture()))
         elif self._responder_task:

@@ -6,7 +6,7 @@ returns the messages for ldp-wire.
 
 from collections.abc import Callable, Iterable, Sequence
 
-from forwarding.api import FIRST_LABEL, ONLY, LdpSettings
+from forwarding.api import FIRST_LABEL, LdpSettings
 from ipc.fec_table import Column
 from ldp.labels.checkpoint import Preserved
 from ldp.labels.lib import Lib
@@ -182,7 +182,7 @@ class Distributor:
         config = self.lib.config
         interfaces = frozenset(name for name, version in config.interfaces if version in config.families)
         settings = LdpSettings(interfaces, config.disabled, config.restart, len(self._local.starved))
-        self.lib.bindings.settings.set(ONLY, settings)
+        self.lib.bindings.settings.value = settings
 
 
 def _is_reachable(address: bytes) -> bool:

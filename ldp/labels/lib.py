@@ -28,7 +28,7 @@ class Lib:
 
     @property
     def config(self) -> Config:
-        return self.agent.current
+        return self.agent.config.value
 
     def filter(self, name: str | None) -> PrefixFilter | None:
         """The filter of a prefix set. It is the same object for as long as the set stays the same."""

@@ -6,7 +6,7 @@ from itertools import chain, compress, repeat
 from math import inf
 from operator import ne
 
-from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, LAST_LABEL, ONLY
+from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, LAST_LABEL
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT
 from ldp.labels.allocator import Allocator
@@ -49,7 +49,7 @@ class LocalBindings:
     def follow_pool(self) -> None:
         """Apply a change of the pool, and queue the FECs that it affects."""
         pool = self._lib.pool
-        if ONLY in pool.ranges and self.allocator.set_pool(pool.ranges[ONLY], pool.static, self._lib.clock()):
+        if pool.ranges.value is not None and self.allocator.set_pool(pool.ranges.value, pool.static, self._lib.clock()):
             in_pool = self.allocator.in_pool
             self.backlog.add(self._lib.local.where(lambda label: IMPLICIT_NULL < label < ABSENT and not in_pool[label]))
             self.backlog.add(self.starved.fecs())

@@ -4,7 +4,6 @@ import asyncio
 from math import inf
 from pathlib import Path
 
-from forwarding.api import ONLY
 from ipc.link import Link
 from ipc.process import ready
 from ipc.settings import Role, Settings
@@ -79,7 +78,7 @@ class Process:
 
     async def _start(self) -> None:
         """Bind every FEC before any link is served: a partial snapshot would take labels out of the data plane."""
-        while not (self._agent.synced and self._forwarding.synced and ONLY in self._lib.pool.ranges):
+        while not (self._agent.synced and self._forwarding.synced and self._lib.pool.ranges.value is not None):
             await self._sleep(inf)
         config = self._lib.config
         # In a thread, since millions of bindings take long enough to look like a hang.

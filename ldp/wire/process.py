@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
-from forwarding.api import ONLY, Host, Unusable, igp_synchronized_table
+from forwarding.api import Host, Unusable, igp_synchronized_table
 from ipc.link import Link
 from ipc.process import ready
 from ipc.settings import Role, Settings
@@ -102,9 +102,9 @@ class Process:
     def _configure(self, *_: object) -> None:
         """Apply the configuration, once both it and the host's interfaces are known."""
         self._knows_host |= self._forwarding.synced
-        config = self._tables.config.get(ONLY)
-        if self._knows_host and config is not None and config != self._context.config:
-            self.speaker.configure(config)
+        config = self._tables.config
+        if self._knows_host and config and config.value != self._context.config:
+            self.speaker.configure(config.value)
 
 
 async def main(settings: Settings) -> None:

@@ -2,7 +2,7 @@
 
 import logging
 
-from forwarding.api import EVERY_LINK, ONLY, Host
+from forwarding.api import EVERY_LINK, Host
 from ldp import api, session_api
 from ldp.codec.codes import PORT, Status
 from ldp.codec.framing import LdpId
@@ -139,7 +139,7 @@ class Speaker:
         if local != context.local:
             self._discovery.close_all("our LSR ID was changed" if local else "LDP was turned off")
             context.local = local
-            context.tables.lsr_id.update({ONLY: planner.lsr_id})
+            context.tables.lsr_id.value = planner.lsr_id
         self._discovery.follow(planner, reconfigured)
         self._show_unusable_links()
         for version in ALL_ROUTERS.keys() - context.config.families.keys():

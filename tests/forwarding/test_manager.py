@@ -78,7 +78,7 @@ class Rig:
 
     async def problems(self):
         await self.agent.call(api.ReadStatus())
-        return self.state.status[api.ONLY].problems
+        return self.state.status.value.problems
 
     def added(self):
         (link,) = self.node.ip_json("-4 address show dev east")
@@ -162,7 +162,7 @@ def test_an_interface_that_the_data_plane_refused_is_tried_again(story, monkeypa
             rig.config.mpls_interfaces.set("east", api.MplsInterfaceConfig(enabled=True))
             assert await rig.problems() == ("east cannot carry MPLS: it has an ingress qdisc",)
             rig.plane.interface_error = None
-            await until(lambda: not rig.state.status[api.ONLY].problems)
+            await until(lambda: not rig.state.status.value.problems)
             assert rig.plane.interfaces["east"].mpls_input
 
 
@@ -196,7 +196,7 @@ def test_a_graceful_stop_keeps_addresses_and_routes_and_a_later_plain_one_remove
         rig.config.interfaces.set("east", api.InterfaceConfig(ipv4=api.IpConfig(addresses=addresses)))
         rig.config.static_routes.set(PREFIX, api.StaticRoute(api.RouteKind.REMOTE, (("", HOP),)))
         for keep, left in ((True, ["10.9.0.1", "192.0.2.0/24"]), (False, [])):
-            rig.ldp.settings.set(api.ONLY, api.LdpSettings(keep_at_stop=keep))
+            rig.ldp.settings.value = api.LdpSettings(keep_at_stop=keep)
             async with rig.running():
                 assert rig.added() == ["10.9.0.1", "192.0.2.0/24"]
             assert (rig.added(), rig.plane.kept) == (left, keep)

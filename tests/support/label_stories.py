@@ -5,7 +5,7 @@ import socket
 
 import msgspec
 
-from forwarding.api import ONLY, Address, Interface, NextHop, NextHopGroup, RouteKind
+from forwarding.api import Address, Interface, NextHop, NextHopGroup, RouteKind
 from ipc import fec
 from lab import peer as wire
 from ldp.codec.framing import LdpId
@@ -52,12 +52,12 @@ class Story:
         self.session_ids = itertools.count(1)
         self._groups = {}
         self.lib.host.interfaces.replace({n: Interface(name=f"eth{n}", up=True) for n in range(1, NO_LDP + 1)})
-        self.lib.pool.ranges.set(ONLY, (pool,))
+        self.lib.pool.ranges.value = (pool,)
         base = Config(
             families={4: FamilyConfig(), 6: FamilyConfig()},
             interfaces=frozenset((f"eth{n}", version) for n in range(1, NO_LDP) for version in (4, 6)),
         )
-        self.lib.agent.config.set(ONLY, msgspec.structs.replace(base, **config))
+        self.lib.agent.config.value = msgspec.structs.replace(base, **config)
         for prefix, via in routes:
             self.set_routes([prefix], via)
         self.lib.agent.pseudowires.replace(dict(pseudowires))
@@ -82,7 +82,7 @@ class Story:
         self.now = end
 
     def configure(self, **changes):
-        self.lib.agent.config.set(ONLY, msgspec.structs.replace(self.lib.config, **changes))
+        self.lib.agent.config.value = msgspec.structs.replace(self.lib.config, **changes)
         self.settle()
 
     def family(self, **options):
@@ -118,7 +118,7 @@ class Story:
         self.settle()
 
     def pool(self, *ranges, static=()):
-        self.lib.pool.ranges.set(ONLY, ranges)
+        self.lib.pool.ranges.value = ranges
         self.lib.pool.static.replace(dict.fromkeys(static, True))
         self.settle()
 

@@ -46,12 +46,12 @@ class LdpBindingsState(Model):
             table.watch(view.changed)
 
     def _path(self, version: int, *rest: str) -> Path | None:
-        if version not in self._tables.current.families:
+        if version not in self._tables.config.value.families:
             return None
         return root_path(self.agent.config, "global", "address-families", FAMILIES[version], *rest)
 
     def _control_mode(self, version: int) -> Tree:
-        ordered = self._tables.current.families[version].ordered_egress is not None
+        ordered = self._tables.config.value.families[version].ordered_egress is not None
         return {"label-distribution-control-mode": "ordered" if ordered else "independent"}
 
     def _addresses(self, version: int) -> Tree | None:

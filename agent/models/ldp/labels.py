@@ -9,7 +9,6 @@ from agent.models.ldp import policy as ldp_policy
 from agent.models.ldp.instance import EXTENDED, FAMILIES, instance, peers_by_path, root_text
 from agent.models.ldp.sessions import Ldp
 from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
-from forwarding.api import ONLY
 from ipc import fec as fecs
 from ipc.settings import Role
 from ldp import api as wire
@@ -68,7 +67,7 @@ class LdpLabels(Model):
         for version in FAMILIES:
             hosts = self._host_routes(found[1]["global"], version) if found else None
             self.tables.prefix_sets.update({_HOST_ROUTES[version]: hosts})
-        self.tables.config.set(ONLY, _resolve(config, found[1], self._wire.config[ONLY]) if found else Config())
+        self.tables.config.value = _resolve(config, found[1], self._wire.config.value) if found else Config()
 
     def _host_routes(self, settings: Tree, version: int) -> PrefixSet | None:
         """With host-routes-only, the host routes that the assign policy lets pass."""

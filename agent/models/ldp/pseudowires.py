@@ -7,7 +7,6 @@ from agent.models.ldp.instance import instance
 from agent.models.ldp.labels import LdpLabels
 from agent.models.ldp.sessions import Ldp
 from agent.models.mpls.pseudowires import Pseudowires, entries, leaf_path
-from forwarding.api import ONLY
 from forwarding.api.pseudowires import Pseudowire
 from ldp.api import AdjacencyKey
 
@@ -42,7 +41,7 @@ class LdpPseudowires(Model):
         tables = self._wire
         if instance(self.agent.config) is None:
             return "LDP is not configured"
-        if address in tables.config[ONLY].disabled_targets:
+        if address in tables.config.value.disabled_targets:
             return "that target is disabled"
         if address in tables.target_problems:
             return tables.target_problems[address]

@@ -12,7 +12,6 @@ from agent.models.ldp import state as ldp_state
 from agent.models.ldp.events import SessionEvents
 from agent.models.ldp.instance import instance, root_path
 from agent.models.mpls import pseudowires
-from forwarding.api import ONLY
 from ipc.replication import AnyTable
 from ipc.settings import Role
 from ldp import api
@@ -64,7 +63,7 @@ class Ldp(Model):
         if found := instance(config):
             self._events.instance_name = found[0]
         if not self.tables.config or _inputs(config) != _inputs(previous):
-            self.tables.config.set(ONLY, _with_pseudowire_targets(ldp_config.resolve(config), config))
+            self.tables.config.value = _with_pseudowire_targets(ldp_config.resolve(config), config)
 
     def _announce(self, message: api.Event | api.MissedEvents) -> None:
         """Emit events, and confirm them to ldp-wire."""
@@ -87,7 +86,7 @@ class Ldp(Model):
         self._counters = await self._link.call(api.ReadCounters(), api.Counters)
 
     def _render_global(self) -> Tree | None:
-        return {"lsrd-ldp:lsr-id-in-use": self.tables.lsr_id[ONLY]} if self.tables.lsr_id else None
+        return {"lsrd-ldp:lsr-id-in-use": self.tables.lsr_id.value} if self.tables.lsr_id else None
 
     # RPCs.
 

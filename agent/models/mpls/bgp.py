@@ -4,7 +4,6 @@ from agent.datastore.tree import below
 from agent.models.base import Agent, Model, Tree
 from agent.models.mpls.lfib_rows import address_text
 from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
-from forwarding import api
 from forwarding.api import label_ranges
 from forwarding.api.bgp import BgpState, NextHopState, Source
 from ipc import fec
@@ -27,10 +26,10 @@ class Bgp(Model):
             self._state.next_hops.watch(view.changed)
 
     def apply(self, config: Tree, previous: Tree) -> None:
-        self._socket.update({api.ONLY: below(config, ROUTING, MPLS, _ZEBRA).get("socket")})
+        self._socket.value = below(config, ROUTING, MPLS, _ZEBRA).get("socket")
 
     def _render_zebra(self) -> Tree | None:
-        state = self._state.zebra.get(api.ONLY)
+        state = self._state.zebra.value
         if state is None or not self._socket:
             return None
         optional = {

@@ -40,7 +40,7 @@ class Mpls(Model):
         tables = self._forwarding.config
         mpls = below(config, ROUTING, MPLS)
         drops = mpls.get("lsrd-mpls:drop-when-lsp-ends-early", False)
-        tables.mpls.set(api.ONLY, api.MplsConfig(mpls.get("ttl-propagate", True), drops))
+        tables.mpls.value = api.MplsConfig(mpls.get("ttl-propagate", True), drops)
         if below(config, *_BLOCKS) is not below(previous, *_BLOCKS):
             tables.blocks.replace(_parse_blocks(config))
         interfaces = below(config, *_INTERFACES)
@@ -53,9 +53,9 @@ class Mpls(Model):
 
     def _render_blocks(self) -> Tree | None:
         lfib = self._forwarding.lfib
-        if api.ONLY not in lfib.status:
+        if lfib.status.value is None:
             return None
-        state: Tree = {"lsrd-mpls:fecs-without-label": lfib.status[api.ONLY].starved_fecs}
+        state: Tree = {"lsrd-mpls:fecs-without-label": lfib.status.value.starved_fecs}
         in_use = lfib.labels_in_use
         blocks = {
             # The count exists only beside the mode, which a block is taken to have if it names none.

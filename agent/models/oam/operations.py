@@ -13,7 +13,6 @@ from agent.models.base import Agent, Call, Model, Tree
 from agent.models.oam.inputs import probing
 from agent.models.oam.outputs import Result
 from agent.models.times import date_and_time
-from forwarding.api import ONLY
 from forwarding.oam import api
 from ipc import fec as fecs
 from ipc.api import demand_table
@@ -63,9 +62,9 @@ class Oam(Model):
         if oam.get("enable"):
             responder = oam["lsrd-oam:responder"]
             sources = tuple(map(fecs.parse, responder.get("allowed-source", ())))
-            self.wanted.responder.set(ONLY, api.ResponderConfig(responder["rate-limit"], sources))
+            self.wanted.responder.value = api.ResponderConfig(responder["rate-limit"], sources)
         else:
-            self.wanted.responder.delete(ONLY)
+            self.wanted.responder.value = None
 
     async def fetch_statistics(self) -> None:
         if self._link.synced:

@@ -53,7 +53,7 @@ class Forwarding(Model):
         self.capabilities = capabilities
 
     def _render_dataplane(self) -> Tree | None:
-        status = self.lfib.status.get(api.ONLY)
+        status = self.lfib.status.value
         if status is None:
             return None
         problems = {"problems": status.problems} if status.problems else {}

@@ -34,7 +34,7 @@ def bird_warnings(rib: api.Rib, ldp: api.LdpBindings) -> list[str]:
 
 def collisions(pool: api.LabelPool) -> list[str]:
     """Say so if other programs have routes in the kernel for labels that are ours to use."""
-    ranges = pool.ranges.get(api.ONLY, ())
+    ranges = pool.ranges.value or ()
     ours = sorted(label for label in _foreign_labels() if label in pool.static or label_ranges.contains(ranges, label))
     if not ours:
         return []

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable
 
-from forwarding import api
 from forwarding.api.bgp import BgpRoutes as FoundRoutes
 from forwarding.api.bgp import BgpState, ReadBgpRoutes, ZebraState
 from forwarding.host.neighbors import Neighbors
@@ -34,7 +33,7 @@ class Bgp:
             state.zebra, routes.from_zebra, lfib.host, lfib.state, igp_synchronized, pool.configured, pool.static
         )
         self._zebra = ZebraService(lfib.config, lfib.ldp, tables)
-        state.zebra.watch(lambda _: pool.exclude(state.zebra.get(api.ONLY, ZebraState()).refused))
+        state.zebra.watch(lambda _: pool.exclude((state.zebra.value or ZebraState()).refused))
         state.zebra.watch(lambda _: on_change())
 
     async def run(self) -> None:

@@ -69,7 +69,7 @@ class PathFinder:
     @property
     def ends_early(self) -> bool:
         """Whether a packet with a label of ours is routed by IP where its LSP does not go on."""
-        return self._plane.forwards and not self._config.mpls.get(api.ONLY, api.MplsConfig()).drop_early_end
+        return self._plane.forwards and not self._config.mpls.value.drop_early_end
 
     def _peer_of(self, hop: NextHop) -> tuple[str, str]:
         """The peer behind a next hop, or else why none is known.
@@ -109,7 +109,7 @@ class PathFinder:
         self._announcers = None
 
     def _settings(self) -> api.LdpSettings:
-        return self._ldp.settings.get(api.ONLY, api.LdpSettings())
+        return self._ldp.settings.value
 
     def _why_unusable(self, hop: NextHop, version: int) -> str:
         """Why labelled packets cannot be sent on a next hop's link; empty if they can."""

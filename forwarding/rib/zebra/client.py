@@ -141,7 +141,7 @@ class ZebraClient:
         tables = self._tables
         while True:
             self._labels_changed.clear()
-            for_ldp = tables.ldp_ranges.get(api.ONLY, ())
+            for_ldp = tables.ldp_ranges.value
             static = [(label, label) for label in tables.static_labels if not label_ranges.contains(for_ldp, label)]
             taken = label_ranges.within(self._state().refused, for_ldp)
             refused = await reservation.reserve({*for_ldp, *static}, taken)
@@ -155,10 +155,10 @@ class ZebraClient:
         self._publish(malformed_messages=self._state().malformed_messages + 1)
 
     def _state(self) -> ZebraState:
-        return self._tables.state.get(api.ONLY, ZebraState())
+        return self._tables.state.value or ZebraState()
 
     def _publish(self, **changes: Any) -> None:
-        self._tables.state.set(api.ONLY, replace(self._state(), **changes))
+        self._tables.state.value = replace(self._state(), **changes)
 
 
 def _bgp_next_hops(route: Route) -> tuple[api.NextHop, ...]:

@@ -38,7 +38,7 @@ class ZebraService:
             self._reconfigured.clear()
             if self._wanted is None:
                 self._tables.next_hops.clear()
-                self._tables.state.delete(api.ONLY)
+                self._tables.state.value = None
                 continue
             from forwarding.rib.zebra.client import ZebraClient
 
@@ -56,7 +56,7 @@ class ZebraService:
             self._client = None
 
     def problems(self) -> list[str]:
-        state = self._tables.state.get(api.ONLY)
+        state = self._tables.state.value
         if state is None:
             return []
         problems = [f"zebra is not connected: {state.reason}"] if state.reason else []
@@ -64,18 +64,18 @@ class ZebraService:
         if static:
             named = ", ".join(map(str, static[:_MAX_NAMED]))
             problems.append(f"static labels collide with those of another client of zebra: {named}")
-        if of_ldp := label_ranges.within(state.refused, self._tables.ldp_ranges.get(api.ONLY, ())):
+        if of_ldp := label_ranges.within(state.refused, self._tables.ldp_ranges.value):
             named = ", ".join(label_ranges.to_text(*each) for each in of_ldp[:_MAX_NAMED])
             problems.append(f"LDP leaves out labels that collide with those of another client of zebra: {named}")
         return problems
 
     def _configure(self, _: object = None) -> None:
-        path = self._sockets.get(api.ONLY)
-        graceful = self._ldp_settings.get(api.ONLY, api.LdpSettings()).keep_at_stop
+        path = self._sockets.value
+        graceful = self._ldp_settings.value.keep_at_stop
         wanted = (path, graceful) if path else None
         if wanted != self._wanted:
             self._wanted = wanted
             self._reconfigured.set()
             if wanted:
                 self._tables.next_hops.expected = True
-                self._tables.state.set(api.ONLY, self._tables.state.get(api.ONLY, ZebraState()))
+                self._tables.state.value = self._tables.state.value or ZebraState()

@@ -6,16 +6,16 @@ from forwarding import api
 from forwarding.api.bgp import ZebraState
 from forwarding.api.label_ranges import LabelRange
 from forwarding.rib.bgp_next_hops import ZebraNextHops
-from ipc.table import Table
+from ipc.table import Table, Value
 
 
 class Tables(NamedTuple):
     """The client writes the first two, and reads the rest."""
 
-    state: Table[str, ZebraState]
+    state: Value[ZebraState | None]
     next_hops: ZebraNextHops
     host: api.Host
     lfib: api.Lfib
     igp_synchronized: Table[str, bool]
-    ldp_ranges: Table[str, tuple[LabelRange, ...]]  # as configured, with any that zebra has refused
+    ldp_ranges: Value[tuple[LabelRange, ...]]  # as configured, with any that zebra has refused
     static_labels: Table[int, bool]

@@ -31,7 +31,7 @@ class Router:
         self.unusable = api.Unusable()
         self.neighbors = Neighbors(self.host, plane, netlink)
         self.events, self.groups = [], Interned(self.rib.groups)
-        self.ldp.settings.set(api.ONLY, api.LdpSettings(frozenset(HOPS)))
+        self.ldp.settings.value = api.LdpSettings(frozenset(HOPS))
         for name, hop in HOPS.items():
             self.link(name, up=True)
             self.ldp.peers.set(name, api.LdpPeer(frozenset([hop.address])))

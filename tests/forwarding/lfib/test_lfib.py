@@ -51,10 +51,10 @@ def test_an_entry_says_why_it_is_not_installed(story):
             (lambda: router.route(PREFIX, HOPS["a"]), "no next hop has bound a label to it"),
             (lambda: router.bind(a=100), ""),
             (
-                lambda: router.ldp.settings.set("", api.LdpSettings(frozenset("a"), frozenset([("a", 4)]))),
+                lambda: setattr(router.ldp.settings, "value", api.LdpSettings(frozenset("a"), frozenset([("a", 4)]))),
                 "ldp-disable is set on a",
             ),
-            (lambda: router.ldp.settings.set("", api.LdpSettings()), "neither LDP nor MPLS is enabled on a"),
+            (lambda: setattr(router.ldp.settings, "value", api.LdpSettings()), "neither LDP nor MPLS is enabled on a"),
             (lambda: router.config.mpls_interfaces.set("a", api.MplsInterfaceConfig(enabled=True)), ""),
             (lambda: router.link("a", up=False), "interface a is down"),
         ]:
@@ -205,7 +205,7 @@ def test_lsp_ping_is_told_what_the_data_plane_really_holds(story):
 def test_where_the_lsp_for_a_generic_prefix_may_end(story, prefix, ends_here):
     @story
     async def _(router, _join):
-        router.ldp.settings.set(api.ONLY, api.LdpSettings(frozenset("a")))
+        router.ldp.settings.value = api.LdpSettings(frozenset("a"))
         router.host.addresses.set((101, packed("10.1.0.1"), 24), api.Address(101, packed("10.1.0.1"), 24))
         for subnet, ifindex in (("10.1.0.0/24", 101), ("10.2.0.0/24", 102)):
             router.route(fec.parse(subnet), NextHop(ifindex), kind=RouteKind.CONNECTED)
@@ -215,7 +215,7 @@ def test_where_the_lsp_for_a_generic_prefix_may_end(story, prefix, ends_here):
 
 
 def drops_early_end(router):
-    return router.config.mpls.get(api.ONLY, api.MplsConfig()).drop_early_end
+    return router.config.mpls.value.drop_early_end
 
 
 def expected_entries(router, prefixes):
@@ -275,7 +275,7 @@ def test_under_random_changes_the_bulk_join_equals_a_plain_one(story, seed, monk
             case 13:
                 router.lfib.collect_and_retry()
             case 14:
-                router.config.mpls.set(api.ONLY, api.MplsConfig(drop_early_end=dice.random() < 0.3))
+                router.config.mpls.value = api.MplsConfig(drop_early_end=dice.random() < 0.3)
 
     @story
     async def _(router, join):
@@ -351,9 +351,9 @@ def test_ldp_is_offered_no_label_that_the_data_plane_cannot_switch():
     config = api.Configuration()
     pool = LabelBlocks(config, api.LdpBindings(), api.Lfib(), KernelDataplane.last_in_label)
     pool.publish()
-    assert pool.ranges[api.ONLY] == ((16000, 1048574),)
+    assert pool.ranges.value == ((16000, 1048574),)
     config.blocks.replace({"low": api.LabelBlock(16, 99, True), "top": api.LabelBlock(1048575, 1048575, True)})
-    assert pool.ranges[api.ONLY] == ((16, 99),)
+    assert pool.ranges.value == ((16, 99),)
 
 
 def test_a_block_counts_ldp_and_static_labels_as_they_come_and_go():

@@ -67,7 +67,7 @@ class Router:
             ),
             Link(Role.LDP_LABELS, Role.FORWARDING, publishes=self.ldp.tables),
         ]
-        self.oam.responder.set(forwarding.ONLY, api.ResponderConfig(rate=5000))
+        self.oam.responder.value = api.ResponderConfig(rate=5000)
         async with asyncio.TaskGroup() as group:
             work = [manager.run(), process.main(settings), *(link.run(settings.run_dir) for link in links)]
             tasks = [group.create_task(coroutine) for coroutine in work]
@@ -165,7 +165,7 @@ class Diamond:
     def _bind(self, name, router):
         """Publish what LDP would: labels for the loopbacks of c, d1 and e. Replies to s travel unlabelled."""
         peers = [other for other in self.routers if {f"{name}-{other}", f"{other}-{name}"} & self.links.keys()]
-        router.ldp.settings.set(forwarding.ONLY, forwarding.LdpSettings(interfaces=frozenset(router.node.interfaces)))
+        router.ldp.settings.value = forwarding.LdpSettings(interfaces=frozenset(router.node.interfaces))
         for peer in peers:
             end = self.end(peer, name)
             router.ldp.peers.set(peer, forwarding.LdpPeer(frozenset(map(packed, (end.address, end.address6)))))

@@ -9,7 +9,6 @@ import pytest
 
 from agent.cli.oam.output import MultipathPrinter
 from agent.models.oam.outputs import Result
-from forwarding import api as forwarding
 from forwarding.dataplane import Kind
 from forwarding.oam import api
 from forwarding.oam.api import Method, Paths, Probing, Silence, Target
@@ -85,12 +84,12 @@ def test_the_t_flag_silences_an_egress_that_the_ttl_did_not_reach(net, timeout):
 
 def test_trace_goes_on_past_a_router_that_does_not_answer(net, timeout):
     responder = net["c"].oam.responder
-    config = responder[forwarding.ONLY]
-    net["c"].do(responder.delete, forwarding.ONLY)
+    config = responder.value
+    net["c"].do(setattr, responder, "value", None)
     try:
         result = trace(net, at="b1", timeout=timeout)
     finally:
-        net["c"].do(responder.set, forwarding.ONLY, config)
+        net["c"].do(setattr, responder, "value", config)
     assert result.answers[0] == Silence.TIMEOUT
     assert result.answers[-1] == ("e", EGRESS)
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forwarding.api import ONLY, Interface
+from forwarding.api import Interface
 from ipc import fec
 from lab import peer as wire
 from ldp.labels import learned
@@ -51,7 +51,7 @@ def test_ldp_disable_ends_the_lsps_of_one_family_here(story):
     peer.heard()
     story.configure(disabled=frozenset({("eth1", 4)}))
     assert peer.heard() == [("withdraw", A, 100), ("mapping", A, 3)]
-    assert story.lib.bindings.settings[ONLY].disabled == {("eth1", 4)}
+    assert story.lib.bindings.settings.value.disabled == {("eth1", 4)}
 
 
 def test_explicit_null_replaces_implicit_null_live(story):

@@ -5,7 +5,7 @@ import random
 import msgspec
 import pytest
 
-from forwarding.api import FIRST_LABEL, ONLY
+from forwarding.api import FIRST_LABEL
 from ipc import fec
 from lab import peer as wire
 from ldp.codec.initialization import FtSession
@@ -67,9 +67,7 @@ def test_nothing_breaks_and_nothing_is_left_behind(seed):
                     advertise=filters[0], accept=filters[1], max_bindings=pick([2, 99]), restart=yes(), helper=yes()
                 )
                 families = dict.fromkeys(pick([(4,), (4, 6), (4, 6), ()]), family)
-                lib.agent.config.set(
-                    ONLY, msgspec.structs.replace(lib.config, families=families, peer_defaults=defaults)
-                )
+                lib.agent.config.value = msgspec.structs.replace(lib.config, families=families, peer_defaults=defaults)
             case "wait":
                 story.now += pick([1, 30, 400])
             case "fault" if peer and pick(range(4)):

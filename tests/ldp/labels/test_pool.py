@@ -1,6 +1,5 @@
 """Which labels we pick."""
 
-from forwarding.api import ONLY
 from lab import peer as wire
 from ldp.codec.initialization import FtSession
 from tests.support.label_stories import Story
@@ -9,7 +8,7 @@ A, B, C = "192.0.2.1/32", "192.0.2.2/32", "192.0.2.3/32"
 
 
 def starved(story):
-    return story.lib.bindings.settings[ONLY].starved_fecs
+    return story.lib.bindings.settings.value.starved_fecs
 
 
 def test_the_label_that_has_rested_longest_is_used_first():

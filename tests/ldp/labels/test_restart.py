@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from forwarding.api import ONLY, LdpPeer
+from forwarding.api import LdpPeer
 from ipc import fec
 from ldp.codec.initialization import FtSession
 from ldp.labels import checkpoint
@@ -92,7 +92,7 @@ def test_without_graceful_restart_nothing_outlives_the_wire_process():
     peer = story.connect(1)
     peer.map(A, 50), story.distributor.wire_lost()
     assert (peer.accepted, story.distributor.restart.seconds_left) == ({}, 0)
-    assert not story.lib.bindings.settings[ONLY].keep_at_stop
+    assert not story.lib.bindings.settings.value.keep_at_stop
 
 
 @pytest.fixture
@@ -116,7 +116,7 @@ def test_a_new_process_resumes_with_the_same_tables(story, journal):
     assert again.local == story.local == {A: 101, B: 102, V6: 103}
     assert dict(again.lib.bindings.peers) == dict(story.lib.bindings.peers)
     assert dict(again.lib.bindings.labels[story.peer.name].items()) == {fec.parse(A): 50, fec.parse(V6): 3}
-    assert (again.distributor.restart.seconds_left, again.lib.bindings.settings[ONLY].keep_at_stop) == (180, True)
+    assert (again.distributor.restart.seconds_left, again.lib.bindings.settings.value.keep_at_stop) == (180, True)
     again.wait(180)
     assert (len(again.local), dict(again.lib.bindings.peers)) == (3, {})
 

@@ -74,10 +74,10 @@ def test_automatic_lsr_id_stays_while_its_address_does():
     rig = Rig(lsr_id=None)
     rig.add_address(1, "203.0.113.1")
     rig.speaker.host_changed()
-    assert rig.tables.lsr_id[""] == "10.0.2.5"
+    assert rig.tables.lsr_id.value == "10.0.2.5"
     rig.host.addresses.delete((2, bytes([10, 0, 2, 5]), 24))
     rig.speaker.host_changed()
-    assert rig.tables.lsr_id[""] == "203.0.113.1"
+    assert rig.tables.lsr_id.value == "203.0.113.1"
 
 
 def test_port_in_use_is_reported_and_retried():

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from agent.models.ldp import state
-from forwarding.api import EVERY_LINK, ONLY
+from forwarding.api import EVERY_LINK
 from lab import peer as wire
 from ldp import api, session_api
 from ldp.wire import process
@@ -88,10 +88,10 @@ def test_a_link_stays_unusable_until_a_restarted_forwarding_process_has_tried_it
         tables = router._unusable
         for table, key, row in [
             (tables.reasons, 1, WHY),
-            (tables.complete, ONLY, True),
-            (tables.complete, ONLY, None),
+            (tables.complete, "", True),
+            (tables.complete, "", None),
             (tables.reasons, 1, None),
-            (tables.complete, ONLY, True),
+            (tables.complete, "", True),
         ]:
             table.update({key: row})
             seen.append(list(router._context.unusable_links))

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from forwarding import api
-from forwarding.api import ONLY, NextHop
+from forwarding.api import NextHop
 from forwarding.api.bgp import BgpState
 from forwarding.rib.bgp_next_hops import ZebraNextHops
 from forwarding.rib.zebra import client
@@ -46,11 +46,11 @@ class Router:
             Table("static", int, bool),
         )
         self.service = ZebraService(self.config, self.ldp, self.tables)
-        self.config.zebra_socket.set(ONLY, str(zebra.directory / "zserv.api"))
+        self.config.zebra_socket.value = str(zebra.directory / "zserv.api")
 
     @property
     def state(self):
-        return self.tables.state[ONLY]
+        return self.tables.state.value
 
     async def connect(self):
         await self.zebra.start()
@@ -158,7 +158,7 @@ def test_next_hops_outlast_zebra_for_as_long_as_the_kernel_has_their_routes(stor
         await router.connect()
         router.tables.next_hops.collect_garbage()
         assert router.next_hops() == {"192.0.2.0/24": {"10.255.0.3": 1}}
-        router.config.zebra_socket.delete(ONLY)
+        router.config.zebra_socket.value = None
         await until(lambda: not router.tables.state)
         assert (router.next_hops(), router.tables.next_hops.expected) == ({}, False)
 
@@ -213,7 +213,7 @@ def test_the_igps_hear_of_synchronisation_and_can_ask(story, version):
 def test_with_graceful_restart_the_session_is_one_whose_end_the_igps_ignore(story):
     async def test(router, zebra):
         await router.connect()
-        router.ldp.settings.set(ONLY, api.LdpSettings(keep_at_stop=True))
+        router.ldp.settings.value = api.LdpSettings(keep_at_stop=True)
         await until(lambda: zebra.hellos[-1] == (zebra.ldp, 0, 0))
 
     story(test)
@@ -223,7 +223,7 @@ def test_with_graceful_restart_the_session_is_one_whose_end_the_igps_ignore(stor
 def test_labels_are_reserved_around_those_that_others_hold(story, version):
     async def test(router, zebra):
         zebra.taken = [(16, 79), (1500, 1599)]
-        router.tables.ldp_ranges.set(ONLY, ((1000, 1999),))
+        router.tables.ldp_ranges.value = ((1000, 1999),)
         router.tables.static_labels.update({20: True, 100: True, 1200: True})
         await router.connect()
         await until(lambda: router.state.reserved)
@@ -237,7 +237,7 @@ def test_labels_are_reserved_around_those_that_others_hold(story, version):
         await router.connect()
         await until(lambda: router.state.refused == ((1500, 1599),))
 
-        router.tables.ldp_ranges.set(ONLY, ((3000, 3999),))
+        router.tables.ldp_ranges.value = ((3000, 3999),)
         router.tables.static_labels.update({20: None, 100: None})
         await until(lambda: router.state.reserved == ((1200, 1200), (3000, 3999)))
         assert (zebra.granted, router.service.problems()) == ({(1200, 1200), (3000, 3999)}, [])
@@ -278,7 +278,7 @@ def test_host_routes_get_their_labels_while_there_is_a_vrf(story, version):
         await expect(*add(500))
         lfib.used["peer"].set(prefix, 501)
         await expect(remove, *add(501))
-        router.config.zebra_socket.delete(ONLY)
+        router.config.zebra_socket.value = None
         await expect(remove)
 
     story(test, version)
