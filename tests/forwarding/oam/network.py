@@ -9,7 +9,7 @@ import threading
 from ipaddress import ip_address
 
 from forwarding import api as forwarding
-from forwarding.dataplane import Kind
+from forwarding.dataplane import Action, Kind
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.oam import api, process
@@ -18,7 +18,7 @@ from ipc import fec as fecs
 from ipc.fec_table import FecIndex
 from ipc.link import Link
 from ipc.settings import Role, Settings
-from lab import wait_for
+from lab import wait_until_equal
 
 _RUNS = itertools.count(1)
 
@@ -138,8 +138,12 @@ class Diamond:
         for name, router in self.routers.items():
             router.do(self._bind, name, router)
         for name, family in itertools.product(self.routers.keys() - {"e"}, (4, 6)):
-            label = self.label(name, "e", family)
-            wait_for(lambda name=name, label=label: self[name].entry(Kind.LABEL, label), f"label {label} on {name}")
+            self._wait_for_paths(name, self.label(name, "e", family))
+
+    def _wait_for_paths(self, name, label):
+        """An entry is there before its next hops have answered, but without them."""
+        wanted = sum(pair.startswith(f"{name}-") for pair in self.links)
+        wait_until_equal(lambda: len((self[name].entry(Kind.LABEL, label) or Action()).paths), wanted)
 
     def __getitem__(self, name):
         return self.routers[name]
