@@ -10,6 +10,8 @@ from typing import Generic, TypeVar
 import msgspec
 from msgspec import Raw, Struct
 
+from ipc.files import boot_id, replacing
+
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
@@ -65,9 +67,8 @@ class JournalFile(Generic[T]):
             return
         try:
             if content:
-                draft = self._path.with_suffix(".new")
-                draft.write_bytes(content)
-                draft.replace(self._path)
+                with replacing(self._path) as file:
+                    file.write(content)
             else:
                 self._path.unlink(missing_ok=True)
             self._saved = content
@@ -82,4 +83,4 @@ def _network_identity() -> str:
             namespace = int.from_bytes(probe.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8), sys.byteorder)
         except OSError:  # before Linux 5.14
             namespace = os.stat("/proc/self/ns/net").st_ino
-    return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()}/{namespace}"
+    return f"{boot_id()}/{namespace}"

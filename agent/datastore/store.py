@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from ipc.files import replacing
+
 FILE_NAME = "config.db"
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"lsrd")
@@ -143,19 +145,14 @@ class Store:
         if self._has_wal():
             raise self._damaged(f"it is missing, but {self._wal.name} is there")
         self._last_file.unlink(missing_ok=True)
-        draft = self.file.with_suffix(".new")
-        for leftover in self.file.parent.glob(f"{draft.name}*"):
+        for leftover in self.file.parent.glob(f"{self.file.stem}.new*"):  # SQLite's own files beside a draft
             leftover.unlink()
-        draft.touch(mode=0o600)  # SQLite gives the WAL the same mode
-        with contextlib.closing(sqlite3.connect(draft, isolation_level=None)) as db:
+        with (
+            replacing(self.file, durable=True) as draft,  # SQLite gives the WAL the same mode
+            contextlib.closing(sqlite3.connect(draft.name, isolation_level=None)) as db,
+        ):
             db.executescript(_TABLES)
             db.execute("PRAGMA journal_mode = WAL")
-        draft.rename(self.file)
-        directory = os.open(self.file.parent, os.O_RDONLY)
-        try:
-            os.fsync(directory)
-        finally:
-            os.close(directory)
 
     def _check_header(self, header: bytes) -> None:
         """Refuse a file that is no store of ours, before SQLite opens it.

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import Struct
 
+from ipc.files import replacing, sync
+
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
@@ -133,15 +135,11 @@ class EventFile:
             return
         latest_at_ns = self.records[-1].time_ns if self.records else 0
         header = _Header(FORMAT, self.started_ns, self.complete_since_ns, self.latest, latest_at_ns)
-        draft = self.path.with_suffix(".new")
         try:
             self.path.parent.mkdir(mode=0o700, exist_ok=True)
-            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+            with replacing(self.path) as file:
                 file.write(b"".join(map(_encode, (header, *self.records))))
-            draft.replace(self.path)
         except OSError as error:
-            with suppress(OSError):
-                draft.unlink()
             self._write_failed(error)
         else:
             if self._failing:
@@ -166,20 +164,12 @@ class EventFile:
                 self.rewrite()
                 continue
             try:
-                await asyncio.to_thread(_sync, self.path)
+                for path in (self.path, self.path.parent):
+                    await asyncio.to_thread(sync, path)
             except OSError as error:
                 self._write_failed(error)
                 self._needs_attention.set()
             await asyncio.sleep(_SYNC_PAUSE_SECONDS)
-
-
-def _sync(path: Path) -> None:
-    for each in (path, path.parent):
-        descriptor = os.open(each, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def _encode(item: Struct) -> bytes:

@@ -15,6 +15,7 @@ import msgspec
 
 from agent.schema.nodes import Schema
 from agent.schema.spec import Description, SchemaSpec
+from ipc.files import replacing
 
 T = TypeVar("T")
 
@@ -93,6 +94,5 @@ def _replace_cache(file: Path, content: bytes) -> None:
     file.parent.mkdir(parents=True, exist_ok=True)
     for older in file.parent.glob(f"{file.name.partition('-')[0]}-*.bin"):
         older.unlink(missing_ok=True)
-    partial = file.with_suffix(f".{os.getpid()}")
-    partial.write_bytes(content)
-    partial.replace(file)
+    with replacing(file, mode=0o666, shared=True) as draft:
+        draft.write(content)

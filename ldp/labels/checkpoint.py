@@ -19,13 +19,13 @@ from forwarding.api import FIRST_LABEL, LAST_LABEL, LdpBindings, LdpPeer
 from forwarding.api.pseudowires import Binding, PwKey, RemoteEnd
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT, Column, FecTable
+from ipc.files import boot_id, replacing
 from ipc.table import Table
 
 log = logging.getLogger(__name__)
 
 FILE_NAME = "ldp-bindings.jsonl"
 FORMAT = 1
-_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 _CELLS_PER_LINE = 8192
 _SLACK_CELLS = 100_000
 _LINE_CELLS = 10  # What a line costs by itself. An address counts as one cell.
@@ -79,13 +79,6 @@ class Preserved(NamedTuple):
     peers: dict[str, LdpPeer]
     labels: FecTable  # The column LOCAL, and one per peer.
     pseudowires: Mapping[PwKey, Binding] = {}
-
-
-def boot_id() -> str:
-    try:
-        return _BOOT_ID.read_text().strip()
-    except OSError:
-        return ""
 
 
 def parse(lines: Iterable[bytes], this_boot: str) -> Preserved | None:
@@ -182,13 +175,12 @@ class Checkpoint:
 
     def _rewrite(self) -> None:
         self.close()
-        draft = self._path.with_suffix(".new")
-        self._file, self._cells = open(draft, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)), 0  # noqa: SIM115
-        self._write([_Header(FORMAT, boot_id()), *map(self._peer_record, self._bindings.peers)])
-        for column in self._bindings.labels.columns():
-            self._write(self._label_records(column, column.fecs(), column.values()))
-        self._write(map(self._pseudowire_record, self._pseudowires))
-        draft.replace(self._path)
+        with replacing(self._path) as draft:
+            self._file, self._cells = os.fdopen(os.dup(draft.fileno()), "wb"), 0  # It stays open, to be appended to.
+            self._write([_Header(FORMAT, boot_id()), *map(self._peer_record, self._bindings.peers)])
+            for column in self._bindings.labels.columns():
+                self._write(self._label_records(column, column.fecs(), column.values()))
+            self._write(map(self._pseudowire_record, self._pseudowires))
         self._failing = False
 
     def _peers_changed(self, names: Iterable[str]) -> None:
@@ -230,8 +222,7 @@ class Checkpoint:
 
     def _discard(self) -> None:
         self.close()
-        for path in (self._path, self._path.with_suffix(".new")):
-            path.unlink(missing_ok=True)
+        self._path.unlink(missing_ok=True)
 
     def _fail(self, error: OSError) -> None:
         """Delete the journal after an error: one with a gap would bring back wrong labels."""

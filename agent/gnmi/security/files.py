@@ -1,8 +1,9 @@
 """Names and small helpers that the agent and the commands share."""
 
 import os
-import tempfile
 from pathlib import Path
+
+from ipc.files import replacing
 
 GNMI_PORT = 9339
 LOOPBACK_NAMES = ("localhost", "127.0.0.1", "::1")  # every certificate that lsrd makes has these
@@ -45,18 +46,7 @@ def version_of(path: Path) -> tuple[int, ...] | None:
 
 def write_private(path: Path, content: bytes) -> None:
     """Replace a file durably and all at once. It belongs to its directory's owner, and nobody else may read it."""
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
-    directory = os.open(path.parent, os.O_RDONLY)
-    try:
-        with open(descriptor, "wb") as file:
-            owner = os.fstat(directory)
-            if owner.st_uid != os.geteuid():
-                os.fchown(descriptor, owner.st_uid, owner.st_gid)
-            file.write(content)
-            file.flush()
-            os.fsync(descriptor)
-        os.replace(temporary, path)
-        os.fsync(directory)
-    finally:
-        os.close(directory)
-        Path(temporary).unlink(missing_ok=True)
+    with replacing(path, durable=True, shared=True) as file:
+        if (owner := path.parent.stat()).st_uid != os.geteuid():
+            os.fchown(file.fileno(), owner.st_uid, owner.st_gid)
+        file.write(content)

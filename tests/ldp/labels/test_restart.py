@@ -155,11 +155,13 @@ def test_an_unreadable_checkpoint_is_reported_and_set_aside(journal, tmp_path, c
     assert "cannot read" in caplog.text and path.with_suffix(".unreadable").read_bytes() == text
 
 
-def test_a_full_disk_leaves_no_checkpoint_rather_than_a_wrong_one(story, journal, tmp_path, caplog):
+def test_a_full_disk_leaves_no_checkpoint_rather_than_a_wrong_one(story, journal, tmp_path, caplog, monkeypatch):
     journal.close()
-    (tmp_path / FILE_NAME).with_suffix(".new").symlink_to("/dev/full")
-    journal.maintain(True), story.unroute(A)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "dup", lambda _: os.open("/dev/full", os.O_WRONLY))
+        journal.maintain(True), story.unroute(A)
     assert "No space left" in caplog.text and journal.load(180) is None
+    assert list(tmp_path.iterdir()) == []
     journal.maintain(True)
     assert len(journal.load(180).labels["local"]) == 2
 

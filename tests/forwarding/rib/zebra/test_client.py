@@ -17,7 +17,7 @@ from forwarding.rib.zebra.service import ZebraService
 from forwarding.rib.zebra.tables import Tables
 from ipc import fec
 from ipc.fec_table import FecIndex
-from ipc.table import Table
+from ipc.table import Table, Value
 from tests.forwarding.rib.zebra.scripted_zebra import RELEASES, ScriptedZebra, frame, route_body
 
 every_release = pytest.mark.parametrize("version", RELEASES)
@@ -42,7 +42,7 @@ class Router:
             api.Host(),
             api.Lfib(index),
             api.igp_synchronized_table(),
-            Table("ranges", str, tuple),
+            Value("ranges", tuple, ()),
             Table("static", int, bool),
         )
         self.service = ZebraService(self.config, self.ldp, self.tables)

@@ -1,0 +1,47 @@
+"""What the processes share about the files that they keep."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+
+@contextlib.contextmanager
+def replacing(path: Path, *, mode: int = 0o600, durable: bool = False, shared: bool = False) -> Iterator[BinaryIO]:
+    """Give an empty draft, which takes the file's place all at once if the block succeeds. Raises OSError.
+
+    With `durable`, both are on the disk afterwards. With `shared`, other processes may be replacing the file too.
+    """
+    draft = path.with_suffix(f".new{os.getpid() if shared else ''}")
+    draft.unlink(missing_ok=True)  # left by a crash
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        draft.replace(path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        raise
+    if durable:
+        sync(path.parent)
+
+
+def sync(path: Path) -> None:
+    """Wait until a file's content, or a directory's list of files, is on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def boot_id() -> str:
+    """A name for this boot of the host, for files that mean nothing after the next; empty if /proc hides it."""
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return ""
