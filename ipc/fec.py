@@ -25,6 +25,22 @@ def make(address: bytes, length: int) -> int:
     return length << 32 | network if bits == 32 else (256 + length) << 128 | network
 
 
+def host(address: bytes) -> int:
+    """The FEC of exactly one packed address."""
+    return make(address, 8 * len(address))
+
+
+def covering(address: bytes) -> list[int]:
+    """The FECs that contain a packed address, from the longest to the default route's."""
+    return [make(address, bits) for bits in range(8 * len(address), -1, -1)]
+
+
+def covers(outer: int, inner: int) -> bool:
+    """Whether one prefix contains all of another."""
+    bits = length(outer)
+    return version(outer) == version(inner) and bits <= length(inner) and make(address(inner), bits) == outer
+
+
 def version(fec: int) -> int:
     return 4 if fec < IPV6_BASE else 6
 

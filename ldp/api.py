@@ -5,11 +5,12 @@ Addresses are canonical text, and an IP version is 4 or 6. Moments are nanosecon
 
 from collections.abc import Iterable
 from enum import StrEnum
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_address
 from typing import NamedTuple
 
 from msgspec import Struct
 
+from forwarding.addresses import may_be_peer
 from ipc.table import Table, Value
 from ldp.codec.codes import Capability
 from ldp.codec.framing import LdpId
@@ -18,25 +19,11 @@ from ldp.codec.initialization import FtSession
 MAX_KEY_BYTES = 80  # TCP_MD5SIG_MAXKEYLEN
 INTERFACE_ADDRESS = "use-interface-address"
 _MAX_KEY_CHECK_SECONDS = 60
-_NOT_ROUTABLE = [
-    ip_network(prefix)
-    for prefix in (
-        "0.0.0.0/8",  # this network (RFC 1122 section 3.2.1.3)
-        "127.0.0.0/8",
-        "224.0.0.0/4",
-        "255.255.255.255/32",
-        "::/96",  # unspecified, loopback and IPv4-compatible (RFC 4291 section 2.5)
-        "::ffff:0:0/96",  # IPv4-mapped (RFC 7552 appendix A.3)
-        "fe80::/10",
-        "ff00::/8",
-    )
-]
 
 
-def is_routable(text: str) -> bool:
+def may_end_session(text: str) -> bool:
     """Whether an address can be one end of a session, or of a targeted adjacency."""
-    address = ip_address(text)
-    return not any(address in network for network in _NOT_ROUTABLE)
+    return may_be_peer(ip_address(text).packed)
 
 
 # Configuration, with defaults, inheritance, sets and key chains resolved.

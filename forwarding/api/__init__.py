@@ -10,7 +10,6 @@ from enum import Enum, StrEnum
 from msgspec import Struct
 
 from forwarding.api.label_ranges import LabelRange
-from ipc.fec import address as fec_address
 from ipc.fec import to_text as fec_text
 from ipc.fec_table import FecIndex, FecTable
 from ipc.replication import AnyTable
@@ -94,14 +93,6 @@ def igp_synchronized_table() -> Table[str, bool]:
     return Table("igp-synchronized", str, bool)
 
 
-def is_routable(fec: int) -> bool:
-    """False for prefixes that mean nothing beyond this host or link: loopback, link-local and multicast."""
-    address = fec_address(fec)
-    if len(address) == 4:
-        return address[0] != 127 and not 224 <= address[0] < 240
-    return address[0] != 0xFF and (address[0], address[1] >> 6) != (0xFE, 2) and int.from_bytes(address) != 1
-
-
 class RouteKind(StrEnum):
     CONNECTED = "connected"  # a subnet of ours, or an address of ours on a loopback interface
     REMOTE = "remote"
@@ -148,7 +139,7 @@ class NextHopGroup(Struct, frozen=True):
 
 
 class Rib:
-    """The best usable route of each prefix in the main table, without link-local, multicast and 127/8 prefixes.
+    """The best usable route of each prefix in the main table, of those that `addresses.may_have_route`.
 
     A group's ID derives from its content: a row never changes, and a restart of forwarding changes no cell. A cell that
     is about to change may name a group that has gone, so read groups with `get`. The first snapshot is complete.

@@ -3,7 +3,9 @@
 import socket
 import struct
 
+from forwarding.addresses import may_enter_lsp
 from forwarding.checksum import internet_checksum
+from ipc import fec
 
 ICMP, ICMPV6 = 1, 58
 _QUOTE = 128  # RFC 4884
@@ -15,12 +17,6 @@ _FRAGMENT_OFFSET, _FLOW_LABEL = 0x1FFF, 0xFFFFF
 _SOL_RAW, _ICMP_FILTER = 255, 1  # ICMPv6 has the same number for its filter
 IPV4 = struct.Struct("!BBHHHBBH4s4s")
 IPV6 = struct.Struct("!IHBB16s16s")
-
-
-def split_stack(data: bytes) -> tuple[bytes, bytes]:
-    """The label stack and the payload; both empty if the stack has no bottom."""
-    end = next((at for at in range(4, len(data) + 1, 4) if data[at - 2] & 1), 0)
-    return (data[:end], data[end:]) if end else (b"", b"")
 
 
 def addresses(packet: bytes) -> tuple[bytes, bytes]:
@@ -63,14 +59,14 @@ def with_checksum(data: bytes, at: int, pseudo_header: bytes = b"") -> bytes:
 def _allows_ipv4_error(packet: bytes) -> bool:
     first, _, _, _, fragment, _, protocol, _, source, destination = IPV4.unpack_from(packet)
     is_error = protocol == ICMP and packet[4 * (first & 15) :][:1] not in (_ECHO_REPLY, _ECHO_REQUEST)
-    unicast = 0 < source[0] < 224 and destination[0] != 127 and destination[0] < 224
+    unicast = any(source) and source[0] < 224 and may_enter_lsp(fec.host(destination))
     return unicast and not is_error and not fragment & _FRAGMENT_OFFSET
 
 
 def _allows_ipv6_error(packet: bytes) -> bool:
     _, _, protocol, _, source, destination = IPV6.unpack_from(packet)
     is_error = protocol == ICMPV6 and packet[IPV6.size] < _FIRST_INFORMATIONAL
-    return not is_error and all(address[0] != 0xFF and any(address[:4]) for address in (source, destination))
+    return not is_error and source[0] != 0xFF and any(source[:4]) and may_enter_lsp(fec.host(destination))
 
 
 class ErrorSockets:

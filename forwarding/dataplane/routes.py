@@ -3,8 +3,10 @@
 import struct
 from collections.abc import Sequence
 
+from forwarding.addresses import is_link_local
 from forwarding.api import IMPLICIT_NULL, RouteOptions
 from forwarding.dataplane import ROUTE_TABLE, Kind, Path
+from forwarding.label_stack import Label, encode_labels, label_values
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr, attr_u32, integer, parse_attrs, unpack
 from forwarding.netlink.routes import RTMSG, pack_hop, parse_hops, route_header
@@ -13,7 +15,6 @@ from ipc import fec
 _FAMILY = struct.Struct("=H")
 _MPLS_IPTUNNEL_DST = 1
 LABEL_BITS = 20  # the prefix length of every label route
-_BOTTOM_OF_STACK = 0x100
 _PROTOCOL_AT = 5  # in the header
 _AS_MPLS = attr(c.RTA_ENCAP_TYPE, _FAMILY.pack(c.LWTUNNEL_ENCAP_MPLS))
 
@@ -92,7 +93,7 @@ def _encode_hop(route_family: int, path: Path, labels: Sequence[int]) -> tuple[i
         if hop_family == route_family:
             attributes = attr(c.RTA_GATEWAY, path.address)
             # The next hop is known to be on the link, also where the IGP runs unnumbered.
-            flags = 0 if path.address.startswith(b"\xfe\x80") and hop_family == c.AF_INET6 else c.RTNH_F_ONLINK
+            flags = 0 if is_link_local(path.address) else c.RTNH_F_ONLINK
         else:
             attributes = attr(c.RTA_VIA, _FAMILY.pack(hop_family) + path.address)
     if stack := [label for label in labels if label != IMPLICIT_NULL]:
@@ -112,7 +113,7 @@ def decode_key(body: bytes) -> tuple[int, int]:
     """The label or FEC of a route, and its table."""
     (route_family, length, _, _, table, *_), attributes = unpack(RTMSG, body)
     if route_family == c.AF_MPLS:
-        return _unpack_labels(attributes[c.RTA_DST])[0], table
+        return label_values(attributes[c.RTA_DST])[0], table
     address = attributes.get(c.RTA_DST, bytes(4 if route_family == c.AF_INET else 16))
     return fec.make(address, length), integer(attributes, c.RTA_TABLE)
 
@@ -132,12 +133,8 @@ def decode_paths(body: bytes) -> list[tuple[Path, bool]]:
 def _decode_stack(attributes: dict[int, bytes]) -> tuple[int, ...]:
     """The labels that a next hop pushes, of a label route or an IP route."""
     stack = attributes.get(c.RTA_NEWDST) or parse_attrs(attributes.get(c.RTA_ENCAP, b"")).get(_MPLS_IPTUNNEL_DST, b"")
-    return _unpack_labels(stack)
+    return label_values(stack)
 
 
 def _pack_labels(labels: Sequence[int]) -> bytes:
-    return struct.pack(f"!{len(labels)}I", *[label << 12 for label in labels[:-1]], labels[-1] << 12 | _BOTTOM_OF_STACK)
-
-
-def _unpack_labels(data: bytes) -> tuple[int, ...]:
-    return tuple(word >> 12 for (word,) in struct.iter_unpack("!I", data))
+    return encode_labels([Label(label, ttl=0) for label in labels])

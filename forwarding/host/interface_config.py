@@ -10,8 +10,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from forwarding import api
+from forwarding.addresses import address_text
 from forwarding.host.interface_journal import Changes, InterfaceJournal
-from forwarding.host.links import Host, address_text
+from forwarding.host.links import Host
 from forwarding.netlink import constants as c
 from forwarding.netlink.messages import encode_address
 from forwarding.netlink.pyroute import LinkMessage, encode

@@ -8,6 +8,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from forwarding import api
+from forwarding.addresses import address_text, is_link_local
 from forwarding.dataplane import OWN_LINKS
 from forwarding.netlink import constants as c
 from forwarding.netlink import messages
@@ -167,14 +168,6 @@ class Host(api.Host):
                 del of_interface[key]
                 if not of_interface:
                     del self.addresses_on[key[0]]
-
-
-def is_link_local(address: bytes) -> bool:
-    return len(address) == 16 and address[0] == 0xFE and address[1] >> 6 == 2
-
-
-def address_text(address: bytes) -> str:
-    return fec.to_text(fec.make(address, 8 * len(address))).partition("/")[0]
 
 
 def _subnet_contains(own: api.Address, address: bytes) -> bool:

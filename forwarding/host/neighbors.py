@@ -9,9 +9,10 @@ import logging
 from collections.abc import Callable, Collection
 from typing import Protocol
 
+from forwarding.addresses import address_text
 from forwarding.api import Interface, NextHop
 from forwarding.dataplane import DataplaneError
-from forwarding.host.links import Host, address_text
+from forwarding.host.links import Host
 from forwarding.netlink import constants as c
 from forwarding.netlink.events import Events
 from forwarding.netlink.messages import Neighbor, decode_neighbor, encode_neighbor

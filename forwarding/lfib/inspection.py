@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from forwarding import api
+from forwarding.addresses import is_link_local
 from forwarding.api import LdpPaths, NextHop, Operation, RouteKind
 from forwarding.api.inspection import (
     Downstream,
@@ -15,7 +16,6 @@ from forwarding.api.inspection import (
     OamRequest,
 )
 from forwarding.dataplane import Action, Kind, Path
-from forwarding.host.links import is_link_local
 from forwarding.lfib.manager import LfibManager
 from forwarding.lfib.static.lsps import key_of
 from ipc import fec as fecs

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from forwarding import api
+from forwarding.addresses import address_text
 from forwarding.api import Feature
 from forwarding.dataplane import Dataplane, Path
-from forwarding.host.links import address_text
 from forwarding.lfib.ldp.paths import NO_LABEL, PathFinder
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT

@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 
 from forwarding import api, dataplane
-from forwarding.host.links import Host, is_link_local
+from forwarding.addresses import may_be_peer
+from forwarding.host.links import Host
 
 
 class InterfaceInstaller:
@@ -133,5 +134,4 @@ def _cannot_carry(interface: api.Interface | dataplane.Interface, cause: str) ->
 
 def _icmp_sources(addresses: Iterable[api.Address]) -> dict[int, bytes]:
     """The last address of each size that can be the source of an ICMP error."""
-    usable = (own.address for own in addresses if own.usable and not is_link_local(own.address))
-    return {len(a): a for a in usable if (a[0] != 127 if len(a) == 4 else int.from_bytes(a) != 1)}
+    return {len(own.address): own.address for own in addresses if own.usable and may_be_peer(own.address)}

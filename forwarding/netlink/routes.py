@@ -7,7 +7,8 @@ from operator import add, or_
 
 from msgspec import Struct
 
-from forwarding.api import NextHop, RouteKind, RouteOptions, is_routable
+from forwarding.addresses import ORDINARY_OCTETS, may_have_route
+from forwarding.api import NextHop, RouteKind, RouteOptions
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import MalformedError, attr, integer, parse_attrs, unpack
 from forwarding.netlink.messages import ADDRESS_SIZES
@@ -33,7 +34,6 @@ _PREFIX_AT = _PAYLOAD_AT + RTMSG.size + 8 + 4
 _LENGTH_AND_TYPE = struct.Struct("=IH")
 _MAX_TEMPLATES = 8192
 _ALIKE_FROM_BYTES = 1024
-_ROUTABLE = bytes([*range(1, 127), *range(128, 224)])  # first octets that make a prefix routable, whatever follows
 
 
 class KernelRoute(Struct, frozen=True):
@@ -153,13 +153,13 @@ class RouteReader:
                 if template and prefix_end <= end:
                     base, route = template
                     fec = base | from_bytes(data[prefix_at:prefix_end])
-                    routable = data[prefix_at] in _ROUTABLE
+                    routable = data[prefix_at] in ORDINARY_OCTETS
                 elif data[at + _TABLE_AT] != c.RT_TABLE_MAIN:  # our own routes differ too much for templates
                     route = None
                 else:
                     fec, route = self._decode_and_cache(data[at + _PAYLOAD_AT : end])
                     routable = False
-                if route is not None and (routable or is_routable(fec)):
+                if route is not None and (routable or may_have_route(fec)):
                     found_fecs.append(fec)
                     found_routes.append(route)
             at += (length + 3) & ~3
@@ -174,7 +174,11 @@ class RouteReader:
         layout = f"!{_LENGTH_AND_TYPE.size}s10x{_PREFIX_AT - _PAYLOAD_AT}sI{length - _PREFIX_AT - 4}s"
         starts, heads, addresses, tails = zip(*struct.iter_unpack(layout, data), strict=True)
         templates = list(filter(None, map(self._templates.get, map(add, heads, tails))))
-        if len(set(starts)) > 1 or len(templates) < len(starts) or data[_PREFIX_AT::length].translate(None, _ROUTABLE):
+        if (
+            len(set(starts)) > 1
+            or len(templates) < len(starts)
+            or data[_PREFIX_AT::length].translate(None, ORDINARY_OCTETS)
+        ):
             return False
         bases, routes = zip(*templates, strict=True)
         if None in routes:

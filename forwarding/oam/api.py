@@ -19,7 +19,6 @@ from forwarding.oam.codec import meaning as meaning
 from forwarding.oam.multipath import Multipath as Multipath
 from forwarding.oam.multipath import MultipathType as MultipathType
 from forwarding.oam.multipath import ranges as ranges
-from forwarding.oam.packet import MAPPED as MAPPED
 from forwarding.oam.packet import is_probe_address as is_probe_address
 from ipc.replication import AnyTable
 from ipc.table import Table, Value

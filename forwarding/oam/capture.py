@@ -3,18 +3,19 @@
 import asyncio
 import socket
 import struct
-from array import array
 
 from msgspec import Struct
 
-from forwarding.oam.packet import CHANNEL_HEADER_SIZE, ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS
+from forwarding import classic_bpf as bpf
+from forwarding.classic_bpf import Step
+from forwarding.label_stack import BOTTOM_OF_STACK, ETH_P_MPLS
+from forwarding.oam.packet import CHANNEL_HEADER_SIZE, ETH_P_IP, ETH_P_IPV6
 from forwarding.oam.sockets import ANCILLARY_OCTETS, MAX_PACKET_OCTETS, RECEIVE_BUFFER_OCTETS
 
 _ETH_P_ALL = 3
 _SOL_PACKET, _PACKET_STATISTICS, _PACKET_AUXDATA, _PACKET_IGNORE_OUTGOING = 263, 6, 8, 23
 _TP_STATUS_CSUMNOTREADY = 8
-_SO_ATTACH_FILTER = 26
-_INSTRUCTION = struct.Struct("=HBBI")  # struct sock_filter
+_VLAN_ID = 0xFFF
 _MAX_STACK_DEPTH = 24
 _ASSOCIATED_CHANNEL = 0x10  # the first octet of its header
 
@@ -28,63 +29,53 @@ class Frame(Struct, frozen=True):
     has_checksum: bool = True  # false if a sender on a virtual link left the UDP checksum to offloading
 
 
-def _request_filter() -> bytes:
+def _request_filter() -> list[Step | str]:
     """Classic BPF that passes IP packets for this host to 127/8 or ::ffff:127.0.0.0/104, labelled or not.
 
     After the labels there may be the header of a pseudowire's associated channel.
     """
-    load, load_byte, indexed, indexed_byte, set_index, shift = 0x20, 0x30, 0x40, 0x50, 0x01, 0x74
-    jump, if_equal, if_set, finish = 0x05, 0x15, 0x45, 0x06
-    from_index, add, to_index = 0x87, 0x04, 0x07
-    protocol, packet_type, has_vlan_tag = 0xFFFFF000, 0xFFFFF004, 0xFFFFF030  # SKF_AD_*: facts about the frame
-    # An instruction is a code, a constant, and where to go if its test holds and if not. A string is a jump target.
-    program: list[str | tuple[int, int, str, str]] = [
-        (load, packet_type, "", ""),
-        (if_equal, socket.PACKET_HOST, "", "drop"),
-        (load, has_vlan_tag, "", ""),  # a frame with a VLAN tag is seen again, on the VLAN's interface
-        (if_equal, 0, "", "drop"),
-        (set_index, 0, "", ""),
-        (load, protocol, "", ""),
-        (if_equal, ETH_P_IP, "ip", ""),
-        (if_equal, ETH_P_IPV6, "ip", ""),
-        (if_equal, ETH_P_MPLS, "", "drop"),
+    program: list[Step | str] = [
+        # Whether the frame is for us, as `is_labelled_for_us` in packet.h decides it.
+        Step(bpf.LOAD, bpf.PACKET_TYPE),
+        Step(bpf.IF_EQUAL, socket.PACKET_HOST, otherwise="drop"),
+        Step(bpf.LOAD, bpf.HAS_VLAN_TAG),
+        Step(bpf.IF_EQUAL, 0, then="for us"),
+        Step(bpf.LOAD, bpf.VLAN_TAG),
+        Step(bpf.IF_SET, _VLAN_ID, then="drop"),  # it is seen again, on the VLAN's interface
+        "for us",
+        Step(bpf.SET_INDEX, 0),
+        Step(bpf.LOAD, bpf.PROTOCOL),
+        Step(bpf.IF_EQUAL, ETH_P_IP, then="ip"),
+        Step(bpf.IF_EQUAL, ETH_P_IPV6, then="ip"),
+        Step(bpf.IF_EQUAL, ETH_P_MPLS, otherwise="drop"),
     ]
     for end in range(4, 4 * _MAX_STACK_DEPTH + 1, 4):  # the IP header follows the label with the bottom bit
-        program += [(set_index, end, "", ""), (load_byte, end - 2, "", ""), (if_set, 1, "ip", "")]
-    program += [
-        (finish, 0, "", ""),
+        program += [Step(bpf.SET_INDEX, end), Step(bpf.LOAD, end - 4), Step(bpf.IF_SET, BOTTOM_OF_STACK, then="ip")]
+    return [
+        *program,
+        Step(bpf.RETURN, 0),
         "ip",
-        (indexed_byte, 0, "", ""),
-        (if_equal, _ASSOCIATED_CHANNEL, "", "version"),
-        (from_index, 0, "", ""),
-        (add, CHANNEL_HEADER_SIZE, "", ""),
-        (to_index, 0, "", ""),
-        (indexed_byte, 0, "", ""),
+        Step(bpf.LOAD_INDEXED_BYTE, 0),
+        Step(bpf.IF_EQUAL, _ASSOCIATED_CHANNEL, otherwise="version"),
+        Step(bpf.FROM_INDEX),
+        Step(bpf.ADD, CHANNEL_HEADER_SIZE),
+        Step(bpf.TO_INDEX),
+        Step(bpf.LOAD_INDEXED_BYTE, 0),
         "version",
-        (shift, 4, "", ""),
-        (if_equal, 4, "", "ipv6"),
-        (indexed_byte, 16, "", ""),  # the first octet of the destination
-        (jump, 3, "", ""),  # to the comparison with 127
+        Step(bpf.SHIFT_RIGHT, 4),
+        Step(bpf.IF_EQUAL, 4, otherwise="ipv6"),
+        Step(bpf.LOAD_INDEXED_BYTE, 16),  # the first octet of the destination
+        Step(bpf.IF_EQUAL, 127, then="pass", otherwise="drop"),
         "ipv6",
-        (indexed, 32, "", ""),  # the third word of the destination
-        (if_equal, 0xFFFF, "", "drop"),
-        (indexed_byte, 36, "", ""),
-        (if_equal, 127, "", "drop"),
-        (finish, MAX_PACKET_OCTETS, "", ""),
+        Step(bpf.LOAD_INDEXED, 32),  # the third word of the destination
+        Step(bpf.IF_EQUAL, 0xFFFF, otherwise="drop"),
+        Step(bpf.LOAD_INDEXED_BYTE, 36),
+        Step(bpf.IF_EQUAL, 127, otherwise="drop"),
+        "pass",
+        Step(bpf.RETURN, MAX_PACKET_OCTETS),
         "drop",
-        (finish, 0, "", ""),
+        Step(bpf.RETURN, 0),
     ]
-    targets: dict[str, int] = {}
-    instructions: list[tuple[int, int, str, str]] = []
-    for step in program:
-        if isinstance(step, str):
-            targets[step] = len(instructions)
-        else:
-            instructions.append(step)
-    return b"".join(
-        _INSTRUCTION.pack(code, targets.get(yes, after) - after, targets.get(no, after) - after, constant)
-        for after, (code, constant, yes, no) in enumerate(instructions, 1)
-    )
 
 
 class RequestCapture:
@@ -93,9 +84,7 @@ class RequestCapture:
     def __init__(self) -> None:
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(_ETH_P_ALL))
         self._socket.setblocking(False)
-        code = array("B", _request_filter())
-        program = struct.pack("HP", len(code) // _INSTRUCTION.size, code.buffer_info()[0])
-        self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
+        bpf.attach_filter(self._socket, _request_filter())
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_OCTETS)
         self._socket.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
         self._socket.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)

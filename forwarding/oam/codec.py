@@ -8,8 +8,8 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
+from forwarding.label_stack import Label, decode_labels, encode_labels, pack_entry, split_stack
 from forwarding.oam.multipath import Multipath
-from forwarding.oam.packet import Label, decode_labels, encode_labels
 from ipc import fec as fecs
 
 VERSION = 1
@@ -144,7 +144,7 @@ class TargetFec(Struct, frozen=True):
 
     @classmethod
     def of_label(cls, label: int) -> "TargetFec":
-        return cls(FecType.NIL, (label << 12).to_bytes(4))
+        return cls(FecType.NIL, pack_entry(label).to_bytes(4))
 
     @classmethod
     def of_pseudowire(cls, sender: bytes, remote: bytes, pw_id: int, pw_type: int) -> "TargetFec":
@@ -251,8 +251,8 @@ class Mapping(Struct, frozen=True):
             inner = dict(_decode_tlvs(rest[4 : 4 + length]))
         else:
             raise ValueError("a downstream mapping's sub-TLV length is wrong")
-        words = struct.iter_unpack("!I", inner.get(_LABEL_STACK, b""))
-        labels = tuple(DownstreamLabel(word >> 12, word & 0xFF, word >> 9 & 7) for (word,) in words)
+        entries = decode_labels(inner.get(_LABEL_STACK, b""))
+        labels = tuple(DownstreamLabel(each.value, each.ttl, each.traffic_class) for each in entries)
         if len(labels) > _MAX_LABELS:
             raise ValueError(f"a downstream mapping has {len(labels)} labels")
         multipath = Multipath.decode(inner[_MULTIPATH], ipv6) if _MULTIPATH in inner else None
@@ -356,7 +356,7 @@ def _apply_tlv(kind: int, value: bytes, fields: dict[str, Any]) -> bool:
             fields["pad"] = value
         case TlvType.INTERFACE_AND_LABEL_STACK if value:
             attachment, rest = Attachment.decode(value[0], value[4:])
-            fields["arrival"] = Arrival(attachment, decode_labels(rest))
+            fields["arrival"] = Arrival(attachment, decode_labels(split_stack(rest)[0]))
         case TlvType.ERRORED:
             fields["errored"] = tuple(_decode_tlvs(value))
         case TlvType.REPLY_TOS if len(value) == 4:

@@ -7,13 +7,15 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from forwarding.addresses import address_text
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
 from forwarding.api.inspection import Downstream
+from forwarding.label_stack import Label
 from forwarding.oam import codec
 from forwarding.oam.api import Probing, Reply, Target
 from forwarding.oam.codec import Echo, MessageType, ReplyMode, TargetFec
-from forwarding.oam.packet import Label, Packet
-from forwarding.oam.paths import ProbeError, ProbePath, address_text, find_paths
+from forwarding.oam.packet import Packet
+from forwarding.oam.paths import ProbeError, ProbePath, find_paths
 from forwarding.oam.router import Router
 from forwarding.oam.sockets import Datagram, Sockets
 from ipc.link import LinkDownError

@@ -6,7 +6,7 @@ from itertools import islice
 
 from msgspec import Struct
 
-from forwarding.oam.packet import MAPPED
+from forwarding.addresses import MAPPED
 
 MAX_FLOWS = 256  # of a larger set only the first are looked at, as section 4.5 allows
 LOOPBACK_ADDRESSES = range(127 << 24, 128 << 24)

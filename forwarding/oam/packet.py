@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
+from forwarding.addresses import MAPPED
 from forwarding.checksum import internet_checksum
+from forwarding.label_stack import ENTROPY_LABEL_INDICATOR, ETH_P_MPLS, Label, decode_labels, encode_labels, split_stack
 
 PORT = 3503
-ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS = 0x0800, 0x86DD, 0x8847
-ROUTER_ALERT_LABEL, ENTROPY_LABEL_INDICATOR = 1, 7
+ETH_P_IP, ETH_P_IPV6 = 0x0800, 0x86DD
 IPV4_ROUTER_ALERT = bytes.fromhex("94040000")
 IPV6_ROUTER_ALERT = bytes.fromhex("1100 05020045 0100")  # a hop-by-hop header before UDP; value 69 is RFC 7506's
-MAPPED = bytes(10) + b"\xff\xff"  # the prefix of IPv4-mapped IPv6 addresses
 CHANNEL_HEADER_SIZE = 4  # of a pseudowire's associated channel (RFC 4385 section 5)
 
 _CHANNEL_HEADERS = {4: bytes.fromhex("10000021"), 16: bytes.fromhex("10000057")}  # by the size of an address
@@ -22,15 +22,6 @@ _IPV6_OPTION_HEADERS = (0, 60)
 _DONT_FRAGMENT = 0x4000
 _FRAGMENT_BITS = 0x3FFF  # More Fragments, and the offset
 _IPV4_HEADER_SIZE, _IPV6_HEADER_SIZE = 20, 40  # without options
-_BOTTOM_OF_STACK = 0x100
-
-
-class Label(Struct, frozen=True):
-    """One entry of a label stack."""
-
-    value: int
-    traffic_class: int = 0
-    ttl: int = 255
 
 
 class Packet(Struct, frozen=True):
@@ -89,23 +80,6 @@ def is_probe_address(address: bytes) -> bool:
     return address[-4] == 127 and address[:-4] in (b"", MAPPED)
 
 
-def encode_labels(labels: Sequence[Label]) -> bytes:
-    return b"".join(
-        (label.value << 12 | label.traffic_class << 9 | (depth == len(labels)) << 8 | label.ttl).to_bytes(4)
-        for depth, label in enumerate(labels, 1)
-    )
-
-
-def decode_labels(data: bytes) -> tuple[Label, ...]:
-    """The entries down to the one that is marked as the bottom, or to the end of the data."""
-    labels = []
-    for (word,) in struct.iter_unpack("!I", data[: len(data) & ~3]):
-        labels.append(Label(word >> 12, word >> 9 & 7, word & 0xFF))
-        if word & _BOTTOM_OF_STACK:
-            break
-    return tuple(labels)
-
-
 def with_entropy(stack: Sequence[int], entropy: int) -> tuple[int, ...]:
     """The stack with another label under each entropy label indicator."""
     above = (None, *stack)
@@ -120,8 +94,8 @@ def decode(ethertype: int, data: bytes, verify_udp: bool = True) -> Packet | Non
     """The packet, if it is whole, undamaged, and addressed as an echo request is. Its TTL and options do not matter."""
     if ethertype not in (ETH_P_IP, ETH_P_IPV6, ETH_P_MPLS):
         return None
-    labels = decode_labels(data) if ethertype == ETH_P_MPLS else ()
-    data = data[4 * len(labels) :]
+    stack, data = split_stack(data) if ethertype == ETH_P_MPLS else (b"", data)
+    labels = decode_labels(stack)
     in_channel = bool(labels) and data[:1] + b"\0" + data[2:CHANNEL_HEADER_SIZE] in _CHANNEL_HEADERS.values()
     data = data[CHANNEL_HEADER_SIZE * in_channel :]
     if len(data) < _IPV4_HEADER_SIZE + _UDP_HEADER.size:

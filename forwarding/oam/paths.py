@@ -5,11 +5,11 @@ from ipaddress import ip_address
 from msgspec import Struct
 from msgspec.structs import replace
 
+from forwarding.addresses import MAPPED, address_text
 from forwarding.api import IMPLICIT_NULL, NextHop, Operation
 from forwarding.api.inspection import Downstream, Lsp
 from forwarding.api.pseudowires import PseudowireState, PwKey
 from forwarding.oam.api import Probing
-from forwarding.oam.packet import MAPPED
 from forwarding.oam.router import Router
 from ipc import fec as fecs
 
@@ -44,7 +44,7 @@ async def find_paths(router: Router, probing: Probing) -> list[ProbePath]:
         if each.interface in (probing.interfaces or [each.interface]) and probing.next_hop in (b"", each.hop.address)
     ]
     if not chosen:
-        names = (f"{address_text(each.hop.address)} on {each.interface}" for each in lsp.downstream)
+        names = (f"{address_text(each.hop.address) or 'the far end'} on {each.interface}" for each in lsp.downstream)
         raise ProbeError(f"output-info matches no next hop of {lsp.name}, which has {', '.join(names)}")
     if probing.source and not router.owns(probing.source):
         raise ProbeError(f"source-address {address_text(probing.source)} is not an address of this router")
@@ -124,8 +124,3 @@ def _add_addresses(router: Router, probing: Probing, lsp: Lsp, downstream: Downs
         raise ProbeError(f"neither a loopback nor {downstream.interface} has an address that replies could go to")
     destination = probing.destination or MAPPED[: size - 4] + _DEFAULT_DESTINATION
     return ProbePath(lsp.owner, downstream, source, destination)
-
-
-def address_text(address: bytes) -> str:
-    """A next hop's address for a message. One on a point-to-point link may have none."""
-    return str(ip_address(address)) if address else "the far end"

@@ -5,17 +5,11 @@ from msgspec.structs import replace
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, Operation
 from forwarding.api.inspection import Flow, Lsp
 from forwarding.api.pseudowires import PseudowireState
+from forwarding.label_stack import ENTROPY_LABEL_INDICATOR, ROUTER_ALERT_LABEL
 from forwarding.oam import codec, vccv
 from forwarding.oam.codec import Arrival, Attachment, Echo, FecType, Flags, Mapping, ReturnCode, TargetFec
 from forwarding.oam.multipath import Multipath, MultipathType
-from forwarding.oam.packet import (
-    ENTROPY_LABEL_INDICATOR,
-    PORT,
-    ROUTER_ALERT_LABEL,
-    Packet,
-    with_entropy,
-    without_entropy,
-)
+from forwarding.oam.packet import PORT, Packet, with_entropy, without_entropy
 from forwarding.oam.router import Router, mapping_of
 from ipc import fec as fecs
 

@@ -6,13 +6,15 @@ import time
 from collections import Counter
 from ipaddress import ip_address
 
+from forwarding.addresses import may_be_peer
+from forwarding.label_stack import Label
 from forwarding.oam import codec, packet
 from forwarding.oam.api import ResponderConfig
 from forwarding.oam.capture import Frame, RequestCapture
 from forwarding.oam.codec import Flags, MessageType, ReplyMode
 from forwarding.oam.initiator import Initiator
 from forwarding.oam.procedure import Procedure
-from forwarding.oam.router import Router, is_routable
+from forwarding.oam.router import Router
 from forwarding.oam.sockets import Datagram, Sockets
 from ipc import fec as fecs
 from ipc.link import LinkDownError
@@ -29,7 +31,7 @@ class _UnansweredError(Exception):
     """A request gets no reply. The argument names the counter for the reason."""
 
 
-def _reply_ttl(asked: int | None, labels: tuple[packet.Label, ...]) -> int:
+def _reply_ttl(asked: int | None, labels: tuple[Label, ...]) -> int:
     """The TTL of a reply: what the TTL TLV asks for, less the hops that the request had left (RFC 7394 section 4.2)."""
     if asked is None:
         return 255
@@ -136,7 +138,7 @@ class Responder:
 
     def _is_source_allowed(self, request: packet.Packet) -> bool:
         source = request.source
-        if not is_routable(source) or not request.source_port:
+        if not may_be_peer(source) or not request.source_port:
             return False
         lengths = {fecs.length(prefix) for prefix in self.config.sources}
         covering = (fecs.make(source, length) for length in lengths if length <= 8 * len(source))

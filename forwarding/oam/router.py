@@ -1,10 +1,10 @@
 """What LSP ping knows of this router: its interfaces, and what the forwarding manager reads from the data plane."""
 
 from collections.abc import Sequence
-from ipaddress import ip_address
 from typing import Any, cast
 
 from forwarding import api
+from forwarding.addresses import may_be_peer
 from forwarding.api import pseudowires as pseudowire_api
 from forwarding.api.inspection import (
     Downstream,
@@ -86,25 +86,18 @@ class Router:
         """The source address for probes and replies: a loopback interface's, or else this interface's, or empty."""
         loopbacks = [index for index, row in self.host.interfaces.items() if row.loopback]
         addresses = (address for index in (*loopbacks, ifindex) for address in self.addresses(index, size))
-        return next(filter(is_routable, addresses), b"")
+        return next(filter(may_be_peer, addresses), b"")
 
     def _by_interface(self) -> dict[int, list[bytes]]:
         if self._addresses is None:
             self._addresses = {}
-            for row in sorted(self.host.addresses.values(), key=lambda row: not is_routable(row.address)):
+            for row in sorted(self.host.addresses.values(), key=lambda row: not may_be_peer(row.address)):
                 if row.usable:
                     self._addresses.setdefault(row.ifindex, []).append(row.address)
         return self._addresses
 
     def _clear_address_cache(self, _: object) -> None:
         self._addresses = None
-
-
-def is_routable(address: bytes) -> bool:
-    """Whether it can be the address of another host, wherever that is."""
-    parsed = ip_address(address)
-    local = parsed.is_loopback or parsed.is_unspecified or (parsed.version == 6 and parsed.is_link_local)
-    return not (local or parsed.is_multicast or address == b"\xff" * 4 or getattr(parsed, "ipv4_mapped", None))
 
 
 def mapping_of(owner: str, downstream: Downstream, below: Sequence[int], size: int, traffic_class: int) -> Mapping:

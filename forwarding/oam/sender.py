@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
+from forwarding.label_stack import ENTROPY_LABEL_INDICATOR, Label
 from forwarding.oam import codec, vccv
 from forwarding.oam.api import FirstHop, Probe, Probing, Silence
 from forwarding.oam.codec import Echo, Flags, Mapping, MessageType, TargetFec
 from forwarding.oam.initiator import Initiator
-from forwarding.oam.packet import CHANNEL_HEADER_SIZE, ENTROPY_LABEL_INDICATOR, Label, header_size
+from forwarding.oam.packet import CHANNEL_HEADER_SIZE, header_size
 from forwarding.oam.paths import ProbePath, find_paths
 from forwarding.oam.router import Router, mapping_of
 

@@ -11,11 +11,13 @@ from ipaddress import ip_address
 
 from msgspec import Struct
 
+from forwarding.addresses import DISCARD_PORT
 from forwarding.api.pseudowires import PwKey
+from forwarding.label_stack import ETH_P_MPLS
 from forwarding.netlink import constants as c
 from forwarding.netlink.messages import decode_neighbor, encode_neighbor
 from forwarding.netlink.socket import Netlink, NetlinkError
-from forwarding.oam.packet import ETH_P_MPLS, IPV4_ROUTER_ALERT, IPV6_ROUTER_ALERT, PORT, Packet
+from forwarding.oam.packet import IPV4_ROUTER_ALERT, IPV6_ROUTER_ALERT, PORT, Packet
 
 RECEIVE_BUFFER_OCTETS = 1 << 20  # as far as net.core.rmem_max allows
 MAX_PACKET_OCTETS = 1 << 16
@@ -25,7 +27,6 @@ _SO_TIMESTAMPNS = 35
 _IP_PKTINFO, _IP_RECVTOS = 8, 13
 _FAMILIES = {4: socket.AF_INET, 16: socket.AF_INET6}
 _RESOLVED = c.NUD_REACHABLE | c.NUD_STALE | c.NUD_DELAY | c.NUD_PROBE | c.NUD_NOARP | c.NUD_PERMANENT
-_DISCARD_PORT = 9
 _MAX_REPLIES_PER_READ = 1024
 
 
@@ -137,4 +138,4 @@ class Sockets:
         """Make the kernel look for a neighbour, by giving it something to send there. Raises OSError."""
         with socket.socket(_FAMILIES[len(address)], socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as udp:
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
-            udp.sendto(b"", socket.MSG_DONTROUTE, (str(ip_address(address)), _DISCARD_PORT))
+            udp.sendto(b"", socket.MSG_DONTROUTE, (str(ip_address(address)), DISCARD_PORT))

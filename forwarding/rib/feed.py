@@ -6,7 +6,8 @@ import logging
 import time
 from collections.abc import Callable
 
-from forwarding.api import Address, Interface, is_routable
+from forwarding.addresses import may_have_route
+from forwarding.api import Address, Interface
 from forwarding.host.links import Host
 from forwarding.netlink import constants as c
 from forwarding.netlink.events import Events
@@ -187,7 +188,7 @@ class RouteFeed:
             for a in self._host.addresses.values()
             if a.ifindex in up and (interfaces[a.ifindex].loopback or a.peer or a.length == 8 * len(a.address))
         }
-        self._rib.set_own_prefixes({fec: ifindex for fec, ifindex in own.items() if is_routable(fec)})
+        self._rib.set_own_prefixes({fec: ifindex for fec, ifindex in own.items() if may_have_route(fec)})
 
 
 def _deletes_ipv6_route(data: bytes) -> bool:

@@ -6,20 +6,18 @@ returns the messages for ldp-wire.
 
 from collections.abc import Callable, Iterable, Sequence
 
+from forwarding.addresses import is_link_local, may_enter_lsp
 from forwarding.api import FIRST_LABEL, LdpSettings
+from ipc import fec as fecs
 from ipc.fec_table import Column
 from ldp.labels.checkpoint import Preserved
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
 from ldp.labels.peer_routes import PeerRouteLookup
 from ldp.labels.peers import Peers
-from ldp.labels.policy import is_mapped
 from ldp.labels.restart import Restart
 from ldp.labels.routes import Routes
 from ldp.session_api import ToLabels, ToWire
-
-_IPV4_LOOPBACK_NET = 127
-_IPV6_LOOPBACK = (1).to_bytes(16)
 
 
 class Distributor:
@@ -187,6 +185,4 @@ class Distributor:
 
 def _is_reachable(address: bytes) -> bool:
     """Whether an address of ours could be another router's next hop."""
-    if len(address) == 4:
-        return address[0] != _IPV4_LOOPBACK_NET
-    return address != _IPV6_LOOPBACK and not is_mapped(address)
+    return may_enter_lsp(fecs.host(address)) or is_link_local(address)

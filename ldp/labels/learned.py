@@ -10,6 +10,7 @@ from itertools import compress
 from math import inf
 from operator import not_
 
+from forwarding.addresses import is_mapped
 from forwarding.api import LdpPeer
 from ipc.fec_table import ABSENT
 from ldp.codec.addresses import address_version
@@ -18,7 +19,7 @@ from ldp.codec.labels import Wildcard
 from ldp.labels.backlog import Backlog
 from ldp.labels.lib import Lib
 from ldp.labels.outbox import Outbox
-from ldp.labels.policy import FecFilter, bindable, is_mapped, select
+from ldp.labels.policy import FecFilter, bindable, select
 
 log = logging.getLogger(__name__)
 

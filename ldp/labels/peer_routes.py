@@ -35,8 +35,8 @@ class PeerRouteLookup:
     def _interfaces(self, address: str) -> frozenset[int]:
         """Those of the longest matching route. A default route says nothing of where the peer is."""
         rib, packed = self._lib.rib, ip_address(address).packed
-        for length in range(8 * len(packed), 0, -1):
-            if (group_id := rib.routes.get(fecs.make(packed, length))) != ABSENT:
+        for fec in fecs.covering(packed)[:-1]:
+            if (group_id := rib.routes.get(fec)) != ABSENT:
                 group = rib.groups.get(group_id)
                 return frozenset(hop.ifindex for hop in group.hops) if group else frozenset()
         return frozenset()

@@ -3,12 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 
+from forwarding.addresses import BROADCAST, ORDINARY_OCTETS, may_enter_lsp
 from ipc import fec as fecs
 from ipc.fec import IPV6_BASE
 from ldp.labels_api import PrefixSet
 
-_IPV6_ADDRESS = (1 << 128) - 1
-_LINK_LOCAL, _MAPPED = 0xFE80 >> 6, 0xFFFF  # The leading 10 and 96 bits.
 _GLOBAL_UNICAST = 0b001  # The leading 3 bits.
 
 
@@ -72,24 +71,16 @@ def by_version(run: Sequence[int]) -> Iterator[tuple[int, Sequence[int]]]:
         yield 6, [fec for fec in run if fec >= IPV6_BASE]
 
 
-def is_link_local(address: bytes) -> bool:
-    return len(address) == 16 and int.from_bytes(address[:2]) >> 6 == _LINK_LOCAL
-
-
-def is_mapped(address: bytes) -> bool:
-    return len(address) == 16 and int.from_bytes(address[:12]) == _MAPPED
-
-
 def bindable(run: Sequence[int]) -> list[bool] | None:
-    """Whether each FEC may have a label, or None if all may: link-local and IPv4-mapped ones may not (RFC 7552 7.2)."""
-    if (highest := max(run)) < IPV6_BASE:
+    """Whether each FEC may have a label, or None if all may. What enters no LSP may not (RFC 7552 section 7.2).
+
+    Of the IPv4 prefixes that can have a route, that is only the broadcast address.
+    """
+    if (highest := max(run)) < BROADCAST:
         return None
     if min(run) >> 125 == highest >> 125 and highest >> 125 & 0b111 == _GLOBAL_UNICAST:
         return None  # All have one length and lie in 2000::/3.
-    mask = [
-        fec < IPV6_BASE or ((address := fec & _IPV6_ADDRESS) >> 118 != _LINK_LOCAL and address >> 32 != _MAPPED)
-        for fec in run
-    ]
+    mask = [fec < BROADCAST or fec >> 120 & 0xFF in ORDINARY_OCTETS or may_enter_lsp(fec) for fec in run]
     return None if all(mask) else mask
 
 

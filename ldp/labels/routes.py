@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from forwarding.addresses import is_link_local
 from forwarding.api import NextHop, RouteKind
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT
 from ldp.labels.lib import Lib
-from ldp.labels.policy import is_link_local
 
 
 class Role(NamedTuple):

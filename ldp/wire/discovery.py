@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from ipaddress import ip_address
 from typing import Protocol
 
-from ldp.api import AdjacencyEvent, AdjacencyKey, is_routable
+from ldp.api import AdjacencyEvent, AdjacencyKey, may_end_session
 from ldp.codec.codes import DecodeError, Status
 from ldp.codec.framing import LdpId
 from ldp.codec.hello import Hello
@@ -199,11 +199,11 @@ class Discovery:
         if hello.sender == self._context.local:
             raise DiscardError("own-lsr-id", f"it carries our own LSR ID, {hello.sender.lsr_id}")
         transport = hello.transport_address or datagram.source
-        if not is_routable(transport):
+        if not may_end_session(transport):
             raise DiscardError("bad-transport-address", f"{transport} cannot be a transport address")
-        if hello.targeted and not is_routable(datagram.source):
+        if hello.targeted and not may_end_session(datagram.source):
             raise DiscardError("bad-source-address", "a targeted hello needs a routable source address")
-        if hello.targeted and not is_routable(datagram.destination):  # RFC 7552 section 5.2
+        if hello.targeted and not may_end_session(datagram.destination):  # RFC 7552 section 5.2
             raise DiscardError("wrong-destination", f"a targeted hello cannot be sent to {datagram.destination}")
         if channel:
             if transport == channel.plan.transport_address:

@@ -4,7 +4,7 @@ from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
 from forwarding.api import Host
-from ldp.api import INTERFACE_ADDRESS, Config, InterfaceConfig, is_routable
+from ldp.api import INTERFACE_ADDRESS, Config, InterfaceConfig, may_end_session
 from ldp.wire.io import HelloPath, ip_version
 
 ALL_ROUTERS = {4: "224.0.0.2", 6: "ff02::2"}
@@ -46,7 +46,7 @@ class HelloPlanner:
             (address == previous, link.loopback, ip_address(address))
             for index, link in self._links.values()
             for address in self._addresses.get(index, ())
-            if ip_version(address) == 4 and is_routable(address)
+            if ip_version(address) == 4 and may_end_session(address)
         ]
         return str(max(candidates)[-1]) if candidates else None
 
@@ -56,7 +56,7 @@ class HelloPlanner:
             return f"IPv{version} is not enabled under global/address-families"
         if not self.lsr_id:
             return "there is no LSR ID: set global/lsr-id"
-        if not is_routable(self._transport(version)):
+        if not may_end_session(self._transport(version)):
             return f"the LSR ID, {self.lsr_id}, cannot serve as the transport address: set one"
         return self._closed.get(version)
 
@@ -72,7 +72,7 @@ class HelloPlanner:
         own = [address for address in self._addresses.get(index, ()) if ip_version(address) == version]
         transport = wanted.families[version] or self._transport(version)
         if transport == INTERFACE_ADDRESS:
-            transport = min(filter(is_routable, own), key=_global_first, default="")
+            transport = min(filter(may_end_session, own), key=_global_first, default="")
             if not transport:
                 return f"the interface has no IPv{version} address to use for transport"
         if version == 6:

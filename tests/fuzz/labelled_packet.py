@@ -1,8 +1,8 @@
 """Labelled packets, as the kernel data plane reads them to make an ICMP error."""
 
 from forwarding.dataplane import Interface
-from forwarding.dataplane.icmp import split_stack
 from forwarding.dataplane.kernel.slow_path import labelled_error
+from forwarding.label_stack import split_stack
 
 _INTERFACE = Interface(2, "eth0", bytes(6), 1500, ipv4=b"\x0a\0\0\x01", ipv6=b"\x20\x01\x0d\xb8" + bytes(11) + b"\x01")
 

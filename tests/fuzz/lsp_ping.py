@@ -3,11 +3,12 @@
 from contextlib import suppress
 
 from agent.models.oam.outputs import Result
+from forwarding.label_stack import ETH_P_MPLS, Label
 from forwarding.oam import api, codec
 from forwarding.oam.capture import Frame
 from forwarding.oam.codec import Attachment, DownstreamLabel, Echo, Mapping, TargetFec
 from forwarding.oam.multipath import Multipath, MultipathType
-from forwarding.oam.packet import ETH_P_MPLS, Label, Packet
+from forwarding.oam.packet import Packet
 from forwarding.oam.responder import Responder
 from ipc.encoding import decode, encode
 from tests.forwarding.oam.paper_router import FAR, HERE, IN, SENDER, SWAPPED, PaperRouter, finish

@@ -30,7 +30,7 @@ def check(config: Tree) -> None:
     if below(ldp, "global").get("lsr-id") == "0.0.0.0":
         raise DataError("0.0.0.0 cannot be an LSR ID", f"{root}/global/lsr-id")
     for path, address in _addresses(ldp):
-        if address and address not in (_GLOBAL_ADDRESS, api.INTERFACE_ADDRESS) and not api.is_routable(address):
+        if address and address not in (_GLOBAL_ADDRESS, api.INTERFACE_ADDRESS) and not api.may_end_session(address):
             reason = f"{address} cannot be used here: it must be a routable unicast address"
             raise DataError(reason, f"{root}/{path}")
     holders = {"peers": below(ldp, "peers")} | peers_by_path(ldp)

@@ -2,8 +2,8 @@
 
 from agent.datastore.tree import below
 from agent.models.base import Agent, Model, Tree
-from agent.models.mpls.lfib_rows import address_text
 from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
+from forwarding.addresses import address_text
 from forwarding.api import label_ranges
 from forwarding.api.bgp import BgpState, NextHopState, Source
 from ipc import fec

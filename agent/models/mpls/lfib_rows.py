@@ -1,10 +1,8 @@
 """The rows of lsrd-mpls:lfib: how one is read from the mirrored tables, and the list entry that it stands for."""
 
-import ipaddress
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -13,6 +11,7 @@ from agent.models.mpls.lfib_counters import NO_TRAFFIC, EntryCounters
 from agent.models.mpls.static_lsps import StaticLsps
 from agent.models.routing.forwarding import Forwarding
 from forwarding import api
+from forwarding.addresses import address_text
 from forwarding.api import Operation
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT, Column
@@ -187,11 +186,6 @@ class RowReader:
 
     def _cells(self, column: Column, keys: list[int]) -> list[int]:
         return list(self._former.cells) if column is self._former.column else column.get_many(keys)
-
-
-@lru_cache(maxsize=4096)
-def address_text(address: bytes) -> str:
-    return str(ipaddress.ip_address(address)) if address else ""
 
 
 def _non_empty(leaves: dict[str, Any]) -> Leaves:

@@ -10,7 +10,7 @@ from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
 from agent.models.times import date_and_time
 from forwarding.api import pseudowires as api
 from forwarding.api.pseudowires import Pseudowire, PseudowireState, Reason, Traffic
-from ldp.api import is_routable
+from ldp.api import may_end_session
 
 ROOT = "lsrd-pseudowires:pseudowires"
 _STATIC_LSPS = (ROUTING, MPLS, "ietf-mpls-static:static-lsps", "static-lsp")
@@ -103,7 +103,7 @@ def _check_all(config: Tree, pseudowires: dict[str, Pseudowire]) -> None:
         for (name,), lsp in below(config, *_STATIC_LSPS).items():
             owners[below(lsp, "in-segment", "fec").get("incoming-label")] = f"the static LSP {quote(name)}"
     for name, each in pseudowires.items():
-        if not is_routable(each.peer):
+        if not may_end_session(each.peer):
             raise DataError(f"{each.peer} is not a routable unicast address", leaf_path(name, "peer-ip"))
         if (each.transmit_label is None) != (each.receive_label is None):
             missing = "transmit-label" if each.static else "receive-label"

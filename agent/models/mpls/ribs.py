@@ -11,10 +11,10 @@ from typing import NamedTuple
 from agent.datastore.tree import below
 from agent.errors import DataError, Kind
 from agent.models.base import Agent, Call, Model, Tree
-from agent.models.mpls.lfib_rows import address_text
 from agent.models.mpls.static_lsps import NULL_LABELS, StaticLsps
 from agent.models.routing.forwarding import ROUTING, Forwarding
 from forwarding import api
+from forwarding.addresses import address_text
 from forwarding.api import RouteKind
 from forwarding.api import bgp as bgp_api
 from ipc import fec as fecs
@@ -123,7 +123,7 @@ class Ribs(Model):
 
     async def _longest_match(self, text: str) -> Tree | None:
         address = ipaddress.ip_address(text)
-        covering = [fecs.make(address.packed, bits) for bits in range(address.max_prefixlen, -1, -1)]
+        covering = fecs.covering(address.packed)
         request = bgp_api.ReadBgpRoutes(address.version, fecs.pack(covering))
         found = await self._forwarding.link.call(request, list[bgp_api.BgpRoutes])
         of_bgp = dict(

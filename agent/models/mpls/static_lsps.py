@@ -9,6 +9,7 @@ from agent.models.base import Agent, Model, Tree
 from agent.models.routing.forwarding import MPLS, MPLS_PATH, ROUTING, Forwarding
 from agent.models.routing.static_routes import parse_next_hop
 from forwarding import api
+from forwarding.addresses import NOT_IN_LSP, may_enter_lsp
 from forwarding.api import Feature, Operation, StackEntry, StaticLsp, StaticNhlfe
 from ipc import fec as fecs
 
@@ -65,6 +66,8 @@ class StaticLsps(Model):
         for name, lsp in edits.lsps.items():
             if lsp is None:
                 continue
+            if lsp.fec is not None and not may_enter_lsp(lsp.fec):
+                raise DataError(NOT_IN_LSP, f"{_lsp_path(name)}/in-segment/fec/ip-prefix")
             holder = claimed.setdefault((lsp.fec, lsp.in_label), name)
             if holder == name and (owner := self._names.get((lsp.fec, lsp.in_label), name)) not in edits.lsps:
                 holder = owner
@@ -113,17 +116,6 @@ class StaticLsps(Model):
                     forwarding.require(Feature.LABEL_TRAFFIC_CLASS, out_segment)
                 if entry.ttl is not None:
                     forwarding.require(Feature.LABEL_TTL, out_segment)
-        if len(lsp.nhlfes) > 1 and _has_unequal_shares(lsp.nhlfes):
-            forwarding.require(Feature.WEIGHTS, out_segment)
-
-
-def _has_unequal_shares(nhlfes: tuple[StaticNhlfe, ...]) -> bool:
-    """Whether NHLFEs that can be active together have different loadshares."""
-    primaries = [nhlfe for nhlfe in nhlfes if nhlfe.primary]
-    named = {nhlfe.backup_index for nhlfe in primaries} if len(primaries) > 1 else set()
-    together = primaries + [nhlfe for nhlfe in nhlfes if nhlfe.index in named]
-    backups = [nhlfe for nhlfe in nhlfes if not nhlfe.primary]
-    return any(len({nhlfe.loadshare for nhlfe in group} - {0}) > 1 for group in (together, backups))
 
 
 def _lsp_path(name: str) -> str:
@@ -140,9 +132,6 @@ def _parse_lsp(entry: Tree) -> StaticLsp:
         raise DataError("a static LSP needs an ip-prefix or an incoming-label", f"{path}/in-segment/fec")
     if isinstance(label, str):
         raise DataError(f"{label} is reserved; use 16 to {api.LAST_LABEL}", f"{path}/in-segment/fec/incoming-label")
-    if fec is not None and not api.is_routable(fec):
-        reason = "loopback, link-local and multicast prefixes cannot enter an LSP"
-        raise DataError(reason, f"{path}/in-segment/fec/ip-prefix")
     nhlfes = _parse_out_segment(entry.get("out-segment", {}), f"{path}/out-segment")
     depths = {sum(pushed.label != api.IMPLICIT_NULL for pushed in nhlfe.stack) for nhlfe in nhlfes}
     operation = Operation(entry["operation"]) if "operation" in entry else _implied_operation(fec, depths)

@@ -1,15 +1,15 @@
 """The reports of one LSP ping run, as the operation's outputs and as state."""
 
-import socket
 from collections.abc import Iterable
 
 from agent.models.base import Tree
 from agent.models.mpls.static_lsps import NULL_LABELS
 from agent.models.oam.inputs import REPLY_MODES
 from agent.models.times import date_and_time
+from forwarding.addresses import MAPPED, address_text
 from forwarding.api import FIRST_LABEL
 from forwarding.oam import api
-from forwarding.oam.api import MAPPED, Mapping, Multipath, MultipathType, ReplyMode, ReturnCode, ranges
+from forwarding.oam.api import Mapping, Multipath, MultipathType, ReplyMode, ReturnCode, ranges
 from ipc import fec as fecs
 
 RETURN_CODES = (
@@ -113,8 +113,8 @@ class Result:
         entry: Tree = {
             "response-index": index,
             "response-header-parameters": {
-                "resp-source-address": _address_text(reply.source),
-                "resp-destination-address": _address_text(reply.destination),
+                "resp-source-address": address_text(reply.source),
+                "resp-destination-address": address_text(reply.destination),
                 "resp-traffic-class": reply.dscp,
             },
             "response-payload-parameters": {
@@ -175,7 +175,7 @@ def _details(probe: api.Probe, reply: api.Reply, mappings: tuple[Mapping, ...]) 
     if echo.arrival:
         where, labels = echo.arrival.attachment, _stack_text(label.value for label in echo.arrival.labels)
         details["arrival"] = _non_empty(
-            {"address": _address_text(where.interface_address or where.address), "labels": labels}
+            {"address": address_text(where.interface_address or where.address), "labels": labels}
         )
     if mappings:
         details["downstream"] = {
@@ -193,7 +193,7 @@ def _probe(probe: api.Probe) -> Tree:
             "ttl": probe.ttl,
             "size": probe.size,
             "interface": probe.interface,
-            "destination-address": _address_text(probe.destination),
+            "destination-address": address_text(probe.destination),
             "entropy-label": probe.entropy_label,
             "branch": ".".join(map(str, probe.branch)),
         }
@@ -202,7 +202,7 @@ def _probe(probe: api.Probe) -> Tree:
 
 def _downstream(index: int, mapping: Mapping) -> Tree:
     address = mapping.downstream.address
-    known = None if address in api.UNKNOWN_NEIGHBOR.values() else _address_text(address)
+    known = None if address in api.UNKNOWN_NEIGHBOR.values() else address_text(address)
     return _non_empty(
         {"index": index, "address": known, "mtu": min(mapping.mtu, _MAX_UINT16), "labels": _stack_text(mapping.stack)}
     )
@@ -215,7 +215,7 @@ def _ddmap(mapping: Mapping) -> Tree:
     return _non_empty(
         {
             "ddmap-mtu": min(mapping.mtu, _MAX_INT16),
-            "ddmap-downstream-address": _address_text(mapping.downstream.address),
+            "ddmap-downstream-address": address_text(mapping.downstream.address),
             "ddmap-downstream-intf-index": index if 0 < index <= _MAX_INT32 else None,
             "ddmap-return-code": _return_code_name(mapping.code),
             "ddmap-return-subcode": mapping.subcode,
@@ -233,7 +233,7 @@ def _flows_text(multipath: Multipath | None, ipv6: bool) -> str:
     """The addresses or labels of a multipath set, as a list of ranges."""
 
     def text(flow: int) -> str:
-        return str(flow) if labels else _address_text(MAPPED * ipv6 + flow.to_bytes(4))
+        return str(flow) if labels else address_text(MAPPED * ipv6 + flow.to_bytes(4))
 
     if multipath is None:
         return ""
@@ -243,10 +243,6 @@ def _flows_text(multipath: Multipath | None, ipv6: bool) -> str:
 
 def _return_code_name(code: int) -> str:
     return RETURN_CODES[code if code < len(RETURN_CODES) else ReturnCode.RESERVED]
-
-
-def _address_text(packed: bytes) -> str:
-    return socket.inet_ntop(socket.AF_INET if len(packed) == 4 else socket.AF_INET6, packed)
 
 
 def _stack_text(labels: Iterable[int]) -> str:

@@ -8,6 +8,7 @@ from agent.errors import DataError, Kind
 from agent.models.base import Agent, Model, Tree
 from agent.models.routing.forwarding import ROUTING, Forwarding
 from forwarding import api
+from forwarding.addresses import may_have_route
 from ipc import fec as fecs
 
 _STATIC = "ietf-routing:static"
@@ -90,8 +91,8 @@ def _changed_routes(new: Tree, old: Tree) -> list[_RouteChange]:
 
 
 def _parse_route(route: Tree, path: str) -> api.StaticRoute:
-    if not api.is_routable(fecs.parse(route["destination-prefix"])):
-        raise DataError("loopback, link-local and multicast prefixes cannot have a static route", path)
+    if not may_have_route(fecs.parse(route["destination-prefix"])):
+        raise DataError("loopback, multicast and IPv6 link-local prefixes cannot have a static route", path)
     next_hop = route.get("next-hop", {})
     if special := next_hop.get("special-next-hop"):
         return api.StaticRoute(api.RouteKind.CONNECTED if special == "receive" else api.RouteKind(special))

@@ -10,6 +10,7 @@ import socket
 from collections import deque
 from collections.abc import Sequence
 
+from forwarding.addresses import DISCARD_PORT
 from forwarding.dataplane import icmp
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr
@@ -20,7 +21,6 @@ from forwarding.netlink.socket import Netlink
 from ipc import fec
 
 _REMEMBERED = 256  # destinations
-_DISCARD_PORT = 9
 
 
 class BridgedMtus:
@@ -39,7 +39,7 @@ class BridgedMtus:
         if destination not in self._told:
             self._told.append(destination)
         with contextlib.suppress(OSError), socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as asker:
-            asker.connect((socket.inet_ntop(socket.AF_INET6, destination), _DISCARD_PORT))  # sends nothing
+            asker.connect((socket.inet_ntop(socket.AF_INET6, destination), DISCARD_PORT))  # sends nothing
             source = socket.inet_pton(socket.AF_INET6, asker.getsockname()[0].partition("%")[0])
             self._errors.send(b"", icmp.echo_reply(source, destination, packet, 0), mtu)
 

@@ -6,15 +6,17 @@ import struct
 import time
 from typing import NamedTuple
 
+from forwarding.addresses import DISCARD_PORT
 from forwarding.dataplane import OWN_LINKS, icmp
 from forwarding.dataplane.bpf.bridged_mtus import BridgedMtus
 from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.fragments import allows_fragments, fragment
 from forwarding.dataplane.packet_thread import PacketThread
+from forwarding.label_stack import ETH_P_MPLS, split_stack
 
 _ETHERTYPE = 0x88B5
-_ETH_P_IPV6, _ETH_P_MPLS = 0x86DD, 0x8847
+_ETH_P_IPV6 = 0x86DD
 _PUNT = struct.Struct("=HIIIIQ")  # what follows the Ethernet header in `struct punt`
 _ETHERNET = struct.Struct("!6s6xH")  # destination, ethertype
 _SO_RCVBUFFORCE = 33
@@ -24,7 +26,6 @@ _PATH_MTU_OPTIONS = {  # by the size of an address: the family, and IP_MTU or IP
     4: (socket.AF_INET, socket.IPPROTO_IP, 14),
     16: (socket.AF_INET6, socket.IPPROTO_IPV6, 24),
 }
-_DISCARD_PORT = 9
 _FLOW_LABELS_TRIED = 64
 
 _LinkAddress = tuple[str, int, int, int, bytes]
@@ -82,7 +83,7 @@ class Punts:
         punt = _Punt(*_PUNT.unpack_from(data))
         mac, ethertype = _ETHERNET.unpack_from(data, _PUNT.size)
         payload = data[_PUNT.size + _ETHERNET.size :]
-        stack, packet = icmp.split_stack(payload) if ethertype == _ETH_P_MPLS else (b"", payload)
+        stack, packet = split_stack(payload) if ethertype == ETH_P_MPLS else (b"", payload)
         if punt.resend_ifindex:
             self._send_own(packet, punt, (socket.if_indextoname(punt.resend_ifindex), ethertype, 0, 0, mac))
             return
@@ -132,6 +133,6 @@ def _kernel_knows(mtu: int, packet: bytes, mark: int) -> bool:
     with contextlib.suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as asker:
         asker.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, layout.U32.pack(mark))
         asker.bind((socket.inet_ntop(family, source), 0))
-        asker.connect((socket.inet_ntop(family, destination), _DISCARD_PORT))  # sends nothing
+        asker.connect((socket.inet_ntop(family, destination), DISCARD_PORT))  # sends nothing
         return asker.getsockopt(level, option) <= mtu
     return False

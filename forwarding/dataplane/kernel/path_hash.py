@@ -4,9 +4,9 @@ import struct
 
 from forwarding.api import FIRST_LABEL
 from forwarding.api.inspection import Flow
+from forwarding.label_stack import ENTROPY_LABEL_INDICATOR
 
 _MASK = 0xFFFF_FFFF
-_ENTROPY_INDICATOR = 7
 _LABELS_HASHED = 4
 _HOP_BY_HOP = 0
 
@@ -40,7 +40,7 @@ def flow_hash(flow: Flow) -> int:
             value = _jenkins((label,), value)
             if entropy_follows:
                 return value
-        elif label == _ENTROPY_INDICATOR:
+        elif label == ENTROPY_LABEL_INDICATOR:
             entropy_follows = True
     if len(flow.labels) > _LABELS_HASHED:
         return value

@@ -11,25 +11,37 @@ import contextlib
 import socket
 import struct
 import time
-from array import array
 from collections.abc import Iterator, Sequence
 from itertools import repeat
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
+from forwarding import classic_bpf as bpf
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
 from forwarding.api.inspection import Flow
 from forwarding.checksum import internet_checksum
+from forwarding.classic_bpf import Step
 from forwarding.dataplane import Interface, Path, icmp
 from forwarding.dataplane.fragments import allows_fragments, fragment
 from forwarding.dataplane.kernel.path_hash import flow_hash
 from forwarding.dataplane.packet_thread import PacketThread
+from forwarding.label_stack import (
+    ETH_P_MPLS,
+    LABEL_SHIFT,
+    ROUTER_ALERT_LABEL,
+    decode_labels,
+    encode_labels,
+    label_values,
+    split_stack,
+)
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr
 from forwarding.netlink.routes import RTMSG, route_header
 from forwarding.netlink.socket import Netlink, NetlinkError
 
-_ETH_P_MPLS, _ETH_HLEN, _ETH_ALEN = 0x8847, 14, 6
-_SO_ATTACH_FILTER, _SO_RCVBUFFORCE = 26, 33
+_ETH_HLEN, _ETH_ALEN = 14, 6
+_SO_RCVBUFFORCE = 33
 _SOL_PACKET, _PACKET_AUXDATA, _PACKET_VNET_HDR = 263, 8, 15
 _AUXDATA = struct.Struct("=14xH4x")  # struct tpacket_auxdata: the size of the link's header
 _OFFLOADS = struct.Struct("=B3xHHH")  # struct virtio_net_hdr: flags, GSO size, where a checksum starts, and its offset
@@ -39,7 +51,6 @@ _TOO_BIG_MARK = 0x4C535442  # as in companion.h
 _PAUSE_SECONDS = 0.002  # after each packet that is not fragmented: the rate limit
 _LARGEST = 1 << 17
 _TTL, _INTERNETWORK_CONTROL = 255, 0xC0
-_ROUTER_ALERT = 1
 
 
 class _Exit(NamedTuple):
@@ -71,7 +82,7 @@ def labelled_error(stack: bytes, packet: bytes, interface: Interface, mtu: int) 
         error = header + icmp.with_checksum(message, 2, pseudo_header)
     else:
         return None
-    return b"".join(stack[at : at + 3] + bytes([_TTL]) for at in range(0, len(stack), 4)) + error
+    return encode_labels([replace(label, ttl=_TTL) for label in decode_labels(stack)]) + error
 
 
 class SlowPath:
@@ -89,7 +100,7 @@ class SlowPath:
         with contextlib.ExitStack() as resources:
             self._sender = resources.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0))
             self._socket = resources.enter_context(
-                socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ETH_P_MPLS))
+                socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_MPLS))
             )
             self._set_filter()
             with contextlib.suppress(PermissionError):  # in a user namespace
@@ -154,34 +165,31 @@ class SlowPath:
         fits = [
             links[ifindex].mtu + 4 - 4 * pushed for ifindex, pushed in self._most_pushed.items() if ifindex in links
         ]
-        load, load_byte, load_length, set_index, subtract_index, shift = 0x20, 0x30, 0x80, 0x01, 0x1C, 0x74
-        if_equal, if_greater, finish = 0x15, 0x25, 0x06
-        network_header, ifindex, mark, link_type = -0x100000, -0x1000 + 8, -0x1000 + 20, -0x1000 + 28
-        program = [  # the code, how many instructions to skip if its test holds and if not, and a constant
-            (load, 0, 0, ifindex),
-            (if_equal, 16, 0, c.LOOPBACK_IFINDEX),
-            (load, 0, 0, network_header),
-            (shift, 0, 0, 12),
-            (if_equal, 12, 0, _ROUTER_ALERT),
-            (load_byte, 0, 0, network_header + 3),
-            (if_equal, 10, 0, 1),
-            (load, 0, 0, mark),
-            (if_equal, 8, 0, _TOO_BIG_MARK),
-            (load, 0, 0, link_type),
-            (set_index, 0, 0, 0),
-            (if_equal, 0, 1, c.ARPHRD_ETHER),
-            (set_index, 0, 0, _ETH_HLEN),
-            (load_length, 0, 0, 0),
-            (subtract_index, 0, 0, 0),
-            (if_greater, 2, 0, largest),
-            (if_greater, 0, 1, min(fits, default=_LARGEST)),
-            (finish, 0, 0, _LARGEST),
-            (finish, 0, 0, 0),
+        program: list[Step | str] = [
+            Step(bpf.LOAD, bpf.IFINDEX),
+            Step(bpf.IF_EQUAL, c.LOOPBACK_IFINDEX, then="drop"),
+            Step(bpf.LOAD, bpf.NETWORK_HEADER),
+            Step(bpf.SHIFT_RIGHT, LABEL_SHIFT),
+            Step(bpf.IF_EQUAL, ROUTER_ALERT_LABEL, then="pass"),
+            Step(bpf.LOAD_BYTE, bpf.NETWORK_HEADER + 3),  # the TTL
+            Step(bpf.IF_EQUAL, 1, then="pass"),
+            Step(bpf.LOAD, bpf.MARK),
+            Step(bpf.IF_EQUAL, _TOO_BIG_MARK, then="pass"),
+            Step(bpf.LOAD, bpf.LINK_TYPE),
+            Step(bpf.SET_INDEX, 0),
+            Step(bpf.IF_EQUAL, c.ARPHRD_ETHER, otherwise="size"),
+            Step(bpf.SET_INDEX, _ETH_HLEN),
+            "size",
+            Step(bpf.LOAD_LENGTH),
+            Step(bpf.SUBTRACT_INDEX),
+            Step(bpf.IF_GREATER, largest, then="drop"),
+            Step(bpf.IF_GREATER, min(fits, default=_LARGEST), otherwise="drop"),
+            "pass",
+            Step(bpf.RETURN, _LARGEST),
+            "drop",
+            Step(bpf.RETURN, 0),
         ]
-        code = array("B", b"".join(struct.pack("=HBBi", *instruction) for instruction in program))
-        self._socket.setsockopt(
-            socket.SOL_SOCKET, _SO_ATTACH_FILTER, struct.pack("HP", len(program), code.buffer_info()[0])
-        )
+        bpf.attach_filter(self._socket, program)
 
     def _receive(self) -> None:
         room = socket.CMSG_SPACE(_AUXDATA.size)
@@ -190,7 +198,7 @@ class SlowPath:
         is_accepted = kind == socket.PACKET_HOST and interface is not None and interface.mpls_input
         fragmented = False
         try:
-            if interface and is_accepted and packet.stack:
+            if interface and is_accepted and packet.stack and packet.payload:
                 fragmented = self._handle(packet, interface)
         finally:
             if not fragmented:
@@ -199,12 +207,12 @@ class SlowPath:
     def _handle(self, packet: _Packet, interface: Interface) -> bool:
         """Do for a packet what the kernel will not. Returns whether that was to fragment it."""
         stack, payload, segment = packet
-        if _labels(stack)[0] == _ROUTER_ALERT:
+        if label_values(stack)[0] == ROUTER_ALERT_LABEL:
             if not stack[4:]:
                 return False
             stack = stack[4:7] + stack[3:4] + stack[8:]  # the top TTL is the one that counts
             self._switch(stack + payload)
-        if self._exits_of(_labels(stack)[0]) is None or not _is_ip(payload):
+        if self._exits_of(label_values(stack)[0]) is None or not _is_ip(payload):
             return False
         if stack[3] == 1:
             self._report(stack, payload, interface, 0)
@@ -219,7 +227,7 @@ class SlowPath:
 
     def _payload_mtu(self, stack: bytes, payload: bytes) -> int | None:
         """The largest payload that fits the path which the kernel picks; None if we know of no such path."""
-        labels = _labels(stack)
+        labels = label_values(stack)
         while labels and self._exits_of(labels[0]) == ():  # popped and looked up
             labels = labels[1:]
         if not labels or not (exits := self._exits_of(labels[0])):
@@ -249,13 +257,13 @@ class SlowPath:
 
     def _switch(self, labelled: bytes) -> None:
         """Have the kernel switch a labelled packet, by sending it to the loopback interface."""
-        self._sender.sendto(labelled, ("lo", _ETH_P_MPLS, 0, 0, bytes(_ETH_ALEN)))
+        self._sender.sendto(labelled, ("lo", ETH_P_MPLS, 0, 0, bytes(_ETH_ALEN)))
 
 
 def _parse(data: bytes, link_header: int) -> _Packet:
     """Take apart what the socket gives. It finishes a checksum that a sender on this host has left to its link."""
     flags, gso_size, start, offset = _OFFLOADS.unpack_from(data)
-    stack, payload = icmp.split_stack(data[_OFFLOADS.size + link_header :])
+    stack, payload = split_stack(data[_OFFLOADS.size + link_header :])
     start -= link_header + len(stack)
     is_partial = flags & _NEEDS_CHECKSUM and offset in (_TCP_CHECKSUM_AT, _UDP_CHECKSUM_AT)
     if not is_partial or not 0 <= start <= len(payload) - offset - 2:
@@ -265,10 +273,6 @@ def _parse(data: bytes, link_header: int) -> _Packet:
         return _Packet(stack, payload, start + header + gso_size)
     checksum = internet_checksum(payload[start:]) or 0xFFFF
     return _Packet(stack, payload[: start + offset] + checksum.to_bytes(2) + payload[start + offset + 2 :])
-
-
-def _labels(stack: bytes) -> tuple[int, ...]:
-    return tuple(entry >> 12 for (entry,) in struct.iter_unpack("!I", stack))
 
 
 def _is_ip(payload: bytes) -> bool:

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Collection
 
 from forwarding import api
+from forwarding.addresses import address_text
 from forwarding.api import NextHop
 from forwarding.dataplane import Action, Dataplane, Path
-from forwarding.host.links import Host, address_text
+from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.lsp_table import LspResolver, Resolution, merge
 from forwarding.rib.bgp_next_hops import NextHops

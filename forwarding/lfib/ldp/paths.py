@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from forwarding import api
+from forwarding.addresses import address_text, is_link_local
 from forwarding.api import Feature, LdpPath, LdpPaths, NextHop, RouteKind
 from forwarding.dataplane import Action, Dataplane, Path
-from forwarding.host.links import Host, address_text, is_link_local
+from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator
 
 from forwarding import api
-from forwarding.host.links import Host, is_link_local
+from forwarding.addresses import is_link_local
+from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 
 _MOST = 16  # addresses of one peer on one link

@@ -8,9 +8,10 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from forwarding import api
+from forwarding.addresses import address_text
 from forwarding.api import Feature, NextHop, NhlfeState, StaticLsp, StaticNhlfe, StaticState
 from forwarding.dataplane import Action, Dataplane, Kind, Path
-from forwarding.host.links import Host, UnresolvedError, address_text
+from forwarding.host.links import Host, UnresolvedError
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.installer import Installer
 from forwarding.lfib.lsp_table import LspResolver, Resolution, merge, under

@@ -10,9 +10,9 @@ from typing import Any
 from msgspec.structs import replace
 
 from forwarding import api
+from forwarding.addresses import is_link_local
 from forwarding.api import label_ranges
 from forwarding.api.bgp import ZebraState
-from forwarding.host.links import is_link_local
 from forwarding.rib.zebra import zapi
 from forwarding.rib.zebra.connection import Connection, socket_identity
 from forwarding.rib.zebra.dialects import UnknownVersionError

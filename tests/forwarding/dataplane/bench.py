@@ -62,6 +62,12 @@ class Bench:
         unseen = self.switch.name == "kernel" and reason == "unknown-label"  # it may be another program's
         assert collections.Counter(self.switch.drops()) - before == ({} if unseen else {reason: 1})
 
+    def labels_until_marker(self):
+        """The labels of each frame that the router sends for those that it has been given so far."""
+        self.switch.label(MARKER, self.switch.path(self.east, MARKER))
+        self.send(stack(MARKER) + probe())
+        return list(iter(lambda: self.tap.receive().labels, [MARKER]))
+
     @contextlib.contextmanager
     def changed(self, *commands):
         """The router with these `ip ... add` commands applied."""

@@ -25,6 +25,7 @@ from tests.forwarding.dataplane.bench import (
     too_big,
 )
 from tests.forwarding.dataplane.frames import ICMP, IPV4, IPV6, MPLS, checksum, ip, packed, stack, udp
+from tests.forwarding.edge_cases import TAGS
 
 
 class OneRouter:
@@ -126,13 +127,13 @@ class OneRouter:
         assert bench.switched([(0, 0, 9), 100], probe()).entries == [(200, 0, 8)]
         assert bench.switched([7, (5000, 0, 0), 100], probe()).labels == [200]
 
-    def test_a_priority_tag_is_no_vlan(self, bench, switch):
+    @pytest.mark.parametrize(("tag", "is_ours"), TAGS.items())
+    def test_a_priority_tag_is_no_vlan(self, bench, switch, tag, is_ours):
         switch.label(100, switch.path(bench.east, 200))
         switch.label(101)
         before = collections.Counter(switch.drops())
-        for tag, label in ((0xA005, 5), (0xA000, 6)):
-            bench.send(struct.pack("!HH", tag, MPLS) + stack(101, 100, label + 70) + probe(), 0x8100)
-        assert bench.tap.receive().labels == [200, 76]
+        bench.send(struct.pack("!HH", tag, MPLS) + stack(101, 100, 77) + probe(), 0x8100)
+        assert bench.labels_until_marker() == [[200, 77]] * is_ours
         assert collections.Counter(switch.drops()) == before
 
     def test_pop_and_lookup_goes_on_through_a_stack_of_eight(self, bench, switch):

@@ -4,22 +4,25 @@ import asyncio
 import contextlib
 import itertools
 import socket
+import struct
 
 import pytest
 
 from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Interface, Kind, Path
 from forwarding.dataplane.bpf.maps import entries, layout
 from forwarding.dataplane.choose import open_dataplane
+from forwarding.oam.capture import RequestCapture
 from forwarding.oam.sockets import Datagram, Sockets
 from ipc import fec
 from lab import wait_until_equal
 from tests.forwarding.dataplane.bench import PREFIX, SOURCE, TARGET, both_versions, icmp_of, probe, too_big
-from tests.forwarding.dataplane.frames import IPV4, IPV6, packed, stack, udp
+from tests.forwarding.dataplane.frames import IPV4, IPV6, MPLS, packed, stack, udp
 from tests.forwarding.dataplane.one_router import OneRouter
 from tests.forwarding.dataplane.switch import Switch, link_facts
 from tests.forwarding.dataplane.tamper import bpf_maps
 from tests.forwarding.dataplane.transfer import transfer
 from tests.forwarding.dataplane.whole_lsp import FAMILIES, WholeLsp, address
+from tests.forwarding.edge_cases import DESTINATIONS, TAGS
 
 UDP_SEGMENT = 103
 
@@ -45,6 +48,27 @@ class TestOneRouter(OneRouter):
         assert bench.switched([(101, 0, 250), (77, 0, 9)], probe()).entries == [(77, 0, 9)]
         assert bench.switched([(102, 0, 250), (100, 0, 9)], probe()).entries == [(200, 0, 255), (201, 0, 8)]
         assert bench.switched([(102, 0, 9)], probe()).ttl == 63
+
+    @pytest.mark.parametrize(("destination", "allowed"), DESTINATIONS.items())
+    def test_which_destinations_enter_an_lsp(self, bench, switch, destination, allowed):
+        """The kernel would not route them all, so the frame is sent as if it had."""
+        version = 6 if ":" in destination else 4
+        switch.prefix("::/0" if version == 6 else "0.0.0.0/0", switch.path(bench.east, 200))
+        with bench.router.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as sender:
+            to = "east", IPV6 if version == 6 else IPV4, 0, 0, link_facts(bench.east.b)[1]
+            sender.sendto(udp(SOURCE[version], destination), to)
+        assert bench.tap.receive().labels == [200] * allowed
+
+    @pytest.mark.parametrize(("tag", "is_ours"), TAGS.items())
+    def test_lsp_ping_hears_the_tagged_frames_that_are_switched(self, bench, tag, is_ours):
+        async def heard():
+            with contextlib.closing(RequestCapture()) as capture:
+                bench.send(struct.pack("!HH", tag, MPLS) + stack(100) + udp(SOURCE[4], "127.0.0.1"), 0x8100)
+                bench.send(stack(101) + udp(SOURCE[4], "127.0.0.1"))
+                return (await asyncio.wait_for(capture.receive(), 30)).data[:4]
+
+        with bench.router.entered():
+            assert asyncio.run(heard()) == stack(100 if is_ours else 101)
 
     def test_penultimate_hop_drops_what_is_not_ip(self, bench, switch):
         switch.label(100, switch.path(bench.east))
@@ -146,13 +170,6 @@ class TestOneRouter(OneRouter):
         switch.prefix("2001:db8:f00::/48", switch.path(bench.south, 200, 2), steer=True)
         assert bench.routed(udp(SOURCE[6], "2001:db8:f00::1")).entries == [(200, 0, 63), (2, 0, 63)]
         assert icmp_of(bench.routed(udp(SOURCE[6], "2001:db8:f00::1", size=1500))) == too_big(6, 1492)
-
-    @pytest.mark.parametrize("destination", ["127.0.0.1", "224.0.0.5", "255.255.255.255", "169.254.0.1"])
-    def test_labelled_default_route_leaves_local_destinations_alone(self, bench, switch, destination):
-        switch.prefix("0.0.0.0/0", switch.path(bench.east, 200))
-        with bench.router.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as raw:
-            raw.sendto(udp(SOURCE[4], destination), ("east", IPV4, 0, 0, link_facts(bench.east.b)[1]))
-        assert bench.tap.receive().labels == []
 
     def test_unused_groups_are_collected(self, bench, switch):
         for label in range(16, 3 * entries.MAX_UNUSED):

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forwarding.api import NextHop, is_routable
+from forwarding.addresses import may_have_route
+from forwarding.api import NextHop
 from forwarding.host.links import Host
 from forwarding.netlink import constants as c
 from forwarding.netlink import messages
@@ -81,7 +82,9 @@ def test_a_route_dump_reads_as_iproute2_shows_it(node, netlink, family, option, 
     found = read_quickly(netlink.dump_datagrams(c.RTM_GETROUTE, route_header(family)))
     expected = [as_iproute2_shows(route, default) for route in node.ip_json(f"{option} -details -Numeric route show")]
     assert len(found) > 300
-    assert [(prefix, r.protocol, r.metric, r.hops) for prefix, r in found] == [r for r in expected if is_routable(r[0])]
+    assert [(prefix, r.protocol, r.metric, r.hops) for prefix, r in found] == [
+        r for r in expected if may_have_route(r[0])
+    ]
 
 
 def test_links_read_as_iproute2_shows_them(node, netlink):
@@ -231,7 +234,7 @@ def route_messages(draw):
 def test_the_fast_path_agrees_with_the_general_one(routes):
     data = b"".join(routes)
     plainly = [decode_route(payload) for _, _, _, payload in split(data)]
-    assert read_quickly([data]) == [(prefix, route) for prefix, route in plainly if route and is_routable(prefix)]
+    assert read_quickly([data]) == [(prefix, route) for prefix, route in plainly if route and may_have_route(prefix)]
 
 
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)
@@ -241,7 +244,7 @@ def test_so_it_does_on_a_datagram_of_like_routes_with_or_without_odd_ones(odd, a
     routes = [fuzz.route(bytes([10, n, 0, 0]), 16, hop, 254) for n in range(40)]
     data = b"".join(routes[:at] + odd + routes[at:])
     plainly = [decode_route(payload) for _, _, _, payload in split(data)]
-    expected = [(prefix, route) for prefix, route in plainly if route and is_routable(prefix)]
+    expected = [(prefix, route) for prefix, route in plainly if route and may_have_route(prefix)]
     assert read_quickly([data, data]) == 2 * expected  # the second time, every route has its template
 
 

@@ -5,10 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from forwarding.addresses import MAPPED
+from forwarding.label_stack import ETH_P_MPLS, Label
 from forwarding.oam import codec, packet
 from forwarding.oam.codec import Arrival, Attachment, DownstreamLabel, Echo, Mapping, TargetFec
 from forwarding.oam.multipath import Multipath, MultipathType
-from forwarding.oam.packet import ETH_P_MPLS, MAPPED, Label, Packet
+from forwarding.oam.packet import Packet
 from ipc import fec as fecs
 from tests.forwarding.oam.captured import captured_requests, frames
 from tests.fuzz import lsp_ping

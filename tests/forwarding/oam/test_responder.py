@@ -4,13 +4,14 @@ import pytest
 from msgspec.structs import replace
 
 from forwarding.api import Operation
+from forwarding.label_stack import ETH_P_MPLS, Label
 from forwarding.oam import codec
 from forwarding.oam.api import ResponderConfig
 from forwarding.oam.capture import Frame
 from forwarding.oam.codec import Arrival, Attachment, DownstreamLabel, Echo, Flags, Mapping, TargetFec
 from forwarding.oam.codec import ReturnCode as Code
 from forwarding.oam.multipath import Multipath, MultipathType
-from forwarding.oam.packet import ETH_P_MPLS, Label, Packet
+from forwarding.oam.packet import Packet
 from forwarding.oam.responder import Responder
 from ipc import fec as fecs
 from tests.forwarding.oam import paper_router as paper

@@ -8,8 +8,8 @@ import time
 
 import pytest
 
-from forwarding.api import is_routable
-from forwarding.host.links import Host, address_text
+from forwarding.addresses import address_text, may_have_route
+from forwarding.host.links import Host
 from forwarding.netlink.socket import Netlink
 from forwarding.rib import feed as route_feed
 from forwarding.rib.feed import RouteFeed
@@ -265,7 +265,7 @@ def best_routes(node):
         for route in node.ip_json(f"-{family} route show"):
             hops = [hop for hop in route.get("nexthops", [route]) if not {"dead", "linkdown"} & {*hop["flags"]}]
             prefix = str(ipaddress.ip_network(route["dst"]))
-            if hops and is_routable(fec.parse(prefix)):
+            if hops and may_have_route(fec.parse(prefix)):
                 best.setdefault(prefix, route.get("type") or {hop.get("gateway", hop["dev"]) for hop in hops})
     return best
 

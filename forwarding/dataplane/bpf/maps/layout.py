@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from forwarding.api.inspection import Flow
 from forwarding.dataplane import Action, Interface, Kind, Path
+from forwarding.label_stack import BOTTOM_OF_STACK, pack_entry, unpack_entry
 from ipc import fec
 
 LAYOUT = 2
@@ -52,7 +53,6 @@ _NEXT_HOP = struct.Struct("=II16s")
 _PATH = struct.Struct(f"={_NEXT_HOP.size}s{_KEY.size}sIII{MAX_LABELS}I")
 _INTERFACE = struct.Struct("=6s??II4s16s")
 _NO_FEC = 0xFF  # in place of a length
-_FIXED_CLASS = 0x100
 _HAS_PORTS = (6, 17, 132)  # TCP, UDP and SCTP
 
 
@@ -166,7 +166,7 @@ def pack_group(group: Group) -> bytes:
 
 def _pack_path(path: Path, column: int) -> bytes:
     stack = [
-        label << 12 | (0 if traffic_class is None else traffic_class << 9 | _FIXED_CLASS) | (ttl or 0)
+        pack_entry(label, traffic_class or 0, ttl or 0, bottom=traffic_class is not None)  # that bit is FIXED_CLASS
         for label, (traffic_class, ttl) in zip(path.labels, path.marks or repeat((None, None)), strict=False)
     ]
     padding = [0] * (MAX_LABELS - len(stack))
@@ -181,10 +181,10 @@ def unpack_group(data: bytes) -> Group:
     paths, columns = [], []
     for next_hop, _, weight, column, depth, *stack in _PATH.iter_unpack(data[_GROUP.size :][: total * _PATH.size]):
         ifindex, size, address = _NEXT_HOP.unpack(next_hop)
-        words = stack[:depth]
-        marks = tuple((word >> 9 & 7 if word & _FIXED_CLASS else None, word & 0xFF or None) for word in words)
-        labels = tuple(word >> 12 for word in words)
-        paths.append(Path(ifindex, address[:size], labels, weight, marks if any(w & 0xFFF for w in words) else ()))
+        entries = [(unpack_entry(word), word & BOTTOM_OF_STACK) for word in stack[:depth]]
+        marks = tuple((each.traffic_class if is_fixed else None, each.ttl or None) for each, is_fixed in entries)
+        labels = tuple(each.value for each, _ in entries)
+        paths.append(Path(ifindex, address[:size], labels, weight, marks if set(marks) - {(None, None)} else ()))
         columns.append(column)
     hops = _NEXT_HOP.iter_unpack(data[_GROUP.size + MAX_PATHS * _PATH.size :][: other_count * _NEXT_HOP.size])
     others = tuple(Path(ifindex, address[:size]) for ifindex, size, address in hops)

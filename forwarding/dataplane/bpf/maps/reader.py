@@ -3,17 +3,17 @@
 import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from forwarding.api import IMPLICIT_NULL
+from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
 from forwarding.api.inspection import Flow
 from forwarding.dataplane import Action, Kind, Path
 from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.bpf.maps.layout import PAGE_CELLS, Group
+from forwarding.label_stack import ENTROPY_LABEL_INDICATOR, ROUTER_ALERT_LABEL
 from ipc import fec
 from ipc.fec_table import ABSENT
 
-_ALWAYS_POPPED = (0, 1, 2)  # the explicit nulls and router alert
-_ENTROPY_INDICATOR = 7
+_ALWAYS_POPPED = (IPV4_EXPLICIT_NULL, ROUTER_ALERT_LABEL, IPV6_EXPLICIT_NULL)
 
 
 class Reader:
@@ -50,7 +50,7 @@ class Reader:
         def path_taken(flow: Flow) -> Path | None:
             labels = iter(flow.labels)
             for label in labels:
-                if label == _ENTROPY_INDICATOR:
+                if label == ENTROPY_LABEL_INDICATOR:
                     next(labels, None)
                 elif label not in _ALWAYS_POPPED:
                     row = self._cell(layout.ROW_OF_LABEL, label)

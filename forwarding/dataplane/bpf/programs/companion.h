@@ -89,8 +89,7 @@ GLOBAL int end_or_count(struct __sk_buff *skb, struct packet *p, const struct ke
 
 SEC("tc") int lsrd_kernel_in(struct __sk_buff *skb)
 {
-	if (skb->protocol != net16(ETH_P_MPLS_UC) || skb->pkt_type != PACKET_HOST ||
-	    (skb->vlan_present && skb->vlan_tci & VLAN_ID))
+	if (!is_labelled_for_us(skb))
 		return TC_ACT_UNSPEC;
 	struct settings *config = first_value(&settings);
 	struct interface *in = interface(skb->ifindex);
@@ -160,7 +159,7 @@ SEC("tc") int lsrd_kernel_out(struct __sk_buff *skb)
 		parse_ip(skb, &p, 0);
 	else if (skb->protocol == net16(ETH_P_MPLS_UC))
 		parse_labelled(skb, &p, 0);
-	struct prefix *prefix = is_routable(&p) ? match_prefix(&p, &key, 0) : 0;
+	struct prefix *prefix = may_enter_lsp(&p) ? match_prefix(&p, &key, 0) : 0;
 	struct group *group = prefix ? group_of(&p, prefix->row) : 0;
 
 	if (!prefix || !group)

@@ -78,7 +78,7 @@ GLOBAL int has_longer_route(const struct packet *p)
 {
 	struct key key;
 
-	if (!p || p->fec_length >= (p->version == 4 ? 32 : 128) || !is_routable(p))
+	if (!p || p->fec_length >= (p->version == 4 ? 32 : 128) || !may_enter_lsp(p))
 		return 0;
 	struct prefix *prefix = match_prefix(p, &key, 0);
 

@@ -10,7 +10,7 @@ INLINE int may_send_error(const struct packet *p)
 {
 	__u8 type = p->transport;
 
-	if (!is_routable(p))
+	if (!may_enter_lsp(p))
 		return 0;
 	if (p->version == 6)
 		return p->v6.source[0] && (__u8)p->v6.source[0] != 0xff && (p->v6.protocol != ICMPV6 || type >= 128);

@@ -21,7 +21,6 @@
 
 #define MAX_POPS 16 /* labels looked up in one packet */
 #define PIPE_TTL 255
-#define VLAN_ID 0xfff
 
 /* How many labels the path puts on the packet. */
 INLINE __u32 labels_pushed(const struct packet *p, const struct path *path)
@@ -356,7 +355,7 @@ GLOBAL int impose(struct __sk_buff *skb, struct packet *p, const struct group *g
 INLINE struct group *classify(struct __sk_buff *skb, struct packet *p, struct key *key, const struct settings *config)
 {
 	p->hash = parse_ip(skb, p, config->seed);
-	struct prefix *prefix = is_routable(p) ? match_prefix(p, key, 0) : 0;
+	struct prefix *prefix = may_enter_lsp(p) ? match_prefix(p, key, 0) : 0;
 	struct group *group = prefix ? group_of(p, prefix->row) : 0;
 
 	if (!prefix || !group || !group->count || (group->incoming_ifindex && group->incoming_ifindex != p->origin))
@@ -368,9 +367,7 @@ INLINE struct group *classify(struct __sk_buff *skb, struct packet *p, struct ke
 
 SEC("tc") int lsrd_ingress(struct __sk_buff *skb)
 {
-	/* A frame with a VLAN ID belongs to the VLAN's own interface. A tag with ID 0 only carries a priority. */
-	if (skb->protocol != net16(ETH_P_MPLS_UC) || skb->pkt_type != PACKET_HOST ||
-	    (skb->vlan_present && skb->vlan_tci & VLAN_ID))
+	if (!is_labelled_for_us(skb))
 		return TC_ACT_UNSPEC;
 	struct interface *in = interface(skb->ifindex);
 

@@ -11,6 +11,7 @@
 #define CLASS_BITS 0xe00
 #define BOTTOM 0x100
 #define TTL_BITS 0xff
+#define VLAN_ID 0xfff
 #define MAX_DEPTH 32 /* of a received stack */
 #define MAX_FRAME 16384 /* that the kernel's helpers will enlarge */
 #define MAX_SHRINK 4088 /* octets removed by one call of skb_adjust_room */
@@ -284,15 +285,29 @@ INLINE __u32 ip_protocol(const struct packet *p)
 	return p->version == 4 ? ETH_P_IP : ETH_P_IPV6;
 }
 
-/* False for destinations that stay on the link or in the host, whatever prefix covers them. LSP ping uses 127/8. */
-INLINE int is_routable(const struct packet *p)
+/*
+ * False for destinations that stay on the link or in the host, whatever prefix covers them, as in addresses.py.
+ * LSP ping uses 127/8 and its IPv4-mapped form.
+ */
+INLINE int may_enter_lsp(const struct packet *p)
 {
 	if (p->version == 4) {
 		__u32 address = net32(p->v4.destination);
-		return address >> 24 != 127 && address >> 28 != 14 && address != ~0u && address >> 16 != 0xa9fe;
+		return address >> 24 != 127 && address >> 28 != 14 && address != ~0u;
 	}
-	__u32 first = net32(p->v6.destination[0]);
-	return p->version == 6 && first && first >> 24 != 0xff && first >> 22 != 0xfe80 >> 6;
+	const __be32 *words = p->v6.destination;
+	__u32 first = net32(words[0]);
+
+	if (p->version != 6 || first >> 24 == 0xff || first >> 22 == 0xfe80 >> 6)
+		return 0;
+	return first || words[1] || (words[2] ? words[2] != net32(0xffff) : words[3] != net32(1));
+}
+
+/* A frame with a VLAN ID belongs to the VLAN's own interface. A tag with ID 0 only carries a priority. */
+INLINE int is_labelled_for_us(const struct __sk_buff *skb)
+{
+	return skb->protocol == net16(ETH_P_MPLS_UC) && skb->pkt_type == PACKET_HOST &&
+	       !(skb->vlan_present && skb->vlan_tci & VLAN_ID);
 }
 
 INLINE int may_fragment(const struct packet *p)

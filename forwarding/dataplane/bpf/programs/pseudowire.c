@@ -18,7 +18,6 @@
 #define ASSOCIATED_CHANNEL 1 /* the first nibble of the control word's place, RFC 4385 section 5 */
 #define SHORTEST_IP 20 /* skb_adjust_room leaves no less after the Ethernet header */
 #define TUNNEL_TTL 255
-#define VLAN_ID 0xfff
 #define FROM_PSEUDOWIRE 0x4c50 /* in tc_index: the frame may leave by the circuit */
 
 /* maps/pseudowires.py mirrors these structures. Raise LAYOUT there with any change. */
@@ -303,9 +302,7 @@ INLINE int from_core(struct __sk_buff *skb, __u32 link_header)
 {
 	struct packet p = { .link_header = link_header };
 
-	/* A frame with a VLAN ID belongs to the VLAN's own interface. A tag with ID 0 only carries a priority. */
-	if (skb->protocol != net16(ETH_P_MPLS_UC) || skb->pkt_type != PACKET_HOST ||
-	    (skb->vlan_present && skb->vlan_tci & VLAN_ID))
+	if (!is_labelled_for_us(skb))
 		return TC_ACT_UNSPEC;
 	__u32 label = last_label(skb, &p, 0);
 	struct pseudowire *pw = label ? find_pseudowire(1, label) : 0;

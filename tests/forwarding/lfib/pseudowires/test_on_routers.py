@@ -7,8 +7,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from forwarding.label_stack import Label
 from forwarding.oam.codec import Echo, TargetFec
-from forwarding.oam.packet import Label, Packet
+from forwarding.oam.packet import Packet
 from tests.forwarding.dataplane.transfer import Stream, transfer
 from tests.support import (
     LDP,
