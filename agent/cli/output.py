@@ -4,7 +4,6 @@ import os
 import shutil
 import sys
 import textwrap
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import repeat
@@ -54,10 +53,9 @@ def print_heading(line: str) -> None:
 
 def _width(cell: str) -> int:
     """How many columns of a terminal a text takes: two for a wide character, and none for a combining one."""
-    if cell.isascii():
-        return len(cell)
-    visible = (each for each in cell if unicodedata.category(each) not in ("Mn", "Me", "Cf"))
-    return sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in visible)
+    from rich.cells import cell_len  # few tables have any, and rich takes a while to load
+
+    return cell_len(cell)
 
 
 def _screen_width() -> int | None:

@@ -1,6 +1,5 @@
 """Configuration files: JSON or YAML, in the encodings that editors write, with errors that name the line."""
 
-import codecs
 import contextlib
 import json
 import pathlib
@@ -20,12 +19,6 @@ from agent.schema.loader import load_schema
 
 MAX_FILE_BYTES = 64 * 1024 * 1024
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "UTF-32LE"),  # before UTF-16's, which it starts with
-    (codecs.BOM_UTF32_BE, "UTF-32BE"),
-    (codecs.BOM_UTF16_LE, "UTF-16LE"),
-    (codecs.BOM_UTF16_BE, "UTF-16BE"),
-)
 _FRR_LINE = re.compile(
     r"^(frr (version|defaults) |mpls (ldp *$|lsp [0-9])|(ip|ipv6) route |router (ospf|bgp|isis)|interface \S+ *$)", re.M
 )
@@ -42,21 +35,10 @@ def read_text(file: pathlib.Path) -> str:
     if len(data) > MAX_FILE_BYTES:
         raise DataError(f"is larger than {MAX_FILE_BYTES >> 20} MiB", file)
     try:
-        return decode_text(data)
-    except SyntaxFault as fault:
-        raise DataError(fault.reason, f"{file}:{fault.line}") from None
-
-
-def decode_text(data: bytes) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, and make the line ends plain. Raises SyntaxFault."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "UTF-8")
-    if encoding == "UTF-8" and b"\0" in data[:2]:  # without a mark, the first character is ASCII
-        encoding = "UTF-16BE" if data[0] == 0 else "UTF-16LE"
-    try:
-        text = data.decode(encoding)
+        text = data.decode(json.detect_encoding(data))  # UTF-8, 16 or 32, with or without a byte-order mark
     except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise SyntaxFault(f"is not {encoding} text; save the file as UTF-8", line) from None
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise DataError(f"is not {error.encoding.upper()} text; save the file as UTF-8", f"{file}:{line}") from None
     return re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -6,47 +6,19 @@ names. A nested attribute is a dict of the same kind. Addresses stay packed.
 
 # mypy: allow-subclassing-any
 
-import contextlib
-import importlib.util
 import struct
-import sys
-from collections.abc import Iterator
 from typing import Any
 
+from pyroute2.netlink import nla, nlmsg
+from pyroute2.netlink.exceptions import NetlinkDecodeError
+from pyroute2.netlink.rtnl.fibmsg import fibmsg
+from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
+from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
+from pyroute2.netlink.rtnl.ifstatsmsg import ifstatsmsg
+from pyroute2.netlink.rtnl.ndmsg import ndmsg
+from pyroute2.netlink.rtnl.tcmsg import tcmsg
+
 from forwarding.netlink.attributes import MalformedError
-
-
-@contextlib.contextmanager
-def _package_init_deferred() -> Iterator[None]:
-    """Import submodules of pyroute2 without its `__init__`, which loads the whole library: 11 MB instead of 1.4.
-
-    The `__init__` still runs if other code in the process asks the package for one of its names.
-    """
-    spec = None if "pyroute2" in sys.modules else importlib.util.find_spec("pyroute2")
-    if spec is None or spec.loader is None:
-        yield
-        return
-    package, loader = importlib.util.module_from_spec(spec), spec.loader
-    sys.modules["pyroute2"] = package
-
-    def run_init(name: str) -> object:
-        del vars(package)["__getattr__"]
-        loader.exec_module(package)
-        return getattr(package, name)
-
-    yield
-    vars(package)["__getattr__"] = run_init
-
-
-with _package_init_deferred():
-    from pyroute2.netlink import nla, nlmsg
-    from pyroute2.netlink.exceptions import NetlinkDecodeError
-    from pyroute2.netlink.rtnl.fibmsg import fibmsg
-    from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
-    from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
-    from pyroute2.netlink.rtnl.ifstatsmsg import ifstatsmsg
-    from pyroute2.netlink.rtnl.ndmsg import ndmsg
-    from pyroute2.netlink.rtnl.tcmsg import tcmsg
 
 
 class _Payload(nlmsg):
@@ -107,7 +79,6 @@ def encode(message_class: type[_Payload], **values: object) -> bytes:
     message = message_class()
     message.update(_with_attrs(values))
     message.encode()
-    _break_cycles(message)
     return bytes(message.data)
 
 
@@ -122,8 +93,6 @@ def decode(message_class: type[_Payload], payload: bytes, *attributes: str) -> d
         return _values(message, frozenset(attributes))
     except (struct.error, NetlinkDecodeError) as error:
         raise MalformedError(f"a {message_class.__name__} of {len(payload)} bytes: {error}") from error
-    finally:
-        _break_cycles(message)
 
 
 def as_text(value: str | bytes) -> str:
@@ -147,13 +116,3 @@ def _values(node: Any, wanted: frozenset[str]) -> dict[str, Any]:
             value = attribute.getvalue()
             values[name] = _values(attribute, wanted) if value is attribute else value
     return values
-
-
-def _break_cycles(node: Any) -> None:
-    """Let a message be freed at once. Each of its parts refers to itself, and lsrd seldom collects cycles."""
-    node.chain = None
-    for slot in node.pop("attrs", ()):
-        attribute = slot.cell[1]
-        attribute.chain = None
-        if attribute.decoded:
-            _break_cycles(attribute)

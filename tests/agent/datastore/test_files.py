@@ -48,7 +48,7 @@ def test_the_sample_means_what_it_says(clean):
         validate_data(json_at(files.check_document(document)[1], "/"), "config")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_ends(load, clean, as_json, encoding, line_end):
     for text, name in ((YAML, "a.yaml"), (as_json, "a.json"), (as_json, "a.yaml"), (YAML, "a.json")):

@@ -1,6 +1,5 @@
 """What lsrd assumes about pyroute2. The payloads are packed by hand, with the numbers of the kernel's headers."""
 
-import gc
 import struct
 import subprocess
 import sys
@@ -61,28 +60,11 @@ def test_a_truncated_message_is_an_error(size):
         messages.decode_link(link()[:size])
 
 
-def test_messages_are_freed_without_the_cycle_collector():
-    def use():
-        messages.decode_link(link_of_kind("vxlan"))
-        messages.decode_neighbor(messages.encode_neighbor(2, bytes(4)))
-
-    use()
-    gc.collect()
-    gc.disable()
-    try:
-        use()
-        assert gc.collect() == 0
-    finally:
-        gc.enable()
-
-
-def test_importing_loads_little_and_leaves_logging_and_the_package_usable():
+def test_importing_starts_no_thread_and_leaves_logging_alone():
     result = python(
-        "import logging, sys, threading, forwarding.process;"
-        "print('pyroute2.iproute' in sys.modules, logging.root.handlers, threading.active_count());"
-        "from pyroute2 import IPRoute; print(IPRoute.__name__)"
+        "import logging, threading, forwarding.process; print(logging.root.handlers, threading.active_count())"
     )
-    assert (result.stdout, result.stderr) == ("False [] 1\nIPRoute\n", "")
+    assert (result.stdout, result.stderr) == ("[] 1\n", "")
 
 
 def test_our_classes_keep_their_types_if_pyroute2s_were_used_first():
