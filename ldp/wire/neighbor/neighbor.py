@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from functools import partial
 
 from ldp.api import PeerEvent, Reason, State
 from ldp.codec.codes import Status
@@ -19,7 +20,6 @@ from ldp.wire.neighbor.convergence import Convergence
 from ldp.wire.neighbor.gtsm import Gtsm
 from ldp.wire.neighbor.half_open import HalfOpenDetector
 from ldp.wire.neighbor.keys import Md5Keys
-from ldp.wire.neighbor.state import peer_state
 from ldp.wire.neighbor.transport import Protection, Transport
 from ldp.wire.neighbor.transports import Transports
 from ldp.wire.neighbor.withholding import withholding_reason
@@ -34,11 +34,18 @@ _STABLE_SECONDS = 10  # A session that ends sooner counts as a failed attempt, s
 class Neighbor:
     """One LDP peer. Each event updates its inputs and calls `reconcile`, which opens, keeps or closes the session.
 
-    `reconciled` is called after that.
+    `reconciled` is called after that, and `publish` whenever its state may have changed.
     """
 
-    def __init__(self, context: Context, peer: LdpId, reconciled: Callable[["Neighbor"], None]) -> None:
+    def __init__(
+        self,
+        context: Context,
+        peer: LdpId,
+        publish: Callable[["Neighbor"], None],
+        reconciled: Callable[["Neighbor"], None],
+    ) -> None:
         self.peer = peer
+        self._publish = partial(publish, self)
         self.history = History(context.clock)
         self.adjacencies = PeerAdjacencies()
         self.transports = Transports(context, peer, self.adjacencies, self._connected, self._publish, self.reconcile)
@@ -169,9 +176,6 @@ class Neighbor:
                 self.keys.roll_over(session.connection)
                 self.gtsm.apply()
             session_parameters.follow_configuration(self._context, session)
-
-    def _publish(self) -> None:
-        self._context.tables.peers.set(self.peer, peer_state(self._context, self))
 
     # Connections.
 

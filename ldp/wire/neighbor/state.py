@@ -1,15 +1,9 @@
 """A neighbor as the agent sees it: its row of state, and its counters."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from ldp.api import PeerCounters, PeerState, Reason, State
 from ldp.wire.context import Context
+from ldp.wire.neighbor.neighbor import Neighbor
 from ldp.wire.neighbor.transport import Transport
-
-if TYPE_CHECKING:
-    from ldp.wire.neighbor.neighbor import Neighbor
 
 
 def peer_state(context: Context, neighbor: Neighbor) -> PeerState:

@@ -9,6 +9,7 @@ from ldp.wire.adjacency import Adjacency
 from ldp.wire.context import Context
 from ldp.wire.io import Connection, ip_version
 from ldp.wire.neighbor.neighbor import Neighbor
+from ldp.wire.neighbor.state import peer_state
 from ldp.wire.pending_connections import PendingConnections
 
 MAX_FORMER_PEERS = 256
@@ -45,8 +46,11 @@ class NeighborTable:
 
     def get_or_create(self, peer: LdpId) -> Neighbor:
         if peer not in self._neighbors:
-            self._neighbors[peer] = Neighbor(self._context, peer, self._reconciled)
+            self._neighbors[peer] = Neighbor(self._context, peer, self._publish, self._reconciled)
         return self._neighbors[peer]
+
+    def _publish(self, neighbor: Neighbor) -> None:
+        self._context.tables.peers.set(neighbor.peer, peer_state(self._context, neighbor))
 
     def connection_accepted(self, connection: Connection) -> None:
         neighbor = self.by_address.get(connection.endpoints.remote_address)
