@@ -9,7 +9,7 @@ from typing import cast
 from agent.datastore.candidate import Candidate
 from agent.datastore.datastore import Datastore
 from agent.datastore.derived import Version
-from agent.events import EventLog
+from agent.events.log import EventLog
 from agent.links import SharedLink
 from agent.models.base import Handler, M, Model, Path, T, Tree, View
 from agent.schema.nodes import Node

@@ -8,7 +8,8 @@ from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
 
-from ipc.link import Link, LinkDownError
+from ipc.calls import LinkDownError
+from ipc.link import Link
 from ipc.replication import AnyTable
 from ipc.settings import Role
 

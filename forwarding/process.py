@@ -29,8 +29,9 @@ from forwarding.reconciler import HostReconciler
 from forwarding.rib.feed import RouteFeed
 from forwarding.rib.selection import Rib
 from ipc import process
+from ipc.calls import LinkDownError, RefusedError
 from ipc.fec_table import FecIndex
-from ipc.link import Link, LinkDownError, RefusedError
+from ipc.link import Link
 from ipc.settings import Role, Settings
 
 log = logging.getLogger(__name__)

@@ -17,15 +17,13 @@ from pathlib import Path
 from typing import Any
 
 from ipc import sockets
-from ipc.calls import Caller, LinkDownError, RefusedError, Responder
+from ipc.calls import Caller, Responder
 from ipc.encoding import decode, encode
 from ipc.frame_reader import PAUSE_SECONDS, FrameReader
 from ipc.frame_writer import FrameWriter
 from ipc.frames import Frame, Kind
 from ipc.replication import CELLS_PER_FRAME, AnyTable, Mirror
 from ipc.settings import Role
-
-__all__ = ["Link", "LinkDownError", "RefusedError"]
 
 _PACED_CELLS_PER_STEP = 1024
 

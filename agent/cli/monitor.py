@@ -82,15 +82,11 @@ def _local_time(time_ns: int) -> str:
     return datetime.fromtimestamp(time_ns / 1e9).isoformat(" ", "milliseconds")
 
 
-def _offered_kinds(client: Client) -> list[Kind]:
-    """A router of an earlier release lacks some."""
-    modules = {model.name for model in client.capabilities().supported_models}
-    return [kind for kind, path in PATHS.items() if path[1:].partition(":")[0] in modules]
-
-
 def _complete_since(client: Client, path: str) -> int:
     """The time, in nanoseconds, from which the router's log has every event of one notification."""
     moment = client.get(f"/lsrd-system:system/events/notification[name={path[1:]}]/complete-since")
+    if moment is None:  # it has no such log, and will say so to the subscription
+        return 0
     seconds, _, fraction = moment.removesuffix("Z").partition(".")  # datetime would drop the nanoseconds
     return int(datetime.fromisoformat(f"{seconds}Z").timestamp()) * 10**9 + int(fraction.ljust(9, "0"))
 
@@ -130,7 +126,7 @@ def monitor(
     --peer selects that peer's session events, and --prefix the events of those FECs.
     """
     implied = [*([Kind.PEER] if peer else []), *([Kind.FEC] if prefix else [])]
-    paths = [PATHS[kind] for kind in dict.fromkeys(kinds or implied or _offered_kinds(client))]
+    paths = [PATHS[kind] for kind in dict.fromkeys(kinds or implied or Kind)]
     printed = 0
     for response in _replay_and_follow(client, paths, since) if since else client.stream(paths):
         if response.sync_response:

@@ -12,5 +12,4 @@ scheduling          running those one at a time, and their timer
 history, journal    the commits so far, and the changes of each
 store               the file that holds them
 files, yaml_reader  configuration files
-errors              the refusals that a model may raise
 """

@@ -18,7 +18,7 @@ from agent.datastore.view import View
 from agent.errors import DataError, Kind, quote
 from agent.gnmi import limits
 from agent.models.base import Call, Tree
-from ipc.link import LinkDownError, RefusedError
+from ipc.calls import LinkDownError, RefusedError
 
 log = logging.getLogger(__name__)
 

@@ -25,7 +25,7 @@ from agent.models.system.health import SYSTEM
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.feed import Feeds
 from agent.telemetry.subscriber import Subscriber
-from ipc.link import LinkDownError, RefusedError
+from ipc.calls import LinkDownError, RefusedError
 
 log = logging.getLogger(__name__)
 

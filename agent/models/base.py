@@ -15,7 +15,7 @@ changed once it has been handed over, in either direction.
             agent.operation("/example:reset-widgets", self.reset)
 
         def check(self, candidate: Tree, running: Tree) -> None:
-            ...  # raise one of agent.datastore.errors to refuse the Set
+            ...  # raise agent.errors.DataError to refuse the Set
 
         def apply(self, config: Tree, previous: Tree) -> None:
             if config.get("example:widgets") is not previous.get("example:widgets"):
@@ -40,7 +40,7 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 if TYPE_CHECKING:
     from agent.datastore.candidate import Candidate
     from agent.datastore.datastore import Datastore
-    from agent.events import EventLog
+    from agent.events.log import EventLog
     from agent.links import SharedLink
     from agent.schema.nodes import Schema
     from ipc.settings import Role, Settings

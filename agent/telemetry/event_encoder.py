@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from agent.events import Event
+from agent.events.log import Event
 from agent.models.base import Tree
 from agent.telemetry import encoding
 from agent.telemetry.differ import Differ, Send

@@ -9,7 +9,7 @@ from typing import Any
 
 from agent.models.base import Path, Row, Rows, Tree
 from agent.telemetry.query import Query
-from ipc.link import LinkDownError, RefusedError
+from ipc.calls import LinkDownError, RefusedError
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from agent.events import EventLog, EventReader
+from agent.events.log import EventLog, EventReader
 from agent.telemetry import encoding
 from agent.telemetry.event_encoder import EventEncoder
 from agent.telemetry.feed import Feeds, Outbox, Plan

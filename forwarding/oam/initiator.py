@@ -18,7 +18,7 @@ from forwarding.oam.packet import Packet
 from forwarding.oam.paths import ProbeError, ProbePath, find_paths
 from forwarding.oam.router import Router
 from forwarding.oam.sockets import Datagram, Sockets
-from ipc.link import LinkDownError
+from ipc.calls import LinkDownError
 
 _NEIGHBOR_POLL_SECONDS = 0.02
 

@@ -13,7 +13,7 @@ from forwarding.oam.api import MonitorConfig, MonitorState, MonitorStatistics, P
 from forwarding.oam.codec import ReturnCode, meaning
 from forwarding.oam.ping import ping
 from forwarding.oam.sender import Sender
-from ipc.link import LinkDownError
+from ipc.calls import LinkDownError
 from ipc.logs import printable
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from forwarding.oam.api import Probe, Silence
 from forwarding.oam.paths import ProbeError
 from forwarding.oam.sender import Sender
-from ipc.link import LinkDownError
+from ipc.calls import LinkDownError
 
 _MAX_OUTSTANDING = 1024
 

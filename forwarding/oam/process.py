@@ -19,7 +19,8 @@ from forwarding.oam.responder import Responder
 from forwarding.oam.router import Router
 from forwarding.oam.sender import Sender
 from forwarding.oam.sockets import Sockets
-from ipc.link import Link, LinkDownError
+from ipc.calls import LinkDownError
+from ipc.link import Link
 from ipc.process import ready
 from ipc.settings import Role, Settings
 

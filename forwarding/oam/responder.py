@@ -17,7 +17,7 @@ from forwarding.oam.procedure import Procedure
 from forwarding.oam.router import Router
 from forwarding.oam.sockets import Datagram, Sockets
 from ipc import fec as fecs
-from ipc.link import LinkDownError
+from ipc.calls import LinkDownError
 
 log = logging.getLogger(__name__)
 

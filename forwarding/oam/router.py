@@ -19,7 +19,8 @@ from forwarding.api.inspection import (
 )
 from forwarding.api.pseudowires import PseudowireState, PwKey
 from forwarding.oam.codec import UNKNOWN_NEIGHBOR, Attachment, DownstreamLabel, Mapping, Protocol
-from ipc.link import Link, LinkDownError, RefusedError
+from ipc.calls import LinkDownError, RefusedError
+from ipc.link import Link
 from ipc.settings import Role
 
 _PROTOCOLS = {"ldp": Protocol.LDP, "static": Protocol.STATIC}

@@ -121,10 +121,3 @@ def decode_message(data: bytes, offset: int = 0) -> tuple[Message, int]:
         reason = f"message length {length} does not fit its PDU"
         raise DecodeError(Status.BAD_MESSAGE_LENGTH, reason, message_id, kind & ~U_BIT)
     return Message(kind & ~U_BIT, message_id, data[offset + MESSAGE_HEADER.size : end], kind & U_BIT), end
-
-
-def decode_messages(data: bytes) -> Iterator[Message]:
-    offset = 0
-    while offset < len(data):
-        message, offset = decode_message(data, offset)
-        yield message

@@ -2,7 +2,7 @@
 
 from lab import peer as wire
 from ldp.codec.codes import DecodeError
-from ldp.codec.framing import decode_messages
+from tests.ldp.messages import decode_messages
 from tests.support.label_stories import ALL_IPV4, Story
 
 _PREFIX = "192.0.2.0/24"

@@ -3,7 +3,7 @@
 from forwarding.api.pseudowires import LocalEnd
 from lab import peer as wire
 from ldp.codec.codes import DecodeError
-from ldp.codec.framing import decode_messages
+from tests.ldp.messages import decode_messages
 from tests.support.label_stories import Story
 
 _ALL = bytes.fromhex("05 80 02 7fff")

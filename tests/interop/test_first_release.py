@@ -19,10 +19,12 @@ def first_release(tmp_path):
     if archive.returncode:
         pytest.skip("this checkout lacks the project's history")
     subprocess.run(["tar", "-x", "-C", tmp_path], input=archive.stdout, check=True)
+    (tmp_path / "lsrd-0.1.0.dist-info").mkdir()
+    (tmp_path / "lsrd-0.1.0.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: lsrd\nVersion: 0.1.0\n")
     return tmp_path
 
 
-def test_the_commands_work_before_and_after_a_router_is_upgraded(lab, first_release, monkeypatch):
+def test_a_command_says_when_a_router_is_too_old_and_works_once_that_is_upgraded(lab, first_release, monkeypatch):
     old, new = lab.router("old"), lab.router("new")
     lab.chain(old, new)
     lab.add_routes()
@@ -34,15 +36,15 @@ def test_the_commands_work_before_and_after_a_router_is_upgraded(lab, first_rele
     for router in (old, new):
         router.enable_ldp()
     fec = f"{new.loopback}/32"
-
-    def use_the_commands():
-        wait_for(lambda: f"{new.loopback}:0" in old.cli("show", "bindings").stdout)
-        for view in ("lfib", "lsps"):
-            wait_for(lambda view=view: fec in old.cli("show", view).stdout)
-        event = json.loads(old.cli("monitor", "--since", "10m", "--count", "1", "--json").stdout)
-        assert event["event-type"] == "up"
-        return old.cli("config", "get").stdout
-
-    configuration = use_the_commands()
+    wait_for(lambda: " operational" in old.cli("show", "peers").stdout)
+    configuration = old.cli("config", "get").stdout
+    for command in ("show bindings", "show lfib", "show pseudowires", "monitor", "monitor --since 10m"):
+        refused = old.cli(*command.split(), check=False)
+        assert (refused.returncode, refused.stdout) == (1, ""), command
+        (message,) = refused.stderr.splitlines()
+        assert message.startswith("lsrd: the router runs lsrd 0.1.0, and lacks what this command of lsrd "), command
     old.restart()
-    assert use_the_commands() == configuration
+    for view in ("bindings", "lfib", "lsps"):
+        wait_for(lambda view=view: fec in old.cli("show", view).stdout)
+    assert json.loads(old.cli("monitor", "--since", "10m", "--count", "1", "--json").stdout)["event-type"] == "up"
+    assert old.cli("config", "get").stdout == configuration

@@ -13,7 +13,7 @@ from importlib.metadata import version
 import pytest
 from pygnmi.client import gNMIclient, gNMIException
 
-from agent.events import timestamp
+from agent.events.log import timestamp
 from agent.schema.loader import load_schema
 from tests.support import (
     ADJACENCY_EVENT,

@@ -5,8 +5,9 @@ import pytest
 from msgspec import Struct
 
 from ipc import fec
+from ipc.calls import LinkDownError, RefusedError
 from ipc.fec_table import FecTable
-from ipc.link import Link, LinkDownError, RefusedError
+from ipc.link import Link
 from ipc.settings import Role
 from ipc.table import Table
 

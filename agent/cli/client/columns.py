@@ -10,7 +10,6 @@ from itertools import chain, repeat
 from operator import mul
 from typing import Any
 
-import grpc
 import msgspec
 
 from agent.cli.client.gnmi import Client
@@ -19,10 +18,6 @@ from agent.cli.client.state import Tree
 from agent.gnmi.stubs import gnmi_pb2
 
 Line = Sequence[object]
-
-
-class NotOfferedError(Exception):
-    """The router is of a release without ReadFecs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +48,6 @@ def read_lines(
             message = msgspec.json.decode(response.json_val)
             shapes = [_fill(*lines_of(_tree(shape["entry"], shape["columns"]))) for shape in message["shapes"]]
             yield list(chain.from_iterable(map(next, map(shapes.__getitem__, message["order"]))))
-    except grpc.RpcError as error:
-        if error.code() == grpc.StatusCode.UNIMPLEMENTED:
-            raise NotOfferedError from None
-        raise
     finally:
         call.cancel()
 

@@ -15,6 +15,7 @@ import grpc
 import typer
 
 from agent.cli.client.gnmi import CHANNEL_OPTIONS, Client
+from agent.cli.client.paths import SYSTEM
 from agent.cli.client.trust import is_local_router
 from agent.cli.errors import CommandError
 from agent.cli.options import DEFAULT_STATE_DIR, Command, with_options
@@ -171,10 +172,22 @@ def with_client(command: Command) -> Command:
     @functools.wraps(command)
     def connected(connection: Connection, **options: Any) -> None:
         client = connection.open()
-        try:
-            with client.channel:
+        with client.channel:
+            try:
                 command(client, **options)
-        except grpc.RpcError as error:
-            raise CommandError(connection.explain(error)) from None
+            except grpc.RpcError as error:
+                raise CommandError(_other_release(client, error) or connection.explain(error)) from None
 
     return connected
+
+
+def _other_release(client: Client, error: grpc.RpcError) -> str:
+    """The explanation if a router of another release does not know what it was asked; otherwise empty."""
+    if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+        from importlib.metadata import version  # slow to import
+
+        with suppress(grpc.RpcError):
+            if (its := client.get(f"{SYSTEM}/version")) not in (None, ours := version("lsrd")):
+                lack = f"the router runs lsrd {its}, and lacks what this command of lsrd {ours} asks for"
+                return f"{lack} ({error.details()}). Use the command of the router's release, or upgrade the router."
+    return ""

@@ -1,13 +1,11 @@
 """`lsrd show`. Each view has a function that reads it, in the form that --json prints, and one that prints it."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Annotated, TypeVar
 
 import typer
 
-from agent.cli.client.columns import NotOfferedError
 from agent.cli.client.connection import with_client
 from agent.cli.client.filters import LdpId, PeerFilter, Prefix, PrefixFilter, complete_peer, parse_ldp_id, parse_prefix
 from agent.cli.client.gnmi import Client
@@ -48,13 +46,9 @@ def _either(argument: T | None, option: T | None) -> T | None:
     return argument or option
 
 
-def _streamed(display: Display, prefix: Prefix | None, stream: Callable[[], None]) -> bool:
-    """Print a table that may be large as it comes, if that can be done."""
-    if display.is_plain and not (prefix and prefix.is_host):
-        with suppress(NotOfferedError):
-            stream()
-            return True
-    return False
+def _is_streamed(display: Display, prefix: Prefix | None) -> bool:
+    """Whether a table may be large, and can be printed as it comes."""
+    return display.is_plain and not (prefix and prefix.is_host)
 
 
 @_view
@@ -76,7 +70,9 @@ def bindings(
 ) -> None:
     """The labels sent to and received from each peer."""
     prefix = _either(only, prefix)
-    if not _streamed(display, prefix, partial(show_ldp.stream_bindings, client, prefix, peer)):
+    if _is_streamed(display, prefix):
+        show_ldp.stream_bindings(client, prefix, peer)
+    else:
         display.show(
             partial(show_ldp.read_bindings, client, prefix, peer), lambda view, _: show_ldp.print_bindings(view)
         )
@@ -95,7 +91,9 @@ def lfib(
     """Forwarding entries with their next hops and counters."""
     prefix = _either(only, prefix)
     filters = prefix, peer, owner, label
-    if not _streamed(display, prefix, partial(show_forwarding.stream_lfib, client, *filters)):
+    if _is_streamed(display, prefix):
+        show_forwarding.stream_lfib(client, *filters)
+    else:
         display.show(partial(show_forwarding.read_lfib, client, *filters), show_forwarding.print_lfib)
 
 

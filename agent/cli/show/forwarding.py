@@ -98,7 +98,7 @@ def print_lfib(view: Row, counters: Counters = TOTALS) -> None:
 def stream_lfib(
     client: Client, prefix: Prefix | None, peer: LdpId | None, owner: Owner | None, label: int | None
 ) -> None:
-    """Print what `print_lfib` would, with LDP's entries as they come. Raises NotOfferedError."""
+    """Print what `print_lfib` would, with LDP's entries as they come."""
 
     def lines_of(entry: Tree) -> tuple[object, list[Line]]:
         row = _entry_row(entry)

@@ -274,7 +274,7 @@ def print_bindings(view: Row) -> None:
 
 
 def stream_bindings(client: Client, prefix: Prefix | None, only_peer: LdpId | None) -> None:
-    """Print what `print_bindings` would, as it comes. Raises NotOfferedError."""
+    """Print what `print_bindings` would, as it comes."""
 
     def lines_of(entry: Tree) -> tuple[object, list[Line]]:
         rows: dict[tuple[str, str], Row] = {}

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from agent.events import EventLog, Transitions
+from agent.events.log import EventLog
+from agent.events.transitions import Transitions
 from agent.models.base import Tree
 from ldp import api
 from ldp.codec.framing import LdpId

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterable
 
 from agent.datastore.tree import below, changed_keys
 from agent.errors import DataError, quote
-from agent.events import Transitions
+from agent.events.transitions import Transitions
 from agent.models.base import Agent, Model, Tree
 from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
 from agent.models.times import date_and_time

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from agent.datastore.tree import below
 from agent.errors import DataError, Kind
-from agent.events import Transitions
+from agent.events.transitions import Transitions
 from agent.models.base import Agent, Model, Tree
 from agent.models.oam.inputs import monitor_config
 from agent.models.oam.operations import ROOT, Oam

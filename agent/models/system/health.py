@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from agent.events import timestamp
+from agent.events.log import timestamp
 from agent.models.base import Agent, Model, Tree
 from agent.models.times import date_and_time
 from ipc.api import ProcessState, process_table

@@ -4,7 +4,7 @@ import random
 import pytest
 
 from agent.errors import DataError
-from agent.events import EventLog, EventReader, timestamp
+from agent.events.log import EventLog, EventReader, timestamp
 
 
 def reader(log, *notifications, **options):

@@ -9,8 +9,9 @@ import zlib
 import pytest
 
 from agent.errors import DataError
-from agent.events import EventLog, EventReader, Transitions
 from agent.events import file as event_file
+from agent.events.log import EventLog, EventReader
+from agent.events.transitions import Transitions
 from tests.agent.datastore.test_datastore import fill, small_disk  # noqa: F401
 
 PEER = "m:peer"

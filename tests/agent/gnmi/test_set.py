@@ -9,7 +9,7 @@ import pytest
 from agent.cli.client.paths import parse_path
 from agent.gnmi import limits, operations
 from agent.gnmi.stubs import gnmi_pb2
-from ipc.link import LinkDownError
+from ipc.calls import LinkDownError
 from tests.support import LDP, refused, wait_for, wait_until_equal
 
 RATE = "/system/events/rate-limit"

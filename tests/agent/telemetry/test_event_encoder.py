@@ -6,7 +6,7 @@ import random
 import pytest
 
 from agent.datastore.paths import resolve_one
-from agent.events import Event
+from agent.events.log import Event
 from agent.gnmi.stubs import gnmi_pb2
 from agent.schema.loader import load_schema
 from agent.telemetry.encoding import Encoding

@@ -13,8 +13,9 @@ from lab.peer import split_pdus
 from ldp.codec.addresses import decode_addresses, encode_address_lists
 from ldp.codec.bulk import BULK_TYPES, decode_run, encode_run
 from ldp.codec.codes import DecodeError, Status
-from ldp.codec.framing import Message, decode_message, decode_messages
+from ldp.codec.framing import Message, decode_message
 from ldp.codec.labels import LabelMessage, Wildcard
+from tests.ldp.messages import decode_messages
 from tests.support import shared
 
 NET, V6 = (fec.parse("10.1.128.0/17"),), (fec.parse("2001:db8::/32"),)

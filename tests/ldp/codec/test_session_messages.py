@@ -7,11 +7,12 @@ import pytest
 
 from lab.namespace import run
 from ldp.codec.codes import Capability, DecodeError, MessageType, Status
-from ldp.codec.framing import LdpId, decode_message, decode_messages
+from ldp.codec.framing import LdpId, decode_message
 from ldp.codec.hello import Hello
 from ldp.codec.initialization import FtSession, Initialization, decode_capabilities, encode_capability_message
 from ldp.codec.notification import Notification
 from ldp.wire.stream import Run, Stream
+from tests.ldp.messages import decode_messages
 from tests.support import shared
 
 A = LdpId("192.0.2.1")

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 from lab import peer as wire
 from ldp.codec.codes import DecodeError
-from ldp.codec.framing import LdpId, decode_messages, decode_pdu_header
+from ldp.codec.framing import LdpId, decode_pdu_header
 from ldp.wire.stream import Run, Stream
+from tests.ldp.messages import decode_messages
 
 PEER = LdpId("9.9.9.9")
 

@@ -24,9 +24,6 @@ class PseudowireEntries:
     def __init__(self, maps: Mapping[str, Map], gso_path: int) -> None:
         self._pseudowires, self._traffic, self._gso_path = maps["pseudowires"], maps["traffic"], gso_path
 
-    def circuits(self) -> list[int]:
-        return [layout.U32.unpack(key)[0] for key, _ in self._traffic.items()]
-
     def set(self, circuit: int, entry: Entry) -> None:
         """Add or replace a circuit's entry, which keeps its counters. Raises DataplaneError."""
         lsp = b"" if entry.lsp is None else layout.counter_key(Kind.PREFIX, entry.lsp, 0)

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from agent.events import EventLog, EventReader
+from agent.events.log import EventLog, EventReader
 from agent.models.ldp.events import SessionEvents
 from ldp import api
 from ldp.codec.framing import LdpId
