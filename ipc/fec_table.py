@@ -5,11 +5,14 @@ costs 4 bytes per FEC where a dict would cost over 100. The bulk methods keep th
 """
 
 from array import array
-from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import compress, count, repeat
 from operator import eq, ne, not_
+from typing import TypeVar
 from weakref import WeakSet, WeakValueDictionary
+
+H = TypeVar("H", bound=Hashable)
 
 ABSENT = 0xFFFF_FFFF  # the value of an empty cell; 0 is taken, by explicit null
 
@@ -228,3 +231,20 @@ class FecTable:
 
     def watch(self, watcher: Watcher) -> None:
         self._watchers.append(watcher)
+
+
+def partition(keys: Sequence[H], items: list[int]) -> dict[H, list[int]]:
+    """Group items, such as FECs, by their keys. Usually all have the same, which is the fast case."""
+    if keys and keys.count(keys[0]) == len(keys):
+        return {keys[0]: items}
+    parts = defaultdict(list)
+    for key, item in zip(keys, items, strict=True):
+        parts[key].append(item)
+    return parts
+
+
+def partition_by_filled(columns: Sequence[Sequence[int]], items: list[int]) -> dict[tuple[bool, ...], list[int]]:
+    """Group items by which of the columns have a value for them."""
+    if not any(ABSENT in column for column in columns):
+        return {(True,) * len(columns): items}
+    return partition(list(zip(*(map(ABSENT.__ne__, column) for column in columns), strict=True)), items)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
+from ipc.updates import one_update
+
 K = TypeVar("K")
 V = TypeVar("V")
 
@@ -20,6 +22,7 @@ class Table(Mapping[K, V]):
         self.key_type = key_type
         self.row_type = row_type
         self.former: dict[K, V | None] = {}
+        self.revision = 0  # rises with each change, before any watcher hears of it
         self._rows: dict[K, V] = {}
         self._watchers: list[Callable[[dict[K, V | None]], None]] = []
         vars(self)["get"] = self._rows.get  # Mapping's raises and catches for each missing key
@@ -65,6 +68,7 @@ class Table(Mapping[K, V]):
                 del stored[key]
             else:
                 stored[key] = row
+        self.revision += bool(before)
         return before
 
 
@@ -89,10 +93,11 @@ def update_together(updates: Iterable[tuple[Table[Any, Any], Iterable[tuple[Any,
     changes = [(table, table.former, before) for table, rows in updates if (before := table._store(rows))]
     for table, _, before in changes:
         table.former = before
-    try:
-        for table, _, before in changes:
-            for watcher in table._watchers:
-                watcher(before)
-    finally:
-        for table, outer, _ in changes:
-            table.former = outer
+    with one_update():
+        try:
+            for table, _, before in changes:
+                for watcher in table._watchers:
+                    watcher(before)
+        finally:
+            for table, outer, _ in changes:
+                table.former = outer
