@@ -10,7 +10,7 @@ from typing import Any
 from forwarding import api
 from forwarding.api.bgp import BgpState, ReadBgpRoutes
 from forwarding.api.inspection import OamRequest
-from forwarding.api.pseudowires import ReadTraffic
+from forwarding.api.pseudowires import ReadTraffic, Signalling, Tables
 from forwarding.dataplane import Dataplane, DataplaneError
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.host.diagnosis import host_problems
@@ -22,7 +22,7 @@ from forwarding.lfib.bgp.service import Bgp
 from forwarding.lfib.inspection import Inspector
 from forwarding.lfib.label_blocks import LabelBlocks
 from forwarding.lfib.manager import LfibManager
-from forwarding.lfib.pseudowires import Pseudowires
+from forwarding.lfib.pseudowires.manager import PseudowireManager
 from forwarding.lfib.repair import keep_repaired
 from forwarding.netlink.socket import Netlink
 from forwarding.reconciler import HostReconciler
@@ -79,8 +79,8 @@ class Manager:
         self._lfib: LfibManager | None = None
         self._status_due, self._cleanup_due = asyncio.Event(), asyncio.Event()
         self._tasks = asyncio.TaskGroup()
-        self._pseudowires = Pseudowires(Path(settings.state_dir), self._mpls_interfaces, self._status_due.set)
-        pseudowires, signalling = self._pseudowires.tables, self._pseudowires.signalling
+        self._pseudowires: PseudowireManager | None = None
+        self._pseudowire_tables = pseudowires, signalling = Tables(), Signalling()
         self._pool.follow_pseudowires(pseudowires.config, signalling.bindings)
 
         me, host = Role.FORWARDING, self._host.tables
@@ -149,10 +149,11 @@ class Manager:
         keep = self._ldp.settings.value.keep_at_stop
         with contextlib.ExitStack() as then:
             then.callback(self._plane.close, keep_forwarding=keep)
-            then.callback(self._pseudowires.close, keep_forwarding=keep)
             if keep:
                 log.info("graceful restart is on: the data plane, addresses and static routes stay as they are")
-            elif self._reconciler:
+                return
+            then.callback(self._plane.circuits.unload)
+            if self._reconciler:
                 self._reconciler.restore()  # first, since the host's events that it reads may reach the data plane
 
     def _start(self, work: Coroutine[Any, Any, None]) -> None:
@@ -186,18 +187,33 @@ class Manager:
         )
         self._rib.on_regrouped = lfib.nexthop_moved
         self._bgp = Bgp(
-            self._bgp_state, lfib, self._neighbors, self._pool, self._igp_synchronized, self._status_due.set
+            self._bgp_state,
+            host=self._host,
+            rib=self._rib,
+            config=self._config,
+            ldp=self._ldp,
+            lfib=self._state,
+            neighbors=self._neighbors,
+            lsps=lfib.lsp_table,
+            installer=lfib.installer,
+            pool=self._pool,
+            igp_synchronized=self._igp_synchronized,
         )
         await lfib.converge()
+        self._start(self._plane.run())
         self._start(self._bgp.run())
-        await self._pseudowires.converge(lfib)
+        pseudowires = self._pseudowires = PseudowireManager(
+            *self._pseudowire_tables, self._host, lfib.lsp_table, lfib.interfaces, self._plane.circuits, self._netlink
+        )
+        pseudowires.on_problems = self._status_due.set
+        await pseudowires.converge(lambda: 0)
         self._lfib = lfib  # requests are refused until now, since their answers would lack what is not yet adopted
         # Events follow the cells, so that a client which reads state on an event finds it changed.
         later = asyncio.get_running_loop().call_later
         lfib.join.on_events = lambda events: later(2 * _AGENT_LINGER_SECONDS, self._agent.send, events)
         self._update_status()
         self._unusable.complete.value = True
-        for table in (self._ldp.settings, self._config.mpls_interfaces, self._unusable.reasons):
+        for table in (self._ldp.settings, self._config.mpls_interfaces, self._unusable.reasons, self._bgp_state.zebra):
             table.watch(lambda _: self._status_due.set())
         for columns in (self._rib.table, self._rib.bgp_table, self._state.ldp):
             columns.watch(lambda *_: self._cleanup_due.set())
@@ -207,9 +223,8 @@ class Manager:
         self._cleanup_due.set()
         self._agent.release()
         self._oam.release()
-        for work in (lfib.join.run(), self._run_status_updates(), self._run_cleanups(lfib)):
+        for work in (lfib.join.run(), self._run_status_updates(), self._run_cleanups(lfib), pseudowires.run()):
             self._start(work)
-        self._start(self._pseudowires.run(lfib))
         self._start(keep_repaired(self._plane, lfib.interfaces))
 
     def _require_lfib(self) -> LfibManager:
@@ -219,18 +234,17 @@ class Manager:
 
     def _answer_agent(self, request: api.AgentRequest | ReadBgpRoutes | ReadTraffic) -> object:
         lfib = self._require_lfib()
+        assert self._reconciler and self._bgp and self._pseudowires
         match request:
             case api.ReadCounters():
                 return lfib.counters(request)
             case ReadTraffic():
                 return self._pseudowires.traffic()
             case ReadBgpRoutes():
-                assert self._bgp
                 return self._bgp.read(request)
             case api.ReadDrops():
                 return self._plane.drops()
             case api.ReadStatistics():
-                assert self._reconciler
                 self._reconciler.interfaces.read_state()
                 return self._host.statistics()
             case api.ReadStatus():
@@ -257,7 +271,7 @@ class Manager:
 
     def _update_status(self) -> None:
         """Publish the data plane's name and the host's problems, and log those that are new."""
-        assert self._lfib and self._reconciler and self._bgp
+        assert self._lfib and self._reconciler and self._bgp and self._pseudowires
         self._status_due.clear()
         problems = host_problems(self._plane, self._host, self._mpls_interfaces.mtus)
         if starved := self._ldp.settings.value.starved_fecs:

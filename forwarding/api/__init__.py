@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from forwarding.api.label_ranges import LabelRange
 from ipc.fec import to_text as fec_text
-from ipc.fec_table import FecIndex, FecTable
+from ipc.fec_table import ABSENT, FecIndex, FecTable
 from ipc.replication import AnyTable
 from ipc.table import Table, Value
 
@@ -316,6 +316,9 @@ class Configuration:
 NO_DATAPLANE = "the data plane is none"  # the reason of an entry that would otherwise be installed
 
 
+LabelledHops = tuple[tuple[NextHop, int], ...]  # each with its label, which may be implicit null
+
+
 class LdpPath(Struct, frozen=True):
     peer: str  # its label is in that column of `Lfib.used`
     hop: NextHop
@@ -371,6 +374,9 @@ class Lfib:
 
     An LDP entry exists where `paths` has a cell, an ID in `path_sets` that behaves like those of `Rib.groups`. `used`
     has the labels in use for forwarding, in a column per peer that is named as in `LdpBindings`.
+
+    `static_prefixes` and `ldp_paths` are the LSP table as it is installed. Other processes ask them which LSP a prefix
+    enters: the static one if there is one, and else LDP's.
     """
 
     def __init__(self, index: FecIndex | None = None) -> None:
@@ -379,6 +385,7 @@ class Lfib:
         self.paths, self.in_labels = self.ldp["paths"], self.ldp["in-label"]
         self.used = FecTable("used-labels", self.ldp.index)
         self.static: Table[str, StaticState] = Table("static-state", str, StaticState)
+        self.static_prefixes: Table[int, str] = Table("static-prefixes", int, str)  # the name of each one's LSP
         self.route_lsps: Table[str, StaticLsp] = Table("route-lsps", str, StaticLsp)  # see `route_lsp_name`
         self.labels_in_use: Table[str, int] = Table("labels-in-use", str, int)  # by manager block
         self.status: Value[Status | None] = Value("forwarding-status", Status, None)
@@ -388,15 +395,21 @@ class Lfib:
             self.used,
             self.route_lsps,
             self.static,
+            self.static_prefixes,
             self.labels_in_use,
             self.status,
         ]
+
+    def ldp_paths(self, fec: int) -> tuple[LabelledHops, str]:
+        """The next hops of LDP's entry for a prefix, and why the data plane does not have it."""
+        found = self.path_sets.get(self.paths.get(fec), LdpPaths())
+        labelled = ((path.hop, self.used[path.peer].get(fec)) for path in found.paths)
+        return tuple((hop, label) for hop, label in labelled if label != ABSENT), found.reason
 
 
 class Feature(Enum):
     """What not every data plane can do. The value is the name to refuse it by."""
 
-    WEIGHTS = "unequal loadshare"
     INCOMING_INTERFACE = "incoming-interface"
     MAXIMUM_LABELED_PACKET = "maximum-labeled-packet"
     LABEL_TRAFFIC_CLASS = "a traffic-class in a label stack entry"

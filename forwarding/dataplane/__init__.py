@@ -1,19 +1,23 @@
+# ruff: noqa: B027 - the empty methods are those that not every data plane needs
 """The one interface to the data planes. `choose.open_dataplane` returns an implementation.
 
-A data plane keeps no copy of its entries: what it reports is read from the kernel. Opening one adopts whatever an
-earlier process left, without touching it; the owner installs what it wants and then calls `sweep`.
-Every call is synchronous and costs in proportion to its arguments.
+Every entry belongs to a `Group`, and a pseudowire follows the group of a prefix. What a data plane reports is read from
+the kernel. Opening one adopts whatever an earlier process left, without touching it; the owner installs what it wants
+and then calls `sweep`. Every call but `run` is synchronous, and costs in proportion to its arguments.
 """
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import ClassVar
 
 from msgspec import Struct
 
+from forwarding import api
 from forwarding.api import Feature, RouteOptions
 from forwarding.api.inspection import Flow
+from forwarding.dataplane.circuits import Circuits
+from ipc.fec_table import FecTable
 
 ROUTE_TABLE = 646
 """The routing table of the IP routes that a data plane adds. They are not FECs."""
@@ -72,6 +76,18 @@ class Action(Struct, frozen=True, array_like=True):
     """For a prefix: those of its route, for a data plane that adds a route in its place. They are not read back."""
 
 
+class Group(Struct, frozen=True):
+    """An action that entries share."""
+
+    action: Action
+    name: Hashable = None
+    """By which `Dataplane.update` changes the action. Only prefixes can be in a named group that has no peers, and a
+    data plane need not count those."""
+    peers: tuple[str, ...] = ()
+    """For each path of a named group, the peer whose label for an entry's FEC goes on top. An entry uses the paths for
+    which there is one. At the ingress, the kernel's choice among those stands."""
+
+
 class Interface(Struct, frozen=True):
     """What a data plane needs to know about a link."""
 
@@ -94,50 +110,12 @@ class Counters(Struct, frozen=True, array_like=True, gc=False):
     octets: int = 0
 
 
-class FecGroups(ABC):
-    """Entries that move together, whatever their number. The methods that return nothing raise DataplaneError.
-
-    FECs are assigned to a named group, and each path of the group takes its top label from a peer. A path is used for
-    the FECs to which that peer has bound a label. At the ingress, the kernel's choice among the paths stands.
-    """
-
-    @abstractmethod
-    def assign(
-        self,
-        fecs: Sequence[int],
-        name: Hashable,
-        action: Action,
-        peers: Sequence[str],
-        labels: Mapping[str, Sequence[int]],
-    ) -> None:
-        """Put FECs in a group, which gets this action and a peer for each path. `labels` should have every peer."""
-
-    @abstractmethod
-    def install(self, kind: Kind, keys: Sequence[int], fecs: Sequence[int]) -> dict[int, str]:
-        """As `Dataplane.install`, for the labels or prefixes of FECs that have just been assigned."""
-
-    @abstractmethod
-    def install_prefixes(self, name: Hashable, action: Action, fecs: Sequence[int]) -> dict[int, str]:
-        """As `Dataplane.install`, for prefixes that share a named action with whole stacks, and have no counters.
-
-        `update` without peers changes it for all of them.
-        """
-
-    @abstractmethod
-    def update(self, name: Hashable, action: Action, peers: Sequence[str]) -> None:
-        """Give a group other paths, if it exists."""
-
-    @abstractmethod
-    def set_labels(self, peer: str, fecs: Sequence[int], labels: Sequence[int]) -> None:
-        """Change a peer's labels for those of these FECs that are assigned; `ipc.fec_table.ABSENT` withdraws one."""
-
-
 class Dataplane(ABC):
     """Forwards labelled packets, and imposes labels, by the entries that are installed in it."""
 
     name: ClassVar[str]
-    forwards: ClassVar[bool] = True
-    """False where `install` succeeds without any packet being forwarded."""
+    idle_reason: ClassVar[str] = ""
+    """Why an entry that `install` has accepted forwards nothing; empty if it does."""
     needs_neighbors: ClassVar[bool] = False
     """Whether next hops must be resolved and given to `set_neighbor`."""
     unsupported: frozenset[Feature] = frozenset()
@@ -149,14 +127,20 @@ class Dataplane(ABC):
     """Why this data plane is the one in use."""
     is_last_resort: bool = False
     """Whether it forwards nothing, and is in use only because `auto` found no other."""
-    groups: FecGroups | None = None
-    """None if entries can only be changed one by one."""
     adopted: bool = False
     """Whether an earlier process had left it running."""
+    circuits: Circuits
+    on_failure: Callable[[Sequence[int]], None] = staticmethod(lambda _: None)
+    """Told the FECs whose entries could not follow their group or their labels, and must be installed again."""
+    _peer_labels = FecTable("no-labels")
 
     @abstractmethod
     def set_ttl_propagate(self, propagate: bool) -> None:
         """Choose the uniform (True) or the pipe model of RFC 3443."""
+
+    def why_unusable(self, link: api.Interface) -> str:
+        """What about a link's kind keeps this data plane from using it; empty if nothing."""
+        return f"this {link.kind} link carries only IP" if link.ip_only else ""
 
     @abstractmethod
     def set_interface(self, interface: Interface) -> None:
@@ -166,26 +150,34 @@ class Dataplane(ABC):
     def remove_interface(self, ifindex: int) -> None:
         """Forget a link, which may be gone already."""
 
-    @abstractmethod
     def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
         """Give or withdraw the MAC address of a next hop, for all the entries that use it."""
 
-    @abstractmethod
-    def install(
-        self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]] = ()
-    ) -> dict[int, str]:
-        """Add or atomically replace entries that share an action, and return why, for each key that failed.
+    def follow_labels(self, labels: FecTable) -> None:
+        """Take the peers' labels from this table, which has a column for each. Call it before a group names a peer."""
+        self._peer_labels = labels
 
-        `labels` is empty or has a column for each path: `labels[p][k]` goes on top of the labels of path `p` for
-        `keys[k]`. A key that failed has no entry afterwards. The kernel drops routes silently when their link goes
-        down or loses its addresses, so entries that use such a link must be installed again when it is back.
+    @abstractmethod
+    def install(self, kind: Kind, keys: Sequence[int], group: Group, fecs: Sequence[int] = ()) -> dict[int, str]:
+        """Add or atomically replace entries of a group, and return why, for each key that failed.
+
+        If the group has peers, `fecs` has the FEC of each key, for which one of them at least must have a label.
+        A key that failed has no entry afterwards. The kernel drops routes silently when their link goes down or loses
+        its addresses, so entries that use such a link must be installed again when it is back.
         """
 
-    def install_fecs(
-        self, kind: Kind, keys: Sequence[int], fecs: Sequence[int], action: Action, labels: Sequence[Sequence[int]]
-    ) -> dict[int, str]:
-        """As `install`, with the FEC of each key, so that a longer route inside a FEC can end its LSP."""
-        return self.install(kind, keys, action, labels)
+    def update(self, group: Group) -> None:
+        """Give the entries of a named group another action, if it has any. Raises DataplaneError.
+
+        They may follow only as `run` gets to them. Where the group has peers, a change of it or of their labels may
+        even wait until each entry is installed again, which their owner must do to learn what became of it.
+        """
+
+    def reinstall(self, ifindexes: set[int]) -> None:
+        """Install again the named groups without peers that use these links."""
+
+    async def run(self) -> None:
+        """Do what `update` and `reinstall` have left for later."""
 
     @abstractmethod
     def remove(self, kind: Kind, keys: Sequence[int]) -> None:
@@ -213,7 +205,7 @@ class Dataplane(ABC):
         """What these entries, or all, have forwarded. An entry that has forwarded nothing is left out."""
         return {}
 
-    def clear_counters(self, kind: Kind, keys: Sequence[int]) -> None:  # noqa: B027 - not every data plane counts
+    def clear_counters(self, kind: Kind, keys: Sequence[int]) -> None:
         """Start these entries' counters again at zero."""
 
     def problems(self) -> list[str]:
@@ -224,7 +216,7 @@ class Dataplane(ABC):
         """Whether another program has removed tc filters without which packets are still forwarded."""
         return False
 
-    def repair(self) -> None:  # noqa: B027 - not every data plane can
+    def repair(self) -> None:
         """Put back what other programs have undone, as far as that is possible."""
 
     def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
@@ -246,17 +238,17 @@ class Dataplane(ABC):
     def close(self, *, keep_forwarding: bool = False) -> None:
         """Remove and restore all that this process and those it adopted from have changed, or leave it running."""
 
-    def refusal(self, action: Action, extra_labels: int = 0) -> str | None:
-        """Why this data plane cannot perform an action, if it cannot."""
+    def refusal(self, group: Group) -> str | None:
+        """Why this data plane cannot perform a group's action, if it cannot."""
+        action = group.action
         if len(action.paths) + len(action.standby) > self.max_paths:
             return f"the {self.name} data plane supports at most {self.max_paths} paths"
-        if any(len(path.labels) + extra_labels > self.max_labels for path in action.paths):
+        if any(len(path.labels) + bool(group.peers) > self.max_labels for path in action.paths):
             return f"the {self.name} data plane supports at most {self.max_labels} labels in a stack"
         marks = [mark for path in action.paths for mark in path.marks]
         needs = {
             Feature.LABEL_TRAFFIC_CLASS: any(traffic_class is not None for traffic_class, _ in marks),
             Feature.LABEL_TTL: any(ttl is not None for _, ttl in marks),
-            Feature.WEIGHTS: len({path.weight for path in action.paths}) > 1,
             Feature.INCOMING_INTERFACE: action.incoming_ifindex != 0,
         }
         for feature, needed in needs.items():

@@ -39,7 +39,7 @@ def open_dataplane(choice: str, state_dir: Path, index: FecIndex | None = None) 
         except DataplaneError as error:
             reasons.append(f"not {name}: {error}")
     else:
-        plane = NoDataplane()
+        plane = NoDataplane(state_dir)
         plane.is_last_resort = True
     plane.reason = "; ".join(reasons) or "the kernel has MPLS"
     return plane
@@ -55,4 +55,4 @@ def _open(name: str, journal: Journal, index: FecIndex | None) -> Dataplane:
         from forwarding.dataplane.bpf.plane import BpfDataplane
 
         return BpfDataplane(journal, index)
-    return NoDataplane()
+    return NoDataplane(journal.state_dir)

@@ -20,6 +20,7 @@ class Journal:
     """The data plane that runs, and the original value of each thing that it changed."""
 
     def __init__(self, state_dir: Path, name: str = "dataplane.json") -> None:
+        self.state_dir = state_dir
         self._file = JournalFile(state_dir / name, _Changes)
         try:
             found = self._file.load() or _Changes()

@@ -1,18 +1,27 @@
 """The data plane that forwards nothing, for running the control plane alone."""
 
+import pathlib
 from collections.abc import Iterator, Sequence
 
-from forwarding.api import Feature
+from forwarding import api
+from forwarding.api import NO_DATAPLANE, Feature
 from forwarding.api.inspection import Flow
-from forwarding.dataplane import Action, Dataplane, Interface, Kind, Path
+from forwarding.dataplane import Action, Dataplane, Group, Interface, Kind, Path
+from forwarding.dataplane.bpf.circuits import BpfCircuits
 
 
 class NoDataplane(Dataplane):
     """Accepts every change and keeps none."""
 
     name = "none"
-    forwards = False
+    idle_reason = NO_DATAPLANE
     unsupported = frozenset({Feature.COUNTERS})
+
+    def __init__(self, state_dir: pathlib.Path) -> None:
+        self.circuits = self._circuits = BpfCircuits(state_dir, None)
+
+    def why_unusable(self, link: api.Interface) -> str:
+        return ""
 
     def set_ttl_propagate(self, propagate: bool) -> None:
         pass
@@ -23,12 +32,7 @@ class NoDataplane(Dataplane):
     def remove_interface(self, ifindex: int) -> None:
         pass
 
-    def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
-        pass
-
-    def install(
-        self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]] = ()
-    ) -> dict[int, str]:
+    def install(self, kind: Kind, keys: Sequence[int], group: Group, fecs: Sequence[int] = ()) -> dict[int, str]:
         return {}
 
     def remove(self, kind: Kind, keys: Sequence[int]) -> None:
@@ -44,4 +48,4 @@ class NoDataplane(Dataplane):
         return [None] * len(flows)
 
     def close(self, *, keep_forwarding: bool = False) -> None:
-        pass
+        self._circuits.close()

@@ -11,8 +11,8 @@ _STRICT = 1
 
 def host_problems(plane: Dataplane, host: api.Host, mpls_ifindexes: Iterable[int]) -> list[str]:
     """The data plane's problems, and the MPLS interfaces with a strict reverse path filter."""
-    if not plane.forwards:
-        return [f"no labelled packet is forwarded, since the data plane is none: {plane.reason}"]
+    if plane.idle_reason:
+        return [f"no labelled packet is forwarded, since {plane.idle_reason}: {plane.reason}"]
     problems = plane.problems()
     of_all = read_sysctl("all", "ipv4/rp_filter") or 0
     for name in sorted(host.interfaces[ifindex].name for ifindex in mpls_ifindexes):

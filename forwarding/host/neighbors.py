@@ -27,7 +27,7 @@ _Key = tuple[int, bytes]  # ifindex and address
 
 
 class NeighborUser(Protocol):
-    """What takes the MAC addresses: a data plane, or the pseudowire programs beside one that needs none."""
+    """What takes the MAC addresses: a data plane, or its circuits."""
 
     @property
     def needs_neighbors(self) -> bool: ...
@@ -44,32 +44,32 @@ class Neighbors:
         self._retries: dict[_Key, int] = {}  # of those that the kernel has no valid entry for
         self._refusals: dict[_Key, str] = {}  # why the data plane did not take an address; these are retried too
         self._unresolved = asyncio.Event()
-        self._events = Events([c.RTNLGRP_NEIGH] if plane.needs_neighbors else [], 1 << 20, self._process_events)
+        self._events = Events([], 1 << 20, self._process_events)
         self.watchers: list[Callable[[], None]] = []  # told when a next hop gains or loses its address
         self.users: list[Callable[[], Collection[NextHop]]] = []  # each gives hops that `retain` must keep too
         host.interfaces.watch(self._interfaces_changed)
 
-    def why_unreachable(self, hop: NextHop) -> str:
-        """Why the data plane cannot reach a next hop; empty if it can. From now on the hop is followed."""
-        if not self._plane.needs_neighbors or not hop.address:
-            return ""
-        link = self._host.interfaces[hop.ifindex]
-        # Ethernet needs an address even with ARP off. The kernel has the operator's, or else the link's own.
-        if link.loopback or not (link.arp or len(link.mac) == 6):
-            return ""
-        key = hop.ifindex, hop.address
-        if key not in self._macs:
+    def follow(self, hop: NextHop) -> None:
+        """Resolve a next hop from now on, if the data plane needs that."""
+        if self._needs_mac(hop) and (key := (hop.ifindex, hop.address)) not in self._macs:
+            self._events.join(c.RTNLGRP_NEIGH)
             self._macs[key] = None
             self._refresh(key)
+
+    def why_unreachable(self, hop: NextHop) -> str:
+        """Why the data plane cannot reach a next hop that is followed; empty if it can."""
+        if not self._needs_mac(hop):
+            return ""
+        key = hop.ifindex, hop.address
         if key in self._refusals:
             return self._refusals[key]
-        if self._macs[key] is None:
+        if self._macs.get(key) is None:
             return f"{address_text(hop.address)} does not answer on {self._host.name(hop.ifindex)}"
         return ""
 
     def solicit(self, hop: NextHop) -> None:
         """Have the kernel resolve a next hop that may soon be used, without following it."""
-        if self._host.interfaces[hop.ifindex].arp:
+        if self._plane.needs_neighbors and self._host.interfaces[hop.ifindex].arp:
             self._request(c.RTM_NEWNEIGH, c.NLM_F_CREATE, (hop.ifindex, hop.address), c.NTF_USE)
 
     def retain(self, hops: Collection[NextHop]) -> None:
@@ -94,6 +94,13 @@ class Neighbors:
 
     def close(self) -> None:
         self._events.close()
+
+    def _needs_mac(self, hop: NextHop) -> bool:
+        link = self._host.interfaces.get(hop.ifindex)
+        if not (self._plane.needs_neighbors and hop.address and link):
+            return False
+        # Ethernet needs an address even with ARP off. The kernel has the operator's, or else the link's own.
+        return not link.loopback and (link.arp or len(link.mac) == 6)
 
     def _process_events(self) -> None:
         datagrams = self._events.read()

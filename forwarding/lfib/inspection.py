@@ -121,7 +121,7 @@ class Inspector:
         return Lsp("ldp", fecs.to_text(fec), operation, fec, in_label, "", downstream, reason)
 
     def _static_lsp(self, name: str) -> Lsp | None:
-        lsp, state = self._lfib.lsps.get(name), self._lfib.state.static.get(name)
+        lsp, state = self._lfib.all_static.get(name), self._lfib.state.static.get(name)
         if lsp is None or state is None:
             return None
         action = None if state.reason else self._plane.lookup(*key_of(lsp))

@@ -1,4 +1,4 @@
-"""Finds the LSP that leads to an address, for next hops that are on no connected subnet."""
+"""The one place that says which LSP reaches an address, and whether labels may go under it."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -9,108 +9,164 @@ from msgspec.structs import replace
 
 from forwarding import api
 from forwarding.addresses import address_text
-from forwarding.api import Feature
-from forwarding.dataplane import Dataplane, Path
-from forwarding.lfib.ldp.paths import NO_LABEL, PathFinder
+from forwarding.dataplane import Path
 from ipc import fec as fecs
-from ipc.fec_table import ABSENT
+from ipc.updates import after_update
 
 _MAX_WEIGHT = 1 << 20  # so that the sum over all paths fits the data plane's 32 bits
 
 
-class Resolution(NamedTuple):
+class Lsp(NamedTuple):
     """The LSP to an address: its paths with their labels, or why there is none."""
 
     paths: tuple[Path, ...] = ()
-    fec: int | None = None  # the LSP's prefix
+    fec: int | None = None  # its prefix
     reason: str = ""
-    static: frozenset[int] = frozenset()  # the prefixes of the static LSPs that it is made of
+    static_name: str | None = None  # None for LDP's
+    made_of: frozenset[int] = frozenset()  # the prefixes of the static LSPs that it is made of
+    ldp_ends: frozenset[int] = frozenset()  # the FECs of LDP's that are innermost on its paths, and so end with it
+    bgp_route: int | None = None  # if there is none because the best route is BGP's, the prefix of that
 
 
-class LspResolver:
+class LspTable:
     """Resolves an address through the longest prefix that has a static LSP or a route, but never a default one.
 
-    It reads the routes and bindings themselves, so it does not wait for LDP's join of a large table. When an answer may
-    have changed it calls its `watchers`, which must then resolve again every address that they still need.
+    Static LSPs are written here. LDP's are too many, so `ldp_paths` gives the paths of a FEC with a route, or why it
+    has none, without waiting for the join of a large table.
+
+    When an answer may have changed, the `watchers` are called at the end of the update, and must then ask again for
+    every address that they still need. The first is the owner of the static LSPs: the others are called only once
+    what it writes has stopped changing.
     """
 
-    def __init__(self, rib: api.Rib, ldp: api.LdpBindings, finder: PathFinder) -> None:
-        self._rib, self._labels, self._finder = rib, ldp.labels, finder
+    def __init__(
+        self, rib: api.Rib, lfib: api.Lfib, ldp_paths: Callable[[int, api.NextHopGroup], tuple[api.LabelledHops, str]]
+    ) -> None:
+        self._rib, self._lfib, self._ldp_paths = rib, lfib, ldp_paths
         self.watchers: list[Callable[[], None]] = []
-        self.static_lsp: Callable[[int], Resolution | None] = lambda _: None  # the installed one for a prefix
+        self._static: dict[int, Lsp] = {}  # the installed ones, by prefix; without paths if not all packets may enter
+        self._unpublished: set[int] = set()
         self._consulted: set[int] = set()  # the prefixes on which the present answers depend
         self._moved: api.NextHopGroup | None = None
-        self._notifying = self._stale = False
-        for table in (rib.table, rib.bgp_table, ldp.labels):
+        self._stale = False
+        for table in (rib.table, rib.bgp_table, lfib.ldp):
             table.watch(lambda _, changed, _old, _new: self.prefixes_changed(changed))
 
-    def resolve(self, address: bytes, avoiding: int | None = None) -> Resolution:
-        """The LSP to an address, leaving out whatever is made of the static LSP for the prefix `avoiding`."""
-        reason = "there is no route"
-        for length in range(8 * len(address), 0, -1):
-            self._consulted.add(fec := fecs.make(address, length))
-            if (static := self.static_lsp(fec)) and avoiding not in static.static:
-                return static
+    # Reading.
+
+    def to(self, address: bytes, *, under_labels: bool = False, avoiding: int | None = None) -> Lsp:
+        """The LSP to an address, leaving out whatever is made of the static LSP for the prefix `avoiding`.
+
+        With `under_labels`, packets will have other labels under its own. Those come to the top wherever it ends, so an
+        LSP of LDP's must be the one for exactly this address. Where a static one ends, its operator knows.
+        """
+        lsp, host = self._longest_match(address, avoiding), fecs.host(address)
+        if under_labels and (elsewhere := lsp.ldp_ends - {host}):
+            cause = f"there is no route to {fecs.to_text(host)}"
+            if lsp.static_name is not None:
+                cause = f"{lsp.static_name!r} has no label of its own"
+            lsp = Lsp(reason=f"{cause}, and the LSP of {fecs.to_text(min(elsewhere))} may end before it")
+        return lsp if lsp.paths else _none_to(address, lsp)
+
+    def entered_by(self, address: bytes) -> Lsp:
+        """As `to` with `under_labels`, for frames that the data plane itself sends by the entry of the LSP's prefix."""
+        lsp = self.to(address, under_labels=True)
+        if lsp.fec is None or lsp.static_name is not None:
+            return lsp
+        if static := self._static.get(lsp.fec):
+            why = f"the static LSP {static.static_name} has its prefix, and takes packets from only one interface"
+        elif self.installed_by_ldp(lsp.fec):
+            return lsp
+        else:
+            why = self._lfib.ldp_paths(lsp.fec)[1] or "it is being installed"
+        return _none_to(address, Lsp(reason=why))
+
+    def installed_by_ldp(self, fec: int) -> api.LabelledHops:
+        """The paths of LDP's LSP for exactly this prefix, as far as the data plane has them."""
+        hops, reason = self._lfib.ldp_paths(fec)
+        return () if reason else hops
+
+    def _longest_match(self, address: bytes, avoiding: int | None) -> Lsp:
+        for fec in fecs.covering(address)[:-1]:
+            self._consulted.add(fec)
+            if (static := self._static.get(fec)) and static.paths and avoiding not in static.made_of:
+                return static._replace(paths=tuple(replace(path, enters=fec) for path in static.paths))
             if route := self._rib.route(fec):
-                paths, reason = self._ldp_paths(fec, route)
-                if paths:
-                    return Resolution(paths, fec)
-                break
-        return Resolution(reason=f"there is no LSP to {address_text(address)}: {reason}")
+                return Lsp(reason="its route is from BGP", bgp_route=fec) if route.is_bgp else self._of_ldp(fec, route)
+        return Lsp(reason="there is no route")
+
+    def _of_ldp(self, fec: int, route: api.NextHopGroup) -> Lsp:
+        if self._moved and route.nexthop_id and route.nexthop_id == self._moved.nexthop_id:
+            route = self._moved
+        hops, reason = self._ldp_paths(fec, route)
+        paths = tuple(
+            Path(hop.ifindex, hop.address, () if label == api.IMPLICIT_NULL else (label,), hop.weight, enters=fec)
+            for hop, label in hops
+        )
+        return Lsp(paths, fec, ldp_ends=frozenset([fec])) if paths else Lsp(reason=reason)
+
+    # Writing.
+
+    def set_static(self, fec: int, lsp: Lsp) -> None:
+        """Note the static LSP that has been installed for a prefix."""
+        if self._static.get(fec) != lsp:
+            self._static[fec] = lsp
+            self._static_changed(fec)
+
+    def remove_static(self, fec: int, name: str) -> None:
+        """Forget a static LSP, unless another has taken over its prefix."""
+        if fec in self._static and self._static[fec].static_name == name:
+            del self._static[fec]
+            self._static_changed(fec)
 
     def prefixes_changed(self, changed: Iterable[int]) -> None:
+        """Note that LDP's paths may have changed for these prefixes."""
         if self._consulted and not self._consulted.isdisjoint(changed):
-            self.notify()
+            self.all_changed()
+
+    def all_changed(self) -> None:
+        """Note that LDP's paths may have changed for any prefix."""
+        if self._consulted:
+            self._stale = True
+            after_update(self._notify)
 
     def nexthop_moved(self, group: int) -> None:
         """Act on the new next-hop group of a nexthop object, before the RIB has given it to each prefix."""
         self._moved = self._rib.groups[group]
-        self.notify()
+        self.all_changed()
         self._moved = None
 
-    def notify(self) -> None:
-        """Call the watchers, and again for as long as what they install changes other answers."""
-        self._stale = bool(self._consulted) or self._notifying
-        if self._notifying:
-            return
-        self._notifying = True
-        try:
-            while self._stale:
-                self._stale, self._consulted = False, set()
-                for watcher in self.watchers:
-                    watcher()
-        finally:
-            self._notifying = False
+    def _static_changed(self, fec: int) -> None:
+        self._unpublished.add(fec)
+        after_update(self._publish)
+        self.prefixes_changed((fec,))
 
-    def _ldp_paths(self, fec: int, route: api.NextHopGroup) -> tuple[tuple[Path, ...], str]:
-        """LDP's paths for a FEC, and why there are none."""
-        if self._moved and route.nexthop_id and route.nexthop_id == self._moved.nexthop_id:
-            route = self._moved
-        candidates = self._finder.candidates(route, fecs.version(fec))
-        labelled = ((path.hop, self._labels[path.peer].get(fec)) for path in candidates.paths)
-        paths = tuple(
-            Path(hop.ifindex, hop.address, () if label == api.IMPLICIT_NULL else (label,), hop.weight, enters=fec)
-            for hop, label in labelled
-            if label != ABSENT
-        )
-        return paths, candidates.reason or NO_LABEL
+    def _publish(self) -> None:
+        changed, self._unpublished = self._unpublished, set()
+        self._lfib.static_prefixes.update({fec: self._static.get(fec, _NO_LSP).static_name for fec in changed})
+
+    def _notify(self) -> None:
+        self._stale, self._consulted = False, set()
+        for watcher in self.watchers:
+            watcher()
+            if self._stale:  # another round is due
+                return
 
 
-def under(lsp: Path, inner: Path) -> Path:
-    """An LSP's path, with the labels of `inner` underneath its own."""
-    unmarked = ((None, None),)
-    marks = (lsp.marks or unmarked * len(lsp.labels)) + (inner.marks or unmarked * len(inner.labels))
-    return replace(lsp, labels=lsp.labels + inner.labels, marks=marks if lsp.marks or inner.marks else ())
+_NO_LSP = Lsp()
 
 
-def merge(shares: Sequence[tuple[int, Sequence[Path]]], plane: Dataplane) -> tuple[Path, ...]:
-    """One set of paths for several next hops, each given as its weight and its paths, within a data plane's limits."""
+def _none_to(address: bytes, found: Lsp) -> Lsp:
+    return found._replace(reason=f"there is no LSP to {address_text(address)}: {found.reason}")
+
+
+def merge(shares: Sequence[tuple[int, Sequence[Path]]], max_paths: int) -> tuple[Path, ...]:
+    """One set of paths for several next hops, each given as its weight and its paths."""
     totals = [sum(path.weight for path in paths) for _, paths in shares]
     scale = min(math.lcm(*totals), _MAX_WEIGHT // max((weight for weight, _ in shares), default=1))
-    equal = Feature.WEIGHTS in plane.unsupported
     weighted = (
-        [replace(path, weight=1 if equal else max(1, weight * scale * path.weight // total)) for path in paths]
+        [replace(path, weight=max(1, weight * scale * path.weight // total)) for path in paths]
         for (weight, paths), total in zip(shares, totals, strict=True)
     )
     # In turns, so that each next hop keeps some of its paths if there are too many.
-    return tuple(path for turn in zip_longest(*weighted) for path in turn if path)[: plane.max_paths]
+    return tuple(path for turn in zip_longest(*weighted) for path in turn if path)[:max_paths]

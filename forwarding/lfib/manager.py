@@ -15,11 +15,12 @@ from forwarding.lfib.installer import Installer
 from forwarding.lfib.ldp.join import LdpJoin
 from forwarding.lfib.ldp.paths import PathFinder
 from forwarding.lfib.ldp.peer_neighbors import PeerNeighbors
-from forwarding.lfib.lsp_table import LspResolver
+from forwarding.lfib.lsp_table import LspTable
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 from forwarding.lfib.static.lsps import StaticLsps
 from forwarding.lfib.static.routes import RouteLsps
 from ipc import fec
+from ipc.updates import after_update, one_update
 
 log = logging.getLogger(__name__)
 
@@ -45,20 +46,23 @@ class LfibManager:
         self.state, self.host, self.rib, self.config, self.ldp = state, host, rib, config, ldp
         self._neighbors, self._plane = neighbors, plane
         self._set_ttl_propagate()
+        plane.follow_labels(ldp.labels)
         self.interfaces = InterfaceInstaller(interfaces, host, config, ldp, plane, unusable)
         self.installer = Installer(plane, rib.table.index)
         finder = PathFinder(host, config, ldp, neighbors, self.interfaces, plane)
         self.join = LdpJoin(rib, ldp, state, finder, self.installer)
-        self.resolver = LspResolver(rib, ldp, finder)
+        self.lsp_table = LspTable(rib, state, finder.labelled)
+        ldp.labels.watch(lambda _, changed, _old, _new: self.lsp_table.prefixes_changed(changed))
         RouteLsps(host, config, state.route_lsps)
-        self.lsps = api.all_static_lsps(config, state)
-        self.static_lsps = StaticLsps(host, self.lsps, state, neighbors, self.interfaces, self.resolver, self.installer)
+        self.all_static = api.all_static_lsps(config, state)
+        self.static_lsps = StaticLsps(
+            host, self.all_static, state, neighbors, self.interfaces, self.lsp_table, self.installer
+        )
         config.mpls.watch(self._settings_changed)
         unusable.reasons.watch(lambda _: self._resolve_again())
         for table in (config.mpls_interfaces, ldp.settings, ldp.peers):
             table.watch(lambda _: self._ldp_paths_changed())
-        if plane.needs_neighbors:
-            PeerNeighbors(ldp, host, neighbors)
+        PeerNeighbors(ldp, host, neighbors)
         host.interfaces.watch(self._interfaces_changed)
         host.addresses.watch(self._addresses_changed)
         host.overrun_watchers.append(lambda: self._reinstall(set(host.interfaces)))
@@ -78,14 +82,13 @@ class LfibManager:
 
     def nexthop_moved(self, group: int) -> None:
         """Move the traffic of a nexthop object to its new next-hop group, ahead of the work on each of its prefixes."""
-        if self.join.groups:
-            self.join.groups.follow(group)
-        self.resolver.nexthop_moved(group)
+        self.join.groups.follow(group)
+        self.lsp_table.nexthop_moved(group)
 
     def problems(self) -> list[str]:
         routes = ((name, self.state.static[name].reason) for name in self.state.route_lsps)
         waiting = [
-            f"static {name} is not installed: {why}" for name, why in routes if why not in ("", api.NO_DATAPLANE)
+            f"static {name} is not installed: {why}" for name, why in routes if why not in ("", self._plane.idle_reason)
         ]
         return self.interfaces.problems() + waiting
 
@@ -112,12 +115,13 @@ class LfibManager:
         self._plane.set_ttl_propagate(self.config.mpls.value.ttl_propagate)
 
     def _resolve_again(self) -> None:
-        self._ldp_paths_changed()
-        self.static_lsps.resolve_again()
+        with one_update():
+            after_update(self.static_lsps.resolve_again)
+            self._ldp_paths_changed()
 
     def _ldp_paths_changed(self) -> None:
         self.join.invalidate_candidates()
-        self.resolver.notify()
+        self.lsp_table.all_changed()
 
     def _interfaces_changed(self, before: dict[int, api.Interface | None]) -> None:
         self._resolve_again()
@@ -126,7 +130,7 @@ class LfibManager:
             self.join.reinstall(back_up)
 
     def _addresses_changed(self, before: dict[tuple[int, bytes, int], api.Address | None]) -> None:
-        self.static_lsps.resolve_again()
+        after_update(self.static_lsps.resolve_again)
         # The kernel flushes a family's routes when an interface loses its last address of that family.
         flushed = set()
         for ifindex, size in {(key[0], len(key[1])) for key in before}:
@@ -137,5 +141,6 @@ class LfibManager:
             self._reinstall(flushed)
 
     def _reinstall(self, ifindexes: set[int]) -> None:
-        self.static_lsps.reinstall(ifindexes)
+        after_update(lambda: self.static_lsps.reinstall(ifindexes))
         self.join.reinstall(ifindexes)
+        self._plane.reinstall(ifindexes)

@@ -21,7 +21,7 @@ class InterfaceInstaller:
     ) -> None:
         self._unusable = unusable.reasons
         self._undone: dict[int, str] = {}  # links on which another program has undone what the data plane set up
-        self._mtus = published.mtus
+        self.mtus = published.mtus
         self._host, self._config, self._ldp, self._plane = host, config, ldp, plane
         self._described: dict[int, dataplane.Interface] = {}
         self._failures: dict[int, str] = {}
@@ -36,12 +36,12 @@ class InterfaceInstaller:
 
     def accepts(self, ifindex: int) -> bool:
         """Whether an interface accepts labelled packets."""
-        return ifindex in self._mtus
+        return ifindex in self.mtus
 
     def why_unusable(self, ifindex: int) -> str:
         """Why labelled packets cannot leave by an interface; empty if they can."""
         interface = self._host.interfaces[ifindex]
-        return self._unusable.get(ifindex) or _cannot_carry(interface, self._link_obstacle(interface))
+        return self._unusable.get(ifindex) or _cannot_carry(interface, self._plane.why_unusable(interface))
 
     def check(self) -> bool:
         """Look for links that other programs have made unusable, and return whether there are any."""
@@ -76,7 +76,7 @@ class InterfaceInstaller:
         for ifindex, interface in interfaces.items():
             config = self._config.mpls_interfaces.get(interface.name, api.MplsInterfaceConfig())
             wanted = config.enabled or interface.name in ldp_interfaces
-            obstacle = _cannot_carry(interface, self._link_obstacle(interface)) if wanted else ""
+            obstacle = _cannot_carry(interface, self._plane.why_unusable(interface)) if wanted else ""
             sources = of_router | _icmp_sources(self._host.addresses_on.get(ifindex, {}).values())
             self._describe(
                 dataplane.Interface(
@@ -96,7 +96,7 @@ class InterfaceInstaller:
 
     def _publish(self) -> None:
         accepting = [ifindex for ifindex, described in self._described.items() if described.mpls_input]
-        self._mtus.replace({ifindex: self.mtu(ifindex) for ifindex in accepting if ifindex not in self._failures})
+        self.mtus.replace({ifindex: self.mtu(ifindex) for ifindex in accepting if ifindex not in self._failures})
         undone = {ifindex: self._undone[ifindex] for ifindex in accepting if ifindex in self._undone}
         nowhere = (
             {api.EVERY_LINK: f"there is no data plane: {self._plane.reason}"} if self._plane.is_last_resort else {}
@@ -105,16 +105,6 @@ class InterfaceInstaller:
 
     def _is_loopback(self, ifindex: int) -> bool:
         return self._host.interfaces[ifindex].loopback
-
-    def _link_obstacle(self, interface: api.Interface) -> str:
-        """What about a link's kind keeps the data plane from using it; empty if nothing."""
-        if not self._plane.forwards:
-            return ""
-        if interface.ip_only:
-            return f"this {interface.kind} link carries only IP"
-        if self._plane.needs_neighbors and len(interface.mac) != 6 and not interface.point_to_point:
-            return "it is neither Ethernet nor point-to-point"
-        return ""
 
     def _describe(self, interface: dataplane.Interface) -> None:
         """Give an interface to the data plane if it has changed, or was refused before."""

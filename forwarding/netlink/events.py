@@ -15,7 +15,11 @@ class Events:
     def __init__(self, groups: Iterable[int], receive_buffer: int, on_readable: Callable[[], None]) -> None:
         self._netlink = Netlink(groups, receive_buffer)
         self._on_readable = on_readable
-        self._failed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._errors: asyncio.Queue[Exception] = asyncio.Queue()
+
+    def join(self, group: int) -> None:
+        """Hear of one more group from now on."""
+        self._netlink.join(group)
 
     def read(self, most: int = _PER_TURN) -> list[bytes] | None:
         """Some of the datagrams that wait. None means that some were lost: `discard`, then read the tables again."""
@@ -47,7 +51,7 @@ class Events:
         """Deliver events until cancelled, or until `on_readable` raises."""
         self.resume()
         try:
-            await self._failed
+            raise await self._errors.get()
         finally:
             self.pause()
 
@@ -58,5 +62,4 @@ class Events:
         try:
             self._on_readable()
         except Exception as error:
-            if not self._failed.done():
-                self._failed.set_exception(error)
+            self._errors.put_nowait(error)

@@ -68,8 +68,11 @@ class Netlink:
         # Until a read has shown the kernel our buffer it dumps by the page, and a larger first route ends the dump.
         self.request(_NLMSG_NOOP, 0, b"")
         for group in groups:
-            with contextlib.suppress(OSError):  # an older kernel has no such group, and so no such events
-                self.socket.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, group)
+            self.join(group)
+
+    def join(self, group: int) -> None:
+        with contextlib.suppress(OSError):  # an older kernel has no such group, and so no such events
+            self.socket.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, group)
 
     def close(self) -> None:
         self.socket.close()

@@ -16,6 +16,7 @@ from forwarding.rib.route_order import RouteOrder
 from ipc.fec import IPV6_BASE
 from ipc.fec_table import ABSENT, FecIndex, FecTable
 from ipc.table import Table
+from ipc.updates import one_update
 
 
 class Rib(api.Rib):
@@ -179,11 +180,12 @@ class Rib(api.Rib):
     def _store_groups(self, fecs: Sequence[int], groups: list[int]) -> None:
         """Put each prefix in the column of BGP's routes or in that of the others, and take it out of the other one."""
         of_bgp = {group: group for group in set(groups) if group != ABSENT and self.groups[group].is_bgp}
-        if of_bgp or self.bgp_routes:
-            self.bgp_routes.set_many(fecs, list(map(of_bgp.get, groups, repeat(ABSENT))))
-        if of_bgp:
-            groups = list(map(dict.fromkeys(of_bgp, ABSENT).get, groups, groups))
-        self.routes.set_many(fecs, groups)
+        with one_update():  # in between, a prefix may be in neither
+            if of_bgp or self.bgp_routes:
+                self.bgp_routes.set_many(fecs, list(map(of_bgp.get, groups, repeat(ABSENT))))
+            if of_bgp:
+                groups = list(map(dict.fromkeys(of_bgp, ABSENT).get, groups, groups))
+            self.routes.set_many(fecs, groups)
 
     def _select_group(self, fec: int) -> int:
         """The group of a prefix that is our own, or that has several routes."""

@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from forwarding import api, process
-from forwarding.dataplane import Action, DataplaneError, Kind, Path
+from forwarding.dataplane import Action, DataplaneError, Group, Kind, Path
 from forwarding.host import interface_config
 from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.netlink import constants as c
@@ -147,7 +147,7 @@ def test_entries_are_installed_again_after_lost_link_events(story):
             wait_for(
                 lambda: rig.node.ip_json("link show east")[0]["operstate"] == "UP"
             )  # the manager sleeps through it
-            del rig.plane.entries[Kind.LABEL, 30]  # as the kernel does with the routes through a link that goes down
+            rig.plane.remove(Kind.LABEL, [30])  # as the kernel does with the routes through a link that goes down
             await until(lambda: (Kind.LABEL, 30) in rig.plane.entries)
 
 
@@ -181,7 +181,7 @@ def test_what_was_adopted_outlives_the_silence_of_ldp_for_a_while(story, monkeyp
     @story
     async def _(rig):
         rig.plane.adopted = True
-        rig.plane.install(Kind.LABEL, [20, 30], Action((Path(socket.if_nametoindex("east"), HOP, (99,)),)))
+        rig.plane.install(Kind.LABEL, [20, 30], Group(Action((Path(socket.if_nametoindex("east"), HOP, (99,)),))))
         rig.config.static_lsps.set("s", swap(30))
         began = asyncio.get_running_loop().time()
         async with rig.running(with_ldp=False):

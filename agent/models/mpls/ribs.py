@@ -86,7 +86,7 @@ class Ribs(Model):
         yield from map(self._static_route, [name for name, lsp in self._lsps.items() if lsp.fec is None])
 
     def _routes_of_version(self, version: int) -> Iterator[Tree | None]:
-        static = [lsp.fec for lsp in self._lsps.values() if lsp.fec is not None and lsp.fec not in self._rib.routes]
+        static = [fec for fec in self._lfib.static_prefixes if fec not in self._rib.routes]
         unlabelled: dict[int, Tree] = {}
         for fec in self._rib.routes.fecs() + static:
             if fecs.version(fec) == version:
@@ -105,8 +105,7 @@ class Ribs(Model):
             if hops := [_Hop(hop, tuple(map(api.StackEntry, labels))) for hop, labels in shared.paths]:
                 leaves |= {"next-hop": self._render_next_hop(hops, size), "ietf-mpls:mpls-enabled": True}
             for fec in prefixes:
-                name = self._static.for_fec(fec)
-                active = {} if name is not None and self._static_route(name) else {"active": True}
+                active = {} if fec in self._lfib.static_prefixes else {"active": True}
                 yield {f"{_IP_MODULES[size]}:destination-prefix": fecs.to_text(fec), **leaves, **active}
 
     async def _active_route(self, call: Call) -> Tree | None:
@@ -145,7 +144,7 @@ class Ribs(Model):
 
         `unlabelled` caches, by next-hop group, the leaves that routes without labels share.
         """
-        name = self._static.for_fec(fec)
+        name = self._lfib.static_prefixes.get(fec)
         static = None if name is None else self._static_route(name)
         group_id = self._rib.routes.get(fec)
         if (group := self._rib.groups.get(group_id)) is None:
@@ -174,9 +173,8 @@ class Ribs(Model):
         }
 
     def _ldp_hops(self, fec: int) -> list[_Hop]:
-        found = self._lfib.path_sets.get(self._lfib.paths.get(fec), api.LdpPaths())
-        labels = ((path.hop, self._lfib.used[path.peer].get(fec)) for path in found.paths)
-        return [_Hop(hop, (api.StackEntry(label),)) for hop, label in labels if label != ABSENT]
+        hops, _ = self._lfib.ldp_paths(fec)
+        return [_Hop(hop, (api.StackEntry(label),)) for hop, label in hops]
 
     def _ldp_label_route(self, fec: int) -> Tree | None:
         """The route in the MPLS RIB for the label that LDP has bound to a FEC."""
@@ -190,7 +188,7 @@ class Ribs(Model):
         lsp, state = self._lsps.get(name), self._lfib.static.get(name)
         if lsp is None or state is None or len(state.nhlfes) != len(lsp.nhlfes):
             return None
-        if not (any(found.active for found in state.nhlfes) if lsp.nhlfes else state.reason in ("", api.NO_DATAPLANE)):
+        if state.reason not in ("", api.NO_DATAPLANE):
             return None
         pairs = zip(lsp.nhlfes, state.nhlfes, strict=True)
         hops = [_Hop(found.hop, nhlfe.stack, nhlfe) for nhlfe, found in pairs if found.hop and not found.reason]

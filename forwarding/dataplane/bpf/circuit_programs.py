@@ -2,9 +2,11 @@
 
 import contextlib
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
-from forwarding.dataplane import OWN_LINKS, Dataplane, DataplaneError
+from forwarding.dataplane import OWN_LINKS, DataplaneError
 from forwarding.dataplane.bpf import libbpf
 from forwarding.dataplane.bpf.circuit_links import PseudowireLinks, Role
 from forwarding.dataplane.bpf.maps import layout
@@ -14,30 +16,33 @@ from forwarding.dataplane.bpf.programs import OBJECT, explain_load_error, runnin
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.bpf.veth import VethPair
 from forwarding.dataplane.journal import Journal
-from forwarding.dataplane.kernel import companion
-from forwarding.dataplane.pseudowires import JOURNAL_NAME
 from forwarding.netlink.socket import Netlink
 
+_JOURNAL = "pseudowires.json"
 _OBJECT = OBJECT.with_name("pseudowire.o")
 _OWN_MAPS = ("pseudowires", "traffic", "neighbours")
 _SHARED_MAPS = ("prefixes", "pages", "groups", "interfaces", "counters", "neighbours")  # the companion lacks the last
 
 
-class PseudowirePlane:
-    """The programs, their entries and their links, beside a data plane. Making one raises DataplaneError.
+class Beside(NamedTuple):
+    """The data plane whose LSPs the pseudowires follow."""
 
-    The bpf data plane has the veth pair and the neighbours already. Beside the kernel's, they are ours.
-    """
+    name: str
+    running_maps: Callable[[Filters], dict[str, libbpf.Map]]
+    has_veth_and_neighbors: bool  # otherwise the pseudowires keep their own
 
-    def __init__(self, state_dir: Path, dataplane: Dataplane) -> None:
-        self._journal = Journal(state_dir, JOURNAL_NAME)
+
+class CircuitPrograms:
+    """The programs, their entries and their links. Making one raises DataplaneError."""
+
+    def __init__(self, state_dir: Path, beside: Beside) -> None:
+        self._beside = beside
+        self._journal = Journal(state_dir, _JOURNAL)
         with contextlib.ExitStack() as resources:
             netlink = resources.enter_context(Netlink())
             self.links, self._veth = PseudowireLinks(netlink, self._journal), VethPair(netlink)
-            identity = f"{dataplane.name} {layout.LAYOUT} {LAYOUT}"
-            self._programs, maps = self._load(
-                dataplane, Filters(netlink, self._journal), self._journal.plane == identity
-            )
+            identity = f"{beside.name} {layout.LAYOUT} {LAYOUT}"
+            self._programs, maps = self._load(Filters(netlink, self._journal), self._journal.plane == identity)
             for fd in (*self._programs.values(), *(each.fd for each in maps.values())):
                 resources.callback(os.close, fd)
             self._journal.begin(identity)
@@ -46,23 +51,21 @@ class PseudowirePlane:
             except OSError as error:
                 raise DataplaneError(f"cannot set up the veth pair {OWN_LINKS[0]}: {error.strerror}") from error
             self.attach(self._ends.gso_path, Role.ANCHOR)
-            if not dataplane.needs_neighbors:
+            if not beside.has_veth_and_neighbors:
                 self.attach(self._ends.slow_path, Role.GSO_PATH_END)
             self.entries = PseudowireEntries(maps, self._ends.gso_path)
             self.neighbors = NeighborMap(maps["neighbours"])
             self._resources = resources.pop_all()
 
-    def _load(
-        self, dataplane: Dataplane, its_filters: Filters, adopt: bool
-    ) -> tuple[dict[str, int], dict[str, libbpf.Map]]:
+    def _load(self, its_filters: Filters, adopt: bool) -> tuple[dict[str, int], dict[str, libbpf.Map]]:
         """Load the programs on the data plane's maps and, with `adopt`, on those that our earlier programs had."""
         own: dict[str, libbpf.Map] = {}
         shared: dict[str, libbpf.Map] = {}
         try:
             own = running_maps(self.links.filters) if adopt else {}
-            shared = (running_maps if dataplane.needs_neighbors else companion.running_maps)(its_filters)
+            shared = self._beside.running_maps(its_filters)
             if not shared:
-                raise DataplaneError(f"no link has the programs of the {dataplane.name} data plane")
+                raise DataplaneError(f"no link has the programs of the {self._beside.name} data plane")
             reused = {name: own[name] for name in _OWN_MAPS if name in own}
             reused |= {name: shared[name] for name in _SHARED_MAPS if name in shared}
             return libbpf.load(_OBJECT, {name for role in Role for _, name in role.value}, reused)
@@ -81,20 +84,22 @@ class PseudowirePlane:
         return self.links.changed().difference(self._ends)
 
     def problem(self) -> str:
-        """Why no frame can be sent into the core; empty if they can."""
-        return self._veth.problem()
+        """Why no frame can be sent into the core, unless the data plane says so itself."""
+        return "" if self._beside.has_veth_and_neighbors else self._veth.problem()
 
     def close(self) -> None:
         """Release our descriptors. The programs keep forwarding until `remove_from_host`."""
         self._resources.close()
 
 
-def remove_from_host(state_dir: Path, dataplane: Dataplane) -> None:
+def remove_from_host(state_dir: Path, beside: Beside | None) -> None:
     """Undo all that pseudowires have changed, in this process or an earlier one."""
-    journal = Journal(state_dir, JOURNAL_NAME)
+    if not (state_dir / _JOURNAL).exists():
+        return
+    journal = Journal(state_dir, _JOURNAL)
     with journal.ending(), Netlink() as netlink:
         links = PseudowireLinks(netlink, journal)
         for ifindex in links.changed():
             links.detach(ifindex)
-        if not dataplane.needs_neighbors:  # else the pair is the data plane's
+        if not (beside and beside.has_veth_and_neighbors):
             VethPair(netlink).remove()

@@ -4,16 +4,18 @@ import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from forwarding import api
 from forwarding.api.inspection import Flow
-from forwarding.dataplane import OWN_LINKS, Action, Counters, Dataplane, DataplaneError, Interface, Kind, Path
-from forwarding.dataplane.bpf.fec_groups import BpfFecGroups
+from forwarding.dataplane import OWN_LINKS, Action, Counters, Dataplane, DataplaneError, Group, Interface, Kind, Path
+from forwarding.dataplane.bpf.circuit_programs import Beside
+from forwarding.dataplane.bpf.circuits import BpfCircuits
 from forwarding.dataplane.bpf.links import Links
 from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.bpf.maps.counters import CounterMap
 from forwarding.dataplane.bpf.maps.entries import Entries
 from forwarding.dataplane.bpf.maps.neighbors import NeighborMap
 from forwarding.dataplane.bpf.maps.reader import Reader
-from forwarding.dataplane.bpf.programs import Programs
+from forwarding.dataplane.bpf.programs import Programs, running_maps
 from forwarding.dataplane.bpf.punts import Punts
 from forwarding.dataplane.bpf.steering import SteeringRoutes, remove_nexthop_objects
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
@@ -21,7 +23,7 @@ from forwarding.dataplane.bpf.veth import VethPair, find_ends
 from forwarding.dataplane.journal import Journal, lock_namespace
 from forwarding.dataplane.route_table import RouteTable
 from forwarding.netlink.socket import Netlink
-from ipc.fec_table import FecIndex
+from ipc.fec_table import Column, FecIndex, FecTable
 
 
 class BpfDataplane(Dataplane):
@@ -53,6 +55,8 @@ class BpfDataplane(Dataplane):
                     with contextlib.suppress(OSError):
                         self._remove_from_host()
                 raise DataplaneError(f"cannot set up the veth pair {OWN_LINKS[0]}: {error.strerror}") from error
+            circuits = BpfCircuits(journal.state_dir, Beside(self.name, running_maps, has_veth_and_neighbors=True))
+            self.circuits = resources.enter_context(contextlib.closing(circuits))
             self._resources = resources.pop_all()
 
     def _start(self) -> None:
@@ -70,7 +74,6 @@ class BpfDataplane(Dataplane):
         self._programs.attach(ends.slow_path, EGRESS, "lsrd_egress")  # for the steering routes that lead there
         self._routes.add_lsp_ping_blackhole()
         self._steering = SteeringRoutes(self._routes, self._netlink, ends.slow_path)
-        self.groups = BpfFecGroups(self._entries, self._links, self._steering)
         if self.adopted:
             self._links.adopt()
 
@@ -87,6 +90,10 @@ class BpfDataplane(Dataplane):
         self._links.repair()
         self._routes.repair()
 
+    def why_unusable(self, link: api.Interface) -> str:
+        is_known = len(link.mac) == layout.ETH_ALEN or link.point_to_point
+        return super().why_unusable(link) or ("" if is_known else "it is neither Ethernet nor point-to-point")
+
     def set_interface(self, interface: Interface) -> None:
         self._links.update(interface)
 
@@ -98,15 +105,39 @@ class BpfDataplane(Dataplane):
         if mac is None:
             self._steering.distrust_groups()
 
-    def install(
-        self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]] = ()
-    ) -> dict[int, str]:
+    def follow_labels(self, labels: FecTable) -> None:
+        """The maps have every peer's labels, so that a group can move to any peer in one write."""
+        super().follow_labels(labels)
+        labels.watch(self._labels_changed)
+
+    def _labels_changed(self, column: Column, fecs: Sequence[int], _old: Sequence[int], new: Sequence[int]) -> None:
+        if column.name != api.LOCAL:
+            try:
+                self._entries.set_labels(column.name, fecs, new)
+            except DataplaneError:
+                self.on_failure(fecs)
+
+    def update(self, group: Group) -> None:
+        if group.name in self._entries.groups:
+            self._prepare(group)
+            self._entries.set_group(group)
+
+    def _prepare(self, group: Group) -> None:
+        """Get the links ready for a group. Raises DataplaneError if its action cannot be performed."""
+        if reason := self.refusal(group):
+            raise DataplaneError(reason)
+        self._links.prepare(group.action)
+
+    def install(self, kind: Kind, keys: Sequence[int], group: Group, fecs: Sequence[int] = ()) -> dict[int, str]:
+        action = group.action
         try:
-            if reason := self.refusal(action, extra_labels=bool(labels)):
-                raise DataplaneError(reason)
+            self._prepare(group)
             incoming_name = self._links.require(action.incoming_ifindex).name if action.incoming_ifindex else ""
-            self._links.prepare(action)
-            failed = self._entries.write(kind, keys, action, labels)
+            if group.peers and (new := self._entries.add_rows(fecs)):
+                for column in self._peer_labels.columns():
+                    if column.name != api.LOCAL:
+                        self._entries.set_labels(column.name, new, column.get_many(new))
+            failed = self._entries.write(kind, keys, group, fecs)
         except DataplaneError as error:
             self.remove(kind, keys)
             return dict.fromkeys(keys, str(error))

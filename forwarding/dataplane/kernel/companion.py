@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
 
-from forwarding.dataplane import Action, DataplaneError, Interface, Kind
+from forwarding.dataplane import Action, DataplaneError, Group, Interface, Kind
 from forwarding.dataplane.bpf import libbpf
 from forwarding.dataplane.bpf.links import Links
 from forwarding.dataplane.bpf.maps import layout
@@ -85,20 +85,19 @@ class Companion:
     def write(
         self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]], fecs: Sequence[int]
     ) -> dict[int, str]:
-        """Copy entries, and return why for each that failed. `fecs` is empty, or has the FEC of each key."""
+        """Copy entries, and return why for each that failed. The arguments are those of `groups.Write`."""
         self._attach({path.ifindex for path in action.paths} - self._refused.keys())
         paths = action.paths
         if kind == Kind.LABEL and len({path.enters for path in paths}) > 1:  # we cannot tell which the kernel picks
             paths = tuple(replace(path, enters=None) for path in paths)
         action = Action(paths, ends_early=action.ends_early)
+        # These labels are the routes', which may lag behind the peers', so each path stands for a peer of its own.
+        peers = tuple(f"path {at}" for at in range(len(labels)))
         try:
-            if not fecs:
-                return self._entries.write(kind, keys, action, labels)
-            # A label must share its FEC's row for the programs to see a longer route inside that FEC.
-            self._entries.collect_if_due()
-            columns = {f"path {at}": column for at, column in enumerate(labels)}
-            self._entries.assign(fecs, self._entries.set_group(action, action, list(columns)), columns)
-            return self._entries.point_to_fecs(kind, keys, fecs)
+            self._entries.add_rows(fecs)
+            for peer, column in zip(peers, labels, strict=True):
+                self._entries.set_labels(peer, fecs, column)
+            return self._entries.write(kind, keys, Group(action, action if peers else None, peers), fecs)
         except DataplaneError as error:
             return dict.fromkeys(keys, str(error))
 

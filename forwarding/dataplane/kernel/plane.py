@@ -13,11 +13,14 @@ import msgspec
 
 from forwarding.api import FIRST_LABEL, Feature, RouteOptions
 from forwarding.api.inspection import Flow
-from forwarding.dataplane import Action, Counters, Dataplane, DataplaneError, Interface, Kind, Path, routes
+from forwarding.dataplane import Action, Counters, Dataplane, DataplaneError, Group, Interface, Kind, Path, routes
+from forwarding.dataplane.bpf.circuit_programs import Beside
+from forwarding.dataplane.bpf.circuits import BpfCircuits
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal, lock_namespace
 from forwarding.dataplane.kernel import metrics, path_hash, sysctls, weights
-from forwarding.dataplane.kernel.companion import WITHOUT_COMPANION, Companion
+from forwarding.dataplane.kernel.companion import WITHOUT_COMPANION, Companion, running_maps
+from forwarding.dataplane.kernel.groups import KernelGroups
 from forwarding.dataplane.kernel.slow_path import SlowPath
 from forwarding.dataplane.route_table import RouteTable
 from forwarding.netlink import constants as c
@@ -30,7 +33,7 @@ _TABLE_SIZE = "platform_labels"
 _SMALLEST_TABLE, _LARGEST_TABLE = 1 << 10, (1 << 20) - 1
 _IMPOSSIBLE_IFINDEX = 0x7FFF_FFFF
 _POP_AND_LOOK_UP = (Path(c.LOOPBACK_IFINDEX, b""),)  # what is sent to the loopback interface is received again
-_UNSUPPORTED = frozenset(Feature) - {Feature.WEIGHTS, Feature.COUNTERS}
+_UNSUPPORTED = frozenset(Feature) - {Feature.COUNTERS}
 _DUMP_LABELS = route_header(c.AF_MPLS)
 
 
@@ -48,6 +51,7 @@ class KernelDataplane(Dataplane):
         self._journal, self._sysctls = journal, sysctls.MplsSysctls(journal)
         self._inputs: dict[int, Interface] = {}  # the links that should accept labelled packets
         self._propagate_ttl = True
+        self._groups = KernelGroups(index, self._write)
         with contextlib.ExitStack() as resources:
             resources.enter_context(lock_namespace())
             self._netlink = resources.enter_context(Netlink())
@@ -79,6 +83,8 @@ class KernelDataplane(Dataplane):
                 resources.callback(self._companion.close)
             else:
                 self.unsupported |= {Feature.COUNTERS}
+            circuits = BpfCircuits(journal.state_dir, Beside(self.name, running_maps, has_veth_and_neighbors=False))
+            self.circuits = resources.enter_context(contextlib.closing(circuits))
             self._resources = resources.pop_all()
 
     def _open_companion(self, index: FecIndex | None) -> tuple[Companion | None, str]:
@@ -139,20 +145,26 @@ class KernelDataplane(Dataplane):
         if self._companion:
             self._companion.remove_interface(ifindex)
 
-    def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
-        """The kernel resolves its own next hops."""
-
-    def install(
-        self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]] = ()
-    ) -> dict[int, str]:
-        return self.install_fecs(kind, keys, (), action, labels)
-
-    def install_fecs(
-        self, kind: Kind, keys: Sequence[int], fecs: Sequence[int], action: Action, labels: Sequence[Sequence[int]]
-    ) -> dict[int, str]:
-        if reason := self.refusal(action, extra_labels=bool(labels)):
+    def install(self, kind: Kind, keys: Sequence[int], group: Group, fecs: Sequence[int] = ()) -> dict[int, str]:
+        if reason := self.refusal(group):
             self.remove(kind, keys)
             return dict.fromkeys(keys, reason)
+        return self._groups.install(kind, keys, group, fecs, self._peer_labels)
+
+    def update(self, group: Group) -> None:
+        if reason := self.refusal(group):
+            raise DataplaneError(reason)
+        self._groups.update(group)
+
+    def reinstall(self, ifindexes: set[int]) -> None:
+        self._groups.reinstall(ifindexes)
+
+    async def run(self) -> None:
+        await self._groups.run(self.on_failure)
+
+    def _write(
+        self, kind: Kind, keys: Sequence[int], action: Action, fecs: Sequence[int], labels: Sequence[Sequence[int]]
+    ) -> dict[int, str]:
         if failed := self._write_routes(kind, keys, action, labels):
             written = [key not in failed for key in keys]
             keys, fecs, *labels = (list(compress(column, written)) for column in (keys, fecs, *labels))
@@ -211,6 +223,7 @@ class KernelDataplane(Dataplane):
         if self._companion:
             self._companion.remove(kind, keys)
         if kind == Kind.PREFIX:
+            self._groups.remove_prefixes(keys)
             self._remove_routes(keys)
             return
         self._slow_path.remove_labels(keys)

@@ -129,7 +129,7 @@ class SlowPath:
         self._set_filter()
 
     def set_paths(self, labels: Sequence[int], paths: Sequence[Path], top_labels: Sequence[Sequence[int]]) -> None:
-        """Note where the routes of these labels lead. The arguments are those of `Dataplane.install`."""
+        """Note where the routes of these labels lead. `top_labels` is empty, or has a column for each path."""
         shared = [_Exit(path.ifindex, sum(label != IMPLICIT_NULL for label in path.labels)) for path in paths]
         has_top = (map(IMPLICIT_NULL.__ne__, column) for column in top_labels)
         shapes = list(zip(*has_top, strict=True)) or [(False,) * len(paths)] * len(labels)

@@ -2,15 +2,12 @@
 
 from collections.abc import Callable, Collection
 
-from forwarding import api
-from forwarding.addresses import address_text
 from forwarding.api import NextHop
-from forwarding.dataplane import Action, Dataplane, Path
+from forwarding.dataplane import Action, Path
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
-from forwarding.lfib.lsp_table import LspResolver, Resolution, merge
+from forwarding.lfib.lsp_table import Lsp, LspTable, merge
 from forwarding.rib.bgp_next_hops import NextHops
-from ipc import fec as fecs
 
 _MAX_DEPTH = 4  # of next hops that are reached by other BGP routes
 
@@ -23,29 +20,23 @@ class BgpPathFinder:
     """
 
     def __init__(
-        self,
-        host: Host,
-        rib: api.Rib,
-        neighbors: Neighbors,
-        resolver: LspResolver,
-        plane: Dataplane,
-        next_hops_of: Callable[[int], NextHops],
+        self, host: Host, neighbors: Neighbors, lsps: LspTable, max_paths: int, next_hops_of: Callable[[int], NextHops]
     ) -> None:
-        self._host, self._rib, self._neighbors, self._resolver, self._plane = host, rib, neighbors, resolver, plane
+        self._host, self._neighbors, self._lsps, self._max_paths = host, neighbors, lsps, max_paths
         self._next_hops_of = next_hops_of
         self.consulted: set[int] = set()
-        self._resolved: dict[bytes, Resolution] = {}
+        self._resolved: dict[bytes, Lsp] = {}
 
     def forget(self) -> None:
         self.consulted, self._resolved = set(), {}
 
-    def resolve(self, next_hop: NextHop, kernel_hops: Collection[NextHop]) -> Resolution:
+    def resolve(self, next_hop: NextHop, kernel_hops: Collection[NextHop]) -> Lsp:
         """The LSP to a next hop. One that the kernel sends to directly needs none, and has a path without a FEC."""
         for hop in kernel_hops:
             if hop.address == next_hop.address and next_hop.ifindex in (0, hop.ifindex):
-                return Resolution((Path(hop.ifindex, hop.address),))
+                return Lsp((Path(hop.ifindex, hop.address),))
         if not next_hop.address:
-            return Resolution()
+            return Lsp()
         if next_hop.address not in self._resolved:
             self._resolved[next_hop.address] = self._lsp_to(next_hop.address, _MAX_DEPTH)
         return self._resolved[next_hop.address]
@@ -60,25 +51,20 @@ class BgpPathFinder:
             return Action()
         present = sorted({(hop.ifindex, hop.address) for hop in kernel_hops if hop.ifindex in self._host.interfaces})
         for hop in present:  # the data plane knows a hop's packets by its MAC address
-            self._neighbors.why_unreachable(NextHop(*hop))
-        paths = merge([(weight, lsp.paths) for weight, lsp in found if lsp.paths], self._plane)
+            self._neighbors.follow(NextHop(*hop))
+        paths = merge([(weight, lsp.paths) for weight, lsp in found if lsp.paths], self._max_paths)
         used = {(path.ifindex, path.address) for path in paths}
         others = tuple(Path(*hop) for hop in present if hop not in used)
-        return Action(paths, other_hops=others if self._plane.groups else ())
+        return Action(paths, other_hops=others)
 
-    def _lsp_to(self, address: bytes, depth: int) -> Resolution:
+    def _lsp_to(self, address: bytes, depth: int) -> Lsp:
         """The LSP to an address or, if a BGP route is the best to it, the LSPs of that route's next hops."""
-        lsp = self._resolver.resolve(address)
-        for length in range(8 * len(address), 0, -1):
-            fec = fecs.make(address, length)
-            if fec == lsp.fec or fec in self._rib.routes:
-                break
-            self.consulted.add(fec)
-            if fec in self._rib.bgp_routes:
-                hops = [hop for hop in self._next_hops_of(fec) if depth and hop.address]
-                found = [(hop.weight, each) for hop in hops if (each := self._lsp_to(hop.address, depth - 1)).paths]
-                if found:
-                    paths = merge([(weight, each.paths) for weight, each in found], self._plane)
-                    return Resolution(paths, found[0][1].fec)
-                return Resolution(reason=f"there is no LSP to {address_text(address)}: its route is from BGP")
-        return lsp
+        lsp = self._lsps.to(address)
+        if lsp.bgp_route is None:
+            return lsp
+        self.consulted.add(lsp.bgp_route)
+        hops = [hop for hop in self._next_hops_of(lsp.bgp_route) if depth and hop.address]
+        found = [(hop.weight, each) for hop in hops if (each := self._lsp_to(hop.address, depth - 1)).paths]
+        if not found:
+            return lsp
+        return Lsp(merge([(weight, each.paths) for weight, each in found], self._max_paths), found[0][1].fec)

@@ -13,18 +13,17 @@ from forwarding import api
 from forwarding.api import NextHop
 from forwarding.api import bgp as bgp_api
 from forwarding.api.bgp import NextHopState, Source
-from forwarding.dataplane import Action, DataplaneError
+from forwarding.dataplane import Action, DataplaneError, Group
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.interning import Interned
 from forwarding.lfib.bgp.paths import BgpPathFinder
 from forwarding.lfib.installer import Installer
-from forwarding.lfib.ldp.join import partition
-from forwarding.lfib.lsp_table import LspResolver
+from forwarding.lfib.lsp_table import LspTable
 from forwarding.rib.bgp_next_hops import BirdNextHops, NextHops, ZebraNextHops
 from ipc import fec as fec_codec
 from ipc.fec import IPV6_BASE
-from ipc.fec_table import FecTable
+from ipc.fec_table import FecTable, partition
 from ipc.table import Table
 
 _BATCH = 4096
@@ -59,8 +58,7 @@ class _Shared:
 class BgpRoutes:
     """Installs an entry for each BGP route that the kernel uses, and publishes the state of their next hops.
 
-    The routes of one set of next hops share an action. A data plane with groups changes it for all of them in one
-    write; on any other they are written again.
+    The routes of one set of next hops are a group in the data plane, so a change of an LSP is one update.
     """
 
     def __init__(
@@ -69,45 +67,43 @@ class BgpRoutes:
         host: Host,
         rib: api.Rib,
         neighbors: Neighbors,
-        resolver: LspResolver,
+        lsps: LspTable,
         installer: Installer,
     ) -> None:
         self._state, self._rib, self._installer, self._plane = state, rib, installer, installer.plane
         self.from_zebra, self._from_bird = ZebraNextHops(rib), BirdNextHops(rib)
-        self._finder = BgpPathFinder(host, rib, neighbors, resolver, self._plane, self._next_hops_of)
+        self._finder = BgpPathFinder(host, neighbors, lsps, self._plane.max_paths, self._next_hops_of)
         self._routes: Interned[_Route] = Interned(Table("bgp-routes", int, _Route))
         self._installed = FecTable("bgp-installed", rib.table.index)["route"]
         self._shared: dict[_Via, _Shared] = {}
         self._pending, self._unnamed = rib.bgp_routes.fecs(), list[int]()
-        self._outdated: set[_Via] = set()
-        self._pending_due, self._unnamed_due, self._outdated_due = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._pending_due, self._unnamed_due = asyncio.Event(), asyncio.Event()
         self._pending_due.set()
         installer.adopt_bgp(self._pending)
-        installer.on_prefix_released = lambda fec: self._schedule([fec])
+        installer.watchers.append(self._schedule)
         for table in (rib.bgp_table, self.from_zebra.table):
             table.watch(lambda _, fecs, _old, _new: self._schedule(fecs))
         rib.table.watch(lambda _, fecs, _old, _new: self._other_routes_changed(fecs))
-        resolver.watchers.append(self._resolve_again)
+        lsps.watchers.append(self._resolve_again)
         neighbors.users.append(self._hops)
-        host.overrun_watchers.append(lambda: self._reinstall(set(host.interfaces)))
-        host.addresses.watch(lambda before: self._reinstall({key[0] for key in before if key not in host.addresses}))
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for work in (self._run_pending(), self._run_unnamed(), self._run_outdated()):
-                tasks.create_task(work)
+            tasks.create_task(self._run_pending())
+            tasks.create_task(self._run_unnamed())
 
     def collect_and_retry(self) -> bool:
         """Forget what no route uses, and retry what the data plane refused. Returns whether there was any."""
         self.from_zebra.collect_garbage()
         live = {_Route(via, group) for via, shared in self._shared.items() for group in shared.counts}
         self._routes.retain({number for number, route in self._routes.table.items() if route in live})
-        failed = [via for via, shared in self._shared.items() if shared.failure]
+        failed = {via for via, shared in self._shared.items() if shared.failure}
         for via in failed:
             self._shared[via].failure = ""
             self._update_action(via)
-            self._outdate(via)
         if failed:
+            numbers = {number for number, route in self._routes.table.items() if route.via in failed}
+            self._schedule(self._installed.where(numbers.__contains__))
             self._publish()
         return bool(failed)
 
@@ -131,7 +127,7 @@ class BgpRoutes:
             for (number, installed), part in partition(keys, batch).items():
                 if group := self._rib.groups.get(number):
                     route = self._routes.table.get(installed)
-                    paths = self._shared[route.via].action.paths if route and self._plane.forwards else ()
+                    paths = self._shared[route.via].action.paths if route and not self._plane.idle_reason else ()
                     hops = tuple((NextHop(path.ifindex, path.address, path.weight), path.labels) for path in paths)
                     found.append(bgp_api.BgpRoutes(fec_codec.pack(part), group, hops))
             await asyncio.sleep(0)
@@ -142,21 +138,9 @@ class BgpRoutes:
         actions = (shared.action for shared in self._shared.values())
         return {NextHop(path.ifindex, path.address) for each in actions for path in (*each.paths, *each.other_hops)}
 
-    def _reinstall(self, ifindexes: set[int]) -> None:
-        """Write the routes that use these interfaces again, if the kernel may have dropped them."""
-        if not self._plane.groups:
-            for via, shared in self._shared.items():
-                if any(path.ifindex in ifindexes for path in shared.action.paths):
-                    self._outdate(via)
-
     def _schedule(self, fecs: Iterable[int]) -> None:
         self._pending += fecs
         self._pending_due.set()
-
-    def _outdate(self, via: _Via) -> None:
-        """Have the routes of these next hops written again."""
-        self._outdated.add(via)
-        self._outdated_due.set()
 
     def _other_routes_changed(self, fecs: Sequence[int]) -> None:
         if marks := self._from_bird.routes_changed(fecs):
@@ -182,24 +166,16 @@ class BgpRoutes:
             await asyncio.sleep(NAMING_SECONDS)
             await self._apply_in_batches(unnamed, may_wait=False)
 
-    async def _run_outdated(self) -> None:
-        while True:
-            await self._outdated_due.wait()
-            self._outdated_due.clear()
-            numbers = {number for number, route in self._routes.table.items() if route.via in self._outdated}
-            self._outdated = set()
-            await self._apply_in_batches(self._installed.where(numbers.__contains__), may_wait=False, again=True)
-
-    async def _apply_in_batches(self, fecs: list[int], may_wait: bool = True, again: bool = False) -> None:
+    async def _apply_in_batches(self, fecs: list[int], may_wait: bool = True) -> None:
         """Work through a list, which is emptied. The order does not matter, since each batch reads the present."""
         while fecs:
             batch = list(dict.fromkeys(fecs[-_BATCH:]))
             del fecs[-_BATCH:]
-            self._apply(batch, may_wait, again)
+            self._apply(batch, may_wait)
             await asyncio.sleep(0)
 
-    def _apply(self, fecs: list[int], may_wait: bool, again: bool) -> None:
-        """Bring the entries of these prefixes up to date. With `again`, write even those that look right."""
+    def _apply(self, fecs: list[int], may_wait: bool) -> None:
+        """Bring the entries of these prefixes up to date."""
         columns = self._rib.bgp_routes, self.from_zebra.cells, self._installed
         keys = list(zip(*(column.get_many(fecs) for column in columns), strict=True))
         for (number, cell, installed), part in partition(keys, fecs).items():
@@ -216,8 +192,8 @@ class BgpRoutes:
             else:
                 via = self._via(group, cell)
                 self._count(via, number, len(part))
-                shared, differs = self._shared[via], again or not old or old.via != via
-                shared.failure = self._installer.install_bgp(via, shared.action, part, differs) or shared.failure
+                shared, differs = self._shared[via], not old or old.via != via
+                shared.failure = self._installer.install_bgp(Group(shared.action, via), part, differs) or shared.failure
                 self._installed.fill(part, self._routes.number(_Route(via, number)))
             if old:
                 self._count(old.via, old.group, -len(part))
@@ -261,21 +237,18 @@ class BgpRoutes:
     def _update_action(self, via: _Via, is_new: bool = False) -> None:
         shared = self._shared[via]
         action = Action() if via.encapsulated else self._finder.action(via.next_hops, self._kernel_hops(shared))
-        if action.paths and not self._plane.groups:
+        if action.paths:
             action = replace(action, route_options=via.options)
         if action == shared.action:
             return
         shared.action = action
         if is_new:
             return
-        if not self._plane.groups:
-            self._outdate(via)
-            return
         try:
-            self._plane.groups.update(via, action, ())
+            self._plane.update(Group(action, via))
         except DataplaneError as error:
-            shared.failure = str(error)
-            self._plane.groups.update(via, Action(), ())  # the old labels may be another FEC's by now
+            shared.action, shared.failure = Action(), str(error)
+            self._plane.update(Group(shared.action, via))  # the old labels may be another FEC's by now
 
     def _publish(self) -> None:
         rows: dict[tuple[Source, bytes], NextHopState] = {}
@@ -284,7 +257,7 @@ class BgpRoutes:
             for hop in via.next_hops:
                 if hop.address:
                     lsp, other = self._finder.resolve(hop, kernel_hops), rows.get((via.source, hop.address))
-                    unused = shared.failure or ("" if self._plane.forwards else api.NO_DATAPLANE)
+                    unused = shared.failure or self._plane.idle_reason
                     reason = lsp.reason or ("" if lsp.fec is None else unused)
                     routes = shared.counts.total() + (other.routes if other else 0)
                     rows[via.source, hop.address] = NextHopState(routes, lsp.fec, reason)

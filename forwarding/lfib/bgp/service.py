@@ -1,15 +1,17 @@
 """Puts together what the forwarding manager does for a BGP daemon on the same host."""
 
 import asyncio
-from collections.abc import Callable
 
+from forwarding import api
 from forwarding.api.bgp import BgpRoutes as FoundRoutes
 from forwarding.api.bgp import BgpState, ReadBgpRoutes, ZebraState
+from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.bgp import label_warnings
 from forwarding.lfib.bgp.routes import BgpRoutes
+from forwarding.lfib.installer import Installer
 from forwarding.lfib.label_blocks import LabelBlocks
-from forwarding.lfib.manager import LfibManager
+from forwarding.lfib.lsp_table import LspTable
 from forwarding.rib.zebra.service import ZebraService
 from forwarding.rib.zebra.tables import Tables
 from ipc.table import Table
@@ -21,20 +23,27 @@ class Bgp:
     def __init__(
         self,
         state: BgpState,
-        lfib: LfibManager,
+        *,
+        host: Host,
+        rib: api.Rib,
+        config: api.Configuration,
+        ldp: api.LdpBindings,
+        lfib: api.Lfib,
         neighbors: Neighbors,
+        lsps: LspTable,
+        installer: Installer,
         pool: LabelBlocks,
         igp_synchronized: Table[str, bool],
-        on_change: Callable[[], None],
     ) -> None:
-        self._lfib, self._pool = lfib, pool
-        routes = self._routes = BgpRoutes(state, lfib.host, lfib.rib, neighbors, lfib.resolver, lfib.installer)
+        self._rib, self._ldp, self._pool = rib, ldp, pool
+        routes = self._routes = BgpRoutes(state, host, rib, neighbors, lsps, installer)
         tables = Tables(
-            state.zebra, routes.from_zebra, lfib.host, lfib.state, igp_synchronized, pool.configured, pool.static
+            state.zebra, routes.from_zebra, host, lsps.installed_by_ldp, igp_synchronized, pool.configured, pool.static
         )
-        self._zebra = ZebraService(lfib.config, lfib.ldp, tables)
+        self._zebra = ZebraService(config, ldp, tables)
+        for columns in (lfib.ldp, lfib.used):
+            columns.watch(lambda _, fecs, _old, _new: self._zebra.lsps_changed(fecs))
         state.zebra.watch(lambda _: pool.exclude((state.zebra.value or ZebraState()).refused))
-        state.zebra.watch(lambda _: on_change())
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -52,5 +61,5 @@ class Bgp:
         return self._routes.collect_and_retry()
 
     def problems(self) -> list[str]:
-        of_labels = label_warnings.collisions(self._pool) + label_warnings.bird_warnings(self._lfib.rib, self._lfib.ldp)
+        of_labels = label_warnings.collisions(self._pool) + label_warnings.bird_warnings(self._rib, self._ldp)
         return self._zebra.problems() + self._routes.problems() + of_labels

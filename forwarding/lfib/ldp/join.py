@@ -2,23 +2,20 @@
 
 import asyncio
 import time
-from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from itertools import compress, repeat
-from typing import TypeVar
 
 from forwarding import api
 from forwarding.api import LdpPath, LdpPaths
-from forwarding.dataplane import Action
+from forwarding.dataplane import Group
 from forwarding.interning import Interned
 from forwarding.lfib.installer import Installer
 from forwarding.lfib.ldp.groups import LdpGroups
 from forwarding.lfib.ldp.paths import NO_LABEL, PathFinder
 from ipc import fec as fec_codec
 from ipc.fec import IPV6_BASE
-from ipc.fec_table import ABSENT, Column
-
-H = TypeVar("H", bound=Hashable)
+from ipc.fec_table import ABSENT, Column, partition, partition_by_filled
+from ipc.updates import one_update
 
 _BATCH = 4096
 # LDP's own processes need both cores while a peer sends or withdraws its table, so a burst is joined once it has ended.
@@ -51,11 +48,8 @@ class LdpJoin:
         self.schedule_all()
         rib.table.watch(lambda _, fecs, _old, _new: self.schedule(fecs))
         ldp.labels.watch(self._labels_changed)
-        installer.on_released = self.schedule
-        groups = installer.plane.groups
-        self.groups = LdpGroups(groups, rib, ldp, finder, self._candidates_of) if groups else None
-        if self.groups:
-            self.groups.on_failure = self.schedule
+        installer.watchers.append(self.schedule)
+        self.groups = LdpGroups(installer.plane, rib, finder, self._candidates_of)
 
     def schedule(self, fecs: Sequence[int]) -> None:
         """Have these FECs joined again."""
@@ -106,7 +100,8 @@ class LdpJoin:
         pending, self._pending = list(self._pending), {}
         for start in range(0, len(pending), _BATCH):
             self._refresh_candidates()
-            self._join(pending[start : start + _BATCH])
+            with one_update():
+                self._join(pending[start : start + _BATCH])
             if self._up or self._down:
                 self.on_events(api.FecEvents(time.time_ns(), fec_codec.pack(self._up), fec_codec.pack(self._down)))
                 self._up, self._down = [], []
@@ -129,8 +124,7 @@ class LdpJoin:
         self._candidates_stale = False
         old, self._candidates, self._next_hop_peers = self._candidates, {}, set()
         changed = {key: paths for key, paths in old.items() if self._candidates_of(*key) != paths}
-        if self.groups:
-            self.groups.update_all()
+        self.groups.update_all()
         if not changed:
             return
         fecs = self._rib.routes.where({group for group, _ in changed}.__contains__)
@@ -168,37 +162,27 @@ class LdpJoin:
     def _join_labels(self, fecs: list[int], group: int, version: int, paths: tuple[LdpPath, ...]) -> None:
         """Install each FEC with those of the candidate paths whose peer has bound a label to it."""
         columns = [self._ldp.labels[path.peer].get_many(fecs) for path in paths]
-        if any(ABSENT in column for column in columns):
-            masks = list(zip(*(map(ABSENT.__ne__, column) for column in columns), strict=True))
-            for mask, part in partition(masks, fecs).items():
-                if any(mask):
-                    self._join_labels(part, group, version, tuple(compress(paths, mask)))
-                else:
-                    self._uninstall(part, NO_LABEL)
-        elif failure := self.groups and self.groups.assign(fecs, group, version):
-            self._failed.update(fecs)
-            self._uninstall(fecs, failure)
-        else:
-            self._install(fecs, self._finder.action(self._rib.groups[group], paths), paths, columns)
+        for mask, part in partition_by_filled(columns, fecs).items():
+            if any(mask):
+                self._install(part, self.groups.of(group, version), tuple(compress(paths, mask)))
+            else:
+                self._uninstall(part, NO_LABEL)
 
-    def _install(
-        self, fecs: list[int], action: Action, paths: tuple[LdpPath, ...], out_labels: list[list[int]]
-    ) -> None:
-        """Install FECs that share their paths. `out_labels` has a column for each path."""
+    def _install(self, fecs: list[int], group: Group, paths: tuple[LdpPath, ...]) -> None:
+        """Install FECs that have labels for the same paths of their group."""
         in_labels = self._in_labels(fecs)
-        failures = self._installer.install_ldp(fecs, in_labels, action, out_labels)
+        failures = self._installer.install_ldp(fecs, in_labels, group)
         self._replace_in_labels(fecs, in_labels)
         if failures:
             self._failed.update(failures)
             for reason, failed in partition(list(failures.values()), list(failures)).items():
                 self._uninstall(failed, reason)
-            installed = [fec not in failures for fec in fecs]
-            fecs, *out_labels = (list(compress(column, installed)) for column in (fecs, *out_labels))
-        used = {path.peer: column for path, column in zip(paths, out_labels, strict=True)}
-        for peer, column in used.items():
-            self._lfib.used[peer].set_many(fecs, column)
-        number = self._path_sets.number(LdpPaths(paths, "" if self._installer.plane.forwards else api.NO_DATAPLANE))
-        self._publish(fecs, [number] * len(fecs), set(used))
+            fecs = [fec for fec in fecs if fec not in failures]
+        peers = {path.peer for path in paths}
+        for peer in peers:
+            self._lfib.used[peer].set_many(fecs, self._ldp.labels[peer].get_many(fecs))
+        number = self._path_sets.number(LdpPaths(paths, self._installer.plane.idle_reason))
+        self._publish(fecs, [number] * len(fecs), peers)
 
     def _uninstall(self, fecs: list[int], reason: str, routed: bool = True) -> None:
         """Leave FECs to IP routing. One with a label of ours stays in the LFIB, with the reason."""
@@ -243,13 +227,3 @@ class LdpJoin:
                 self._lfib.used[peer].delete_many(part)
             if bool(old_peers) != bool(peers):
                 (self._up if peers else self._down).extend(part)
-
-
-def partition(keys: list[H], fecs: list[int]) -> dict[H, list[int]]:
-    """Group the FECs by their keys. Usually all have the same, which is the fast case."""
-    if keys and keys.count(keys[0]) == len(keys):
-        return {keys[0]: fecs}
-    parts = defaultdict(list)
-    for key, fec in zip(keys, fecs, strict=True):
-        parts[key].append(fec)
-    return parts

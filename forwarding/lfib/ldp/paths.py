@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-from msgspec.structs import replace
-
 from forwarding import api
 from forwarding.addresses import address_text, is_link_local
-from forwarding.api import Feature, LdpPath, LdpPaths, NextHop, RouteKind
+from forwarding.api import LdpPath, LdpPaths, NextHop, RouteKind
 from forwarding.dataplane import Action, Dataplane, Path
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
+from ipc import fec as fecs
+from ipc.fec_table import ABSENT
 
 NO_LABEL = "no next hop has bound a label to it"
 
@@ -29,8 +29,8 @@ class PathFinder:
     ) -> None:
         self._host, self._config, self._ldp, self._neighbors, self._plane = host, config, ldp, neighbors, plane
         self._interfaces = interfaces
-        self._announcers: dict[bytes, list[str]] | None = None  # the peers that have announced each address
-        ldp.peers.watch(self._forget_announcers)
+        self._announcers: dict[bytes, list[str]] = {}  # the peers that have announced each address
+        self._announcers_revision = 0
 
     def candidates(self, group: api.NextHopGroup | None, version: int) -> LdpPaths:
         """The paths that a FEC gets if their peers bind a label to it, or why there can be none."""
@@ -43,34 +43,39 @@ class PathFinder:
         paths, reasons = [], []
         for hop in group.hops:
             peer, why_no_peer = self._peer_of(hop)
-            if reason := self._why_unusable(hop, version) or why_no_peer or self._neighbors.why_unreachable(hop):
+            if not (reason := self._why_unusable(hop, version) or why_no_peer):
+                self._neighbors.follow(hop)
+            if reason := reason or self._neighbors.why_unreachable(hop):
                 reasons.append(reason)
             else:
-                paths.append(
-                    LdpPath(peer, replace(hop, weight=1) if Feature.WEIGHTS in self._plane.unsupported else hop)
-                )
+                paths.append(LdpPath(peer, hop))
         if paths:
             return LdpPaths(tuple(paths[: self._plane.max_paths]))
         return LdpPaths(reason="; ".join(dict.fromkeys(reasons)))
+
+    def labelled(self, fec: int, group: api.NextHopGroup) -> tuple[api.LabelledHops, str]:
+        """The candidates of a FEC's route whose peers have bound a label to it, or why there are none."""
+        candidates = self.candidates(group, fecs.version(fec))
+        labels = ((path.hop, self._ldp.labels[path.peer].get(fec)) for path in candidates.paths)
+        return tuple((hop, label) for hop, label in labels if label != ABSENT), candidates.reason or NO_LABEL
 
     def action(self, group: api.NextHopGroup, paths: Sequence[LdpPath]) -> Action:
         """The action, less its labels, that sends a route's packets by some of its paths."""
         used = {(path.hop.ifindex, path.hop.address) for path in paths}
         others = [hop for hop in group.hops if paths and (hop.ifindex, hop.address) not in used]
         for hop in others:
-            if hop.ifindex in self._host.interfaces:
-                self._neighbors.why_unreachable(hop)  # the data plane knows the hop's packets by its MAC address
+            self._neighbors.follow(hop)  # the data plane knows the hop's packets by its MAC address
         return Action(
             tuple(Path(path.hop.ifindex, path.hop.address, (), path.hop.weight) for path in paths),
             ends_early=self.ends_early,
             other_hops=tuple(Path(hop.ifindex, hop.address) for hop in others),
-            route_options=None if self._plane.groups else group.options,
+            route_options=group.options,
         )
 
     @property
     def ends_early(self) -> bool:
         """Whether a packet with a label of ours is routed by IP where its LSP does not go on."""
-        return self._plane.forwards and not self._config.mpls.value.drop_early_end
+        return not (self._plane.idle_reason or self._config.mpls.value.drop_early_end)
 
     def _peer_of(self, hop: NextHop) -> tuple[str, str]:
         """The peer behind a next hop, or else why none is known.
@@ -79,8 +84,8 @@ class PathFinder:
         to tell, because LDP is off on the link or the peer is a targeted one, it must be the only one with the address.
         """
         peers, link = self._ldp.peers, self._host.interfaces.get(hop.ifindex)
-        if self._announcers is None:
-            self._announcers = {}
+        if self._announcers_revision != peers.revision:
+            self._announcers, self._announcers_revision = {}, peers.revision
             for name, peer in sorted(peers.items()):
                 for address in peer.addresses:
                     self._announcers.setdefault(address, []).append(name)
@@ -90,7 +95,7 @@ class PathFinder:
             announcers = sorted(peers) if link and link.point_to_point else []
         found = [name for name in announcers if hop.ifindex in peers[name].interfaces]
         if not found and not _needs_interface(hop.address):
-            has_ldp = self._host.name(hop.ifindex) in self._settings().interfaces
+            has_ldp = self._host.name(hop.ifindex) in self._ldp.settings.value.interfaces
             found = [name for name in announcers if not (has_ldp and peers[name].interfaces)]
         if len(found) == 1:
             return found[0], ""
@@ -106,16 +111,10 @@ class PathFinder:
             return "", f"{text} is not among the addresses that {' or '.join(on_link)} has announced"
         return "", f"{text} is no LDP peer"
 
-    def _forget_announcers(self, _: object) -> None:
-        self._announcers = None
-
-    def _settings(self) -> api.LdpSettings:
-        return self._ldp.settings.value
-
     def _why_unusable(self, hop: NextHop, version: int) -> str:
         """Why labelled packets cannot be sent on a next hop's link; empty if they can."""
         name = self._host.name(hop.ifindex)
-        settings = self._settings()
+        settings = self._ldp.settings.value
         mpls = self._config.mpls_interfaces.get(name)
         if name not in self._host.by_name or not self._host.interfaces[hop.ifindex].up:
             return f"interface {name} is down"

@@ -28,7 +28,7 @@ class PeerNeighbors:
             if is_link_local(hop.address):
                 self._neighbors.solicit(hop)
             else:
-                self._neighbors.why_unreachable(hop)
+                self._neighbors.follow(hop)
 
     def _hops(self, names: Iterable[str]) -> Iterator[api.NextHop]:
         for peer in filter(None, map(self._peers.get, names)):

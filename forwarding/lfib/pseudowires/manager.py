@@ -1,22 +1,26 @@
 """Works out the state and the entry of each pseudowire whenever something that it depends on changes."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Callable, Collection, Iterable
-from pathlib import Path
 
 from forwarding import api
 from forwarding.api import pseudowires as pw
 from forwarding.api.pseudowires import LocalEnd, Pseudowire, PseudowireState, PwKey, Reason
-from forwarding.dataplane.pseudowires import Entry
-from forwarding.lfib.manager import LfibManager
+from forwarding.dataplane.circuits import Circuits, Entry
+from forwarding.host.links import Host
+from forwarding.host.neighbors import Neighbors
+from forwarding.lfib.lsp_table import LspTable
+from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 from forwarding.lfib.pseudowires import status
-from forwarding.lfib.pseudowires.installer import PseudowireInstaller
 from forwarding.lfib.pseudowires.mtu import Demand, mtu_problems
-from forwarding.lfib.pseudowires.tunnels import Tunnels
+from forwarding.lfib.pseudowires.tunnels import Tunnel, Tunnels
 from forwarding.netlink import constants as c
+from forwarding.netlink.socket import Netlink
 from ipc.logs import printable
+from ipc.updates import after_update
 
 log = logging.getLogger(__name__)
 
@@ -31,13 +35,20 @@ class PseudowireManager:
     """
 
     def __init__(
-        self, tables: pw.Tables, signalling: pw.Signalling, lfib: LfibManager, mpls: api.MplsInterfaces, state_dir: Path
+        self,
+        tables: pw.Tables,
+        signalling: pw.Signalling,
+        host: Host,
+        lsps: LspTable,
+        interfaces: InterfaceInstaller,
+        plane: Circuits,
+        netlink: Netlink,
     ) -> None:
-        self._config, self._states, self._signalling, self._lfib = tables.config, tables.states, signalling, lfib
-        self._host = lfib.host
+        self._config, self._states, self._signalling = tables.config, tables.states, signalling
+        self._host, self._interfaces, self._plane = host, interfaces, plane
         self.on_problems: Callable[[], None] = lambda: None
-        self._installer = PseudowireInstaller(lfib, mpls, state_dir, self._links_changed)
-        self._tunnels = Tunnels(lfib, self._tunnels_changed)
+        self._neighbors = Neighbors(host, plane, netlink)
+        self._tunnels = Tunnels(lsps, self._tunnels_changed)
         self._by_key: dict[PwKey, str] = {}
         self._by_interface: dict[str, str] = {}
         self._circuits: dict[str, int] = {}  # the link of each pseudowire that has an entry
@@ -46,44 +57,45 @@ class PseudowireManager:
         self._config.watch(self._config_changed)
         signalling.bindings.watch(lambda keys: self._mark(filter(None, map(self._by_key.get, keys))))
         self._host.interfaces.watch(self._interfaces_changed)
-        mpls.mtus.watch(lambda _: self._wake.set())
+        interfaces.mtus.watch(lambda _: self._wake.set() if self._config else None)
+        plane.on_changed = self._links_changed
+        self._neighbors.watchers.append(lambda: self._mark(self._circuits))
         self._config_changed(dict.fromkeys(self._config))
 
     async def run(self) -> None:
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._installer.run())
-            while True:
-                await self._wake.wait()
-                await self.converge(time.time_ns)
+        with contextlib.closing(self._neighbors):
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._plane.run())
+                tasks.create_task(self._neighbors.run())
+                while True:
+                    await self._wake.wait()
+                    await self.converge(time.time_ns)
 
     async def converge(self, clock: Callable[[], int]) -> None:
         """Bring the pending pseudowires up to date, then restore unused links. `clock` dates their changes."""
         self._wake.clear()
-        if self._config:
-            if self._installer.load():
-                self._mark(self._config)
-            self._installer.follow_neighbors(self._tunnels.by_peer.values())
+        if self._config and self._plane.load():
+            self._mark(self._config)
+        self._neighbors.retain({hop for tunnel in self._tunnels.by_peer.values() for hop in _hops(tunnel)})
         while self._pending:
             self._update_slice(clock())
             await asyncio.sleep(_PAUSE_SECONDS)
-        self._installer.attach_core()
-        while not self._wake.is_set() and self._installer.detach_unused():
+        links = self._host.interfaces
+        self._plane.set_core({i: links[i] for i in self._interfaces.mtus if i in links and not links[i].loopback})
+        while not self._wake.is_set() and self._plane.detach_unused():
             await asyncio.sleep(0)
         if not self._config and not self._wake.is_set():
-            self._installer.unload()
+            self._plane.unload()
         self.on_problems()
 
-    def close(self, keep_forwarding: bool) -> None:
-        self._installer.unload(keep_forwarding)
-
     def traffic(self) -> dict[str, pw.Traffic]:
-        counted = self._installer.traffic()
+        counted = self._plane.traffic()
         return {name: counted[ifindex][0] for name, ifindex in self._circuits.items() if ifindex in counted}
 
     def problems(self) -> list[str]:
         if not self._config:
             return []
-        counted, demands, problems = self._installer.traffic(), [], self._installer.problems()
+        counted, demands, problems = self._plane.traffic(), [], self._plane.problems()
         for name, ifindex in self._circuits.items():
             state, link = self._states.get(name), self._host.interfaces.get(ifindex)
             if state and link and (tunnel := self._tunnels.by_peer.get(state.config.peer)):
@@ -92,7 +104,7 @@ class PseudowireManager:
                     problems.append(
                         f"pseudowire {name} needs an MTU of {state.local.mtu} on {link.name}, which has {link.mtu}"
                     )
-        return problems + mtu_problems(self._lfib, demands)
+        return problems + mtu_problems(self._host, self._interfaces, demands)
 
     # What makes pseudowires pending.
 
@@ -108,7 +120,7 @@ class PseudowireManager:
         self._by_key = {config.key: name for name, config in self._config.items() if not config.static}
         self._by_interface = {config.interface: name for name, config in self._config.items()}
         self._signalling.local_ends.update(dict.fromkeys(self._signalling.local_ends.keys() - self._by_key.keys()))
-        self._tunnels.follow({config.peer for config in self._config.values()})
+        after_update(lambda: self._tunnels.follow({config.peer for config in self._config.values()}))
         self._mark(before)
         self._mark_vlans()
 
@@ -138,7 +150,7 @@ class PseudowireManager:
 
     def _remove_entry(self, name: str) -> None:
         if (ifindex := self._circuits.pop(name, None)) is not None:
-            self._installer.remove_entry(ifindex)
+            self._plane.remove(ifindex)
 
     def _update_slice(self, now_ns: int) -> None:
         states: dict[str, PseudowireState | None] = {}
@@ -163,9 +175,9 @@ class PseudowireManager:
         circuit = ifindex if link and link.hardware == c.ARPHRD_ETHER else None
         tunnel = self._tunnels.by_peer[config.peer]
         obstacles = status.Obstacles(
-            self._installer.attach_circuit(circuit),
+            self._plane.attach(circuit),
             self._circuit_fault(config.interface, link),
-            tunnel.reason or self._installer.why_unreachable(tunnel),
+            tunnel.reason or self._why_unreachable(tunnel),
         )
         unsignalled = pw.Binding(None, config.control_word)
         binding = (
@@ -178,7 +190,7 @@ class PseudowireManager:
             self._circuits[name] = circuit
             labels = binding.label, binding.remote.label if binding.remote else None
             entry = Entry(*labels, tunnel.lsp.fec if tunnel.lsp else None, end.mtu, binding.control_word, not reason)
-            if failure := self._installer.set_entry(circuit, entry):
+            if failure := self._plane.install(circuit, entry):
                 end = status.local_end(config, mtu, obstacles._replace(dataplane=failure))
                 reason, detail = Reason.NOT_INSTALLED, failure
         old = self._states.get(name)
@@ -186,6 +198,13 @@ class PseudowireManager:
         if old and changed_ns != old.changed_ns:
             log.info("pseudowire %s is %s", printable(name), f"down: {detail}" if reason else "up")
         return PseudowireState(config, end, binding, tunnel.lsp, reason, detail, changed_ns)
+
+    def _why_unreachable(self, tunnel: Tunnel) -> str:
+        """Why the circuits can use none of a tunnel's paths, although the data plane has them."""
+        for hop in (hops := _hops(tunnel)):
+            self._neighbors.follow(hop)
+        reasons = list(map(self._neighbors.why_unreachable, hops))
+        return reasons[0] if reasons and all(reasons) else ""
 
     def _circuit_fault(self, name: str, link: api.Interface | None) -> str:
         if link is None:
@@ -202,3 +221,7 @@ class PseudowireManager:
         """The name of a VLAN interface's port, if that is a circuit itself."""
         parent = self._host.name(link.parent) if link.kind == "vlan" else ""
         return parent if parent in self._by_interface else ""
+
+
+def _hops(tunnel: Tunnel) -> list[api.NextHop]:
+    return [api.NextHop(path.ifindex, path.address) for path in tunnel.paths]

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from forwarding.api import IMPLICIT_NULL
 from forwarding.api.pseudowires import PseudowireState
-from forwarding.lfib.manager import LfibManager
+from forwarding.host.links import Host
+from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 from forwarding.lfib.pseudowires.tunnels import Tunnel
 
 _ETHERNET_HEADER, _LABEL, _CONTROL_WORD = 14, 4, 4
@@ -18,7 +19,7 @@ class Demand(NamedTuple):
     refused: int  # the MTU that the largest frame needed which was dropped; VLAN tags make it exceed the pseudowire's
 
 
-def mtu_problems(lfib: LfibManager, demands: Iterable[Demand]) -> list[str]:
+def mtu_problems(host: Host, interfaces: InterfaceInstaller, demands: Iterable[Demand]) -> list[str]:
     """One problem for each link that is too small, which names the pseudowire that needs the most."""
     most: dict[int, tuple[int, str]] = {}
     for name, state, tunnel, refused in demands:
@@ -28,7 +29,7 @@ def mtu_problems(lfib: LfibManager, demands: Iterable[Demand]) -> list[str]:
             if needed > most.get(path.ifindex, (0, ""))[0]:
                 most[path.ifindex] = needed, name
     return [
-        f"pseudowire {name} needs an MTU of {needed} on {lfib.host.name(ifindex)}, which has {mtu}"
+        f"pseudowire {name} needs an MTU of {needed} on {host.name(ifindex)}, which has {mtu}"
         for ifindex, (needed, name) in sorted(most.items())
-        if needed > (mtu := lfib.interfaces.mtu(ifindex))
+        if needed > (mtu := interfaces.mtu(ifindex))
     ]

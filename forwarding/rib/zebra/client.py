@@ -77,9 +77,9 @@ class ZebraClient:
             self._route_labels.enable(any(link.kind == "vrf" for link in self._tables.host.interfaces.values()))
             self._flush_due.set()
 
-    def lfib_changed(self, prefixes: Sequence[int]) -> None:
+    def lsps_changed(self, prefixes: Sequence[int]) -> None:
         if self._route_labels:
-            self._route_labels.lfib_changed(prefixes)
+            self._route_labels.lsps_changed(prefixes)
             self._flush_due.set()
 
     def labels_changed(self) -> None:
@@ -94,7 +94,7 @@ class ZebraClient:
         self._publish(reason="", version=connection.version)
         dialect = connection.dialect
         self._igp_sync = IgpSync(connection, self._tables.host, self._tables.igp_synchronized)
-        self._route_labels = RouteLabels(connection, self._tables.lfib) if connection.has_mpls else None
+        self._route_labels = RouteLabels(connection, self._tables.ldp_lsp) if connection.has_mpls else None
         self.links_changed()
         connection.on_routes = lambda prefixes, routes: self._routes_received(dialect.bgp, prefixes, routes)
         async with asyncio.TaskGroup() as tasks:

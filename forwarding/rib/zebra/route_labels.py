@@ -1,14 +1,12 @@
 """Gives zebra LDP's labels for its host routes. bgpd accepts a VPN route only if zebra has one for the next hop."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
-from forwarding import api
-from forwarding.api import IMPLICIT_NULL, NextHop
+from forwarding.api import IMPLICIT_NULL, LabelledHops, NextHop
 from forwarding.rib.zebra import zapi
 from forwarding.rib.zebra.connection import Connection
 from forwarding.rib.zebra.zapi import Route
 from ipc import fec as fecs
-from ipc.fec_table import ABSENT
 
 # zebra removes labels of LDP's type when we disconnect, which would break every VPN whenever this process restarts.
 # Those of sharpd, FRR's test daemon, stay.
@@ -16,20 +14,20 @@ _LSP_TYPE = 6
 # A message must name an incoming label, for which zebra would write a route over ours. The kernel takes none for this.
 _NO_IN_LABEL = IMPLICIT_NULL
 
-_Labels = tuple[tuple[NextHop, int], ...]
-
 
 class RouteLabels:
-    """Keeps the labels on zebra's host routes equal to the LFIB's while `enabled`, and else keeps ours off them.
+    """Keeps the labels on zebra's host routes equal to LDP's while `enabled`, and else keeps ours off them.
 
     Changes are noted, and `flush` sends them.
     """
 
-    def __init__(self, connection: Connection, lfib: api.Lfib) -> None:
-        self._connection, self._lfib = connection, lfib
+    def __init__(self, connection: Connection, ldp_lsp: Callable[[int], LabelledHops]) -> None:
+        self._connection, self._ldp_lsp = connection, ldp_lsp
         self._enabled = False
         self._routes: dict[int, Route] = {}
-        self._given: dict[int, _Labels] = {}  # a FEC is missing while an earlier process's labels may be on its route
+        self._given: dict[
+            int, LabelledHops
+        ] = {}  # a FEC is missing while an earlier process's labels may be on its route
         self._due: set[int] = set()
         self._replaced: set[int] = set()
 
@@ -51,7 +49,7 @@ class RouteLabels:
             elif self._routes.pop(fec, None):
                 self._given.pop(fec, None)
 
-    def lfib_changed(self, prefixes: Iterable[int]) -> None:
+    def lsps_changed(self, prefixes: Iterable[int]) -> None:
         self._due.update(self._routes.keys() & prefixes)
 
     def flush(self) -> None:
@@ -72,15 +70,10 @@ class RouteLabels:
                 ]
         self._connection.send(b"".join(messages))
 
-    def _labels(self, fec: int, route: Route) -> _Labels:
+    def _labels(self, fec: int, route: Route) -> LabelledHops:
         """The label for each next hop of zebra's route that has one."""
-        paths = self._lfib.path_sets.get(self._lfib.paths.get(fec), api.LdpPaths())
-        if not self._enabled or paths.reason:
-            return ()
-        hops = {(hop.ifindex, hop.address) for hop in route.next_hops}
-        used = (path for path in paths.paths if (path.hop.ifindex, path.hop.address) in hops)
-        labels = ((path.hop, self._lfib.used[path.peer].get(fec)) for path in used)
-        return tuple((hop, label) for hop, label in labels if label != ABSENT)
+        hops = {(hop.ifindex, hop.address) for hop in route.next_hops if self._enabled}
+        return tuple((hop, label) for hop, label in self._ldp_lsp(fec) if (hop.ifindex, hop.address) in hops)
 
     def _message(self, command: int, route: tuple[int, Route] | None, hops: Sequence[tuple[NextHop, int]]) -> bytes:
         """Without a route it is about the incoming label alone, which we delete before zebra tries to install it."""

@@ -1,6 +1,7 @@
 """Starts and stops the client of zebra as the configuration says."""
 
 import asyncio
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from forwarding import api
@@ -28,9 +29,11 @@ class ZebraService:
             links.watch(lambda _: self._client.links_changed() if self._client else None)
         for labels in (tables.ldp_ranges, tables.static_labels):
             labels.watch(lambda _: self._client.labels_changed() if self._client else None)
-        for columns in (tables.lfib.ldp, tables.lfib.used):
-            columns.watch(lambda _, fecs, _old, _new: self._client.lfib_changed(fecs) if self._client else None)
         self._configure()
+
+    def lsps_changed(self, prefixes: Sequence[int]) -> None:
+        if self._client:
+            self._client.lsps_changed(prefixes)
 
     async def run(self) -> None:
         while True:

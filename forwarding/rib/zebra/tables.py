@@ -1,5 +1,6 @@
 """What the client of zebra shares with the rest of the forwarding manager."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from forwarding import api
@@ -15,7 +16,7 @@ class Tables(NamedTuple):
     state: Value[ZebraState | None]
     next_hops: ZebraNextHops
     host: api.Host
-    lfib: api.Lfib
+    ldp_lsp: Callable[[int], api.LabelledHops]  # the LSP table's answer for a prefix
     igp_synchronized: Table[str, bool]
     ldp_ranges: Value[tuple[LabelRange, ...]]  # as configured, with any that zebra has refused
     static_labels: Table[int, bool]

@@ -79,15 +79,9 @@ class Bench:
 
     def install_fec(self, prefix, label, link, out_label):
         """Both entries of a FEC, the way LDP installs them."""
-        plane, fecs, action = self.switch.plane, [fec.parse(prefix)], Action((self.switch.path(link),), ends_early=True)
-        with self.router.entered():
-            if plane.groups:
-                plane.groups.assign(fecs, "group", action, ["peer"], {"peer": [out_label]})
-            for kind, keys in ((Kind.LABEL, [label]), (Kind.PREFIX, fecs)):
-                if plane.groups:
-                    assert plane.groups.install(kind, keys, fecs) == {}
-                else:
-                    assert plane.install_fecs(kind, keys, fecs, action, [[out_label]]) == {}
+        fecs, action = [fec.parse(prefix)], Action((self.switch.path(link),), ends_early=True)
+        for kind, keys in ((Kind.LABEL, [label]), (Kind.PREFIX, fecs)):
+            assert self.switch.install_ldp(kind, keys, fecs, action, {"peer": [out_label]}) == {}
 
     def refuses(self, feature, action):
         """Whether the data plane lacks a feature, in which case it must say so by name."""

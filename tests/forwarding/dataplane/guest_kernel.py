@@ -38,8 +38,8 @@ class TestOneRouter(OneRouter):
     def test_routes_differ_in_their_metric_or_linux_would_compare_each_with_all(self, bench, switch, length):
         fecs = [fec.make((0xC612_0000 + (n << 32 - length)).to_bytes(4), length) for n in range(200)]
         for first_label in (1000, 2000):
-            labels = [range(first_label, first_label + len(fecs))]
-            assert switch.install(Kind.PREFIX, fecs, Action((switch.path(bench.east),)), labels) == {}
+            labels = {"peer": range(first_label, first_label + len(fecs))}
+            assert switch.install_ldp(Kind.PREFIX, fecs, fecs, Action((switch.path(bench.east),)), labels) == {}
         metrics = [route["metric"] for route in bench.router.ip_json("route show table 646")]
         assert len(metrics) == len(set(metrics)) == len(fecs)
 

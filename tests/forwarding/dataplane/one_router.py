@@ -1,5 +1,6 @@
 """What both data planes do to single frames."""
 
+import asyncio
 import collections
 import socket
 import struct
@@ -10,8 +11,9 @@ from msgspec.structs import replace
 
 from forwarding.api import Feature
 from forwarding.api.inspection import Flow
-from forwarding.dataplane import Action, Counters, Kind, Path
+from forwarding.dataplane import Action, Counters, Group, Kind, Path
 from ipc import fec
+from ipc.fec_table import ABSENT
 from tests.forwarding.dataplane.bench import (
     FAMILIES,
     PREFIX,
@@ -425,7 +427,7 @@ class OneRouter:
             for east, south in zip(*columns, strict=True)
         ]
         for kind, keys in ((Kind.LABEL, labels), (Kind.PREFIX, fecs)):
-            assert switch.install(kind, keys, Action(paths), columns) == {}
+            assert switch.install_ldp(kind, keys, fecs, Action(paths), dict(zip("ab", columns, strict=True))) == {}
             assert switch.read(kind) == dict(zip(keys, expected, strict=True))
             assert switch.lookup(kind, keys[7]) == expected[7]
         assert bench.switched([5007], probe()).labels in ([6007], [7007, 99])
@@ -434,6 +436,35 @@ class OneRouter:
             switch.remove(kind, keys[150:])
             assert sorted(switch.keys(kind)) == list(keys[:100])
             assert switch.lookup(kind, keys[200]) is None
+
+    def test_an_entry_uses_the_paths_whose_peers_have_a_label_for_it(self, bench, switch):
+        fecs, paths = (
+            [fec.parse(f"203.0.113.{n}") for n in range(3)],
+            (switch.path(bench.east), switch.path(bench.south)),
+        )
+        labels = {"a": [200, ABSENT, 202], "b": [ABSENT, 301, 302]}
+        assert switch.install_ldp(Kind.LABEL, [100, 101, 102], fecs, Action(paths), labels) == {}
+        found = {label: [path.labels for path in action.paths] for label, action in switch.read(Kind.LABEL).items()}
+        assert found == {100: [(200,)], 101: [(301,)], 102: [(202,), (302,)]}
+
+    def test_prefixes_follow_an_update_of_their_group(self, bench, switch):
+        moved, staying, left = (fec.parse(prefix) for prefix in (PREFIX[4], "203.0.113.0/25", "203.0.113.128/25"))
+        old, new = (Action((switch.path(bench.east, *labels),)) for labels in ((200,), (300, 301)))
+
+        async def move():
+            rewriting = asyncio.create_task(switch.plane.run())
+            assert switch.plane.install(Kind.PREFIX, [moved, staying, left], Group(old, "via")) == {}
+            switch.plane.install(Kind.PREFIX, [staying], Group(old))
+            switch.plane.remove(Kind.PREFIX, [left])
+            switch.plane.update(Group(new, "via"))
+            async with asyncio.timeout(30):
+                while switch.plane.lookup(Kind.PREFIX, moved) != new:
+                    await asyncio.sleep(0.01)
+            rewriting.cancel()
+
+        with bench.router.entered():
+            asyncio.run(move())
+        assert (switch.read(Kind.PREFIX), bench.routed(probe()).labels) == ({moved: new, staying: old}, [300, 301])
 
     @both_versions
     def test_lookup_is_exact(self, bench, switch, version):

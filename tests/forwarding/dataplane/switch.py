@@ -3,9 +3,10 @@
 import fcntl
 import socket
 
-from forwarding.dataplane import Action, Interface, Kind, Path
+from forwarding.dataplane import Action, Group, Interface, Kind, Path
 from forwarding.dataplane.choose import open_dataplane
 from ipc import fec
+from ipc.fec_table import FecTable
 from tests.forwarding.dataplane.frames import packed
 
 SIOCGIFHWADDR = 0x8927
@@ -37,6 +38,8 @@ class Switch:
     def open(self):
         with self.node.entered():
             self.plane = open_dataplane(self.name, self.node.directory)
+        self.labels = FecTable("labels")
+        self.plane.follow_labels(self.labels)
         for link in self.links:
             self.describe(link)
             far = self.far(link)
@@ -60,6 +63,19 @@ class Switch:
         far = self.far(link)
         return Path(self.ifindex(link), packed(far.address if version == 4 else far.address6), labels, **more)
 
+    def install(self, kind, keys, action):
+        with self.node.entered():
+            return self.plane.install(kind, keys, Group(action))
+
+    def install_ldp(self, kind, keys, fecs, action, labels, name="group", peers=None):
+        """Entries of a named group, whose paths take their top labels from the first columns of `labels`."""
+        for peer, column in labels.items():
+            self.labels[peer].set_many(list(fecs), list(column))
+        with self.node.entered():
+            return self.plane.install(
+                kind, keys, Group(action, name, peers or tuple(labels)[: len(action.paths)]), fecs
+            )
+
     def label(self, label, *paths, **more):
         assert self.install(Kind.LABEL, [label], Action(paths, **more)) == {}
 
@@ -69,6 +85,8 @@ class Switch:
     def empty(self):
         for kind in Kind:
             self.sweep(kind, lambda key: False)
+        for column in self.labels.columns():
+            column.clear()
         self.set_ttl_propagate(True)
         for link in self.links:
             self.describe(link)

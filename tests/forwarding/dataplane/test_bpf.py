@@ -8,7 +8,7 @@ import struct
 
 import pytest
 
-from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Interface, Kind, Path
+from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Group, Interface, Kind, Path
 from forwarding.dataplane.bpf.maps import entries, layout
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.oam.capture import RequestCapture
@@ -58,6 +58,13 @@ class TestOneRouter(OneRouter):
             to = "east", IPV6 if version == 6 else IPV4, 0, 0, link_facts(bench.east.b)[1]
             sender.sendto(udp(SOURCE[version], destination), to)
         assert bench.tap.receive().labels == [200] * allowed
+
+    @pytest.mark.parametrize(("destination", "allowed"), DESTINATIONS.items())
+    def test_which_destinations_cause_errors(self, bench, switch, destination, allowed):
+        """Under two labels, the programs themselves send the error on along the LSP."""
+        switch.label(100, switch.path(bench.east, 200))
+        bench.send(stack((100, 0, 1), 77) + udp(SOURCE[6 if ":" in destination else 4], destination))
+        assert bench.labels_until_marker() == [[200, 77]] * allowed
 
     @pytest.mark.parametrize(("tag", "is_ours"), TAGS.items())
     def test_lsp_ping_hears_the_tagged_frames_that_are_switched(self, bench, tag, is_ours):
@@ -157,7 +164,8 @@ class TestOneRouter(OneRouter):
             bench.send(expired)
 
     def test_one_write_moves_every_entry_to_a_new_mac_address(self, bench, switch):
-        switch.install(Kind.LABEL, [100, 101], Action((switch.path(bench.south),)), [[200, 201]])
+        for label in (100, 101):
+            switch.label(label, switch.path(bench.south, label + 100))
         hop = switch.ifindex(bench.south), packed(bench.south.b.address)
         switch.set_neighbor(*hop, None)
         bench.assert_dropped(stack(100) + probe(), "no-neighbor")
@@ -173,7 +181,7 @@ class TestOneRouter(OneRouter):
 
     def test_unused_groups_are_collected(self, bench, switch):
         for label in range(16, 3 * entries.MAX_UNUSED):
-            switch.plane.install(Kind.LABEL, [100], Action((Path(2, packed("10.0.1.2"), (200, label)),)))
+            switch.plane.install(Kind.LABEL, [100], Group(Action((Path(2, packed("10.0.1.2"), (200, label)),))))
         with bpf_maps(bench.router) as maps:
             assert len(list(maps["groups"].items())) <= entries.MAX_UNUSED + 2
         assert bench.switched([100], probe()).labels == [200, label]

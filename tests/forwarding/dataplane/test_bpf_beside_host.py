@@ -12,11 +12,10 @@ import time
 import pytest
 
 from forwarding.api.inspection import Flow
-from forwarding.dataplane import Action, Interface, Kind, Path
-from forwarding.dataplane.bpf import punts
+from forwarding.dataplane import Action, Group, Interface, Kind, Path
+from forwarding.dataplane.bpf import libbpf, punts
 from forwarding.dataplane.bpf.maps import entries, layout
 from ipc import fec
-from ipc.fec_table import ABSENT
 from lab import wait_for, wait_until_equal
 from tests.forwarding.dataplane.bench import PREFIX, SOURCE, TARGET, Bench, both_versions, icmp_of, probe, too_big
 from tests.forwarding.dataplane.frames import IPV4, MPLS, Frame, packed, stack, udp
@@ -52,10 +51,9 @@ def assign(bench, fecs, labels, *links, name="group", **more):
     """LDP's entries, with incoming labels from 100. Each link has a peer of its own name."""
     switch = bench.switch
     action = Action(tuple(map(switch.path, links)), ends_early=True, **more)
-    with bench.router.entered():
-        switch.plane.groups.assign(fecs, name, action, [link.a.interface for link in links], labels)
-        assert switch.plane.groups.install(Kind.LABEL, range(100, 100 + len(fecs)), fecs) == {}
-        assert switch.plane.groups.install(Kind.PREFIX, fecs, fecs) == {}
+    peers = tuple(link.a.interface for link in links)
+    for kind, keys in ((Kind.LABEL, range(100, 100 + len(fecs))), (Kind.PREFIX, fecs)):
+        assert switch.install_ldp(kind, keys, fecs, action, labels, name, peers) == {}
 
 
 def test_a_policy_rule_to_another_link_or_gateway_is_obeyed(bench):
@@ -90,7 +88,7 @@ def test_flows_stay_on_the_kernels_path_unless_it_has_no_label(bench, switch):
         assert set(plain) == {("east",), ("south",)}
         assign(bench, [key], {"east": [200], "south": [201]}, bench.east, bench.south)
         assert ways() == [(name, 200 if name == "east" else 201) for (name,) in plain]
-        switch.plane.groups.set_labels("east", [key], [ABSENT])
+        switch.labels["east"].delete(key)
         assert set(ways()) == {("south", 201)}
         assign(bench, [key], {"east": [200]}, bench.east, other_hops=(switch.path(bench.south),))
         assert set(ways()) == {("east", 200)}
@@ -100,7 +98,7 @@ def test_one_write_moves_every_fec_to_another_peer(bench, switch):
     fecs = [fec.parse(f"203.0.{number >> 8}.{number & 255}") for number in range(600)]
     assign(bench, fecs, {"east": range(2000, 2600), "south": range(3000, 3600)}, bench.east)
     assert bench.switched([699], probe()).labels == [2599]
-    switch.plane.groups.update("group", Action((switch.path(bench.south),)), ["south"])
+    switch.update(Group(Action((switch.path(bench.south),)), "group", ("south",)))
     assert [bench.switched([label], probe()).labels for label in (100, 699)] == [[3000], [3599]]
     assert switch.lookup(Kind.PREFIX, fecs[7]) == Action((switch.path(bench.south, 3007),))
 
@@ -152,6 +150,17 @@ def test_a_protected_prefix_is_routed_by_its_primary_and_the_kernel_itself_moves
     switch.close()
     bench.tap.socket.close()
     assert bench.router.ip("nexthop") == ""
+
+
+def test_a_label_that_cannot_be_written_is_reported_and_written_with_its_entry(bench, switch, monkeypatch):
+    assign(bench, [FEC], {"east": [200]}, bench.east)
+    failed = []
+    with monkeypatch.context() as patch:
+        patch.setattr(switch.plane, "on_failure", failed.extend)
+        patch.setattr(libbpf.Map, "set_many", lambda *_: {0: OSError(errno.ENOMEM, "Cannot allocate memory")})
+        switch.labels["east"].set(FEC, 201)
+    assign(bench, [FEC], {}, bench.east)
+    assert (failed, bench.switched([100], probe()).labels) == ([FEC], [201])
 
 
 def test_rows_of_removed_entries_are_used_again(bench, switch):

@@ -10,8 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from forwarding.api import NO_DATAPLANE
 from forwarding.api.inspection import Flow
-from forwarding.dataplane import Action, DataplaneError, Interface, Kind, Path
+from forwarding.dataplane import Action, DataplaneError, Group, Interface, Kind, Path
 from forwarding.dataplane.bpf import libbpf
 from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.choose import open_dataplane
@@ -108,8 +109,9 @@ def test_data_plane_that_was_asked_for_and_does_not_work_is_an_error(lab, monkey
 
 def test_none_installs_nothing(tmp_path):
     plane = open_dataplane("none", tmp_path)
-    assert plane.install(Kind.LABEL, [16], Action((Path(2, bytes(4), (17,)),))) == {}
-    assert (plane.forwards, list(plane.read(Kind.LABEL)), list(tmp_path.iterdir())) == (False, [], [])
+    assert plane.install(Kind.LABEL, [16], Group(Action((Path(2, bytes(4), (17,)),)))) == {}
+    assert (plane.idle_reason, list(plane.read(Kind.LABEL)), list(tmp_path.iterdir())) == (NO_DATAPLANE, [], [])
+    plane.close()
 
 
 def test_journal_keeps_the_first_value_for_this_boot_and_namespace_only(tmp_path, lab):

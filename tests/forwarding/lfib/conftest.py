@@ -3,22 +3,29 @@ import asyncio
 import pytest
 
 from forwarding.netlink.socket import Netlink
-from tests.forwarding.lfib.recording_plane import RecordingPlane
+from tests.forwarding.lfib.recording_plane import RecordingPlane, RoutesPlane
 from tests.forwarding.lfib.router import Router
 
 
+@pytest.fixture(params=[RecordingPlane, RoutesPlane], ids=["groups", "routes"])
+def plane(request):
+    return request.param()
+
+
 @pytest.fixture
-def story(module_lab):
+def story(module_lab, plane):
     """Runs an async test on a Router. The namespace only gives its sockets a home."""
     node = module_lab.nodes[0] if module_lab.nodes else module_lab.host("a")
 
-    def run(test, plane=None):
+    def run(test, plane=plane):
         async def main():
             with Netlink() as netlink:
-                router = Router(netlink, plane or RecordingPlane())
+                router = Router(netlink, plane)
+                rewriting = asyncio.create_task(plane.run())
                 try:
                     await test(router, router.lfib.join.join_pending)
                 finally:
+                    rewriting.cancel()
                     router.neighbors.close()
                     router.host.events.close()
 

@@ -1,4 +1,4 @@
-"""BGP's routes in the LFIB, on a data plane that writes each route by itself."""
+"""BGP's routes in the LFIB."""
 
 import asyncio
 
@@ -7,12 +7,12 @@ import pytest
 from forwarding import api
 from forwarding.api import NextHop, NextHopGroup, RouteKind
 from forwarding.api.bgp import BgpState, NextHopState, Source
-from forwarding.dataplane import Kind
+from forwarding.dataplane import DataplaneError, Kind
 from forwarding.lfib.bgp import routes as bgp_routes
 from forwarding.rib.bgp_next_hops import mark_of
 from ipc import fec
 from ipc.fec_table import ABSENT
-from tests.forwarding.lfib.recording_plane import RecordingPlane
+from tests.forwarding.lfib.recording_plane import RecordingPlane, RoutesPlane
 from tests.forwarding.lfib.router import HOPS, PREFIX, packed
 
 EAST, WEST = "10.255.0.3", "10.255.0.4"
@@ -24,7 +24,7 @@ class Edge:
     def __init__(self, router):
         self.router, self.published, lfib = router, BgpState(), router.lfib
         self.bgp = bgp_routes.BgpRoutes(
-            self.published, router.host, router.rib, router.neighbors, lfib.resolver, lfib.installer
+            self.published, router.host, router.rib, router.neighbors, lfib.lsp_table, lfib.installer
         )
         self.lsp(EAST, a=300)
         self.lsp(WEST, b=400)
@@ -62,7 +62,7 @@ class Edge:
 
 @pytest.fixture
 def bgp_story(story):
-    def run(test, plane=None):
+    def run(test):
         async def with_bgp(router, join):
             async with asyncio.TaskGroup() as tasks:
                 edge = Edge(router)
@@ -70,7 +70,7 @@ def bgp_story(story):
                 await test(edge, join)
                 running.cancel()
 
-        story(with_bgp, plane)
+        story(with_bgp)
 
     return run
 
@@ -132,7 +132,7 @@ def test_a_next_hop_may_be_reached_by_another_bgp_route_but_not_by_its_own(bgp_s
 def test_a_bgp_route_hides_a_shorter_lsp_from_whatever_resolves_through_it(bgp_story):
     async def test(edge, _):
         edge.lsp("192.0.0.0/16", a=160)
-        resolve = edge.router.lfib.resolver.resolve
+        resolve = edge.router.lfib.lsp_table.to
         assert resolve(packed("192.0.2.1")).fec == fec.parse("192.0.0.0/16")
         edge.route(WEST, hops="b")
         assert resolve(packed("192.0.2.1")).paths == ()
@@ -190,7 +190,7 @@ def test_a_route_that_zebra_does_not_name_is_left_to_ip_only_after_a_while(bgp_s
     bgp_story(test)
 
 
-def test_what_the_data_plane_refuses_is_reported_and_tried_again(bgp_story):
+def test_what_the_data_plane_refuses_is_reported_and_tried_again(bgp_story, plane):
     async def test(edge, _):
         edge.route(WEST, hops="b")
         await edge.settle()
@@ -201,9 +201,71 @@ def test_what_the_data_plane_refuses_is_reported_and_tried_again(bgp_story):
         await edge.expect({"b": (400,)})
         assert edge.bgp.problems() == []
 
-    plane = RecordingPlane()
     plane.refuses.add((Kind.PREFIX, PREFIX))
-    bgp_story(test, plane)
+    bgp_story(test)
+
+
+@pytest.mark.parametrize("plane", [RecordingPlane], indirect=True)
+def test_a_change_of_an_lsp_writes_no_route_and_one_that_is_refused_leaves_no_old_label(bgp_story, plane):
+    async def test(edge, _):
+        edge.route(EAST)
+        await edge.expect({"a": (300,)})
+        before = plane.writes
+        edge.lsp(EAST, a=301)
+        assert (edge.router.out(Kind.PREFIX, PREFIX), plane.writes) == ({"a": (301,)}, before)
+        plane.update_error = DataplaneError("the map is full")
+        edge.lsp(EAST, a=302)
+        assert (edge.router.out(Kind.PREFIX, PREFIX), edge.state(EAST).reason) == ({}, "the map is full")
+        plane.update_error = None
+        assert edge.bgp.collect_and_retry()
+        assert (edge.router.out(Kind.PREFIX, PREFIX), edge.bgp.problems()) == ({"a": (302,)}, [])
+
+    bgp_story(test)
+
+
+@pytest.mark.parametrize("plane", [RoutesPlane], indirect=True)
+def test_a_route_that_cannot_be_written_again_is_reported_and_tried_again(bgp_story, plane):
+    async def test(edge, _):
+        edge.route(WEST, hops="b")
+        await edge.expect({"b": (400,)})
+        plane.refuses.add((Kind.PREFIX, PREFIX))
+        edge.lsp(WEST, b=401)
+        await edge.expect(None)
+        await edge.settle()
+        assert edge.state(WEST).reason == "the table is full"
+        plane.refuses.clear()
+        assert edge.bgp.collect_and_retry()
+        await edge.expect({"b": (401,)})
+
+    bgp_story(test)
+
+
+@pytest.mark.parametrize("plane", [RoutesPlane], indirect=True)
+def test_routes_that_the_kernel_dropped_with_a_links_last_address_come_back(bgp_story, plane):
+    async def test(edge, _):
+        own = api.Address(101, packed("10.1.0.1"), 24)
+        edge.router.host.addresses.set((101, own.address, 24), own)
+        edge.route(EAST)
+        await edge.settle()
+        RecordingPlane.remove(plane, Kind.PREFIX, [PREFIX])
+        edge.router.host.addresses.delete((101, own.address, 24))
+        await edge.expect({"a": (300,)})
+
+    bgp_story(test)
+
+
+def test_many_next_hops_that_come_and_go_leave_the_others_following_their_lsps(bgp_story):
+    async def test(edge, _):
+        passing = fec.parse("203.0.113.0/24")
+        edge.route(WEST, hops="b")
+        for number in range(1, 70):
+            edge.lsp(f"10.254.0.{number}", a=1000 + number)
+            edge.route(f"10.254.0.{number}", prefix=passing)
+            await edge.expect({"a": (1000 + number,)}, passing)
+        edge.lsp(WEST, b=401)
+        await edge.expect({"b": (401,)})
+
+    bgp_story(test)
 
 
 def test_birds_mark_names_an_ipv6_next_hop_while_it_fits_one_host_route(bgp_story):

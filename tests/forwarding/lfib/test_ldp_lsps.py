@@ -70,7 +70,8 @@ def events(stream, prefix):
 
 def test_the_lfib_the_ribs_and_the_bindings_tell_one_story(network, r1):
     r2 = network["r2"]
-    local, remote = r1.labels(r2.loopback, "advertised")[FAR], r1.labels(r2.loopback, "received")[FAR]
+    local = wait_for(lambda: r1.labels(r2.loopback, "advertised").get(FAR))  # these come from another process
+    remote = wait_for(lambda: r1.labels(r2.loopback, "received").get(FAR))
     hops = [("to-r2", "10.0.1.2"), ("to-r2-2", "10.0.2.2")]
     entry = lfib_entry(r1, "ldp", FAR)
     assert (entry["fec"], entry["in-label"], entry["operation"], entry["installed"]) == (
@@ -113,6 +114,24 @@ def test_counters_rise_with_traffic(network, r1):
     imposed, switched, octets = (new - old for new, old in zip(counted(), before, strict=True))
     assert imposed == switched >= 5
     assert octets >= switched * (40 + 64 + 4)
+
+
+def test_a_fec_in_169_254_carries_its_packets(network, r1):
+    r2, r3, address = network["r2"], network["r3"], "169.254.7.1"
+    changes = {
+        r3: f"address {{}} {address}/32 dev lo",
+        r2: f"route {{}} {address} via 10.0.3.2",
+        r1: f"route {{}} {address} via 10.0.1.2",
+    }
+    for router, change in changes.items():
+        router.ip(change.format("add"))
+    wait_for(lambda: out_labels(r1, f"{address}/32") and out_labels(r2, f"{address}/32"))
+    assert r1.ping(address, "-I", r1.loopback)
+    assert int(lfib_entry(r2, "ldp", f"{address}/32")["statistics"]["switched-packets"]) > 0
+    for router, change in changes.items():
+        router.ip(change.format("delete"))
+    for router in (r1, r2):
+        wait_for(lambda router=router: not lfib_entry(router, "ldp", f"{address}/32"))
 
 
 def test_an_lsp_that_ends_early_is_routed_by_ip_unless_that_is_turned_off(network, r1):

@@ -7,7 +7,7 @@ import pytest
 from forwarding import api
 from forwarding.api import NextHop, Operation, RouteKind, StackEntry, StaticLsp, StaticNhlfe
 from forwarding.api.inspection import Downstream, FindFec, FindLabel
-from forwarding.dataplane import Action, Kind, Path
+from forwarding.dataplane import Action, Group, Kind, Path
 from forwarding.dataplane.kernel.plane import KernelDataplane
 from forwarding.dataplane.none import NoDataplane
 from forwarding.lfib.inspection import Inspector
@@ -16,7 +16,6 @@ from forwarding.lfib.ldp import join as ldp_join
 from forwarding.lfib.static.lsps import select_active
 from ipc import fec, process
 from ipc.fec_table import ABSENT
-from tests.forwarding.lfib.recording_plane import RecordingPlane
 from tests.forwarding.lfib.router import HOPS, PREFIX, packed
 
 
@@ -128,13 +127,14 @@ def test_a_link_that_carries_only_ip_attracts_and_sends_no_labels(story):
 
 
 @pytest.mark.parametrize("last_resort", [True, False])
-def test_having_no_data_plane_makes_every_link_unusable_unless_it_was_asked_for(story, last_resort):
+def test_having_no_data_plane_makes_every_link_unusable_unless_it_was_asked_for(story, last_resort, tmp_path):
     async def test(router, _):
         assert list(router.unusable.reasons) == [api.EVERY_LINK] * last_resort
 
-    plane = NoDataplane()
+    plane = NoDataplane(tmp_path)
     plane.is_last_resort = last_resort
     story(test, plane)
+    plane.close()
 
 
 def test_what_the_data_plane_refuses_is_not_up_and_is_tried_again(story):
@@ -159,12 +159,10 @@ def test_what_the_data_plane_refuses_is_not_up_and_is_tried_again(story):
         assert not router.lfib.collect_and_retry()
 
 
-def test_adoption_removes_only_what_is_no_longer_wanted(story):
-    plane = RecordingPlane()
-    plane.adopted, plane.entries = (
-        True,
-        {(Kind.LABEL, 20): Action(), (Kind.LABEL, 21): Action(), (Kind.PREFIX, 5): Action()},
-    )
+def test_adoption_removes_only_what_is_no_longer_wanted(story, plane):
+    plane.adopted = True
+    plane.install(Kind.LABEL, [20, 21], Group(Action()))
+    plane.install(Kind.PREFIX, [5], Group(Action()))
 
     async def test(router, _):
         router.bind(local=20, a=100)
@@ -182,7 +180,7 @@ def test_lsp_ping_is_told_what_the_data_plane_really_holds(story):
         router.route(PREFIX, HOPS["a"])
         await join()
         ask = Inspector(router.lfib).answer
-        router.plane.install(Kind.LABEL, [20, 99], Action((Path(101, HOPS["a"].address, (666,)),)))
+        router.plane.install(Kind.LABEL, [20, 99], Group(Action((Path(101, HOPS["a"].address, (666,)),))))
         assert ask(FindLabel(20)).downstream == (Downstream(HOPS["a"], "a", 1500, (666,), "a"),)
         assert (ask(FindLabel(99)).owner, ask(FindLabel(98))) == ("", None)
         assert ask(FindFec(PREFIX)).ldp.downstream[0].labels == (100,)

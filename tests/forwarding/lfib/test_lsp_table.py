@@ -1,13 +1,25 @@
-"""Static LSPs and routes whose next hop is on no connected subnet, in memory."""
+"""The LSP table, and the static LSPs, routes and pseudowires that follow its LSPs, in memory."""
 
 import random
 
 import pytest
 
-from forwarding.api import NextHopGroup, Operation, RouteKind, StackEntry, StaticLsp, StaticNhlfe, StaticRoute
+from forwarding.addresses import BROADCAST, NOT_IN_LSP
+from forwarding.api import (
+    LdpSettings,
+    NextHopGroup,
+    Operation,
+    RouteKind,
+    StackEntry,
+    StaticLsp,
+    StaticNhlfe,
+    StaticRoute,
+)
 from forwarding.dataplane import Kind
+from forwarding.lfib.static.lsps import key_of
 from ipc import fec
 from ipc.fec_table import ABSENT
+from ipc.table import update_together
 from tests.forwarding.lfib.router import HOPS, PREFIX, packed
 
 EDGE = fec.parse("10.255.0.9")
@@ -45,8 +57,8 @@ def test_only_the_longest_match_counts_and_never_a_default_route(story):
     @story
     async def _(router, _join):
         subnet, default = fec.parse("10.255.0.0/24"), fec.parse("0.0.0.0/0")
-        router.config.static_lsps.set("s", impose(PREFIX, nhlfe("10.255.0.9", 77)))
-        for prefix, label, expected in [(default, 100, None), (subnet, 101, {"a": (101, 77)}), (EDGE, ABSENT, None)]:
+        router.config.static_lsps.set("s", impose(PREFIX, nhlfe("10.255.0.9")))
+        for prefix, label, expected in [(default, 100, None), (subnet, 101, {"a": (101,)}), (EDGE, ABSENT, None)]:
             router.bind(prefix, a=label)
             router.route(prefix, HOPS["a"])
             assert (None if router.state.static["s"].reason else router.out(Kind.PREFIX, PREFIX)) == expected
@@ -131,3 +143,140 @@ def test_lsps_that_point_at_each_other_never_loop_and_all_end_in_a_real_lsp(stor
                     assert len(set(stack)) == len(stack)
                     assert followed == [packed(hosts[label % 100]) for label in (top, *stack[:-1])]
                     assert router.ldp.labels["a"].get(fec.make(followed[0], 32)) == top
+
+
+SUMMARY = fec.parse("10.255.0.0/16")
+ENDS_BEFORE = "and the LSP of 10.255.0.0/16 may end before it"
+
+
+@pytest.mark.parametrize(
+    ("lsp", "under_summary"),
+    [
+        (impose(PREFIX, nhlfe("10.255.0.9")), (100,)),
+        (impose(PREFIX, nhlfe("10.255.0.9", 0)), (100, 0)),  # the null labels mean the same to every router
+        (impose(PREFIX, nhlfe("10.255.0.9", 77)), None),
+        (impose(PREFIX, nhlfe("10.255.0.9", 0, 77)), None),
+        (StaticLsp(Operation.SWAP, in_label=50, nhlfes=(nhlfe("10.255.0.9", 77),)), None),
+        (StaticLsp(Operation.POP, in_label=50, nhlfes=(nhlfe("10.255.0.9"),)), None),  # more labels may lie under 50
+    ],
+)
+def test_labels_go_under_an_lsp_of_ldps_only_if_it_ends_at_the_next_hop(story, lsp, under_summary):
+    @story
+    async def _(router, _join):
+        def sent():
+            return None if router.state.static["s"].reason else router.out(*key_of(lsp))["a"]
+
+        router.bind(SUMMARY, a=100)
+        router.route(SUMMARY, HOPS["a"])
+        router.config.static_lsps.set("s", lsp)
+        assert sent() == under_summary
+        assert under_summary or router.state.static["s"].reason.endswith(f"no route to 10.255.0.9/32, {ENDS_BEFORE}")
+        router.bind(EDGE, a=101)
+        router.route(EDGE, HOPS["a"])
+        assert sent() == (101, *(entry.label for entry in lsp.nhlfes[0].stack))
+        router.route(EDGE)
+        assert sent() == under_summary
+
+
+@pytest.mark.parametrize(
+    ("middle", "expected"),
+    [
+        (nhlfe("10.255.0.9"), None),  # LDP's LSP ends at 10.255.0.9, and so does this one
+        (nhlfe("10.255.0.9", 55), (101, 55, 77)),
+        (nhlfe("10.254.0.1"), (102, 77)),
+    ],
+)
+def test_a_static_lsp_without_labels_ends_where_the_lsp_that_it_follows_does(story, middle, expected):
+    @story
+    async def _(router, _join):
+        for prefix, label in ((EDGE, 101), (far := fec.parse("10.254.0.1"), 102)):
+            router.bind(prefix, a=label)
+            router.route(prefix, HOPS["a"])
+        router.config.static_lsps.update({"middle": impose(far, middle), "s": impose(PREFIX, nhlfe("10.254.0.1", 77))})
+        reason = router.state.static["s"].reason
+        assert (None if reason else router.out(Kind.PREFIX, PREFIX)["a"]) == expected
+        assert expected or reason.endswith(
+            "'middle' has no label of its own, and the LSP of 10.255.0.9/32 may end before it"
+        )
+        assert router.lfib.lsp_table.entered_by(packed("10.254.0.1")).static_name == (expected and "middle")
+
+
+def test_frames_enter_an_lsp_of_ldps_once_its_own_entry_is_installed(story):
+    @story
+    async def _(router, join):
+        table, seen = router.lfib.lsp_table, []
+
+        def ask():
+            found = table.entered_by(packed("10.255.0.9"))
+            seen.append(found.reason.rpartition(": ")[2] or found.fec)
+
+        table.watchers.append(ask)
+        ask()
+        for prefix in (SUMMARY, EDGE):
+            router.bind(prefix, a=100)
+            router.route(prefix, HOPS["a"])
+        await join()
+        narrow = StaticLsp(Operation.IMPOSE, EDGE, None, "b", (StaticNhlfe("1", "b", HOPS["b"].address),))
+        router.config.static_lsps.set("narrow", narrow)
+        assert list(dict.fromkeys(seen)) == [
+            "there is no route",
+            f"there is no route to 10.255.0.9/32, {ENDS_BEFORE}",
+            "it is being installed",
+            EDGE,
+            "the static LSP narrow has its prefix, and takes packets from only one interface",
+        ]
+
+
+def test_the_published_table_names_the_static_lsp_that_holds_each_prefix(story):
+    @story
+    async def _(router, _join):
+        lsp = impose(PREFIX, StaticNhlfe("1", "b", HOPS["b"].address))
+        for change, expected in [
+            (lambda: router.config.static_lsps.replace({"x": lsp}), {PREFIX: "x"}),
+            (lambda: router.config.static_lsps.replace({"y": lsp}), {PREFIX: "y"}),
+            (lambda: router.link("b", up=False), {}),
+            (lambda: router.link("b", up=True), {PREFIX: "y"}),
+            (lambda: router.config.static_lsps.replace({}), {}),
+        ]:
+            change()
+            assert dict(router.state.static_prefixes) == expected
+
+
+def test_a_stored_lsp_for_a_prefix_that_enters_none_says_so(story):
+    @story
+    async def _(router, _join):
+        router.config.static_lsps.set("s", impose(BROADCAST, StaticNhlfe("1", "b", HOPS["b"].address)))
+        assert (router.state.static["s"].reason, router.plane.entries) == (NOT_IN_LSP, {})
+
+
+def watch_answers(router, address):
+    """The top labels that a reader of the table is told, each time that it is woken."""
+    table, seen = router.lfib.lsp_table, []
+    table.watchers.append(lambda: seen.append([path.labels for path in table.to(packed(address)).paths]))
+    table.to(packed(address))
+    return seen
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_readers_see_settings_and_peers_that_changed_together_as_one_change(story, order):
+    @story
+    async def _(router, _join):
+        router.bind(EDGE, a=100, b=200)
+        router.route(EDGE, *HOPS.values())
+        router.config.static_lsps.set("s", impose(PREFIX, nhlfe("10.255.0.9", 77)))
+        seen = watch_answers(router, "10.255.0.9")
+        settings = router.ldp.settings, [("", LdpSettings(frozenset(HOPS), keep_at_stop=True))]
+        update_together([settings, (router.ldp.peers, [("a", None)])][::order])
+        assert (seen, router.out(Kind.PREFIX, PREFIX)) == ([[(200,)]], {"b": (200, 77)})
+
+
+def test_readers_see_a_chain_of_static_lsps_only_once_all_of_it_has_moved(story):
+    @story
+    async def _(router, _join):
+        router.bind(EDGE, a=100)
+        router.route(EDGE, HOPS["a"])
+        hops = {"10.254.0.3": "10.254.0.2", "10.254.0.2": "10.254.0.1", "10.254.0.1": "10.255.0.9"}
+        router.config.static_lsps.update({at: impose(fec.parse(at), nhlfe(via, 77)) for at, via in hops.items()})
+        seen = watch_answers(router, "10.254.0.3")
+        router.bind(EDGE, a=101)
+        assert seen == [[(101, 77, 77, 77)]]

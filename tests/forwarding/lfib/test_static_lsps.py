@@ -292,6 +292,8 @@ def test_two_lsps_can_trade_labels_in_one_set_but_not_share_one(router):
         (static_lsp("s", IMPOSE, 100, nhlfe(*A, 200)), "needs an ip-prefix"),
         (static_lsp("s", SWAP, "192.0.2.0/24", nhlfe(*A, 200)), "needs an incoming-label"),
         (static_lsp("s", IMPOSE, "192.0.2.0/24", nhlfe(*A)), "needs an outgoing label"),
+        (static_lsp("s", IMPOSE, "255.255.255.255/32", nhlfe(*A, 200)), "cannot enter an LSP"),
+        (static_lsp("s", IMPOSE, "fe80::/64", nhlfe(*A, 200)), "cannot enter an LSP"),
         (static_lsp("s", SWAP, 100), "needs an out-segment"),
         (static_lsp("s", SWAP, 100, nhlfe(*A, 200, 201)), "takes one outgoing label"),
         (static_lsp("s", POP, 100, nhlfe(*A, 200)), "pushes no label"),

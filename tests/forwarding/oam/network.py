@@ -9,7 +9,7 @@ import threading
 from ipaddress import ip_address
 
 from forwarding import api as forwarding
-from forwarding.dataplane import Action, Kind
+from forwarding.dataplane import Action, Group, Kind
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.oam import api, process
@@ -118,7 +118,7 @@ class Router:
         if action is None:
             self.do(self.plane.remove, kind, [key])
         else:
-            assert not self.do(self.plane.install, kind, [key], action)
+            assert not self.do(self.plane.install, kind, [key], Group(action))
 
 
 class Diamond:

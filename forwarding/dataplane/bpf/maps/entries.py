@@ -1,17 +1,16 @@
 """Writes the label and prefix entries of the bpf data plane. maps.h describes their rows, columns and groups."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress, count, repeat
 
 from msgspec.structs import replace
 
 from forwarding.api import IMPLICIT_NULL
-from forwarding.dataplane import Action, Kind
+from forwarding.dataplane import Action, DataplaneError, Group, Kind
 from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.bpf.maps.columns import Column, Columns
 from forwarding.dataplane.bpf.maps.groups import Groups
-from forwarding.dataplane.bpf.maps.layout import Group
 from ipc.fec_table import ABSENT, FecIndex, FecTable
 
 _BATCH = 1 << 15  # prefixes packed at a time, which bounds the memory that a large change takes
@@ -36,24 +35,17 @@ class Entries:
         self._free_rows = list(compress(count(), map(ABSENT.__eq__, self._group_of_row.cells)))
         self._perhaps_unused = self._size_when_collected = 0
 
-    def write(self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]]) -> dict[int, str]:
-        """Add or replace entries, as `Dataplane.install` does."""
-        if kind == Kind.PREFIX and not action.paths:
+    def write(self, kind: Kind, keys: Sequence[int], group: Group, fecs: Sequence[int]) -> dict[int, str]:
+        """Add or replace entries, as `Dataplane.install` does. The FECs must just have been given to `add_rows`."""
+        if group.peers:  # a FEC's label and prefix share its row, so that the programs can see a longer route inside it
+            rows = self._row_of_fec.get_many(fecs)
+            self._group_of_row.write(rows, layout.group_cells(self.set_group(group), fecs))
+            return self._point(kind, keys, rows)
+        if kind == Kind.PREFIX and group.name is None and not group.action.paths:
             return self._point(kind, keys, [ABSENT] * len(keys))
-        self.collect_if_due()
-        shared, top_labels = _split_action(action, move_top_labels=not labels)
-        columns = labels or [[] if label == IMPLICIT_NULL else [label] for label in top_labels]
-        numbers = tuple(
-            layout.FIRST_PATH_COLUMN + at if column else layout.NO_COLUMN for at, column in enumerate(columns)
-        )
-        group = self.groups.intern(Group(shared, numbers))
-        rows = self._new_rows(len(keys) if labels else 1)
-        self._perhaps_unused += len(rows)
-        self._group_of_row.fill(rows, layout.group_cell(group))
-        for number, column in zip(numbers, columns, strict=True):
-            if column:
-                self._columns[number].write(rows, column)
-        return self._point(kind, keys, rows if labels else rows * len(keys))
+        self._collect_if_due()
+        row = self._row_with_top_labels(group.action) if group.name is None else self._shared_row(self.set_group(group))
+        return self._point(kind, keys, [row] * len(keys))
 
     def remove(self, kind: Kind, keys: Sequence[int]) -> None:
         self._perhaps_unused += len(keys)
@@ -63,47 +55,63 @@ class Entries:
         for start in range(0, len(keys), _BATCH):
             self._prefixes.discard_many(layout.prefix_keys(keys[start : start + _BATCH]))
 
-    def set_group(self, name: Hashable, action: Action, peers: Sequence[str]) -> int:
-        """Add or change a group, and return its ID. Its paths take their top labels from these peers, if any."""
-        if not peers:
-            whole, _ = _split_action(action, move_top_labels=False)
-            columns = (layout.NO_COLUMN,) * (len(action.paths) + len(action.standby))
-            return self.groups.store(name, Group(whole, columns, uncounted=True))
-        columns = tuple(self._column_of(peer).number for peer in peers)
-        return self.groups.store(name, Group(action, columns, follows_kernel=True))
+    def set_group(self, group: Group) -> int:
+        """Add or change a named group, and return its ID."""
+        action = group.action
+        if group.peers:
+            columns = tuple(self._column_of(peer).number for peer in group.peers)
+            return self.groups.store(group.name, layout.Group(action, columns, follows_kernel=True))
+        whole, _ = _split_action(action, move_top_labels=False)
+        columns = (layout.NO_COLUMN,) * (len(action.paths) + len(action.standby))
+        return self.groups.store(group.name, layout.Group(whole, columns, uncounted=True))
 
-    def assign(self, fecs: Sequence[int], group: int, labels: Mapping[str, Sequence[int]]) -> None:
-        """Give each FEC a row in a group, with the labels of these peers."""
-        rows = self._row_of_fec.get_many(fecs)
-        if new := list(compress(fecs, map(ABSENT.__eq__, rows))):
-            self._row_of_fec.set_many(new, self._new_rows(len(new)))
-            rows = self._row_of_fec.get_many(fecs)
-        for peer, column in labels.items():
-            self._column_of(peer).write(rows, column)
-        self._group_of_row.write(rows, layout.group_cells(group, fecs))
+    def add_rows(self, fecs: Sequence[int]) -> list[int]:
+        """Give each FEC a row for its peers' labels, and return those that had none."""
+        self._collect_if_due()
+        new = list(compress(fecs, map(ABSENT.__eq__, self._row_of_fec.get_many(fecs))))
+        self._row_of_fec.set_many(new, self._new_rows(len(new)))
+        return new
 
     def set_labels(self, peer: str, fecs: Sequence[int], labels: Sequence[int]) -> None:
-        """Store a peer's labels for those of the FECs that have a row."""
+        """Store a peer's labels for those of the FECs that have a row. If that fails, they lose their rows."""
         if self._row_of_fec:
             rows = self._row_of_fec.get_many(fecs)
             if ABSENT in rows:
                 has_row = list(map(ABSENT.__ne__, rows))
                 rows, labels = list(compress(rows, has_row)), list(compress(labels, has_row))
-            self._column_of(peer).write(rows, labels)
+            try:
+                self._column_of(peer).write(rows, labels)
+            except DataplaneError:
+                self._row_of_fec.delete_many(fecs)
+                self._perhaps_unused += len(rows)
+                raise
 
-    def point_to_fecs(self, kind: Kind, keys: Sequence[int], fecs: Sequence[int]) -> dict[int, str]:
-        """Make each key lead to the row that `assign` gave its FEC."""
-        return self._point(kind, keys, self._row_of_fec.get_many(fecs))
-
-    def point_to_group(self, fecs: Sequence[int], group: int) -> dict[int, str]:
-        """Make prefixes lead to the one row that all prefixes of a group share."""
+    def _shared_row(self, group: int) -> int:
+        """The one row of all prefixes in a group without peers."""
         if group not in self._row_of_group:
-            self._group_of_row.fill(rows := self._new_rows(1), layout.group_cell(group))
-            self._row_of_group[group] = rows[0]
-            self._perhaps_unused += 1
-        return self._point(Kind.PREFIX, fecs, [self._row_of_group[group]] * len(fecs))
+            self._row_of_group[group] = self._new_row(group)
+        return self._row_of_group[group]
 
-    def collect_if_due(self) -> None:
+    def _row_with_top_labels(self, action: Action) -> int:
+        """A new row for an action that never changes. The row holds its top labels, so that more share its group."""
+        shared, top_labels = _split_action(action, move_top_labels=True)
+        columns = tuple(
+            layout.NO_COLUMN if label == IMPLICIT_NULL else layout.FIRST_PATH_COLUMN + at
+            for at, label in enumerate(top_labels)
+        )
+        row = self._new_row(self.groups.intern(layout.Group(shared, columns)))
+        for number, label in zip(columns, top_labels, strict=True):
+            if number != layout.NO_COLUMN:
+                self._columns[number].write([row], [label])
+        return row
+
+    def _new_row(self, group: int) -> int:
+        (row,) = self._new_rows(1)
+        self._perhaps_unused += 1
+        self._group_of_row.write([row], [layout.group_cell(group)])
+        return row
+
+    def _collect_if_due(self) -> None:
         """Collect rarely enough that the cost for each change is constant."""
         if self._perhaps_unused >= MAX_UNUSED + self._size_when_collected + len(self._row_of_fec):
             self.collect()

@@ -7,7 +7,7 @@ from forwarding.api.pseudowires import Traffic
 from forwarding.dataplane import DataplaneError, Kind
 from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.bpf.maps import layout
-from forwarding.dataplane.pseudowires import Entry
+from forwarding.dataplane.circuits import Entry
 
 LAYOUT = 1
 """Maps that a program of another layout left behind are not adopted."""

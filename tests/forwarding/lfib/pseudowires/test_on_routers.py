@@ -3,6 +3,7 @@
 import json
 import signal
 import socket
+import struct
 from types import SimpleNamespace
 
 import pytest
@@ -10,7 +11,10 @@ import pytest
 from forwarding.label_stack import Label
 from forwarding.oam.codec import Echo, TargetFec
 from forwarding.oam.packet import Packet
+from tests.forwarding.dataplane.frames import stack
+from tests.forwarding.dataplane.switch import link_facts
 from tests.forwarding.dataplane.transfer import Stream, transfer
+from tests.forwarding.edge_cases import TAGS
 from tests.support import (
     LDP,
     LFIB,
@@ -135,6 +139,17 @@ def test_any_frame_arrives_unchanged(built, frame):
     with raw_socket(built.h1) as sender, raw_socket(built.h2) as receiver:
         sender.send(frame[1])
         assert receive_frame(receiver, SOURCE) == frame[1]
+
+
+@pytest.mark.parametrize(("tag", "is_ours"), TAGS.items())
+def test_a_priority_tag_in_the_core_is_no_vlan(net, tag, is_ours):
+    link, frame = net.core[-1], UNICAST + SOURCE + PAYLOAD
+    addresses = link_facts(link.b)[1] + link_facts(link.a)[1]
+    labelled = bytes.fromhex("8847") + stack(state(net.r3)["local-label"]) + bytes(4) + frame
+    with raw_socket(net.r2, link.a.interface) as sender, raw_socket(net.h2) as receiver:
+        sender.send(addresses + struct.pack("!HH", 0x8100, tag) + labelled + b"tagged")
+        sender.send(addresses + labelled)
+        assert receive_frame(receiver, SOURCE) == frame + b"tagged" * is_ours
 
 
 def test_a_pause_frame_stays_behind_and_a_runt_is_padded(net):

@@ -36,11 +36,12 @@ class Router:
     def __init__(self, zebra):
         index = FecIndex()
         self.zebra, self.config, self.ldp, self.rib = zebra, api.Configuration(), api.LdpBindings(index), api.Rib(index)
+        self.lsps = {}
         self.tables = Tables(
             BgpState().zebra,
             ZebraNextHops(self.rib),
             api.Host(),
-            api.Lfib(index),
+            lambda prefix: self.lsps.get(prefix, ()),
             api.igp_synchronized_table(),
             Value("ranges", tuple, ()),
             Table("static", int, bool),
@@ -263,10 +264,8 @@ def test_host_routes_get_their_labels_while_there_is_a_vrf(story, version):
             return ("label", message(label)), ("unlabel", message(label, for_route=False))
 
         remove = ("unlabel", message(3))
-        lfib, prefix = router.tables.lfib, fec.parse("10.255.0.3/32")
-        lfib.path_sets.set(1, api.LdpPaths((api.LdpPath("peer", NextHop(7, bytes([10, 0, 1, 2]))),)))
-        lfib.paths.set(prefix, 1)
-        lfib.used["peer"].set(prefix, 500)
+        prefix, hop = fec.parse("10.255.0.3/32"), NextHop(7, bytes([10, 0, 1, 2]))
+        router.lsps[prefix] = ((hop, 500),)
         zebra.routes = [route_body(zebra.release, zebra.ospf, "10.255.0.3/32", ("10.0.1.2", 7, 0))]
         await router.connect()
         zebra.take("register")
@@ -276,7 +275,8 @@ def test_host_routes_get_their_labels_while_there_is_a_vrf(story, version):
         assert router.state.labelled_routes == 1
         zebra.send("add", zebra.routes[0])
         await expect(*add(500))
-        lfib.used["peer"].set(prefix, 501)
+        router.lsps[prefix] = ((hop, 501),)
+        router.service.lsps_changed([prefix])
         await expect(remove, *add(501))
         router.config.zebra_socket.value = None
         await expect(remove)
