@@ -17,7 +17,8 @@ import pytest
 from tests.support import REPOSITORY
 from tests.support.sandbox import PRELUDE, Sandbox
 
-PAGES = [REPOSITORY / "README.md", REPOSITORY / "CONTRIBUTING.md", *sorted(REPOSITORY.glob("docs/**/*.md"))]
+PAGES = [REPOSITORY / f"{name}.md" for name in ("README", "CHANGELOG", "CONTRIBUTING")]
+PAGES += sorted(REPOSITORY.glob("docs/**/*.md"))
 _BLOCK = re.compile(r"^ *(<!-- not run: [^\n]+ -->\s*)?```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 _GNMIC_COMMAND = re.compile(r"^\s*(?:\$ )?(?:\S+ .* -- |ip netns exec \S+ |sudo )*gnmic .*", re.MULTILINE)
 _SOURCE_FOLDERS = "agent bench docs examples forwarding ipc lab ldp packaging proto tests tools yang".split()  # noqa: SIM905

@@ -3,12 +3,17 @@
 import pytest
 
 from tests.release import describe, outline
+import re
+import tomllib
+from tests.support import REPOSITORY
 
 each_release = pytest.mark.parametrize("release", outline.RELEASES, ids=lambda path: path.name)
 
 
-def test_each_release_is_recorded():
-    assert [release.name for release in outline.RELEASES] == ["0.1.0", "0.2.0"]
+def test_the_changelog_has_this_version_and_every_earlier_one_is_recorded():
+    version = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["project"]["version"]
+    listed = re.findall(r"(?m)^## (.*)", (REPOSITORY / "CHANGELOG.md").read_text())
+    assert listed[::-1] == list(dict.fromkeys([*(release.name for release in outline.RELEASES), version]))
 
 
 @each_release
