@@ -52,7 +52,7 @@ class Ring:
             router.gnmi.update(f"{SYSTEM}/events/log-size", 5000)  # or its filling up would look like a leak
         self.bgp.connect()
 
-    def neighbours(self, node):
+    def neighbors(self, node):
         return [
             far.node for link in self.links for near, far in ((link.a, link.b), (link.b, link.a)) if near.node is node
         ]
