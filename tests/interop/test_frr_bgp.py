@@ -123,8 +123,7 @@ def test_labels_are_reserved_and_a_collision_with_bgpd_is_reported(core):
     wait_until_equal(lambda: a.gnmi.get(f"{ZEBRA}/refused-labels"), [str(label)])
     assert problems(a, "collide") == [f"static labels collide with those of another client of zebra: {label}"]
     a.gnmi.delete(f"{STATIC_LSPS}/static-lsp[name=s]")
-    core.frr_a.vtysh("configure", "no router bgp 65000 vrf red")
-    wait_until_equal(lambda: problems(a, "collide"), [])
+    wait_until_equal(lambda: problems(a, "collide"), [])  # the VRF stays: bgpd 8.4 can die if it is deleted so soon
 
 
 def test_no_packet_is_lost_while_forwarding_restarts_or_zebra_is_dead(core):
