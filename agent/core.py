@@ -98,9 +98,6 @@ class Core:
     ) -> View:
         return self.state.add(at, render, refresh)
 
-    def emit(self, notification: str, body: Tree, time_ns: int | None = None) -> None:
-        self.events.emit(self.schema.root.operations[notification].member, body, time_ns)
-
     def emit_many(
         self, notification: str, items: Sequence[T], render: Callable[[T], Tree], time_ns: int | None = None
     ) -> None:

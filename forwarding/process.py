@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from forwarding import api
-from forwarding.api.bgp import BgpState, ReadBgpRoutes
+from forwarding.api.bgp import ReadBgpRoutes
 from forwarding.api.inspection import OamRequest
-from forwarding.api.pseudowires import ReadTraffic, Signalling, Tables
+from forwarding.api.pseudowires import ReadTraffic
 from forwarding.dataplane import Dataplane, DataplaneError
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.host.diagnosis import host_problems
@@ -18,11 +18,8 @@ from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.journal_file import UnknownFormatError
-from forwarding.lfib.bgp.service import Bgp
 from forwarding.lfib.inspection import Inspector
-from forwarding.lfib.label_blocks import LabelBlocks
-from forwarding.lfib.manager import LfibManager
-from forwarding.lfib.pseudowires.manager import PseudowireManager
+from forwarding.lfib.manager import LfibManager, Tables
 from forwarding.lfib.repair import keep_repaired
 from forwarding.netlink.socket import Netlink
 from forwarding.reconciler import HostReconciler
@@ -69,27 +66,22 @@ class Manager:
         # Neighbors hears first of a link that fails: removing its neighbours is what moves the traffic.
         self._neighbors = Neighbors(self._host, plane, self._netlink)
         self._feed = RouteFeed(self._host, self._rib)
-        self._config, self._ldp = api.Configuration(), api.LdpBindings(index)
-        self._state, self._ip_state, self._mpls_interfaces = api.Lfib(index), api.IpState(), api.MplsInterfaces()
-        self._pool = LabelBlocks(self._config, self._ldp, self._state, plane.last_in_label)
-        self._unusable = api.Unusable()
-        self._bgp_state, self._igp_synchronized = BgpState(), api.igp_synchronized_table()
-        self._bgp: Bgp | None = None
+        tables = self._tables = Tables(index, plane.last_in_label)
+        self._ip_state = api.ip_state_table()
         self._reconciler: HostReconciler | None = None
         self._lfib: LfibManager | None = None
+        self._converged = False
         self._status_due, self._cleanup_due = asyncio.Event(), asyncio.Event()
         self._tasks = asyncio.TaskGroup()
-        self._pseudowires: PseudowireManager | None = None
-        self._pseudowire_tables = pseudowires, signalling = Tables(), Signalling()
-        self._pool.follow_pseudowires(pseudowires.config, signalling.bindings)
 
+        pseudowires, signalling = tables.pseudowires, tables.signalling
         me, host = Role.FORWARDING, self._host.tables
         # Changes go out in the order in which the links are made, and LDP is the most urgent.
         self._labels = Link(
             me,
             Role.LDP_LABELS,
-            publishes=[*host, *self._rib.tables, *self._pool.tables, signalling.local_ends],
-            mirrors=[*self._ldp.tables, signalling.bindings],
+            publishes=[*host, *self._rib.tables, *tables.pool.tables, signalling.local_ends],
+            mirrors=[*tables.ldp.tables, signalling.bindings],
         )
         self._agent = Link(
             me,
@@ -97,12 +89,12 @@ class Manager:
             publishes=[
                 *host,
                 *self._rib.tables,
-                *self._state.tables,
-                *self._ip_state.tables,
-                *self._bgp_state.tables,
+                *tables.state.tables,
+                self._ip_state,
+                *tables.bgp.tables,
                 pseudowires.states,
             ],
-            mirrors=[*self._config.tables, pseudowires.config],
+            mirrors=[*tables.config.tables, pseudowires.config],
             receives=api.AgentRequest | ReadBgpRoutes | ReadTraffic,
             on_message=self._answer_agent,
             on_synced=self._on_configured,
@@ -110,12 +102,12 @@ class Manager:
             held=True,  # a snapshot without LDP's entries would look as if they had gone
         )
         self._wire = Link(
-            me, Role.LDP_WIRE, publishes=[*host, *self._unusable.tables], mirrors=[self._igp_synchronized]
+            me, Role.LDP_WIRE, publishes=[*host, *tables.unusable.tables], mirrors=[tables.igp_synchronized]
         )
         self._oam = Link(
             me,
             Role.OAM,
-            publishes=[*host, *self._mpls_interfaces.tables, pseudowires.states],
+            publishes=[*host, tables.mpls_mtus, pseudowires.states],
             receives=OamRequest,
             on_message=lambda request: Inspector(self._require_lfib()).answer(request),
             held=True,
@@ -141,12 +133,12 @@ class Manager:
 
     async def leave_zebra(self) -> None:
         """Take our labels off zebra's routes, unless graceful restart wants them kept."""
-        if self._bgp:
-            await self._bgp.close(self._ldp.settings.value.keep_at_stop)
+        if self._lfib:
+            await self._lfib.zebra.close(self._tables.ldp.settings.value.keep_at_stop)
 
     def stop(self) -> None:
         """Undo our changes to the host, unless graceful restart wants them kept."""
-        keep = self._ldp.settings.value.keep_at_stop
+        keep = self._tables.ldp.settings.value.keep_at_stop
         with contextlib.ExitStack() as then:
             then.callback(self._plane.close, keep_forwarding=keep)
             if keep:
@@ -165,83 +157,58 @@ class Manager:
         limits = plane.max_paths, plane.max_labels, plane.last_in_label
         self._agent.send(api.Capabilities(plane.name, plane.unsupported, *limits))
         if self._reconciler is None:
-            self._pool.publish()
+            self._tables.pool.publish()
             self._reconciler = HostReconciler(
-                self._host, self._rib, self._feed, self._config, self._ip_state, self._netlink, self._journal
+                self._host, self._rib, self._feed, self._tables.config, self._ip_state, self._netlink, self._journal
             )
             self._reconciler.on_applied = self._status_due.set
             self._start(self._reconciler.run())
 
     async def _converge(self) -> None:
         """Build the LFIB and install it, and only then let the agent and LSP ping see our tables."""
-        lfib = LfibManager(
-            self._state,
-            self._mpls_interfaces,
-            host=self._host,
-            rib=self._rib,
-            config=self._config,
-            ldp=self._ldp,
-            neighbors=self._neighbors,
-            plane=self._plane,
-            unusable=self._unusable,
-        )
+        tables = self._tables
+        lfib = self._lfib = LfibManager(tables, self._host, self._rib, self._neighbors, self._plane, self._netlink)
         self._rib.on_regrouped = lfib.nexthop_moved
-        self._bgp = Bgp(
-            self._bgp_state,
-            host=self._host,
-            rib=self._rib,
-            config=self._config,
-            ldp=self._ldp,
-            lfib=self._state,
-            neighbors=self._neighbors,
-            lsps=lfib.lsp_table,
-            installer=lfib.installer,
-            pool=self._pool,
-            igp_synchronized=self._igp_synchronized,
-        )
         await lfib.converge()
-        self._start(self._plane.run())
-        self._start(self._bgp.run())
-        pseudowires = self._pseudowires = PseudowireManager(
-            *self._pseudowire_tables, self._host, lfib.lsp_table, lfib.interfaces, self._plane.circuits, self._netlink
-        )
-        pseudowires.on_problems = self._status_due.set
-        await pseudowires.converge(lambda: 0)
-        self._lfib = lfib  # requests are refused until now, since their answers would lack what is not yet adopted
+        for work in (self._plane.run(), lfib.zebra.run(), lfib.bgp.run()):
+            self._start(work)
+        await lfib.pseudowires.converge(lambda: 0)
+        self._converged = True  # requests are refused until now, since their answers would lack what is not yet adopted
+        lfib.pseudowires.on_problems = self._status_due.set
         # Events follow the cells, so that a client which reads state on an event finds it changed.
         later = asyncio.get_running_loop().call_later
         lfib.join.on_events = lambda events: later(2 * _AGENT_LINGER_SECONDS, self._agent.send, events)
         self._update_status()
-        self._unusable.complete.value = True
-        for table in (self._ldp.settings, self._config.mpls_interfaces, self._unusable.reasons, self._bgp_state.zebra):
+        tables.unusable.complete.value = True
+        for table in (tables.ldp.settings, tables.config.mpls_interfaces, tables.unusable.reasons, tables.bgp.zebra):
             table.watch(lambda _: self._status_due.set())
-        for columns in (self._rib.table, self._rib.bgp_table, self._state.ldp):
+        for columns in (self._rib.table, self._rib.bgp_table, tables.state.ldp):
             columns.watch(lambda *_: self._cleanup_due.set())
-        for rows in (self._state.static, self._state.status):  # a new problem may be one that a retry solves
+        for rows in (tables.state.static, tables.state.status):  # a new problem may be one that a retry solves
             rows.watch(lambda _: self._cleanup_due.set())
-        self._state.static.watch(lambda _: self._status_due.set() if self._state.route_lsps else None)
+        tables.state.static.watch(lambda _: self._status_due.set() if tables.state.route_lsps else None)
         self._cleanup_due.set()
         self._agent.release()
         self._oam.release()
-        for work in (lfib.join.run(), self._run_status_updates(), self._run_cleanups(lfib), pseudowires.run()):
+        for work in (lfib.join.run(), self._run_status_updates(), self._run_cleanups(lfib), lfib.pseudowires.run()):
             self._start(work)
         self._start(keep_repaired(self._plane, lfib.interfaces))
 
     def _require_lfib(self) -> LfibManager:
-        if self._lfib is None:
+        if self._lfib is None or not self._converged:
             raise RefusedError("the forwarding manager is still waiting for its configuration and LDP's bindings")
         return self._lfib
 
     def _answer_agent(self, request: api.AgentRequest | ReadBgpRoutes | ReadTraffic) -> object:
         lfib = self._require_lfib()
-        assert self._reconciler and self._bgp and self._pseudowires
+        assert self._reconciler
         match request:
             case api.ReadCounters():
                 return lfib.counters(request)
             case ReadTraffic():
-                return self._pseudowires.traffic()
+                return lfib.pseudowires.traffic()
             case ReadBgpRoutes():
-                return self._bgp.read(request)
+                return lfib.bgp.read(request)
             case api.ReadDrops():
                 return self._plane.drops()
             case api.ReadStatistics():
@@ -264,25 +231,23 @@ class Manager:
             await asyncio.sleep(_CLEANUP_SECONDS)
             self._cleanup_due.clear()
             self._feed.collect_garbage()
-            assert self._bgp
-            if lfib.collect_and_retry() | self._bgp.collect_and_retry():
+            if lfib.collect_and_retry():
                 self._cleanup_due.set()
             self._update_status()
 
     def _update_status(self) -> None:
         """Publish the data plane's name and the host's problems, and log those that are new."""
-        assert self._lfib and self._reconciler and self._bgp and self._pseudowires
+        assert self._lfib and self._reconciler
         self._status_due.clear()
-        problems = host_problems(self._plane, self._host, self._mpls_interfaces.mtus)
-        if starved := self._ldp.settings.value.starved_fecs:
+        problems = host_problems(self._plane, self._host, self._tables.mpls_mtus)
+        if starved := self._tables.ldp.settings.value.starved_fecs:
             problems.append("the labels for LDP are exhausted: widen a label block or add one")
-        problems += self._lfib.problems() + self._pseudowires.problems() + self._reconciler.problems()
-        problems += self._bgp.problems()
+        problems += self._lfib.problems() + self._reconciler.problems()
         if len(problems) > _MAX_PROBLEMS:
             problems[_MAX_PROBLEMS:] = [f"and {len(problems) - _MAX_PROBLEMS} more"]
         status = api.Status(self._plane.name, self._plane.reason, tuple(problems), starved)
-        known = self._state.status.value
+        known = self._tables.state.status.value
         for problem in problems:
             if not known or problem not in known.problems:
                 log.warning("%s", problem)
-        self._state.status.value = status
+        self._tables.state.status.value = status

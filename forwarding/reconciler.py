@@ -13,6 +13,7 @@ from forwarding.netlink.socket import Netlink
 from forwarding.rib.feed import RouteFeed
 from forwarding.rib.selection import Rib
 from ipc.fec_table import Column
+from ipc.table import Table
 
 _BATCH_SECONDS = 0.02
 _PAUSE_PER_ROUND = 3  # times the time that a round took, which grows with the number of interfaces and routes
@@ -30,7 +31,7 @@ class HostReconciler:
         rib: Rib,
         feed: RouteFeed,
         config: api.Configuration,
-        state: api.IpState,
+        state: Table[int, api.InterfaceConfig],
         netlink: Netlink,
         journal: InterfaceJournal,
     ) -> None:

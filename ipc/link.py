@@ -111,11 +111,6 @@ class Link(asyncio.Protocol):
             if self.connected:
                 self._writer.start_snapshot()
 
-    def reset(self) -> None:
-        """Drop the connection. Both ends see `on_lost`, then a new snapshot."""
-        if self._transport:
-            self._transport.abort()
-
     def send(self, message: object) -> bool:
         """Send in order. Without a connection the message is dropped, and the result is False."""
         return self._writer.send(Frame(Kind.MESSAGE, encode(message)))

@@ -25,7 +25,7 @@ changed once it has been handed over, in either direction.
             return {"widget": {(name,): {"name": name, "age": row.age} for name, row in self.widgets.items()}}
 
         async def reset(self, call: Call) -> Tree | None:
-            ...  # call the process; afterwards, perhaps: self.agent.emit("example:widget-event", {...}, time_ns)
+            ...  # call the process
 
 Add the class to MODELS in agent/models/__init__.py. Mark countdowns and the like with lsrd-ext:volatile in the YANG.
 """
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from agent.events.log import EventLog
     from agent.links import SharedLink
     from agent.schema.nodes import Schema
-    from ipc.settings import Role, Settings
+    from ipc.settings import Role
 
 Tree = dict[Any, Any]
 Path = tuple[Any, ...]
@@ -153,7 +153,7 @@ class Call:
 
 
 Handler = Callable[[Call], Awaitable[Tree | None] | AsyncIterator[Tree]]
-"""A coroutine that returns the output, or an async generator of outputs; it raises agent.datastore.errors to refuse.
+"""A coroutine that returns the output, or an async generator of outputs; it raises DataError to refuse.
 
 Invoke streams the outputs and cancels the handler when its client goes. A Set waits five seconds for the end, then
 lets the handler go on in the background.
@@ -163,7 +163,6 @@ lets the handler go on in the background.
 class Agent(Protocol):
     """What the agent offers to its models."""
 
-    settings: Settings
     schema: Schema
     datastore: Datastore
     events: EventLog
@@ -195,17 +194,11 @@ class Agent(Protocol):
         as deep as possible, so that reading its neighbours does not run it.
         """
 
-    def emit(self, notification: str, body: Tree, time_ns: int | None = None) -> None:
-        """Log one event, such as "ietf-mpls-ldp:mpls-ldp-peer-event", stamped with when it happened.
-
-        It is kept in memory only. For up and down events, which must outlast a restart, use agent.events.Transitions.
-        """
-
     def emit_many(
         self, notification: str, items: Sequence[T], render: Callable[[T], Tree], time_ns: int | None = None
     ) -> None:
         """Log one event per item, rendered only if somebody reads it, perhaps much later: `render` must depend on the
-        item alone. These wait behind the events of `emit`, so use one or the other for all events of a kind."""
+        item alone. They are kept in memory only: up and down events, which must outlast a restart, need Transitions."""
 
     def operation(self, path: str, handler: Handler) -> None:
         """Implement the RPC or action at a schema path, such as "/ietf-routing:routing/ribs/rib/active-route"."""

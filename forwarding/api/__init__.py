@@ -60,12 +60,9 @@ class Host:
         self.tables: list[AnyTable] = [self.interfaces, self.addresses]
 
 
-class MplsInterfaces:
+def mpls_mtus_table() -> Table[int, int]:
     """The interfaces that accept labelled packets: the largest labelled packet on each, by ifindex."""
-
-    def __init__(self) -> None:
-        self.mtus: Table[int, int] = Table("mpls-mtus", int, int)
-        self.tables: list[AnyTable] = [self.mtus]
+    return Table("mpls-mtus", int, int)
 
 
 EVERY_LINK = 0  # the key in `Unusable.reasons` that stands for all interfaces
@@ -239,12 +236,9 @@ class InterfaceConfig(Struct, frozen=True):
     ipv6: IpConfig = IpConfig()
 
 
-class IpState:
+def ip_state_table() -> Table[int, InterfaceConfig]:
     """The kernel's IPv4 and IPv6 settings of each interface, by ifindex, without addresses. From forwarding."""
-
-    def __init__(self) -> None:
-        self.settings: Table[int, InterfaceConfig] = Table("ip-settings", int, InterfaceConfig)
-        self.tables: list[AnyTable] = [self.settings]
+    return Table("ip-settings", int, InterfaceConfig)
 
 
 class StaticRoute(Struct, frozen=True):
@@ -453,7 +447,7 @@ class ReadDrops(Struct, frozen=True, tag=True):
 
 
 class ReadStatistics(Struct, frozen=True, tag=True):
-    """Returns dict[int, dict[str, int]]: by ifindex, the fields of rtnl_link_stats64. Updates `IpState` too."""
+    """Returns dict[int, dict[str, int]]: by ifindex, the fields of rtnl_link_stats64. Updates `ip_state_table` too."""
 
 
 class ReadStatus(Struct, frozen=True, tag=True):

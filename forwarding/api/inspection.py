@@ -1,4 +1,4 @@
-"""What LSP ping asks the forwarding manager. Besides, it mirrors `Host` and `MplsInterfaces` of `forwarding.api`."""
+"""What LSP ping asks the forwarding manager. Besides, it mirrors `Host` and `mpls_mtus_table` of `forwarding.api`."""
 
 from msgspec import Struct
 

@@ -8,7 +8,7 @@ and then calls `sweep`. Every call but `run` is synchronous, and costs in propor
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import ClassVar
 
 from msgspec import Struct
@@ -188,12 +188,8 @@ class Dataplane(ABC):
         """Read the entry with exactly this key. Each path has its whole stack, without implicit nulls."""
 
     @abstractmethod
-    def read(self, kind: Kind) -> Iterator[tuple[int, Action]]:
-        """Read all entries, in the form of `lookup`. Those that only leave a prefix to IP routing may be missing."""
-
     def keys(self, kind: Kind) -> Iterable[int]:
-        """The labels or FECs that have an entry."""
-        return [key for key, _ in self.read(kind)]
+        """The labels or FECs that have an entry. Those that are only left to IP routing may be missing."""
 
     def sweep(self, kind: Kind, wanted: Callable[[int], bool]) -> int:
         """Remove the entries that are not wanted, which ends an adoption, and return how many there were."""

@@ -1,7 +1,7 @@
 """The data plane that forwards nothing, for running the control plane alone."""
 
 import pathlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from forwarding import api
 from forwarding.api import NO_DATAPLANE, Feature
@@ -41,8 +41,8 @@ class NoDataplane(Dataplane):
     def lookup(self, kind: Kind, key: int) -> Action | None:
         return None
 
-    def read(self, kind: Kind) -> Iterator[tuple[int, Action]]:
-        return iter(())
+    def keys(self, kind: Kind) -> list[int]:
+        return []
 
     def branches(self, flows: Sequence[Flow]) -> list[Path | None]:
         return [None] * len(flows)

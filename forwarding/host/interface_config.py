@@ -47,11 +47,11 @@ class InterfaceConfigurator:
         self,
         host: Host,
         wanted: Table[str, api.InterfaceConfig],
-        state: api.IpState,
+        state: Table[int, api.InterfaceConfig],
         netlink: Netlink,
         journal: InterfaceJournal,
     ) -> None:
-        self._state = state.settings
+        self._state = state
         self._host, self._wanted, self._netlink = host, wanted, netlink
         self._journal = journal
         self._failures: list[str] = []

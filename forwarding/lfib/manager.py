@@ -8,18 +8,28 @@ from itertools import repeat
 from msgspec.structs import astuple
 
 from forwarding import api
+from forwarding.api import pseudowires
+from forwarding.api.bgp import BgpState, ZebraState
 from forwarding.dataplane import Counters, Dataplane, Kind
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
+from forwarding.lfib.bgp import label_warnings
+from forwarding.lfib.bgp.routes import BgpRoutes
 from forwarding.lfib.installer import Installer
+from forwarding.lfib.label_blocks import LabelBlocks
 from forwarding.lfib.ldp.join import LdpJoin
 from forwarding.lfib.ldp.paths import PathFinder
 from forwarding.lfib.ldp.peer_neighbors import PeerNeighbors
 from forwarding.lfib.lsp_table import LspTable
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
+from forwarding.lfib.pseudowires.manager import PseudowireManager
 from forwarding.lfib.static.lsps import StaticLsps
 from forwarding.lfib.static.routes import RouteLsps
+from forwarding.netlink.socket import Netlink
+from forwarding.rib.zebra.service import ZebraService
+from forwarding.rib.zebra.tables import Tables as ZebraTables
 from ipc import fec
+from ipc.fec_table import FecIndex
 from ipc.updates import after_update, one_update
 
 log = logging.getLogger(__name__)
@@ -27,42 +37,55 @@ log = logging.getLogger(__name__)
 _FEW_COUNTERS = 16
 
 
+class Tables:
+    """What the LFIB reads and publishes. These are linked to the other processes before it is built."""
+
+    def __init__(self, index: FecIndex, last_label: int) -> None:
+        self.config, self.ldp, self.state = api.Configuration(), api.LdpBindings(index), api.Lfib(index)
+        self.mpls_mtus, self.unusable = api.mpls_mtus_table(), api.Unusable()
+        self.bgp, self.igp_synchronized = BgpState(), api.igp_synchronized_table()
+        self.pseudowires, self.signalling = pseudowires.Tables(), pseudowires.Signalling()
+        self.pool = LabelBlocks(self.config, self.ldp, self.state, last_label)
+        self.pool.follow_pseudowires(self.pseudowires.config, self.signalling.bindings)
+
+
 class LfibManager:
-    """Programs the data plane with static LSPs and LDP entries. It starts at once, so its inputs must be complete."""
+    """Programs the data plane with static LSPs, LDP's entries, BGP's routes and pseudowires.
+
+    It starts at once, so its inputs must be complete.
+    """
 
     def __init__(
-        self,
-        state: api.Lfib,
-        interfaces: api.MplsInterfaces,
-        *,
-        host: Host,
-        rib: api.Rib,
-        config: api.Configuration,
-        ldp: api.LdpBindings,
-        neighbors: Neighbors,
-        plane: Dataplane,
-        unusable: api.Unusable,
+        self, tables: Tables, host: Host, rib: api.Rib, neighbors: Neighbors, plane: Dataplane, netlink: Netlink
     ) -> None:
-        self.state, self.host, self.rib, self.config, self.ldp = state, host, rib, config, ldp
-        self._neighbors, self._plane = neighbors, plane
-        self._set_ttl_propagate()
+        state, config, ldp, pool = tables.state, tables.config, tables.ldp, tables.pool
+        self.state, self.host, self.rib, self.ldp = state, host, rib, ldp
+        self._config, self._pool, self._neighbors, self._plane = config, pool, neighbors, plane
+        plane.set_ttl_propagate(config.mpls.value.ttl_propagate)
         plane.follow_labels(ldp.labels)
-        self.interfaces = InterfaceInstaller(interfaces, host, config, ldp, plane, unusable)
-        self.installer = Installer(plane, rib.table.index)
-        finder = PathFinder(host, config, ldp, neighbors, self.interfaces, plane)
-        self.join = LdpJoin(rib, ldp, state, finder, self.installer)
-        self.lsp_table = LspTable(rib, state, finder.labelled)
-        ldp.labels.watch(lambda _, changed, _old, _new: self.lsp_table.prefixes_changed(changed))
+        interfaces = self.interfaces = InterfaceInstaller(tables.mpls_mtus, host, config, ldp, plane, tables.unusable)
+        installer = self.installer = Installer(plane, rib.table.index)
+        finder = PathFinder(host, config, ldp, neighbors, interfaces, plane)
+        self.join = LdpJoin(rib, ldp, state, finder, installer)
+        lsps = self.lsp_table = LspTable(rib, state, finder.labelled)
         RouteLsps(host, config, state.route_lsps)
+        PeerNeighbors(ldp, host, neighbors)
         self.all_static = api.all_static_lsps(config, state)
-        self.static_lsps = StaticLsps(
-            host, self.all_static, state, neighbors, self.interfaces, self.lsp_table, self.installer
+        self.static_lsps = StaticLsps(host, self.all_static, state, neighbors, interfaces, lsps, installer)
+        self.bgp = BgpRoutes(tables.bgp, host, rib, neighbors, lsps, installer)
+        shared = host, lsps.installed_by_ldp, tables.igp_synchronized, pool.configured, pool.static
+        self.zebra = ZebraService(config, ldp, ZebraTables(tables.bgp.zebra, self.bgp.from_zebra, *shared))
+        self.pseudowires = PseudowireManager(
+            tables.pseudowires, tables.signalling, host, lsps, interfaces, plane.circuits, netlink
         )
+        ldp.labels.watch(lambda _, changed, _old, _new: lsps.prefixes_changed(changed))
+        for columns in (state.ldp, state.used):
+            columns.watch(lambda _, changed, _old, _new: self.zebra.lsps_changed(changed))
+        tables.bgp.zebra.watch(lambda _: pool.exclude((tables.bgp.zebra.value or ZebraState()).refused))
         config.mpls.watch(self._settings_changed)
-        unusable.reasons.watch(lambda _: self._resolve_again())
+        tables.unusable.reasons.watch(lambda _: self._resolve_again())
         for table in (config.mpls_interfaces, ldp.settings, ldp.peers):
             table.watch(lambda _: self._ldp_paths_changed())
-        PeerNeighbors(ldp, host, neighbors)
         host.interfaces.watch(self._interfaces_changed)
         host.addresses.watch(self._addresses_changed)
         host.overrun_watchers.append(lambda: self._reinstall(set(host.interfaces)))
@@ -78,7 +101,12 @@ class LfibManager:
         """Forget unused next hops, and retry what the data plane refused. Returns whether there was any."""
         self.join.collect_garbage()
         self._neighbors.retain(self.join.hops() | self.static_lsps.hops())
-        return self.interfaces.retry_failures() | self.join.retry_failures() | self.static_lsps.retry_failures()
+        return (
+            self.interfaces.retry_failures()
+            | self.join.retry_failures()
+            | self.static_lsps.retry_failures()
+            | self.bgp.collect_and_retry()
+        )
 
     def nexthop_moved(self, group: int) -> None:
         """Move the traffic of a nexthop object to its new next-hop group, ahead of the work on each of its prefixes."""
@@ -90,7 +118,9 @@ class LfibManager:
         waiting = [
             f"static {name} is not installed: {why}" for name, why in routes if why not in ("", self._plane.idle_reason)
         ]
-        return self.interfaces.problems() + waiting
+        of_labels = label_warnings.collisions(self._pool) + label_warnings.bird_warnings(self.rib, self.ldp)
+        of_others = self.pseudowires.problems() + self.zebra.problems() + self.bgp.problems()
+        return self.interfaces.problems() + waiting + of_others + of_labels
 
     def counters(self, request: api.ReadCounters) -> api.Counters | Awaitable[api.Counters]:
         """Many are read in a thread, so that no repair waits for a sample."""
@@ -106,13 +136,10 @@ class LfibManager:
         return read_both() if len(request.labels) + len(prefixes) <= _FEW_COUNTERS else asyncio.to_thread(read_both)
 
     def _settings_changed(self, before: dict[str, api.MplsConfig | None]) -> None:
-        self._set_ttl_propagate()
+        self._plane.set_ttl_propagate(self._config.mpls.value.ttl_propagate)
         (old,) = before.values()
-        if (old or api.MplsConfig()).drop_early_end != self.config.mpls.value.drop_early_end:
+        if (old or api.MplsConfig()).drop_early_end != self._config.mpls.value.drop_early_end:
             self.join.schedule_all()
-
-    def _set_ttl_propagate(self) -> None:
-        self._plane.set_ttl_propagate(self.config.mpls.value.ttl_propagate)
 
     def _resolve_again(self) -> None:
         with one_update():
@@ -124,10 +151,10 @@ class LfibManager:
         self.lsp_table.all_changed()
 
     def _interfaces_changed(self, before: dict[int, api.Interface | None]) -> None:
-        self._resolve_again()
         links = self.host.interfaces
         if back_up := {i for i, old in before.items() if old and not old.up and i in links and links[i].up}:
-            self.join.reinstall(back_up)
+            self._reinstall(back_up)  # it may have gone down within this same update
+        self._resolve_again()
 
     def _addresses_changed(self, before: dict[tuple[int, bytes, int], api.Address | None]) -> None:
         after_update(self.static_lsps.resolve_again)

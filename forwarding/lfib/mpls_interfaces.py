@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from forwarding import api, dataplane
 from forwarding.addresses import may_be_peer
 from forwarding.host.links import Host
+from ipc.table import Table
 
 
 class InterfaceInstaller:
@@ -12,7 +13,7 @@ class InterfaceInstaller:
 
     def __init__(
         self,
-        published: api.MplsInterfaces,
+        mtus: Table[int, int],
         host: Host,
         config: api.Configuration,
         ldp: api.LdpBindings,
@@ -21,7 +22,7 @@ class InterfaceInstaller:
     ) -> None:
         self._unusable = unusable.reasons
         self._undone: dict[int, str] = {}  # links on which another program has undone what the data plane set up
-        self.mtus = published.mtus
+        self.mtus = mtus
         self._host, self._config, self._ldp, self._plane = host, config, ldp, plane
         self._described: dict[int, dataplane.Interface] = {}
         self._failures: dict[int, str] = {}

@@ -1,25 +1,12 @@
-"""What the agent and the oam process exchange. Addresses are packed, and durations are in seconds.
-
-Reports carry the protocol's own types, so these, and what it takes to read them, are exported here too.
-"""
+"""What the agent and the oam process exchange. Addresses are packed, and durations are in seconds."""
 
 from enum import StrEnum
 
 from msgspec import Struct
 
 from forwarding.api.pseudowires import PwKey
-from forwarding.oam.codec import UNKNOWN_NEIGHBOR as UNKNOWN_NEIGHBOR
-from forwarding.oam.codec import Echo
-from forwarding.oam.codec import Flags as Flags
-from forwarding.oam.codec import Mapping as Mapping
-from forwarding.oam.codec import ReplyMode as ReplyMode
-from forwarding.oam.codec import ReturnCode as ReturnCode
-from forwarding.oam.codec import from_ntp as from_ntp
-from forwarding.oam.codec import meaning as meaning
-from forwarding.oam.multipath import Multipath as Multipath
-from forwarding.oam.multipath import MultipathType as MultipathType
-from forwarding.oam.multipath import ranges as ranges
-from forwarding.oam.packet import is_probe_address as is_probe_address
+from forwarding.oam.codec import Echo, Mapping, ReplyMode
+from forwarding.oam.multipath import MultipathType
 from ipc.replication import AnyTable
 from ipc.table import Table, Value
 

@@ -106,12 +106,12 @@ def _lsp_of_given_labels(router: Router, probing: Probing) -> Lsp:
     labels, downstream = probing.target.labels, []
     for name in probing.interfaces:
         ifindex = router.ifindex(name)
-        if ifindex is None or ifindex not in router.mpls.mtus:
+        if ifindex is None or ifindex not in router.mpls_mtus:
             raise ProbeError(f"{name} is not an MPLS interface")
         if router.host.interfaces[ifindex].arp and not probing.next_hop:
             raise ProbeError(f"a probe through {name} needs a nexthop")
         hop = NextHop(ifindex, probing.next_hop)
-        downstream.append(Downstream(hop=hop, interface=name, mtu=router.mpls.mtus[ifindex], labels=labels))
+        downstream.append(Downstream(hop=hop, interface=name, mtu=router.mpls_mtus[ifindex], labels=labels))
     return Lsp("", "/".join(map(str, labels)), Operation.IMPOSE, None, None, "", tuple(downstream), "")
 
 

@@ -110,7 +110,7 @@ class Procedure:
     async def _reply_as_transit(self, entry: Lsp, request: Echo, expected: Mapping | None, reply: Echo) -> Echo:
         """Complete the reply for a label that is switched (step 4)."""
         reply = replace(reply, code=ReturnCode.SWITCHED, subcode=self._depth)
-        if not entry.downstream or any(each.hop.ifindex not in self._router.mpls.mtus for each in entry.downstream):
+        if not entry.downstream or any(each.hop.ifindex not in self._router.mpls_mtus for each in entry.downstream):
             return replace(reply, code=ReturnCode.NO_MPLS_FORWARDING)
         if expected is None:
             return reply

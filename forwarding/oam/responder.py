@@ -89,7 +89,7 @@ class Responder:
         request = packet.decode(frame.ethertype, frame.data, frame.has_checksum)
         if request is None:
             return None
-        if frame.ifindex not in self._router.mpls.mtus or not self._is_source_allowed(request):
+        if frame.ifindex not in self._router.mpls_mtus or not self._is_source_allowed(request):
             raise _UnansweredError("filtered")
         # Requests that surely end here skip the limit on lookups, so that those in transit cannot crowd them out.
         ends_here = not request.labels or request.labels[0].ttl <= 1

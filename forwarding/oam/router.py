@@ -33,9 +33,9 @@ class Router:
     """
 
     def __init__(self) -> None:
-        self.host, self.mpls = api.Host(), api.MplsInterfaces()
+        self.host, self.mpls_mtus = api.Host(), api.mpls_mtus_table()
         self.pseudowires = pseudowire_api.Tables().states
-        self.link = Link(Role.OAM, Role.FORWARDING, mirrors=[*self.host.tables, *self.mpls.tables, self.pseudowires])
+        self.link = Link(Role.OAM, Role.FORWARDING, mirrors=[*self.host.tables, self.mpls_mtus, self.pseudowires])
         self._addresses: dict[int, list[bytes]] | None = None
         self._pseudowire_index: dict[PwKey | int, PseudowireState] | None = None
         self.pseudowires.watch(self._clear_pseudowire_index)

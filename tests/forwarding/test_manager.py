@@ -52,7 +52,7 @@ class Rig:
     def __init__(self, node):
         self.node, self.plane = node, RecordingPlane()
         self.config, self.ldp = api.Configuration(), api.LdpBindings()
-        self.state, self.ip = api.Lfib(), api.IpState()
+        self.state, self.ip = api.Lfib(), api.ip_state_table()
 
     @contextlib.asynccontextmanager
     async def running(self, with_ldp=True):
@@ -63,7 +63,7 @@ class Rig:
             Role.AGENT,
             Role.FORWARDING,
             publishes=self.config.tables,
-            mirrors=[*self.state.tables, *self.ip.tables],
+            mirrors=[*self.state.tables, self.ip],
             receives=api.FecEvents | api.Capabilities,
         )
         links = [self.agent, Link(Role.LDP_LABELS, Role.FORWARDING, publishes=self.ldp.tables)][: 1 + with_ldp]
@@ -186,7 +186,7 @@ def test_what_was_adopted_outlives_the_silence_of_ldp_for_a_while(story, monkeyp
         began = asyncio.get_running_loop().time()
         async with rig.running(with_ldp=False):
             assert asyncio.get_running_loop().time() - began >= 0.5
-            assert [(key, action.paths[0].labels) for key, action in rig.plane.read(Kind.LABEL)] == [(30, (100,))]
+            assert rig.plane.keys(Kind.LABEL) == [30] and rig.plane.lookup(Kind.LABEL, 30).paths[0].labels == (100,)
 
 
 def test_a_graceful_stop_keeps_addresses_and_routes_and_a_later_plain_one_removes_them(story):
@@ -218,10 +218,10 @@ def test_ipv4_is_shown_as_disabled_only_once_it_is(story):
         rig.config.interfaces.set("east", api.InterfaceConfig(ipv4=api.IpConfig(enabled=False)))
         a, b = map(socket.if_nametoindex, ("east", "west"))
         async with rig.running():
-            assert (rig.ip.settings[a].ipv4.enabled, rig.ip.settings[b].ipv4.enabled) == (True, True)
+            assert (rig.ip[a].ipv4.enabled, rig.ip[b].ipv4.enabled) == (True, True)
             assert await rig.problems() == ("IPv4 stays enabled on east: remove 10.1.0.1/30, which lsrd did not add",)
             rig.node.ip("address del 10.1.0.1/30 dev east")
-            await until(lambda: rig.ip.settings[a].ipv4.enabled is False)
+            await until(lambda: rig.ip[a].ipv4.enabled is False)
             assert await rig.problems() == ()
 
 

@@ -1,10 +1,11 @@
 """The schema, commands and messages of each recorded release are still there."""
 
+import re
+import tomllib
+
 import pytest
 
 from tests.release import describe, outline
-import re
-import tomllib
 from tests.support import REPOSITORY
 
 each_release = pytest.mark.parametrize("release", outline.RELEASES, ids=lambda path: path.name)

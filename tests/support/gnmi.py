@@ -7,7 +7,9 @@ from typing import NamedTuple
 import grpc
 import pytest
 
-from agent.cli.client.gnmi import CHANNEL_OPTIONS, Client, deletes, updates
+from agent.cli.client.gnmi import CHANNEL_OPTIONS, Client, updates
+from agent.cli.client.paths import format_path
+from agent.gnmi.stubs import gnmi_pb2
 from lab import wait_for
 from tests.support.schema_use import note_set, watched
 
@@ -25,6 +27,10 @@ class Gnmi(Client):
 
     def close(self):
         self.channel.close()
+
+    def capabilities(self):
+        request, response = gnmi_pb2.CapabilityRequest(), gnmi_pb2.CapabilityResponse
+        return self.call("unary_unary", "/gnmi.gNMI/Capabilities", request, response, self.timeout)
 
     def get_all(self, path, kind="all"):
         return watched(super().get_all(path, kind), [path])
@@ -51,6 +57,10 @@ class Gnmi(Client):
     def subscribe(self, *paths, mode="on_change", **options):
         """Start a STREAM subscription and wait for its sync. The options are those of Client.stream."""
         return Subscription(self, self.stream(paths, mode, **options), paths)
+
+
+def deletes(notification):
+    return [format_path([*notification.prefix.elem, *path.elem]) for path in notification.delete]
 
 
 class Event(NamedTuple):

@@ -29,16 +29,6 @@ class Client:
         start = getattr(self.channel, kind)(method, lambda message: message.SerializeToString(), response.FromString)
         return start(request, metadata=self.metadata, timeout=timeout, wait_for_ready=self.wait_for_ready)
 
-    def capabilities(self) -> gnmi_pb2.CapabilityResponse:
-        response: gnmi_pb2.CapabilityResponse = self.call(
-            "unary_unary",
-            "/gnmi.gNMI/Capabilities",
-            gnmi_pb2.CapabilityRequest(),
-            gnmi_pb2.CapabilityResponse,
-            self.timeout,
-        )
-        return response
-
     def get_all(self, path: str, kind: str = "all") -> dict[str, Any]:
         """The value at each path that matches. `kind` is "all", "config", "state" or "operational"."""
         request = gnmi_pb2.GetRequest(path=[parse_path(path)], type=kind.upper(), encoding="JSON_IETF")
@@ -117,10 +107,6 @@ def updates(notification: gnmi_pb2.Notification) -> Iterator[tuple[str, Any]]:
     """The full path and the value of each update."""
     for update in notification.update:
         yield format_path([*notification.prefix.elem, *update.path.elem]), json.loads(update.val.json_ietf_val)
-
-
-def deletes(notification: gnmi_pb2.Notification) -> list[str]:
-    return [format_path([*notification.prefix.elem, *path.elem]) for path in notification.delete]
 
 
 def _encode(values: Mapping[str, Any] | None) -> list[gnmi_pb2.Update]:

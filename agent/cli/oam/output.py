@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from agent.cli.output import text
-from forwarding.oam.api import meaning
+from forwarding.oam.codec import meaning
 
 Tree = dict[str, Any]
 

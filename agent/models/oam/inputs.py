@@ -5,7 +5,10 @@ from typing import Any
 
 from agent.errors import DataError, Kind
 from agent.models.base import Tree
-from forwarding.oam.api import Flags, Method, MonitorConfig, MultipathType, Probing, ReplyMode, Target, is_probe_address
+from forwarding.oam.api import Method, MonitorConfig, Probing, Target
+from forwarding.oam.codec import Flags, ReplyMode
+from forwarding.oam.multipath import MultipathType
+from forwarding.oam.packet import is_probe_address
 from ipc import fec as fecs
 
 REPLY_MODES = dict(

@@ -9,7 +9,8 @@ from agent.models.times import date_and_time
 from forwarding.addresses import MAPPED, address_text
 from forwarding.api import FIRST_LABEL
 from forwarding.oam import api
-from forwarding.oam.api import Mapping, Multipath, MultipathType, ReplyMode, ReturnCode, ranges
+from forwarding.oam.codec import UNKNOWN_NEIGHBOR, Mapping, ReplyMode, ReturnCode, from_ntp
+from forwarding.oam.multipath import Multipath, MultipathType, ranges
 from ipc import fec as fecs
 
 RETURN_CODES = (
@@ -122,8 +123,8 @@ class Result:
                 "return-code": _return_code_name(echo.code),
                 "return-sub-code": echo.subcode,
                 "seq-number": echo.sequence,
-                "timestamp-sent": date_and_time(api.from_ntp(echo.sent)),
-                "timestamp-received": date_and_time(api.from_ntp(echo.received)),
+                "timestamp-sent": date_and_time(from_ntp(echo.sent)),
+                "timestamp-received": date_and_time(from_ntp(echo.received)),
                 "target-fec-type": f"ietf-mpls-lsp-ping:{fec_type}",
             },
         }
@@ -202,7 +203,7 @@ def _probe(probe: api.Probe) -> Tree:
 
 def _downstream(index: int, mapping: Mapping) -> Tree:
     address = mapping.downstream.address
-    known = None if address in api.UNKNOWN_NEIGHBOR.values() else address_text(address)
+    known = None if address in UNKNOWN_NEIGHBOR.values() else address_text(address)
     return _non_empty(
         {"index": index, "address": known, "mtu": min(mapping.mtu, _MAX_UINT16), "labels": _stack_text(mapping.stack)}
     )

@@ -17,14 +17,14 @@ class Forwarding(Model):
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self.index = FecIndex()
-        self.host, self.ip_state = api.Host(), api.IpState()
+        self.host, self.ip_state = api.Host(), api.ip_state_table()
         self.rib, self.lfib = api.Rib(self.index), api.Lfib(self.index)
         self.config = api.Configuration()
         self.static_lsps = api.all_static_lsps(self.config, self.lfib)
         self.capabilities: api.Capabilities | None = None  # until it is known, nothing is refused on its account
         self.link = agent.link(Role.FORWARDING).attach(
             publishes=self.config.tables,
-            mirrors=[*self.host.tables, *self.ip_state.tables, *self.rib.tables, *self.lfib.tables],
+            mirrors=[*self.host.tables, self.ip_state, *self.rib.tables, *self.lfib.tables],
             receives=api.Capabilities,
             on_message=self._capabilities_received,
         )

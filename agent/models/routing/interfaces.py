@@ -87,7 +87,7 @@ class Interfaces(Model):
         self._appeared_ns: dict[int, int] = {}
         forwarding.host.interfaces.watch(self._note_appearances)
         view = agent.view((INTERFACES,), self._render, refresh=self.read_statistics)
-        for table in (*forwarding.host.tables, forwarding.ip_state.settings):
+        for table in (*forwarding.host.tables, forwarding.ip_state):
             table.watch(view.changed)
         routing = agent.view((ROUTING, "interfaces"), self._render_routing_interfaces)
         for table in forwarding.host.tables:
@@ -170,7 +170,7 @@ class Interfaces(Model):
 
     def _render_ip(self, ifindex: int, addresses: list[api.Address]) -> Tree:
         """The ipv4 and ipv6 containers of one interface."""
-        settings = self._forwarding.ip_state.settings.get(ifindex, api.InterfaceConfig())
+        settings = self._forwarding.ip_state.get(ifindex, api.InterfaceConfig())
         families = {}
         for member, size, ip in ((IPV4, 4, settings.ipv4), (IPV6, 16, settings.ipv6)):
             mtu = min(ip.mtu, _LARGEST_IPV4_MTU) if ip.mtu and size == 4 else ip.mtu

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from forwarding import api
 from forwarding.api.inspection import Flow
@@ -160,9 +160,6 @@ class BpfDataplane(Dataplane):
 
     def lookup(self, kind: Kind, key: int) -> Action | None:
         return Reader(self._programs.maps).lookup(kind, key)
-
-    def read(self, kind: Kind) -> Iterator[tuple[int, Action]]:
-        return Reader(self._programs.maps).read(kind)
 
     def keys(self, kind: Kind) -> Iterable[int]:
         return Reader(self._programs.maps).keys(kind)

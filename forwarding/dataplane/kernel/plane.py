@@ -257,11 +257,6 @@ class KernelDataplane(Dataplane):
         body = self._find_label(key) if kind == Kind.LABEL else self._routes.find(key)
         return None if body is None else self._decode_action(key, body)
 
-    def read(self, kind: Kind) -> Iterator[tuple[int, Action]]:
-        if kind == Kind.LABEL:
-            return ((label, self._decode_action(label, body)) for label, body in self._label_routes())
-        return ((key, self._decode_action(key, body)) for key, _, body in self._routes.read())
-
     def keys(self, kind: Kind) -> list[int]:
         return [key for key, *_ in (self._label_routes() if kind == Kind.LABEL else self._routes.read())]
 

@@ -4,13 +4,13 @@ import time
 
 import pytest
 
-from agent.cli.client.gnmi import deletes
 from agent.cli.client.paths import parse_path
 from agent.errors import DataError
 from agent.gnmi import limits, subscribe
 from agent.gnmi.stubs import gnmi_pb2
 from tests.support import FEC_EVENT, PEER_EVENT, refused, wait_for, wait_until_equal
 from tests.support.agent import LDP, prefix_of, values
+from tests.support.gnmi import deletes
 
 PEERS = f"{LDP}/peers/peer"
 PEER = f"{PEERS}[label-space-id=0][lsr-id=2.2.2.2]"

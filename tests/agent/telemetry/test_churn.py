@@ -6,7 +6,6 @@ import time
 
 import pytest
 
-from agent.cli.client.gnmi import deletes
 from agent.cli.client.paths import format_keys, parse_path
 from agent.datastore.candidate import Edit, Op
 from agent.datastore.datastore import Author
@@ -22,6 +21,7 @@ from agent.telemetry.subscriber import Subscriber
 from agent.telemetry.templates import RowEncoder
 from tests.support import LDP
 from tests.support.agent import StandIn, running_core, values
+from tests.support.gnmi import deletes
 
 FECS = f"{LDP}/global/address-families/ipv4/bindings/fec-label"
 PATHS = [

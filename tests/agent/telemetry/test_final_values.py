@@ -5,7 +5,6 @@ import random
 
 import pytest
 
-from agent.cli.client.gnmi import deletes
 from agent.cli.client.paths import parse_path
 from agent.gnmi import limits, subscribe
 from agent.gnmi.stubs import gnmi_pb2
@@ -16,6 +15,7 @@ from agent.telemetry.subscriber import Subscriber
 from tests.agent.telemetry.test_churn import MODES, PEERS, configure, leaves_by_get
 from tests.support import REPOSITORY
 from tests.support.agent import LDP, Bindings, StandIn, running_core, values
+from tests.support.gnmi import deletes
 
 PEER = f"{LDP}/peers/peer[label-space-id=0][lsr-id=2.2.2.2]"
 FECS = f"{LDP}/global/address-families/ipv4/bindings/fec-label"

@@ -30,8 +30,7 @@ class Switch:
     def __getattr__(self, name):
         def inside(*arguments, **options):
             with self.node.entered():
-                result = getattr(self.plane, name)(*arguments, **options)
-                return dict(result) if name == "read" else result
+                return getattr(self.plane, name)(*arguments, **options)
 
         return inside
 
@@ -62,6 +61,9 @@ class Switch:
     def path(self, link, *labels, version=4, **more):
         far = self.far(link)
         return Path(self.ifindex(link), packed(far.address if version == 4 else far.address6), labels, **more)
+
+    def read(self, kind):
+        return {key: self.lookup(kind, key) for key in list(self.keys(kind))}
 
     def install(self, kind, keys, action):
         with self.node.entered():

@@ -25,7 +25,7 @@ def bpf_maps(node):
 
 
 def installed(node, kind):
-    """The Action of each label or FEC, as Dataplane.read gives it."""
+    """The Action of each label or FEC, as Dataplane.lookup gives it."""
     with bpf_maps(node) as maps:
         return dict(Reader(maps).read(kind))
 

@@ -110,7 +110,7 @@ def test_data_plane_that_was_asked_for_and_does_not_work_is_an_error(lab, monkey
 def test_none_installs_nothing(tmp_path):
     plane = open_dataplane("none", tmp_path)
     assert plane.install(Kind.LABEL, [16], Group(Action((Path(2, bytes(4), (17,)),)))) == {}
-    assert (plane.idle_reason, list(plane.read(Kind.LABEL)), list(tmp_path.iterdir())) == (NO_DATAPLANE, [], [])
+    assert (plane.idle_reason, plane.keys(Kind.LABEL), list(tmp_path.iterdir())) == (NO_DATAPLANE, [], [])
     plane.close()
 
 

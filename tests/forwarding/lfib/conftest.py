@@ -21,11 +21,13 @@ def story(module_lab, plane):
         async def main():
             with Netlink() as netlink:
                 router = Router(netlink, plane)
-                rewriting = asyncio.create_task(plane.run())
+                background = asyncio.gather(plane.run(), router.lfib.pseudowires.run())
+                await asyncio.sleep(0)
                 try:
                     await test(router, router.lfib.join.join_pending)
                 finally:
-                    rewriting.cancel()
+                    background.cancel()
+                    await asyncio.gather(background, return_exceptions=True)
                     router.neighbors.close()
                     router.host.events.close()
 

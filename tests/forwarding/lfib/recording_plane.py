@@ -87,8 +87,8 @@ class RecordingPlane(Dataplane):
     def lookup(self, kind, key):
         return self.entries.get((kind, key))
 
-    def read(self, kind):
-        return iter([(key, action) for (of, key), action in self.entries.items() if of == kind])
+    def keys(self, kind):
+        return [key for of, key in self._members if of == kind]
 
     def set_interface(self, interface):
         if self.interface_error and interface.mpls_input:

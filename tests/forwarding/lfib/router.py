@@ -7,7 +7,7 @@ from forwarding.api import NextHop, NextHopGroup, RouteKind
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
 from forwarding.interning import Interned
-from forwarding.lfib.manager import LfibManager
+from forwarding.lfib.manager import LfibManager, Tables
 from ipc import fec
 from ipc.fec_table import ABSENT, FecIndex
 
@@ -27,16 +27,15 @@ class Router:
     def __init__(self, netlink, plane):
         index = FecIndex()
         self.plane, self.host, self.rib = plane, Host(netlink), api.Rib(index)
-        self.config, self.ldp, self.state = api.Configuration(), api.LdpBindings(index), api.Lfib(index)
-        self.unusable = api.Unusable()
+        tables = self.tables = Tables(index, plane.last_in_label)
+        self.config, self.ldp, self.state, self.unusable = tables.config, tables.ldp, tables.state, tables.unusable
         self.neighbors = Neighbors(self.host, plane, netlink)
         self.events, self.groups = [], Interned(self.rib.groups)
         self.ldp.settings.value = api.LdpSettings(frozenset(HOPS))
         for name, hop in HOPS.items():
             self.link(name, up=True)
             self.ldp.peers.set(name, api.LdpPeer(frozenset([hop.address])))
-        parts = {"host": self.host, "rib": self.rib, "config": self.config, "ldp": self.ldp, "unusable": self.unusable}
-        self.lfib = LfibManager(self.state, api.MplsInterfaces(), neighbors=self.neighbors, plane=plane, **parts)
+        self.lfib = LfibManager(tables, self.host, self.rib, self.neighbors, plane, netlink)
         self.lfib.join.on_events = self._note
 
     def _note(self, events):

@@ -6,7 +6,7 @@ import pytest
 
 from forwarding import api
 from forwarding.api import NextHop, NextHopGroup, RouteKind
-from forwarding.api.bgp import BgpState, NextHopState, Source
+from forwarding.api.bgp import NextHopState, Source
 from forwarding.dataplane import DataplaneError, Kind
 from forwarding.lfib.bgp import routes as bgp_routes
 from forwarding.rib.bgp_next_hops import mark_of
@@ -22,10 +22,7 @@ class Edge:
     """Adds BGP to a Router, which has an LSP to EAST through peer a and one to WEST through peer b."""
 
     def __init__(self, router):
-        self.router, self.published, lfib = router, BgpState(), router.lfib
-        self.bgp = bgp_routes.BgpRoutes(
-            self.published, router.host, router.rib, router.neighbors, lfib.lsp_table, lfib.installer
-        )
+        self.router, self.published, self.bgp = router, router.tables.bgp, router.lfib.bgp
         self.lsp(EAST, a=300)
         self.lsp(WEST, b=400)
 

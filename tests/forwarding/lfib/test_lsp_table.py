@@ -6,6 +6,7 @@ import pytest
 
 from forwarding.addresses import BROADCAST, NOT_IN_LSP
 from forwarding.api import (
+    Interface,
     LdpSettings,
     NextHopGroup,
     Operation,
@@ -15,11 +16,14 @@ from forwarding.api import (
     StaticNhlfe,
     StaticRoute,
 )
+from forwarding.api.pseudowires import Pseudowire
 from forwarding.dataplane import Kind
+from forwarding.dataplane.circuits import Entry
 from forwarding.lfib.static.lsps import key_of
 from ipc import fec
 from ipc.fec_table import ABSENT
 from ipc.table import update_together
+from ipc.updates import one_update
 from tests.forwarding.lfib.router import HOPS, PREFIX, packed
 
 EDGE = fec.parse("10.255.0.9")
@@ -280,3 +284,33 @@ def test_readers_see_a_chain_of_static_lsps_only_once_all_of_it_has_moved(story)
         seen = watch_answers(router, "10.254.0.3")
         router.bind(EDGE, a=101)
         assert seen == [[(101, 77, 77, 77)]]
+
+
+def test_a_pseudowire_names_the_prefix_of_its_lsp_wherever_that_leads(story):
+    @story
+    async def _(router, join):
+        async def entry():
+            await join()
+            await router.lfib.pseudowires.converge(lambda: 0)
+            return router.plane.circuits.entries[103]
+
+        router.host.interfaces.set(103, Interface(name="port", up=True))
+        router.tables.pseudowires.config.set("pw", Pseudowire("port", "10.255.0.9", 1, None, True, 300, 301))
+        router.bind(SUMMARY, a=100)
+        router.route(SUMMARY, HOPS["a"])
+        assert await entry() == Entry(301, 300, None, 1500, True, up=False)
+        router.bind(EDGE, a=101, b=201)
+        for hop in HOPS.values():
+            router.route(EDGE, hop)
+            assert await entry() == Entry(301, 300, EDGE, 1500, True, up=True)
+
+
+def test_an_lsp_is_written_again_if_its_link_went_down_and_came_back_within_one_update(story):
+    @story
+    async def _(router, _join):
+        router.config.static_lsps.set("s", impose(PREFIX, StaticNhlfe("1", "b", HOPS["b"].address, (StackEntry(300),))))
+        with one_update():
+            router.link("b", up=False)
+            router.plane.remove(Kind.PREFIX, [PREFIX])  # as the kernel does
+            router.link("b", up=True)
+        assert router.out(Kind.PREFIX, PREFIX) == {"b": (300,)}

@@ -39,7 +39,7 @@ class PaperRouter(Router):
             self.host.addresses.set((ifindex, address, 24), api.Address(ifindex, address, 24))
             if ifindex != 1:
                 self.host.interfaces.set(ifindex, api.Interface(name=f"eth{ifindex}", up=True))
-        self.mpls.mtus.update(dict.fromkeys((IN, LEFT, RIGHT), 1500))
+        self.mpls_mtus.update(dict.fromkeys((IN, LEFT, RIGHT), 1500))
         self.ldp_interfaces = {IN}
         self.bindings = {OWN: 3, FAR: SWAPPED, OTHER: OTHERS}
         self.entries = {
