@@ -4,7 +4,7 @@ import ctypes
 import socket
 import struct
 
-from forwarding.checksum import internet_checksum
+from forwarding.ip import with_checksum
 from lab.network import Link
 
 ETH_P_IP, ETH_P_MPLS = 0x0800, 0x8847
@@ -18,7 +18,7 @@ def frame(link: Link, source: str, destination: str, payload: bytes, label: int 
     mac = bytes.fromhex(link.a.node.ip_json(f"link show {link.a.interface}")[0]["address"].replace(":", ""))
     addresses = socket.inet_aton(source) + socket.inet_aton(destination)
     header = struct.pack("!BBHHHBBH", 0x45, 0, 28 + len(payload), 0, 0, _TTL, socket.IPPROTO_UDP, 0) + addresses
-    header = header[:10] + internet_checksum(header).to_bytes(2) + header[12:]
+    header = with_checksum(header, 10)
     above = ETH_P_IP.to_bytes(2) if label is None else struct.pack("!HI", ETH_P_MPLS, label << 12 | 0x100 | _TTL)
     return mac + b"\2\0\0\0\0\1" + above + header + struct.pack("!HHHH", 9, 9, 8 + len(payload), 0) + payload
 

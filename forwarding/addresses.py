@@ -4,6 +4,7 @@ import socket
 
 from ipc import fec as fecs
 
+ADDRESS_SIZES: dict[int, int] = {socket.AF_INET: 4, socket.AF_INET6: 16}
 DISCARD_PORT = 9  # for a socket that only has to name a destination
 BROADCAST = fecs.parse("255.255.255.255/32")  # the highest IPv4 FEC
 MAPPED = bytes(10) + b"\xff\xff"  # what an IPv4-mapped IPv6 address starts with
@@ -45,9 +46,13 @@ def is_mapped(address: bytes) -> bool:
     return address[:-4] == MAPPED
 
 
+def family_of(address: bytes) -> socket.AddressFamily:
+    return socket.AF_INET if len(address) == 4 else socket.AF_INET6
+
+
 def address_text(address: bytes) -> str:
     """The canonical text of an address; empty for none."""
-    return socket.inet_ntop(socket.AF_INET if len(address) == 4 else socket.AF_INET6, address) if address else ""
+    return socket.inet_ntop(family_of(address), address) if address else ""
 
 
 def _lies_outside(fec: int, prefixes: tuple[int, ...]) -> bool:

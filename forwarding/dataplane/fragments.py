@@ -4,10 +4,8 @@ import math
 import os
 import struct
 
-from forwarding.checksum import internet_checksum
+from forwarding.ip import DONT_FRAGMENT, FRAGMENT_OFFSET, IPV6, MORE_FRAGMENTS, with_checksum
 
-_DONT_FRAGMENT, _MORE_FRAGMENTS, _OFFSET = 0x4000, 0x2000, 0x1FFF
-_IPV6_HEADER = 40
 _NEXT_HEADER_AT = 6
 _HOP_BY_HOP, _ROUTING, _FRAGMENT, _DESTINATION_OPTIONS = 0, 43, 44, 60
 _FRAGMENT_HEADER = struct.Struct("!BxH4s")  # next header, offset and the M flag, identification
@@ -21,7 +19,7 @@ def fragment(packet: bytes, mtu: int) -> list[bytes]:
 def allows_fragments(packet: bytes) -> bool:
     """Whether its source accepts fragments: it is IPv4 without DF, or an IPv6 fragment already."""
     if packet[0] >> 4 == 4:
-        return not int.from_bytes(packet[6:8]) & _DONT_FRAGMENT
+        return not int.from_bytes(packet[6:8]) & DONT_FRAGMENT
     return packet[_per_fragment_headers(packet)[0]] == _FRAGMENT
 
 
@@ -40,11 +38,9 @@ def _fragment_ipv4(packet: bytes, mtu: int) -> list[bytes]:
         room = math.ceil(len(payload) / math.ceil(len(payload) / room)) + 7
     fragments = []
     for offset, data, more in _pieces(payload, room):
-        place = (flags & (_MORE_FRAGMENTS | _OFFSET)) + offset // 8 | (_MORE_FRAGMENTS if more else 0)
+        place = (flags & (MORE_FRAGMENTS | FRAGMENT_OFFSET)) + offset // 8 | (MORE_FRAGMENTS if more else 0)
         struct.pack_into("!HHH", header, 2, len(header) + len(data), identification, place)
-        header[10:12] = bytes(2)
-        header[10:12] = internet_checksum(bytes(header)).to_bytes(2)
-        fragments.append(bytes(header) + data)
+        fragments.append(with_checksum(bytes(header), 10) + data)
     return fragments
 
 
@@ -58,7 +54,7 @@ def _fragment_ipv6(packet: bytes, mtu: int) -> list[bytes]:
     headers[next_header_at] = _FRAGMENT
     fragments = []
     for offset, data, more in _pieces(packet[start:], mtu - len(headers) - _FRAGMENT_HEADER.size):
-        headers[4:6] = (len(headers) - _IPV6_HEADER + _FRAGMENT_HEADER.size + len(data)).to_bytes(2)
+        headers[4:6] = (len(headers) - IPV6.size + _FRAGMENT_HEADER.size + len(data)).to_bytes(2)
         fragments.append(
             bytes(headers) + _FRAGMENT_HEADER.pack(next_header, place + offset | more, identification) + data
         )
@@ -67,7 +63,7 @@ def _fragment_ipv6(packet: bytes, mtu: int) -> list[bytes]:
 
 def _per_fragment_headers(packet: bytes) -> tuple[int, int]:
     """Where the last of the headers that each fragment repeats names the next one, and where they end."""
-    next_header_at, end = _NEXT_HEADER_AT, _IPV6_HEADER
+    next_header_at, end = _NEXT_HEADER_AT, IPV6.size
     while packet[next_header_at] in (_HOP_BY_HOP, _ROUTING, _DESTINATION_OPTIONS) and end + 2 <= len(packet):
         next_header_at, end = end, end + 8 + 8 * packet[end + 1]
     return next_header_at, end

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Sequence
 
-from forwarding.addresses import is_link_local
+from forwarding.addresses import family_of, is_link_local
 from forwarding.api import IMPLICIT_NULL, RouteOptions
 from forwarding.dataplane import ROUTE_TABLE, Kind, Path
 from forwarding.label_stack import Label, encode_labels, label_values
@@ -89,8 +89,7 @@ def _encode_hop(route_family: int, path: Path, labels: Sequence[int]) -> tuple[i
     """The RTNH_F_* flags and the attributes of one next hop."""
     attributes, flags = b"", 0
     if path.address:
-        hop_family = c.AF_INET if len(path.address) == 4 else c.AF_INET6
-        if hop_family == route_family:
+        if (hop_family := family_of(path.address)) == route_family:
             attributes = attr(c.RTA_GATEWAY, path.address)
             # The next hop is known to be on the link, also where the IGP runs unnumbered.
             flags = 0 if is_link_local(path.address) else c.RTNH_F_ONLINK

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 from forwarding import api
+from forwarding.addresses import family_of
 from forwarding.api import RouteKind
 from forwarding.host.links import Host, UnresolvedError
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr, attr_u32
-from forwarding.netlink.messages import family_of
 from forwarding.netlink.routes import KernelRoute, pack_hop, route_header
 from forwarding.netlink.socket import Netlink, Request
 from ipc import fec as fecs

@@ -4,17 +4,8 @@ from msgspec.structs import replace
 
 from forwarding import api
 from forwarding.addresses import is_link_local
-from forwarding.api import LdpPaths, NextHop, Operation, RouteKind
-from forwarding.api.inspection import (
-    Downstream,
-    FecState,
-    FindBranches,
-    FindFec,
-    FindLabel,
-    FindStatic,
-    Lsp,
-    OamRequest,
-)
+from forwarding.api import LdpPaths, NextHop, Operation, RouteKind, inspection
+from forwarding.api.inspection import Downstream, FecState, Lsp
 from forwarding.dataplane import Action, Kind, Path
 from forwarding.lfib.manager import LfibManager
 from forwarding.lfib.static.lsps import key_of
@@ -33,15 +24,15 @@ class Inspector:
     def __init__(self, lfib: LfibManager) -> None:
         self._lfib, self._plane, self._host = lfib, lfib.installer.plane, lfib.host
 
-    def answer(self, request: OamRequest) -> object:
+    def answer(self, request: inspection.OamRequest) -> object:
         match request:
-            case FindLabel(label, ifindex):
+            case inspection.FindLabel(label, ifindex):
                 return None if self._plane.obstacle(Kind.LABEL, ifindex) else self._find_label(label)
-            case FindFec(fec, ifindex):
+            case inspection.FindFec(fec, ifindex):
                 return self._find_fec(fec, ifindex)
-            case FindStatic(name):
+            case inspection.FindStatic(name):
                 return self._check_imposition(self._static_lsp(name))
-            case FindBranches(flows):
+            case inspection.FindBranches(flows):
                 return [path and _hop(path) for path in self._plane.branches(flows)]
 
     def _find_label(self, label: int) -> Lsp | None:
@@ -76,9 +67,9 @@ class Inspector:
         Of shorter routes only a connected one counts, or a default route would make any router the egress.
         """
         rib, address = self._lfib.rib, fecs.address(fec)
-        if fecs.length(fec) == 8 * len(address) and any(own == address for _, own, _ in self._host.addresses):
+        if fecs.is_host(fec) and any(own == address for _, own, _ in self._host.addresses):
             return True
-        for covering in (fecs.make(address, length) for length in range(fecs.length(fec), -1, -1)):
+        for covering in fecs.covering(address)[-1 - fecs.length(fec) :]:
             if route := rib.route(covering):
                 exact, connected = covering == fec, route.kind == RouteKind.CONNECTED
                 unlabelled = bool(route.hops) and not any(self._lfib.interfaces.accepts(h.ifindex) for h in route.hops)
@@ -108,11 +99,8 @@ class Inspector:
             self._downstream(path, path.labels or (api.IMPLICIT_NULL,), peers.get((path.ifindex, path.address), ""))
             for path in (action.paths if action else ())
         )
-        if (
-            not downstream
-            and not wanted.reason
-            and all(state.used[p].get(fec) == api.IMPLICIT_NULL for p in peers.values())
-        ):
+        plain_labels = (state.used[peer].get(fec) == api.IMPLICIT_NULL for peer in peers.values())
+        if not downstream and not wanted.reason and all(plain_labels):
             plain = (Path(path.hop.ifindex, path.hop.address, weight=path.hop.weight) for path in wanted.paths)
             downstream = tuple(self._downstream(p, (api.IMPLICIT_NULL,), peers[p.ifindex, p.address]) for p in plain)
         label = state.in_labels.get(fec)

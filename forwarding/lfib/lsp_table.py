@@ -143,7 +143,7 @@ class LspTable:
 
     def _publish(self) -> None:
         changed, self._unpublished = self._unpublished, set()
-        self._lfib.static_prefixes.update({fec: self._static.get(fec, _NO_LSP).static_name for fec in changed})
+        self._lfib.static_prefixes.update({fec: self._static.get(fec, Lsp()).static_name for fec in changed})
 
     def _notify(self) -> None:
         self._stale, self._consulted = False, set()
@@ -151,9 +151,6 @@ class LspTable:
             watcher()
             if self._stale:  # another round is due
                 return
-
-
-_NO_LSP = Lsp()
 
 
 def _none_to(address: bytes, found: Lsp) -> Lsp:

@@ -32,7 +32,7 @@ class InterfaceInstaller:
 
     def problems(self) -> list[str]:
         wanted = (name for name, interface in self._config.mpls_interfaces.items() if interface.enabled)
-        absent = sorted({*wanted, *self._ldp_interfaces()} - self._host.by_name.keys())
+        absent = sorted({*wanted, *self._ldp.settings.value.interfaces} - self._host.by_name.keys())
         return [*self._failures.values(), *(f"MPLS interface {name} does not exist" for name in absent)]
 
     def accepts(self, ifindex: int) -> bool:
@@ -47,7 +47,9 @@ class InterfaceInstaller:
     def check(self) -> bool:
         """Look for links that other programs have made unusable, and return whether there are any."""
         working = (i for i, link in self._described.items() if link.mpls_input and i not in self._failures)
-        found = {i: self._plane.obstacle(dataplane.Kind.LABEL, i) for i in working if not self._is_loopback(i)}
+        found = {
+            i: self._plane.obstacle(dataplane.Kind.LABEL, i) for i in working if not self._host.interfaces[i].loopback
+        }
         self._undone = {ifindex: reason for ifindex, reason in found.items() if reason}
         self._publish()
         return bool(self._undone)
@@ -63,11 +65,8 @@ class InterfaceInstaller:
             self._update()
         return bool(self._failures)
 
-    def _ldp_interfaces(self) -> frozenset[str]:
-        return self._ldp.settings.value.interfaces
-
     def _update(self) -> None:
-        interfaces, ldp_interfaces = self._host.interfaces, self._ldp_interfaces()
+        interfaces, ldp_interfaces = self._host.interfaces, self._ldp.settings.value.interfaces
         for ifindex in self._described.keys() - interfaces.keys():
             del self._described[ifindex]
             self._failures.pop(ifindex, None)
@@ -103,9 +102,6 @@ class InterfaceInstaller:
             {api.EVERY_LINK: f"there is no data plane: {self._plane.reason}"} if self._plane.is_last_resort else {}
         )
         self._unusable.replace(undone | self._failures | nowhere)
-
-    def _is_loopback(self, ifindex: int) -> bool:
-        return self._host.interfaces[ifindex].loopback
 
     def _describe(self, interface: dataplane.Interface) -> None:
         """Give an interface to the data plane if it has changed, or was refused before."""

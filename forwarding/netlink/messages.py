@@ -5,6 +5,7 @@ The decoders raise MalformedError.
 
 from typing import NamedTuple
 
+from forwarding.addresses import ADDRESS_SIZES, family_of
 from forwarding.api import Address, Interface
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import MalformedError
@@ -17,8 +18,6 @@ from forwarding.netlink.pyroute import (
     decode,
     encode,
 )
-
-ADDRESS_SIZES = {c.AF_INET: 4, c.AF_INET6: 16}
 
 ALL_LINKS = encode(LinkMessage)
 ALL_ADDRESSES = encode(AddressMessage)
@@ -45,10 +44,6 @@ class Neighbor(NamedTuple):
     address: bytes
     state: int  # NUD_*
     mac: bytes
-
-
-def family_of(address: bytes) -> int:
-    return c.AF_INET if len(address) == 4 else c.AF_INET6
 
 
 def decode_link(payload: bytes) -> tuple[int, Interface] | None:

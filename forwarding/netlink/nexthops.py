@@ -3,7 +3,7 @@
 import struct
 from typing import NamedTuple
 
-from forwarding.addresses import is_link_local
+from forwarding.addresses import family_of, is_link_local
 from forwarding.api import NextHop
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import MalformedError, attr, attr_u32, integer, unpack
@@ -51,8 +51,9 @@ def identify(nexthop_id: int) -> bytes:
 
 def encode_hop(nexthop_id: int, hop: NextHop) -> bytes:
     """An object of ours for a next hop that has an address, and is known to be on its link."""
-    family = c.AF_INET if len(hop.address) == 4 else c.AF_INET6
-    header = _NHMSG.pack(family, 0, c.RTPROT_LSRD_LSP, 0 if is_link_local(hop.address) else c.RTNH_F_ONLINK)
+    header = _NHMSG.pack(
+        family_of(hop.address), 0, c.RTPROT_LSRD_LSP, 0 if is_link_local(hop.address) else c.RTNH_F_ONLINK
+    )
     return header + attr_u32(c.NHA_ID, nexthop_id) + attr_u32(c.NHA_OIF, hop.ifindex) + attr(c.NHA_GATEWAY, hop.address)
 
 

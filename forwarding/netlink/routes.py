@@ -7,11 +7,10 @@ from operator import add, or_
 
 from msgspec import Struct
 
-from forwarding.addresses import ORDINARY_OCTETS, may_have_route
+from forwarding.addresses import ADDRESS_SIZES, ORDINARY_OCTETS, may_have_route
 from forwarding.api import NextHop, RouteKind, RouteOptions
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import MalformedError, attr, integer, parse_attrs, unpack
-from forwarding.netlink.messages import ADDRESS_SIZES
 from forwarding.netlink.socket import HEADER
 from ipc import fec as fecs
 

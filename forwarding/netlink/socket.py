@@ -51,6 +51,13 @@ def _decode_error(kind: int, flags: int, payload: bytes) -> NetlinkError | None:
     return NetlinkError(code, explanation or os.strerror(code))
 
 
+def set_receive_buffer(of: socket.socket, size: int) -> None:
+    try:
+        of.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, size)
+    except PermissionError:  # in a user namespace net.core.rmem_max is the limit
+        of.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
+
+
 class Netlink:
     """An rtnetlink socket that carries payloads. Use one for requests, and another, with `groups`, for events."""
 
@@ -58,10 +65,7 @@ class Netlink:
         self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
         self.socket.setsockopt(_SOL_NETLINK, _CAP_ACK, 1)
         self.socket.setsockopt(_SOL_NETLINK, _EXT_ACK, 1)
-        try:
-            self.socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, receive_buffer)
-        except PermissionError:  # in a user namespace net.core.rmem_max is the limit
-            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, receive_buffer)
+        set_receive_buffer(self.socket, receive_buffer)
         self.socket.bind((0, 0))
         self._buffer = memoryview(bytearray(_READ_BYTES))
         self.interrupted = False  # whether the last `dump` may have skipped entries, as the table kept changing

@@ -8,8 +8,9 @@ from msgspec import Struct
 
 from forwarding import classic_bpf as bpf
 from forwarding.classic_bpf import Step
+from forwarding.ip import ETH_P_IP, ETH_P_IPV6
 from forwarding.label_stack import BOTTOM_OF_STACK, ETH_P_MPLS
-from forwarding.oam.packet import CHANNEL_HEADER_SIZE, ETH_P_IP, ETH_P_IPV6
+from forwarding.oam.packet import CHANNEL_HEADER_SIZE
 from forwarding.oam.sockets import ANCILLARY_OCTETS, MAX_PACKET_OCTETS, RECEIVE_BUFFER_OCTETS
 
 _ETH_P_ALL = 3

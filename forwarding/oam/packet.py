@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
+from forwarding import ip
 from forwarding.addresses import MAPPED
-from forwarding.checksum import internet_checksum
+from forwarding.ip import ETH_P_IP, ETH_P_IPV6
 from forwarding.label_stack import ENTROPY_LABEL_INDICATOR, ETH_P_MPLS, Label, decode_labels, encode_labels, split_stack
 
 PORT = 3503
-ETH_P_IP, ETH_P_IPV6 = 0x0800, 0x86DD
 IPV4_ROUTER_ALERT = bytes.fromhex("94040000")
 IPV6_ROUTER_ALERT = bytes.fromhex("1100 05020045 0100")  # a hop-by-hop header before UDP; value 69 is RFC 7506's
 CHANNEL_HEADER_SIZE = 4  # of a pseudowire's associated channel (RFC 4385 section 5)
@@ -19,9 +19,7 @@ _CHANNEL_HEADERS = {4: bytes.fromhex("10000021"), 16: bytes.fromhex("10000057")}
 _UDP = 17
 _UDP_HEADER = struct.Struct("!HHHH")
 _IPV6_OPTION_HEADERS = (0, 60)
-_DONT_FRAGMENT = 0x4000
-_FRAGMENT_BITS = 0x3FFF  # More Fragments, and the offset
-_IPV4_HEADER_SIZE, _IPV6_HEADER_SIZE = 20, 40  # without options
+_FRAGMENT_BITS = ip.MORE_FRAGMENTS | ip.FRAGMENT_OFFSET
 
 
 class Packet(Struct, frozen=True):
@@ -56,23 +54,16 @@ class Packet(Struct, frozen=True):
         length = _UDP_HEADER.size + len(self.payload)
         blank = _UDP_HEADER.pack(self.source_port, port, length, 0) + self.payload
         udp = _UDP_HEADER.pack(self.source_port, port, length, _udp_checksum(addresses, blank) or 0xFFFF) + self.payload
-        if len(self.source) == 4:
-            rest = addresses + IPV4_ROUTER_ALERT * alert
-            size = _IPV4_HEADER_SIZE + len(IPV4_ROUTER_ALERT) * alert
-            start = struct.pack("!BBHHHBB", 0x40 | size // 4, tos, size + length, 0, _DONT_FRAGMENT, ttl, _UDP)
-            header = start + internet_checksum(start + rest).to_bytes(2) + rest
-        else:
-            options = IPV6_ROUTER_ALERT * alert
-            start = struct.pack("!IHBB", 6 << 28 | tos << 20, len(options) + length, 0 if alert else _UDP, ttl)
-            header = start + addresses + options
+        flags, option = (ip.DONT_FRAGMENT, IPV4_ROUTER_ALERT) if len(self.source) == 4 else (0, IPV6_ROUTER_ALERT)
+        header = ip.header(self.source, self.destination, _UDP, length, ttl, tos, flags, option * alert)
         return encode_labels(self.labels) + _CHANNEL_HEADERS[len(self.source)] * self.in_channel + header + udp
 
 
 def header_size(address: bytes) -> int:
     """The octets of IP and UDP header in a request of this address's family."""
     if len(address) == 4:
-        return _IPV4_HEADER_SIZE + len(IPV4_ROUTER_ALERT) + _UDP_HEADER.size
-    return _IPV6_HEADER_SIZE + len(IPV6_ROUTER_ALERT) + _UDP_HEADER.size
+        return ip.IPV4.size + len(IPV4_ROUTER_ALERT) + _UDP_HEADER.size
+    return ip.IPV6.size + len(IPV6_ROUTER_ALERT) + _UDP_HEADER.size
 
 
 def is_probe_address(address: bytes) -> bool:
@@ -98,7 +89,7 @@ def decode(ethertype: int, data: bytes, verify_udp: bool = True) -> Packet | Non
     labels = decode_labels(stack)
     in_channel = bool(labels) and data[:1] + b"\0" + data[2:CHANNEL_HEADER_SIZE] in _CHANNEL_HEADERS.values()
     data = data[CHANNEL_HEADER_SIZE * in_channel :]
-    if len(data) < _IPV4_HEADER_SIZE + _UDP_HEADER.size:
+    if len(data) < ip.IPV4.size + _UDP_HEADER.size:
         return None
     addresses, udp = _split_ipv4(data) if data[0] >> 4 == 4 else _split_ipv6(data)
     if len(udp) < _UDP_HEADER.size:
@@ -118,12 +109,12 @@ def _split_ipv4(data: bytes) -> tuple[bytes, bytes]:
     """The source and destination addresses, joined, and the UDP datagram if there is one."""
     start = 4 * (data[0] & 15)
     end, fragment, protocol = struct.unpack_from("!2xH2xHxB", data)
-    good = _IPV4_HEADER_SIZE <= start <= end <= len(data) and protocol == _UDP and not fragment & _FRAGMENT_BITS
-    return data[12:20], data[start:end] if good and not internet_checksum(data[:start]) else b""
+    good = ip.IPV4.size <= start <= end <= len(data) and protocol == _UDP and not fragment & _FRAGMENT_BITS
+    return data[12:20], data[start:end] if good and not ip.checksum(data[:start]) else b""
 
 
 def _split_ipv6(data: bytes) -> tuple[bytes, bytes]:
-    start, end, next_header = _IPV6_HEADER_SIZE, _IPV6_HEADER_SIZE + int.from_bytes(data[4:6]), data[6]
+    start, end, next_header = ip.IPV6.size, ip.IPV6.size + int.from_bytes(data[4:6]), data[6]
     if data[0] >> 4 != 6 or end > len(data):
         return b"", b""
     while next_header in _IPV6_OPTION_HEADERS and start + 8 <= end:
@@ -132,4 +123,4 @@ def _split_ipv6(data: bytes) -> tuple[bytes, bytes]:
 
 
 def _udp_checksum(addresses: bytes, udp: bytes) -> int:
-    return internet_checksum(addresses + struct.pack("!HH", _UDP, len(udp)) + udp)
+    return ip.checksum(addresses + struct.pack("!HH", _UDP, len(udp)) + udp)

@@ -5,18 +5,9 @@ from typing import Any, cast
 
 from forwarding import api
 from forwarding.addresses import may_be_peer
+from forwarding.api import inspection
 from forwarding.api import pseudowires as pseudowire_api
-from forwarding.api.inspection import (
-    Downstream,
-    FecState,
-    FindBranches,
-    FindFec,
-    FindLabel,
-    FindStatic,
-    Flow,
-    Lsp,
-    OamRequest,
-)
+from forwarding.api.inspection import Downstream, FecState, Flow, Lsp
 from forwarding.api.pseudowires import PseudowireState, PwKey
 from forwarding.oam.codec import UNKNOWN_NEIGHBOR, Attachment, DownstreamLabel, Mapping, Protocol
 from ipc.calls import LinkDownError, RefusedError
@@ -36,25 +27,27 @@ class Router:
         self.host, self.mpls_mtus = api.Host(), api.mpls_mtus_table()
         self.pseudowires = pseudowire_api.Tables().states
         self.link = Link(Role.OAM, Role.FORWARDING, mirrors=[*self.host.tables, self.mpls_mtus, self.pseudowires])
-        self._addresses: dict[int, list[bytes]] | None = None
-        self._pseudowire_index: dict[PwKey | int, PseudowireState] | None = None
-        self.pseudowires.watch(self._clear_pseudowire_index)
-        self.host.addresses.watch(self._clear_address_cache)
+        self._pseudowire_index: dict[PwKey | int, PseudowireState] = {}
+        self._addresses: dict[int, list[bytes]] = {}
+        self.pseudowires.watch(lambda _: self._pseudowire_index.clear())  # both are filled when they are needed
+        self.host.addresses.watch(lambda _: self._addresses.clear())
 
     async def find_label(self, label: int, ifindex: int) -> Lsp | None:
-        return cast(Lsp | None, await self._call(FindLabel(label, ifindex), Lsp | None))
+        return cast(Lsp | None, await self._call(inspection.FindLabel(label, ifindex), Lsp | None))
 
     async def find_static(self, name: str) -> Lsp | None:
-        return cast(Lsp | None, await self._call(FindStatic(name), Lsp | None))
+        return cast(Lsp | None, await self._call(inspection.FindStatic(name), Lsp | None))
 
     async def find_fec(self, fec: int, ifindex: int = 0) -> FecState:
-        return cast(FecState, await self._call(FindFec(fec, ifindex), FecState))
+        return cast(FecState, await self._call(inspection.FindFec(fec, ifindex), FecState))
 
     async def find_branches(self, flows: list[Flow]) -> list[api.NextHop | None]:
         """The next hop that the data plane would choose for each flow."""
-        return cast(list[api.NextHop | None], await self._call(FindBranches(flows), list[api.NextHop | None]))
+        return cast(
+            list[api.NextHop | None], await self._call(inspection.FindBranches(flows), list[api.NextHop | None])
+        )
 
-    async def _call(self, request: OamRequest, answer_type: Any) -> Any:
+    async def _call(self, request: inspection.OamRequest, answer_type: Any) -> Any:
         try:
             return await self.link.call(request, answer_type)
         except RefusedError as error:  # it has restarted, and does not know the answer yet
@@ -64,14 +57,11 @@ class Router:
         """A pseudowire by its name, by its peer and PW ID, or by its incoming label."""
         if isinstance(key, str):
             return self.pseudowires.get(key)
-        if self._pseudowire_index is None:
+        if not self._pseudowire_index:
             states = self.pseudowires.values()
             self._pseudowire_index = {state.config.key: state for state in states}
             self._pseudowire_index.update((state.binding.label, state) for state in states if state.binding.label)
         return self._pseudowire_index.get(key)
-
-    def _clear_pseudowire_index(self, _: object) -> None:
-        self._pseudowire_index = None
 
     def ifindex(self, name: str) -> int | None:
         return next((ifindex for ifindex, row in self.host.interfaces.items() if row.name == name), None)
@@ -90,15 +80,11 @@ class Router:
         return next(filter(may_be_peer, addresses), b"")
 
     def _by_interface(self) -> dict[int, list[bytes]]:
-        if self._addresses is None:
-            self._addresses = {}
+        if not self._addresses:
             for row in sorted(self.host.addresses.values(), key=lambda row: not may_be_peer(row.address)):
                 if row.usable:
                     self._addresses.setdefault(row.ifindex, []).append(row.address)
         return self._addresses
-
-    def _clear_address_cache(self, _: object) -> None:
-        self._addresses = None
 
 
 def mapping_of(owner: str, downstream: Downstream, below: Sequence[int], size: int, traffic_class: int) -> Mapping:

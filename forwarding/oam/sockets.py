@@ -11,7 +11,7 @@ from ipaddress import ip_address
 
 from msgspec import Struct
 
-from forwarding.addresses import DISCARD_PORT
+from forwarding.addresses import DISCARD_PORT, address_text, family_of
 from forwarding.api.pseudowires import PwKey
 from forwarding.label_stack import ETH_P_MPLS
 from forwarding.netlink import constants as c
@@ -25,7 +25,6 @@ ANCILLARY_OCTETS = 256
 
 _SO_TIMESTAMPNS = 35
 _IP_PKTINFO, _IP_RECVTOS = 8, 13
-_FAMILIES = {4: socket.AF_INET, 16: socket.AF_INET6}
 _RESOLVED = c.NUD_REACHABLE | c.NUD_STALE | c.NUD_DELAY | c.NUD_PROBE | c.NUD_NOARP | c.NUD_PERMANENT
 _MAX_REPLIES_PER_READ = 1024
 
@@ -67,7 +66,7 @@ class Sockets:
 
     def _listen(self, size: int, *options: tuple[int, int]) -> None:
         """Open the UDP socket for addresses of `size` octets, with these socket options turned on."""
-        udp = socket.socket(_FAMILIES[size], socket.SOCK_DGRAM)
+        udp = socket.socket(family_of(bytes(size)), socket.SOCK_DGRAM)
         udp.setblocking(False)
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_OCTETS)
         for level, option in (*options, (socket.SOL_SOCKET, _SO_TIMESTAMPNS)):
@@ -116,7 +115,7 @@ class Sockets:
             options = [(socket.IPV6_TCLASS, number(reply.tos)), (socket.IPV6_HOPLIMIT, number(reply.ttl))]
             options.append((socket.IPV6_PKTINFO, source + bytes(4)))
         ancillary = [(level, *option) for option in options + [alert] * reply.router_alert]
-        self._udp[size].sendmsg([reply.payload], ancillary, 0, (str(ip_address(reply.destination)), reply.port))
+        self._udp[size].sendmsg([reply.payload], ancillary, 0, (address_text(reply.destination), reply.port))
 
     def send_request(self, interface: str, mac: bytes, packet: Packet) -> None:
         """Send an echo request, with its labels, to a link address. Raises OSError."""
@@ -136,6 +135,6 @@ class Sockets:
 
     def solicit(self, interface: str, address: bytes) -> None:
         """Make the kernel look for a neighbour, by giving it something to send there. Raises OSError."""
-        with socket.socket(_FAMILIES[len(address)], socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as udp:
+        with socket.socket(family_of(address), socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as udp:
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
-            udp.sendto(b"", socket.MSG_DONTROUTE, (str(ip_address(address)), DISCARD_PORT))
+            udp.sendto(b"", socket.MSG_DONTROUTE, (address_text(address), DISCARD_PORT))

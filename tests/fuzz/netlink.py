@@ -2,6 +2,7 @@
 
 import contextlib
 
+from forwarding.addresses import family_of
 from forwarding.netlink import constants as c
 from forwarding.netlink import messages
 from forwarding.netlink.attributes import MalformedError, attr, attr_u32
@@ -35,7 +36,7 @@ def message(kind, payload):
 
 
 def route(prefix, length, rest, table=c.RT_TABLE_MAIN):
-    header = RTMSG.pack(messages.family_of(prefix), length, 0, 0, table, c.RTPROT_BOOT, 0, c.RTN_UNICAST, 0)
+    header = RTMSG.pack(family_of(prefix), length, 0, 0, table, c.RTPROT_BOOT, 0, c.RTN_UNICAST, 0)
     return message(
         c.RTM_NEWROUTE, header + attr_u32(c.RTA_TABLE, table) + attr(c.RTA_DST, prefix) * bool(length) + rest
     )

@@ -1,6 +1,5 @@
 """LDP's bindings as state: the address and fec-label lists, and each peer's totals."""
 
-import socket
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -12,6 +11,7 @@ from agent.models.ldp.labels import LdpLabels
 from agent.models.ldp.sessions import Ldp
 from agent.models.mpls.static_lsps import NULL_LABELS
 from agent.models.routing.forwarding import Forwarding
+from forwarding.addresses import address_text
 from forwarding.api import FIRST_LABEL, LOCAL, LdpBindings, Lfib
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT, Column, FecTable
@@ -60,10 +60,7 @@ class LdpBindingsState(Model):
         for name in sorted(self._learned.peers):
             for address in self._learned.peers[name].addresses:
                 owners.setdefault(address, {"advertisement-type": RECEIVED, "peer": _peer_keys(name)})
-        family = socket.AF_INET if version == 4 else socket.AF_INET6
-        texts = {
-            socket.inet_ntop(family, key): owners[key] for key in sorted(owners) if address_version(key) == version
-        }
+        texts = {address_text(key): owners[key] for key in sorted(owners) if address_version(key) == version}
         return {(text,): {"address": text, **owner} for text, owner in texts.items()} or None
 
     def _peers(self) -> Tree | None:

@@ -14,6 +14,7 @@ from agent.models.base import Agent, Model, Tree
 from agent.models.routing.forwarding import ROUTING, Forwarding
 from agent.models.times import date_and_time
 from forwarding import api
+from forwarding.addresses import address_text
 
 INTERFACES, IPV4, IPV6 = "ietf-interfaces:interfaces", "ietf-ip:ipv4", "ietf-ip:ipv6"
 
@@ -210,7 +211,7 @@ def _parse_ip(ip: Tree, path: str) -> api.IpConfig:
 
 def _render_address(own: api.Address) -> Tree:
     address = ipaddress.ip_address(own.address)
-    entry = {"ip": socket.inet_ntop(socket.AF_INET if address.version == 4 else socket.AF_INET6, own.address)}
+    entry = {"ip": address_text(own.address)}
     origin = "static" if own.flags & _IFA_F_PERMANENT else "other"
     if address.version == 4:
         return entry | {"prefix-length": own.length, "origin": origin}

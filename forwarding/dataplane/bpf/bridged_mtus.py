@@ -10,7 +10,8 @@ import socket
 from collections import deque
 from collections.abc import Sequence
 
-from forwarding.addresses import DISCARD_PORT
+from forwarding import ip
+from forwarding.addresses import DISCARD_PORT, address_text
 from forwarding.dataplane import icmp
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr
@@ -35,11 +36,11 @@ class BridgedMtus:
         """Tell the kernel the MTU for the destination of an IPv6 packet, if that came by a bridge."""
         if not self._is_bridge(origin):
             return
-        _, destination = icmp.addresses(packet)
+        _, destination = ip.addresses(packet)
         if destination not in self._told:
             self._told.append(destination)
         with contextlib.suppress(OSError), socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as asker:
-            asker.connect((socket.inet_ntop(socket.AF_INET6, destination), DISCARD_PORT))  # sends nothing
+            asker.connect((address_text(destination), DISCARD_PORT))  # sends nothing
             source = socket.inet_pton(socket.AF_INET6, asker.getsockname()[0].partition("%")[0])
             self._errors.send(b"", icmp.echo_reply(source, destination, packet, 0), mtu)
 

@@ -43,7 +43,7 @@ class BpfDataplane(Dataplane):
             self._routes = resources.enter_context(contextlib.closing(RouteTable()))
             self._programs = resources.enter_context(contextlib.closing(Programs(filters)))
             self.adopted, maps = self._programs.adopted, self._programs.maps
-            self._settings, self._drops = maps["settings"], maps["drops"]
+            self._settings = maps["settings"]
             self._links, self._neighbors = Links(self._programs, filters), NeighborMap(maps["neighbours"])
             self._entries, self._counters = Entries(maps, index), CounterMap(maps["counters"])
             try:
@@ -182,8 +182,7 @@ class BpfDataplane(Dataplane):
         self._counters.clear(kind, keys)
 
     def drops(self) -> dict[str, int]:
-        counts = (int.from_bytes(value, "little") for _, value in self._drops.items())
-        return dict(zip(layout.DROP_REASONS, counts, strict=True))
+        return self._programs.drops()
 
     def problems(self) -> list[str]:
         if problem := self._veth.problem():

@@ -6,7 +6,8 @@ import struct
 import time
 from typing import NamedTuple
 
-from forwarding.addresses import DISCARD_PORT
+from forwarding import ip
+from forwarding.addresses import DISCARD_PORT, address_text, family_of
 from forwarding.dataplane import OWN_LINKS, icmp
 from forwarding.dataplane.bpf.bridged_mtus import BridgedMtus
 from forwarding.dataplane.bpf.libbpf import Map
@@ -14,18 +15,14 @@ from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.fragments import allows_fragments, fragment
 from forwarding.dataplane.packet_thread import PacketThread
 from forwarding.label_stack import ETH_P_MPLS, split_stack
+from forwarding.netlink.socket import set_receive_buffer
 
 _ETHERTYPE = 0x88B5
-_ETH_P_IPV6 = 0x86DD
 _PUNT = struct.Struct("=HIIIIQ")  # what follows the Ethernet header in `struct punt`
 _ETHERNET = struct.Struct("!6s6xH")  # destination, ethertype
-_SO_RCVBUFFORCE = 33
 _LEARNING_SECONDS = 0.1  # in which packets that were sent before the kernel knew the MTU may still come
 _FORGET_SECONDS = 1.5  # after such a pause a packet counts as the first again
-_PATH_MTU_OPTIONS = {  # by the size of an address: the family, and IP_MTU or IPV6_MTU
-    4: (socket.AF_INET, socket.IPPROTO_IP, 14),
-    16: (socket.AF_INET6, socket.IPPROTO_IPV6, 24),
-}
+_PATH_MTU_OPTIONS = {4: (socket.IPPROTO_IP, 14), 16: (socket.IPPROTO_IPV6, 24)}  # IP_MTU and IPV6_MTU, by address size
 _FLOW_LABELS_TRIED = 64
 
 _LinkAddress = tuple[str, int, int, int, bytes]
@@ -63,7 +60,7 @@ class Punts:
             self._errors = resources.enter_context(contextlib.closing(icmp.ErrorSockets()))
             self.bridged_mtus = BridgedMtus(self._errors)
             self._socket = resources.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0))
-            self._socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 20)
+            set_receive_buffer(self._socket, 1 << 20)
             self._socket.bind((OWN_LINKS[0], _ETHERTYPE))
             self._acknowledge()
             resources.enter_context(contextlib.closing(PacketThread(self._socket, self._receive)))
@@ -87,7 +84,7 @@ class Punts:
         if punt.resend_ifindex:
             self._send_own(packet, punt, (socket.if_indextoname(punt.resend_ifindex), ethertype, 0, 0, mac))
             return
-        if punt.mtu and ethertype == _ETH_P_IPV6:
+        if punt.mtu and ethertype == ip.ETH_P_IPV6:
             self.bridged_mtus.tell(packet, punt.origin, punt.mtu)
         self._errors.send(stack, packet, punt.mtu)
 
@@ -97,7 +94,7 @@ class Punts:
         An error about the packet itself would make a connected socket fail once, so the first is about another. If
         packets keep coming, their socket ignores the path MTU, or a firewall dropped that error as unrelated.
         """
-        mtu, mark, (source, destination) = punt.mtu, punt.mark, icmp.addresses(packet)
+        mtu, mark, (source, destination) = punt.mtu, punt.mark, ip.addresses(packet)
         sent_at = punt.at / 1e9  # it may have waited for us since
         while self._told and sent_at - self._told[oldest := next(iter(self._told))].last_at > _FORGET_SECONDS:
             del self._told[oldest]
@@ -128,11 +125,10 @@ class Punts:
 
 def _kernel_knows(mtu: int, packet: bytes, mark: int) -> bool:
     """Whether the kernel's path MTU for a packet of its own is no larger."""
-    source, destination = icmp.addresses(packet)
-    family, level, option = _PATH_MTU_OPTIONS[len(source)]
-    with contextlib.suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as asker:
+    source, destination = ip.addresses(packet)
+    with contextlib.suppress(OSError), socket.socket(family_of(source), socket.SOCK_DGRAM) as asker:
         asker.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, layout.U32.pack(mark))
-        asker.bind((socket.inet_ntop(family, source), 0))
-        asker.connect((socket.inet_ntop(family, destination), DISCARD_PORT))  # sends nothing
-        return asker.getsockopt(level, option) <= mtu
+        asker.bind((address_text(source), 0))
+        asker.connect((address_text(destination), DISCARD_PORT))  # sends nothing
+        return asker.getsockopt(*_PATH_MTU_OPTIONS[len(source)]) <= mtu
     return False

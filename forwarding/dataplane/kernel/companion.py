@@ -83,7 +83,7 @@ class Companion:
                 self._refused[ifindex] = str(error)
 
     def write(
-        self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]], fecs: Sequence[int]
+        self, kind: Kind, keys: Sequence[int], action: Action, fecs: Sequence[int], labels: Sequence[Sequence[int]]
     ) -> dict[int, str]:
         """Copy entries, and return why for each that failed. The arguments are those of `groups.Write`."""
         self._attach({path.ifindex for path in action.paths} - self._refused.keys())
@@ -120,8 +120,7 @@ class Companion:
 
     def drops(self) -> dict[str, int]:
         """The drops that the programs can see."""
-        counts = zip(layout.DROP_REASONS, self._programs.maps["drops"].items(), strict=True)
-        return {reason: int.from_bytes(count, "little") for reason, (_, count) in counts if reason not in _UNSEEN_DROPS}
+        return {reason: count for reason, count in self._programs.drops().items() if reason not in _UNSEEN_DROPS}
 
     def was_detached(self) -> bool:
         """Whether another program has removed our filters from a link."""

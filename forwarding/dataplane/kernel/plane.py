@@ -171,7 +171,7 @@ class KernelDataplane(Dataplane):
         if kind == Kind.LABEL and keys:
             self._slow_path.set_paths(keys, *weights.for_label_route(action.paths, labels))
         if self._companion and keys:
-            failed |= self._companion.write(kind, keys, action, labels, fecs)
+            failed |= self._companion.write(kind, keys, action, fecs, labels)
         if failed:
             self.remove(kind, list(failed))
         return failed

@@ -18,9 +18,10 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from forwarding import classic_bpf as bpf
+from forwarding import ip
+from forwarding.addresses import family_of
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
 from forwarding.api.inspection import Flow
-from forwarding.checksum import internet_checksum
 from forwarding.classic_bpf import Step
 from forwarding.dataplane import Interface, Path, icmp
 from forwarding.dataplane.fragments import allows_fragments, fragment
@@ -38,10 +39,9 @@ from forwarding.label_stack import (
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr
 from forwarding.netlink.routes import RTMSG, route_header
-from forwarding.netlink.socket import Netlink, NetlinkError
+from forwarding.netlink.socket import Netlink, NetlinkError, set_receive_buffer
 
 _ETH_HLEN, _ETH_ALEN = 14, 6
-_SO_RCVBUFFORCE = 33
 _SOL_PACKET, _PACKET_AUXDATA, _PACKET_VNET_HDR = 263, 8, 15
 _AUXDATA = struct.Struct("=14xH4x")  # struct tpacket_auxdata: the size of the link's header
 _OFFLOADS = struct.Struct("=B3xHHH")  # struct virtio_net_hdr: flags, GSO size, where a checksum starts, and its offset
@@ -71,15 +71,13 @@ def labelled_error(stack: bytes, packet: bytes, interface: Interface, mtu: int) 
     """`icmp.error_message` from an address of the interface, under the packet's own labels."""
     if not (message := icmp.error_message(stack, packet, mtu)):
         return None
-    source, _ = icmp.addresses(packet)
+    source, _ = ip.addresses(packet)
     if len(source) == len(interface.ipv4):
-        size = icmp.IPV4.size + len(message)
-        header = icmp.IPV4.pack(0x45, _INTERNETWORK_CONTROL, size, 0, 0, _TTL, icmp.ICMP, 0, interface.ipv4, source)
-        error = icmp.with_checksum(header, 10) + message
+        error = ip.header(interface.ipv4, source, icmp.ICMP, len(message), _TTL, _INTERNETWORK_CONTROL) + message
     elif len(source) == len(interface.ipv6):
         pseudo_header = interface.ipv6 + source + struct.pack("!II", len(message), icmp.ICMPV6)
-        header = icmp.IPV6.pack(6 << 28, len(message), icmp.ICMPV6, _TTL, interface.ipv6, source)
-        error = header + icmp.with_checksum(message, 2, pseudo_header)
+        header = ip.header(interface.ipv6, source, icmp.ICMPV6, len(message), _TTL, 0)
+        error = header + ip.with_checksum(message, 2, pseudo_header)
     else:
         return None
     return encode_labels([replace(label, ttl=_TTL) for label in decode_labels(stack)]) + error
@@ -103,8 +101,7 @@ class SlowPath:
                 socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_MPLS))
             )
             self._set_filter()
-            with contextlib.suppress(PermissionError):  # in a user namespace
-                self._socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 18)
+            set_receive_buffer(self._socket, 1 << 18)
             for option in (_PACKET_AUXDATA, _PACKET_VNET_HDR):
                 self._socket.setsockopt(_SOL_PACKET, option, 1)
             self._netlink = resources.enter_context(Netlink())
@@ -117,9 +114,9 @@ class SlowPath:
 
     def set_interface(self, interface: Interface, has_companion: bool) -> None:
         self._interfaces[interface.ifindex] = interface
-        (self._unmarked.add if interface.mpls_input and not has_companion else self._unmarked.discard)(
-            interface.ifindex
-        )
+        self._unmarked.discard(interface.ifindex)
+        if interface.mpls_input and not has_companion:
+            self._unmarked.add(interface.ifindex)
         self._set_filter()
 
     def remove_interface(self, ifindex: int) -> None:
@@ -233,13 +230,13 @@ class SlowPath:
         if not labels or not (exits := self._exits_of(labels[0])):
             return None
         protocol = payload[9 if payload[0] >> 4 == 4 else 6]
-        ifindex, pushed = exits[flow_hash(Flow(labels, *icmp.addresses(payload), protocol)) % len(exits)]
+        ifindex, pushed = exits[flow_hash(Flow(labels, *ip.addresses(payload), protocol)) % len(exits)]
         out = self._interfaces.get(ifindex)
         return max(1, out.mtu - 4 * (len(labels) - 1 + pushed)) if out else None
 
     def _report(self, stack: bytes, payload: bytes, interface: Interface, mtu: int) -> None:
         """Send an error straight to the source if we know it, and else along the LSP. A default route gets both."""
-        length = self._route_length(icmp.addresses(payload)[0]) if len(stack) == 4 else None
+        length = self._route_length(ip.addresses(payload)[0]) if len(stack) == 4 else None
         if not length and (error := labelled_error(stack, payload, interface, mtu)):
             self._switch(error)
         if length is not None:
@@ -247,8 +244,7 @@ class SlowPath:
 
     def _route_length(self, address: bytes) -> int | None:
         """The prefix length of the route to an address; None if it has none."""
-        family = c.AF_INET if len(address) == 4 else c.AF_INET6
-        request = route_header(family, 8 * len(address), flags=c.RTM_F_FIB_MATCH) + attr(c.RTA_DST, address)
+        request = route_header(family_of(address), 8 * len(address), flags=c.RTM_F_FIB_MATCH) + attr(c.RTA_DST, address)
         try:
             (route,) = self._netlink.request(c.RTM_GETROUTE, 0, request)
         except NetlinkError:
@@ -271,12 +267,12 @@ def _parse(data: bytes, link_header: int) -> _Packet:
     if gso_size:
         header = 4 * (payload[start + _TCP_DATA_OFFSET_AT] >> 4) if offset == _TCP_CHECKSUM_AT else _UDP_HEADER
         return _Packet(stack, payload, start + header + gso_size)
-    checksum = internet_checksum(payload[start:]) or 0xFFFF
+    checksum = ip.checksum(payload[start:]) or 0xFFFF
     return _Packet(stack, payload[: start + offset] + checksum.to_bytes(2) + payload[start + offset + 2 :])
 
 
 def _is_ip(payload: bytes) -> bool:
     """Whether a payload starts with a whole IP header."""
-    if len(payload) <= icmp.IPV4.size:
+    if len(payload) <= ip.IPV4.size:
         return False
-    return 0x45 <= payload[0] <= 0x4F or (payload[0] >> 4 == 6 and len(payload) > icmp.IPV6.size)
+    return 0x45 <= payload[0] <= 0x4F or (payload[0] >> 4 == 6 and len(payload) > ip.IPV6.size)

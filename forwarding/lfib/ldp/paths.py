@@ -103,10 +103,8 @@ class PathFinder:
         if found:
             return "", f"{text} is announced by several peers: {', '.join(found)}"
         if announcers and not _needs_interface(hop.address):
-            return (
-                "",
-                f"{text} is announced by {announcers[0]}, which has no adjacency on {self._host.name(hop.ifindex)}",
-            )
+            where = self._host.name(hop.ifindex)
+            return "", f"{text} is announced by {announcers[0]}, which has no adjacency on {where}"
         if hop.address and (on_link := sorted(name for name, peer in peers.items() if hop.ifindex in peer.interfaces)):
             return "", f"{text} is not among the addresses that {' or '.join(on_link)} has announced"
         return "", f"{text} is no LDP peer"

@@ -12,12 +12,8 @@ class RouteLsps:
     """Keeps `Lfib.route_lsps`. A configured static LSP for the same prefix comes first."""
 
     def __init__(self, host: Host, config: api.Configuration, published: Table[str, StaticLsp]) -> None:
-        self._host, self._routes, self._lsps, self._published = (
-            host,
-            config.static_routes,
-            config.static_lsps,
-            published,
-        )
+        self._host, self._published = host, published
+        self._routes, self._lsps = config.static_routes, config.static_lsps
         self._taken = {lsp.fec for lsp in self._lsps.values() if lsp.fec is not None}
         self._routes.watch(self._update)
         self._lsps.watch(self._lsps_changed)

@@ -3,11 +3,11 @@
 import struct
 from collections.abc import Sequence
 from enum import IntEnum
-from socket import AF_INET, AF_INET6
 from typing import NamedTuple
 
 from msgspec import Struct
 
+from forwarding.addresses import ADDRESS_SIZES, family_of
 from forwarding.api import NextHop
 from forwarding.rib.zebra.dialects import Dialect
 from ipc import fec as fecs
@@ -21,7 +21,6 @@ ROUTE_HEAD = struct.Struct("!BHIIBBB")  # type, instance, flags, which parts fol
 _SELF_ROUTE = 0x02  # a route that zebra found in the kernel, left by an earlier zebra
 _HAS_NEXT_HOPS, _HAS_SOURCE = 0x01, 0x20
 _ATTRIBUTE_SIZES = {0x02: 1, 0x04: 4, 0x08: 4, 0x10: 4}  # distance, metric, tag and MTU
-_ADDRESS_SIZES = {AF_INET: 4, AF_INET6: 16}
 
 _NEXT_HOP_HEAD = struct.Struct("!IBB")  # VRF, type, flags
 _GATEWAY_SIZES = {1: 0, 2: 4, 3: 4, 4: 16, 5: 16}  # by type; an ifindex follows. The other type is a black hole.
@@ -102,7 +101,7 @@ def decode_prefix(body: bytes) -> tuple[int | None, int]:
     """The FEC of a route message, or None if the route is for some sources only; and where the prefix ends."""
     cursor = _Cursor(body)
     _, _, _, parts, _, family, length = cursor.unpack(ROUTE_HEAD)
-    size = _ADDRESS_SIZES.get(family, 0)  # type: ignore[call-overload]
+    size = ADDRESS_SIZES.get(family, 0)
     if not size or length > 8 * size:
         raise MalformedError(f"a prefix of length {length} in family {family}")
     address = cursor.take((length + 7) // 8).ljust(size, b"\0")
@@ -138,8 +137,8 @@ def labels(
     body = struct.pack("!BBI", _FOR_PREFIX if route else 0, lsp_type, in_label)
     if route:
         fec, found = route
-        family, length = AF_INET if fecs.version(fec) == 4 else AF_INET6, fecs.length(fec)
-        body += struct.pack("!HB", family, length) + fecs.address(fec)[: (length + 7) // 8]
+        address, length = fecs.address(fec), fecs.length(fec)
+        body += struct.pack("!HB", family_of(address), length) + address[: (length + 7) // 8]
         body += struct.pack("!BH", found.kind, found.instance)
     body += len(hops).to_bytes(2)
     for hop, label in hops:

@@ -58,6 +58,10 @@ class Programs:
         """Run a program in one direction of a link."""
         self._filters.attach(ifindex, direction, name, self._fds[name])
 
+    def drops(self) -> dict[str, int]:
+        counts = (int.from_bytes(value, "little") for _, value in self.maps["drops"].items())
+        return dict(zip(layout.DROP_REASONS, counts, strict=True))
+
     def close(self) -> None:
         """Release our descriptors. Programs that are attached keep running, with their maps."""
         for fd in self._fds.values():
