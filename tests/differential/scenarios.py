@@ -8,6 +8,7 @@ from tests.differential.setups import SETUPS
 
 _AT_BORDER = {name for name in SETUPS if name.startswith("border-")}
 _STOPS = {name for name, setup in SETUPS.items() if setup.disturbs}
+_TUNNELS = {"vxlan", "vxlan6", "gre", "wireguard", "ipsec", "tun", "tun-pi"}  # set-ups and link kinds
 _POLICY = {name for name in SETUPS if "-to-" in name}
 
 # No set-up on the left goes with another on the right: plain IP would fail, or act by chance.
@@ -50,7 +51,7 @@ class Scenario:
             if names & _AT_BORDER:  # a router that only switches labels shows no packet to netfilter
                 names.add("no-ldp")
             scenario = cls(tuple(name for name in SETUPS if name in names), tuple(chance.choices(links, k=3)))
-            if scenario.is_possible() and (in_guest or not scenario.meets_limit_of_bpf()):
+            if scenario.is_possible() and (in_guest or not (scenario.needs_guest or scenario.meets_limit_of_bpf())):
                 return scenario
 
     def __str__(self):
@@ -59,6 +60,13 @@ class Scenario:
     @property
     def setups(self):
         return [SETUPS[name] for name in self.setup_names]
+
+    @property
+    def needs_guest(self):
+        """Whether the kernel that runs the tests may lack a part, or should be spared a tunnel with a small MTU."""
+        names = {*self.setup_names, *self.link_names}
+        lacking = any(each.needs_guest for each in (*self.setups, *self.link_kinds(3)))
+        return lacking or ("small-mtu" in names and bool(names & _TUNNELS))
 
     def link_kinds(self, count):
         return [LINKS[name] for name in [*self.link_names, *[self.link_names[-1]] * count][:count]]

@@ -27,7 +27,6 @@ ON_BPF = [
     f"{POLICY_RULES}+container+egress-stops/veth",
     "shaping+container+more-specific+default-route/bridge,macvlan,vxlan",
     "vxlan+vxlan6+explicit-null+pseudowire/wire",
-    "vxlan+small-mtu/veth",
     "ecmp+transit-stops/veth",
     "snat+small-mtu+transit-killed/veth",
     "ingress-qdisc+host-routes-only/veth",
@@ -49,6 +48,7 @@ IN_GUEST = {
         "snat+shaping+container/vlan,bond",
         "gre+wireguard+ipsec/bond,vlan",
         "snat+shaping+small-mtu/gre",
+        "vxlan+small-mtu/veth",
         "/veth,wireguard",
     ],
 }
@@ -143,4 +143,9 @@ def test_random_scenarios_follow_their_seed_and_can_be_typed_again():
     )
     assert first == second == [Scenario.parse(str(scenario)) for scenario in first]
     assert len(set(first)) == 50
-    assert not any(each.needs_guest for scenario in first for each in (*scenario.setups, *scenario.link_kinds(3)))
+    assert not any(scenario.needs_guest for scenario in first)
+
+
+def test_a_tunnel_with_a_small_mtu_runs_only_in_a_guest():
+    assert all(Scenario.parse(text).needs_guest for text in ("vxlan+small-mtu", "small-mtu/veth,vxlan"))
+    assert not any(Scenario.parse(text).needs_guest for text in ON_BPF)
