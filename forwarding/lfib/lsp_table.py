@@ -1,7 +1,7 @@
 """The one place that says which LSP reaches an address, and whether labels may go under it."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from ipc import fec as fecs
 from ipc.updates import after_update
 
 _MAX_WEIGHT = 1 << 20  # so that the sum over all paths fits the data plane's 32 bits
+_FROM_BGP = "its route is from BGP"
 
 
 class Lsp(NamedTuple):
@@ -23,9 +24,8 @@ class Lsp(NamedTuple):
     fec: int | None = None  # its prefix
     reason: str = ""
     static_name: str | None = None  # None for LDP's
-    made_of: frozenset[int] = frozenset()  # the prefixes of the static LSPs that it is made of
-    ldp_ends: frozenset[int] = frozenset()  # the FECs of LDP's that are innermost on its paths, and so end with it
-    bgp_route: int | None = None  # if there is none because the best route is BGP's, the prefix of that
+    ends: frozenset[int] = frozenset()  # the FECs at which its paths end; none where a static LSP's operator knows best
+    bgp_route: int | None = None  # the prefix of the best route, if that is BGP's
 
 
 class LspTable:
@@ -36,7 +36,7 @@ class LspTable:
 
     When an answer may have changed, the `watchers` are called at the end of the update, and must then ask again for
     every address that they still need. The first is the owner of the static LSPs: the others are called only once
-    what it writes has stopped changing.
+    it has written what follows from the change.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class LspTable:
         self.watchers: list[Callable[[], None]] = []
         self._static: dict[int, Lsp] = {}  # the installed ones, by prefix; without paths if not all packets may enter
         self._unpublished: set[int] = set()
-        self._consulted: set[int] = set()  # the prefixes on which the present answers depend
+        self.consulted: set[int] = set()  # the prefixes on which the present answers depend
         self._moved: api.NextHopGroup | None = None
         self._stale = False
         for table in (rib.table, rib.bgp_table, lfib.ldp):
@@ -54,18 +54,18 @@ class LspTable:
 
     # Reading.
 
-    def to(self, address: bytes, *, under_labels: bool = False, avoiding: int | None = None) -> Lsp:
-        """The LSP to an address, leaving out whatever is made of the static LSP for the prefix `avoiding`.
+    def to(self, address: bytes, *, under_labels: bool = False, avoiding: Container[int] = ()) -> Lsp:
+        """The LSP to an address, leaving out the static LSPs for the prefixes in `avoiding`.
 
-        With `under_labels`, packets will have other labels under its own. Those come to the top wherever it ends, so an
-        LSP of LDP's must be the one for exactly this address. Where a static one ends, its operator knows.
+        With `under_labels`, packets will have other labels under its own. Those come to the top wherever it ends, so it
+        must end at exactly this address.
         """
         lsp, host = self._longest_match(address, avoiding), fecs.host(address)
-        if under_labels and (elsewhere := lsp.ldp_ends - {host}):
-            cause = f"there is no route to {fecs.to_text(host)}"
+        if under_labels and lsp.fec is not None and lsp.ends - {host}:
+            cause = f"there is no route to {fecs.to_text(host)}, and the LSP of {fecs.to_text(lsp.fec)}"
             if lsp.static_name is not None:
-                cause = f"{lsp.static_name!r} has no label of its own"
-            lsp = Lsp(reason=f"{cause}, and the LSP of {fecs.to_text(min(elsewhere))} may end before it")
+                cause = f"{lsp.static_name!r} has a next hop without a label, and"
+            lsp = Lsp(reason=f"{cause} may end before it")
         return lsp if lsp.paths else _none_to(address, lsp)
 
     def entered_by(self, address: bytes) -> Lsp:
@@ -78,7 +78,7 @@ class LspTable:
         elif self.installed_by_ldp(lsp.fec):
             return lsp
         else:
-            why = self._lfib.ldp_paths(lsp.fec)[1] or "it is being installed"
+            why = (self._lfib.ldp_paths(lsp.fec)[1] or "it is being installed") if lsp.bgp_route is None else _FROM_BGP
         return _none_to(address, Lsp(reason=why))
 
     def installed_by_ldp(self, fec: int) -> api.LabelledHops:
@@ -86,14 +86,22 @@ class LspTable:
         hops, reason = self._lfib.ldp_paths(fec)
         return () if reason else hops
 
-    def _longest_match(self, address: bytes, avoiding: int | None) -> Lsp:
+    def prefixes_for(self, address: bytes) -> list[int]:
+        """The prefixes whose LSP may be the one to an address: from the longest to the first that has a route."""
+        found = []
         for fec in fecs.covering(address)[:-1]:
-            self._consulted.add(fec)
-            if (static := self._static.get(fec)) and static.paths and avoiding not in static.made_of:
+            found.append(fec)
+            if self._rib.route(fec):
+                break
+        self.consulted.update(found)
+        return found
+
+    def _longest_match(self, address: bytes, avoiding: Container[int]) -> Lsp:
+        for fec in self.prefixes_for(address):
+            if (static := self._static.get(fec)) and static.paths and fec not in avoiding:
                 return static._replace(paths=tuple(replace(path, enters=fec) for path in static.paths))
-            if route := self._rib.route(fec):
-                return Lsp(reason="its route is from BGP", bgp_route=fec) if route.is_bgp else self._of_ldp(fec, route)
-        return Lsp(reason="there is no route")
+        route = self._rib.route(fec)
+        return self._of_ldp(fec, route) if route else Lsp(reason="there is no route")
 
     def _of_ldp(self, fec: int, route: api.NextHopGroup) -> Lsp:
         if self._moved and route.nexthop_id and route.nexthop_id == self._moved.nexthop_id:
@@ -103,7 +111,8 @@ class LspTable:
             Path(hop.ifindex, hop.address, () if label == api.IMPLICIT_NULL else (label,), hop.weight, enters=fec)
             for hop, label in hops
         )
-        return Lsp(paths, fec, ldp_ends=frozenset([fec])) if paths else Lsp(reason=reason)
+        lsp = Lsp(paths, fec, ends=frozenset([fec])) if paths else Lsp(reason=_FROM_BGP if route.is_bgp else reason)
+        return lsp._replace(bgp_route=fec) if route.is_bgp else lsp
 
     # Writing.
 
@@ -121,17 +130,20 @@ class LspTable:
 
     def prefixes_changed(self, changed: Iterable[int]) -> None:
         """Note that LDP's paths may have changed for these prefixes."""
-        if self._consulted and not self._consulted.isdisjoint(changed):
+        if self.consulted and not self.consulted.isdisjoint(changed):
             self.all_changed()
 
     def all_changed(self) -> None:
         """Note that LDP's paths may have changed for any prefix."""
-        if self._consulted:
+        if self.consulted:
             self._stale = True
             after_update(self._notify)
 
     def nexthop_moved(self, group: int) -> None:
-        """Act on the new next-hop group of a nexthop object, before the RIB has given it to each prefix."""
+        """Act on the new next-hop group of a nexthop object, before the RIB has given it to each prefix.
+
+        Within an update the readers still wait for its end. That is a link's failure, which the data plane has seen.
+        """
         self._moved = self._rib.groups[group]
         self.all_changed()
         self._moved = None
@@ -146,7 +158,7 @@ class LspTable:
         self._lfib.static_prefixes.update({fec: self._static.get(fec, Lsp()).static_name for fec in changed})
 
     def _notify(self) -> None:
-        self._stale, self._consulted = False, set()
+        self._stale, self.consulted = False, set()
         for watcher in self.watchers:
             watcher()
             if self._stale:  # another round is due

@@ -60,7 +60,7 @@ class BgpPathFinder:
     def _lsp_to(self, address: bytes, depth: int) -> Lsp:
         """The LSP to an address or, if a BGP route is the best to it, the LSPs of that route's next hops."""
         lsp = self._lsps.to(address)
-        if lsp.bgp_route is None:
+        if lsp.paths or lsp.bgp_route is None:
             return lsp
         self.consulted.add(lsp.bgp_route)
         hops = [hop for hop in self._next_hops_of(lsp.bgp_route) if depth and hop.address]

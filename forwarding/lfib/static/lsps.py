@@ -1,7 +1,8 @@
 """Static LSPs: resolves their next hops, picks primaries or backups, and installs the result."""
 
+import functools
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Container, Iterable, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -16,13 +17,14 @@ from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.installer import Installer
 from forwarding.lfib.lsp_table import Lsp, LspTable, merge
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
+from forwarding.lfib.static.order import followed_first
 from ipc import fec as fecs
 from ipc.process import with_heartbeats
 from ipc.table import Table
 from ipc.updates import after_update, one_update
 
 _UNMARKED = (None, None)
-_NO_ENDS: frozenset[int] = frozenset()
+_UNKNOWN_END = 0  # the default route's FEC, which is no address
 
 
 class _Endpoint(NamedTuple):
@@ -85,14 +87,15 @@ class StaticLsps:
         installer: Installer,
     ) -> None:
         self._host, self._lsps, self._states, self._table = host, lsps, lfib.static, table
+        self._of_routes = lfib.route_lsps
         self._neighbors, self._interfaces, self._installer = neighbors, interfaces, installer
         self._resolved: dict[_Endpoint, _Resolved] = {}
         self._users: dict[_Endpoint, set[str]] = defaultdict(set)
         self._failed: set[str] = set()
-        self._avoiding: set[str] = set()  # the LSPs whose next hop's best LSP is made of themselves
+        self._chained: dict[str, list[_Resolved]] = {}  # the next hops of the LSPs that both follow and may be followed
         self._edited: dict[str, StaticLsp | None] = {}  # as they were before the present update
         self.by_fec: dict[int, str] = {}
-        table.watchers.append(lambda: self.resolve_again(only_remote=True))
+        table.watchers.append(lambda: self._update(set()))
         self._lsps.watch(self._config_changed)
         self._config_changed(dict.fromkeys(self._lsps))
 
@@ -100,66 +103,102 @@ class StaticLsps:
         """The next hops that the LSPs resolve to, active or not."""
         return {found.state.hop for found in self._resolved.values() if found.state.hop}
 
-    def resolve_again(self, only_remote: bool = False) -> None:
-        """Resolve the endpoints after a change of the host or of an LSP, and install the LSPs of those that changed."""
-        self._apply_edits()
-        old = {endpoint: found for endpoint, found in self._resolved.items() if found.lsp or not only_remote}
-        self._resolved.update({endpoint: self._resolve(endpoint) for endpoint in old})
-        changed = (endpoint for endpoint, found in old.items() if found != self._resolved[endpoint])
-        self._install_all(self._avoiding.union(*map(self._users.__getitem__, changed)))
+    def resolve_again(self) -> None:
+        """Resolve the endpoints after a change of the host, and install the LSPs of those that changed."""
+        self._update(self._refresh([each for each, found in self._resolved.items() if not found.lsp]))
 
     def reinstall(self, ifindexes: set[int]) -> None:
         """Install the LSPs that use these interfaces again, since the kernel may have dropped their entries."""
-        self._apply_edits()
         using = (e for e, found in self._resolved.items() if any(path.ifindex in ifindexes for path in found.paths))
-        self._install_all(self._avoiding.union(*map(self._users.__getitem__, using)))
+        self._update(set(self._chained).union(*map(self._users.__getitem__, using)))
 
     def retry_failures(self) -> bool:
         """Install the LSPs that the data plane refused again, and return whether it still refuses any."""
-        self._install_all(list(self._failed))
+        if self._failed:
+            with one_update():
+                self._update(set(self._failed))
         return bool(self._failed)
 
-    def _install_all(self, names: Iterable[str]) -> None:
-        with one_update():
-            self._states.update({name: self._install(name) for name in with_heartbeats(names)})
+    def _refresh(self, endpoints: Iterable[_Endpoint]) -> set[str]:
+        """Resolve endpoints again, and return the LSPs of those that changed."""
+        changed = {each: found for each in endpoints if (found := self._resolve(each)) != self._resolved[each]}
+        self._resolved.update(changed)
+        return set().union(*map(self._users.__getitem__, changed))
+
+    def _install_in_order(self, due: set[str]) -> dict[str, StaticState]:
+        """Install these LSPs and those whose LSP to a next hop has changed, each after all that it may follow.
+
+        No answer of an earlier call goes into this one, so LSPs that name each other cannot keep changing.
+        """
+        remote = {e: self._table.prefixes_for(e.address or b"") for e, found in self._resolved.items() if found.lsp}
+        following = set().union(*map(self._users.__getitem__, remote))
+        states = self._install_each(due - following)
+        names = {fec: name for fec in set().union(*remote.values()) if (name := self.by_fec.get(fec, "")) in following}
+        endpoints = {fec: _of_nhlfes(self._lsps[name]) for fec, name in names.items()}
+        left = {
+            fec: [other for each in endpoints[fec] for other in remote.get(each, ()) if other != fec] for fec in names
+        }
+
+        def next_hops(fec: int) -> list[_Resolved]:
+            return [self._resolve(each, avoiding=left) for each in endpoints[fec]]
+
+        @functools.cache
+        def works(fec: int) -> bool:
+            return bool(_plan(self._lsps[names[fec]], next_hops(fec), self._installer.plane).paths)
+
+        before, self._chained = self._chained, {}
+        for fec in with_heartbeats(followed_first(left, works)):
+            found = self._chained[names[fec]] = next_hops(fec)
+            if found != before.get(names[fec]) or names[fec] in due:
+                states[names[fec]] = self._install(names[fec], found)
+        due = (due | self._refresh(remote) | before.keys()) & following
+        return states | self._install_each(due - self._chained.keys())
+
+    def _install_each(self, names: Collection[str]) -> dict[str, StaticState]:
+        return {
+            name: self._install(name, [self._resolved[each] for each in _of_nhlfes(self._lsps[name])])
+            for name in with_heartbeats(names)
+        }
 
     def _config_changed(self, before: dict[str, StaticLsp | None]) -> None:
         self._edited = before | self._edited
-        after_update(self._apply_edits)
+        after_update(self._update)
 
-    def _apply_edits(self) -> None:
+    def _update(self, due: set[str] | None = None) -> None:
+        """Apply the edits. With `due`, also install those LSPs, and any whose LSP to a next hop has changed."""
         before, self._edited = self._edited, {}
         replaced = {name: old for name, old in before.items() if old}
         for name, old in replaced.items():
             self._failed.discard(name)
-            self._avoiding.discard(name)
             if old.fec is not None:
                 self._table.remove_static(old.fec, name)
                 if self.by_fec.get(old.fec) == name:
                     del self.by_fec[old.fec]
             for endpoint in _endpoints(old):
                 self._users[endpoint].discard(name)
-        for name in before:
-            if lsp := self._lsps.get(name):
-                if lsp.fec is not None:
-                    self.by_fec[lsp.fec] = name
-                for endpoint in _endpoints(lsp):
-                    self._users[endpoint].add(name)
-                    if endpoint not in self._resolved:
-                        self._resolved[endpoint] = self._resolve(endpoint)
+        new = {name: lsp for name in before if (lsp := self._lsps.get(name))}
+        for name, lsp in new.items():
+            if lsp.fec is not None:
+                self.by_fec[lsp.fec] = name
+            for endpoint in _endpoints(lsp):
+                self._users[endpoint].add(name)
+                if endpoint not in self._resolved:
+                    self._resolved[endpoint] = self._resolve(endpoint)
         # New entries first: one that takes over the label or prefix of another replaces it without a gap.
-        states: dict[str, StaticState | None] = {
-            name: self._install(name) if name in self._lsps else None for name in with_heartbeats(before)
-        }
+        may_be_followed = any(lsp.fec in self._table.consulted for lsp in (*replaced.values(), *new.values()))
+        if due is None and not may_be_followed:
+            states = self._install_each(new)
+        else:
+            states = self._install_in_order({*new, *filter(self._lsps.__contains__, due or ())})
         for name, old in with_heartbeats(replaced.items()):
             if name not in self._lsps or key_of(self._lsps[name]) != key_of(old):
                 self._installer.remove_static(name, *key_of(old))
             for endpoint in _endpoints(old):
                 if endpoint in self._users and not self._users[endpoint]:
                     del self._users[endpoint], self._resolved[endpoint]
-        self._states.update(states)
+        self._states.update(dict.fromkeys(before) | states)
 
-    def _resolve(self, endpoint: _Endpoint, avoiding: int | None = None) -> _Resolved:
+    def _resolve(self, endpoint: _Endpoint, avoiding: Container[int] = ()) -> _Resolved:
         """The next hop, LSP or interface that an endpoint stands for now, or why it cannot be used."""
         interface, address, size, under_labels = endpoint
         if address is None:
@@ -180,11 +219,10 @@ class StaticLsps:
             reason = self._neighbors.why_unreachable(hop)
         return _Resolved(NhlfeState(hop, reason=reason), (Path(hop.ifindex, hop.address),))
 
-    def _install(self, name: str) -> StaticState:
+    def _install(self, name: str, found: list[_Resolved]) -> StaticState:
         """Install an LSP with its active NHLFEs, or remove it if it has none, and return its state."""
         lsp, plane = self._lsps[name], self._installer.plane
         self._failed.discard(name)
-        found = self._next_hops(name, lsp)
         plan = _plan(lsp, found, plane)
         incoming = self._resolved[_Endpoint(lsp.in_interface)].state if lsp.in_interface else NhlfeState()
         only_from = incoming.hop.ifindex if incoming.hop else 0
@@ -198,32 +236,21 @@ class StaticLsps:
         if lsp.fec is not None and reason:
             self._table.remove_static(lsp.fec, name)
         elif lsp.fec is not None:
-            self._table.set_static(lsp.fec, _as_table_entry(name, lsp, found, plan))
+            active = compress(zip(lsp.nhlfes, found, strict=True), plan.active)
+            ends = frozenset(end for nhlfe, each in active for end in _ends(nhlfe, each, name in self._of_routes))
+            self._table.set_static(lsp.fec, Lsp(() if lsp.in_interface else plan.paths, lsp.fec, "", name, ends))
         described = zip(found, plan.active, plan.reasons, strict=True)
         nhlfes = tuple(NhlfeState(f.state.hop, used and not reason, why, f.state.via) for f, used, why in described)
         return StaticState(nhlfes, reason or plane.idle_reason)
 
-    def _next_hops(self, name: str, lsp: StaticLsp) -> list[_Resolved]:
-        """What each NHLFE resolves to. An LSP never follows itself, nor another that follows it."""
-        endpoints = [_endpoint(lsp, nhlfe) for nhlfe in lsp.nhlfes]
-        found = [self._resolved[endpoint] for endpoint in endpoints]
-        self._avoiding.discard(name)
-        for at, endpoint in enumerate(endpoints):
-            if (followed := found[at].lsp) and lsp.fec in followed.made_of:
-                self._avoiding.add(name)
-                found[at] = self._resolve(endpoint, avoiding=lsp.fec)
-        return found
 
-
-def _as_table_entry(name: str, lsp: StaticLsp, found: list[_Resolved], plan: _Plan) -> Lsp:
-    """What others find for the prefix of an installed LSP."""
-    assert lsp.fec is not None
-    followed = [
-        (nhlfe, each.lsp) for nhlfe, each in compress(zip(lsp.nhlfes, found, strict=True), plan.active) if each.lsp
-    ]
-    made_of = frozenset([lsp.fec]).union(*(each.lsp.made_of for each in found if each.lsp))
-    ends = (each.ldp_ends for nhlfe, each in followed if not _has_own_labels(nhlfe))
-    return Lsp(() if lsp.in_interface else plan.paths, lsp.fec, "", name, made_of, _NO_ENDS.union(*ends))
+def _ends(nhlfe: StaticNhlfe, found: _Resolved, of_route: bool) -> Iterable[int]:
+    """Where labels under an NHLFE's own come to the top, unless its operator has taken care of that."""
+    if _has_own_labels(nhlfe):
+        return ()
+    if found.lsp:
+        return found.lsp.ends | {fecs.host(nhlfe.address)}
+    return [_UNKNOWN_END] if of_route else []  # an LSP's neighbour may be its end, and have asked for implicit null
 
 
 def _has_own_labels(nhlfe: StaticNhlfe) -> bool:
@@ -251,15 +278,14 @@ def _paths(pairs: list[tuple[StaticNhlfe, _Resolved]], max_paths: int) -> tuple[
     return tuple(replace(path, weight=weight) for weight, (path,) in shares)
 
 
-def _endpoint(lsp: StaticLsp, nhlfe: StaticNhlfe) -> _Endpoint:
-    if lsp.fec is None:  # what arrives may have more labels than the one that it matches
-        return _Endpoint(nhlfe.interface, nhlfe.address, 4, True)
-    return _Endpoint(nhlfe.interface, nhlfe.address, 4 if lsp.fec < fecs.IPV6_BASE else 16, _has_own_labels(nhlfe))
+def _of_nhlfes(lsp: StaticLsp) -> list[_Endpoint]:
+    size = 16 if lsp.fec and lsp.fec >= fecs.IPV6_BASE else 4
+    # What arrives may have more labels than the one that it matches.
+    return [_Endpoint(n.interface, n.address, size, lsp.fec is None or _has_own_labels(n)) for n in lsp.nhlfes]
 
 
 def _endpoints(lsp: StaticLsp) -> set[_Endpoint]:
-    endpoints = {_endpoint(lsp, nhlfe) for nhlfe in lsp.nhlfes}
-    return endpoints | {_Endpoint(lsp.in_interface)} if lsp.in_interface else endpoints
+    return {*_of_nhlfes(lsp), _Endpoint(lsp.in_interface)} if lsp.in_interface else set(_of_nhlfes(lsp))
 
 
 def _with_stack(path: Path, nhlfe: StaticNhlfe) -> Path:

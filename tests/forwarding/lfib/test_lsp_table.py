@@ -149,6 +149,129 @@ def test_lsps_that_point_at_each_other_never_loop_and_all_end_in_a_real_lsp(stor
                     assert router.ldp.labels["a"].get(fec.make(followed[0], 32)) == top
 
 
+def limit_installs(router, most):
+    """Turn LSPs that would change for ever into a failure. Clear the returned list to count afresh."""
+    lsps, installed = router.lfib.static_lsps, []
+    install = lsps._install
+
+    def counted(name, found):
+        installed.append(name)
+        assert len(installed) <= most, installed
+        return install(name, found)
+
+    lsps._install = counted
+    return installed
+
+
+def test_lsps_that_name_each_other_settle_on_what_their_inputs_alone_decide(story):
+    dice, hosts = random.Random(1), [f"10.254.0.{number}" for number in range(1, 5)]
+
+    def draw(host):
+        roles = [True, dice.random() < 0.5][: dice.choice([1, 1, 2])]
+        hops = [(dice.choice([*hosts, "10.255.0.9"]), *dice.choice([(), (1000 + at,)])) for at in range(len(roles))]
+        more = [{"index": str(at), "primary": primary, "backup": not primary} for at, primary in enumerate(roles)]
+        return impose(fec.parse(host), *(nhlfe(*hop, **role) for hop, role in zip(hops, more, strict=True)))
+
+    @story
+    async def _(router, _join):
+        def outcome():
+            up = [name for name, state in router.state.static.items() if not state.reason]
+            return dict(router.state.static), {name: router.out(Kind.PREFIX, fec.parse(name)) for name in up}
+
+        installed, lsps = limit_installs(router, 6 * len(hosts)), router.config.static_lsps
+        router.bind(EDGE, b=500)
+        router.route(EDGE, HOPS["b"])
+        for _ in range(600):
+            installed.clear()
+            if dice.random() < 0.5:
+                chosen = dice.sample(hosts, dice.randint(1, len(hosts)))
+                lsps.update({host: draw(host) if dice.random() < 0.9 else None for host in chosen})
+            else:
+                host = dice.choice(hosts)
+                router.bind(fec.parse(host), a=dice.choice([100 + hosts.index(host), ABSENT]))
+                router.route(fec.parse(host), *dice.choice([[HOPS["a"]], [HOPS["a"]], []]))
+            reached, configured = outcome(), dict(lsps)
+            lsps.replace({})
+            lsps.replace(configured)
+            assert outcome() == reached
+
+
+@pytest.mark.parametrize("way_out", range(3))
+def test_a_ring_of_lsps_is_opened_where_ldp_leads_out_of_it(story, way_out):
+    hosts = [f"10.254.0.{(way_out + step) % 3 + 1}" for step in range(3)]
+
+    @story
+    async def _(router, _join):
+        limit_installs(router, 20)
+        router.bind(fec.parse(hosts[0]), a=100)
+        router.route(fec.parse(hosts[0]), HOPS["a"])
+        ring = {host: impose(fec.parse(host), nhlfe(hosts[at - 1], 70 + at)) for at, host in enumerate(hosts)}
+        router.config.static_lsps.update(ring)
+        stacks = [router.out(Kind.PREFIX, fec.parse(host))["a"] for host in hosts]
+        assert stacks == [(100, 71, 72, 70), (100, 71), (100, 71, 72)]
+
+
+def test_two_lsps_protect_each_other(story):
+    ends = {"a": "10.254.0.1", "b": "10.254.0.2"}
+
+    def protected(link, other, label):
+        direct = StaticNhlfe("1", link, HOPS[link].address, (StackEntry(label),))
+        return impose(fec.parse(ends[link]), direct, nhlfe(ends[other], 77, index="2", primary=False, backup=True))
+
+    @story
+    async def _(router, _join):
+        router.config.static_lsps.update({"a": protected("a", "b", 100), "b": protected("b", "a", 200)})
+        for link, expected in [("a", {"b": (200, 77)}), ("b", {"a": (100, 77)})]:
+            router.link(link, up=False)
+            assert router.out(Kind.PREFIX, fec.parse(ends[link])) == expected
+            router.link(link, up=True)
+            assert [router.out(Kind.PREFIX, fec.parse(end)) for end in ends.values()] == [{"a": (100,)}, {"b": (200,)}]
+
+
+def test_an_lsp_for_its_own_next_hop_returns_from_its_backup(story):
+    @story
+    async def _(router, _join):
+        for prefix, peer in ((EDGE, "a"), (fec.parse("10.255.0.8"), "b")):
+            router.bind(prefix, **{peer: 200})
+            router.route(prefix, HOPS[peer])
+        backup = nhlfe("10.255.0.8", index="2", primary=False, backup=True)
+        router.config.static_lsps.set("s", impose(EDGE, nhlfe("10.255.0.9", 77, index="1"), backup))
+        for label, expected in [(ABSENT, {"b": (200,)}), (100, {"a": (100, 77)})]:
+            router.bind(EDGE, a=label)
+            assert router.out(Kind.PREFIX, EDGE) == expected
+
+
+def test_a_next_hop_behind_a_bgp_route_takes_the_label_that_its_peer_has_bound(story):
+    @story
+    async def _(router, _join):
+        router.rib.bgp_routes.set(EDGE, router.groups.number(NextHopGroup(RouteKind.REMOTE, (HOPS["a"],), 186)))
+        router.config.static_lsps.set("s", impose(PREFIX, nhlfe("10.255.0.9", 77)))
+        assert router.state.static["s"].reason.endswith("its route is from BGP")
+        router.bind(EDGE, a=100)
+        assert router.out(Kind.PREFIX, PREFIX) == {"a": (100, 77)}
+        assert router.lfib.lsp_table.entered_by(packed("10.255.0.9")).reason.endswith("its route is from BGP")
+
+
+@pytest.mark.parametrize("hops", [[("", packed("10.255.0.9"))], [("", packed("10.253.0.9")), ("b", HOPS["b"].address)]])
+def test_labels_go_under_no_static_route_to_another_router(story, hops):
+    @story
+    async def _(router, _join):
+        tunnel = impose(EDGE, StaticNhlfe("1", "b", HOPS["b"].address, (StackEntry(300),)))
+        router.config.static_routes.set(fec.parse("10.254.0.0/16"), StaticRoute(RouteKind.REMOTE, tuple(hops)))
+        router.config.static_lsps.update({"tunnel": tunnel, "s": impose(PREFIX, nhlfe("10.254.0.1", 77))})
+        assert router.state.static["route 10.254.0.0/16"].reason == ""
+        assert router.state.static["s"].reason.endswith("has a next hop without a label, and may end before it")
+
+
+def test_labels_go_under_a_static_lsp_whose_neighbour_is_its_end(story):
+    @story
+    async def _(router, _join):
+        tunnel = impose(EDGE, StaticNhlfe("1", "b", HOPS["b"].address, (StackEntry(3),)))
+        router.config.static_lsps.update({"tunnel": tunnel, "s": impose(PREFIX, nhlfe("10.255.0.9", 77))})
+        assert router.state.static["s"].reason == ""
+        assert router.lfib.lsp_table.entered_by(packed("10.255.0.9")).static_name == "tunnel"
+
+
 SUMMARY = fec.parse("10.255.0.0/16")
 ENDS_BEFORE = "and the LSP of 10.255.0.0/16 may end before it"
 
@@ -199,9 +322,7 @@ def test_a_static_lsp_without_labels_ends_where_the_lsp_that_it_follows_does(sto
         router.config.static_lsps.update({"middle": impose(far, middle), "s": impose(PREFIX, nhlfe("10.254.0.1", 77))})
         reason = router.state.static["s"].reason
         assert (None if reason else router.out(Kind.PREFIX, PREFIX)["a"]) == expected
-        assert expected or reason.endswith(
-            "'middle' has no label of its own, and the LSP of 10.255.0.9/32 may end before it"
-        )
+        assert expected or reason.endswith("'middle' has a next hop without a label, and may end before it")
         assert router.lfib.lsp_table.entered_by(packed("10.254.0.1")).static_name == (expected and "middle")
 
 
