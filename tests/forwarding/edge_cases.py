@@ -32,5 +32,20 @@ DESTINATIONS = {
     "ff02::2": False,
 }
 
+# Whether a packet from an address may cause an ICMP error.
+SOURCES = {
+    "0.0.0.0": False,
+    "0.0.0.1": True,
+    "223.255.255.255": True,
+    "224.0.0.0": False,
+    "255.255.255.255": False,
+    "::": False,
+    "::1": False,
+    "::ffff:192.0.2.1": False,
+    "64:ff9b::1": True,
+    "fd00::1": True,
+    "ff02::1": False,
+}
+
 # Whether a frame with a VLAN tag is for the link itself, by the tag's priority, DEI and VLAN ID.
 TAGS = {0x0000: True, 0xA000: True, 0x1000: True, 0x0001: False, 0xA005: False, 0x0800: False, 0x0FFF: False}

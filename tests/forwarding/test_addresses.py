@@ -10,7 +10,7 @@ from ipc import fec
 from ldp.labels.policy import bindable
 from tests.forwarding.dataplane.bench import SOURCE
 from tests.forwarding.dataplane.frames import udp
-from tests.forwarding.edge_cases import DESTINATIONS
+from tests.forwarding.edge_cases import DESTINATIONS, SOURCES
 
 
 @pytest.mark.parametrize(("destination", "allowed"), DESTINATIONS.items())
@@ -24,6 +24,11 @@ def test_which_destinations_enter_an_lsp_and_cause_errors(destination, allowed):
 def test_ldp_labels_a_route_exactly_if_it_may_enter_an_lsp(destination, allowed):
     prefix = fec.parse(destination)
     assert (addresses.may_have_route(prefix) and bindable([prefix]) is None) == allowed
+
+
+@pytest.mark.parametrize(("source", "allowed"), SOURCES.items())
+def test_which_sources_get_errors(source, allowed):
+    assert bool(error_message(b"", udp(source, SOURCE[ip_address(source).version]), 1400)) == allowed
 
 
 @pytest.mark.parametrize("prefix", ["0.0.0.0/0", "::/0", "126.0.0.0/7", "224.0.0.0/3", "169.254.0.0/16", "fe80::/9"])

@@ -8,7 +8,7 @@ from agent.errors import DataError, Kind
 from agent.models.base import Agent, Model, Tree
 from agent.models.routing.forwarding import ROUTING, Forwarding
 from forwarding import api
-from forwarding.addresses import may_have_route
+from forwarding.addresses import is_link_local, may_have_route
 from ipc import fec as fecs
 
 _STATIC = "ietf-routing:static"
@@ -33,12 +33,13 @@ def parse_next_hop(interface: str, address: str, path: str) -> tuple[str, bytes]
         raise DataError("a next hop needs an outgoing-interface, a next-hop-address or both", path)
     if not address:
         return interface, b""
-    parsed = ipaddress.ip_address(address)
-    if parsed.is_multicast or parsed.is_unspecified or parsed.is_loopback:
+    packed = ipaddress.ip_address(address).packed
+    if is_link_local(packed):
+        if not interface:
+            raise DataError(f"{address} is link-local, so it needs an outgoing-interface", path)
+    elif not (any(packed) and may_have_route(fecs.host(packed))):
         raise DataError(f"{address} cannot be a next hop", path)
-    if parsed.version == 6 and parsed.is_link_local and not interface:
-        raise DataError(f"{address} is link-local, so it needs an outgoing-interface", path)
-    return interface, parsed.packed
+    return interface, packed
 
 
 class StaticRoutes(Model):

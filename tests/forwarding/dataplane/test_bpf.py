@@ -22,7 +22,7 @@ from tests.forwarding.dataplane.switch import Switch, link_facts
 from tests.forwarding.dataplane.tamper import bpf_maps
 from tests.forwarding.dataplane.transfer import transfer
 from tests.forwarding.dataplane.whole_lsp import FAMILIES, WholeLsp, address
-from tests.forwarding.edge_cases import DESTINATIONS, TAGS
+from tests.forwarding.edge_cases import DESTINATIONS, SOURCES, TAGS
 
 UDP_SEGMENT = 103
 
@@ -64,6 +64,12 @@ class TestOneRouter(OneRouter):
         """Under two labels, the programs themselves send the error on along the LSP."""
         switch.label(100, switch.path(bench.east, 200))
         bench.send(stack((100, 0, 1), 77) + udp(SOURCE[6 if ":" in destination else 4], destination))
+        assert bench.labels_until_marker() == [[200, 77]] * allowed
+
+    @pytest.mark.parametrize(("source", "allowed"), SOURCES.items())
+    def test_which_sources_get_errors(self, bench, switch, source, allowed):
+        switch.label(100, switch.path(bench.east, 200))
+        bench.send(stack((100, 0, 1), 77) + udp(source, SOURCE[6 if ":" in source else 4]))
         assert bench.labels_until_marker() == [[200, 77]] * allowed
 
     @pytest.mark.parametrize(("tag", "is_ours"), TAGS.items())
