@@ -37,7 +37,7 @@ def read_text(file: pathlib.Path) -> str:
     try:
         text = data.decode(json.detect_encoding(data))  # UTF-8, 16 or 32, with or without a byte-order mark
     except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
+        line = error.object[: error.start].decode(error.encoding).count("\n") + 1
         raise DataError(f"is not {error.encoding.upper()} text; save the file as UTF-8", f"{file}:{line}") from None
     return re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from agent.datastore import files
+from agent.errors import DataError
 from tests.support import validate_data
 from tests.support.datastore import LDP, json_at, refusal
 
@@ -53,6 +54,11 @@ def test_the_sample_means_what_it_says(clean):
 def test_encodings_and_line_ends(load, clean, as_json, encoding, line_end):
     for text, name in ((YAML, "a.yaml"), (as_json, "a.json"), (as_json, "a.yaml"), (YAML, "a.json")):
         assert load(text.replace("\n", line_end).encode(encoding), name) == clean
+
+
+def test_damaged_text_is_reported_at_its_line_whatever_bytes_its_letters_have(load):
+    with pytest.raises(DataError, match=r"a\.yaml:3: is not UTF-16"):
+        load("# 上上\n\n".encode("utf-16") + b"\0\xdcx\0", "a.yaml")
 
 
 @pytest.mark.parametrize(
