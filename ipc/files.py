@@ -40,8 +40,5 @@ def sync(path: Path) -> None:
 
 
 def boot_id() -> str:
-    """A name for this boot of the host, for files that mean nothing after the next; empty if /proc hides it."""
-    try:
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    except OSError:
-        return ""
+    """A name for this boot of the host, for files that mean nothing after the next. Raises OSError."""
+    return Path("/proc/sys/kernel/random/boot_id").read_text().strip()

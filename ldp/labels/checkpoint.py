@@ -222,7 +222,8 @@ class Checkpoint:
 
     def _discard(self) -> None:
         self.close()
-        self._path.unlink(missing_ok=True)
+        for path in (self._path, self._path.with_suffix(".new")):  # a crash may have left a draft
+            path.unlink(missing_ok=True)
 
     def _fail(self, error: OSError) -> None:
         """Delete the journal after an error: one with a gap would bring back wrong labels."""
