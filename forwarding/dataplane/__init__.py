@@ -134,7 +134,6 @@ class Dataplane(ABC):
     """Told the FECs whose entries could not follow their group or their labels, and must be installed again."""
     _peer_labels = FecTable("no-labels")
 
-    @abstractmethod
     def set_ttl_propagate(self, propagate: bool) -> None:
         """Choose the uniform (True) or the pipe model of RFC 3443."""
 
@@ -142,11 +141,9 @@ class Dataplane(ABC):
         """What about a link's kind keeps this data plane from using it; empty if nothing."""
         return f"this {link.kind} link carries only IP" if link.ip_only else ""
 
-    @abstractmethod
     def set_interface(self, interface: Interface) -> None:
         """Describe a link, before any path uses it and whenever it changes. Raises DataplaneError."""
 
-    @abstractmethod
     def remove_interface(self, ifindex: int) -> None:
         """Forget a link, which may be gone already."""
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from forwarding import api
 from forwarding.api import NO_DATAPLANE, Feature
 from forwarding.api.inspection import Flow
-from forwarding.dataplane import Action, Dataplane, Group, Interface, Kind, Path
+from forwarding.dataplane import Action, Dataplane, Group, Kind, Path
 from forwarding.dataplane.bpf.circuits import BpfCircuits
 
 
@@ -22,15 +22,6 @@ class NoDataplane(Dataplane):
 
     def why_unusable(self, link: api.Interface) -> str:
         return ""
-
-    def set_ttl_propagate(self, propagate: bool) -> None:
-        pass
-
-    def set_interface(self, interface: Interface) -> None:
-        pass
-
-    def remove_interface(self, ifindex: int) -> None:
-        pass
 
     def install(self, kind: Kind, keys: Sequence[int], group: Group, fecs: Sequence[int] = ()) -> dict[int, str]:
         return {}

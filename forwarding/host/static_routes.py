@@ -92,11 +92,8 @@ class StaticRoutes:
                 payload = _header(fec, scope, kind, flags) + hops
                 if protocols and self._sent.get(fec) == payload:
                     return None
-                return (
-                    c.RTM_NEWROUTE,
-                    c.NLM_F_CREATE | (c.NLM_F_REPLACE if fec in self._sent else c.NLM_F_EXCL),
-                    payload,
-                )
+                mode = c.NLM_F_REPLACE if fec in self._sent else c.NLM_F_EXCL
+                return c.RTM_NEWROUTE, c.NLM_F_CREATE | mode, payload
         except UnresolvedError as error:
             self._failures[fec] = str(error)
         return _deletion(fec) if fec in self._sent else None

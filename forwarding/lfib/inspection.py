@@ -72,7 +72,7 @@ class Inspector:
         for covering in fecs.covering(address)[-1 - fecs.length(fec) :]:
             if route := rib.route(covering):
                 exact, connected = covering == fec, route.kind == RouteKind.CONNECTED
-                unlabelled = bool(route.hops) and not any(self._lfib.interfaces.accepts(h.ifindex) for h in route.hops)
+                unlabelled = bool(route.hops) and not any(h.ifindex in self._lfib.interfaces.mtus for h in route.hops)
                 return (exact and connected) or (unlabelled and (exact or connected))
         return False
 

@@ -22,7 +22,7 @@ class InterfaceInstaller:
     ) -> None:
         self._unusable = unusable.reasons
         self._undone: dict[int, str] = {}  # links on which another program has undone what the data plane set up
-        self.mtus = mtus
+        self.mtus = mtus  # of the interfaces that accept labelled packets
         self._host, self._config, self._ldp, self._plane = host, config, ldp, plane
         self._described: dict[int, dataplane.Interface] = {}
         self._failures: dict[int, str] = {}
@@ -34,10 +34,6 @@ class InterfaceInstaller:
         wanted = (name for name, interface in self._config.mpls_interfaces.items() if interface.enabled)
         absent = sorted({*wanted, *self._ldp.settings.value.interfaces} - self._host.by_name.keys())
         return [*self._failures.values(), *(f"MPLS interface {name} does not exist" for name in absent)]
-
-    def accepts(self, ifindex: int) -> bool:
-        """Whether an interface accepts labelled packets."""
-        return ifindex in self.mtus
 
     def why_unusable(self, ifindex: int) -> str:
         """Why labelled packets cannot leave by an interface; empty if they can."""

@@ -74,13 +74,10 @@ class Initiator:
         except ProbeError as error:
             raise OSError(errno.ENETUNREACH, str(error)) from None
         mac = await self._resolve_link_address(path.downstream, timeout=0)
-        source = reply.source or bytes(len(reply.destination))
-        packet = Packet(
-            tuple(map(Label, path.downstream.labels)), source, reply.destination, reply.payload, in_channel=True
-        )
-        self._sockets.send_labelled(
-            path.downstream.interface, mac, packet.encode_reply(reply.port, reply.ttl, reply.tos)
-        )
+        labels, source = tuple(map(Label, path.downstream.labels)), reply.source or bytes(len(reply.destination))
+        packet = Packet(labels, source, reply.destination, reply.payload, in_channel=True)
+        data = packet.encode_reply(reply.port, reply.ttl, reply.tos)
+        self._sockets.send_labelled(path.downstream.interface, mac, data)
 
     async def _resolve_link_address(self, downstream: Downstream, timeout: float) -> bytes:
         """The next hop's link address. Raises OSError."""

@@ -104,9 +104,8 @@ class Sender:
         )
 
     def _build_label_stack(self, path: ProbePath, ttls: Sequence[int], entropy: int | None) -> tuple[Label, ...]:
-        stack = [label for label in path.downstream.labels if label != IMPLICIT_NULL] + self._inner_labels(
-            path, entropy
-        )
+        stack = [label for label in path.downstream.labels if label != IMPLICIT_NULL]
+        stack += self._inner_labels(path, entropy)
         labels: list[Label] = []
         for index, label in enumerate(stack):
             ttl = ttls[index] if index < len(ttls) else 255

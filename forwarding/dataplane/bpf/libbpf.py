@@ -10,6 +10,8 @@ from collections.abc import Collection, Iterator, Mapping
 from ctypes import byref, c_bool, c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from pathlib import Path
 
+from forwarding.dataplane import DataplaneError
+
 log = logging.getLogger(__name__)
 
 _BATCH = 4096
@@ -106,11 +108,18 @@ class Map:
     def set(self, key: bytes, value: bytes) -> None:
         _checked(_library().bpf_map_update_elem(self.fd, key, value, 0))
 
+    def write(self, key: bytes, value: bytes) -> None:
+        """`set`, for a map that may be full. Raises DataplaneError."""
+        try:
+            self.set(key, value)
+        except OSError as error:
+            raise DataplaneError(f"cannot write the BPF map: {error.strerror}") from error
+
     def discard(self, key: bytes) -> None:
         if (result := _library().bpf_map_delete_elem(self.fd, key)) != -errno.ENOENT:
             _checked(result)
 
-    def set_many(self, keys: bytes, values: bytes) -> dict[int, OSError]:
+    def set_many(self, keys: bytes, values: bytes) -> dict[int, str]:
         """Write a batch, and return the errors by position. The kernel stops at the first, so the rest go singly."""
         total = len(keys) // self.key_size
         done = c_uint32(total)
@@ -119,9 +128,9 @@ class Map:
         errors = {}
         for at in range(done.value % total, total):  # a batch that was refused whole leaves the count as it was
             try:
-                self.set(_item(keys, at, self.key_size), _item(values, at, self.value_size))
-            except OSError as error:
-                errors[at] = error
+                self.write(_item(keys, at, self.key_size), _item(values, at, self.value_size))
+            except DataplaneError as error:
+                errors[at] = str(error)
         return errors
 
     def discard_many(self, keys: bytes) -> None:

@@ -30,10 +30,7 @@ class Links:
     def update(self, interface: Interface) -> None:
         """Add or change a link. Raises DataplaneError."""
         self._interfaces[interface.ifindex] = interface
-        try:
-            self._map.set(layout.U32.pack(interface.ifindex), layout.pack_interface(interface))
-        except OSError as error:
-            raise DataplaneError(f"cannot add {interface.name} to the BPF map: {error.strerror}") from error
+        self._map.write(layout.U32.pack(interface.ifindex), layout.pack_interface(interface))
         if interface.mpls_input and interface.ifindex != LOOPBACK_IFINDEX:
             self.ensure_attached(interface.ifindex)
 

@@ -12,11 +12,11 @@ from forwarding.api.pseudowires import LocalEnd, Pseudowire, PseudowireState, Pw
 from forwarding.dataplane.circuits import Circuits, Entry
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
-from forwarding.lfib.lsp_table import LspTable
+from forwarding.lfib.lsp_table import Lsp, LspTable
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 from forwarding.lfib.pseudowires import status
 from forwarding.lfib.pseudowires.mtu import Demand, mtu_problems
-from forwarding.lfib.pseudowires.tunnels import Tunnel, Tunnels
+from forwarding.lfib.pseudowires.tunnels import Tunnels, describe
 from forwarding.netlink import constants as c
 from forwarding.netlink.socket import Netlink
 from ipc.logs import printable
@@ -189,7 +189,7 @@ class PseudowireManager:
         if circuit is not None:
             self._circuits[name] = circuit
             labels = binding.label, binding.remote.label if binding.remote else None
-            entry = Entry(*labels, tunnel.lsp.fec if tunnel.lsp else None, end.mtu, binding.control_word, not reason)
+            entry = Entry(*labels, tunnel.fec, end.mtu, binding.control_word, not reason)
             if failure := self._plane.install(circuit, entry):
                 end = status.local_end(config, mtu, obstacles._replace(dataplane=failure))
                 reason, detail = Reason.NOT_INSTALLED, failure
@@ -197,9 +197,9 @@ class PseudowireManager:
         changed_ns = old.changed_ns if old and (old.reason is None) == (reason is None) else now_ns
         if old and changed_ns != old.changed_ns:
             log.info("pseudowire %s is %s", printable(name), f"down: {detail}" if reason else "up")
-        return PseudowireState(config, end, binding, tunnel.lsp, reason, detail, changed_ns)
+        return PseudowireState(config, end, binding, describe(tunnel), reason, detail, changed_ns)
 
-    def _why_unreachable(self, tunnel: Tunnel) -> str:
+    def _why_unreachable(self, tunnel: Lsp) -> str:
         """Why the circuits can use none of a tunnel's paths, although the data plane has them."""
         for hop in (hops := _hops(tunnel)):
             self._neighbors.follow(hop)
@@ -223,5 +223,5 @@ class PseudowireManager:
         return parent if parent in self._by_interface else ""
 
 
-def _hops(tunnel: Tunnel) -> list[api.NextHop]:
+def _hops(tunnel: Lsp) -> list[api.NextHop]:
     return [api.NextHop(path.ifindex, path.address) for path in tunnel.paths]

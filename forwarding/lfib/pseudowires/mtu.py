@@ -6,8 +6,8 @@ from typing import NamedTuple
 from forwarding.api import IMPLICIT_NULL
 from forwarding.api.pseudowires import PseudowireState
 from forwarding.host.links import Host
+from forwarding.lfib.lsp_table import Lsp
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
-from forwarding.lfib.pseudowires.tunnels import Tunnel
 
 _ETHERNET_HEADER, _LABEL, _CONTROL_WORD = 14, 4, 4
 
@@ -15,7 +15,7 @@ _ETHERNET_HEADER, _LABEL, _CONTROL_WORD = 14, 4, 4
 class Demand(NamedTuple):
     name: str
     state: PseudowireState
-    tunnel: Tunnel
+    tunnel: Lsp
     refused: int  # the MTU that the largest frame needed which was dropped; VLAN tags make it exceed the pseudowire's
 
 

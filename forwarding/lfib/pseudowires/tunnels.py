@@ -1,20 +1,10 @@
 """The LSP to each peer of a pseudowire."""
 
 from collections.abc import Callable, Collection, Iterable
-from typing import NamedTuple
 
 from forwarding.api.pseudowires import TunnelLsp
-from forwarding.dataplane import Path
-from forwarding.lfib.lsp_table import LspTable
+from forwarding.lfib.lsp_table import Lsp, LspTable
 from ipc import fec as fecs
-
-
-class Tunnel(NamedTuple):
-    """The LSP to one peer, or why there is none."""
-
-    lsp: TunnelLsp | None = None
-    paths: tuple[Path, ...] = ()
-    reason: str = ""
 
 
 class Tunnels:
@@ -22,7 +12,7 @@ class Tunnels:
 
     def __init__(self, lsps: LspTable, on_changed: Callable[[Collection[str]], None]) -> None:
         self._lsps, self._on_changed = lsps, on_changed
-        self.by_peer: dict[str, Tunnel] = {}
+        self.by_peer: dict[str, Lsp] = {}
         lsps.watchers.append(lambda: self._resolve(list(self.by_peer)))
 
     def follow(self, peers: Collection[str]) -> None:
@@ -31,15 +21,14 @@ class Tunnels:
         self._resolve([peer for peer in peers if peer not in self.by_peer])
 
     def _resolve(self, peers: Iterable[str]) -> None:
-        found = {peer: self._find(peer) for peer in peers}
+        found = {peer: self._lsps.entered_by(fecs.address(fecs.parse(peer))) for peer in peers}
         if changed := [peer for peer, tunnel in found.items() if tunnel != self.by_peer.get(peer)]:
             self.by_peer.update(found)
             self._on_changed(changed)
 
-    def _find(self, peer: str) -> Tunnel:
-        lsp = self._lsps.entered_by(fecs.address(fecs.parse(peer)))
-        if lsp.fec is None:
-            return Tunnel(reason=lsp.reason)
-        if lsp.static_name is None:
-            return Tunnel(TunnelLsp("ldp", fecs.to_text(lsp.fec), lsp.fec), lsp.paths)
-        return Tunnel(TunnelLsp("static", lsp.static_name, lsp.fec), lsp.paths)
+
+def describe(lsp: Lsp) -> TunnelLsp | None:
+    if lsp.fec is None:
+        return None
+    owner, name = ("ldp", fecs.to_text(lsp.fec)) if lsp.static_name is None else ("static", lsp.static_name)
+    return TunnelLsp(owner, name, lsp.fec)

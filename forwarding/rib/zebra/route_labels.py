@@ -25,9 +25,7 @@ class RouteLabels:
         self._connection, self._ldp_lsp = connection, ldp_lsp
         self._enabled = False
         self._routes: dict[int, Route] = {}
-        self._given: dict[
-            int, LabelledHops
-        ] = {}  # a FEC is missing while an earlier process's labels may be on its route
+        self._given: dict[int, LabelledHops] = {}  # lacks a FEC that may still have an earlier process's labels
         self._due: set[int] = set()
         self._replaced: set[int] = set()
 

@@ -157,7 +157,7 @@ def test_a_label_that_cannot_be_written_is_reported_and_written_with_its_entry(b
     failed = []
     with monkeypatch.context() as patch:
         patch.setattr(switch.plane, "on_failure", failed.extend)
-        patch.setattr(libbpf.Map, "set_many", lambda *_: {0: OSError(errno.ENOMEM, "Cannot allocate memory")})
+        patch.setattr(libbpf.Map, "set_many", lambda *_: {0: "cannot write the BPF map: Cannot allocate memory"})
         switch.labels["east"].set(FEC, 201)
     assign(bench, [FEC], {}, bench.east)
     assert (failed, bench.switched([100], probe()).labels) == ([FEC], [201])

@@ -1,6 +1,5 @@
 """The parts of the data planes that need no traffic."""
 
-import errno
 import json
 import os
 import random
@@ -45,7 +44,7 @@ def test_structures_have_the_sizes_that_the_compiler_gave_them(lab):
     switch = Switch(lab, router, "bpf").open()
     key = layout.prefix_key(0)
     samples = {
-        "pages": (layout.page_key(1, 0), bytes(4 * layout.PAGE_CELLS)),
+        "pages": (layout.PAGE_KEY.pack(1, 0), bytes(4 * layout.PAGE_CELLS)),
         "prefixes": (key, layout.pack_prefixes(key, [1])),
         "groups": (layout.group_key(1), layout.pack_group(layout.Group(Action(), ()))),
         "counters": (layout.counter_key(Kind.LABEL, 16, 0), layout.COUNTER.pack(0, 0)),
@@ -66,13 +65,13 @@ def test_batch_goes_on_after_an_error_and_a_full_map_names_each_failure(lab):
         good = [layout.prefix_key(fec.parse(address)) for address in ("192.0.2.1", "192.0.2.2")]
         too_long = layout.U32.pack(999) + good[0][4:]
         errors = maps["prefixes"].set_many(good[0] + too_long + good[1], bytes(3 * maps["prefixes"].value_size))
-        assert {at: error.errno for at, error in errors.items()} == {1: errno.EINVAL}
+        assert errors == {1: "cannot write the BPF map: Invalid argument"}
         assert sorted(key for key, _ in maps["prefixes"].items()) == good
         hops = [layout.next_hop_key(1, number.to_bytes(4)) for number in range(16386)]
         errors = maps["neighbours"].set_many(b"".join(hops), bytes(6 * len(hops)))
-        assert {at: error.errno for at, error in errors.items()} == {16384: errno.E2BIG, 16385: errno.E2BIG}
+        assert errors == dict.fromkeys((16384, 16385), "cannot write the BPF map: Argument list too long")
         assert len(list(maps["neighbours"].items())) == 16384
-    with pytest.raises(DataplaneError, match="cannot add a next hop"):
+    with pytest.raises(DataplaneError, match="cannot write the BPF map"):
         switch.set_neighbor(2, bytes(4), bytes(6))
     switch.sweep(Kind.LABEL, lambda label: False)
     switch.set_neighbor(2, bytes(4), bytes(6))

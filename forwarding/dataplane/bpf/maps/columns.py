@@ -33,13 +33,11 @@ class Column:
         deque(map(self.cells.__setitem__, rows, values), maxlen=0)
         if errors := self._write_pages(set(map(floordiv, rows, repeat(PAGE_CELLS)))):
             deque(map(self.cells.__setitem__, rows, old), maxlen=0)  # or a retry would find nothing to write
-            raise DataplaneError(f"cannot write the BPF map: {errors[min(errors)].strerror}")
-
-    def fill(self, rows: Sequence[int], value: int) -> None:
-        self.write(rows, [value] * len(rows))
+            raise DataplaneError(errors[min(errors)])
 
     def clear(self, rows: Iterable[int]) -> None:
-        self.fill(list(filter(len(self.cells).__gt__, rows)), ABSENT)
+        present = list(filter(len(self.cells).__gt__, rows))
+        self.write(present, [ABSENT] * len(present))
 
     def filled(self) -> list[int]:
         """The rows that have a value."""
@@ -54,13 +52,11 @@ class Column:
         if (missing := pages - len(self.cells) // PAGE_CELLS) > 0:
             self.cells += _EMPTY_PAGE * missing
 
-    def _write_pages(self, numbers: Iterable[int]) -> dict[int, OSError]:
+    def _write_pages(self, numbers: Iterable[int]) -> dict[int, str]:
         keys, values = [], []
         for number in numbers:
-            key, page = (
-                layout.page_key(self.number, number),
-                self.cells[number * PAGE_CELLS : (number + 1) * PAGE_CELLS],
-            )
+            key = layout.PAGE_KEY.pack(self.number, number)
+            page = self.cells[number * PAGE_CELLS : (number + 1) * PAGE_CELLS]
             if page == _EMPTY_PAGE:
                 self._pages.discard(key)
             else:
@@ -75,7 +71,7 @@ class Columns(dict[int, Column]):
     def __init__(self, pages: Map) -> None:
         self._pages = pages
         for key, cells in pages.items():
-            number, page = layout.unpack_page_key(key)
+            number, page = layout.PAGE_KEY.unpack(key)
             self[number].adopt(page, cells)
 
     def __missing__(self, number: int) -> Column:

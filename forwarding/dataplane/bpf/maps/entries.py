@@ -150,7 +150,7 @@ class Entries:
             batch = keys[start : start + _BATCH]
             packed = layout.prefix_keys(batch)
             errors = self._prefixes.set_many(packed, layout.pack_prefixes(packed, rows[start : start + _BATCH]))
-            failed |= {batch[at]: f"cannot write the BPF map: {error.strerror}" for at, error in errors.items()}
+            failed |= {batch[at]: error for at, error in errors.items()}
         return failed
 
     def _new_rows(self, wanted: int) -> list[int]:

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Hashable
 from itertools import count
 
-from forwarding.dataplane import DataplaneError
 from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.bpf.maps.layout import Group
@@ -29,10 +28,7 @@ class Groups:
         """Add or replace the group of this name, and return its ID. Raises DataplaneError."""
         number = self._ids.get(name) or next(self._free)
         if self.by_id.get(number) != group:
-            try:
-                self._map.set(layout.group_key(number), layout.pack_group(group))
-            except OSError as error:
-                raise DataplaneError(f"cannot write the BPF map: {error.strerror}") from error
+            self._map.write(layout.group_key(number), layout.pack_group(group))
             self._ids[name], self.by_id[number] = number, group
         return number
 

@@ -41,13 +41,14 @@ U32 = struct.Struct("=I")
 SETTINGS = struct.Struct("=IIIIII")  # layout, uniform, seed, the ifindexes of the two paths, kernel_has_labels
 ONLY_KEY = U32.pack(0)  # of an array that has one value
 PREFIX = struct.Struct("=II")  # row, length
+PAGE_KEY = struct.Struct("=II")  # column, page
 COUNTER = struct.Struct("=QQ")  # packets, octets
 _KEY = struct.Struct("=IBBH16s")
 _KEY_BITS, _HEAD_BITS = 160, 32  # that a trie compares: in a whole key, and before its address
 _ADDRESS_AT = 8
 _LENGTH_TO_BITS = bytes((length + _HEAD_BITS) % 256 for length in range(256))
 _BITS_TO_LENGTH = bytes((bits - _HEAD_BITS) % 256 for bits in range(256))
-_PAGE_KEY = _GROUP_KEY = struct.Struct("=II")
+_GROUP_KEY = struct.Struct("=II")
 _GROUP = struct.Struct("=IIII????")
 _NEXT_HOP = struct.Struct("=II16s")
 _PATH = struct.Struct(f"={_NEXT_HOP.size}s{_KEY.size}sIII{MAX_LABELS}I")
@@ -116,15 +117,6 @@ def unpack_counter_key(data: bytes) -> tuple[Kind, int]:
     if not version:
         return Kind.LABEL, int.from_bytes(address[:4])
     return Kind.PREFIX, fec.make(address[:4] if version == 4 else address, length)
-
-
-def page_key(column: int, page: int) -> bytes:
-    return _PAGE_KEY.pack(column, page)
-
-
-def unpack_page_key(data: bytes) -> tuple[int, int]:
-    column, page = _PAGE_KEY.unpack(data)
-    return column, page
 
 
 def group_cell(group: int) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from forwarding.dataplane import DataplaneError, Path
+from forwarding.dataplane import Path
 from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.bpf.maps import layout
 
@@ -21,10 +21,7 @@ class NeighborMap:
             self._written.discard(key)
             self._map.discard(key)
             return
-        try:
-            self._map.set(key, mac)
-        except OSError as error:
-            raise DataplaneError(f"cannot add a next hop to the BPF map: {error.strerror}") from error
+        self._map.write(key, mac)
         self._written.add(key)
 
     def sweep(self, in_use: Iterable[Path]) -> None:

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Mapping
 
 from forwarding.api.pseudowires import Traffic
-from forwarding.dataplane import DataplaneError, Kind
+from forwarding.dataplane import Kind
 from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.circuits import Entry
@@ -29,15 +29,12 @@ class PseudowireEntries:
         lsp = b"" if entry.lsp is None else layout.counter_key(Kind.PREFIX, entry.lsp, 0)
         labels = entry.in_label or 0, entry.out_label or 0
         value = _PSEUDOWIRE.pack(circuit, *labels, entry.mtu, self._gso_path, entry.up, entry.control_word, lsp)
-        try:
-            if self._traffic.get(layout.U32.pack(circuit)) is None:
-                self._traffic.set(layout.U32.pack(circuit), bytes(_TRAFFIC.size))
-            self._remove_label(circuit, unless=entry.in_label)
-            self._pseudowires.set(_KEY.pack(False, circuit), value)
-            if entry.in_label:
-                self._pseudowires.set(_KEY.pack(True, entry.in_label), value)
-        except OSError as error:
-            raise DataplaneError(f"cannot write the BPF map: {error.strerror}") from error
+        if self._traffic.get(layout.U32.pack(circuit)) is None:
+            self._traffic.write(layout.U32.pack(circuit), bytes(_TRAFFIC.size))
+        self._remove_label(circuit, unless=entry.in_label)
+        self._pseudowires.write(_KEY.pack(False, circuit), value)
+        if entry.in_label:
+            self._pseudowires.write(_KEY.pack(True, entry.in_label), value)
 
     def remove(self, circuit: int) -> None:
         self._remove_label(circuit)

@@ -73,7 +73,7 @@ class Reader:
                 yield from zip(layout.unpack_prefix_keys(keys), layout.prefix_rows(values), strict=True)
             return
         for key, cells in self._maps["pages"].items():
-            column, page = layout.unpack_page_key(key)
+            column, page = layout.PAGE_KEY.unpack(key)
             if column == layout.ROW_OF_LABEL:
                 rows = enumerate(memoryview(cells).cast("I"), page * PAGE_CELLS)
                 yield from ((label, row) for label, row in rows if row != ABSENT)
@@ -109,7 +109,7 @@ class Reader:
     def _cell(self, column: int, row: int) -> int:
         page, at = divmod(row, PAGE_CELLS)
         if (column, page) not in self._pages:
-            cells = self._maps["pages"].get(layout.page_key(column, page))
+            cells = self._maps["pages"].get(layout.PAGE_KEY.pack(column, page))
             self._pages[column, page] = memoryview(cells).cast("I") if cells else [ABSENT] * PAGE_CELLS
         return self._pages[column, page][at]
 
