@@ -25,14 +25,15 @@ class Lsp(NamedTuple):
     reason: str = ""
     static_name: str | None = None  # None for LDP's
     ends: frozenset[int] = frozenset()  # the FECs at which its paths end; none where a static LSP's operator knows best
+    ends_short: str = ""  # why an LSP of LDP's does not even reach its FEC
     bgp_route: int | None = None  # the prefix of the best route, if that is BGP's
 
 
 class LspTable:
     """Resolves an address through the longest prefix that has a static LSP or a route, but never a default one.
 
-    Static LSPs are written here. LDP's are too many, so `ldp_paths` gives the paths of a FEC with a route, or why it
-    has none, without waiting for the join of a large table.
+    Static LSPs are written here. LDP's are too many, so `ldp_paths` gives the paths of a FEC with a route, and why they
+    do not reach it, without waiting for the join of a large table.
 
     When an answer may have changed, the `watchers` are called at the end of the update, and must then ask again for
     every address that they still need. The first is the owner of the static LSPs: the others are called only once
@@ -61,7 +62,9 @@ class LspTable:
         must end at exactly this address.
         """
         lsp, host = self._longest_match(address, avoiding), fecs.host(address)
-        if under_labels and lsp.fec is not None and lsp.ends - {host}:
+        if under_labels and lsp.ends_short and lsp.fec == host:
+            lsp = Lsp(reason=lsp.ends_short)
+        elif under_labels and lsp.fec is not None and lsp.ends - {host}:
             cause = f"there is no route to {fecs.to_text(host)}, and the LSP of {fecs.to_text(lsp.fec)}"
             if lsp.static_name is not None:
                 cause = f"{lsp.static_name!r} has a next hop without a label, and"
@@ -111,8 +114,10 @@ class LspTable:
             Path(hop.ifindex, hop.address, () if label == api.IMPLICIT_NULL else (label,), hop.weight, enters=fec)
             for hop, label in hops
         )
-        lsp = Lsp(paths, fec, ends=frozenset([fec])) if paths else Lsp(reason=_FROM_BGP if route.is_bgp else reason)
-        return lsp._replace(bgp_route=fec) if route.is_bgp else lsp
+        bgp_route = fec if route.is_bgp else None
+        if not paths:
+            return Lsp(reason=_FROM_BGP if route.is_bgp else reason, bgp_route=bgp_route)
+        return Lsp(paths, fec, ends=frozenset([fec]), ends_short=reason, bgp_route=bgp_route)
 
     # Writing.
 

@@ -54,10 +54,17 @@ class PathFinder:
         return LdpPaths(reason="; ".join(dict.fromkeys(reasons)))
 
     def labelled(self, fec: int, group: api.NextHopGroup) -> tuple[api.LabelledHops, str]:
-        """The candidates of a FEC's route whose peers have bound a label to it, or why there are none."""
-        candidates = self.candidates(group, fecs.version(fec))
-        labels = ((path.hop, self._ldp.labels[path.peer].get(fec)) for path in candidates.paths)
-        return tuple((hop, label) for hop, label in labels if label != ABSENT), candidates.reason or NO_LABEL
+        """The candidates of a FEC's route whose peers have bound a label to it, and why they may not reach its address.
+
+        A peer that binds a null label ends the LSP, which it also does for what it forwards by IP.
+        """
+        candidates, address = self.candidates(group, fecs.version(fec)), fecs.address(fec)
+        labels = {path: label for path in candidates.paths if (label := self._ldp.labels[path.peer].get(fec)) != ABSENT}
+        hops = tuple((path.hop, label) for path, label in labels.items())
+        for peer in (path.peer for path, label in labels.items() if label < api.FIRST_LABEL):
+            if address not in self._ldp.peers[peer].addresses and address_text(address) != peer.partition(":")[0]:
+                return hops, f"{peer} ends the LSP of {fecs.to_text(fec)}, but has not announced that address"
+        return hops, "" if hops else candidates.reason or NO_LABEL
 
     def action(self, group: api.NextHopGroup, paths: Sequence[LdpPath]) -> Action:
         """The action, less its labels, that sends a route's packets by some of its paths."""

@@ -237,20 +237,21 @@ class StaticLsps:
             self._table.remove_static(lsp.fec, name)
         elif lsp.fec is not None:
             active = compress(zip(lsp.nhlfes, found, strict=True), plan.active)
-            ends = frozenset(end for nhlfe, each in active for end in _ends(nhlfe, each, name in self._of_routes))
+            on_link = _UNKNOWN_END if name in self._of_routes else lsp.fec  # an LSP's may have asked for implicit null
+            ends = frozenset(end for nhlfe, each in active for end in _ends(nhlfe, each, on_link))
             self._table.set_static(lsp.fec, Lsp(() if lsp.in_interface else plan.paths, lsp.fec, "", name, ends))
         described = zip(found, plan.active, plan.reasons, strict=True)
         nhlfes = tuple(NhlfeState(f.state.hop, used and not reason, why, f.state.via) for f, used, why in described)
         return StaticState(nhlfes, reason or plane.idle_reason)
 
 
-def _ends(nhlfe: StaticNhlfe, found: _Resolved, of_route: bool) -> Iterable[int]:
-    """Where labels under an NHLFE's own come to the top, unless its operator has taken care of that."""
+def _ends(nhlfe: StaticNhlfe, found: _Resolved, on_link: int) -> Iterable[int]:
+    """Where labels under an NHLFE's own come to the top. `on_link` is the FEC that a neighbour is taken to end."""
     if _has_own_labels(nhlfe):
         return ()
-    if found.lsp:
+    if found.lsp and not found.lsp.ends_short:
         return found.lsp.ends | {fecs.host(nhlfe.address)}
-    return [_UNKNOWN_END] if of_route else []  # an LSP's neighbour may be its end, and have asked for implicit null
+    return [_UNKNOWN_END if found.lsp else on_link]
 
 
 def _has_own_labels(nhlfe: StaticNhlfe) -> bool:

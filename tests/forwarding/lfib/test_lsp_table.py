@@ -7,6 +7,7 @@ import pytest
 from forwarding.addresses import BROADCAST, NOT_IN_LSP
 from forwarding.api import (
     Interface,
+    LdpPeer,
     LdpSettings,
     NextHopGroup,
     Operation,
@@ -40,6 +41,7 @@ def impose(prefix, *nhlfes):
 def test_an_lsp_waits_for_its_next_hops_lsp_and_follows_it_without_waiting_for_the_join(story):
     @story
     async def _(router, _join):
+        announce(router, "b", "10.255.0.9")
         router.config.static_lsps.set("s", impose(PREFIX, nhlfe("10.255.0.9", 77)))
         waits = "10.255.0.9 is on no connected subnet, and there is no LSP to 10.255.0.9: "
         for change, expected in [
@@ -263,13 +265,41 @@ def test_labels_go_under_no_static_route_to_another_router(story, hops):
         assert router.state.static["s"].reason.endswith("has a next hop without a label, and may end before it")
 
 
-def test_labels_go_under_a_static_lsp_whose_neighbour_is_its_end(story):
+@pytest.mark.parametrize(("prefix", "taken"), [("10.255.0.9/32", True), ("10.255.0.0/16", False)])
+def test_labels_go_under_a_static_lsp_of_one_hop_only_if_it_is_for_that_address(story, prefix, taken):
     @story
     async def _(router, _join):
-        tunnel = impose(EDGE, StaticNhlfe("1", "b", HOPS["b"].address, (StackEntry(3),)))
+        tunnel = impose(fec.parse(prefix), StaticNhlfe("1", "b", HOPS["b"].address, (StackEntry(3),)))
         router.config.static_lsps.update({"tunnel": tunnel, "s": impose(PREFIX, nhlfe("10.255.0.9", 77))})
-        assert router.state.static["s"].reason == ""
-        assert router.lfib.lsp_table.entered_by(packed("10.255.0.9")).static_name == "tunnel"
+        assert (not router.state.static["s"].reason) == taken
+        assert bool(router.lfib.lsp_table.entered_by(packed("10.255.0.9")).paths) == taken
+
+
+def announce(router, peer, *addresses):
+    router.ldp.peers.set(peer, LdpPeer(frozenset([HOPS["b"].address, *map(packed, addresses)])))
+
+
+@pytest.mark.parametrize("null", [0, 3])
+def test_a_neighbours_null_label_ends_at_an_address_only_if_that_is_its_own(story, null):
+    @story
+    async def _(router, _join):
+        def up():
+            return {name for name, state in router.state.static.items() if not state.reason}
+
+        router.bind(EDGE, b=null)
+        router.route(EDGE, HOPS["b"])
+        lsps = {"plain": impose(EDGE, nhlfe("10.255.0.9")), "labelled": impose(PREFIX, nhlfe("10.255.0.9", 77))}
+        router.config.static_lsps.set("labelled", lsps["labelled"])
+        reason = router.state.static["labelled"].reason
+        assert reason.endswith("b ends the LSP of 10.255.0.9/32, but has not announced that address")
+        router.config.static_lsps.update(lsps)
+        assert up() == {"plain"}
+        announce(router, "b", "10.255.0.9")
+        assert up() == set(lsps)
+        router.ldp.peers.delete("b")
+        router.bind(EDGE, **{"10.255.0.9:0": null})
+        announce(router, "10.255.0.9:0")  # its LSR ID is enough
+        assert up() == set(lsps)
 
 
 SUMMARY = fec.parse("10.255.0.0/16")
