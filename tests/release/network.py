@@ -110,6 +110,8 @@ class Network:
         self.r1.route("198.51.100.1/32", self.link.b.address)
         self.add_pseudowires()
         egress = f"{self.r2.loopback}/32"
+        monitor = {"name": "new", "ldp-ip-prefix": egress}  # nor does it cause an event of a monitor that was up
+        self.set({"routing": {"mpls": {"mpls-oam": {"monitors": {"monitor": [monitor]}}}}})
         views = "peers", "adjacencies", "bindings", "lfib", "lsps", "system", "routes", "interfaces", "pseudowires"
         documents = {f"show {view}": [] for view in views} | {"config history": [], "explain": ["/routing/router-id"]}
         documents |= {"user list": [], "config get": [], "config diff": ["--merge", change]}

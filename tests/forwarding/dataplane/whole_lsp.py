@@ -147,7 +147,7 @@ class WholeLsp:
         first, second = lab.link(router, other), lab.link(router, other)
         router.run("tc", "qdisc", "add", "dev", second.a.interface, "clsact")
         router.ip_batch([f"route add 203.0.113.0/24 via {first.b.address} table 646", "rule add table 9"])
-        wait_for(lambda: (shown := router.ip("address")).count("state UP") == shown.count("fe80") == 2)
+        wait_for(lambda: (shown := router.ip("address")).count("state UP") == shown.count("inet6 fe80") == 2)
         before = host_state(router)
         for successor, expected in {self.plane: self.plane, "auto": self.plane, "none": "none"}.items():
             switch = Switch(lab, router, self.plane).open()

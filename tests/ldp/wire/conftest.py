@@ -1,9 +1,11 @@
 """A real router with a scripted peer on either side, for the tests in this directory that need sockets and gNMI."""
 
 import contextlib
+from functools import partial
 
 import pytest
 
+from lab import wait_until_equal
 from lab.peer import ScriptedPeer
 from tests.support import LDP, ldp_config
 
@@ -18,6 +20,10 @@ class Net:
         lab.add_routes()
         lab.start()
         self.gnmi = self.router.gnmi
+        for name in self.router.interfaces:  # the kernel may take a second to report a carrier
+            wait_until_equal(
+                partial(self.gnmi.get, f"/ietf-interfaces:interfaces/interface[name={name}]/oper-status"), "up"
+            )
         self.cleanup = contextlib.ExitStack()
 
     def configure(self, *updates, root=None, **options):
