@@ -307,8 +307,8 @@ def test_a_stream_has_the_changes_and_events_of_its_origin_alone(configured):
     with Subscription(configured.gnmi, subscribe(configured, at("ietf-mpls-ldp", "/"), updates_only=True)) as watch:
         configured.gnmi.set(update={"/routing/router-id": "8.8.8.8", f"{LDP}/global/lsr-id": "5.5.5.5"})
         wait_until_equal(lambda: watch.cache, {f"{LDP}/global/lsr-id": "5.5.5.5"})
-        configured.do(configured.core.emit, "lsrd-oam:lsp-monitor-event", {"name": "m"})
-        configured.do(configured.core.emit, PEER_EVENT[1:], {"event-type": "up"})
+        configured.do(configured.core.events.emit, "lsrd-oam:lsp-monitor-event", {"name": "m"})
+        configured.do(configured.core.events.emit, PEER_EVENT[1:], {"event-type": "up"})
         watch.wait_events(PEER_EVENT)
         assert [event.path for event in watch.events] == [PEER_EVENT]
 

@@ -61,7 +61,7 @@ def stream(agent):
 
 def peer_event(agent, kind="up", time_ns=None):
     body = {"event-type": kind, "peer": {"protocol-name": "ldp", "lsr-id": "2.2.2.2", "label-space-id": 0}}
-    agent.do(agent.core.emit, PEER_EVENT[1:], body, time_ns)
+    agent.do(agent.core.events.emit, PEER_EVENT[1:], body, time_ns)
     return body
 
 

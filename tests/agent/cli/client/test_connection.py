@@ -14,6 +14,7 @@ from agent.cli.client.connection import Connection
 from agent.gnmi.security import users
 from agent.gnmi.security.users import PasswordHash, Role, User
 from tests.support.agent import LocalAgent
+from tests.support.gnmi import Gnmi
 
 
 @pytest.fixture
@@ -27,7 +28,7 @@ def outcome(**options):
     client = settings.open()
     with client.channel:
         try:
-            return client.capabilities().gNMI_version
+            return Gnmi.capabilities(client).gNMI_version
         except grpc.RpcError as error:
             return settings.explain(error)
 
