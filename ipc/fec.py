@@ -7,7 +7,7 @@ bits because those pick a dict's bucket.
 import socket
 import struct
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, repeat
 
 IPV6_BASE = 256 << 128  # every IPv6 FEC is at least this, and every IPv4 FEC is below it
@@ -30,9 +30,9 @@ def host(address: bytes) -> int:
     return make(address, 8 * len(address))
 
 
-def covering(address: bytes) -> list[int]:
-    """The FECs that contain a packed address, from the longest to the default route's."""
-    return [make(address, bits) for bits in range(8 * len(address), -1, -1)]
+def covering(fec: int, shortest: int = 0) -> Iterator[int]:
+    """The FECs that contain a prefix, from itself to the one of `shortest` bits."""
+    return map(make, repeat(address(fec)), range(length(fec), shortest - 1, -1))
 
 
 def covers(outer: int, inner: int) -> bool:

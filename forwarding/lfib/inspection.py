@@ -69,7 +69,7 @@ class Inspector:
         rib, address = self._lfib.rib, fecs.address(fec)
         if fecs.is_host(fec) and any(own == address for _, own, _ in self._host.addresses):
             return True
-        for covering in fecs.covering(address)[-1 - fecs.length(fec) :]:
+        for covering in fecs.covering(fec):
             if route := rib.route(covering):
                 exact, connected = covering == fec, route.kind == RouteKind.CONNECTED
                 unlabelled = bool(route.hops) and not any(h.ifindex in self._lfib.interfaces.mtus for h in route.hops)

@@ -92,7 +92,7 @@ class LspTable:
     def prefixes_for(self, address: bytes) -> list[int]:
         """The prefixes whose LSP may be the one to an address: from the longest to the first that has a route."""
         found = []
-        for fec in fecs.covering(address)[:-1]:
+        for fec in fecs.covering(fecs.host(address), shortest=1):
             found.append(fec)
             if self._rib.route(fec):
                 break

@@ -35,7 +35,7 @@ class PeerRouteLookup:
     def _interfaces(self, address: str) -> frozenset[int]:
         """Those of the longest matching route. A default route says nothing of where the peer is."""
         rib, packed = self._lib.rib, ip_address(address).packed
-        for fec in fecs.covering(packed)[:-1]:
+        for fec in fecs.covering(fecs.host(packed), shortest=1):
             if (group_id := rib.routes.get(fec)) != ABSENT:
                 group = rib.groups.get(group_id)
                 return frozenset(hop.ifindex for hop in group.hops) if group else frozenset()

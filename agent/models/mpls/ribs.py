@@ -122,7 +122,7 @@ class Ribs(Model):
 
     async def _longest_match(self, text: str) -> Tree | None:
         address = ipaddress.ip_address(text)
-        covering = fecs.covering(address.packed)
+        covering = list(fecs.covering(fecs.host(address.packed)))
         request = bgp_api.ReadBgpRoutes(address.version, fecs.pack(covering))
         found = await self._forwarding.link.call(request, list[bgp_api.BgpRoutes])
         of_bgp = dict(
