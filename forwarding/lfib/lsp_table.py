@@ -14,6 +14,7 @@ from ipc import fec as fecs
 from ipc.updates import after_update
 
 _MAX_WEIGHT = 1 << 20  # so that the sum over all paths fits the data plane's 32 bits
+UNKNOWN_END = 0  # among the ends of an LSP: the default route's FEC, which is no address
 _FROM_BGP = "its route is from BGP"
 
 
@@ -76,13 +77,14 @@ class LspTable:
         lsp = self.to(address, under_labels=True)
         if lsp.fec is None or lsp.static_name is not None:
             return lsp
+        hops, why = self._lfib.ldp_paths(lsp.fec)
         if static := self._static.get(lsp.fec):
             why = f"the static LSP {static.static_name} has its prefix, and takes packets from only one interface"
-        elif self.installed_by_ldp(lsp.fec):
+        elif hops and not why:
             return lsp
-        else:
-            why = (self._lfib.ldp_paths(lsp.fec)[1] or "it is being installed") if lsp.bgp_route is None else _FROM_BGP
-        return _none_to(address, Lsp(reason=why))
+        elif lsp.bgp_route is not None:
+            why = _FROM_BGP
+        return _none_to(address, Lsp(reason=why or "it is being installed"))
 
     def installed_by_ldp(self, fec: int) -> api.LabelledHops:
         """The paths of LDP's LSP for exactly this prefix, as far as the data plane has them."""
@@ -117,7 +119,7 @@ class LspTable:
         bgp_route = fec if route.is_bgp else None
         if not paths:
             return Lsp(reason=_FROM_BGP if route.is_bgp else reason, bgp_route=bgp_route)
-        return Lsp(paths, fec, ends=frozenset([fec]), ends_short=reason, bgp_route=bgp_route)
+        return Lsp(paths, fec, ends=frozenset([UNKNOWN_END if reason else fec]), ends_short=reason, bgp_route=bgp_route)
 
     # Writing.
 

@@ -15,7 +15,7 @@ from forwarding.dataplane import Action, Dataplane, Group, Kind, Path
 from forwarding.host.links import Host, UnresolvedError
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.installer import Installer
-from forwarding.lfib.lsp_table import Lsp, LspTable, merge
+from forwarding.lfib.lsp_table import UNKNOWN_END, Lsp, LspTable, merge
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 from forwarding.lfib.static.order import followed_first
 from ipc import fec as fecs
@@ -24,7 +24,6 @@ from ipc.table import Table
 from ipc.updates import after_update, one_update
 
 _UNMARKED = (None, None)
-_UNKNOWN_END = 0  # the default route's FEC, which is no address
 
 
 class _Endpoint(NamedTuple):
@@ -237,7 +236,7 @@ class StaticLsps:
             self._table.remove_static(lsp.fec, name)
         elif lsp.fec is not None:
             active = compress(zip(lsp.nhlfes, found, strict=True), plan.active)
-            on_link = _UNKNOWN_END if name in self._of_routes else lsp.fec  # an LSP's may have asked for implicit null
+            on_link = UNKNOWN_END if name in self._of_routes else lsp.fec  # an LSP's may have asked for implicit null
             ends = frozenset(end for nhlfe, each in active for end in _ends(nhlfe, each, on_link))
             self._table.set_static(lsp.fec, Lsp(() if lsp.in_interface else plan.paths, lsp.fec, "", name, ends))
         described = zip(found, plan.active, plan.reasons, strict=True)
@@ -249,9 +248,7 @@ def _ends(nhlfe: StaticNhlfe, found: _Resolved, on_link: int) -> Iterable[int]:
     """Where labels under an NHLFE's own come to the top. `on_link` is the FEC that a neighbour is taken to end."""
     if _has_own_labels(nhlfe):
         return ()
-    if found.lsp and not found.lsp.ends_short:
-        return found.lsp.ends | {fecs.host(nhlfe.address)}
-    return [_UNKNOWN_END if found.lsp else on_link]
+    return found.lsp.ends | {fecs.host(nhlfe.address)} if found.lsp else [on_link]
 
 
 def _has_own_labels(nhlfe: StaticNhlfe) -> bool:
