@@ -87,8 +87,10 @@ class LspTable:
         return _none_to(address, Lsp(reason=why or "it is being installed"))
 
     def installed_by_ldp(self, fec: int) -> api.LabelledHops:
-        """The paths of LDP's LSP for exactly this prefix, as far as the data plane has them."""
+        """The paths of LDP's LSP for exactly this prefix, if the data plane has them and labels may go under them."""
         hops, reason = self._lfib.ldp_paths(fec)
+        if not reason and any(label < api.FIRST_LABEL for _, label in hops) and (route := self._rib.route(fec)):
+            _, reason = self._ldp_paths(fec, route)
         return () if reason else hops
 
     def prefixes_for(self, address: bytes) -> list[int]:

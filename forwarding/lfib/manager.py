@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Iterable
 from itertools import repeat
 
 from msgspec.structs import astuple
@@ -81,6 +81,7 @@ class LfibManager:
         ldp.labels.watch(lambda _, changed, _old, _new: lsps.prefixes_changed(changed))
         for columns in (state.ldp, state.used):
             columns.watch(lambda _, changed, _old, _new: self.zebra.lsps_changed(changed))
+        ldp.peers.watch(self._peers_changed)
         tables.bgp.zebra.watch(lambda _: pool.exclude((tables.bgp.zebra.value or ZebraState()).refused))
         config.mpls.watch(self._settings_changed)
         tables.unusable.reasons.watch(lambda _: self._resolve_again())
@@ -140,6 +141,10 @@ class LfibManager:
         (old,) = before.values()
         if (old or api.MplsConfig()).drop_early_end != self._config.mpls.value.drop_early_end:
             self.join.schedule_all()
+
+    def _peers_changed(self, names: Iterable[str]) -> None:
+        """A peer's addresses decide whether zebra gets its null labels."""
+        self.zebra.lsps_changed(each for name in names for each in self.state.used[name].where(api.FIRST_LABEL.__gt__))
 
     def _resolve_again(self) -> None:
         with one_update():

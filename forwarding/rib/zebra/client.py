@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable
 from itertools import compress
 from typing import Any
 
@@ -77,7 +77,7 @@ class ZebraClient:
             self._route_labels.enable(any(link.kind == "vrf" for link in self._tables.host.interfaces.values()))
             self._flush_due.set()
 
-    def lsps_changed(self, prefixes: Sequence[int]) -> None:
+    def lsps_changed(self, prefixes: Iterable[int]) -> None:
         if self._route_labels:
             self._route_labels.lsps_changed(prefixes)
             self._flush_due.set()

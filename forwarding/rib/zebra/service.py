@@ -1,7 +1,7 @@
 """Starts and stops the client of zebra as the configuration says."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from forwarding import api
@@ -31,7 +31,7 @@ class ZebraService:
             labels.watch(lambda _: self._client.labels_changed() if self._client else None)
         self._configure()
 
-    def lsps_changed(self, prefixes: Sequence[int]) -> None:
+    def lsps_changed(self, prefixes: Iterable[int]) -> None:
         if self._client:
             self._client.lsps_changed(prefixes)
 

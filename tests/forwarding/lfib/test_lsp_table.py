@@ -302,6 +302,21 @@ def test_a_neighbours_null_label_ends_at_an_address_only_if_that_is_its_own(stor
         assert up() == set(lsps)
 
 
+def test_zebra_gets_a_neighbours_null_label_only_while_the_address_is_its_own(story):
+    @story
+    async def _(router, join):
+        router.bind(EDGE, b=3)
+        router.route(EDGE, HOPS["b"])
+        await join()
+        table, told = router.lfib.lsp_table, []
+        router.lfib.zebra.lsps_changed = told.extend
+        assert table.installed_by_ldp(EDGE) == ()
+        announce(router, "b", "10.255.0.9")
+        assert (told, table.installed_by_ldp(EDGE)) == ([EDGE], ((HOPS["b"], 3),))
+        announce(router, "b")
+        assert (told, table.installed_by_ldp(EDGE)) == ([EDGE, EDGE], ())
+
+
 SUMMARY = fec.parse("10.255.0.0/16")
 ENDS_BEFORE = "and the LSP of 10.255.0.0/16 may end before it"
 
