@@ -151,6 +151,37 @@ def test_one_set_steers_a_prefix_to_a_far_edge(net, routers, version):
     r4.ip(f"route delete local {target} dev lo")
 
 
+def test_a_label_goes_under_the_lsp_of_a_host_route_but_never_under_a_summarys(net, routers):
+    r1, r2, *_ = routers
+    far, destination, status = "198.19.0.3", "203.0.113.77", entry("static", "far")
+    out = {"next-hop-address": far, "mpls-label-stack": {"entry": [{"id": 0, "label": 100}]}}
+    lsp = {"in-segment": {"fec": {"ip-prefix": f"{destination}/32"}}, "out-segment": {"nhlfe-single": out}}
+
+    def stacks_sent():
+        with r1.capture(net.links[0].a.interface) as capture:
+            for target in (destination, r2.loopback):  # the second shows that the first would have been seen
+                r1.ping(target, "-w1")
+            wait_for(lambda: capture.fields(f"icmp.type == 8 && ip.dst == {r2.loopback}", "ip.dst"))
+            return {labels for (labels,) in capture.fields(f"ip.dst == {destination}", "mpls.label")}
+
+    with contextlib.ExitStack() as undo:
+
+        def route(network):
+            for router, link in zip((r2, r1), (net.links[1], net.links[0]), strict=True):
+                router.ip(f"route add {network} via {link.b.address}")
+                undo.callback(router.ip, f"route del {network}")
+            wait_for(lambda: r1.gnmi.get_all(f"{entry('ldp', network)}/next-hop/out-label"), "the LSP")
+            return out_labels([r1], "ldp", network)[0].pop()
+
+        route("198.19.0.0/16")
+        r1.gnmi.update(f"{STATIC}/static-lsp[name=far]", lsp)
+        wait_for(lambda: "may end before it" in (r1.gnmi.get(f"{status}/reason") or ""), "the refusal")
+        assert stacks_sent() == set()
+        outer = route(f"{far}/32")
+        wait_until_equal(lambda: r1.gnmi.get(f"{status}/installed"), True)
+        assert stacks_sent() == {f"{outer},100"}
+
+
 def test_each_flow_stays_on_one_cpu_after_imposition(routers):
     mask = routers[0].run("cat", "/sys/class/net/lsrd-gso0/queues/rx-0/rps_cpus").stdout
     assert int(mask.replace(",", ""), 16).bit_count() == len(os.sched_getaffinity(0))
