@@ -220,6 +220,12 @@ def test_clear_resets_and_monitor_tells(router, frr):
     lines = monitor.communicate(timeout=120)[0].splitlines()
     assert [line.split()[2:] for line in lines] == [["peer", state, f"{frr.loopback}:0"] for state in ("down", "up")]
 
+    # The session may be back before forwarding has noticed, so the FEC needs a cause of its own to go down.
+    installed = f"/routing/mpls/lfib/entry[owner=ldp][name={FAR}]/installed"
+    router.ip(f"route del {FAR}")
+    wait_until_equal(lambda: bool(router.gnmi.get(installed)), False)
+    router.route(FAR, "10.0.1.1")
+    wait_until_equal(lambda: router.gnmi.get(installed), True)
     past = router.cli("monitor", "--since", "1h", "--prefix", FAR, "--count", 2, "--json").stdout.splitlines()
     assert [(e["event"], e["event-type"], e["fec"]) for e in map(json.loads, past)] == [
         ("fec", "up", FAR),
