@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Sequence
 
-from forwarding.addresses import family_of, is_link_local
+from forwarding.addresses import ADDRESS_SIZES, family_of, is_link_local
 from forwarding.api import IMPLICIT_NULL, RouteOptions
 from forwarding.dataplane import ROUTE_TABLE, Kind, Path
 from forwarding.label_stack import Label, encode_labels, label_values
@@ -113,7 +113,7 @@ def decode_key(body: bytes) -> tuple[int, int]:
     (route_family, length, _, _, table, *_), attributes = unpack(RTMSG, body)
     if route_family == c.AF_MPLS:
         return label_values(attributes[c.RTA_DST])[0], table
-    address = attributes.get(c.RTA_DST, bytes(4 if route_family == c.AF_INET else 16))
+    address = attributes.get(c.RTA_DST, bytes(ADDRESS_SIZES[route_family]))
     return fec.make(address, length), integer(attributes, c.RTA_TABLE)
 
 

@@ -24,7 +24,6 @@ class Installer:
         self.static: dict[Kind, dict[int, str]] = {Kind.LABEL: {}, Kind.PREFIX: {}}  # the LSP of each installed key
         self._displaced: dict[int, int] = {}  # FECs whose local label a static LSP holds, until LDP picks another
         self._prefixes = FecTable("installed", index)["prefix"]
-        self._is_idle = bool(plane.idle_reason)  # then a large table would be remembered for nothing
         plane.on_failure = self._failed
 
     def install_static(self, name: str, kind: Kind, key: int, group: Group) -> str:
@@ -57,7 +56,7 @@ class Installer:
 
     def install_ldp(self, fecs: list[int], in_labels: list[int], group: Group) -> dict[int, str]:
         """Switch the in-labels that are not ABSENT, and impose on the FECs. Returns why, for each FEC that failed."""
-        if self._is_idle:
+        if self.plane.idle_reason:  # a large table would be remembered for nothing
             return {}
         labels, owners = self._take_labels(fecs, in_labels)
         failures = self.plane.install(Kind.LABEL, labels, group, owners) if labels else {}
@@ -94,7 +93,7 @@ class Installer:
 
     def leave_to_ip(self, fecs: list[int]) -> None:
         """Give unlabelled routes an entry without paths, or a shorter, labelled prefix would take their traffic."""
-        if not self._is_idle:
+        if not self.plane.idle_reason:
             fecs = self._not_static(fecs)
             if fecs := list(compress(fecs, map(_UNLABELLED.__ne__, self._prefixes.get_many(fecs)))):
                 self._prefixes.fill(fecs, _UNLABELLED)
@@ -117,7 +116,7 @@ class Installer:
         fecs = self._not_static(fecs)
         if not differs:
             fecs = list(compress(fecs, map(_OF_BGP.__ne__, self._prefixes.get_many(fecs))))
-        if not fecs or self._is_idle:
+        if not fecs or self.plane.idle_reason:
             return ""
         self._prefixes.fill(fecs, _OF_BGP)
         failures = self.plane.install(Kind.PREFIX, fecs, group)

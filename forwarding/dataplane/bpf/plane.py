@@ -43,7 +43,6 @@ class BpfDataplane(Dataplane):
             self._routes = resources.enter_context(contextlib.closing(RouteTable()))
             self._programs = resources.enter_context(contextlib.closing(Programs(filters)))
             self.adopted, maps = self._programs.adopted, self._programs.maps
-            self._settings = maps["settings"]
             self._links, self._neighbors = Links(self._programs, filters), NeighborMap(maps["neighbours"])
             self._entries, self._counters = Entries(maps, index), CounterMap(maps["counters"])
             try:
@@ -65,7 +64,7 @@ class BpfDataplane(Dataplane):
             self._remove_from_host()
         self._journal.begin(self.name)
         ends = self._ends = self._veth.set_up()
-        _, uniform, self._seed, *_ = layout.SETTINGS.unpack(self._settings.get(layout.ONLY_KEY) or b"")
+        _, uniform, self._seed, *_ = layout.SETTINGS.unpack(self._programs.maps["settings"].get(layout.ONLY_KEY) or b"")
         if not self.adopted:
             uniform, self._seed = True, int.from_bytes(os.urandom(4))
         self.set_ttl_propagate(bool(uniform))
@@ -83,7 +82,7 @@ class BpfDataplane(Dataplane):
 
     def _write_settings(self) -> None:
         settings = layout.SETTINGS.pack(layout.LAYOUT, self._uniform, self._seed, *self._ends, _kernel_has_labels())
-        self._settings.set(layout.ONLY_KEY, settings)
+        self._programs.maps["settings"].set(layout.ONLY_KEY, settings)
 
     def repair(self) -> None:
         self._write_settings()

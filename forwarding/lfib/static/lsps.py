@@ -85,8 +85,7 @@ class StaticLsps:
         table: LspTable,
         installer: Installer,
     ) -> None:
-        self._host, self._lsps, self._states, self._table = host, lsps, lfib.static, table
-        self._of_routes = lfib.route_lsps
+        self._host, self._lsps, self._lfib, self._table = host, lsps, lfib, table
         self._neighbors, self._interfaces, self._installer = neighbors, interfaces, installer
         self._resolved: dict[_Endpoint, _Resolved] = {}
         self._users: dict[_Endpoint, set[str]] = defaultdict(set)
@@ -195,7 +194,7 @@ class StaticLsps:
             for endpoint in _endpoints(old):
                 if endpoint in self._users and not self._users[endpoint]:
                     del self._users[endpoint], self._resolved[endpoint]
-        self._states.update(dict.fromkeys(before) | states)
+        self._lfib.static.update(dict.fromkeys(before) | states)
 
     def _resolve(self, endpoint: _Endpoint, avoiding: Container[int] = ()) -> _Resolved:
         """The next hop, LSP or interface that an endpoint stands for now, or why it cannot be used."""
@@ -236,7 +235,7 @@ class StaticLsps:
             self._table.remove_static(lsp.fec, name)
         elif lsp.fec is not None:
             active = compress(zip(lsp.nhlfes, found, strict=True), plan.active)
-            on_link = UNKNOWN_END if name in self._of_routes else lsp.fec  # an LSP's may have asked for implicit null
+            on_link = UNKNOWN_END if name in self._lfib.route_lsps else lsp.fec  # an LSP's may want implicit null
             ends = frozenset(end for nhlfe, each in active for end in _ends(nhlfe, each, on_link))
             self._table.set_static(lsp.fec, Lsp(() if lsp.in_interface else plan.paths, lsp.fec, "", name, ends))
         described = zip(found, plan.active, plan.reasons, strict=True)
