@@ -52,6 +52,8 @@ class Path(Struct, frozen=True, array_like=True):
     """Empty, or for each label its traffic class and TTL (1 to 255); None takes the value from the packet."""
     enters: int | None = None
     """The prefix of another LSP that the path follows. Its packets count as imposed there too. It is not read back."""
+    signalled: bool = False
+    """Whether it rests on a peer's label, and so ends with `Dataplane.expire_at`. It is not read back."""
 
 
 class Action(Struct, frozen=True, array_like=True):
@@ -136,6 +138,10 @@ class Dataplane(ABC):
 
     def set_ttl_propagate(self, propagate: bool) -> None:
         """Choose the uniform (True) or the pipe model of RFC 3443."""
+
+    def expire_at(self, deadline_ns: int) -> None:
+        """Have signalled paths and pseudowires stop at this monotonic time, whether or not a process runs then."""
+        self.circuits.expire_at(deadline_ns)
 
     def why_unusable(self, link: api.Interface) -> str:
         """What about a link's kind keeps this data plane from using it; empty if nothing."""

@@ -18,6 +18,7 @@ class Entry(Struct, frozen=True):
     mtu: int
     control_word: bool
     up: bool
+    signalled: bool = False
 
 
 class Circuits(ABC):
@@ -59,6 +60,10 @@ class Circuits(ABC):
     @abstractmethod
     def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
         """As `Dataplane.set_neighbor`."""
+
+    @abstractmethod
+    def expire_at(self, deadline_ns: int) -> None:
+        """As `Dataplane.expire_at`."""
 
     @abstractmethod
     def traffic(self) -> Mapping[int, tuple[Traffic, int]]:

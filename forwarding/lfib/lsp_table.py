@@ -115,8 +115,7 @@ class LspTable:
             route = self._moved
         hops, reason = self._ldp_paths(fec, route)
         paths = tuple(
-            Path(hop.ifindex, hop.address, () if label == api.IMPLICIT_NULL else (label,), hop.weight, enters=fec)
-            for hop, label in hops
+            Path(hop.ifindex, hop.address, _stack(label), hop.weight, enters=fec, signalled=True) for hop, label in hops
         )
         bgp_route = fec if route.is_bgp else None
         if not paths:
@@ -172,6 +171,10 @@ class LspTable:
             watcher()
             if self._stale:  # another round is due
                 return
+
+
+def _stack(label: int) -> tuple[int, ...]:
+    return () if label == api.IMPLICIT_NULL else (label,)
 
 
 def _none_to(address: bytes, found: Lsp) -> Lsp:

@@ -20,8 +20,9 @@ from forwarding.netlink.socket import Netlink
 
 _JOURNAL = "pseudowires.json"
 _OBJECT = OBJECT.with_name("pseudowire.o")
-_OWN_MAPS = ("pseudowires", "traffic", "neighbours")
-_SHARED_MAPS = ("prefixes", "pages", "groups", "interfaces", "counters", "neighbours")  # the companion lacks the last
+_OWN_MAPS = ("pseudowires", "traffic", "neighbours", "deadline")
+# The companion lacks the last two.
+_SHARED_MAPS = ("prefixes", "pages", "groups", "interfaces", "counters", "neighbours", "deadline")
 
 
 class Beside(NamedTuple):
@@ -55,6 +56,7 @@ class CircuitPrograms:
                 self.attach(self._ends.slow_path, Role.GSO_PATH_END)
             self.entries = PseudowireEntries(maps, self._ends.gso_path)
             self.neighbors = NeighborMap(maps["neighbours"])
+            self._deadline = maps["deadline"]
             self._resources = resources.pop_all()
 
     def _load(self, its_filters: Filters, adopt: bool) -> tuple[dict[str, int], dict[str, libbpf.Map]]:
@@ -78,6 +80,9 @@ class CircuitPrograms:
     def attach(self, ifindex: int, role: Role) -> None:
         """Run the programs for a role on a link. Raises DataplaneError."""
         self.links.attach(ifindex, role, self._programs)
+
+    def expire_at(self, deadline_ns: int) -> None:
+        self._deadline.set(layout.ONLY_KEY, layout.U64.pack(deadline_ns))
 
     def attached(self) -> set[int]:
         """The circuits and core links that this process or an earlier one has set up."""

@@ -35,6 +35,7 @@ class BpfCircuits(Circuits):
         self._failures: dict[int, str] = {}  # by link
         self._circuits: set[int] = set()
         self._core: set[int] = set()
+        self._deadline_ns = 0
         self._retry_due = asyncio.Event()
         self._events = Events([], 1 << 18, self._process_tc_events)
 
@@ -61,6 +62,7 @@ class BpfCircuits(Circuits):
         try:
             self._programs, self._load_failure = CircuitPrograms(self._state_dir, self._beside), ""
             self.needs_neighbors = not self._beside.has_veth_and_neighbors
+            self.expire_at(self._deadline_ns)
         except DataplaneError as error:
             self._load_failure = f"pseudowires cannot be forwarded: {error}"
             self._retry_due.set()
@@ -105,6 +107,11 @@ class BpfCircuits(Circuits):
     def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
         if self._programs:
             self._programs.neighbors.update(ifindex, address, mac)
+
+    def expire_at(self, deadline_ns: int) -> None:
+        self._deadline_ns = deadline_ns
+        if self._programs and deadline_ns:  # until one is given, that of an earlier process holds
+            self._programs.expire_at(deadline_ns)
 
     def traffic(self) -> Mapping[int, tuple[Traffic, int]]:
         return self._programs.entries.traffic() if self._programs else {}

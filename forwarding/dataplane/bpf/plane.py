@@ -80,6 +80,10 @@ class BpfDataplane(Dataplane):
         self._uniform = propagate
         self._write_settings()
 
+    def expire_at(self, deadline_ns: int) -> None:
+        self._programs.maps["deadline"].set(layout.ONLY_KEY, layout.U64.pack(deadline_ns))
+        super().expire_at(deadline_ns)
+
     def _write_settings(self) -> None:
         settings = layout.SETTINGS.pack(layout.LAYOUT, self._uniform, self._seed, *self._ends, _kernel_has_labels())
         self._programs.maps["settings"].set(layout.ONLY_KEY, settings)

@@ -73,7 +73,7 @@ class PathFinder:
         for hop in others:
             self._neighbors.follow(hop)  # the data plane knows the hop's packets by its MAC address
         return Action(
-            tuple(Path(path.hop.ifindex, path.hop.address, (), path.hop.weight) for path in paths),
+            tuple(Path(path.hop.ifindex, path.hop.address, (), path.hop.weight, signalled=True) for path in paths),
             ends_early=self.ends_early,
             other_hops=tuple(Path(hop.ifindex, hop.address) for hop in others),
             route_options=group.options,

@@ -189,7 +189,7 @@ class PseudowireManager:
         if circuit is not None:
             self._circuits[name] = circuit
             labels = binding.label, binding.remote.label if binding.remote else None
-            entry = Entry(*labels, tunnel.fec, end.mtu, binding.control_word, not reason)
+            entry = Entry(*labels, tunnel.fec, end.mtu, binding.control_word, not reason, not config.static)
             if failure := self._plane.install(circuit, entry):
                 end = status.local_end(config, mtu, obstacles._replace(dataplane=failure))
                 reason, detail = Reason.NOT_INSTALLED, failure

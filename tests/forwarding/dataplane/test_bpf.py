@@ -5,8 +5,10 @@ import contextlib
 import itertools
 import socket
 import struct
+import time
 
 import pytest
+from msgspec.structs import replace
 
 from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Group, Interface, Kind, Path
 from forwarding.dataplane.bpf.maps import entries, layout
@@ -38,6 +40,23 @@ class TestOneRouter(OneRouter):
         assert bench.routed(probe(version, tos=0xB8)).entries == [(200, 5, 63), (201, 5, 63)]
         assert bench.switched([(100, 6, 9)], probe(version)).entries == [(200, 6, 8), (201, 6, 8)]
         assert bench.switched([(101, 6, 65)], probe(version, tos=0x28)).packet == probe(version, tos=0x28)
+
+    def test_signalled_paths_end_at_the_deadline_and_static_ones_stay(self, bench, switch):
+        signalled = replace(switch.path(bench.east, 200), signalled=True)
+        switch.prefix(PREFIX[4], signalled)
+        switch.label(100, signalled)
+        switch.label(101, switch.path(bench.east, 201))
+        switch.label(102, signalled, standby=(switch.path(bench.east, 202),))
+
+        def sent():
+            for label in (100, 101, 102):
+                bench.send(stack(label) + probe())
+            return [*bench.labels_until_marker(), bench.routed(probe()).labels]
+
+        switch.expire_at(time.monotonic_ns() - 10**9)
+        assert sent() == [[201], [202], []]
+        switch.expire_at(time.monotonic_ns() + 3600 * 10**9)
+        assert sent() == [[200], [201], [200], [200]]
 
     def test_pipe_model_starts_each_tunnel_afresh(self, bench, switch):
         switch.set_ttl_propagate(False)

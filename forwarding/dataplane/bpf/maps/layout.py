@@ -37,7 +37,7 @@ DROP_REASONS = (
     "lsp-ends-early",
 )
 
-U32 = struct.Struct("=I")
+U32, U64 = struct.Struct("=I"), struct.Struct("=Q")
 SETTINGS = struct.Struct("=IIIIII")  # layout, uniform, seed, the ifindexes of the two paths, kernel_has_labels
 ONLY_KEY = U32.pack(0)  # of an array that has one value
 PREFIX = struct.Struct("=II")  # row, length
@@ -49,7 +49,7 @@ _ADDRESS_AT = 8
 _LENGTH_TO_BITS = bytes((length + _HEAD_BITS) % 256 for length in range(256))
 _BITS_TO_LENGTH = bytes((bits - _HEAD_BITS) % 256 for bits in range(256))
 _GROUP_KEY = struct.Struct("=II")
-_GROUP = struct.Struct("=IIII????")
+_GROUP = struct.Struct("=IIHHI????")
 _NEXT_HOP = struct.Struct("=II16s")
 _PATH = struct.Struct(f"={_NEXT_HOP.size}s{_KEY.size}sIII{MAX_LABELS}I")
 _INTERFACE = struct.Struct("=6s??II4s16s")
@@ -148,9 +148,10 @@ def next_hop_key(ifindex: int, address: bytes) -> bytes:
 def pack_group(group: Group) -> bytes:
     action = group.action
     paths, others = (*action.paths, *action.standby), action.other_hops[:MAX_PATHS]
+    signalled = sum(path.signalled << at for at, path in enumerate(paths))
     flags = action.steer, action.ends_early, group.follows_kernel, group.uncounted
     return (
-        _GROUP.pack(len(action.paths), len(paths), len(others), action.incoming_ifindex, *flags)
+        _GROUP.pack(len(action.paths), len(paths), len(others), signalled, action.incoming_ifindex, *flags)
         + b"".join(map(_pack_path, paths, group.columns)).ljust(MAX_PATHS * _PATH.size, b"\0")
         + b"".join(next_hop_key(hop.ifindex, hop.address) for hop in others).ljust(MAX_PATHS * _NEXT_HOP.size, b"\0")
     )
@@ -169,7 +170,7 @@ def _pack_path(path: Path, column: int) -> bytes:
 
 
 def unpack_group(data: bytes) -> Group:
-    active, total, other_count, incoming_ifindex, steer, ends_early, *flags = _GROUP.unpack_from(data)
+    active, total, other_count, _, incoming_ifindex, steer, ends_early, *flags = _GROUP.unpack_from(data)
     paths, columns = [], []
     for next_hop, _, weight, column, depth, *stack in _PATH.iter_unpack(data[_GROUP.size :][: total * _PATH.size]):
         ifindex, size, address = _NEXT_HOP.unpack(next_hop)

@@ -13,7 +13,7 @@ LAYOUT = 1
 """Maps that a program of another layout left behind are not adopted."""
 
 _KEY = struct.Struct("=II")  # whether it is a label, and the label or the circuit's ifindex
-_PSEUDOWIRE = struct.Struct("=IIIII??2x24s")
+_PSEUDOWIRE = struct.Struct("=IIIII???x24s")
 _LEADING = struct.Struct("=II")  # of a pseudowire: its circuit and its incoming label
 _TRAFFIC = struct.Struct("=7Q")
 
@@ -28,7 +28,8 @@ class PseudowireEntries:
         """Add or replace a circuit's entry, which keeps its counters. Raises DataplaneError."""
         lsp = b"" if entry.lsp is None else layout.counter_key(Kind.PREFIX, entry.lsp, 0)
         labels = entry.in_label or 0, entry.out_label or 0
-        value = _PSEUDOWIRE.pack(circuit, *labels, entry.mtu, self._gso_path, entry.up, entry.control_word, lsp)
+        flags = entry.up, entry.control_word, entry.signalled
+        value = _PSEUDOWIRE.pack(circuit, *labels, entry.mtu, self._gso_path, *flags, lsp)
         if self._traffic.get(layout.U32.pack(circuit)) is None:
             self._traffic.write(layout.U32.pack(circuit), bytes(_TRAFFIC.size))
         self._remove_label(circuit, unless=entry.in_label)

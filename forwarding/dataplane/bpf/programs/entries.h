@@ -89,7 +89,7 @@ GLOBAL int has_longer_route(const struct packet *p)
 	return prefix && prefix->row == p->row;
 }
 
-/* Notes in `p` what sending by one of a group's paths takes. Returns 0 if it lacks a label or a neighbour. */
+/* Notes in `p` what sending by one of a group's paths takes. Returns 0 if it lacks a valid label or a neighbour. */
 GLOBAL int try_path(struct packet *p, const struct group *group, __u32 index)
 {
 	if (!p || !group)
@@ -99,7 +99,7 @@ GLOBAL int try_path(struct packet *p, const struct group *group, __u32 index)
 	struct interface *out = interface(next_hop.ifindex);
 
 	p->top = path->column ? cell(path->column, p->row) : IMPLICIT_NULL;
-	if (!out || p->top == ABSENT)
+	if (!out || p->top == ABSENT || (group->signalled >> bounded(index, MAX_PATHS) & 1 && has_expired()))
 		return 0;
 	p->mtu = out->mtu;
 	p->labelled_mtu = out->labelled_mtu;

@@ -20,6 +20,7 @@ HELPER(map_update_elem, long, void *map, const void *key, const void *value, __u
 HELPER(get_smp_processor_id, __u32, void);
 HELPER(get_hash_recalc, __u32, void *skb);
 HELPER(ktime_get_ns, __u64, void);
+HELPER(ktime_get_coarse_ns, __u64, void);
 HELPER(skb_load_bytes, long, const void *skb, __u32 offset, void *to, __u32 length);
 HELPER(skb_store_bytes, long, void *skb, __u32 offset, const void *from, __u32 length, __u64 flags);
 HELPER(skb_adjust_room, long, void *skb, __s32 change, __u32 mode, __u64 flags);
@@ -89,7 +90,8 @@ struct path {
 struct group {
 	__u32 count;
 	__u32 count_with_standby; /* standby paths follow the others, and are used when none of those can be */
-	__u32 other_count;
+	__u16 other_count;
+	__u16 signalled; /* a bit for each path that may be used only until the deadline */
 	__u32 incoming_ifindex;
 	__u8 steer;
 	__u8 ends_early; /* without a usable path, the last label of a packet is popped and IP routes it */
@@ -191,6 +193,7 @@ MAP(counters, LPM_TRIE, struct key, struct counter, 1 << 24, BPF_F_NO_PREALLOC);
 MAP(neighbours, HASH, struct next_hop, __u8[ETH_ALEN], 1 << 14, BPF_F_NO_PREALLOC);
 MAP(interfaces, HASH, __u32, struct interface, 1 << 14, BPF_F_NO_PREALLOC);
 MAP(settings, ARRAY, __u32, struct settings, 1, 0);
+MAP(deadline, ARRAY, __u32, __u64, 1, 0); /* when signalled labels expire, by CLOCK_MONOTONIC; 0 for never */
 MAP(drops, ARRAY, __u32, __u64, REASONS, 0);
 MAP(punted_at, ARRAY, __u32, __u64, 1, 0); /* the time of the oldest punt that the process has not read, or 0 */
 MAP(scratch, PERCPU_ARRAY, __u32, struct scratch, 1, 0);
@@ -214,6 +217,14 @@ INLINE void *first_value(void *map)
 	__u32 zero = 0;
 
 	return map_lookup_elem(map, &zero);
+}
+
+/* Whether no process has vouched for the peers' labels for so long that they may mean something else by now. */
+INLINE int has_expired(void)
+{
+	__u64 *until = first_value(&deadline);
+
+	return until && *until && ktime_get_coarse_ns() > *until;
 }
 
 INLINE __u32 cell(__u32 column, __u32 row)

@@ -15,7 +15,10 @@
 #define MAX_TAGS 8 /* VLAN tags in one frame */
 #define TAG 4
 #define CONTROL_WORD 4
-#define ASSOCIATED_CHANNEL 1 /* the first nibble of the control word's place, RFC 4385 section 5 */
+#define NOT_WHOLE_FRAME 0xf0c00000 /* in a control word: the first nibble, and the fragmentation bits of RFC 4623 */
+#define CHANNEL_TYPE 0xff00ffff /* with the first nibble and the version, RFC 4385 section 5 */
+#define IPV4_CHANNEL 0x10000021
+#define IPV6_CHANNEL 0x10000057
 #define SHORTEST_IP 20 /* skb_adjust_room leaves no less after the Ethernet header */
 #define TUNNEL_TTL 255
 #define FROM_PSEUDOWIRE 0x4c50 /* in tc_index: the frame may leave by the circuit */
@@ -34,6 +37,7 @@ struct pseudowire {
 	__u32 gso_path_ifindex;
 	__u8 up;
 	__u8 control_word;
+	__u8 signalled; /* it is up only until the deadline */
 	struct key lsp; /* the prefix of the LSP, as the key of its counter */
 };
 
@@ -59,6 +63,11 @@ INLINE struct pseudowire *find_pseudowire(__u32 is_label, __u32 number)
 	struct pseudowire_key key = { is_label, number };
 
 	return map_lookup_elem(&pseudowires, &key);
+}
+
+INLINE int is_up(const struct pseudowire *pw)
+{
+	return pw->up && !(pw->signalled && has_expired());
 }
 
 INLINE struct traffic *traffic_of(const struct pseudowire *pw)
@@ -194,7 +203,7 @@ SEC("tc") int lsrd_from_circuit(struct __sk_buff *skb)
 
 	if (!pw || !counts || skb->protocol == net16(ETH_P_PAUSE)) /* RFC 4448 section 4.4.5 */
 		return TC_ACT_SHOT;
-	struct group *group = pw->up ? lsp_of(pw, &p) : 0;
+	struct group *group = is_up(pw) ? lsp_of(pw, &p) : 0;
 
 	p.hash = pw->out_label; /* one path for the whole pseudowire, as transit routers choose it too */
 	int index = group ? choose_path(&p, group) : NO_PATH;
@@ -233,17 +242,18 @@ GLOBAL int decapsulate(struct __sk_buff *skb, const struct pseudowire *pw, __u32
 	struct traffic *counts = pw ? traffic_of(pw) : 0;
 	__u32 at = ETH_HLEN + 4 * depth;
 	struct ethhdr inner;
-	__u8 first = 0;
+	__be32 word = 0;
 
 	if (!pw || !counts)
 		return TC_ACT_SHOT;
 	if (pw->control_word) {
-		skb_load_bytes(skb, at, &first, sizeof first);
+		skb_load_bytes(skb, at, &word, sizeof word);
 		at += CONTROL_WORD;
 	}
-	if (first >> 4 == ASSOCIATED_CHANNEL)
+	if ((net32(word) & CHANNEL_TYPE) == IPV4_CHANNEL || (net32(word) & CHANNEL_TYPE) == IPV6_CHANNEL)
 		return TC_ACT_SHOT; /* LSP ping's packet socket has seen it */
-	if (!pw->up || first >> 4 || skb_load_bytes(skb, at, &inner, sizeof inner))
+	/* The other bits must be ignored (RFC 4448 section 4.6). They change nothing about the frame. */
+	if (!is_up(pw) || net32(word) & NOT_WHOLE_FRAME || skb_load_bytes(skb, at, &inner, sizeof inner))
 		return discard(&counts->dropped, 1);
 	__u32 size = skb->len - at;
 

@@ -152,6 +152,29 @@ def test_a_priority_tag_in_the_core_is_no_vlan(net, tag, is_ours):
         assert receive_frame(receiver, SOURCE) == frame + b"tagged" * is_ours
 
 
+@pytest.mark.parametrize(
+    ("word", "arrives"),
+    {
+        "0000 0007": True,  # a sequence number
+        "0f3f 0000": True,  # reserved by RFC 4448
+        "0040 0001": False,  # the first, last and a middle fragment
+        "0080 0002": False,
+        "00c0 0003": False,
+        "1000 0007": False,  # BFD's channel, and another version of ours
+        "1100 0021": False,
+        "2000 0000": False,
+    }.items(),
+)
+def test_only_whole_frames_leave_by_the_circuit_and_the_rest_is_counted(net, word, arrives):
+    link, frame, dropped = net.core[-1], UNICAST + SOURCE + PAYLOAD, counted(net.r3, "dropped-frames")
+    head = link_facts(link.b)[1] + link_facts(link.a)[1] + bytes.fromhex("8847") + stack(state(net.r3)["local-label"])
+    with raw_socket(net.r2, link.a.interface) as sender, raw_socket(net.h2) as receiver:
+        sender.send(head + bytes.fromhex(word) + frame + b"tried")
+        sender.send(head + bytes(4) + frame)
+        assert receive_frame(receiver, SOURCE) == frame + b"tried" * arrives
+    assert counted(net.r3, "dropped-frames") == dropped + (not arrives)
+
+
 def test_a_pause_frame_stays_behind_and_a_runt_is_padded(net):
     eapol_start = bytes.fromhex("0180c2000003") + SOURCE + bytes.fromhex("888e 01010000")
     with raw_socket(net.h1) as sender, raw_socket(net.h2) as receiver:
