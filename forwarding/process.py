@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Coroutine
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,7 @@ log = logging.getLogger(__name__)
 
 LDP_WAIT_SECONDS = 30.0  # for LDP's bindings after a restart, while the adopted entries keep forwarding
 _AGENT_LINGER_SECONDS = 0.003  # a new route reaches the wire before the agent wakes up for it
+_BINDINGS_LAG_SECONDS = 0.5  # by which labels may follow the deadline that LDP set after it had changed them
 _CLEANUP_SECONDS = 10.0
 _MAX_PROBLEMS = 100
 
@@ -70,7 +72,7 @@ class Manager:
         self._ip_state = api.ip_state_table()
         self._reconciler: HostReconciler | None = None
         self._lfib: LfibManager | None = None
-        self._converged = False
+        self._converged = asyncio.Event()
         self._status_due, self._cleanup_due = asyncio.Event(), asyncio.Event()
         self._tasks = asyncio.TaskGroup()
 
@@ -82,6 +84,8 @@ class Manager:
             Role.LDP_LABELS,
             publishes=[*host, *self._rib.tables, *tables.pool.tables, signalling.local_ends],
             mirrors=[*tables.ldp.tables, signalling.bindings],
+            receives=api.CatchUp,
+            on_message=self._catch_up,
         )
         self._agent = Link(
             me,
@@ -124,8 +128,10 @@ class Manager:
             for link in (self._labels, self._agent, self._oam):
                 self._start(link.run(self._settings.run_dir))
             await self._agent.wait_synced()
-            with contextlib.suppress(TimeoutError):
+            try:
                 await asyncio.wait_for(self._labels.wait_synced(), LDP_WAIT_SECONDS)
+            except TimeoutError:  # peers may have any of LDP's labels
+                self._tables.ldp.claimed.value = self._tables.pool.ranges.value or ()
             await self._converge()
             with contextlib.suppress(LinkDownError):
                 await self._agent.settle()  # so that the first Get finds our state
@@ -173,7 +179,7 @@ class Manager:
         for work in (self._plane.run(), lfib.zebra.run(), lfib.bgp.run()):
             self._start(work)
         await lfib.pseudowires.converge(lambda: 0)
-        self._converged = True  # requests are refused until now, since their answers would lack what is not yet adopted
+        self._converged.set()  # requests are refused until now, since their answers would lack what is not yet adopted
         lfib.pseudowires.on_problems = self._status_due.set
         # Events follow the cells, so that a client which reads state on an event finds it changed.
         later = asyncio.get_running_loop().call_later
@@ -192,10 +198,11 @@ class Manager:
         self._oam.release()
         for work in (lfib.join.run(), self._run_status_updates(), self._run_cleanups(lfib), lfib.pseudowires.run()):
             self._start(work)
+        self._start(self._run_renewals(lfib))
         self._start(keep_repaired(self._plane, lfib.interfaces))
 
     def _require_lfib(self) -> LfibManager:
-        if self._lfib is None or not self._converged:
+        if self._lfib is None or not self._converged.is_set():
             raise RefusedError("the forwarding manager is still waiting for its configuration and LDP's bindings")
         return self._lfib
 
@@ -217,6 +224,25 @@ class Manager:
             case api.ReadStatus():
                 self._update_status()
                 return None
+
+    async def _catch_up(self, request: api.CatchUp) -> None:
+        await self._converged.wait()
+        if request.installed:
+            await self._require_lfib().catch_up()
+
+    async def _run_renewals(self, lfib: LfibManager) -> None:
+        """Pass LDP's deadline on. Entries that have expired stay so until they are up to date."""
+        deadline, given, changed = self._tables.ldp.deadline, 0, asyncio.Event()
+        deadline.watch(lambda _: changed.set())
+        while True:
+            changed.clear()
+            if 0 < given < time.monotonic_ns():
+                await self._labels.wait_synced()
+                await asyncio.sleep(_BINDINGS_LAG_SECONDS)
+                await lfib.catch_up()
+            if given := deadline.value:
+                self._plane.expire_at(given)
+            await changed.wait()
 
     async def _run_status_updates(self) -> None:
         while True:

@@ -36,6 +36,10 @@ class FrameWriter:
         """Changing many rows was a long turn of the loop, and so is sending them: a pause comes between the two."""
         return self._publisher.has_many_rows
 
+    @property
+    def has_cells(self) -> bool:
+        return self._publisher.has_cells
+
     def attach(self, transport: asyncio.WriteTransport) -> None:
         transport.set_write_buffer_limits(_CONGESTED_BYTES)
         self._transport = transport

@@ -125,6 +125,11 @@ class Link(asyncio.Protocol):
             await asyncio.sleep(PAUSE_SECONDS)
         await self._caller.call(b"", timeout)
 
+    async def flush(self) -> None:
+        """Wait until no changed cell is left to send, so that a message comes after them all."""
+        while self._writer.has_cells:
+            await asyncio.sleep(PAUSE_SECONDS)
+
     def _handle_frame(self, frame: Frame) -> None:
         match frame.kind:
             case Kind.MESSAGE:

@@ -17,6 +17,7 @@ from ldp.codec.initialization import FtSession
 
 RECEIVE_WINDOW = 1 << 20
 LABELS_MESSAGE_IDS = 0x8000_0000  # ldp-labels numbers its messages from here up, and ldp-wire stays below.
+MAX_RESTART_SECONDS = 1800 + 3600  # The longest reconnect and recovery times of RFC 9070. A peer can ask for months.
 
 
 class PeerRoutes:
@@ -54,6 +55,8 @@ class Session(Struct, frozen=True, kw_only=True, tag=True):
     reconnect_seconds: int = 120  # As configured here for this peer.
     recovery_seconds: int = 120
     withhold_labels: bool = False  # We could not forward the peer's labelled packets: it gets only implicit null.
+    keeps_seconds: int = 180  # For how long after the session has ended here the peer may go on using our labels.
+    kept_labels: bool = False  # It may still have those of an earlier session.
 
 
 class SessionDown(Struct, frozen=True, tag=True):
@@ -61,6 +64,13 @@ class SessionDown(Struct, frozen=True, tag=True):
 
     id: int
     graceful: bool  # Communication was lost, as opposed to ended on purpose or over a protocol error.
+
+
+class Released(Struct, frozen=True, tag=True):
+    """The peer of a session that has ended knows that it is for good, and so keeps none of our labels."""
+
+    id: int
+    peer: LdpId
 
 
 class Received(Struct, frozen=True, tag=True):
@@ -77,7 +87,7 @@ class Congested(Struct, frozen=True, tag=True):
     congested: bool
 
 
-ToLabels = Session | SessionDown | Received | Congested
+ToLabels = Session | SessionDown | Released | Received | Congested
 
 # From ldp-labels to ldp-wire.
 

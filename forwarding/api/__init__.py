@@ -191,7 +191,8 @@ LOCAL = "local"  # the column of our own labels, the null ones included
 class LdpBindings:
     """LDP's settings, peers and labels. From ldp-labels.
 
-    Besides LOCAL, `labels` has a column of accepted labels for each key of `peers`.
+    Besides LOCAL, `labels` has a column of accepted labels for each key of `peers`. `claimed` has every label of ours
+    that a peer may send with, and so that nothing static may have yet. The peers' labels are good until `deadline`.
     """
 
     def __init__(self, index: FecIndex | None = None) -> None:
@@ -199,7 +200,15 @@ class LdpBindings:
         self.peers: Table[str, LdpPeer] = Table("ldp-peers", str, LdpPeer)
         self.labels = FecTable("ldp-labels", index)
         self.local = self.labels[LOCAL]
-        self.tables: list[AnyTable] = [self.settings, self.peers, self.labels]
+        self.claimed: Value[tuple[LabelRange, ...]] = Value("claimed-labels", tuple[LabelRange, ...], ())
+        self.deadline = Value("ldp-deadline", int, 0)  # in monotonic nanoseconds
+        self.tables: list[AnyTable] = [self.settings, self.peers, self.labels, self.claimed, self.deadline]
+
+
+class CatchUp(Struct, frozen=True, tag=True):
+    """From ldp-labels. Returns once forwarding is at work or, with `installed`, has acted on all it was told."""
+
+    installed: bool
 
 
 # Configuration: from the agent.

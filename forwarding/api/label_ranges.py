@@ -1,6 +1,8 @@
 """Sets of labels as inclusive ranges."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
+from operator import itemgetter
 
 LabelRange = tuple[int, int]  # the first and the last
 
@@ -33,8 +35,14 @@ def within(ranges: Sequence[LabelRange], bounds: Iterable[LabelRange]) -> tuple[
     return without(ranges, without(ranges, bounds))
 
 
-def contains(ranges: Iterable[LabelRange], label: int) -> bool:
-    return any(first <= label <= last for first, last in ranges)
+def contains(ranges: Sequence[LabelRange], first: int, last: int | None = None) -> bool:
+    """Whether one of these sorted ranges has a label, or all of a range."""
+    at = bisect_right(ranges, first, key=itemgetter(0))
+    return at > 0 and (first if last is None else last) <= ranges[at - 1][1]
+
+
+def size(ranges: Iterable[LabelRange]) -> int:
+    return sum(last + 1 - first for first, last in ranges)
 
 
 def to_text(first: int, last: int) -> str:

@@ -12,7 +12,7 @@ from forwarding.api.pseudowires import Traffic
 class Entry(Struct, frozen=True):
     """How one attachment circuit is forwarded. While it is not up, its frames are dropped both ways."""
 
-    in_label: int | None
+    in_labels: tuple[int, ...]
     out_label: int | None
     lsp: int | None  # the prefix whose group carries the frames, so that a reroute rewrites no pseudowire
     mtu: int

@@ -58,12 +58,16 @@ class Installer:
         """Switch the in-labels that are not ABSENT, and impose on the FECs. Returns why, for each FEC that failed."""
         if self.plane.idle_reason:  # a large table would be remembered for nothing
             return {}
-        labels, owners = self._take_labels(fecs, in_labels)
-        failures = self.plane.install(Kind.LABEL, labels, group, owners) if labels else {}
-        failed = {self.ldp_labels[label]: reason for label, reason in failures.items()}
+        failed = self.switch_labels(fecs, in_labels, group)
         prefixes = self._not_static(fecs)
         self._prefixes.fill(prefixes, _LABELLED)
         return failed | (self.plane.install(Kind.PREFIX, prefixes, group, prefixes) if prefixes else {})
+
+    def switch_labels(self, fecs: list[int], in_labels: list[int], group: Group) -> dict[int, str]:
+        """The part of `install_ldp` for the in-labels."""
+        labels, owners = self._take_labels(fecs, in_labels)
+        failures = self.plane.install(Kind.LABEL, labels, group, owners) if labels else {}
+        return {self.ldp_labels[label]: reason for label, reason in failures.items()}
 
     def end_early(self, fecs: list[int], in_labels: list[int]) -> set[int]:
         """Have the in-labels that are not ABSENT popped, and their packets routed. Returns the FECs that failed."""

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from forwarding import api
 from forwarding.api import label_ranges
@@ -10,6 +10,7 @@ from forwarding.api.label_ranges import LabelRange
 from forwarding.api.pseudowires import Binding, Pseudowire, PwKey
 from ipc.fec_table import Column
 from ipc.table import Table, Value
+from ipc.updates import after_update
 
 # FRR's default global block for segment routing, which its daemons may claim at any time.
 _SEGMENT_ROUTING = api.LabelBlock(16000, 23999, managed=False)
@@ -32,6 +33,8 @@ class LabelBlocks(api.LabelPool):
         super().__init__()
         self._last_label = last_label  # that the data plane can switch
         self._config, self._local, self._in_use = config, ldp.local, lfib.labels_in_use
+        self._claimed = ldp.claimed
+        self._leaving: tuple[object, tuple[LabelRange, ...]] = None, ()  # with the revisions that it follows from
         self._reservations: Counter[int] = Counter()  # two for a label that is passing from one owner to another
         self._bound_to_pseudowires: set[int] = set()
         self.configured: Value[tuple[LabelRange, ...]] = Value("configured-ranges", tuple[LabelRange, ...], ())
@@ -66,6 +69,33 @@ class LabelBlocks(api.LabelPool):
 
         config.watch(config_changed)
         bindings.watch(bindings_changed)
+
+    def why_taken(self, label: int) -> str:
+        """Why nothing static may have a label yet; empty if it may."""
+        if label_ranges.contains(self._claimed.value, label):
+            return f"label {label} is LDP's until every peer has released it, or has been gone for its hold time"
+        return ""
+
+    def leaving(self) -> tuple[LabelRange, ...]:
+        """The labels that are no longer in the pool, but that peers may still send with. They keep their meaning."""
+        revisions = self._claimed.revision, self.ranges.revision, self.static.revision
+        if revisions != self._leaving[0]:
+            claimed = self._claimed.value
+            static = [(label, label) for label in self.static if label_ranges.contains(claimed, label)]
+            self._leaving = (
+                revisions,
+                label_ranges.merged([*label_ranges.without(claimed, self.ranges.value or ()), *static]),
+            )
+        return self._leaving[1]
+
+    def watch_claims(self, watcher: Callable[[], None]) -> None:
+        """Call `watcher` after each update that may have changed what `why_taken` says."""
+        self._claimed.watch(lambda _: after_update(watcher))
+
+    def watch_leaving(self, watcher: Callable[[], None]) -> None:
+        """The same for `leaving`."""
+        for table in (self._claimed, self.ranges, self.static):
+            table.watch(lambda _: after_update(watcher))
 
     def exclude(self, ranges: tuple[LabelRange, ...]) -> None:
         """Keep LDP from these labels, which another program holds, and from no others."""

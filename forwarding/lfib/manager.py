@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Awaitable, Iterable
 from itertools import repeat
 
@@ -35,6 +36,7 @@ from ipc.updates import after_update, one_update
 log = logging.getLogger(__name__)
 
 _FEW_COUNTERS = 16
+_CATCH_UP_SECONDS, _POLL_SECONDS = 5.0, 0.01
 
 
 class Tables:
@@ -66,17 +68,17 @@ class LfibManager:
         interfaces = self.interfaces = InterfaceInstaller(tables.mpls_mtus, host, config, ldp, plane, tables.unusable)
         installer = self.installer = Installer(plane, rib.table.index)
         finder = PathFinder(host, config, ldp, neighbors, interfaces, plane)
-        self.join = LdpJoin(rib, ldp, state, finder, installer)
+        self.join = LdpJoin(rib, ldp, state, finder, installer, pool)
         lsps = self.lsp_table = LspTable(rib, state, finder.labelled)
         RouteLsps(host, config, state.route_lsps)
         PeerNeighbors(ldp, host, neighbors)
         self.all_static = api.all_static_lsps(config, state)
-        self.static_lsps = StaticLsps(host, self.all_static, state, neighbors, interfaces, lsps, installer)
+        self.static_lsps = StaticLsps(host, self.all_static, state, neighbors, interfaces, lsps, installer, pool)
         self.bgp = BgpRoutes(tables.bgp, host, rib, neighbors, lsps, installer)
         shared = host, lsps.installed_by_ldp, tables.igp_synchronized, pool.configured, pool.static
         self.zebra = ZebraService(config, ldp, ZebraTables(tables.bgp.zebra, self.bgp.from_zebra, *shared))
         self.pseudowires = PseudowireManager(
-            tables.pseudowires, tables.signalling, host, lsps, interfaces, plane.circuits, netlink
+            tables.pseudowires, tables.signalling, host, lsps, interfaces, pool, plane.circuits, netlink
         )
         ldp.labels.watch(lambda _, changed, _old, _new: lsps.prefixes_changed(changed))
         for columns in (state.ldp, state.used):
@@ -97,6 +99,12 @@ class LfibManager:
         await self.join.join_pending()
         if self._plane.adopted:
             log.info("adopted the %s data plane and removed %d stale entries", self._plane.name, self.installer.sweep())
+
+    async def catch_up(self) -> None:
+        """Wait until the data plane has all that LDP has told us, or for a while if changes keep coming."""
+        give_up = time.monotonic() + _CATCH_UP_SECONDS
+        while (self.join.busy or self.pseudowires.busy) and time.monotonic() < give_up:
+            await asyncio.sleep(_POLL_SECONDS)
 
     def collect_and_retry(self) -> bool:
         """Forget unused next hops, and retry what the data plane refused. Returns whether there was any."""

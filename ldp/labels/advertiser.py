@@ -6,8 +6,8 @@ with what it was sent. Label merging is assumed, and releases are not propagated
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import chain
-from operator import ne
+from itertools import chain, compress
+from operator import gt, ne
 from typing import NamedTuple
 
 from forwarding.api import FIRST_LABEL, IMPLICIT_NULL
@@ -19,7 +19,7 @@ from ldp.labels.backlog import Backlog
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
 from ldp.labels.outbox import Outbox
-from ldp.labels.policy import FecFilter, select
+from ldp.labels.policy import FecFilter, by_version, select
 from ldp.labels.routes import Routes
 from ldp.labels.withdrawn import Withdrawn
 from ldp.session_api import Session
@@ -167,13 +167,26 @@ class Advertiser:
         differs: list[bool] | None = None
         if sent.count(ABSENT) < len(sent):  # NH.18, NoLS.1, LWd.11
             differs = list(map(ne, wanted, sent))
-            self._withdraw(*select([had != ABSENT and new for had, new in zip(sent, differs, strict=True)], fecs, sent))
+            outdated = [had != ABSENT and new for had, new in zip(sent, differs, strict=True)]
+            if request_id is None and not self.pending and wanted.count(ABSENT) < len(wanted):
+                replaced = [old and label != ABSENT for old, label in zip(outdated, wanted, strict=True)]
+                self._replace(list(compress(fecs, replaced)))
+                outdated, differs = list(map(gt, outdated, replaced)), list(map(gt, differs, replaced))
+            self._withdraw(*select(outdated, fecs, sent))
         new_fecs, labels = select(differs if request_id is None else None, fecs, wanted)
         if ABSENT in labels or self.pending:  # A pending request gets a mapping of its own, with its ID.
             plain = [label != ABSENT and fec not in self.pending for fec, label in zip(new_fecs, labels, strict=True)]
             new_fecs, labels = select(plain, new_fecs, labels)
         self._outbox.messages(MessageType.LABEL_MAPPING, new_fecs, labels, request_id)  # SL.4
         self.sent.set_many(new_fecs, labels)  # SL.5
+
+    def _replace(self, fecs: list[int]) -> None:
+        """Give the peer another label for FECs that have one."""
+        for _, part in by_version(fecs) if fecs else ():
+            old, new = self.sent.get_many(part), self._offered(part)
+            self._outbox.replace_labels(part, old, new)
+            self.sent.set_many(part, new)
+            self.withdrawn.add(part, old, self._lib.clock())
 
     def _withdraw(self, fecs: Sequence[int], labels: Sequence[int]) -> None:
         self._outbox.messages(MessageType.LABEL_WITHDRAW, fecs, labels)  # SWd.1

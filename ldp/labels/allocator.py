@@ -4,16 +4,21 @@ A cursor moves through the pool, so that a label stays unused as long as possibl
 that nobody holds any more are collected. As none is returned one by one, none can leak.
 """
 
+import re
 from array import array
 from collections import deque
 from collections.abc import Callable, Iterable
-from itertools import repeat
+from itertools import chain, repeat
 from math import inf
 
-from forwarding.api import LAST_LABEL
+from forwarding.api import FIRST_LABEL, LAST_LABEL
+from forwarding.api.label_ranges import LabelRange
+
+REST_SECONDS = 2.0  # After a peer has let go of a label, for its data plane to follow and its packets to drain.
 
 _SIZE = LAST_LABEL + 1
 _COLLECTION_INTERVAL = 0.25  # A collection reads every binding, so a nearly empty pool must not cause one per label.
+_ZEROS = re.compile(b"\0+")
 
 
 class Allocator:
@@ -28,6 +33,8 @@ class Allocator:
         self._delayed: dict[float, deque[tuple[float, array[int]]]] = {}  # By length of delay, so each is sorted.
         self._collect_after = -inf
         self._any_freed = False
+        self.collections = 0
+        self.taken: list[LabelRange] = []  # Since its reader last emptied it.
 
     def set_pool(self, ranges: Iterable[tuple[int, int]], excluded: Iterable[int], now: float) -> bool:
         """Replace the pool, and return whether that changed it."""
@@ -56,12 +63,36 @@ class Allocator:
             labels += self._take_ahead(count - len(labels))
         return labels
 
-    def free(self, labels: Iterable[int] = (), now: float = 0, reuse_after_seconds: float = 0) -> None:
-        """Note that some labels may have become free. Those named are not reused for `reuse_after_seconds`."""
+    def free(self, labels: Iterable[int] = (), now: float = 0, *delays: float) -> None:
+        """Note that some labels may have become free. Those named are not reused until these seconds have passed."""
         self._any_freed = True
-        if reuse_after_seconds and (delayed := array("I", filter(_SIZE.__gt__, labels))):
+        if any(delays) and (delayed := array("I", filter(_SIZE.__gt__, labels))):
             self._expire_delays(now)
-            self._delayed.setdefault(reuse_after_seconds, deque()).append((now + reuse_after_seconds, delayed))
+            for seconds in filter(None, delays):
+                self._delayed.setdefault(seconds, deque()).append((now + seconds, delayed))
+
+    def in_use(self, now: float) -> list[LabelRange]:
+        """The labels that packets may still arrive with: those that are held or rest, in the pool or not."""
+        self._expire_delays(now)
+        unused = bytearray(b"\1") * _SIZE
+        for labels in chain(self._held(), (labels for _, labels in self._delayed.get(REST_SECONDS, ()))):
+            _clear(unused, labels)
+        return [(run.start(), run.end() - 1) for run in _ZEROS.finditer(unused, FIRST_LABEL)]
+
+    @property
+    def free_count(self) -> int:
+        return self._free.count(1)
+
+    def ahead(self, count: int) -> list[LabelRange]:
+        """Up to `count` free labels at or after the cursor, which are the next to be taken."""
+        runs, end = [], self._cursor
+        while count > 0 and (first := self._free.find(1, end)) >= 0:
+            limit = min(first + count, _SIZE)
+            end = self._free.find(0, first, limit)
+            end = limit if end < 0 else end
+            runs.append((first, end - 1))
+            count -= end - first
+        return runs
 
     @property
     def next_collection(self) -> float:
@@ -79,7 +110,8 @@ class Allocator:
             for _, labels in queue:
                 _clear(self._free, labels)
         self._collect_after, self._any_freed = now + _COLLECTION_INTERVAL, False
-        return self._free.count(1)
+        self.collections += 1
+        return self.free_count
 
     def _expire_delays(self, now: float) -> None:
         for queue in self._delayed.values():
@@ -88,13 +120,11 @@ class Allocator:
         self._delayed = {seconds: queue for seconds, queue in self._delayed.items() if queue}
 
     def _take_ahead(self, count: int) -> list[int]:
-        """Up to `count` free labels at or after the cursor."""
         labels: list[int] = []
-        while len(labels) < count and (first := self._free.find(1, self._cursor)) >= 0:
-            limit = min(first + count - len(labels), _SIZE)
-            end = self._free.find(0, first, limit)
-            self._cursor = end = limit if end < 0 else end
+        for first, last in self.ahead(count):
+            self._cursor = end = last + 1
             self._free[first:end] = bytes(end - first)
+            self.taken.append((first, last))
             labels += range(first, end)
         return labels
 

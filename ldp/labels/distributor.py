@@ -11,13 +11,15 @@ from forwarding.api import FIRST_LABEL, LdpSettings
 from ipc import fec as fecs
 from ipc.fec_table import Column
 from ldp.labels.checkpoint import Preserved
+from ldp.labels.claim import Claim
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
 from ldp.labels.peer_routes import PeerRouteLookup
 from ldp.labels.peers import Peers
+from ldp.labels.record import Record
 from ldp.labels.restart import Restart
 from ldp.labels.routes import Routes
-from ldp.session_api import ToLabels, ToWire
+from ldp.session_api import AboutSession, ToLabels
 
 
 class Distributor:
@@ -33,6 +35,9 @@ class Distributor:
         self._peers: Peers = Peers(lib, self._routes, self._local, self.restart)
         self._pseudowires = self._peers.pseudowires
         self._peer_routes = PeerRouteLookup(lib, wake)
+        self._claim = Claim(lib, self._local.allocator)
+        # Labels have had to move so often. The peers are not served until forwarding has the new ones.
+        self.moves = 0
         self._due: set[Callable[[], None]] = set()
 
         for table in (lib.agent.config, lib.agent.prefix_sets):
@@ -48,15 +53,30 @@ class Distributor:
         lib.rib.table.watch(self._routes_changed)
         lib.bindings.labels.watch(self._labels_changed)
 
-    def start(self, preserved: Preserved | None = None) -> None:
-        """Take up any preserved bindings. Call it once the configuration, the routes and the pool are known."""
+    def start(self, record: Record, preserved: Preserved | None = None, first_label: int = FIRST_LABEL) -> None:
+        """Take up what an earlier process left. Call it once the configuration, the routes and the pool are known."""
+        self._peers.holders.restore(record.ranges, record.peers, self.lib.clock())
+        self._local.allocator.continue_after(first_label - 1)
         if preserved:
             peers = self.restart.resume(preserved)
             self._peers.restore(peers)
             self._pseudowires.restore(preserved.pseudowires, {name: peer.stale_until for name, peer in peers.items()})
             labels = self._local.preserved.values() + self._pseudowires.held()
-            self._local.allocator.continue_after(max(labels, default=FIRST_LABEL - 1))
+            self._local.allocator.continue_after(max(labels, default=first_label - 1))
         self._due |= {self._configure, self._follow_pool}
+
+    @property
+    def record(self) -> Record:
+        """What must be on disk before the messages of a step are sent."""
+        return Record(self.lib.bindings.claimed.value, self._peers.holders.seconds)
+
+    def renew(self, seconds: float) -> None:
+        """Let the data plane use the peers' labels for so much longer. Call it well before that time is up."""
+        now, deadline = self.lib.clock(), self.lib.bindings.deadline
+        if 0 < deadline.value < now * 1e9:  # The host or this process was frozen, and the labels may be others' by now.
+            self._peers.drop_all("LDP was held up for longer than its labels are valid")
+            self._wake()
+        deadline.value = int((now + seconds) * 1e9)
 
     @property
     def binding_pending(self) -> bool:
@@ -66,12 +86,20 @@ class Distributor:
     @property
     def busy(self) -> bool:
         """Whether `step` has work left."""
-        return self.binding_pending or self._peers.busy
+        return self.binding_pending or (self._peers.busy and not self.moves)
 
     @property
     def deadline(self) -> float:
         """When `step` must run at the latest."""
-        timed = (self._peers, self._local, self.restart, self._peer_routes, self._pseudowires)
+        timed = (
+            self._peers,
+            self._peers.holders,
+            self._claim,
+            self._local,
+            self.restart,
+            self._peer_routes,
+            self._pseudowires,
+        )
         return min(part.deadline for part in timed)
 
     def receive(self, message: ToLabels) -> None:
@@ -85,19 +113,21 @@ class Distributor:
         self._peers.end_all_sessions()
         self._wake()
 
-    def step(self) -> list[ToWire]:
+    def step(self) -> list[AboutSession]:
         """Do a bounded amount of work, and return the messages for ldp-wire."""
         self._apply_table_changes()
         now = self.lib.clock()
         self.restart.advance(now)
+        self._peers.holders.advance(now)
         self._local.advance(now)
         self._peers.advance(now)
         self._peer_routes.advance(now)
         self._pseudowires.advance(now)
         if self._local.backlog:
             self._bind(self._local.backlog.take())
-        messages = self._peers.serve()
+        messages = [] if self.moves else self._peers.serve()
         self._pseudowires.work(peers_are_busy=bool(messages))
+        self._claim.update(now)
         self._publish_settings()
         return messages
 
@@ -125,8 +155,7 @@ class Distributor:
         self._due |= {self._follow_addresses, self._follow_next_hops}
 
     def _follow_pool(self) -> None:
-        self._local.follow_pool()
-        self._pseudowires.follow_pool()
+        self.moves += self._local.follow_pool() | self._pseudowires.follow_pool()
 
     def _follow_addresses(self) -> None:
         interfaces = self.lib.host.interfaces

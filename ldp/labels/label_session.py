@@ -16,11 +16,9 @@ from ldp.labels.requester import Requester
 from ldp.labels.routes import Routes
 from ldp.labels.upstream import Upstream
 from ldp.labels.withdrawn import RELEASE_SECONDS
-from ldp.session_api import Session
+from ldp.session_api import MAX_RESTART_SECONDS, Session
 
 MAX_OVERDUE = 100_000  # Withdrawn labels that a peer may fail to release, while the pool has others.
-# The longest reconnect and recovery times of RFC 9070. A peer can ask for months.
-_MAX_REUSE_DELAY_SECONDS = 1800 + 3600
 
 
 class LabelSession:
@@ -47,12 +45,12 @@ class LabelSession:
 
     @property
     def reuse_after_seconds(self) -> float:
-        """How long the peer may go on using a label of ours, should the session fail (RFC 3478 section 3.3)."""
+        """How long a released label must not be advertised again (RFC 3478 section 3.3)."""
         theirs, session = self.description.peer_restart, self.description
         if theirs is None:
             return 0
         ours = session.reconnect_seconds + session.recovery_seconds if session.restart else 0
-        return max(min((theirs.reconnect_ms + theirs.recovery_ms) / 1000, _MAX_REUSE_DELAY_SECONDS), ours)
+        return max(min((theirs.reconnect_ms + theirs.recovery_ms) / 1000, MAX_RESTART_SECONDS), ours)
 
     @property
     def synchronised(self) -> bool:

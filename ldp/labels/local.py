@@ -9,7 +9,7 @@ from operator import ne
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, LAST_LABEL
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT
-from ldp.labels.allocator import Allocator
+from ldp.labels.allocator import REST_SECONDS, Allocator
 from ldp.labels.backlog import Backlog
 from ldp.labels.lib import Lib
 from ldp.labels.policy import bindable, by_version
@@ -35,7 +35,6 @@ class LocalBindings:
         self.preserved = lib.private["preserved"]  # Labels from before a restart, kept for their FECs.
         self.backlog = Backlog(lib.index, lambda: lib.private.fecs([lib.rib.routes, lib.local, self.starved]))
         self._policy: object = None
-        self._reuse_delays: dict[float, float] = {}  # For each delay that a peer has asked for, until when it applies.
 
     def configure(self) -> None:
         policy = {
@@ -46,24 +45,19 @@ class LocalBindings:
             self._policy = policy
             self.backlog.add_all()
 
-    def follow_pool(self) -> None:
-        """Apply a change of the pool, and queue the FECs that it affects."""
+    def follow_pool(self) -> bool:
+        """Apply a change of the pool, and queue the FECs that it affects. Returns whether any must change its label."""
         pool = self._lib.pool
-        if pool.ranges.value is not None and self.allocator.set_pool(pool.ranges.value, pool.static, self._lib.clock()):
-            in_pool = self.allocator.in_pool
-            self.backlog.add(self._lib.local.where(lambda label: IMPLICIT_NULL < label < ABSENT and not in_pool[label]))
-            self.backlog.add(self.starved.fecs())
+        if pool.ranges.value is None or not self.allocator.set_pool(pool.ranges.value, pool.static, self._lib.clock()):
+            return False
+        in_pool = self.allocator.in_pool
+        moving = self._lib.local.where(lambda label: IMPLICIT_NULL < label < ABSENT and not in_pool[label])
+        self.backlog.add(moving + self.starved.fecs())
+        return bool(moving)
 
-    def delay_reuse(self, seconds: float) -> None:
-        """Delay the reuse of labels: a peer has gone that may use them for this long (RFC 3478 section 3.3)."""
-        if seconds:
-            self._reuse_delays[seconds] = self._lib.clock() + seconds
-
-    def free(self, labels: Iterable[int], reuse_after_seconds: float) -> None:
-        """Return labels to the allocator, with the longest delay that any peer needs."""
-        now = self._lib.clock()
-        self._reuse_delays = {seconds: until for seconds, until in self._reuse_delays.items() if until > now}
-        self.allocator.free(labels, now, max([reuse_after_seconds, *self._reuse_delays]))
+    def released(self, labels: Iterable[int], reuse_after_seconds: float) -> None:
+        """Return labels that a peer has released to the allocator."""
+        self.allocator.free(labels, self._lib.clock(), REST_SECONDS, reuse_after_seconds)
 
     @property
     def deadline(self) -> float:
@@ -90,7 +84,7 @@ class LocalBindings:
                 differs = list(map(ne, old, new))
                 changed += compress(part, differs)
                 if old.count(ABSENT) < len(old):
-                    self.free(compress(old, differs), reuse_after_seconds)
+                    self.allocator.free(compress(old, differs), self._lib.clock(), reuse_after_seconds)
                 self._lib.local.set_many(part, new)
         if self.starved and not was_starved:
             log.warning("the label pool is exhausted: FECs go without a label until it has room")

@@ -14,6 +14,7 @@ from ldp.codec.pseudowires import PwFec, PwMessage, encode_plain_mapping
 from ldp.session_api import LABELS_MESSAGE_IDS, Send, Session
 
 _BULK_FROM = 4  # Fewer messages are quicker one by one.
+_PAIR_OCTETS = 96  # The most that a withdraw and a mapping take, for an IPv6 prefix or a pseudowire.
 
 
 class Outbox:
@@ -41,6 +42,19 @@ class Outbox:
         else:
             for piece in encode_run(kind, fecs, labels, self._number(kind, len(fecs)), self._room, request_id):
                 self._add(piece)
+
+    def replace_labels(self, fecs: Sequence[int], old: Sequence[int], new: Sequence[int]) -> None:
+        """Queue a withdraw and a mapping for each FEC, in the same PDU, so that the peer is never without a label."""
+        size = self._room // _PAIR_OCTETS
+        for part in (slice(at, at + size) for at in range(0, len(fecs), size)):
+            self.make_room_for_pairs(len(fecs[part]))
+            self.messages(MessageType.LABEL_WITHDRAW, fecs[part], old[part])
+            self.messages(MessageType.LABEL_MAPPING, fecs[part], new[part])
+
+    def make_room_for_pairs(self, count: int) -> None:
+        """Have so many pairs of a withdraw and a mapping, if they are queued next, share a PDU."""
+        if self._bodies and len(self._bodies[-1]) + count * _PAIR_OCTETS > self._room:
+            self._bodies.append(b"")
 
     def pseudowire(self, message: PwMessage) -> None:
         self._add(message.encode(self._number(message.type)))

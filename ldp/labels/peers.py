@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from math import inf
 
 from ldp.codec.codes import DecodeError, Status
 from ldp.labels.backlog import SLICE
+from ldp.labels.holders import Holders
 from ldp.labels.label_session import LabelSession
 from ldp.labels.learned import LearnedBindings
 from ldp.labels.lib import Lib
@@ -15,7 +17,18 @@ from ldp.labels.receiver import Receiver
 from ldp.labels.restart import Restart
 from ldp.labels.routes import Routes
 from ldp.labels_api import PeerTotals
-from ldp.session_api import Close, Congested, Consumed, Received, Session, SessionDown, Synchronised, ToLabels, ToWire
+from ldp.session_api import (
+    AboutSession,
+    Close,
+    Congested,
+    Consumed,
+    Received,
+    Released,
+    Session,
+    SessionDown,
+    Synchronised,
+    ToLabels,
+)
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +45,8 @@ class Peers:
         self._by_id: dict[int, LabelSession] = {}
         self._scheduled: dict[str, None] = {}  # Peers with work, messages or totals waiting, in order.
         self._addresses: frozenset[bytes] = frozenset()  # Ours.
-        self._messages: list[ToWire] = []
+        self._messages: list[AboutSession] = []
+        self.holders = Holders(local.allocator)
         self.pseudowires = Signaller(lib, local, self._schedule)
 
     def sessions(self) -> Iterable[LabelSession]:
@@ -49,6 +63,7 @@ class Peers:
 
     def labels_held(self) -> Iterator[Iterable[int]]:
         yield self.pseudowires.held()
+        yield from self.holders.held()
         yield from (session.advertiser.held() for session in self.sessions())
 
     def restore(self, learned: dict[str, LearnedBindings]) -> None:
@@ -89,12 +104,21 @@ class Peers:
                 self._schedule(session.name)
             case SessionDown() if session:
                 self._end(session, graceful=message.graceful)
+            case Released() if str(message.peer) not in self._sessions:
+                self.holders.release(str(message.peer), self._lib.clock())
 
     def end_all_sessions(self) -> None:
         """End them as a restart of this router does, and drop the messages for them."""
         for session in list(self.sessions()):
             self._end(session, graceful=True, restarting=True)
         self._messages.clear()
+
+    def drop_all(self, reason: str) -> None:
+        """End every session for good, and forget all that the peers have told us."""
+        for session in list(self.sessions()):
+            self._close(session, Status.SHUTDOWN, reason)
+        for name in list(self._learned):
+            self._remove(name)
 
     def _start(self, description: Session) -> LabelSession:
         name = str(description.peer)
@@ -104,6 +128,7 @@ class Peers:
             self._restart.session_returned(self._learned[name], description)
         else:
             self._learned[name] = LearnedBindings(self._lib, name)
+        self.holders.session_started(name, description, self._lib.clock())
         session = LabelSession(self._lib, self._routes, self._local, self._learned[name], description)
         self._sessions[name] = self._by_id[description.id] = session
         self._receivers[name] = Receiver(self._lib, self._local, session, self.pseudowires)
@@ -125,9 +150,8 @@ class Peers:
     def _end(self, session: LabelSession, graceful: bool, restarting: bool = False) -> None:
         name = session.name
         del self._by_id[session.description.id], self._sessions[name], self._receivers[name]
-        delay = session.reuse_after_seconds if graceful else 0
-        self._local.delay_reuse(delay)
-        self._local.free(set(session.advertiser.held()).difference(self._lib.local.values()) if delay else (), delay)
+        until = self._lib.clock() + session.description.keeps_seconds
+        self.holders.session_ended(name, chain(session.advertiser.held(), self.pseudowires.held_by(name)), until)
         session.advertiser.close()
         self._lib.agent.upstream.delete(name)
         self._publish_addresses()
@@ -172,7 +196,7 @@ class Peers:
                 else:
                     self._remove(name)
 
-    def serve(self) -> list[ToWire]:
+    def serve(self) -> list[AboutSession]:
         """Do about one slice of the scheduled work, and return the messages for ldp-wire."""
         budget = SLICE
         for name in list(self._scheduled):

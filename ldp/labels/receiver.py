@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 MAX_HOPS = 254
 _LSR_ID_OCTETS = 4
+_REPLACEMENT = MessageType.LABEL_WITHDRAW.to_bytes(2) + MessageType.LABEL_MAPPING.to_bytes(2)
 _MESSAGE_COST = 32  # In FECs of a run: what a message costs that is processed alone.
 _PSEUDOWIRE_COST = 4  # And a plain mapping for a pseudowire.
 
@@ -43,14 +44,16 @@ class Receiver:
     def _receive_messages(self, data: bytes) -> int:
         """Process messages until the budget is spent, and return the offset reached.
 
-        Neighbouring messages that only pair FECs with labels are processed as one run.
+        Neighbouring messages that only pair FECs with labels are processed as one run. A batch never ends between
+        withdraws and the mappings that follow them, or forwarding would find those FECs without a label.
         """
-        at, inbox = 0, self.inbox
-        while at < len(data) and inbox.budget_left > 0:
+        at, inbox, kind = 0, self.inbox, b""
+        while at < len(data) and (inbox.budget_left > 0 or kind + data[at : at + 2] == _REPLACEMENT):
             kind = data[at : at + 2]
             fecs: list[int] = []
             labels: list[int] = []
-            while data[at : at + 2] == kind and len(fecs) < inbox.budget_left:
+            start = at
+            while at == start or (data[at : at + 2] == kind and len(fecs) < inbox.budget_left):
                 end = decode_run(data, at, fecs, labels)
                 at = end if end > at else self._receive_one(data, at, fecs, labels)
             self._receive_run(int.from_bytes(kind) & ~U_BIT, fecs, labels)
@@ -146,7 +149,9 @@ class Receiver:
         elif kind == MessageType.LABEL_WITHDRAW:
             self._learned.receive_withdraws(fecs, labels, self._outbox)
         else:
-            self._local.free(self._advertiser.receive_releases(fecs, labels), self._owner.reuse_after_seconds)  # LRl.13
+            self._local.released(
+                self._advertiser.receive_releases(fecs, labels), self._owner.reuse_after_seconds
+            )  # LRl.13
         if self._requester is not None:
             self._backlog.add(list(dict.fromkeys(fecs)))
 
@@ -160,7 +165,7 @@ class Receiver:
             if self._requester is not None:
                 self._backlog.add(fecs)
         elif message.type == MessageType.LABEL_RELEASE:
-            self._local.free(
+            self._local.released(
                 self._advertiser.receive_wildcard_release(wildcard, label), self._owner.reuse_after_seconds
             )
         elif wildcard.version:

@@ -58,6 +58,7 @@ class Connection(Protocol):
     endpoints: Endpoints
     key: bytes | None  # The TCP-MD5 key that has signed it since its handshake, or has since replaced that one.
     syn_ttl: int | None  # Known for an accepted connection.
+    on_answered: Callable[[], None]  # Called if, after `close`, the peer has read all and closes its end too.
 
     @property
     def backlog(self) -> int:

@@ -6,7 +6,7 @@ from ldp import session_api
 from ldp.codec.codes import Capability
 from ldp.wire.adjacency import Adjacency
 from ldp.wire.context import Context
-from ldp.wire.session import Session
+from ldp.wire.session import Session, SessionEnd
 from ldp.wire.timers import Timer
 
 # Without End-of-LIB, a pause has to stand for it (RFC 5443 section 2). FRR announces the capability and sends none.
@@ -42,6 +42,10 @@ class LabelRelay:
         if all(adjacency.hello.preference is None for adjacency in adjacencies):  # RFC 7552 section 7
             families &= {adjacency.channel.plan.version for adjacency in adjacencies}
         plans = [adjacency.channel.plan for adjacency in adjacencies]
+        restart_seconds = 0
+        if theirs := negotiated.peer_restart:  # Either of us may restart, and the peer then keeps our labels.
+            asked = min(max(theirs.reconnect_ms, theirs.recovery_ms) // 1000, session_api.MAX_RESTART_SECONDS)
+            restart_seconds = max(2 * asked, settings.reconnect_seconds + settings.recovery_seconds)
         description = session_api.Session(
             id=self.id,
             peer=session.peer,
@@ -61,6 +65,8 @@ class LabelRelay:
             reconnect_seconds=settings.reconnect_seconds,
             recovery_seconds=settings.recovery_seconds,
             withhold_labels=withhold_labels,
+            keeps_seconds=negotiated.holdtime + restart_seconds,
+            kept_labels=bool(theirs and (theirs.recovery_ms or (ours.restart and ours.restart.recovery_ms))),
         )
         previous, self.description = self.description, description
         if description != previous:
@@ -96,13 +102,23 @@ class LabelRelay:
         self._quiet_timer.stop()
         self._completed()
 
-    def end(self, graceful: bool) -> float:
+    def end(self, end: SessionEnd) -> float:
         """Report the end of the session. Returns for how many seconds the peer's labels are kept while it restarts."""
         self._quiet_timer.stop()
-        self._context.send_to_labels(session_api.SessionDown(self.id, graceful))
-        if graceful and self.description and self.description.peer_restart:
+        self._context.send_to_labels(session_api.SessionDown(self.id, end.graceful))
+        theirs = self.session.negotiated and self.session.negotiated.peer_restart
+        # A peer that restarts without our help says Shutdown, and yet leaves its data plane forwarding.
+        if not end.graceful and not (theirs and theirs.reconnect_ms and not self.session.proposal.restart):
+            if end.by_peer:
+                self._released()
+            else:
+                self.session.connection.on_answered = self._released
+        if end.graceful and self.description and self.description.peer_restart:
             return min(self.description.peer_restart.reconnect_ms / 1000, self.description.reconnect_seconds)
         return 0
+
+    def _released(self) -> None:
+        self._context.send_to_labels(session_api.Released(self.id, self.session.peer))
 
     def _adjust_unconsumed(self, size: int) -> None:
         """Count bytes that ldp-labels has yet to process, and stop reading while there are too many."""

@@ -66,6 +66,7 @@ class SessionEnd(NamedTuple):
     was_operational: bool
     rejected: bool  # A Notification ended it, ours or the peer's.
     graceful: bool  # Contact was lost, so graceful restart applies.
+    by_peer: bool  # The Notification was the peer's.
 
 
 class SessionOwner(Protocol):
@@ -291,7 +292,7 @@ class Session:
         if notification.fatal:
             if notification.status == Status.SHUTDOWN and self.state is State.OPERATIONAL:
                 self._writer.send(MessageType.NOTIFICATION, Notification.of(Status.SHUTDOWN).encode)
-            self._end(f"the peer sent {name}", rejected=True, graceful=notification.status in _TIMEOUTS)
+            self._end(f"the peer sent {name}", rejected=True, graceful=notification.status in _TIMEOUTS, by_peer=True)
         elif self._step(Event.OTHER_MESSAGE):
             self._owner.labels_received(encode_message(message.type, message.id, message.body))
 
@@ -321,10 +322,10 @@ class Session:
             self._notify(notification, reason)
             self._end(reason, rejected=True, graceful=notification.status in _TIMEOUTS)
 
-    def _end(self, reason: str, *, rejected: bool, graceful: bool) -> None:
+    def _end(self, reason: str, *, rejected: bool, graceful: bool, by_peer: bool = False) -> None:
         if self.state is State.NON_EXISTENT:
             return
-        end = SessionEnd(reason, self.state is State.OPERATIONAL, rejected, graceful)
+        end = SessionEnd(reason, self.state is State.OPERATIONAL, rejected, graceful, by_peer)
         self.state = State.NON_EXISTENT
         for timer in (self.hold_timer, self.keepalive_timer, self._resume_timer):
             timer.stop()

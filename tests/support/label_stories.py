@@ -10,8 +10,9 @@ from ipc import fec
 from lab import peer as wire
 from ldp.codec.framing import LdpId
 from ldp.labels.distributor import Distributor
+from ldp.labels.record import Record
 from ldp.labels_api import Config, FamilyConfig, PeerConfig, PrefixRange, PrefixSet
-from ldp.session_api import Close, Congested, Received, Send, Session, SessionDown, Synchronised
+from ldp.session_api import Close, Congested, Received, Released, Send, Session, SessionDown, Synchronised
 
 LSR_ID = "1.1.1.1"
 NO_LDP = 9  # The interface without LDP. Neighbour N is on interface N, at 10.0.N.2 and fe80::2.
@@ -44,7 +45,7 @@ def summary(message):
 
 
 class Story:
-    def __init__(self, preserved=None, routes=(), pool=(100, 999), pseudowires=(), **config):
+    def __init__(self, preserved=None, routes=(), pool=(100, 999), pseudowires=(), record=None, **config):
         self.now = 1000.0
         self.distributor = Distributor(lambda: self.now, lambda: None)
         self.lib = self.distributor.lib
@@ -61,14 +62,16 @@ class Story:
         for prefix, via in routes:
             self.set_routes([prefix], via)
         self.lib.agent.pseudowires.replace(dict(pseudowires))
-        self.distributor.start(preserved)
+        self.distributor.start(record or Record(), preserved)
         self.settle()
 
     def settle(self):
         for _ in range(10_000):
             for message in self.distributor.step():
                 self.neighbors[message.id].take(message)
-            if not self.distributor.busy:
+            if self.distributor.moves and not self.distributor.binding_pending:
+                self.distributor.moves = 0  # As if forwarding had installed the new labels.
+            elif not self.distributor.busy:
                 return
         raise AssertionError("the distributor never comes to rest")
 
@@ -214,6 +217,9 @@ class Neighbour:
 
     def drop(self, graceful=True):
         self._tell(SessionDown(self.session.id, graceful))
+
+    def acknowledge_end(self):
+        self._tell(Released(self.session.id, self.session.peer))
 
     @property
     def accepted(self):

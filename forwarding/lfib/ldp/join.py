@@ -10,6 +10,8 @@ from forwarding.api import LdpPath, LdpPaths
 from forwarding.dataplane import Group
 from forwarding.interning import Interned
 from forwarding.lfib.installer import Installer
+from forwarding.lfib.label_blocks import LabelBlocks
+from forwarding.lfib.ldp.former_labels import FormerLabels
 from forwarding.lfib.ldp.groups import LdpGroups
 from forwarding.lfib.ldp.paths import NO_LABEL, PathFinder
 from ipc import fec as fec_codec
@@ -32,15 +34,23 @@ class LdpJoin:
     """
 
     def __init__(
-        self, rib: api.Rib, ldp: api.LdpBindings, lfib: api.Lfib, finder: PathFinder, installer: Installer
+        self,
+        rib: api.Rib,
+        ldp: api.LdpBindings,
+        lfib: api.Lfib,
+        finder: PathFinder,
+        installer: Installer,
+        pool: LabelBlocks,
     ) -> None:
         self._rib, self._ldp, self._lfib, self._finder, self._installer = rib, ldp, lfib, finder, installer
         self.on_events: Callable[[api.FecEvents], object] = lambda _: None
+        self._former = FormerLabels(lfib, pool, installer)
         self._path_sets = Interned(lfib.path_sets)
         self._candidates: dict[tuple[int, int], LdpPaths] = {}  # by next-hop group and IP version
         self._next_hop_peers: set[str] = set()  # the labels of other peers cannot matter
         self._candidates_stale = False
         self._pending: dict[int, None] = {}
+        self._joining = False
         self._failed: set[int] = set()
         self._wake = asyncio.Event()
         self._up: list[int] = []
@@ -50,6 +60,11 @@ class LdpJoin:
         ldp.labels.watch(self._labels_changed)
         installer.watchers.append(self.schedule)
         self.groups = LdpGroups(installer.plane, rib, finder, self._candidates_of)
+
+    @property
+    def busy(self) -> bool:
+        """Whether some change has yet to reach the data plane."""
+        return self._joining or self._wake.is_set() or bool(self._pending)
 
     def schedule(self, fecs: Sequence[int]) -> None:
         """Have these FECs joined again."""
@@ -97,7 +112,7 @@ class LdpJoin:
         """Join the FECs that are pending now, and report those that go up or down."""
         self._wake.clear()
         self._refresh_candidates()
-        pending, self._pending = list(self._pending), {}
+        pending, self._pending, self._joining = list(self._pending), {}, True
         for start in range(0, len(pending), _BATCH):
             self._refresh_candidates()
             with one_update():
@@ -106,6 +121,7 @@ class LdpJoin:
                 self.on_events(api.FecEvents(time.time_ns(), fec_codec.pack(self._up), fec_codec.pack(self._down)))
                 self._up, self._down = [], []
             await asyncio.sleep(_PAUSE_SECONDS)
+        self._joining = False
 
     async def _wait_for_burst_end(self) -> None:
         deadline = time.monotonic() + _BURST_MAX_WAIT_SECONDS
@@ -173,6 +189,7 @@ class LdpJoin:
         in_labels = self._in_labels(fecs)
         failures = self._installer.install_ldp(fecs, in_labels, group)
         self._replace_in_labels(fecs, in_labels)
+        self._installer.switch_labels(*self._former.of(fecs), group)
         if failures:
             self._failed.update(failures)
             for reason, failed in partition(list(failures.values()), list(failures)).items():
@@ -188,12 +205,14 @@ class LdpJoin:
         """Leave FECs to IP routing. One with a label of ours stays in the LFIB, with the reason."""
         in_labels = self._in_labels(fecs)
         dropping: Collection[int] = fecs
+        self._replace_in_labels(fecs, in_labels)
         if self._finder.ends_early:
             dropping = self._installer.end_early(fecs, in_labels)
+            self._installer.end_early(*self._former.of(fecs))
             self._failed.update(dropping)
         elif self._installer.ldp_labels:
             self._installer.remove_ldp_labels(fecs, in_labels)
-        self._replace_in_labels(fecs, in_labels)
+            self._installer.remove_ldp_labels(*self._former.of(fecs))
         if routed:
             self._installer.leave_to_ip(fecs)
         else:
@@ -204,10 +223,10 @@ class LdpJoin:
             self._lfib.paths.fill(list(dropping), self._path_sets.number(LdpPaths(reason=reason)))
 
     def _replace_in_labels(self, fecs: list[int], in_labels: list[int]) -> None:
-        """Publish the FECs' incoming labels, and remove the entries of any others that they had."""
+        """Publish the FECs' incoming labels, and retire any others that they had."""
         if (before := self._lfib.in_labels.get_many(fecs)) != in_labels:
             old = [ABSENT if was == label else was for was, label in zip(before, in_labels, strict=True)]
-            self._installer.remove_ldp_labels(fecs, old)
+            self._former.retire(fecs, old)
             self._lfib.in_labels.set_many(fecs, in_labels)
 
     def _in_labels(self, fecs: list[int]) -> list[int]:

@@ -7,11 +7,13 @@ import time
 from collections.abc import Callable, Collection, Iterable
 
 from forwarding import api
+from forwarding.api import label_ranges
 from forwarding.api import pseudowires as pw
 from forwarding.api.pseudowires import LocalEnd, Pseudowire, PseudowireState, PwKey, Reason
 from forwarding.dataplane.circuits import Circuits, Entry
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
+from forwarding.lfib.label_blocks import LabelBlocks
 from forwarding.lfib.lsp_table import Lsp, LspTable
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 from forwarding.lfib.pseudowires import status
@@ -41,26 +43,35 @@ class PseudowireManager:
         host: Host,
         lsps: LspTable,
         interfaces: InterfaceInstaller,
+        pool: LabelBlocks,
         plane: Circuits,
         netlink: Netlink,
     ) -> None:
         self._config, self._states, self._signalling = tables.config, tables.states, signalling
-        self._host, self._interfaces, self._plane = host, interfaces, plane
+        self._host, self._interfaces, self._pool, self._plane = host, interfaces, pool, plane
         self.on_problems: Callable[[], None] = lambda: None
         self._neighbors = Neighbors(host, plane, netlink)
         self._tunnels = Tunnels(lsps, self._tunnels_changed)
         self._by_key: dict[PwKey, str] = {}
         self._by_interface: dict[str, str] = {}
         self._circuits: dict[str, int] = {}  # the link of each pseudowire that has an entry
+        self._former_labels: dict[str, tuple[int, ...]] = {}  # that each had before the pool changed
         self._pending: dict[str, None] = {}
         self._wake = asyncio.Event()
         self._config.watch(self._config_changed)
         signalling.bindings.watch(lambda keys: self._mark(filter(None, map(self._by_key.get, keys))))
         self._host.interfaces.watch(self._interfaces_changed)
         interfaces.mtus.watch(lambda _: self._wake.set() if self._config else None)
+        pool.watch_claims(self._claims_changed)
+        pool.watch_leaving(lambda: self._mark(self._former_labels) if self._former_labels else None)
         plane.on_changed = self._links_changed
         self._neighbors.watchers.append(lambda: self._mark(self._circuits))
         self._config_changed(dict.fromkeys(self._config))
+
+    @property
+    def busy(self) -> bool:
+        """Whether some change has yet to reach the data plane."""
+        return bool(self._pending)
 
     async def run(self) -> None:
         with contextlib.closing(self._neighbors):
@@ -115,7 +126,7 @@ class PseudowireManager:
     def _config_changed(self, before: dict[str, Pseudowire | None]) -> None:
         for name, old in before.items():
             new = self._config.get(name)
-            if old and (new is None or new.interface != old.interface):
+            if old and (new is None or (new.interface, new.key) != (old.interface, old.key)):
                 self._remove_entry(name)
         self._by_key = {config.key: name for name, config in self._config.items() if not config.static}
         self._by_interface = {config.interface: name for name, config in self._config.items()}
@@ -142,6 +153,13 @@ class PseudowireManager:
             if ifindex and (state.reason is Reason.CIRCUIT_DOWN or self._taken_parent(self._host.interfaces[ifindex])):
                 self._mark([name])
 
+    def _claims_changed(self) -> None:
+        """Mark the static pseudowires that must now wait for their label, or need no longer."""
+        for name, state in self._states.items():
+            label = state.config.receive_label
+            if label and bool(self._pool.why_taken(label)) != (state.binding.label is None):
+                self._mark([name])
+
     def _tunnels_changed(self, peers: Collection[str]) -> None:
         changed = set(peers)
         self._mark(name for name, config in self._config.items() if config.peer in changed)
@@ -149,6 +167,7 @@ class PseudowireManager:
     # The work.
 
     def _remove_entry(self, name: str) -> None:
+        self._former_labels.pop(name, None)
         if (ifindex := self._circuits.pop(name, None)) is not None:
             self._plane.remove(ifindex)
 
@@ -179,16 +198,16 @@ class PseudowireManager:
             self._circuit_fault(config.interface, link),
             tunnel.reason or self._why_unreachable(tunnel),
         )
-        unsignalled = pw.Binding(None, config.control_word)
-        binding = (
-            status.static_binding(config) if config.static else self._signalling.bindings.get(config.key, unsignalled)
-        )
+        if config.receive_label is not None:
+            binding = status.static_binding(config, self._pool.why_taken(config.receive_label))
+        else:
+            binding = self._signalling.bindings.get(config.key) or pw.Binding(None, config.control_word)
         mtu = link.mtu if link else status.DEFAULT_MTU
         end = status.local_end(config, mtu, obstacles)
         reason, detail = status.why_down(config, end, binding, obstacles)
         if circuit is not None:
             self._circuits[name] = circuit
-            labels = binding.label, binding.remote.label if binding.remote else None
+            labels = self._in_labels(name, config, binding), binding.remote.label if binding.remote else None
             entry = Entry(*labels, tunnel.fec, end.mtu, binding.control_word, not reason, not config.static)
             if failure := self._plane.install(circuit, entry):
                 end = status.local_end(config, mtu, obstacles._replace(dataplane=failure))
@@ -198,6 +217,15 @@ class PseudowireManager:
         if old and changed_ns != old.changed_ns:
             log.info("pseudowire %s is %s", printable(name), f"down: {detail}" if reason else "up")
         return PseudowireState(config, end, binding, describe(tunnel), reason, detail, changed_ns)
+
+    def _in_labels(self, name: str, config: Pseudowire, binding: pw.Binding) -> tuple[int, ...]:
+        """A pseudowire's label, and those that it had before the pool changed, which its peer may still send with."""
+        labels, old = self._former_labels.pop(name, ()), self._states.get(name)
+        if old and old.config == config and not config.static and old.binding.label not in (None, binding.label):
+            labels += (old.binding.label or 0,)
+        if labels := tuple(label for label in labels if label_ranges.contains(self._pool.leaving(), label)):
+            self._former_labels[name] = labels
+        return (binding.label, *labels) if binding.label else labels
 
     def _why_unreachable(self, tunnel: Lsp) -> str:
         """Why the circuits can use none of a tunnel's paths, although the data plane has them."""

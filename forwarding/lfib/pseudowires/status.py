@@ -24,10 +24,12 @@ def local_end(config: Pseudowire, circuit_mtu: int, obstacles: Obstacles) -> Loc
     return LocalEnd(config.mtu or min(circuit_mtu, _LARGEST_MTU), int(status))
 
 
-def static_binding(config: Pseudowire) -> Binding:
-    """What stands in for signalling where both labels are configured."""
+def static_binding(config: Pseudowire, why_taken: str) -> Binding:
+    """What stands in for signalling where both labels are configured. `why_taken` is about the one to receive with."""
     assert config.transmit_label is not None
     remote = RemoteEnd(config.transmit_label, config.control_word, None, None, vccv=config.control_word)
+    if why_taken:
+        return Binding(None, config.control_word, remote, reason=Reason.NO_LOCAL_LABEL, detail=why_taken)
     return Binding(config.receive_label, config.control_word, remote)
 
 

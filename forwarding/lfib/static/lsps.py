@@ -15,6 +15,7 @@ from forwarding.dataplane import Action, Dataplane, Group, Kind, Path
 from forwarding.host.links import Host, UnresolvedError
 from forwarding.host.neighbors import Neighbors
 from forwarding.lfib.installer import Installer
+from forwarding.lfib.label_blocks import LabelBlocks
 from forwarding.lfib.lsp_table import UNKNOWN_END, Lsp, LspTable, merge
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 from forwarding.lfib.static.order import followed_first
@@ -84,16 +85,19 @@ class StaticLsps:
         interfaces: InterfaceInstaller,
         table: LspTable,
         installer: Installer,
+        pool: LabelBlocks,
     ) -> None:
         self._host, self._lsps, self._lfib, self._table = host, lsps, lfib, table
-        self._neighbors, self._interfaces, self._installer = neighbors, interfaces, installer
+        self._neighbors, self._interfaces, self._installer, self._pool = neighbors, interfaces, installer, pool
         self._resolved: dict[_Endpoint, _Resolved] = {}
         self._users: dict[_Endpoint, set[str]] = defaultdict(set)
         self._failed: set[str] = set()
+        self._awaiting_label: set[str] = set()
         self._chained: dict[str, list[_Resolved]] = {}  # the next hops of the LSPs that both follow and may be followed
         self._edited: dict[str, StaticLsp | None] = {}  # as they were before the present update
         self.by_fec: dict[int, str] = {}
         table.watchers.append(lambda: self._update(set()))
+        pool.watch_claims(self._claims_changed)
         self._lsps.watch(self._config_changed)
         self._config_changed(dict.fromkeys(self._lsps))
 
@@ -157,6 +161,12 @@ class StaticLsps:
             name: self._install(name, [self._resolved[each] for each in _of_nhlfes(self._lsps[name])])
             for name in with_heartbeats(names)
         }
+
+    def _claims_changed(self) -> None:
+        installed = self._installer.static[Kind.LABEL]
+        if due := self._awaiting_label.union(name for label, name in installed.items() if self._pool.why_taken(label)):
+            self._awaiting_label = set()
+            self._update(due)
 
     def _config_changed(self, before: dict[str, StaticLsp | None]) -> None:
         self._edited = before | self._edited
@@ -227,7 +237,9 @@ class StaticLsps:
         group = Group(Action(plan.paths, only_from, lsp.fec is not None, standby=plan.standby))
         forbidden = "" if lsp.fec is None or may_enter_lsp(lsp.fec) else NOT_IN_LSP  # a route's, or a stored one's
         unreachable = "" if plan.paths else "; ".join(dict.fromkeys(filter(None, plan.reasons)))
-        if reason := forbidden or incoming.reason or unreachable or plane.refusal(group):
+        if taken := "" if lsp.in_label is None else self._pool.why_taken(lsp.in_label):
+            self._awaiting_label.add(name)
+        if reason := forbidden or taken or incoming.reason or unreachable or plane.refusal(group):
             self._installer.remove_static(name, *key_of(lsp))
         elif reason := self._installer.install_static(name, *key_of(lsp), group):
             self._failed.add(name)

@@ -39,6 +39,7 @@ class Advertisement(Struct):
         assert sent and fec and sent.label is not None
         status = Status.WRONG_C_BIT if fec.control_word and remote and not remote.control_word else None
         bare = PwFec(self._pw_id, fec.control_word)
+        self._outbox.make_room_for_pairs(1)
         self._outbox.pseudowire(PwMessage(MessageType.LABEL_WITHDRAW, bare, sent.label, status=status))
         if self.renegotiating:
             self.request_after = sent.label

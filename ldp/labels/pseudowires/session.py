@@ -35,6 +35,11 @@ class PwSession:
     def unreleased(self) -> list[int]:
         return [label for labels in self._unreleased.values() for label in labels]
 
+    def held(self) -> list[int]:
+        """The labels that the peer may use."""
+        sent = (each.sent.label for each in self.advertisements.values() if each.sent)
+        return [*filter(None, sent), *self.unreleased()]
+
     def advertise_all(self, mappings: list[tuple[PwFec, int, int]]) -> None:
         """Send the session's first mappings, each given as its FEC, label and status."""
         self._outbox.pseudowire_mappings(mappings)

@@ -69,6 +69,11 @@ class Signaller:
         labels = [each.label for each in self._pseudowires.values() if each.label is not None]
         return labels + [label for peer in self._peers.values() if peer.session for label in peer.session.unreleased()]
 
+    def held_by(self, name: str) -> list[int]:
+        """The labels that a peer's session has been sent, and has not released."""
+        session = self._peers[name].session
+        return session.held() if session else []
+
     def restore(self, bindings: Mapping[PwKey, Binding], stale_until: Mapping[str, float]) -> None:
         """Take up the labels of a checkpoint, and the mappings of those peers whose bindings are kept."""
         for (address, pw_id), binding in bindings.items():
@@ -81,8 +86,11 @@ class Signaller:
                 peer.remote.stale_until = stale_until[peer.name]
         self._mark(bindings)
 
-    def follow_pool(self) -> None:
+    def follow_pool(self) -> bool:
+        """Queue the pseudowires after a change of the pool. Returns whether any must change its label."""
         self._mark(self._pseudowires)
+        in_pool = self._local.allocator.in_pool
+        return any(each.label and not in_pool[each.label] for each in self._pseudowires.values())
 
     # Sessions.
 
@@ -92,7 +100,9 @@ class Signaller:
         addresses = {description.peer.lsr_id, description.transport_address, *description.targets}
         starts = peer.session is None
         if starts:
-            peer.session = PwSession(owner, peer.remote, lambda labels: self._free(labels, owner))
+            peer.session = PwSession(
+                owner, peer.remote, lambda labels: self._local.released(labels, owner.reuse_after_seconds)
+            )
             peer.remote.stale_until = owner.learned.stale_until
             if peer.remote.stale_until == inf:  # The peer has kept nothing.
                 peer.remote.drop_stale(PwWildcard())
@@ -120,8 +130,6 @@ class Signaller:
     def session_lost(self, name: str, stale_until: float) -> None:
         """Keep a peer's mappings as stale ones, until this time or `remove_peer`."""
         peer = self._peers[name]
-        if peer.session:
-            self._free(peer.session.unreleased(), peer.session.owner)
         peer.session, peer.owners = None, {}
         peer.remote.mark_stale(stale_until)
         self._index_peers(peer)
@@ -254,6 +262,8 @@ class Signaller:
         """Give a pseudowire a label of the pool, unless it has one or there is none."""
         allocator = self._local.allocator
         if pseudowire.label is None or not allocator.in_pool[pseudowire.label]:
+            if pseudowire.label is not None:
+                allocator.free()
             pseudowire.label = next(iter(allocator.take(1, self._lib.clock())), None)
             (self._starved.add if pseudowire.label is None else self._starved.discard)(key)
 
@@ -262,7 +272,7 @@ class Signaller:
         pseudowire = self._pseudowires.pop(key, None)
         self._starved.discard(key)
         if pseudowire and pseudowire.label is not None:
-            self._local.free([pseudowire.label], 0)
+            self._local.allocator.free()
         if peer and peer.owners.get(pw_id) == address:
             del peer.owners[pw_id]
             self._mark_ids(peer, [pw_id])  # Another may have waited for the ID.
@@ -272,9 +282,6 @@ class Signaller:
                 del peer.session.advertisements[pw_id]
                 self._end_of_lib_due.add(peer.name)
                 self._schedule(peer.name)
-
-    def _free(self, labels: Iterable[int], session: LabelSession) -> None:
-        self._local.free(labels, session.reuse_after_seconds)
 
 
 def _no_session(address: str) -> str:

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 READ_BYTES = 128 << 10
 LINGER_SECONDS = 2
+_CLOSED = "the peer closed the connection"
 _ACCEPTS_PER_BATCH = 32
 _BACKLOG = 1024
 _PEEK_BYTES = 64
@@ -65,6 +66,7 @@ class TcpConnection:
         self.key = key
         self.syn_ttl = syn_ttl
         self.backlog = 0
+        self.on_answered: Callable[[], None] = lambda: None
         self._socket = sock
         self._loop = asyncio.get_running_loop()
         self._reader: Reader | None = None
@@ -187,7 +189,7 @@ class TcpConnection:
 
     def _read(self) -> None:
         try:
-            data, why = self._socket.recv(READ_BYTES), "the peer closed the connection"
+            data, why = self._socket.recv(READ_BYTES), _CLOSED
         except BlockingIOError:
             return
         except OSError as error:
@@ -197,6 +199,8 @@ class TcpConnection:
         elif not data:
             if self._reader:
                 self._reader.lost(why)
+            elif why == _CLOSED:
+                self.on_answered()
             self.abort()
 
 

@@ -267,7 +267,7 @@ class Neighbor:
             down = self.history.record_down(end.reason)
             self._publish()
             self._context.send_to_agent(PeerEvent(self.peer, False, down.time))
-            self.convergence.session_down(relay.end(end.graceful))
+            self.convergence.session_down(relay.end(end))
             log.warning("peer %s is down: %s", self.peer, end.reason)
             if self._context.clock.now() - relay.up_at >= _STABLE_SECONDS:
                 transport.reset_backoff()

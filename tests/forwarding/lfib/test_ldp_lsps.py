@@ -229,6 +229,7 @@ def test_a_static_lsp_wins_the_prefix_and_the_label_and_gives_them_back(r1):
         assert lfib_entry(r1, "ldp", FAR)["overridden-by"] == "over"
         assert ["active" in route for route in rib_routes(r1, "ipv4", FAR)] == [True, False]
         wait_for(lambda: lfib_entry(r1, "ldp", FAR).get("in-label", label) != label, "LDP to pick another label")
+        wait_for(lambda: lfib_entry(r1, "static", "takes")["installed"], "the peer to release it")
         assert installed(r1, Kind.LABEL)[label].paths == ()
         wait_for_stream(r1, stream, f"{LFIB}/entry")
         r1.gnmi.delete(STATIC_LSPS)
@@ -261,6 +262,7 @@ def test_a_static_label_in_a_manager_block_moves_ldp_within_it_and_loses_nothing
         moved = lfib_entry(r1, "ldp", FAR)["in-label"]
         assert 5000 <= moved < 5100
         wait_until_equal(lambda: network["r2"].labels(r1.loopback, "received").get(FAR), moved)
+        wait_for(lambda: lfib_entry(r1, "static", "takes")["installed"], "the peer to release it")
         assert [len(installed(r1, Kind.LABEL)[label].paths) for label in (taken, moved)] == [0, 2]
         wait_until_equal(lambda: r1.gnmi.get(f"{block}/inuse-labels-count"), needed + 1)
         wait_for_stream(r1, stream, f"{LFIB}/entry")

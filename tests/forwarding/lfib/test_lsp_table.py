@@ -464,11 +464,11 @@ def test_a_pseudowire_names_the_prefix_of_its_lsp_wherever_that_leads(story):
         router.tables.pseudowires.config.set("pw", Pseudowire("port", "10.255.0.9", 1, None, True, 300, 301))
         router.bind(SUMMARY, a=100)
         router.route(SUMMARY, HOPS["a"])
-        assert await entry() == Entry(301, 300, None, 1500, True, up=False)
+        assert await entry() == Entry((301,), 300, None, 1500, True, up=False)
         router.bind(EDGE, a=101, b=201)
         for hop in HOPS.values():
             router.route(EDGE, hop)
-            assert await entry() == Entry(301, 300, EDGE, 1500, True, up=True)
+            assert await entry() == Entry((301,), 300, EDGE, 1500, True, up=True)
 
 
 def test_an_lsp_is_written_again_if_its_link_went_down_and_came_back_within_one_update(story):

@@ -53,7 +53,9 @@ def test_a_peer_that_keeps_withdrawn_labels_from_an_exhausted_pool_loses_its_ses
     story.route(A, 1), story.unroute(A), other.release(A, 100), story.wait(3000)
     assert hoarder.closed is None  # So far it does no harm.
     story.route(B, 1), story.wait(301)
-    assert (hoarder.closed, other.closed, other.table) == (Status.SHUTDOWN, None, {B: 100})
+    assert (hoarder.closed, other.closed, other.table) == (Status.SHUTDOWN, None, {})
+    hoarder.acknowledge_end(), story.wait(3)
+    assert other.table == {B: 100}
 
 
 @pytest.mark.parametrize(("releases", "closed"), [(False, Status.SHUTDOWN), (True, None)])

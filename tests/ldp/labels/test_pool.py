@@ -28,6 +28,8 @@ def test_a_label_is_not_reused_before_every_peer_has_released_it(caplog):
     assert (story.local, starved(story), two.totals.unreleased) == ({}, 1, 1)
     assert "exhausted" in caplog.text
     two.release(b"\1"), story.wait(1)
+    assert one.table == {}  # Packets may be on their way.
+    story.wait(2)
     assert (one.table, starved(story)) == ({B: 100}, 0)
 
 
@@ -71,7 +73,7 @@ def test_a_released_label_rests_for_the_restart_times_of_a_peer():
 def test_it_rests_too_if_the_route_goes_while_that_peer_is_away():
     story = Story(pool=(100, 100))
     story.route(A, 1)
-    story.connect(1, peer_restart=FtSession(20_000, 30_000)).drop()
+    story.connect(1, peer_restart=FtSession(20_000, 30_000), keeps_seconds=50).drop()
     story.unroute(A), story.route(B, 1), story.wait(49)
     assert story.local == {}
     story.wait(2)

@@ -240,7 +240,7 @@ def test_a_withdrawn_label_is_reused_only_after_its_release():
     peer = story.connect(1)
     story.lib.agent.pseudowires.delete((PEER, 1)), configure(story, 2), story.wait(5)
     assert binding(story, 2).reason == Reason.NO_LOCAL_LABEL
-    peer.release(wire.pwid_element(1), 100), story.wait(1)
+    peer.release(wire.pwid_element(1), 100), story.wait(3)
     assert heard(peer)[-1] == ("mapping", 2, "C=1", 100, "status 0")
 
 

@@ -31,7 +31,7 @@ struct pseudowire_key {
 
 struct pseudowire {
 	__u32 circuit;
-	__u32 in_label;
+	__u32 unused;
 	__u32 out_label;
 	__u32 mtu;
 	__u32 gso_path_ifindex;

@@ -1,0 +1,44 @@
+"""Keeps a Label Release back while the forwarding manager hangs or is away.
+
+The data plane goes on sending with the label meanwhile, and the peer would give it another meaning.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+
+from ldp.codec.codes import MessageType
+from ldp.session_api import AboutSession, Close, Send
+
+
+class ReleaseGate:
+    """Passes messages to `send` in each session's order. From a release on, they wait until `confirm` has returned."""
+
+    def __init__(self, send: Callable[[AboutSession], object], confirm: Callable[[], Awaitable[None]]) -> None:
+        self._send, self._confirm = send, confirm
+        self._asked: dict[int, list[AboutSession]] = {}  # By session, what the present confirmation lets go.
+        self._waiting: dict[int, list[AboutSession]] = {}  # And what needs the next.
+        self._due = asyncio.Event()
+
+    def send(self, message: AboutSession) -> None:
+        is_behind = message.id in self._asked or message.id in self._waiting
+        releases = isinstance(message, Send) and MessageType.LABEL_RELEASE in message.counts
+        if releases or (is_behind and not isinstance(message, Close)):
+            self._waiting.setdefault(message.id, []).append(message)
+            self._due.set()
+        else:
+            self._send(message)
+
+    def clear(self) -> None:
+        """Drop all that waits, since the sessions have ended."""
+        self._asked, self._waiting = {}, {}
+
+    async def run(self) -> None:
+        while True:
+            await self._due.wait()
+            self._due.clear()
+            self._asked, self._waiting = self._waiting, {}
+            await self._confirm()
+            asked, self._asked = self._asked, {}
+            for messages in asked.values():
+                for message in messages:
+                    self._send(message)
