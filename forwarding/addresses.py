@@ -14,6 +14,7 @@ _LOCAL = tuple(map(fecs.parse, ("127.0.0.0/8", "224.0.0.0/4", "::1/128", "fe80::
 _NO_DESTINATION = (*_LOCAL, BROADCAST, fecs.make(MAPPED + bytes(4), 96))
 # "This network" (RFC 1122 section 3.2.1.3); unspecified and IPv4-compatible (RFC 4291 section 2.5).
 _NO_PEER = (*_NO_DESTINATION, fecs.parse("0.0.0.0/8"), fecs.parse("::/96"))
+_IPV4_LINK_LOCAL = fecs.parse("169.254.0.0/16")
 
 ORDINARY_OCTETS = bytes([*range(1, 127), *range(128, 224), *range(240, 254)])
 """A prefix that starts with one of these passes every rule here. Loops over a whole table ask that first."""
@@ -35,6 +36,11 @@ def may_enter_lsp(fec: int) -> bool:
 def may_be_peer(address: bytes) -> bool:
     """Whether an address can name one router across the network: as the end of a session, or the source of a probe."""
     return _lies_outside(fecs.host(address), _NO_PEER)
+
+
+def is_global(address: bytes) -> bool:
+    """Whether the host may be reached by an address of its own from beyond that link."""
+    return may_be_peer(address) and not fecs.covers(_IPV4_LINK_LOCAL, fecs.host(address))
 
 
 def is_link_local(address: bytes) -> bool:

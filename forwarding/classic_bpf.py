@@ -1,4 +1,4 @@
-"""Filters for packet sockets, in classic BPF."""
+"""Filters for packet sockets and tc, in classic BPF."""
 
 import socket
 import struct
@@ -29,8 +29,8 @@ class Step(NamedTuple):
     otherwise: str = ""
 
 
-def attach_filter(receiver: socket.socket, program: Sequence[Step | str]) -> None:
-    """Assemble a program, in which a string is the target of jumps, and have it filter what a socket receives."""
+def assemble(program: Sequence[Step | str]) -> "array[int]":
+    """The code of a program, in which a string is the target of jumps."""
     targets: dict[str, int] = {}
     steps: list[Step] = []
     for each in program:
@@ -42,4 +42,11 @@ def attach_filter(receiver: socket.socket, program: Sequence[Step | str]) -> Non
     for after, step in enumerate(steps, 1):
         skips = (targets[target] - after if target else 0 for target in (step.then, step.otherwise))
         code.frombytes(_INSTRUCTION.pack(step.code, *skips, step.constant))
-    receiver.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, struct.pack("HP", len(steps), code.buffer_info()[0]))
+    return code
+
+
+def attach_filter(receiver: socket.socket, program: Sequence[Step | str]) -> None:
+    """Have a program filter what a socket receives."""
+    code = assemble(program)
+    where = struct.pack("HP", len(code) // _INSTRUCTION.size, code.buffer_info()[0])
+    receiver.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, where)

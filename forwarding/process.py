@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import Coroutine
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from forwarding import api
 from forwarding.api.bgp import ReadBgpRoutes
@@ -14,11 +14,12 @@ from forwarding.api.inspection import OamRequest
 from forwarding.api.pseudowires import ReadTraffic
 from forwarding.dataplane import Dataplane, DataplaneError
 from forwarding.dataplane.choose import open_dataplane
+from forwarding.host.closed_ports import ClosedPorts, follow_circuits
 from forwarding.host.diagnosis import host_problems
 from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
-from forwarding.journal_file import UnknownFormatError
+from forwarding.journal_file import JournalFile, UnknownFormatError
 from forwarding.lfib.inspection import Inspector
 from forwarding.lfib.manager import LfibManager, Tables
 from forwarding.lfib.repair import keep_repaired
@@ -26,6 +27,7 @@ from forwarding.netlink.socket import Netlink
 from forwarding.reconciler import HostReconciler
 from forwarding.rib.feed import RouteFeed
 from forwarding.rib.selection import Rib
+from forwarding.rib.zebra.leftovers import socket_journal
 from ipc import process
 from ipc.calls import LinkDownError, RefusedError
 from ipc.fec_table import FecIndex
@@ -41,15 +43,30 @@ _CLEANUP_SECONDS = 10.0
 _MAX_PROBLEMS = 100
 
 
+class Journals(NamedTuple):
+    """The files that say what we have changed on the host, besides those of the data plane."""
+
+    interfaces: InterfaceJournal
+    ports: ClosedPorts
+    zebra: JournalFile[str]
+
+
+def open_journals(state_dir: Path) -> Journals:
+    """Read them, and close the circuits in case nothing has since the boot. Raises UnknownFormatError."""
+    ports = ClosedPorts(state_dir)
+    ports.close_again()
+    return Journals(InterfaceJournal(state_dir), ports, socket_journal(state_dir))
+
+
 async def main(settings: Settings) -> None:
     index = FecIndex()
     try:
-        journal = InterfaceJournal(Path(settings.state_dir))
+        journals = open_journals(Path(settings.state_dir))
         plane = open_dataplane(settings.dataplane, Path(settings.state_dir), index)
     except (DataplaneError, UnknownFormatError) as error:
         raise process.FatalError(str(error)) from None
     log.info("data plane: %s (%s)", plane.name, plane.reason)
-    manager = Manager(settings, plane, journal, index)
+    manager = Manager(settings, plane, journals, index)
     try:
         await manager.run()
     except asyncio.CancelledError:  # after an error all stays as it is, for the next process to adopt
@@ -61,8 +78,8 @@ async def main(settings: Settings) -> None:
 class Manager:
     """The forwarding manager: owns its parts, and its links to the other processes."""
 
-    def __init__(self, settings: Settings, plane: Dataplane, journal: InterfaceJournal, index: FecIndex) -> None:
-        self._settings, self._plane, self._journal = settings, plane, journal
+    def __init__(self, settings: Settings, plane: Dataplane, journals: Journals, index: FecIndex) -> None:
+        self._settings, self._plane, self._journals = settings, plane, journals
         self._netlink = Netlink()
         self._host, self._rib = Host(self._netlink), Rib(index)
         # Neighbors hears first of a link that fails: removing its neighbours is what moves the traffic.
@@ -143,14 +160,16 @@ class Manager:
             await self._lfib.zebra.close(self._tables.ldp.settings.value.keep_at_stop)
 
     def stop(self) -> None:
-        """Undo our changes to the host, unless graceful restart wants them kept."""
+        """Undo our changes to the host, unless graceful restart wants them kept. The circuits stay closed."""
         keep = self._tables.ldp.settings.value.keep_at_stop
+        self._journals.ports.close_again()
         with contextlib.ExitStack() as then:
             then.callback(self._plane.close, keep_forwarding=keep)
             if keep:
                 log.info("graceful restart is on: the data plane, addresses and static routes stay as they are")
                 return
-            then.callback(self._plane.circuits.unload)
+            self._journals.zebra.save(None)
+            then.callback(self._plane.circuits.unload, keep_closed=True)
             if self._reconciler:
                 self._reconciler.restore()  # first, since the host's events that it reads may reach the data plane
 
@@ -164,8 +183,18 @@ class Manager:
         self._agent.send(api.Capabilities(plane.name, plane.unsupported, *limits))
         if self._reconciler is None:
             self._tables.pool.publish()
+            follow_circuits(self._journals.ports, self._tables.pseudowires.config, self._tables.config, self._host)
+            zebra_socket = self._tables.config.zebra_socket
+            zebra_socket.watch(lambda _: self._journals.zebra.save(zebra_socket.value))
+            self._journals.zebra.save(zebra_socket.value)
             self._reconciler = HostReconciler(
-                self._host, self._rib, self._feed, self._tables.config, self._ip_state, self._netlink, self._journal
+                self._host,
+                self._rib,
+                self._feed,
+                self._tables.config,
+                self._ip_state,
+                self._netlink,
+                self._journals.interfaces,
             )
             self._reconciler.on_applied = self._status_due.set
             self._start(self._reconciler.run())
@@ -268,7 +297,7 @@ class Manager:
         problems = host_problems(self._plane, self._host, self._tables.mpls_mtus)
         if starved := self._tables.ldp.settings.value.starved_fecs:
             problems.append("the labels for LDP are exhausted: widen a label block or add one")
-        problems += self._lfib.problems() + self._reconciler.problems()
+        problems += self._lfib.problems() + self._reconciler.problems() + self._journals.ports.problems
         if len(problems) > _MAX_PROBLEMS:
             problems[_MAX_PROBLEMS:] = [f"and {len(problems) - _MAX_PROBLEMS} more"]
         status = api.Status(self._plane.name, self._plane.reason, tuple(problems), starved)

@@ -30,6 +30,14 @@ def replacing(path: Path, *, mode: int = 0o600, durable: bool = False, shared: b
         sync(path.parent)
 
 
+def set_aside(path: Path) -> Path:
+    """Keep a file that cannot be read from being overwritten, if that is possible. Returns its new name."""
+    aside = path.with_suffix(".unreadable")
+    with contextlib.suppress(OSError):
+        path.replace(aside)
+    return aside
+
+
 def sync(path: Path) -> None:
     """Wait until a file's content, or a directory's list of files, is on the disk."""
     descriptor = os.open(path, os.O_RDONLY)

@@ -28,6 +28,8 @@ COMMANDS = {
     "import-frr": ("frr.command:import_frr", "Turn the LDP and static LSP parts of an frr.conf into a configuration."),
     "user": ("user:app", "Manage who may use the gNMI port."),
     "certificate": ("certificate:app", "Renew the router's self-signed certificate."),
+    "cleanup": ("host:cleanup", "Remove all that a stopped router has left on the host."),
+    "close-circuits": ("host:close_circuits", "Close the ports of pseudowires at boot, until the router starts."),
     "lab": ("lab.command:app", "Try lsrd on routers in network namespaces."),
 }
 

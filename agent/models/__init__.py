@@ -18,6 +18,7 @@ MODELS = (
     "mpls.static_lsps:StaticLsps",
     "mpls.pseudowires:Pseudowires",
     "ldp.pseudowires:LdpPseudowires",
+    "mpls.circuit_addresses:CircuitAddresses",
     "mpls.lfib:Lfib",
     "mpls.bgp:Bgp",
     "mpls.ribs:Ribs",

@@ -18,6 +18,7 @@ from ipc.table import Table, Value
 IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, IMPLICIT_NULL = 0, 2, 3
 FIRST_LABEL, LAST_LABEL = 16, 0xFFFFF
 DEFAULT_RANGE = (16000, LAST_LABEL)  # for LDP, without a manager block; the labels below stay free for static LSPs
+CHECKPOINT_FILE = "ldp-bindings.jsonl"  # in the state directory; without it, LDP does not restart gracefully
 _RTPROT_BGP = 186
 
 

@@ -4,13 +4,17 @@ The agent configures forwarding and ldp-labels. forwarding tells ldp-labels abou
 ldp-labels answers with what was signalled, and forwarding joins the two and reports the result to the agent.
 """
 
+from collections.abc import Collection
 from enum import IntFlag, StrEnum
 
 from msgspec import Struct
 
+from forwarding.addresses import address_text, is_global
+from forwarding.api import Host
 from ipc.table import Table
 
 ETHERNET = 5  # the PW type of raw mode (RFC 4448)
+_STACKED_KINDS = ("vlan", "macvlan", "ipvlan")
 
 PwKey = tuple[str, int]  # the peer's address as canonical text, and the PW ID
 
@@ -67,6 +71,25 @@ class Pseudowire(Struct, frozen=True):
     @property
     def static(self) -> bool:
         return self.receive_label is not None
+
+
+def addresses_behind(host: Host, ports: Collection[str], leaving: Collection[tuple[str, bytes]] = ()) -> dict[str, str]:
+    """For each of these ports through which the host has a global address, one such address and where it is.
+
+    It may be on the port, on a VLAN or macvlan over it, or on its bridge or bond. `leaving` has links and addresses
+    that do not count.
+    """
+    links = host.interfaces
+    found: dict[int, str] = {}
+    for own in host.addresses.values():
+        link = links.get(own.ifindex)
+        if link and is_global(own.address) and (link.name, own.address) not in leaving:
+            found[own.ifindex] = f"{address_text(own.address)} on {link.name}"
+    found = {links[i].parent: text for i, text in found.items() if links[i].kind in _STACKED_KINDS} | found
+    behind = (
+        (link.name, found.get(i) or found.get(link.master or -1)) for i, link in links.items() if link.name in ports
+    )
+    return {name: text for name, text in behind if text}
 
 
 class LocalEnd(Struct, frozen=True, array_like=True):

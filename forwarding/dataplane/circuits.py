@@ -35,7 +35,7 @@ class Circuits(ABC):
 
     @abstractmethod
     def attach(self, ifindex: int | None) -> str:
-        """Take a link's frames away from the host. None asks only whether any could be forwarded."""
+        """Take a link's frames away from the host, even if they cannot be forwarded. None asks only whether any can."""
 
     @abstractmethod
     def install(self, ifindex: int, entry: Entry) -> str:
@@ -54,8 +54,11 @@ class Circuits(ABC):
         """Restore one link that has no role any more, also from an earlier process. False if there is none."""
 
     @abstractmethod
-    def unload(self) -> None:
-        """Undo all that pseudowires have changed on the host. Closing the data plane does not."""
+    def unload(self, *, keep_closed: bool = False) -> None:
+        """Undo all that pseudowires have changed on the host, or all but closing the circuits.
+
+        Closing the data plane does neither.
+        """
 
     @abstractmethod
     def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:

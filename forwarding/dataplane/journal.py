@@ -27,7 +27,7 @@ class Journal:
         except UnknownFormatError as error:
             raise DataplaneError(str(error)) from None
         self.plane, self.originals = found.plane, found.originals
-        self._ending = False
+        self._deferred = False
 
     def __contains__(self, name: str) -> bool:
         return name in self.originals
@@ -44,26 +44,27 @@ class Journal:
 
     def forget(self, name: str) -> None:
         """Drop the record of something that has been restored."""
-        if self.originals.pop(name, None) is not None and not self._ending:
+        if self.originals.pop(name, None) is not None:
             self._save()
 
     @contextlib.contextmanager
-    def ending(self) -> Iterator[None]:
-        """`end` after a block that restores everything. It spares writing the file for each of thousands of links."""
-        self._ending = True
+    def saved_once(self) -> Iterator[None]:
+        """Spare a block that restores or closes thousands of links the writing of the file for each."""
+        self._deferred = True
         try:
             yield
         finally:
-            self._ending = False
-        self.end()
+            self._deferred = False
+            self._save()
 
     def end(self) -> None:
         """Remove the journal, once the host is as it was."""
         self.plane, self.originals = None, {}
-        self._file.save(None)
+        self._save()
 
     def _save(self) -> None:
-        self._file.save(_Changes(self.plane, self.originals))
+        if not self._deferred:
+            self._file.save(_Changes(self.plane, self.originals) if self.plane or self.originals else None)
 
 
 def lock_namespace() -> socket.socket:

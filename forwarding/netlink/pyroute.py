@@ -60,6 +60,8 @@ class _BpfOptions(nla):
     """The options of a cls_bpf filter. pyroute2's own table ends before the program's ID."""
 
     nla_map = (
+        (4, "TCA_BPF_OPS_LEN", "uint16"),
+        (5, "TCA_BPF_OPS", "cdata"),
         (6, "TCA_BPF_FD", "uint32"),
         (7, "TCA_BPF_NAME", "asciiz"),
         (8, "TCA_BPF_FLAGS", "uint32"),

@@ -61,8 +61,10 @@ def set_receive_buffer(of: socket.socket, size: int) -> None:
 class Netlink:
     """An rtnetlink socket that carries payloads. Use one for requests, and another, with `groups`, for events."""
 
-    def __init__(self, groups: Iterable[int] = (), receive_buffer: int = 1 << 20) -> None:
-        self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+    def __init__(
+        self, groups: Iterable[int] = (), receive_buffer: int = 1 << 20, family: int = socket.NETLINK_ROUTE
+    ) -> None:
+        self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, family)
         self.socket.setsockopt(_SOL_NETLINK, _CAP_ACK, 1)
         self.socket.setsockopt(_SOL_NETLINK, _EXT_ACK, 1)
         set_receive_buffer(self.socket, receive_buffer)

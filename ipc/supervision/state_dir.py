@@ -13,6 +13,10 @@ _MADE_BY_COMMANDS = ("users.json", "users.lock", "login-required", "tls.crt", "t
 _LOCK_WAIT_SECONDS = 1  # the processes of a killed lsrd take a moment to end
 
 
+class InUseError(FatalError):
+    """Another lsrd has the directory."""
+
+
 def prepare(path: Path, account: pwd.struct_passwd | None) -> None:
     """Make the directory, owned by `account` or the current user."""
     uid = account.pw_uid if account else os.geteuid()
@@ -55,7 +59,7 @@ def lock(path: Path) -> int:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             if time.monotonic() > deadline:
-                raise FatalError(f"another lsrd is using the state directory {path}") from None
+                raise InUseError(f"another lsrd is using the state directory {path}") from None
             time.sleep(0.05)
         else:
             return descriptor

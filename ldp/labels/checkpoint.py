@@ -15,16 +15,15 @@ from typing import Annotated, BinaryIO, NamedTuple
 import msgspec
 from msgspec import Meta, Struct
 
-from forwarding.api import FIRST_LABEL, LAST_LABEL, LdpBindings, LdpPeer
+from forwarding.api import CHECKPOINT_FILE, FIRST_LABEL, LAST_LABEL, LdpBindings, LdpPeer
 from forwarding.api.pseudowires import Binding, PwKey, RemoteEnd
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT, Column, FecTable
-from ipc.files import boot_id, replacing
+from ipc.files import boot_id, replacing, set_aside
 from ipc.table import Table
 
 log = logging.getLogger(__name__)
 
-FILE_NAME = "ldp-bindings.jsonl"
 FORMAT = 1
 _CELLS_PER_LINE = 8192
 _SLACK_CELLS = 100_000
@@ -123,7 +122,7 @@ class Checkpoint:
     """Reads the journal at start, and appends each change of the bindings to it."""
 
     def __init__(self, state_dir: Path, bindings: LdpBindings, pseudowires: Table[PwKey, Binding]) -> None:
-        self._path, self._bindings, self._pseudowires = state_dir / FILE_NAME, bindings, pseudowires
+        self._path, self._bindings, self._pseudowires = state_dir / CHECKPOINT_FILE, bindings, pseudowires
         self._file: BinaryIO | None = None
         self._cells = 0  # In the file.
         self._failing = False
@@ -142,10 +141,8 @@ class Checkpoint:
         except FileNotFoundError:
             return None
         except (OSError, ValueError, RecursionError, msgspec.MsgspecError) as error:
-            aside = self._path.with_suffix(".unreadable")
+            aside = set_aside(self._path)
             log.warning("not restarting gracefully: cannot read %s (%s); moving it to %s", self._path, error, aside)
-            with suppress(OSError):
-                self._path.replace(aside)
             return None
 
     def maintain(self, wanted: bool) -> None:

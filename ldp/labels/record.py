@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from forwarding.api import FIRST_LABEL, LAST_LABEL
-from ipc.files import replacing
+from ipc.files import replacing, set_aside
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +43,12 @@ class RecordFile:
         except FileNotFoundError:
             pass
         except (OSError, ValueError) as error:
+            aside = set_aside(self._path)
             log.warning(
-                "cannot read %s, so labels that peers still use are avoided only by chance: %s", self._path, error
+                "peers' labels are avoided only by chance: cannot read %s (%s); moving it to %s",
+                self._path,
+                error,
+                aside,
             )
         return self._saved
 

@@ -9,7 +9,6 @@ import pytest
 from forwarding import api, process
 from forwarding.dataplane import Action, DataplaneError, Group, Kind, Path
 from forwarding.host import interface_config
-from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.netlink import constants as c
 from forwarding.netlink.pyroute import NeighborMessage, encode
 from forwarding.netlink.socket import Netlink
@@ -58,7 +57,7 @@ class Rig:
     async def running(self, with_ldp=True):
         """Yields once the manager has converged, and stops it cleanly."""
         settings = Settings(state_dir=str(self.node.directory))
-        self.manager = process.Manager(settings, self.plane, InterfaceJournal(self.node.directory), FecIndex())
+        self.manager = process.Manager(settings, self.plane, process.open_journals(self.node.directory), FecIndex())
         self.agent = Link(
             Role.AGENT,
             Role.FORWARDING,

@@ -45,8 +45,8 @@ def summary(message):
 
 
 class Story:
-    def __init__(self, preserved=None, routes=(), pool=(100, 999), pseudowires=(), record=None, **config):
-        self.now = 1000.0
+    def __init__(self, preserved=None, routes=(), pool=(100, 999), pseudowires=(), record=None, now=1000.0, **config):
+        self.now = now
         self.distributor = Distributor(lambda: self.now, lambda: None)
         self.lib = self.distributor.lib
         self.neighbors = {}

@@ -199,6 +199,12 @@ def _parse_interface(entry: Tree) -> api.InterfaceConfig:
     return api.InterfaceConfig(entry.get("enabled", True if ipv4.addresses or ipv6.addresses else None), ipv4, ipv6)
 
 
+def configured_addresses(config: Tree, name: str) -> set[bytes]:
+    """The addresses that a configuration gives an interface."""
+    families = (below(config, INTERFACES, "interface", (name,), member, "address") for member in (IPV4, IPV6))
+    return {ipaddress.ip_address(entry["ip"]).packed for entries in families for entry in entries.values()}
+
+
 def _parse_ip(ip: Tree, path: str) -> api.IpConfig:
     addresses = set()
     for entry in ip.get("address", {}).values():

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Mapping
 from enum import Enum
+from pathlib import Path
 
 from forwarding.dataplane import DataplaneError
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
@@ -12,6 +13,7 @@ from forwarding.netlink.pyroute import LinkMessage, decode, encode
 from forwarding.netlink.socket import Netlink, NetlinkError
 
 PRIORITY = 645  # before the filters of the data plane itself
+JOURNAL = "pseudowires.json"
 _IFF_PROMISC = 0x100
 _FILTERS = "filters/"
 
@@ -20,6 +22,7 @@ class Role(Enum):
     """What a link is to the pseudowires. The value names its program for each direction."""
 
     CIRCUIT = ((EGRESS, "lsrd_to_circuit"), (INGRESS, "lsrd_from_circuit"))
+    CLOSED = ((EGRESS, ""), (INGRESS, ""))  # a circuit without programs, on which everything is dropped
     CORE = ((INGRESS, "lsrd_from_core"),)
     CORE_TUNNEL = ((INGRESS, "lsrd_from_tunnel"),)
     GSO_PATH_END = ((INGRESS, "lsrd_to_core"),)
@@ -27,29 +30,41 @@ class Role(Enum):
 
 
 class PseudowireLinks:
-    """Gives links their roles, and takes them back. The journal lists the links, so that a later process can too."""
+    """Gives links their roles, and takes them back. The journal lists the links, so that a later process can too.
 
-    def __init__(self, netlink: Netlink, journal: Journal) -> None:
-        self._netlink, self._journal = netlink, journal
-        self.filters = Filters(netlink, journal, PRIORITY)
+    Making one raises DataplaneError.
+    """
+
+    def __init__(self, state_dir: Path) -> None:
+        self.journal, self.netlink = Journal(state_dir, JOURNAL), Netlink()
+        self.filters = Filters(self.netlink, self.journal, PRIORITY)
         self.roles: dict[int, Role] = {}  # as this process has set them up
+
+    def close(self) -> None:
+        self.netlink.close()
 
     def changed(self) -> set[int]:
         """The links that this process or an earlier one has changed."""
-        return {int(key.removeprefix(_FILTERS)) for key in self._journal.originals if key.startswith(_FILTERS)}
+        return {int(key.removeprefix(_FILTERS)) for key in self.journal.originals if key.startswith(_FILTERS)}
 
-    def attach(self, ifindex: int, role: Role, programs: Mapping[str, int]) -> None:
+    def attach(self, ifindex: int, role: Role, programs: Mapping[str, int] = {}) -> None:
         """Set a link up, unless it has this role already. Raises DataplaneError."""
         if self.roles.get(ifindex) is role:
             return
-        if self._journal.originals.get(f"{_FILTERS}{ifindex}", role.name) != role.name:
+        name = Role.CIRCUIT.name if role is Role.CLOSED else role.name  # a circuit is never without its filters
+        if self.journal.originals.get(f"{_FILTERS}{ifindex}", name) != name:
             self.detach(ifindex)
-        self._journal.remember(f"{_FILTERS}{ifindex}", role.name)
+        self.journal.remember(f"{_FILTERS}{ifindex}", name)
         try:
-            for direction, name in role.value:
-                self.filters.attach(ifindex, direction, name, programs[name])
-            if role is Role.CIRCUIT and not self._is_promiscuous(ifindex):
-                self._journal.remember(_promiscuous_key(ifindex), "off")
+            for direction, program in role.value:
+                if program:
+                    self.filters.attach(ifindex, direction, program, programs[program])
+                else:
+                    self.filters.drop_all(ifindex, direction)
+            if role is not Role.CIRCUIT:
+                self._restore_promiscuous(ifindex)
+            elif not self._is_promiscuous(ifindex):
+                self.journal.remember(_promiscuous_key(ifindex), "off")
                 self._set_promiscuous(ifindex, True)
         except NetlinkError as error:
             raise DataplaneError(error.strerror) from error
@@ -57,7 +72,7 @@ class PseudowireLinks:
 
     def is_intact(self, ifindex: int) -> bool:
         """Whether a link's filters are still there. If not, it loses its role."""
-        if all(self.filters.program_id(ifindex, direction) for direction, _ in self.roles[ifindex].value):
+        if all(self.filters.has(ifindex, direction) for direction, _ in self.roles[ifindex].value):
             return True
         del self.roles[ifindex]
         return False
@@ -65,20 +80,34 @@ class PseudowireLinks:
     def detach(self, ifindex: int) -> None:
         """Restore a link, which may be gone already."""
         self.roles.pop(ifindex, None)
-        if _promiscuous_key(ifindex) in self._journal:
-            with contextlib.suppress(NetlinkError):
-                self._set_promiscuous(ifindex, False)
-            self._journal.forget(_promiscuous_key(ifindex))
+        self._restore_promiscuous(ifindex)
         self.filters.detach(ifindex)
-        self._journal.forget(f"{_FILTERS}{ifindex}")
+        self.journal.forget(f"{_FILTERS}{ifindex}")
+
+    def detach_all(self, *, close_circuits: bool) -> None:
+        """Restore every link, or all but the circuits, so that no program of ours is left."""
+        with self.journal.saved_once():
+            for ifindex in self.changed():
+                if close_circuits and self.journal.originals[f"{_FILTERS}{ifindex}"] == Role.CIRCUIT.name:
+                    with contextlib.suppress(DataplaneError):  # it has gone
+                        self.attach(ifindex, Role.CLOSED)
+                else:
+                    self.detach(ifindex)
+            self.journal.plane = None
 
     def _is_promiscuous(self, ifindex: int) -> bool:
-        (reply,) = self._netlink.request(c.RTM_GETLINK, 0, encode(LinkMessage, index=ifindex))
+        (reply,) = self.netlink.request(c.RTM_GETLINK, 0, encode(LinkMessage, index=ifindex))
         return bool(decode(LinkMessage, reply)["flags"] & _IFF_PROMISC)
+
+    def _restore_promiscuous(self, ifindex: int) -> None:
+        if _promiscuous_key(ifindex) in self.journal:
+            with contextlib.suppress(NetlinkError):
+                self._set_promiscuous(ifindex, False)
+            self.journal.forget(_promiscuous_key(ifindex))
 
     def _set_promiscuous(self, ifindex: int, on: bool) -> None:
         flags = _IFF_PROMISC if on else 0
-        self._netlink.request(c.RTM_SETLINK, 0, encode(LinkMessage, index=ifindex, flags=flags, change=_IFF_PROMISC))
+        self.netlink.request(c.RTM_SETLINK, 0, encode(LinkMessage, index=ifindex, flags=flags, change=_IFF_PROMISC))
 
 
 def _promiscuous_key(ifindex: int) -> str:

@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 from forwarding.dataplane import OWN_LINKS, DataplaneError
@@ -15,10 +14,7 @@ from forwarding.dataplane.bpf.maps.pseudowires import LAYOUT, PseudowireEntries
 from forwarding.dataplane.bpf.programs import OBJECT, explain_load_error, running_maps
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.bpf.veth import VethPair
-from forwarding.dataplane.journal import Journal
-from forwarding.netlink.socket import Netlink
 
-_JOURNAL = "pseudowires.json"
 _OBJECT = OBJECT.with_name("pseudowire.o")
 _OWN_MAPS = ("pseudowires", "traffic", "neighbours", "deadline")
 # The companion lacks the last two.
@@ -36,25 +32,22 @@ class Beside(NamedTuple):
 class CircuitPrograms:
     """The programs, their entries and their links. Making one raises DataplaneError."""
 
-    def __init__(self, state_dir: Path, beside: Beside) -> None:
-        self._beside = beside
-        self._journal = Journal(state_dir, _JOURNAL)
+    def __init__(self, links: PseudowireLinks, beside: Beside) -> None:
+        self._links, self._beside, self._veth = links, beside, VethPair(links.netlink)
         with contextlib.ExitStack() as resources:
-            netlink = resources.enter_context(Netlink())
-            self.links, self._veth = PseudowireLinks(netlink, self._journal), VethPair(netlink)
             identity = f"{beside.name} {layout.LAYOUT} {LAYOUT}"
-            self._programs, maps = self._load(Filters(netlink, self._journal), self._journal.plane == identity)
+            self._programs, maps = self._load(Filters(links.netlink, links.journal), links.journal.plane == identity)
             for fd in (*self._programs.values(), *(each.fd for each in maps.values())):
                 resources.callback(os.close, fd)
-            self._journal.begin(identity)
+            links.journal.begin(identity)
             try:
-                self._ends = self._veth.set_up()
+                self.ends = self._veth.set_up()
             except OSError as error:
                 raise DataplaneError(f"cannot set up the veth pair {OWN_LINKS[0]}: {error.strerror}") from error
-            self.attach(self._ends.gso_path, Role.ANCHOR)
+            self.attach(self.ends.gso_path, Role.ANCHOR)
             if not beside.has_veth_and_neighbors:
-                self.attach(self._ends.slow_path, Role.GSO_PATH_END)
-            self.entries = PseudowireEntries(maps, self._ends.gso_path)
+                self.attach(self.ends.slow_path, Role.GSO_PATH_END)
+            self.entries = PseudowireEntries(maps, self.ends.gso_path)
             self.neighbors = NeighborMap(maps["neighbours"])
             self._deadline = maps["deadline"]
             self._resources = resources.pop_all()
@@ -64,13 +57,13 @@ class CircuitPrograms:
         own: dict[str, libbpf.Map] = {}
         shared: dict[str, libbpf.Map] = {}
         try:
-            own = running_maps(self.links.filters) if adopt else {}
+            own = running_maps(self._links.filters) if adopt else {}
             shared = self._beside.running_maps(its_filters)
             if not shared:
                 raise DataplaneError(f"no link has the programs of the {self._beside.name} data plane")
             reused = {name: own[name] for name in _OWN_MAPS if name in own}
             reused |= {name: shared[name] for name in _SHARED_MAPS if name in shared}
-            return libbpf.load(_OBJECT, {name for role in Role for _, name in role.value}, reused)
+            return libbpf.load(_OBJECT, {name for role in Role for _, name in role.value if name}, reused)
         except OSError as error:
             raise DataplaneError(explain_load_error(error)) from error
         finally:
@@ -79,32 +72,15 @@ class CircuitPrograms:
 
     def attach(self, ifindex: int, role: Role) -> None:
         """Run the programs for a role on a link. Raises DataplaneError."""
-        self.links.attach(ifindex, role, self._programs)
+        self._links.attach(ifindex, role, self._programs)
 
     def expire_at(self, deadline_ns: int) -> None:
         self._deadline.set(layout.ONLY_KEY, layout.U64.pack(deadline_ns))
-
-    def attached(self) -> set[int]:
-        """The circuits and core links that this process or an earlier one has set up."""
-        return self.links.changed().difference(self._ends)
 
     def problem(self) -> str:
         """Why no frame can be sent into the core, unless the data plane says so itself."""
         return "" if self._beside.has_veth_and_neighbors else self._veth.problem()
 
     def close(self) -> None:
-        """Release our descriptors. The programs keep forwarding until `remove_from_host`."""
+        """Release our descriptors. The programs keep forwarding until their links are detached."""
         self._resources.close()
-
-
-def remove_from_host(state_dir: Path, beside: Beside | None) -> None:
-    """Undo all that pseudowires have changed, in this process or an earlier one."""
-    if not (state_dir / _JOURNAL).exists():
-        return
-    journal = Journal(state_dir, _JOURNAL)
-    with journal.ending(), Netlink() as netlink:
-        links = PseudowireLinks(netlink, journal)
-        for ifindex in links.changed():
-            links.detach(ifindex)
-        if not (beside and beside.has_veth_and_neighbors):
-            VethPair(netlink).remove()

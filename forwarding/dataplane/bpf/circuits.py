@@ -10,9 +10,10 @@ from pathlib import Path
 from forwarding.api import NO_DATAPLANE, Interface
 from forwarding.api.pseudowires import Traffic
 from forwarding.dataplane import DataplaneError
-from forwarding.dataplane.bpf.circuit_links import Role
-from forwarding.dataplane.bpf.circuit_programs import Beside, CircuitPrograms, remove_from_host
+from forwarding.dataplane.bpf.circuit_links import JOURNAL, PseudowireLinks, Role
+from forwarding.dataplane.bpf.circuit_programs import Beside, CircuitPrograms
 from forwarding.dataplane.bpf.maps.layout import ETH_ALEN
+from forwarding.dataplane.bpf.veth import VethPair
 from forwarding.dataplane.circuits import Circuits, Entry
 from forwarding.netlink import constants as c
 from forwarding.netlink.events import Events
@@ -25,11 +26,12 @@ _TC_IFINDEX = struct.Struct("=4xi")  # in a tcmsg
 class BpfCircuits(Circuits):
     """Keeps the programs loaded while they are needed, on the right links and with the right entries.
 
-    Beside no data plane it loads nothing, and only removes in the end what an earlier process left.
+    Without the programs, as beside no data plane, it only keeps the circuits closed.
     """
 
     def __init__(self, state_dir: Path, beside: Beside | None) -> None:
         self._state_dir, self._beside = state_dir, beside
+        self._links: PseudowireLinks | None = None  # while there are pseudowires
         self._programs: CircuitPrograms | None = None
         self._load_failure = "" if beside else NO_DATAPLANE
         self._failures: dict[int, str] = {}  # by link
@@ -42,7 +44,7 @@ class BpfCircuits(Circuits):
     def close(self) -> None:
         """Release our descriptors. The programs keep forwarding."""
         self._events.close()
-        self._close_programs()
+        self._release()
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -55,28 +57,36 @@ class BpfCircuits(Circuits):
                 self.on_changed(failed)
 
     def load(self) -> bool:
-        if self._programs or not self._beside or self._retry_due.is_set():
+        if self._programs or self._retry_due.is_set():
             return False
         before = self._load_failure
         self._events.join(c.RTNLGRP_TC)
         try:
-            self._programs, self._load_failure = CircuitPrograms(self._state_dir, self._beside), ""
-            self.needs_neighbors = not self._beside.has_veth_and_neighbors
-            self.expire_at(self._deadline_ns)
+            self._links = self._links or PseudowireLinks(self._state_dir)
+            if self._beside:
+                self._programs, self._load_failure = CircuitPrograms(self._links, self._beside), ""
+                self.needs_neighbors = not self._beside.has_veth_and_neighbors
+                self.expire_at(self._deadline_ns)
         except DataplaneError as error:
             self._load_failure = f"pseudowires cannot be forwarded: {error}"
             self._retry_due.set()
         return self._load_failure != before
 
-    def unload(self) -> None:
-        self._close_programs()
-        remove_from_host(self._state_dir, self._beside)
+    def unload(self, *, keep_closed: bool = False) -> None:
+        self._release()
+        if (self._state_dir / JOURNAL).exists():
+            with contextlib.closing(PseudowireLinks(self._state_dir)) as links:
+                had_programs = links.journal.plane is not None
+                links.detach_all(close_circuits=keep_closed)
+                if had_programs and not (self._beside and self._beside.has_veth_and_neighbors):
+                    VethPair(links.netlink).remove()
 
     def attach(self, ifindex: int | None) -> str:
-        if ifindex is None or self._programs is None:
+        if ifindex is None:
             return self._load_failure
         self._circuits.add(ifindex)
-        return self._attach(ifindex, Role.CIRCUIT)
+        failure = self._attach(ifindex, Role.CIRCUIT if self._programs else Role.CLOSED)
+        return self._load_failure or failure
 
     def install(self, ifindex: int, entry: Entry) -> str:
         try:
@@ -93,14 +103,15 @@ class BpfCircuits(Circuits):
             self._programs.entries.remove(ifindex)
 
     def set_core(self, links: Mapping[int, Interface]) -> None:
-        self._core = set(links)
+        self._core = set(links) if self._programs else set()
         for ifindex in self._core - self._circuits:
             self._attach(ifindex, Role.CORE if len(links[ifindex].mac) == ETH_ALEN else Role.CORE_TUNNEL)
 
     def detach_unused(self) -> bool:
-        if self._programs and (unused := self._programs.attached() - self._circuits - self._core):
+        ends = self._programs.ends if self._programs else ()
+        if self._links and (unused := self._links.changed().difference(self._circuits, self._core, ends)):
             self.remove(ifindex := unused.pop())
-            self._programs.links.detach(ifindex)
+            self._links.detach(ifindex)
             return True
         return False
 
@@ -117,19 +128,24 @@ class BpfCircuits(Circuits):
         return self._programs.entries.traffic() if self._programs else {}
 
     def problems(self) -> list[str]:
-        of_core = [reason for ifindex, reason in self._failures.items() if ifindex not in self._circuits]
+        # A pseudowire shows the failure of its circuit, unless it has that of the programs to show.
+        shown = self._circuits if self._programs else ()
+        others = [reason for ifindex, reason in self._failures.items() if ifindex not in shown]
         of_veth = self._programs.problem() if self._programs else ""
-        return list(filter(None, (self._load_failure, of_veth, *of_core))) if self._beside else []
+        return list(filter(None, (self._load_failure if self._beside else "", of_veth, *others)))
 
-    def _close_programs(self) -> None:
+    def _release(self) -> None:
         if self._programs:
             self._programs.close()
-        self._programs, self._failures, self._circuits, self.needs_neighbors = None, {}, set(), False
+        if self._links:
+            self._links.close()
+        self._programs = self._links = None
+        self._failures, self._circuits, self.needs_neighbors = {}, set(), False
 
     def _attach(self, ifindex: int, role: Role) -> str:
-        if self._programs and ifindex not in self._failures:
+        if self._links and ifindex not in self._failures:
             try:
-                self._programs.attach(ifindex, role)
+                (self._programs or self._links).attach(ifindex, role)
             except DataplaneError as error:
                 self._fail(ifindex, f"pseudowires cannot attach to {_name(ifindex)}: {error}")
         return self._failures.get(ifindex, "")
@@ -143,9 +159,9 @@ class BpfCircuits(Circuits):
         datagrams = self._events.read()
         if datagrams is None:
             self._events.discard()
-        if self._programs is None:
+        if self._links is None:
             return
-        links, deletions = self._programs.links, (c.RTM_DELQDISC, c.RTM_DELTFILTER)
+        links, deletions = self._links, (c.RTM_DELQDISC, c.RTM_DELTFILTER)
         events = (event for data in datagrams or () for event in split(data))
         touched = {_TC_IFINDEX.unpack_from(body)[0] for kind, _, _, body in events if kind in deletions}
         suspects = (self._circuits | self._core) & links.roles.keys() if touched or datagrams is None else set()

@@ -3,6 +3,7 @@
 import errno
 import socket
 
+from forwarding import classic_bpf
 from forwarding.dataplane import OWN_LINKS, DataplaneError
 from forwarding.dataplane.journal import Journal
 from forwarding.netlink import constants as c
@@ -15,7 +16,8 @@ _PRIORITY = 646  # earlier filters, such as a firewall's, see a packet before we
 _ETH_P_ALL = 3
 _HANDLE = 646
 _TCA_BPF_FLAG_ACT_DIRECT = 1
-_INFO_SIZE = 4  # of the last field of a tcmsg, in which a qdisc has its reference count
+_TC_ACT_SHOT = 2
+_DROP_ALL = classic_bpf.assemble([classic_bpf.Step(classic_bpf.RETURN, _TC_ACT_SHOT)]).tobytes()
 _GONE = (errno.ENOENT, errno.ENODEV, errno.EINVAL)
 
 
@@ -29,8 +31,15 @@ class Filters:
 
     def attach(self, ifindex: int, direction: int, name: str, fd: int) -> None:
         """Add our filter, or give it another program without a gap. Raises NetlinkError or DataplaneError."""
+        self._replace(ifindex, direction, TCA_BPF_FD=fd, TCA_BPF_NAME=name)
+
+    def drop_all(self, ifindex: int, direction: int) -> None:
+        """The same for a program that drops every frame. It is classic BPF, which needs neither libbpf nor maps."""
+        self._replace(ifindex, direction, TCA_BPF_OPS_LEN=1, TCA_BPF_OPS=_DROP_ALL)
+
+    def _replace(self, ifindex: int, direction: int, **program: object) -> None:
         self._ensure_clsact(ifindex)
-        options = {"TCA_BPF_FD": fd, "TCA_BPF_NAME": name, "TCA_BPF_FLAGS": _TCA_BPF_FLAG_ACT_DIRECT}
+        options = {**program, "TCA_BPF_FLAGS": _TCA_BPF_FLAG_ACT_DIRECT}
         request = self._encode_filter(ifindex, direction, TCA_OPTIONS=options)
         self._netlink.request(c.RTM_NEWTFILTER, c.NLM_F_CREATE | c.NLM_F_REPLACE, request)
 
@@ -51,30 +60,39 @@ class Filters:
     def links(self) -> list[int]:
         """The router's links that have a filter of ours."""
         links = [ifindex for ifindex, name in socket.if_nameindex() if name not in OWN_LINKS]
-        return [link for link in links if any(self.program_id(link, way) for way in (EGRESS, INGRESS))]
+        return [link for link in links if any(self.has(link, way) for way in (EGRESS, INGRESS))]
 
     def made_qdisc(self, ifindex: int) -> bool:
         """Whether this process or an earlier one added the link's clsact qdisc."""
         return _journal_key(ifindex) in self._journal
 
+    def has(self, ifindex: int, direction: int) -> bool:
+        """Whether one direction of a link has our filter."""
+        return bool(self._find(ifindex, direction))
+
     def program_id(self, ifindex: int, direction: int) -> int:
-        """The ID of the program that our filter runs; 0 if there is no such filter."""
-        for payload in self._dump(ifindex, direction):
-            if self._filter.items() <= decode(TcMessage, payload).items():
-                options = decode(TcMessage, payload, "TCA_OPTIONS", "TCA_BPF_ID").get("TCA_OPTIONS", {})
-                return int(options.get("TCA_BPF_ID", 0))
-        return 0
+        """The ID of the program that our filter runs; 0 if there is no such filter, or it is that of `drop_all`."""
+        if not (payload := self._find(ifindex, direction)):
+            return 0
+        return int(decode(TcMessage, payload, "TCA_OPTIONS", "TCA_BPF_ID").get("TCA_OPTIONS", {}).get("TCA_BPF_ID", 0))
+
+    def _find(self, ifindex: int, direction: int) -> bytes:
+        ours = (
+            each for each in self._dump(ifindex, direction) if self._filter.items() <= decode(TcMessage, each).items()
+        )
+        return next(ours, b"")
 
     def _ensure_clsact(self, ifindex: int) -> None:
-        # The kernel dumps the qdiscs of all links, so decoding each for each link would take quadratic time.
-        header = encode(TcMessage, index=ifindex, **_CLSACT)
-        for payload in self._netlink.dump(c.RTM_GETQDISC, header):
-            if payload.startswith(header[:-_INFO_SIZE]):
-                if decode(TcMessage, payload, "TCA_KIND").get("TCA_KIND") != "clsact":
-                    raise DataplaneError(
-                        "it has an ingress qdisc; replace that with clsact, which takes the same filters"
-                    )
-                return
+        # This changes nothing, and tells what is there. A dump would list the qdiscs of all links.
+        try:
+            self._netlink.request(c.RTM_NEWQDISC, 0, _encode_clsact(ifindex))
+            return
+        except NetlinkError as error:
+            if error.errno == errno.EINVAL:
+                advice = "replace that with clsact, which takes the same filters"
+                raise DataplaneError(f"it has an ingress qdisc; {advice}") from error
+            if error.errno != errno.ENOENT:
+                raise
         self._journal.remember(_journal_key(ifindex), "absent")
         self._netlink.request(c.RTM_NEWQDISC, c.NLM_F_CREATE | c.NLM_F_EXCL, _encode_clsact(ifindex))
 

@@ -61,7 +61,8 @@ class PseudowireManager:
         self._config.watch(self._config_changed)
         signalling.bindings.watch(lambda keys: self._mark(filter(None, map(self._by_key.get, keys))))
         self._host.interfaces.watch(self._interfaces_changed)
-        interfaces.mtus.watch(lambda _: self._wake.set() if self._config else None)
+        for table in (interfaces.mtus, host.addresses):
+            table.watch(lambda _: self._wake.set() if self._config else None)
         pool.watch_claims(self._claims_changed)
         pool.watch_leaving(lambda: self._mark(self._former_labels) if self._former_labels else None)
         plane.on_changed = self._links_changed
@@ -115,6 +116,8 @@ class PseudowireManager:
                     problems.append(
                         f"pseudowire {name} needs an MTU of {state.local.mtu} on {link.name}, which has {link.mtu}"
                     )
+        for port, address in pw.addresses_behind(self._host, self._by_interface).items():
+            problems.append(f"{port} is the circuit of pseudowire {self._by_interface[port]}, which cuts off {address}")
         return problems + mtu_problems(self._host, self._interfaces, demands)
 
     # What makes pseudowires pending.

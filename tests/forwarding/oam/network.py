@@ -11,9 +11,8 @@ from ipaddress import ip_address
 from forwarding import api as forwarding
 from forwarding.dataplane import Action, Group, Kind
 from forwarding.dataplane.choose import open_dataplane
-from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.oam import api, process
-from forwarding.process import Manager
+from forwarding.process import Manager, open_journals
 from ipc import fec as fecs
 from ipc.fec_table import FecIndex
 from ipc.link import Link
@@ -47,7 +46,7 @@ class Router:
         settings = Settings(state_dir=str(self.node.directory))
         self._loop, self._stopping = asyncio.get_running_loop(), asyncio.Event()
         self.plane = open_dataplane(self._plane_name, self.node.directory)
-        manager = Manager(settings, self.plane, InterfaceJournal(self.node.directory), FecIndex())
+        manager = Manager(settings, self.plane, open_journals(self.node.directory), FecIndex())
         self.link = Link(
             Role.AGENT,
             Role.OAM,

@@ -90,11 +90,23 @@ def test_users_added_by_root_before_the_first_start_are_handed_over(tmp_path):
     assert {path.stat().st_uid for path in (tmp_path, *tmp_path.iterdir())} == {account.pw_uid}
 
 
+def test_root_closes_circuits_as_the_owner_of_the_state_directory(lab):
+    router, account = lab.router("r1"), pwd.getpwnam("nobody")
+    router.ip("link add port type veth")
+    state_dir.prepare(router.state_dir, account)
+    (router.state_dir / "circuits.json").write_text('{"format": 1, "interfaces": ["port"]}')
+    script = "; ".join([*opening_mounts(router.directory), f"exec lsrd close-circuits --state-dir {router.state_dir}"])
+    assert router.run("unshare", "--mount", "sh", "-ec", script).stdout == "Closed: port.\n"
+    assert (router.state_dir / "pseudowires.json").stat().st_uid == account.pw_uid
+
+
 @pytest.mark.needs("systemd-analyze")
-def test_systemd_accepts_the_unit(tmp_path):
-    unit = (CHECKOUT / "packaging/lsrd.service").read_text()
-    (tmp_path / "lsrd.service").write_text(unit.replace("ExecStart=lsrd", f"ExecStart={sys.prefix}/bin/lsrd"))
-    result = subprocess.run(["systemd-analyze", "verify", tmp_path / "lsrd.service"], capture_output=True, text=True)
+def test_systemd_accepts_the_units(tmp_path):
+    for unit in CHECKOUT.glob("packaging/*.service"):
+        (tmp_path / unit.name).write_text(
+            unit.read_text().replace("ExecStart=lsrd", f"ExecStart={sys.prefix}/bin/lsrd")
+        )
+    result = subprocess.run(["systemd-analyze", "verify", *tmp_path.iterdir()], capture_output=True, text=True)
     assert (result.returncode, [line for line in result.stderr.splitlines() if "lsrd" in line]) == (0, [])
 
 

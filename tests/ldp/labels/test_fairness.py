@@ -2,11 +2,12 @@
 
 import pytest
 
+from forwarding.api import CHECKPOINT_FILE
 from lab import peer as wire
 from ldp.codec.codes import Status
 from ldp.codec.initialization import FtSession
 from ldp.labels.backlog import SLICE
-from ldp.labels.checkpoint import FILE_NAME, Checkpoint
+from ldp.labels.checkpoint import Checkpoint
 from ldp.session_api import Consumed, Received
 from tests.support.label_stories import ALL_IPV4, Story
 
@@ -103,8 +104,8 @@ def test_changing_addresses_do_not_fill_the_disk(tmp_path, monkeypatch):
     story = Story()
     journal, peer = Checkpoint(tmp_path, story.lib.bindings, story.lib.pseudowires.bindings), story.connect(1)
     journal.maintain(True)
-    size = (tmp_path / FILE_NAME).stat().st_size
+    size = (tmp_path / CHECKPOINT_FILE).stat().st_size
     for kind in (wire.ADDRESS, wire.ADDRESS_WITHDRAW) * 20:
         peer.send(wire.message(kind, wire.tlv(0x0101, bytes.fromhex("0001 0a090909"))))
     journal.maintain(True), journal.close()
-    assert (tmp_path / FILE_NAME).stat().st_size == size
+    assert (tmp_path / CHECKPOINT_FILE).stat().st_size == size

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ldp.labels.checkpoint import FILE_NAME
+from forwarding.api import CHECKPOINT_FILE
 from tests.support import FEC_EVENT, LDP, ldp_config, root_config, wait_for, wait_until_equal
 from tests.support.ldp import peer_path
 
@@ -107,8 +107,8 @@ def test_no_packet_is_lost_and_no_label_changes(chain, fault):
 
 def test_without_graceful_restart_a_stop_ends_the_lsps(chain):
     r1, r2, r3 = chain.r1, chain.r2, chain.r3
-    assert (r2.state_dir / FILE_NAME).exists()
+    assert (r2.state_dir / CHECKPOINT_FILE).exists()
     r2.gnmi.update(f"{RESTART}/enabled", False)
-    wait_for(lambda: not (r2.state_dir / FILE_NAME).exists() and r1.ping(r3.loopback), "the LSPs")
+    wait_for(lambda: not (r2.state_dir / CHECKPOINT_FILE).exists() and r1.ping(r3.loopback), "the LSPs")
     r2.stop()
     wait_until_equal(lambda: r1.labels(r2.loopback, "received"), {})

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from forwarding.api import LdpPeer
+from forwarding.api import CHECKPOINT_FILE, LdpPeer
 from ipc import fec
 from ldp.codec.initialization import FtSession
 from ldp.labels import checkpoint
-from ldp.labels.checkpoint import FILE_NAME, Checkpoint
+from ldp.labels.checkpoint import Checkpoint
 from ldp.labels_api import PeerConfig
 from tests.support.label_stories import ALL_IPV4, ALL_IPV6, Story, as_text, packed
 
@@ -130,13 +130,13 @@ def test_a_label_waits_for_its_route_until_the_holding_timer_ends(journal):
 
 def test_a_torn_last_line_is_skipped(journal, tmp_path):
     whole = contents(journal.load(180))
-    with (tmp_path / FILE_NAME).open("ab") as file:
+    with (tmp_path / CHECKPOINT_FILE).open("ab") as file:
         file.write(b'{"type":"labels","owner":"lo')
     assert contents(journal.load(180)) == whole
 
 
 def test_an_old_checkpoint_or_one_from_before_a_reboot_is_not_used(journal, tmp_path, monkeypatch):
-    os.utime(tmp_path / FILE_NAME, (0, time.time() - 200))
+    os.utime(tmp_path / CHECKPOINT_FILE, (0, time.time() - 200))
     assert journal.load(180) is None
     journal.maintain(True)
     assert journal.load(180)
@@ -148,7 +148,7 @@ def test_an_old_checkpoint_or_one_from_before_a_reboot_is_not_used(journal, tmp_
     "line", [b'{"format":2}\n', b"\xff\n", b'{"type":"labels","owner":"local","fecs":[1],"labels":[2000000]}\n']
 )
 def test_an_unreadable_checkpoint_is_reported_and_set_aside(journal, tmp_path, caplog, line):
-    path = tmp_path / FILE_NAME
+    path = tmp_path / CHECKPOINT_FILE
     text = line if b"format" in line else path.read_bytes() + line
     path.write_bytes(text)
     assert journal.load(180) is None
@@ -168,7 +168,7 @@ def test_a_full_disk_leaves_no_checkpoint_rather_than_a_wrong_one(story, journal
 
 def test_the_journal_is_compacted_and_goes_when_it_is_not_wanted(story, journal, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_SLACK_CELLS", 0)
-    path, before = tmp_path / FILE_NAME, contents(journal.load(180))
+    path, before = tmp_path / CHECKPOINT_FILE, contents(journal.load(180))
     size = path.stat().st_size
     journal.maintain(True)
     assert path.stat().st_size < size and contents(journal.load(180)) == before and path.stat().st_mode & 0o077 == 0

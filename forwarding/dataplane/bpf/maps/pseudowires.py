@@ -48,10 +48,6 @@ class PseudowireEntries:
         self._pseudowires.discard(_KEY.pack(False, circuit))
         self._traffic.discard(layout.U32.pack(circuit))
 
-    def circuits(self) -> list[int]:
-        """Those that have an entry, from this process or an earlier one."""
-        return list(self._labels)
-
     def traffic(self) -> dict[int, tuple[Traffic, int]]:
         """By circuit: its counters, and the MTU that the largest frame would have needed which the core refused."""
         rows = ((layout.U32.unpack(key)[0], _TRAFFIC.unpack(value)) for key, value in self._traffic.items())

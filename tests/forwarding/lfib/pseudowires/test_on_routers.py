@@ -4,6 +4,7 @@ import json
 import signal
 import socket
 import struct
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -11,8 +12,10 @@ import pytest
 from forwarding.label_stack import Label
 from forwarding.oam.codec import Echo, TargetFec
 from forwarding.oam.packet import Packet
+from ldp.labels.allocator import REST_SECONDS
 from tests.forwarding.dataplane.frames import stack
 from tests.forwarding.dataplane.switch import link_facts
+from tests.forwarding.dataplane.tamper import bpf_maps
 from tests.forwarding.dataplane.transfer import Stream, transfer
 from tests.forwarding.edge_cases import TAGS
 from tests.support import (
@@ -360,10 +363,10 @@ def test_without_a_route_there_is_no_lsp(net):
 
 @pytest.mark.parametrize("process", ["forwarding", "ldp-labels", "ldp-wire", "agent", "all"])
 def test_killing_a_process_loses_no_frame(net, process):
-    ends = [SimpleNamespace(loopback=host.address, socket=host.socket) for host in (net.h1, net.h2)]
     before, session_up = state(net.r1), f"peer {net.r3.loopback}:0 is up"
     sessions = net.r1.log().count(session_up) + (process not in ("forwarding", "agent"))
-    with net.r3.gnmi.subscribe(PSEUDOWIRE_EVENT) as far, Stream(*ends) as there, Stream(*ends[::-1]) as back:
+    there, back = streams(net)
+    with net.r3.gnmi.subscribe(PSEUDOWIRE_EVENT) as far, there, back:
         if process == "all":
             net.r1.stop(), net.r1.start()
         else:
@@ -391,6 +394,77 @@ def test_a_circuit_that_is_made_anew_is_taken_again(net):
     link.create()
     net.h2.ip_batch([f"address add {net.h2.address}/24 dev eth0", f"address add {net.h2.address6}/64 dev eth0"])
     net.h1.ip("neighbour flush dev eth0")
+    wait_up(net)
+
+
+def streams(net):
+    ends = [SimpleNamespace(loopback=host.address, socket=host.socket) for host in (net.h1, net.h2)]
+    return Stream(*ends), Stream(*ends[::-1])
+
+
+def own_labels(router):
+    return [entry["in-label"] for entry in router.gnmi.get(LFIB)["entry"] if entry.get("in-label", 0) > 15]
+
+
+def test_no_frame_is_lost_while_all_labels_move(net):
+    routers, (there, back) = (net.r1, net.r2, net.r3), streams(net)
+    with there, back:
+        for first in (3000, 200_000):
+            for router in routers:
+                router.gnmi.replace(
+                    f"{BLOCKS}/mpls-label-block[index=ldp]", {"start-label": first, "end-label": first + 999}
+                )
+            for router in routers:
+                wait_for(lambda: all(0 <= label - first < 1000 for label in own_labels(router)))  # noqa: B023
+            wait_up(net)
+            there.wait_for_more()
+    assert (there.lost, back.lost) == ([], [])
+    for router in routers:
+        router.gnmi.delete(BLOCKS)
+
+
+@pytest.mark.parametrize("process", ["ldp-labels", "forwarding"])
+def test_a_static_pseudowire_and_lsp_wait_for_labels_that_a_hanging_peer_still_uses(net, process):
+    """A peer whose forwarding manager hangs does not release a label that its data plane has."""
+    r1, r2, r3, other = net.r1, net.r2, net.r3, pseudowire_path("other")
+    of_pseudowire, of_lsp = state(r3)["local-label"], lfib_entry(r2, "ldp", f"{r3.loopback}/32")["in-label"]
+    r3.ip("link add spare up type veth peer name spare-far")
+    r3.ip("link set spare-far up")
+    there, _ = streams(net)
+    with there:
+        r1.kill(process, signal.SIGSTOP)
+        try:
+            r3.gnmi.replace(
+                other, pseudowire("spare", r1.loopback, 7, "other", transmit_label=99, receive_label=of_pseudowire)
+            )
+            r2.gnmi.update(STATIC_LSPS, {"static-lsp": [static_lsp("takes", None, of_lsp)]})
+            wait_for(lambda: state(r3)["local-label"] != of_pseudowire)
+            end = time.monotonic() + REST_SECONDS + 1
+            wait_for(lambda: time.monotonic() > end)  # by when a release would have had its effect
+            waiting = wait_state(r3, "other", reason="no-local-label", local_label=None)
+            assert f"label {of_pseudowire} is LDP's until every peer has released it" in waiting["detail"]
+            assert f"label {of_lsp} is LDP's" in lfib_entry(r2, "static", "takes")["reason"]
+        finally:
+            r1.kill(process, signal.SIGCONT)
+        wait_state(r3, "other", oper_status="up", local_label=of_pseudowire)
+        wait_for(lambda: lfib_entry(r2, "static", "takes")["installed"])
+        there.wait_for_more()
+    assert (there.lost, state(r3, "other")["statistics"]["received-frames"]) == ([], "0")
+    r3.gnmi.delete(other), r3.ip("link del spare"), r2.gnmi.delete(STATIC_LSPS)
+
+
+def test_a_data_plane_that_was_left_stops_using_its_labels_at_the_end_of_the_hold_time(net):
+    """The clock cannot be moved, so the deadline is."""
+    net.r1.stop()
+    with bpf_maps(net.r1) as maps:
+        (deadline,) = struct.unpack("=Q", maps["deadline"].get(bytes(4)))
+        assert 100 < deadline / 1e9 - time.monotonic() <= 180
+        assert reaches(net.h1, net.h2.address)
+        maps["deadline"].set(bytes(4), struct.pack("=Q", 1))
+    received = counted(net.r3, "received-frames")
+    assert not reaches(net.h1, net.h2.address, "-w1")
+    assert counted(net.r3, "received-frames") == received
+    net.r1.start()
     wait_up(net)
 
 
@@ -477,31 +551,3 @@ def test_deleting_it_ends_the_session_and_restores_the_host(net):
     assert "clsact" not in net.r1.run("tc", "qdisc", "show", "dev", "to-h1").stdout
     assert "645" not in net.r1.run("tc", "filter", "show", "dev", "to-r2", "ingress").stdout.split()
     assert net.r1.ping(net.r3.loopback)
-
-
-def test_the_host_is_restored_by_a_clean_stop_and_by_a_process_that_missed_the_delete(lab):
-    router = lab.router("r", dataplane="bpf")
-    attach_host(lab, router, "h1", 1)
-    router.config = {"lsrd-pseudowires:pseudowires": {"pseudowire": [pseudowire("to-h1", "192.0.2.77")]}}
-
-    def is_taken():
-        return "clsact" in router.run("tc", "qdisc", "show", "dev", "to-h1").stdout or "PROMISC" in router.ip("link")
-
-    lab.start()
-    wait_state(router, detail="there is no LDP session with 192.0.2.77: LDP is not configured")
-    assert is_taken()
-    router.stop()
-    assert not is_taken()
-    router.start()
-    router.kill("supervisor", signal.SIGSTOP)
-    router.kill("forwarding")
-    router.gnmi.delete(PSEUDOWIRES)
-    assert is_taken()
-    router.kill("supervisor", signal.SIGCONT)
-    wait_for(lambda: not is_taken())
-    router.stop()
-    router.dataplane = "none"
-    router.start()
-    router.gnmi.replace(PW, pseudowire("to-h1", "192.0.2.77"))
-    wait_state(router, reason="not-installed", detail="the data plane is none")
-    assert not is_taken()
