@@ -10,7 +10,7 @@ from lab import wait_for
 from tests.forwarding.dataplane.frames import IPV4, IPV6, udp
 from tests.support import LDP, ldp_config, refused
 from tests.support.mpls import problems
-from tests.support.pseudowires import PSEUDOWIRES, pseudowire, pseudowire_path, wait_state
+from tests.support.pseudowires import PSEUDOWIRES, pseudowire, pseudowire_path, reaches, wait_state
 
 PW = pseudowire_path()
 PORT, MAC = 4999, "02:00:00:00:00:01"
@@ -195,4 +195,4 @@ def test_a_link_that_cannot_be_a_circuit_is_left_to_the_host(lab):
     router.config = {PSEUDOWIRES[1:]: {"pseudowire": [pseudowire("lo", FAR)]}}
     lab.start()
     wait_state(router, detail="interface lo is not Ethernet")
-    assert router.ping("127.0.0.1")
+    assert reaches(router, "127.0.0.1")
