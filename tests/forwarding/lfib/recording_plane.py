@@ -33,7 +33,7 @@ class RecordingCircuits(Circuits):
     async def run(self):
         await asyncio.Event().wait()
 
-    def _nothing(self, *_):
+    def _nothing(self, *_, **_options):
         return False
 
     load = set_core = detach_unused = unload = set_neighbor = expire_at = _nothing
