@@ -6,6 +6,7 @@ changed. We ask it to, by marking the entries as used, and pass on what it finds
 
 import asyncio
 import logging
+import struct
 from collections.abc import Callable, Collection
 from typing import Protocol
 
@@ -14,14 +15,17 @@ from forwarding.api import Interface, NextHop
 from forwarding.dataplane import DataplaneError
 from forwarding.host.links import Host
 from forwarding.netlink import constants as c
+from forwarding.netlink.attributes import attr, unpack
 from forwarding.netlink.events import Events
-from forwarding.netlink.messages import Neighbor, decode_neighbor, encode_neighbor
+from forwarding.netlink.messages import decode_neighbor, encode_neighbor
 from forwarding.netlink.socket import Netlink, NetlinkError, split
 
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 1.0
 _GRACE_RETRIES = 2  # a flushed entry looks like a failed one, so a known address is kept while we ask again
+_ENTRY_FLAGS = struct.Struct("=10xBx")  # in an ndmsg
+_NTF_EXT_LEARNED, _NDA_FLAGS_EXT = 0x10, 15
 
 _Key = tuple[int, bytes]  # ifindex and address
 
@@ -70,7 +74,7 @@ class Neighbors:
     def solicit(self, hop: NextHop) -> None:
         """Have the kernel resolve a next hop that may soon be used, without following it."""
         if self._plane.needs_neighbors and self._host.interfaces[hop.ifindex].arp:
-            self._request(c.RTM_NEWNEIGH, c.NLM_F_CREATE, (hop.ifindex, hop.address), c.NTF_USE)
+            self._look_up((hop.ifindex, hop.address))
 
     def retain(self, hops: Collection[NextHop]) -> None:
         """Stop following all other hops."""
@@ -118,29 +122,40 @@ class Neighbors:
         self._notify_if_changed([self._refresh(key) for key in self._macs if key[0] in before])
 
     def _refresh(self, key: _Key) -> bool:
-        """Read a next hop's entry, have it confirmed if it is not fresh, and return whether its usability changed."""
+        """Pass on a next hop's address, and return whether its usability changed."""
         interface = self._host.interfaces.get(key[0])
         if not interface or not interface.up:
             self._retries.pop(key, None)
             return self._set_mac(key, None)
-        entry = self._request(c.RTM_GETNEIGH, 0, key, 0)
-        if entry is None or entry.state in (0, c.NUD_STALE, c.NUD_FAILED):
-            self._request(c.RTM_NEWNEIGH, c.NLM_F_CREATE, key, c.NTF_USE)
-        if entry and entry.mac:
+        if mac := self._look_up(key):
             self._retries.pop(key, None)
-            return self._set_mac(key, entry.mac)
+            return self._set_mac(key, mac)
         self._unresolved.set()
         return self._retries.setdefault(key, 0) >= _GRACE_RETRIES and self._set_mac(key, None)
 
-    def _request(self, kind: int, flags: int, key: _Key, entry_flags: int) -> Neighbor | None:
+    def _look_up(self, key: _Key) -> bytes:
+        """The MAC address in the kernel's entry, if any. An entry that is missing or not fresh is marked as used.
+
+        That would make a permanent entry dynamic, and clears each flag that the request does not repeat.
+        """
+        reply = self._request(c.RTM_GETNEIGH, 0, key)
+        if not reply:
+            self._request(c.RTM_NEWNEIGH, c.NLM_F_CREATE | c.NLM_F_EXCL, key, c.NTF_USE)
+            return b""
+        entry = decode_neighbor(reply)
+        if entry.state in (0, c.NUD_STALE, c.NUD_FAILED):
+            (flags,), attributes = unpack(_ENTRY_FLAGS, reply)
+            more_flags = attr(_NDA_FLAGS_EXT, attributes[_NDA_FLAGS_EXT]) if _NDA_FLAGS_EXT in attributes else b""
+            self._request(c.RTM_NEWNEIGH, c.NLM_F_CREATE, key, c.NTF_USE | flags & _NTF_EXT_LEARNED, more_flags)
+        return entry.mac
+
+    def _request(self, kind: int, flags: int, key: _Key, entry_flags: int = 0, attributes: bytes = b"") -> bytes:
         """Send a request about one entry, and return the kernel's reply if there is one."""
-        ifindex, address = key
-        payload = encode_neighbor(ifindex, address, entry_flags)
         try:
-            return next(map(decode_neighbor, self._netlink.request(kind, flags, payload)), None)
+            return b"".join(self._netlink.request(kind, flags, encode_neighbor(*key, entry_flags) + attributes))
         except NetlinkError as error:  # there is no such entry, or no such link any more
-            log.debug("neighbour %s: %s", address_text(address), error.strerror)
-            return None
+            log.debug("neighbour %s: %s", address_text(key[1]), error.strerror)
+            return b""
 
     def _set_mac(self, key: _Key, mac: bytes | None) -> bool:
         """Give a next hop's address to the data plane, and return whether `why_unreachable` changes by that."""
