@@ -24,6 +24,8 @@ _MTU, _ENABLED = "mtu", "enabled"  # the other settings are sysctls
 _IPV4_FORWARDING, _PROMOTE_SECONDARIES = "ipv4/forwarding", "ipv4/promote_secondaries"
 _IPV6_DISABLED, _IPV6_MTU, _IPV6_FORWARDING = "ipv6/disable_ipv6", "ipv6/mtu", "ipv6/forwarding"
 _IPV6_FORCE_FORWARDING = "ipv6/force_forwarding"  # before Linux 6.17, IPv6 forwards on all interfaces or on none
+# Turning forwarding on for the whole host also sets it under `default`. That shows even where ours was on already.
+_FORWARDING_BY_DEFAULT = {setting: f"default/{setting}" for setting in (_IPV4_FORWARDING, _IPV6_FORWARDING)}
 _ORDER = (_MTU, _IPV6_DISABLED, _IPV6_MTU, _IPV4_FORWARDING, _IPV6_FORWARDING, _IPV6_FORCE_FORWARDING, _ENABLED)
 
 
@@ -138,6 +140,9 @@ class InterfaceConfigurator:
                     self._change(ifindex, setting, value, changed)
                 elif original is not None:
                     del changed[setting]
+                    was_off = changed.pop(_FORWARDING_BY_DEFAULT.get(setting, ""), None)
+                    if was_off and not original and read_sysctl("default", setting):
+                        continue  # somebody else wants the host to forward
                     if self._read(ifindex, setting) == applied != original:  # else somebody has changed it since
                         self._write(ifindex, setting, original)
 
@@ -147,6 +152,8 @@ class InterfaceConfigurator:
         original = changed[setting][0] if setting in changed else current
         if current != value:
             changed[setting] = original, current  # all that a crash before the write must leave
+            if setting in _FORWARDING_BY_DEFAULT and not read_sysctl("default", setting):
+                changed[_FORWARDING_BY_DEFAULT[setting]] = 0, 0
             self._journal.save()
             self._write(ifindex, setting, value)
         changed[setting] = original, value

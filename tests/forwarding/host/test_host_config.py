@@ -114,6 +114,25 @@ def test_an_interface_is_configured_and_then_restored(router):
     router.ip("address del 192.0.2.9/24 dev spare")
 
 
+@pytest.mark.parametrize("family", ["ipv4", "ipv6"])
+def test_forwarding_stays_on_if_it_was_turned_on_for_the_whole_host_meanwhile(router, family):
+    names = [f"net.{family}.conf.{name}.forwarding" for name in ("all", "spare")]
+    before = [router.sysctl(name) for name in names]
+    router.sysctl(names[0], 0)
+    try:
+        for meanwhile in ("0", "1"):
+            entry = {"name": "spare", "type": ETHERNET, f"ietf-ip:{family}": {"forwarding": True}}
+            router.gnmi.update(interface("spare"), entry)
+            assert router.sysctl(names[1]) == "1"
+            if meanwhile == "1":
+                router.sysctl(names[0], 1)
+            router.gnmi.delete(interface("spare"))
+            assert [router.sysctl(name) for name in names] == [meanwhile] * 2
+    finally:
+        for name, value in zip(names, before, strict=True):
+            router.sysctl(name, value)
+
+
 def test_an_address_that_was_there_before_stays(router):
     address = {"ip": "10.0.1.1", "prefix-length": 24}
     router.gnmi.update(interface("to-h"), {"name": "to-h", "type": ETHERNET, "ietf-ip:ipv4": {"address": [address]}})
