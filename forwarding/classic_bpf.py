@@ -1,4 +1,4 @@
-"""Filters for packet sockets and tc, in classic BPF."""
+"""Filters for sockets and tc, in classic BPF."""
 
 import socket
 import struct
@@ -6,9 +6,9 @@ from array import array
 from collections.abc import Sequence
 from typing import NamedTuple
 
-LOAD, LOAD_BYTE, LOAD_INDEXED, LOAD_INDEXED_BYTE, LOAD_LENGTH = 0x20, 0x30, 0x40, 0x50, 0x80
+LOAD, LOAD_HALF, LOAD_BYTE, LOAD_INDEXED, LOAD_INDEXED_BYTE, LOAD_LENGTH = 0x20, 0x28, 0x30, 0x40, 0x50, 0x80
 SET_INDEX, TO_INDEX, FROM_INDEX = 0x01, 0x07, 0x87
-ADD, SUBTRACT_INDEX, SHIFT_RIGHT = 0x04, 0x1C, 0x74
+ADD, SUBTRACT_INDEX, AND, SHIFT_RIGHT = 0x04, 0x1C, 0x54, 0x74
 IF_EQUAL, IF_GREATER, IF_SET, RETURN = 0x15, 0x25, 0x45, 0x06
 # What LOAD reads at these offsets are the kernel's facts about a frame (SKF_AD_*), and its network header.
 PROTOCOL, PACKET_TYPE, IFINDEX, MARK, LINK_TYPE, VLAN_TAG, HAS_VLAN_TAG = (
