@@ -57,7 +57,7 @@ def test_state_shows_the_connection_the_next_hops_and_the_routes(core):
     active = a.gnmi.invoke(f"{ROUTING}/ribs/rib[name=ipv4]/active-route", wanted)
     assert sites(c)[0] in str(active)
     assert sites(c)[0] not in a.labels(core.b.loopback, "advertised")
-    assert problems(a, "zebra") == []
+    assert problems(a, "zebra") == problems(a, "BGP") == []
 
 
 @pytest.mark.needs("yanglint")
@@ -73,6 +73,7 @@ def test_routes_follow_a_new_label_and_a_next_hop_without_an_lsp_is_named(core):
     b.ip(f"route replace {c.loopback} via {core.links[1].b.address} proto bgp")  # which LDP does not label
     wait_until_equal(lambda: next_hops(a)[c.loopback]["status"], "no-lsp")
     assert "no next hop has bound a label" in next_hops(a)[c.loopback]["reason"]
+    assert problems(a, f"BGP routes get no label, since there is no LSP to {c.loopback}:")
     b.route(c.loopback, core.links[1].b.address)
 
 
@@ -146,5 +147,6 @@ def test_without_the_connection_bgp_routes_are_left_to_ip(core):
     a.gnmi.delete(ZEBRA)
     wait_for(lambda: not reaches(a, core.c, 4))
     assert a.gnmi.get(ZEBRA) is None
+    wait_for(lambda: problems(a, "configure /routing/mpls/zebra"))
     a.gnmi.update(f"{ZEBRA}/socket", str(core.frr_a.zebra_socket))
     wait_reaches(a, core.c)

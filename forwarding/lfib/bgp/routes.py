@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from msgspec import Struct
@@ -115,6 +115,18 @@ class BgpRoutes:
                 f"{unknown} of BIRD's BGP routes follow no LSP, since their mark does not fit exactly one host route"
             )
         return list(dict.fromkeys(problems))
+
+    def left_to_ip(self) -> Iterator[tuple[set[NextHop], list[str]]]:
+        """For routes that get no label: the neighbours that the kernel sends them to, and why each next hop has no LSP.
+
+        There are no reasons if nobody is going to name the next hops. Routes with a connected one are left out.
+        """
+        for via, shared in self._shared.items():
+            if not (shared.action.paths or via.encapsulated or self._plane.idle_reason):
+                neighbors = self._kernel_hops(shared)
+                reasons = [self._finder.resolve(hop, neighbors).reason for hop in via.next_hops]
+                if all(reasons) if reasons else via.source == Source.ZEBRA and not self.from_zebra.expected:
+                    yield neighbors, reasons
 
     async def read(self, request: bgp_api.ReadBgpRoutes) -> list[bgp_api.BgpRoutes]:
         """Other work goes on between batches, so that no repair waits for a Get of a full table."""

@@ -1,6 +1,7 @@
 """BGP's routes in the LFIB."""
 
 import asyncio
+import socket
 
 import pytest
 
@@ -99,6 +100,50 @@ def test_a_connected_next_hop_needs_no_lsp_and_keeps_its_share(bgp_story):
         assert edge.state("10.2.0.2") == NextHopState(1)
         edge.route("10.2.0.2", EAST, hops="ab")
         await edge.expect({"a": (300,), "b": ()})
+
+    bgp_story(test)
+
+
+def test_routes_that_enter_the_mpls_network_without_a_label_are_a_problem(bgp_story):
+    async def test(edge, _):
+        router = edge.router
+        edge.route(EAST)
+        edge.route("10.2.0.2", prefix=fec.parse("203.0.113.0/24"), hops="b")
+        await edge.settle()
+        assert router.lfib.problems() == []
+        router.bind(fec.parse(EAST), a=ABSENT)
+        (problem,) = router.lfib.problems()
+        assert problem.startswith("BGP routes get no label, since there is no LSP to 10.255.0.3: ")
+        for next_hops, options in (((EAST, WEST), {}), ((EAST,), {"labelled": True})):
+            edge.route(*next_hops, **options)
+            await edge.expect({"b": (400,)} if WEST in next_hops else {})
+            assert router.lfib.problems() == []
+        edge.route(EAST)
+        async with asyncio.timeout(10):
+            while router.lfib.problems() != [problem]:
+                await asyncio.sleep(0.002)
+        router.ldp.settings.value = api.LdpSettings(frozenset("b"))
+        assert router.lfib.problems() == []
+
+    bgp_story(test)
+
+
+@pytest.mark.parametrize(("own", "listening"), [("127.0.0.1", ""), ("127.0.0.1", "::"), ("::1", "::")])
+def test_without_zebra_routes_to_an_ldp_peer_that_is_no_bgp_peer_are_a_problem(bgp_story, own, listening):
+    async def test(edge, _):
+        router = edge.router
+        edge.kernel_route(hops=(NextHop(101, packed("10.1.0.9")),))
+        await edge.expect({})
+        assert router.lfib.problems() == []
+        edge.kernel_route(prefix=(other := fec.parse("203.0.113.0/24")))
+        await edge.expect({}, other)
+        router.ldp.peers.set("a", api.LdpPeer(frozenset([HOPS["a"].address, packed(own)])))
+        family = socket.AF_INET6 if listening else socket.AF_INET
+        with socket.create_server((listening, 179), family=family, dualstack_ipv6=bool(listening)):
+            (problem,) = router.lfib.problems()
+            assert "go to 10.1.0.2, which is no BGP peer" in problem and "/routing/mpls/zebra" in problem
+            with socket.create_connection((own, 179)):
+                assert router.lfib.problems() == []
 
     bgp_story(test)
 
