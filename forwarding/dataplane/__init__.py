@@ -3,7 +3,7 @@
 
 Every entry belongs to a `Group`, and a pseudowire follows the group of a prefix. What a data plane reports is read from
 the kernel. Opening one adopts whatever an earlier process left, without touching it; the owner installs what it wants
-and then calls `sweep`. Every call but `run` is synchronous, and costs in proportion to its arguments.
+and then calls `sweep`. Every call but `run` and `watch` is synchronous, and costs in proportion to its arguments.
 """
 
 import enum
@@ -134,6 +134,8 @@ class Dataplane(ABC):
     circuits: Circuits
     on_failure: Callable[[Sequence[int]], None] = staticmethod(lambda _: None)
     """Told the FECs whose entries could not follow their group or their labels, and must be installed again."""
+    on_lost: Callable[[Kind, Sequence[int]], None] = staticmethod(lambda *_: None)
+    """Told by `repair` the keys whose routes another program has removed or replaced, to be installed again."""
     _peer_labels = FecTable("no-labels")
 
     def set_ttl_propagate(self, propagate: bool) -> None:
@@ -210,6 +212,9 @@ class Dataplane(ABC):
     def problems(self) -> list[str]:
         """What on this host keeps this data plane from forwarding as it should."""
         return []
+
+    async def watch(self, on_change: Callable[[], None]) -> None:
+        """Report each change by another program to a route, a nexthop object or the veth pair of ours."""
 
     def needs_repair(self) -> bool:
         """Whether another program has removed tc filters without which packets are still forwarded."""

@@ -9,11 +9,13 @@ import asyncio
 import errno
 import logging
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from forwarding.dataplane import ROUTE_TABLE, Kind, routes
+from forwarding.dataplane.foreign_changes import LSP_PING_PREFIX, TABLE_BITS, ForeignChanges
 from forwarding.netlink import constants as c
+from forwarding.netlink.attributes import attr_u32
 from forwarding.netlink.listeners import RouteListeners
 from forwarding.netlink.pyroute import RuleMessage, as_text, decode, encode
 from forwarding.netlink.routes import route_header
@@ -24,14 +26,12 @@ log = logging.getLogger(__name__)
 
 _PRIORITY = 32765  # the last before the main table's rule, so that the operator's policy comes first
 _UNUSED_IFGROUP = 0x7FFF_FFFF
-_TABLE_BITS = 10  # in a table's number, ROUTE_TABLE takes these, and an incoming ifindex the rest
 _PAUSE_PER_DROP = 10  # times the time that dropping the cached IPv6 routes took
 _BITS = {c.AF_INET: 32, c.AF_INET6: 128}
 _EMPTY_DUMP_ERRORS = (errno.ENOENT, errno.EAFNOSUPPORT, errno.EOPNOTSUPP)
-_LSP_PING_PREFIX = fec.parse("::ffff:127.0.0.0/104")
 _LSP_PING_BLACKHOLE = route_header(
-    c.AF_INET6, fec.length(_LSP_PING_PREFIX), table=c.RT_TABLE_LOCAL, protocol=c.RTPROT_LSRD_LSP, kind=c.RTN_BLACKHOLE
-) + routes.destination(Kind.PREFIX, _LSP_PING_PREFIX)
+    c.AF_INET6, fec.length(LSP_PING_PREFIX), table=c.RT_TABLE_LOCAL, protocol=c.RTPROT_LSRD_LSP, kind=c.RTN_BLACKHOLE
+) + routes.destination(Kind.PREFIX, LSP_PING_PREFIX)
 
 
 class _Rule(NamedTuple):
@@ -44,14 +44,24 @@ class _Rule(NamedTuple):
 
 def table_for(incoming_ifindex: int) -> int:
     """The table for the routes that apply to one incoming interface; ROUTE_TABLE for ifindex 0."""
-    return incoming_ifindex << _TABLE_BITS | ROUTE_TABLE
+    return incoming_ifindex << TABLE_BITS | ROUTE_TABLE
+
+
+def loss_problem(*lost: set[int]) -> str:
+    """The problem of the routes for these keys, if there are any."""
+    return "another program has removed or replaced routes of lsrd" if any(lost) else ""
 
 
 class RouteTable:
-    """Writes and reads our IP routes, and keeps the policy rules that make the kernel use them."""
+    """Writes and reads our IP routes, and keeps the policy rules that make the kernel use them.
 
-    def __init__(self) -> None:
+    `changes` tells what others have done. The owner names the further sockets by which it writes.
+    """
+
+    def __init__(self, *own: Netlink) -> None:
         self._netlink = Netlink()
+        self.changes = ForeignChanges((self._netlink, *own))
+        self._has_blackhole = False
         self._netlink.filter_dumps()
         self._rules: dict[int, set[_Rule]] = {family: set() for family in _BITS}
         self._listeners = RouteListeners()
@@ -64,6 +74,7 @@ class RouteTable:
             self._drop_cached_ipv6_routes()
         self._netlink.close()
         self._listeners.close()
+        self.changes.close()
 
     def add_lsp_ping_blackhole(self) -> None:
         """Drop IPv6 echo requests whose LSP ends here, once LSP ping has seen them.
@@ -71,6 +82,8 @@ class RouteTable:
         IPv4 drops 127/8 from a link by itself, but IPv6 would forward such a packet, or answer with an error.
         """
         self._netlink.batch([(c.RTM_NEWROUTE, c.NLM_F_CREATE | c.NLM_F_EXCL, _LSP_PING_BLACKHOLE)])
+        ours = route_header(c.AF_INET6, table=c.RT_TABLE_LOCAL, protocol=c.RTPROT_LSRD_LSP)
+        self._has_blackhole = bool(self._dump(c.RTM_GETROUTE, ours))  # not if the host has such a route of its own
 
     def replace(
         self, fecs: Sequence[int], messages: Iterable[bytes], table: int = ROUTE_TABLE, incoming: str = ""
@@ -110,13 +123,20 @@ class RouteTable:
         payloads = (routes.identify(Kind.PREFIX, key, table, scope=c.RT_SCOPE_NOWHERE) for key in fecs)
         self._netlink.batch(self._listeners.pace((c.RTM_DELROUTE, 0, payload) for payload in payloads))
 
+    def remove_rivals(self, is_ours: Callable[[int], object], table: int = ROUTE_TABLE) -> None:
+        """Remove the routes of others, in a table of ours, for our prefixes. With a lower metric they would win."""
+        for family in _BITS:
+            found = self._dump(c.RTM_GETROUTE, route_header(family) + attr_u32(c.RTA_TABLE, table))
+            others = (body for body in found if body[0] == family and not routes.is_ours(body))
+            self._netlink.batch((c.RTM_DELROUTE, 0, body) for body in others if is_ours(routes.decode_key(body)[0]))
+
     def read(self, families: Iterable[int] = _BITS) -> Iterator[tuple[int, int, bytes]]:
         """The FEC, the table and the message of each route."""
         for family in families:
             for body in self._dump(c.RTM_GETROUTE, route_header(family, protocol=c.RTPROT_LSRD_LSP)):
                 if body[0] == family and routes.is_ours(body):
                     key, table = routes.decode_key(body)
-                    if table == table_for(table >> _TABLE_BITS):
+                    if table == table_for(table >> TABLE_BITS):
                         yield key, table, body
 
     def find(self, key: int) -> bytes | None:
@@ -139,7 +159,12 @@ class RouteTable:
         return f"the routing rules of lsrd (priority {_PRIORITY}) were removed" if self._damaged_families() else ""
 
     def repair(self) -> None:
-        """Put back the rules that are gone."""
+        """Put back the rules that are gone, and the blackhole. The owner then deals with `changes`, and clears them."""
+        self.changes.collect()
+        if self._has_blackhole:  # it also goes when lo is set down
+            is_hit = self.changes.hit(Kind.PREFIX, LSP_PING_PREFIX.__eq__, lambda: [LSP_PING_PREFIX])
+            flags = c.NLM_F_CREATE | (c.NLM_F_REPLACE if is_hit else c.NLM_F_EXCL)
+            self._netlink.batch([(c.RTM_NEWROUTE, flags, _LSP_PING_BLACKHOLE)])
         for family in self._damaged_families():
             if not self._add_rules(family, self._rules[family]):
                 log.warning("added the routing rules with priority %d again", _PRIORITY)

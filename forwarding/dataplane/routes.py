@@ -1,5 +1,6 @@
 """The IP and MPLS routes of the data planes, as netlink payloads."""
 
+import socket
 import struct
 from collections.abc import Sequence
 
@@ -89,7 +90,8 @@ def _encode_hop(route_family: int, path: Path, labels: Sequence[int]) -> tuple[i
     """The RTNH_F_* flags and the attributes of one next hop."""
     attributes, flags = b"", 0
     if path.address:
-        if (hop_family := family_of(path.address)) == route_family:
+        hop_family = family_of(path.address) if len(path.address) in ADDRESS_SIZES.values() else socket.AF_PACKET
+        if hop_family == route_family:
             attributes = attr(c.RTA_GATEWAY, path.address)
             # The next hop is known to be on the link, also where the IGP runs unnumbered.
             flags = 0 if is_link_local(path.address) else c.RTNH_F_ONLINK

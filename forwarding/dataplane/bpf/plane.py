@@ -21,7 +21,7 @@ from forwarding.dataplane.bpf.steering import SteeringRoutes, remove_nexthop_obj
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
 from forwarding.dataplane.bpf.veth import VethPair, find_ends
 from forwarding.dataplane.journal import Journal, lock_namespace
-from forwarding.dataplane.route_table import RouteTable
+from forwarding.dataplane.route_table import RouteTable, loss_problem
 from forwarding.netlink.socket import Netlink
 from ipc.fec_table import Column, FecIndex, FecTable
 
@@ -39,16 +39,17 @@ class BpfDataplane(Dataplane):
         with contextlib.ExitStack() as resources:
             resources.enter_context(lock_namespace())
             netlink = self._netlink = resources.enter_context(Netlink())
-            filters, self._veth = Filters(netlink, journal), VethPair(netlink)
-            self._routes = resources.enter_context(contextlib.closing(RouteTable()))
+            filters = self._filters = Filters(netlink, journal)
+            self._veth = VethPair(netlink)
+            self._routes = resources.enter_context(contextlib.closing(RouteTable(netlink)))
             self._programs = resources.enter_context(contextlib.closing(Programs(filters)))
             self.adopted, maps = self._programs.adopted, self._programs.maps
             self._links, self._neighbors = Links(self._programs, filters), NeighborMap(maps["neighbours"])
             self._entries, self._counters = Entries(maps, index), CounterMap(maps["counters"])
             try:
                 self._start()
-                punts = resources.enter_context(contextlib.closing(Punts(maps["punted_at"], maps["process_socket"])))
-                self._bridged_mtus = punts.bridged_mtus
+                self._punts = Punts(maps["punted_at"], maps["process_socket"])
+                resources.callback(self._punts.close)
             except OSError as error:
                 if not self.adopted:
                     with contextlib.suppress(OSError):
@@ -68,13 +69,25 @@ class BpfDataplane(Dataplane):
         if not self.adopted:
             uniform, self._seed = True, int.from_bytes(os.urandom(4))
         self.set_ttl_propagate(bool(uniform))
-        self._programs.attach(ends.slow_path, INGRESS, "lsrd_gso_path")  # each path ends where the other begins
-        self._programs.attach(ends.gso_path, INGRESS, "lsrd_slow_path")
-        self._programs.attach(ends.slow_path, EGRESS, "lsrd_egress")  # for the steering routes that lead there
+        self._veth_programs = {
+            (ends.slow_path, INGRESS): "lsrd_gso_path",  # each path ends where the other begins
+            (ends.gso_path, INGRESS): "lsrd_slow_path",
+            (ends.slow_path, EGRESS): "lsrd_egress",  # for the steering routes that lead there
+        }
+        self._attach_to_veth()
         self._routes.add_lsp_ping_blackhole()
         self._steering = SteeringRoutes(self._routes, self._netlink, ends.slow_path)
         if self.adopted:
             self._links.adopt()
+
+    def _attach_to_veth(self) -> None:
+        for hook, name in self._veth_programs.items():
+            self._programs.attach(*hook, name)
+
+    def _veth_problem(self) -> str:
+        if (problem := self._veth.problem()) or all(self._filters.program_id(*hook) for hook in self._veth_programs):
+            return problem
+        return f"the tc filters of lsrd on the veth pair {OWN_LINKS[0]} were removed, so no labels are imposed"
 
     def set_ttl_propagate(self, propagate: bool) -> None:
         self._uniform = propagate
@@ -88,10 +101,24 @@ class BpfDataplane(Dataplane):
         settings = layout.SETTINGS.pack(layout.LAYOUT, self._uniform, self._seed, *self._ends, _kernel_has_labels())
         self._programs.maps["settings"].set(layout.ONLY_KEY, settings)
 
+    async def watch(self, on_change: Callable[[], None]) -> None:
+        await self._routes.changes.watch(on_change)
+
     def repair(self) -> None:
         self._write_settings()
         self._links.repair()
         self._routes.repair()
+        lost = self._steering.lost()
+        self._routes.changes.clear()
+        if self._veth_problem():
+            lost |= set(self._steering.fecs())  # the kernel has dropped those that lead there
+            with contextlib.suppress(OSError, DataplaneError):  # `problems` goes on saying what is wrong
+                self._veth.repair()
+                self._attach_to_veth()
+                self._punts.listen()
+        if lost:
+            self._steering.make_way(lost)
+            self.on_lost(Kind.PREFIX, list(lost))
 
     def why_unusable(self, link: api.Interface) -> str:
         is_known = len(link.mac) == layout.ETH_ALEN or link.point_to_point
@@ -149,7 +176,7 @@ class BpfDataplane(Dataplane):
         elif kind == Kind.PREFIX:
             self._steering.remove(keys)
         if kind == Kind.PREFIX and not action.paths:
-            self._bridged_mtus.take_back(keys, self._netlink)
+            self._punts.bridged_mtus.take_back(keys, self._netlink)
         if failed:
             self.remove(kind, list(failed))
         return failed
@@ -157,7 +184,7 @@ class BpfDataplane(Dataplane):
     def remove(self, kind: Kind, keys: Sequence[int]) -> None:
         if kind == Kind.PREFIX:
             self._steering.remove(keys)
-            self._bridged_mtus.take_back(keys, self._netlink)
+            self._punts.bridged_mtus.take_back(keys, self._netlink)
         self._entries.remove(kind, keys)
         self._counters.clear(kind, keys)
 
@@ -172,6 +199,8 @@ class BpfDataplane(Dataplane):
 
     def sweep(self, kind: Kind, wanted: Callable[[int], bool]) -> int:
         removed = super().sweep(kind, wanted)
+        if kind == Kind.PREFIX:
+            self._steering.make_way(self._steering.fecs())
         self._entries.collect()
         actions = (group.action for group in self._entries.groups.by_id.values())
         self._neighbors.sweep(path for each in actions for path in (*each.paths, *each.standby, *each.other_hops))
@@ -188,15 +217,19 @@ class BpfDataplane(Dataplane):
         return self._programs.drops()
 
     def problems(self) -> list[str]:
-        if problem := self._veth.problem():
+        if problem := self._veth_problem():
             return [problem]
-        return list(filter(None, (*self._links.problems(), self._routes.problem(), self._veth.rps_problem)))
+        return list(filter(None, (*self._links.problems(), *self._steering_problems(), self._veth.rps_problem)))
+
+    def _steering_problems(self) -> list[str]:
+        self._routes.changes.collect()
+        return list(filter(None, (self._routes.problem(), loss_problem(self._steering.lost()))))
 
     def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
         if kind == Kind.LABEL:
             return self._links.problem(ifindex, INGRESS)
-        problem = self._veth.problem() or self._links.problem(ifindex, EGRESS)
-        return problem or (self._routes.problem() if steer else "")
+        problem = self._veth_problem() or self._links.problem(ifindex, EGRESS)
+        return problem or ("; ".join(self._steering_problems()) if steer else "")
 
     def close(self, *, keep_forwarding: bool = False) -> None:
         with self._resources:

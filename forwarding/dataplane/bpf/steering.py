@@ -1,18 +1,18 @@
 """The routes for prefixes whose action has `steer`."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from forwarding.api import NextHop
 from forwarding.dataplane import Action, Kind, Path, routes
+from forwarding.dataplane.foreign_changes import FIRST_NEXTHOP_ID
 from forwarding.dataplane.route_table import RouteTable, table_for
 from forwarding.netlink import constants as c
 from forwarding.netlink import nexthops
 from forwarding.netlink.attributes import attr_u32
 from forwarding.netlink.socket import Netlink
 from ipc import fec
-
-_FIRST_ID = 0xC000_0000  # far above the IDs that zebra gives out or reuses
+from ipc.fec_table import partition
 
 
 class SteeringRoutes:
@@ -43,6 +43,19 @@ class SteeringRoutes:
         if self._table_of:
             for key in filter(self._table_of.__contains__, fecs):
                 self._routes.remove([key], self._table_of.pop(key))
+
+    def fecs(self) -> Collection[int]:
+        return self._table_of.keys()
+
+    def lost(self) -> set[int]:
+        """The FECs whose routes or nexthop objects another program has changed."""
+        return self._routes.changes.hit(Kind.PREFIX, self._table_of.__contains__, self.fecs)
+
+    def make_way(self, fecs: Collection[int]) -> None:
+        """Remove what other programs have put in place of these FECs' routes, and write their groups again at need."""
+        self.distrust_groups()
+        for table, keys in partition([self._table_of[key] for key in fecs], list(fecs)).items():
+            self._routes.remove_rivals(set(keys).__contains__, table)
 
     def distrust_groups(self) -> None:
         """Write each nexthop group again at its next use: the kernel removes members whose link goes down."""
@@ -76,4 +89,4 @@ def remove_nexthop_objects(netlink: Netlink) -> None:
 
 def _id_of(content: object) -> int:
     """An ID that follows from an object's content, so that a later process finds the object again."""
-    return _FIRST_ID | zlib.crc32(repr(content).encode()) >> 2
+    return FIRST_NEXTHOP_ID | zlib.crc32(repr(content).encode()) >> 2

@@ -1,6 +1,7 @@
 """The tc programs that count beside the kernel's MPLS, and end its LSPs. companion.h describes them."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Sequence
 
 from msgspec.structs import replace
 
@@ -15,10 +16,7 @@ from forwarding.dataplane.bpf.programs import Programs, ProgramSet
 from forwarding.dataplane.bpf.tc import INGRESS, Filters
 from ipc.fec_table import FecIndex
 
-WITHOUT_COMPANION = (
-    "nothing is counted, an LSP that ends here enters the firewall by lo, "
-    "and one that ends early is not kept from the labels under its own"
-)
+WITHOUT_COMPANION = "nothing is counted, and an LSP that ends here enters the firewall by lo"
 _UNSEEN_DROPS = ("unknown-label", "wrong-interface", "no-neighbor", "no-entry")
 
 
@@ -74,6 +72,11 @@ class Companion:
         """Whether the programs are on a link that accepts labelled packets."""
         return ifindex not in self._refused
 
+    def guard(self, ifindex: int) -> None:
+        """Keep our labels from coming in by a link on which only other programs want MPLS, if that is possible."""
+        with contextlib.suppress(DataplaneError):
+            self._links.ensure_attached(ifindex)
+
     def _attach(self, ifindexes: Iterable[int]) -> None:
         for ifindex in ifindexes:
             try:
@@ -110,13 +113,6 @@ class Companion:
         self.remove(kind, [key for key in Reader(self._programs.maps).keys(kind) if not wanted(key)])
         self._entries.collect()
         self._links.sweep()
-
-    def read_labels(self) -> Iterator[tuple[int, Action]]:
-        return Reader(self._programs.maps).read(Kind.LABEL)
-
-    def ends_early(self, label: int) -> bool:
-        action = Reader(self._programs.maps).lookup(Kind.LABEL, label)
-        return bool(action and action.ends_early)
 
     def drops(self) -> dict[str, int]:
         """The drops that the programs can see."""

@@ -13,6 +13,7 @@ Write = Callable[[Kind, Sequence[int], Action, Sequence[int], Sequence[Sequence[
 """Writes the routes of some keys, given their FECs and a column of top labels for each path, or neither."""
 
 _BATCH = 4096
+_NOT_FOLLOWED = 0  # in place of a group's number, for a prefix that its owner installs again after each change
 _SPARE_GROUPS = 64  # that may have no prefix before any are forgotten
 
 
@@ -24,7 +25,7 @@ class KernelGroups:
         self._group_of = FecTable("kernel-groups", index)["prefix"]
         self._numbers: dict[Hashable, int] = {}  # by name
         self._actions: dict[int, Action] = {}
-        self._next_numbers, self._collect_at = count(), _SPARE_GROUPS
+        self._next_numbers, self._collect_at = count(1), _SPARE_GROUPS
         self._outdated: set[int] = set()
         self._due = asyncio.Event()
 
@@ -33,7 +34,8 @@ class KernelGroups:
     ) -> dict[int, str]:
         """As `Dataplane.install`, with the table of the peers' labels."""
         if kind == Kind.PREFIX:
-            self._group_of.fill(keys, ABSENT if group.peers or group.name is None else self._number(group))
+            number = _NOT_FOLLOWED if group.action.paths else ABSENT
+            self._group_of.fill(keys, number if group.peers or group.name is None else self._number(group))
         if not group.peers:
             return self._write(kind, keys, group.action, (), ())
         columns, failed = [labels[peer].get_many(fecs) for peer in group.peers], dict[int, str]()
@@ -43,6 +45,12 @@ class KernelGroups:
             action = replace(group.action, paths=tuple(compress(group.action.paths, mask)))
             failed |= self._write(kind, its_keys, action, its_fecs, its_labels)
         return failed
+
+    def has_prefix(self, fec: int) -> bool:
+        return fec in self._group_of
+
+    def prefixes(self) -> list[int]:
+        return self._group_of.fecs()
 
     def remove_prefixes(self, fecs: Sequence[int]) -> None:
         self._group_of.delete_many(fecs)
@@ -68,7 +76,9 @@ class KernelGroups:
             fecs = self._group_of.where(outdated.__contains__) if outdated else []
             for batch in (fecs[start : start + _BATCH] for start in range(0, len(fecs), _BATCH)):
                 for number, part in partition(self._group_of.get_many(batch), batch).items():
-                    if number != ABSENT and (failed := self._write(Kind.PREFIX, part, self._actions[number], (), ())):
+                    if (action := self._actions.get(number)) and (
+                        failed := self._write(Kind.PREFIX, part, action, (), ())
+                    ):
                         on_failure(list(failed))
                 await asyncio.sleep(0)
 
@@ -84,7 +94,7 @@ class KernelGroups:
 
     def _collect(self) -> None:
         """Forget the groups that have no prefix."""
-        used = self._group_of.distinct()
+        used = self._group_of.distinct() - {_NOT_FOLLOWED}
         self._numbers = {name: number for name, number in self._numbers.items() if number in used}
         self._actions = {number: self._actions[number] for number in used}
         self._collect_at = 2 * len(used) + _SPARE_GROUPS

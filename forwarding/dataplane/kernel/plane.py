@@ -16,20 +16,20 @@ from forwarding.api.inspection import Flow
 from forwarding.dataplane import Action, Counters, Dataplane, DataplaneError, Group, Interface, Kind, Path, routes
 from forwarding.dataplane.bpf.circuit_programs import Beside
 from forwarding.dataplane.bpf.circuits import BpfCircuits
+from forwarding.dataplane.bpf.maps.layout import ETH_ALEN
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal, lock_namespace
-from forwarding.dataplane.kernel import metrics, path_hash, sysctls, weights
+from forwarding.dataplane.kernel import early_end, metrics, path_hash, sysctls, weights
 from forwarding.dataplane.kernel.companion import WITHOUT_COMPANION, Companion, running_maps
 from forwarding.dataplane.kernel.groups import KernelGroups
 from forwarding.dataplane.kernel.slow_path import SlowPath
-from forwarding.dataplane.route_table import RouteTable
+from forwarding.dataplane.route_table import RouteTable, loss_problem
 from forwarding.netlink import constants as c
 from forwarding.netlink.routes import route_header
 from forwarding.netlink.socket import Netlink, NetlinkError, split
 from ipc import fec
 from ipc.fec_table import FecIndex
 
-_TABLE_SIZE = "platform_labels"
 _SMALLEST_TABLE, _LARGEST_TABLE = 1 << 10, (1 << 20) - 1
 _IMPOSSIBLE_IFINDEX = 0x7FFF_FFFF
 _POP_AND_LOOK_UP = (Path(c.LOOPBACK_IFINDEX, b""),)  # what is sent to the loopback interface is received again
@@ -48,15 +48,17 @@ class KernelDataplane(Dataplane):
     last_in_label = _LARGEST_TABLE - 1
 
     def __init__(self, journal: Journal, index: FecIndex | None = None) -> None:
-        self._journal, self._sysctls = journal, sysctls.MplsSysctls(journal)
+        self._journal = journal
         self._inputs: dict[int, Interface] = {}  # the links that should accept labelled packets
         self._propagate_ttl = True
+        self._table_size = 0  # that we need; 0 while we use no label, and leave the host's settings alone
         self._groups = KernelGroups(index, self._write)
         with contextlib.ExitStack() as resources:
             resources.enter_context(lock_namespace())
             self._netlink = resources.enter_context(Netlink())
-            self._routes = resources.enter_context(contextlib.closing(RouteTable()))
+            self._routes = resources.enter_context(contextlib.closing(RouteTable(self._netlink)))
             self._check_modules()
+            self._sysctls = sysctls.MplsSysctls(journal)
             try:
                 self._slow_path = resources.enter_context(contextlib.closing(SlowPath()))
             except PermissionError as error:
@@ -68,21 +70,16 @@ class KernelDataplane(Dataplane):
             self._without_metric = metrics.lacking(self._routes.read([c.AF_INET]))
             self.adopted = journal.plane == self.name or any(self._is_ours)
             journal.begin(self.name)
-            try:
-                self._table_size = int(sysctls.read(sysctls.DIRECTORY / _TABLE_SIZE))
-                self._grow_table(FIRST_LABEL)  # which also brings the routes for explicit null
-                self._sysctls.set(f"input/{c.LOOPBACK_IFINDEX}", 1)  # for the slow path, and pops without the companion
-            except DataplaneError:
-                if not self.adopted:
-                    journal.end()
-                raise
             self._routes.add_lsp_ping_blackhole()
             self._filters = Filters(self._netlink, journal)
             self._companion, self._why_no_companion = self._open_companion(index)
+            self._loopback = early_end.LoopbackFilter(self._netlink, journal)
             if self._companion:
                 resources.callback(self._companion.close)
             else:
                 self.unsupported |= {Feature.COUNTERS}
+                if any(self._is_ours):
+                    self._loopback.ensure()
             circuits = BpfCircuits(journal.state_dir, Beside(self.name, running_maps, has_veth_and_neighbors=False))
             self.circuits = resources.enter_context(contextlib.closing(circuits))
             self._resources = resources.pop_all()
@@ -112,16 +109,23 @@ class KernelDataplane(Dataplane):
             if error.errno == errno.EPERM:
                 raise DataplaneError("routes may not be changed: that needs CAP_NET_ADMIN") from error
 
-    def _grow_table(self, label: int) -> None:
-        """Make the kernel's label table hold this label. It is an array that would take 8 MB for all labels."""
+    def _prepare_for(self, label: int = FIRST_LABEL) -> None:
+        """Make the host's settings fit this label. The label table is an array that would take 8 MB for all labels."""
         if label >= self._table_size:
-            size = min(max(1 << label.bit_length(), _SMALLEST_TABLE), _LARGEST_TABLE)
-            self._table_size = max(size, int(sysctls.read(sysctls.DIRECTORY / _TABLE_SIZE)))
-            self._sysctls.set(_TABLE_SIZE, self._table_size)
+            size, found = min(max(1 << label.bit_length(), _SMALLEST_TABLE), _LARGEST_TABLE), sysctls.table_size()
+            self._apply_settings(min(size, found) if label < found else size)
+
+    def _apply_settings(self, table_size: int) -> None:
+        if sysctls.table_size() < table_size:
+            self._sysctls.set(sysctls.TABLE_SIZE, table_size)  # which also brings the routes for explicit null
+        self._sysctls.set(sysctls.TTL_PROPAGATE, int(self._propagate_ttl))
+        sysctls.set_input(c.LOOPBACK_IFINDEX, True)  # for the slow path, and pops without the companion
+        self._table_size = table_size
 
     def set_ttl_propagate(self, propagate: bool) -> None:
         self._propagate_ttl = propagate
-        self._sysctls.set("ip_ttl_propagate", int(propagate))
+        if self._table_size:
+            self._sysctls.set(sysctls.TTL_PROPAGATE, int(propagate))
         if self._companion:
             self._companion.set_ttl_propagate(propagate)
 
@@ -131,17 +135,28 @@ class KernelDataplane(Dataplane):
             return
         if companion:
             companion.set_interface(interface)
-        self._sysctls.set(f"input/{ifindex}", int(interface.mpls_input))
-        self._slow_path.set_interface(interface, bool(companion and companion.runs_on(ifindex)))
+        self._describe_to_slow_path(interface)
         if interface.mpls_input:
+            self._prepare_for()
             self._inputs[ifindex] = interface
         else:
             self._inputs.pop(ifindex, None)
+        sysctls.set_input(ifindex, interface.mpls_input)
+
+    def _describe_to_slow_path(self, interface: Interface) -> None:
+        """Have a link's packets dealt with by other means if the companion does not see them."""
+        has_companion = self._has_companion(interface.ifindex)
+        self._slow_path.set_interface(interface, has_companion)
+        if interface.mpls_input and not (has_companion and len(interface.mac) == ETH_ALEN):  # it skips InfiniBand
+            self._loopback.ensure()
+
+    def _has_companion(self, ifindex: int) -> bool:
+        return self._companion is not None and self._companion.runs_on(ifindex)
 
     def remove_interface(self, ifindex: int) -> None:
         self._inputs.pop(ifindex, None)
         self._slow_path.remove_interface(ifindex)
-        self._sysctls.restore(f"input/{ifindex}")
+        sysctls.set_input(ifindex, False)
         if self._companion:
             self._companion.remove_interface(ifindex)
 
@@ -165,7 +180,13 @@ class KernelDataplane(Dataplane):
     def _write(
         self, kind: Kind, keys: Sequence[int], action: Action, fecs: Sequence[int], labels: Sequence[Sequence[int]]
     ) -> dict[int, str]:
-        if failed := self._write_routes(kind, keys, action, labels):
+        try:
+            if kind == Kind.LABEL or action.paths:
+                self._prepare_for(max(keys, default=FIRST_LABEL) if kind == Kind.LABEL else FIRST_LABEL)
+            failed = self._write_routes(kind, keys, action, labels)
+        except DataplaneError as error:
+            failed = dict.fromkeys(keys, str(error))
+        if failed:
             written = [key not in failed for key in keys]
             keys, fecs, *labels = (list(compress(column, written)) for column in (keys, fecs, *labels))
         if kind == Kind.LABEL and keys:
@@ -180,7 +201,8 @@ class KernelDataplane(Dataplane):
         self, kind: Kind, keys: Sequence[int], action: Action, labels: Sequence[Sequence[int]]
     ) -> dict[int, str]:
         if kind == Kind.LABEL:
-            paths, columns = weights.for_label_route(action.paths or _POP_AND_LOOK_UP, labels)
+            pop = (early_end.PATH,) if action.ends_early else _POP_AND_LOOK_UP
+            paths, columns = weights.for_label_route(action.paths or pop, labels)
             return self._replace_labels(keys, _encode_routes(kind, keys, paths, columns))
         if not action.paths:  # the rules of RouteTable already let longer routes win
             self._remove_routes(keys)
@@ -203,11 +225,7 @@ class KernelDataplane(Dataplane):
         self._routes.remove(fecs)
 
     def _replace_labels(self, labels: Sequence[int], messages: Iterator[bytes]) -> dict[int, str]:
-        """Write a route for each label, never over another program's, and return why for each that failed."""
-        try:
-            self._grow_table(max(labels, default=0))
-        except DataplaneError as error:
-            return dict.fromkeys(labels, str(error))
+        """Write a route for each label, unless another program had it first, and return why for each that failed."""
         flags = (c.NLM_F_CREATE | (c.NLM_F_REPLACE if self._is_ours[label] else c.NLM_F_EXCL) for label in labels)
         errors = self._netlink.batch(zip(repeat(c.RTM_NEWROUTE), flags, messages))
         for at, label in enumerate(labels):
@@ -233,6 +251,8 @@ class KernelDataplane(Dataplane):
 
     def sweep(self, kind: Kind, wanted: Callable[[int], bool]) -> int:
         removed = super().sweep(kind, wanted)
+        if kind == Kind.PREFIX:
+            self._routes.remove_rivals(self._groups.has_prefix)
         if self._companion:
             self._companion.sweep(kind, wanted)
         return removed
@@ -255,17 +275,10 @@ class KernelDataplane(Dataplane):
 
     def lookup(self, kind: Kind, key: int) -> Action | None:
         body = self._find_label(key) if kind == Kind.LABEL else self._routes.find(key)
-        return None if body is None else self._decode_action(key, body)
+        return None if body is None else _decode_action(body)
 
     def keys(self, kind: Kind) -> list[int]:
         return [key for key, *_ in (self._label_routes() if kind == Kind.LABEL else self._routes.read())]
-
-    def _decode_action(self, key: int, body: bytes) -> Action:
-        paths = weights.merge_repeats([path for path, _ in routes.decode_paths(body)])
-        return Action(ends_early=self._ends_early(key)) if paths[0].ifindex == c.LOOPBACK_IFINDEX else Action(paths)
-
-    def _ends_early(self, label: int) -> bool:
-        return self._companion is not None and self._companion.ends_early(label)
 
     def counters(self, kind: Kind, keys: Sequence[int] | None = None) -> dict[int, Counters]:
         return self._companion.counters.read(kind, keys) if self._companion else {}
@@ -287,13 +300,17 @@ class KernelDataplane(Dataplane):
                 return None
             if paths[0].ifindex == c.LOOPBACK_IFINDEX:
                 rest = msgspec.structs.replace(flow, labels=flow.labels[1:])
-                return None if self._ends_early(flow.labels[0]) else path_taken(rest)
+                return None if paths[0] == early_end.PATH else path_taken(rest)
             return paths[path_hash.flow_hash(flow) % len(paths)]
 
         return [path_taken(flow) for flow in flows]
 
     def problems(self) -> list[str]:
+        self._routes.changes.collect()
         problems = [*map(sysctls.input_problem, sorted(self._inputs)), self._routes.problem(), self._table_problem()]
+        problems.append(loss_problem(*map(self._lost, Kind)))
+        if not all(map(self._has_companion, self._inputs)):
+            problems.append(self._loopback.problem())
         missing = (
             self._companion.problems() if self._companion else [f"{self._why_no_companion}. So {WITHOUT_COMPANION}"]
         )
@@ -309,31 +326,44 @@ class KernelDataplane(Dataplane):
         return self._companion is not None and self._companion.was_detached()
 
     def _table_problem(self) -> str:
-        if int(sysctls.read(sysctls.DIRECTORY / _TABLE_SIZE)) >= self._table_size:
+        if sysctls.table_size() >= self._table_size:
             return ""
-        advice = "" if self._companion else "; restart lsrd"
-        return f"net.mpls.{_TABLE_SIZE} was lowered, which removed the routes of the labels beyond it{advice}"
+        return f"net.mpls.{sysctls.TABLE_SIZE} was lowered, which removed the routes of the labels beyond it"
 
-    def _repair_table(self, companion: Companion) -> None:
-        """Give a label table that was made smaller its size again, and its routes from the companion's copy."""
-        if (size := int(sysctls.read(sysctls.DIRECTORY / _TABLE_SIZE))) < self._table_size:
-            self._sysctls.set(_TABLE_SIZE, self._table_size)
-            for label, action in companion.read_labels():
-                if label >= size:
-                    self._write_routes(Kind.LABEL, [label], action, ())
+    def _labels_from(self, first: int = 0) -> list[int]:
+        return list(compress(range(first, self._table_size), self._is_ours[first : self._table_size]))
+
+    def _lost(self, kind: Kind) -> set[int]:
+        """The keys whose routes another program has changed."""
+        if kind == Kind.LABEL:
+            return self._routes.changes.hit(kind, self._is_ours.__getitem__, self._labels_from)
+        return self._routes.changes.hit(kind, self._groups.has_prefix, self._groups.prefixes)
+
+    async def watch(self, on_change: Callable[[], None]) -> None:
+        await self._routes.changes.watch(on_change)
 
     def repair(self) -> None:
         self._routes.repair()
+        lost = {kind: self._lost(kind) for kind in Kind}
+        self._routes.changes.clear()
         with contextlib.suppress(DataplaneError):  # `problems` goes on saying what is wrong
-            self._sysctls.set("ip_ttl_propagate", int(self._propagate_ttl))
-            for ifindex in (c.LOOPBACK_IFINDEX, *self._inputs):
-                self._sysctls.set(f"input/{ifindex}", 1)
-            if self._companion:
-                self._repair_table(self._companion)
-        if companion := self._companion:
-            companion.repair()
-            for interface in self._inputs.values():
-                self._slow_path.set_interface(interface, companion.runs_on(interface.ifindex))
+            if self._table_size:
+                beyond = self._labels_from(sysctls.table_size())
+                self._apply_settings(self._table_size)
+                lost[Kind.LABEL].update(beyond)
+            for ifindex in self._inputs:
+                sysctls.set_input(ifindex, True)
+        if self._companion:
+            self._companion.repair()
+            for ifindex in sysctls.links_with_input() - self._inputs.keys() if self._table_size else ():
+                self._companion.guard(ifindex)
+        for interface in self._inputs.values():
+            self._describe_to_slow_path(interface)
+        if lost[Kind.PREFIX]:
+            self._routes.remove_rivals(lost[Kind.PREFIX].__contains__)
+        for kind, keys in lost.items():
+            if keys:
+                self.on_lost(kind, list(keys))
 
     def obstacle(self, kind: Kind, ifindex: int, steer: bool = False) -> str:
         return sysctls.input_problem(ifindex) if kind == Kind.LABEL else self._routes.problem()
@@ -344,14 +374,21 @@ class KernelDataplane(Dataplane):
                 return
             self._routes.clear()
             self._filters.detach_all()
+            self._loopback.detach(c.LOOPBACK_IFINDEX)
             self.remove(Kind.LABEL, [label for label, _ in self._label_routes()])
+            for ifindex, _ in socket.if_nameindex():
+                sysctls.set_input(ifindex, False)
+            self._sysctls.restore(sysctls.TTL_PROPAGATE)
             # A smaller table would take with it the routes that others have added meanwhile.
             others = (routes.decode_key(body)[0] for body in self._netlink.dump(c.RTM_GETROUTE, _DUMP_LABELS))
-            if max(others, default=0) >= max(FIRST_LABEL, int(self._journal.originals.get(_TABLE_SIZE, 0))):
-                self._journal.forget(_TABLE_SIZE)
-            for name in list(self._journal.originals):
-                self._sysctls.restore(name)
+            if max(others, default=0) < max(FIRST_LABEL, int(self._journal.originals.get(sysctls.TABLE_SIZE, 0))):
+                self._sysctls.restore(sysctls.TABLE_SIZE)
             self._journal.end()
+
+
+def _decode_action(body: bytes) -> Action:
+    paths = weights.merge_repeats([path for path, _ in routes.decode_paths(body)])
+    return Action(ends_early=paths[0] == early_end.PATH) if paths[0].ifindex == c.LOOPBACK_IFINDEX else Action(paths)
 
 
 def _encode_routes(

@@ -1,4 +1,4 @@
-"""The settings under net.mpls, which are restored when the data plane is closed."""
+"""The settings under net.mpls, which we share with other programs. Only what is still as we set it is restored."""
 
 import contextlib
 import socket
@@ -8,35 +8,65 @@ from forwarding.dataplane import DataplaneError
 from forwarding.dataplane.journal import Journal
 
 DIRECTORY = Path("/proc/sys/net/mpls")
+TABLE_SIZE, TTL_PROPAGATE = "platform_labels", "ip_ttl_propagate"
+
+# Any value but 0 turns `input` on. The kernel announces no write of the same value, so if ours were 1, nothing would
+# show that FRR or the operator has turned it on too.
+_ON_FOR_US = "646"
+_INPUT, _WRITTEN = "input/", "written/"  # in the journal
 
 
 class MplsSysctls:
-    """Changes settings, and records their original values in the journal. Raises DataplaneError.
-
-    A setting of an interface is named like "input/3", by ifindex, since interfaces can be renamed.
-    """
+    """Changes settings, and takes its changes back. Raises DataplaneError, as does making one if we may not write."""
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
+        _write(DIRECTORY / TABLE_SIZE, "")  # which only opens it
+        for name, original in list(journal.originals.items()):
+            if name.startswith(_INPUT):  # lsrd 0.2.0 wrote 0 or 1, whatever it found
+                if (path := _input_path(int(name.removeprefix(_INPUT)))) and read(path) != original:
+                    _write(path, _ON_FOR_US if original == "0" else original)
+                journal.forget(name)
 
     def set(self, name: str, value: int) -> None:
-        """Change a setting, unless its interface is gone."""
-        path = _path(name)
-        if path and (original := read(path)) != str(value):
-            self._journal.remember(name, original)
-            _write(path, str(value))
+        """Change a setting of the whole host. The journal gets the last value that somebody else gave it."""
+        if (found := read(DIRECTORY / name)) != str(value):
+            if not self._is_ours(name):
+                self._journal.originals[name] = found
+            self._journal.originals.pop(_WRITTEN + name, None)
+            self._journal.remember(_WRITTEN + name, str(value))
+            _write(DIRECTORY / name, str(value))
 
     def restore(self, name: str) -> None:
-        """Give a setting its original value, if we changed it."""
-        if name in self._journal and (path := _path(name)):
-            _write(path, self._journal.originals[name])
-        self._journal.forget(name)
+        """Give a setting its original value, if we were the last to change it."""
+        if self._is_ours(name):
+            _write(DIRECTORY / name, self._journal.originals[name])
+
+    def _is_ours(self, name: str) -> bool:
+        found = read(DIRECTORY / name)
+        return name in self._journal and self._journal.originals.get(_WRITTEN + name, found) == found
+
+
+def table_size() -> int:
+    return int(read(DIRECTORY / TABLE_SIZE))
+
+
+def set_input(ifindex: int, wanted: bool) -> None:
+    """Have a link accept labelled packets, or stop that if only we wanted it. Raises DataplaneError."""
+    old, new = ("0", _ON_FOR_US) if wanted else (_ON_FOR_US, "0")
+    if (path := _input_path(ifindex)) and read(path) == old:
+        _write(path, new)
+
+
+def links_with_input() -> set[int]:
+    """The links that accept labelled packets, whoever wanted that."""
+    return {ifindex for ifindex, _ in socket.if_nameindex() if _input_path(ifindex) and not input_problem(ifindex)}
 
 
 def input_problem(ifindex: int) -> str:
     """Why a link drops labelled packets; empty if it accepts them."""
     with contextlib.suppress(DataplaneError):  # the link has gone just now
-        if (path := _path(f"input/{ifindex}")) and read(path) == "0":
+        if (path := _input_path(ifindex)) and read(path) == "0":
             return f"net.mpls.conf.{path.parent.name}.input was set to 0, so labelled packets are dropped there"
     return ""
 
@@ -55,13 +85,10 @@ def _write(path: Path, value: str) -> None:
         raise DataplaneError(f"cannot write {path}: {error.strerror}") from error
 
 
-def _path(name: str) -> Path | None:
-    """The file of a setting; None if its interface is gone."""
-    setting, _, ifindex = name.partition("/")
-    if not ifindex:
-        return DIRECTORY / setting
+def _input_path(ifindex: int) -> Path | None:
+    """The file of a link's `input` setting; None if the link is gone."""
     try:
-        path = DIRECTORY / "conf" / socket.if_indextoname(int(ifindex)) / setting
+        path = DIRECTORY / "conf" / socket.if_indextoname(ifindex) / "input"
     except OSError:
         return None
     return path if path.exists() else None

@@ -8,18 +8,22 @@ from ipaddress import ip_address
 import pytest
 
 from forwarding.api import Feature
-from forwarding.dataplane import Action, Kind
+from forwarding.dataplane import OWN_LINKS, Action, Interface, Kind
 from forwarding.dataplane.bpf import programs
 from forwarding.dataplane.choose import open_dataplane
+from forwarding.dataplane.circuits import Entry
+from forwarding.dataplane.journal import Journal
 from forwarding.netlink.constants import RTM_GETROUTE
 from forwarding.netlink.routes import decode_route, route_header
 from forwarding.netlink.socket import Netlink
 from ipc import fec
 from lab import wait_for
 from lab.network import Link
-from tests.forwarding.dataplane.bench import FAMILIES, PREFIX, both_versions, icmp_of, probe, too_big
+from tests.forwarding.dataplane.bench import FAMILIES, PREFIX, Bench, both_versions, icmp_of, probe, too_big
+from tests.forwarding.dataplane.frames import packed, stack
 from tests.forwarding.dataplane.one_router import OneRouter
-from tests.forwarding.dataplane.switch import Switch
+from tests.forwarding.dataplane.repairs import OF_BGP, OF_LDP, Repairs
+from tests.forwarding.dataplane.switch import Switch, link_facts
 from tests.forwarding.dataplane.transfer import transfer
 from tests.forwarding.dataplane.whole_lsp import WholeLsp
 
@@ -75,14 +79,35 @@ class TestOneRouter(OneRouter):
         bench.router.ip(f"-M route delete {route}")
         assert ([frame.labels for frame in frames], list(switch.counters(Kind.LABEL))) == ([[777], [777]], [100])
 
-    def test_sysctls_and_the_routes_lost_with_them_are_put_back(self, bench, switch):
-        switch.label(5000, switch.path(bench.south, 200))
+    def test_a_link_on_which_only_others_want_labels_carries_theirs_and_not_ours(self, bench, switch):
+        switch.label(100, switch.path(bench.east, 200))
+        switch.describe(bench.south, mpls_input=False)
+        switch.remove_interface(switch.ifindex(bench.south))
+        bench.router.sysctl("net.mpls.conf.south.input", 1)
+        switch.describe(bench.south, mpls_input=False)
+        switch.repair()
+        bench.router.ip(f"-M route add 555 as 777 via inet {bench.east.b.address}")
+        for labels in ([100], [0, 100]):
+            bench.assert_dropped(stack(*labels) + probe(), "interface-disabled", by="south")
+        drops = switch.drops()
+        bench.send(stack(555) + probe(), by="south")
+        assert (bench.tap.receive().labels, switch.drops()) == ([777], drops)
+        bench.router.ip("-M route delete 555")
+        bench.router.sysctl("net.mpls.conf.south.input", 0)
+
+    def test_sysctls_are_put_back_and_the_routes_lost_with_them_are_named(self, bench, switch, monkeypatch):
+        lost = []
+        monkeypatch.setattr(switch.plane, "on_lost", lambda *keys: lost.append(keys))
+        switch.repair()
+        lost.clear()
+        for label in (500, 5000):
+            switch.label(label, switch.path(bench.south, 200))
         for name, value in (("platform_labels", 1000), ("conf.west.input", 0), ("ip_ttl_propagate", 0)):
             bench.router.sysctl(f"net.mpls.{name}", value)
         assert len(switch.problems()) == 2
         switch.repair()
-        assert (bench.switched([5000], probe()).labels, switch.problems()) == ([200], [])
-        assert bench.router.run("cat", "/proc/sys/net/mpls/ip_ttl_propagate").stdout == "1\n"
+        assert (bench.switched([500], probe()).labels, switch.problems()) == ([200], [])
+        assert (lost, settings(bench.router, "ip_ttl_propagate")) == ([(Kind.LABEL, [5000])], [1])
 
     def test_largest_label_route_fits_with_its_repeated_hops(self, bench, switch):
         stack = range(200, 216)
@@ -114,6 +139,13 @@ class TestOneRouter(OneRouter):
         assert icmp_of(bench.switched([101], probe(size=1497))) == too_big(4, 1496)
         frames = bench.switched([100, 101], probe(size=1497, fragment=0)), bench.tap.receive()
         assert [(frame.labels, len(frame.packet)) for frame in frames] == [([200], 764), ([200], 753)]
+        switch.label(102, ends_early=True)
+        assert [bench.switched([102], probe(version)).interface for version in (4, 6)] == ["east", "east"]
+        for labels in ([102, 101], [100, 102, 101], [1, 102, 101], [102, 0]):
+            bench.send(stack(*labels) + probe())
+        assert bench.switched([100, 101], probe(size=99)).packet == probe(size=99)
+        assert bench.tap.drain() == []
+        assert switch.lookup(Kind.LABEL, 102) == Action(ends_early=True)
         assert switch.counters(Kind.LABEL) == {}
 
     def test_link_with_an_ingress_qdisc_is_left_to_the_kernel_until_that_goes(self, bench, switch):
@@ -137,6 +169,10 @@ class TestOneRouter(OneRouter):
             assert Feature.COUNTERS in switch.plane.unsupported
             (problem,) = switch.problems()
             assert "mpls.o is missing" in problem and "So nothing is counted" in problem
+            bench.router.run("tc", "qdisc", "delete", "dev", "lo", "clsact")
+            assert "packets whose LSP ends early are dropped" in switch.problems()[0]
+            switch.repair()
+            assert (bench.switched([102], probe()).interface, switch.problems()) == ("east", [problem])
         finally:
             switch.close(keep_forwarding=True)
             switch.open()
@@ -163,12 +199,127 @@ class TestWholeLsp(WholeLsp):
         assert (line.switches[1].drops()["too-big"] - before, timeouts) == (1, 0)
 
 
+class TestRepairs(Repairs):
+    plane = "kernel"
+
+    @pytest.mark.parametrize(
+        "command",
+        [
+            "for label in 100 101 20001 20002; do ip -M route delete $label; done",
+            "ip -M route replace 20001 as 999 via inet {south.address}",
+            "echo 100 > /proc/sys/net/mpls/platform_labels",
+            f"ip route replace blackhole {OF_LDP} table 646; ip route delete {OF_BGP} table 646",
+        ],
+    )
+    def test_label_routes_and_those_of_ldp_and_bgp_come_back(self, edge, command):
+        self.assert_undone(edge, command)
+
+
 def test_auto_prefers_the_kernel(lab):
     router = lab.host("router")
     with router.entered():
         plane = open_dataplane("auto", router.directory)
         plane.close()
     assert (plane.name, plane.reason) == ("kernel", "the kernel has MPLS")
+
+
+def settings(node, *names):
+    return [int(node.sysctl(f"net.mpls.{name}")) for name in names]
+
+
+def test_an_idle_data_plane_changes_no_setting_and_a_busy_one_lowers_none(lab):
+    router, other = lab.host("router"), lab.host("other")
+    ours, theirs = (lab.link(router, other, names=(name, name)) for name in ("ours", "theirs"))
+    names = "platform_labels", "ip_ttl_propagate", "conf.theirs.input", "conf.ours.input", "conf.lo.input"
+    for name, value in zip(names, found := [100_000, 0, 1, 0, 0], strict=True):
+        router.sysctl(f"net.mpls.{name}", value)
+    switch = Switch(lab, router, "kernel")
+    switch.links = []
+    switch.open().set_ttl_propagate(True)
+    for link in (ours, theirs):
+        switch.describe(link, mpls_input=False)
+    switch.prefix("192.0.2.0/24")
+    switch.repair()
+    assert (settings(router, *names), switch.problems()) == (found, [])
+    for wanted in (True, False):
+        for link in (ours, theirs):
+            switch.describe(link, mpls_input=wanted)
+        size, _, of_theirs, of_ours, _ = settings(router, *names)
+        assert (size, of_theirs, bool(of_ours)) == (100_000, 1, wanted)
+    switch.close()
+    assert settings(router, *names) == found
+
+
+def test_a_stop_leaves_what_others_have_set_meanwhile(lab):
+    router, other = lab.host("router"), lab.host("other")
+    for name in ("ours", "shared"):
+        lab.link(router, other, names=(name, name))
+    switch = Switch(lab, router, "kernel").open()
+    router.sysctl("net.mpls.platform_labels", 2000)
+    router.sysctl("net.mpls.conf.shared.input", 1)
+    switch.label(5000)
+    switch.close(keep_forwarding=True)
+    switch.open().close()
+    assert settings(router, "platform_labels", "conf.shared.input", "conf.ours.input") == [2000, 1, 0]
+    switch.open().label(5000)
+    router.sysctl("net.mpls.platform_labels", 9000)
+    switch.close()
+    assert settings(router, "platform_labels") == [9000]
+
+
+def test_settings_that_the_second_release_changed_are_restored(lab):
+    router, other = lab.host("router"), lab.host("other")
+    raised, lowered = (lab.link(router, other, names=(name, name)) for name in ("raised", "lowered"))
+    switch = Switch(lab, router, "kernel")
+    switch.links = [raised]
+    for name, value in (("platform_labels", 1024), ("conf.raised.input", 1)):
+        router.sysctl(f"net.mpls.{name}", value)
+    with router.entered():
+        journal = Journal(router.directory)
+    journal.originals = {f"input/{switch.ifindex(raised)}": "0", f"input/{switch.ifindex(lowered)}": "1"}
+    journal.remember("platform_labels", "0")
+    journal.begin("kernel")
+    switch.open().close()
+    assert settings(router, "platform_labels", "conf.raised.input", "conf.lowered.input") == [0, 0, 1]
+
+
+@pytest.mark.parametrize("obstacle", ["ingress qdisc", "InfiniBand"])
+def test_lo_gets_a_filter_if_the_companion_cannot_see_a_link_and_loses_it_at_a_stop(lab, obstacle):
+    router = lab.host("router")
+    link = lab.link(router, lab.host("other"))
+    before = router.run("tc", "qdisc", "show", "dev", "lo").stdout
+    switch = Switch(lab, router, "kernel").open()
+    assert router.run("tc", "qdisc", "show", "dev", "lo").stdout == before
+    if obstacle == "InfiniBand":
+        switch.set_interface(Interface(switch.ifindex(link), link.a.interface, bytes(20), 1500, mpls_input=True))
+    else:
+        router.run("sh", "-c", "tc qdisc delete dev to-other clsact && tc qdisc add dev to-other ingress")
+        switch.repair()
+    assert "skbedit" in router.run("tc", "filter", "show", "dev", "lo", "ingress").stdout
+    switch.close()
+    assert router.run("tc", "qdisc", "show", "dev", "lo").stdout == before
+
+
+def test_the_veth_pair_of_the_pseudowires_is_set_up_again(lab):
+    bench = Bench(lab, "kernel")
+    switch, circuits = bench.switch, bench.switch.plane.circuits
+    switch.describe(bench.south, mpls_input=False)
+    switch.prefix(PREFIX[4], switch.path(bench.east, 200))
+    with bench.router.entered():
+        circuits.load()
+        circuit = switch.ifindex(bench.south)
+        assert circuits.attach(circuit) == ""
+        circuits.install(circuit, Entry(700, 800, fec.parse(PREFIX[4]), 1400, False, True))
+        circuits.set_neighbor(switch.ifindex(bench.east), packed(bench.east.b.address), link_facts(bench.east.b)[1])
+        for command in (f"ethtool -K {OWN_LINKS[0]} gro on", f"ip link delete {OWN_LINKS[0]}"):
+            bench.router.run(*command.split())
+            assert len(circuits.problems()) == 1
+            circuits.repair()
+            bench.tap.drain()
+            assert (bench.routed(probe(), by="south").labels, circuits.problems()) == ([200, 800], [])
+        circuits.unload()
+    switch.close()
+    bench.tap.socket.close()
 
 
 def test_label_routes_of_others_are_left_alone(lab):

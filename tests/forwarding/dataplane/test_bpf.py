@@ -307,5 +307,7 @@ def test_damage_from_outside_is_reported(lab, pair):
     switch.repair()
     assert switch.problems() == []
     router.ip(f"link delete {OWN_LINKS[0]}")
-    assert switch.problems() == ["lsrd-gso0 is down or gone, so no labels are imposed; restart lsrd"]
+    assert switch.problems() == ["lsrd-gso0 is down or gone, so no labels are imposed"]
+    switch.repair()
+    assert switch.problems() == []
     switch.close()
