@@ -228,7 +228,7 @@ class Manager:
         for work in (lfib.join.run(), self._run_status_updates(), self._run_cleanups(lfib), lfib.pseudowires.run()):
             self._start(work)
         self._start(self._run_renewals(lfib))
-        self._start(keep_repaired(self._plane, lfib.interfaces))
+        self._start(keep_repaired(self._plane, lfib.interfaces, lfib.install_again, self._status_due.set))
 
     def _require_lfib(self) -> LfibManager:
         if self._lfib is None or not self._converged.is_set():

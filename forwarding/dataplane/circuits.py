@@ -73,6 +73,10 @@ class Circuits(ABC):
         """Each circuit's counters, and the MTU that the largest frame would have needed which the core refused."""
 
     @abstractmethod
+    def repair(self) -> None:
+        """Put back what other programs have undone on the veth pair."""
+
+    @abstractmethod
     def problems(self) -> list[str]:
         """What keeps pseudowires from being forwarded, besides what concerns only one."""
 

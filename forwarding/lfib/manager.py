@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Iterable, Sequence
 from itertools import repeat
 
 from msgspec.structs import astuple
@@ -14,7 +14,7 @@ from forwarding.api.bgp import BgpState, ZebraState
 from forwarding.dataplane import Counters, Dataplane, Kind
 from forwarding.host.links import Host
 from forwarding.host.neighbors import Neighbors
-from forwarding.lfib.bgp import label_warnings
+from forwarding.lfib.bgp import label_warnings, unlabelled
 from forwarding.lfib.bgp.routes import BgpRoutes
 from forwarding.lfib.installer import Installer
 from forwarding.lfib.label_blocks import LabelBlocks
@@ -117,6 +117,13 @@ class LfibManager:
             | self.bgp.collect_and_retry()
         )
 
+    def install_again(self, kind: Kind, keys: Sequence[int]) -> None:
+        """Have the owner of each entry write it again, and publish what became of it."""
+        static, of_ldp = self.installer.static[kind], self.installer.ldp_labels
+        with one_update():
+            self.static_lsps.install_again({static[key] for key in keys if key in static})
+        self._plane.on_failure(keys if kind == Kind.PREFIX else [of_ldp[key] for key in keys if key in of_ldp])
+
     def nexthop_moved(self, group: int) -> None:
         """Move the traffic of a nexthop object to its new next-hop group, ahead of the work on each of its prefixes."""
         self.join.groups.follow(group)
@@ -129,6 +136,7 @@ class LfibManager:
         ]
         of_labels = label_warnings.collisions(self._pool) + label_warnings.bird_warnings(self.rib, self.ldp)
         of_others = self.pseudowires.problems() + self.zebra.problems() + self.bgp.problems()
+        of_others += unlabelled.problems(self.bgp, self.interfaces.mtus, self.ldp.peers.values())
         return self.interfaces.problems() + waiting + of_others + of_labels
 
     def counters(self, request: api.ReadCounters) -> api.Counters | Awaitable[api.Counters]:

@@ -44,9 +44,7 @@ class CircuitPrograms:
                 self.ends = self._veth.set_up()
             except OSError as error:
                 raise DataplaneError(f"cannot set up the veth pair {OWN_LINKS[0]}: {error.strerror}") from error
-            self.attach(self.ends.gso_path, Role.ANCHOR)
-            if not beside.has_veth_and_neighbors:
-                self.attach(self.ends.slow_path, Role.GSO_PATH_END)
+            self._attach_to_veth()
             self.entries = PseudowireEntries(maps, self.ends.gso_path)
             self.neighbors = NeighborMap(maps["neighbours"])
             self._deadline = maps["deadline"]
@@ -69,6 +67,19 @@ class CircuitPrograms:
         finally:
             for each in (*own.values(), *shared.values()):
                 each.close()
+
+    def _attach_to_veth(self) -> None:
+        self.attach(self.ends.gso_path, Role.ANCHOR)
+        if not self._beside.has_veth_and_neighbors:
+            self.attach(self.ends.slow_path, Role.GSO_PATH_END)
+
+    def repair(self) -> None:
+        """Put back the veth pair and our filters on it, as far as that is possible."""
+        with contextlib.suppress(OSError, DataplaneError):
+            self._veth.repair()
+            for end in self._links.roles.keys() & self.ends:
+                self._links.is_intact(end)  # or else it loses its role
+            self._attach_to_veth()
 
     def attach(self, ifindex: int, role: Role) -> None:
         """Run the programs for a role on a link. Raises DataplaneError."""

@@ -127,6 +127,10 @@ class BpfCircuits(Circuits):
     def traffic(self) -> Mapping[int, tuple[Traffic, int]]:
         return self._programs.entries.traffic() if self._programs else {}
 
+    def repair(self) -> None:
+        if self._programs:
+            self._programs.repair()
+
     def problems(self) -> list[str]:
         # A pseudowire shows the failure of its circuit, unless it has that of the programs to show.
         shown = self._circuits if self._programs else ()

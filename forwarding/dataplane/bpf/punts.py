@@ -61,7 +61,7 @@ class Punts:
             self.bridged_mtus = BridgedMtus(self._errors)
             self._socket = resources.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0))
             set_receive_buffer(self._socket, 1 << 20)
-            self._socket.bind((OWN_LINKS[0], _ETHERTYPE))
+            self.listen()
             self._acknowledge()
             resources.enter_context(contextlib.closing(PacketThread(self._socket, self._receive)))
             sign_of_life = resources.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
@@ -70,6 +70,10 @@ class Punts:
 
     def close(self) -> None:
         self._resources.close()
+
+    def listen(self) -> None:
+        """Bind to the veth pair, which is needed again when that was made anew."""
+        self._socket.bind((OWN_LINKS[0], _ETHERTYPE))
 
     def _acknowledge(self) -> None:
         self._punted_at.set(layout.ONLY_KEY, bytes(8))

@@ -114,6 +114,9 @@ class StaticLsps:
         using = (e for e, found in self._resolved.items() if any(path.ifindex in ifindexes for path in found.paths))
         self._update(set(self._chained).union(*map(self._users.__getitem__, using)))
 
+    def install_again(self, names: set[str]) -> None:
+        self._update(names)
+
     def retry_failures(self) -> bool:
         """Install the LSPs that the data plane refused again, and return whether it still refuses any."""
         if self._failed:

@@ -36,7 +36,7 @@ class RecordingCircuits(Circuits):
     def _nothing(self, *_, **_options):
         return False
 
-    load = set_core = detach_unused = unload = set_neighbor = expire_at = _nothing
+    load = repair = set_core = detach_unused = unload = set_neighbor = expire_at = _nothing
 
 
 class RecordingPlane(Dataplane):

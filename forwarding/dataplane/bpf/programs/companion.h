@@ -87,6 +87,20 @@ GLOBAL int end_or_count(struct __sk_buff *skb, struct packet *p, const struct ke
 	return NEXT_LABEL;
 }
 
+/* Whether the first label that is not reserved is ours, or lies too deep to tell. */
+GLOBAL int leads_to_our_label(struct __sk_buff *skb)
+{
+	for (__u32 i = 0; i < MAX_POPS; i++) {
+		__u32 word = label_entry(skb, i);
+
+		if (LABEL(word) >= FIRST_LABEL)
+			return cell(ROW_OF_LABEL, LABEL(word)) != ABSENT;
+		if (word & BOTTOM)
+			return 0;
+	}
+	return 1;
+}
+
 SEC("tc") int lsrd_kernel_in(struct __sk_buff *skb)
 {
 	if (!is_labelled_for_us(skb))
@@ -98,12 +112,10 @@ SEC("tc") int lsrd_kernel_in(struct __sk_buff *skb)
 
 	if (!config || !in || (!in->is_ethernet && !has_no_link_header(skb)))
 		return TC_ACT_UNSPEC;
-	if (!in->mpls_input) {
-		drop(INTERFACE_DISABLED);
-		return TC_ACT_UNSPEC;
-	}
 	if ((skb->vlan_present && skb_vlan_pop(skb)) || (!in->is_ethernet && add_link_header(skb)))
 		return drop(REWRITE_FAILED);
+	if (!in->mpls_input) /* another program may have turned the kernel's input on */
+		return leads_to_our_label(skb) ? drop(INTERFACE_DISABLED) : TC_ACT_UNSPEC;
 	__u32 top = LABEL(label_entry(skb, 0));
 
 	if (top >= FIRST_LABEL && cell(ROW_OF_LABEL, top) == ABSENT)
