@@ -11,13 +11,15 @@ from forwarding import classic_bpf as bpf
 from forwarding.classic_bpf import Step
 from forwarding.dataplane import DataplaneError, Path
 from forwarding.dataplane.bpf.tc import INGRESS, Filters
+from forwarding.dataplane.journal import Journal
 from forwarding.label_stack import ETH_P_MPLS
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr
-from forwarding.netlink.socket import NetlinkError
+from forwarding.netlink.socket import Netlink, NetlinkError
 
 PATH = Path(c.LOOPBACK_IFINDEX, b"\x02\x00lsrd")
 
+_PRIORITY = 647  # not the companion's, which takes over every filter that has its own
 _TCA_OPTIONS, _TCA_BPF_ACT, _TCA_BPF_OPS_LEN, _TCA_BPF_OPS = 2, 1, 4, 5
 _TCA_ACT_KIND, _TCA_ACT_OPTIONS, _TCA_SKBEDIT_PARMS, _TCA_SKBEDIT_PTYPE = 1, 2, 2, 7
 _GO_ON = struct.pack("=8xi8x", -1)  # struct tc_skbedit, with TC_ACT_UNSPEC: the host's own filters come next
@@ -33,17 +35,19 @@ _IS_IP_FOR_PATH: list[Step | str] = [
     "no",
     Step(bpf.RETURN, 0),
 ]
-_CODE = b"".join(bpf.assemble(_IS_IP_FOR_PATH))
+_CODE = bpf.assemble(_IS_IP_FOR_PATH).tobytes()
 
 
 class LoopbackFilter(Filters):
     """The filter on lo that lets IP route the packets which took PATH."""
 
-    _failure = ""
+    def __init__(self, netlink: Netlink, journal: Journal) -> None:
+        super().__init__(netlink, journal, _PRIORITY)
+        self._failure = ""
 
     def ensure(self) -> None:
         """Attach the filter if it is missing."""
-        if self._is_attached():
+        if self.has(c.LOOPBACK_IFINDEX, INGRESS):
             return
         edit = attr(_TCA_SKBEDIT_PARMS, _GO_ON) + attr(_TCA_SKBEDIT_PTYPE, _PACKET_HOST)
         action = attr(_TCA_ACT_KIND, b"skbedit\0") + attr(_TCA_ACT_OPTIONS | c.NLA_F_NESTED, edit)
@@ -58,9 +62,6 @@ class LoopbackFilter(Filters):
             self._failure = f": {getattr(error, 'strerror', error)}"
 
     def problem(self) -> str:
-        if self._is_attached():
+        if self.has(c.LOOPBACK_IFINDEX, INGRESS):
             return ""
         return f"packets whose LSP ends early are dropped, since lo lacks the tc filter of lsrd{self._failure}"
-
-    def _is_attached(self) -> bool:
-        return any(_CODE in each for each in self._dump(c.LOOPBACK_IFINDEX, INGRESS))

@@ -72,8 +72,8 @@ class KernelDataplane(Dataplane):
             journal.begin(self.name)
             self._routes.add_lsp_ping_blackhole()
             self._filters = Filters(self._netlink, journal)
-            self._companion, self._why_no_companion = self._open_companion(index)
             self._loopback = early_end.LoopbackFilter(self._netlink, journal)
+            self._companion, self._why_no_companion = self._open_companion(index)
             if self._companion:
                 resources.callback(self._companion.close)
             else:
@@ -89,8 +89,12 @@ class KernelDataplane(Dataplane):
         try:
             return Companion(self._filters, index), ""
         except DataplaneError as error:
-            self._filters.detach_all()  # an earlier one would go on popping labels that have passed to other LSPs
+            self._detach_all()  # an earlier one would go on popping labels that have passed to other LSPs
             return None, str(error)
+
+    def _detach_all(self) -> None:
+        self._loopback.detach(c.LOOPBACK_IFINDEX)  # first, or its qdisc would seem to be in use by others
+        self._filters.detach_all()
 
     def _check_modules(self) -> None:
         """Load the kernel's MPLS modules if need be. Raises DataplaneError if we cannot use them."""
@@ -373,8 +377,7 @@ class KernelDataplane(Dataplane):
             if keep_forwarding:
                 return
             self._routes.clear()
-            self._filters.detach_all()
-            self._loopback.detach(c.LOOPBACK_IFINDEX)
+            self._detach_all()
             self.remove(Kind.LABEL, [label for label, _ in self._label_routes()])
             for ifindex, _ in socket.if_nameindex():
                 sysctls.set_input(ifindex, False)

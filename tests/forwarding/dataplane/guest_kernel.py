@@ -283,8 +283,10 @@ def test_settings_that_the_second_release_changed_are_restored(lab):
     assert settings(router, "platform_labels", "conf.raised.input", "conf.lowered.input") == [0, 0, 1]
 
 
-@pytest.mark.parametrize("obstacle", ["ingress qdisc", "InfiniBand"])
-def test_lo_gets_a_filter_if_the_companion_cannot_see_a_link_and_loses_it_at_a_stop(lab, obstacle):
+@pytest.mark.parametrize("obstacle", ["ingress qdisc", "InfiniBand", "no BPF"])
+def test_lo_gets_a_filter_if_the_companion_cannot_see_a_link_and_loses_it_at_a_stop(
+    lab, obstacle, monkeypatch, tmp_path
+):
     router = lab.host("router")
     link = lab.link(router, lab.host("other"))
     before = router.run("tc", "qdisc", "show", "dev", "lo").stdout
@@ -292,10 +294,17 @@ def test_lo_gets_a_filter_if_the_companion_cannot_see_a_link_and_loses_it_at_a_s
     assert router.run("tc", "qdisc", "show", "dev", "lo").stdout == before
     if obstacle == "InfiniBand":
         switch.set_interface(Interface(switch.ifindex(link), link.a.interface, bytes(20), 1500, mpls_input=True))
+    elif obstacle == "no BPF":
+        monkeypatch.setattr(programs, "OBJECT", tmp_path / "mpls.o")
+        switch.close(keep_forwarding=True)
+        switch.open()
     else:
         router.run("sh", "-c", "tc qdisc delete dev to-other clsact && tc qdisc add dev to-other ingress")
         switch.repair()
-    assert "skbedit" in router.run("tc", "filter", "show", "dev", "lo", "ingress").stdout
+    switch.close(keep_forwarding=True)
+    switch.open()
+    filters = router.run("tc", "filter", "show", "dev", "lo", "ingress").stdout
+    assert "skbedit" in filters and "lsrd_kernel_in" not in filters
     switch.close()
     assert router.run("tc", "qdisc", "show", "dev", "lo").stdout == before
 
@@ -309,7 +318,7 @@ def test_the_veth_pair_of_the_pseudowires_is_set_up_again(lab):
         circuits.load()
         circuit = switch.ifindex(bench.south)
         assert circuits.attach(circuit) == ""
-        circuits.install(circuit, Entry(700, 800, fec.parse(PREFIX[4]), 1400, False, True))
+        circuits.install(circuit, Entry((700,), 800, fec.parse(PREFIX[4]), 1400, False, True))
         circuits.set_neighbor(switch.ifindex(bench.east), packed(bench.east.b.address), link_facts(bench.east.b)[1])
         for command in (f"ethtool -K {OWN_LINKS[0]} gro on", f"ip link delete {OWN_LINKS[0]}"):
             bench.router.run(*command.split())
