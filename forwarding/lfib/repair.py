@@ -10,6 +10,7 @@ from forwarding.dataplane import Dataplane, Kind
 from forwarding.lfib.mpls_interfaces import InterfaceInstaller
 from forwarding.netlink import constants as c
 from forwarding.netlink.events import Events
+from forwarding.netlink.socket import split
 
 log = logging.getLogger(__name__)
 
@@ -32,8 +33,12 @@ async def keep_repaired(
     changed, paused_until = asyncio.Event(), 0.0
 
     def on_events() -> None:
-        events.discard()
-        changed.set()
+        datagrams = events.read()
+        if datagrams is None:
+            events.discard()
+        # A new qdisc undoes nothing. Each attempt to attach a filter announces one, and would cause the next attempt.
+        if datagrams is None or any(kind != c.RTM_NEWQDISC for data in datagrams for kind, *_ in split(data)):
+            changed.set()
 
     def on_lost(kind: Kind, keys: Sequence[int]) -> None:
         nonlocal paused_until
