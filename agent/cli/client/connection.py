@@ -26,10 +26,10 @@ _CONNECT_SECONDS = 10
 _CONNECTION_LOST_TEXTS = ("Connection reset by peer", "Socket closed", "Stream removed", "Cancelling all calls")
 
 
-def _option(name: str, text: str, *short: str, metavar: str | None = None) -> Any:
+def _option(name: str, text: str, *short: str, **more: Any) -> Any:
     """An option that can also be given as the environment variable LSRD_<NAME>."""
     variable = "LSRD_" + name.upper().replace("-", "_")
-    return typer.Option(f"--{name}", *short, envvar=variable, help=text, metavar=metavar)
+    return typer.Option(f"--{name}", *short, envvar=variable, help=text, **more)
 
 
 @dataclass
@@ -45,8 +45,9 @@ class Connection:
     tls_cert: Annotated[Path | None, _option("tls-cert", "Our certificate, for mutual TLS.", metavar="FILE")] = None
     tls_key: Annotated[Path | None, _option("tls-key", "The key of --tls-cert.", metavar="FILE")] = None
     skip_verify: Annotated[bool, _option("skip-verify", "Trust whatever certificate the router shows.")] = False
-    state_dir: Annotated[
-        Path, _option("state-dir", "Trust the certificate that lsrd made in this directory.", metavar="DIR")
+    state_dir: Annotated[  # which only its owner can read
+        Path,
+        _option("state-dir", "Trust the certificate that lsrd made in this directory.", metavar="DIR", readable=False),
     ] = DEFAULT_STATE_DIR
 
     def open(self, interactive: bool = True) -> Client:
