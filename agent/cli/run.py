@@ -47,7 +47,7 @@ def run(
     tls_key: Annotated[Path | None, _file_option("Its private key.")] = None,
     tls_client_ca: Annotated[Path | None, _file_option("Require client certificates signed by this CA.")] = None,
     allow_unauthenticated: Annotated[
-        bool, typer.Option("--allow-unauthenticated", help="Listen beyond loopback although no login is required.")
+        bool, typer.Option("--allow-unauthenticated", help="Without users, let anyone write, even beyond loopback.")
     ] = False,
     require_login: Annotated[
         bool, typer.Option("--require-login", help="Let only users in, even while there are none.")

@@ -12,6 +12,10 @@ from ipc.settings import Settings
 log = logging.getLogger(__name__)
 
 
+def add_user_command(state_dir: Path) -> str:
+    return f"`lsrd user add NAME --role read-write --state-dir {state_dir}`"
+
+
 class Access:
     """The users, and whether callers need no login. Raises FatalError for settings that are unsafe.
 
@@ -24,6 +28,7 @@ class Access:
             raise FatalError("--require-login cannot go with --allow-unauthenticated")
         self._settings = settings
         self._state_dir = Path(settings.state_dir)
+        self._add_command = add_user_command(self._state_dir)
         self._reopens = loopback_only and not settings.tls_client_ca
         self._had_users = False
         self._damaged = False
@@ -41,7 +46,7 @@ class Access:
 
     @property
     def is_open(self) -> bool:
-        """Whether whoever can connect may read and write."""
+        """Whether whoever can connect gets in without a login."""
         if self.users or self._damaged or self._settings.require_login:
             return False
         return self._reopens or not self._had_users
@@ -78,10 +83,6 @@ class Access:
             except OSError as error:
                 log.warning("cannot write %s: %s", login_required_path(self._state_dir), error.strerror)
         return self._file_versions()
-
-    @property
-    def _add_command(self) -> str:
-        return f"`lsrd user add NAME --role read-write --state-dir {self._state_dir}`"
 
     def _warn_if_closed_to_all(self) -> None:
         if self.users or self.is_open:

@@ -4,11 +4,13 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from pathlib import Path
 from typing import Any
 
 import grpc
 
 from agent.gnmi.security.access import Access
+from agent.gnmi.security.accounts import Accounts
 from agent.gnmi.security.listener import Listener
 from agent.gnmi.security.logins import Logins, Refusal
 from agent.gnmi.security.users import Role, User
@@ -31,6 +33,7 @@ class Security:
         self._listener = Listener(settings)
         self._access = Access(settings, self._listener.loopback_only)
         self._logins = Logins()
+        self._accounts = Accounts(Path(settings.state_dir))
         self._calls: dict[asyncio.Timeout, tuple[str, User | None]] = {}
         self._rechecking: asyncio.Task[None] | None = None
 
@@ -49,8 +52,8 @@ class Security:
         """Yield the caller's name, or end the RPC. If the caller loses the right later, the block is cancelled."""
         try:
             name, user = await self._identify(context)
-            if write and user and user.role != Role.READ_WRITE:
-                raise Refusal(grpc.StatusCode.PERMISSION_DENIED, f"user {name} is read-only")
+            if write:
+                await self._check_may_write(context, name, user)
         except Refusal as refusal:
             await asyncio.sleep(refuse_after)
             await context.abort(refusal.code, str(refusal))
@@ -84,6 +87,14 @@ class Security:
             if not self._still_admits(name, user):
                 raise Refusal(grpc.StatusCode.UNAUTHENTICATED, _USERS_CHANGED)
         return name, user
+
+    async def _check_may_write(self, context: Context, name: str, user: User | None) -> None:
+        """Raise Refusal unless the caller may write: by its role, by the flags, or else by its account on this host."""
+        if user:
+            if user.role != Role.READ_WRITE:
+                raise Refusal(grpc.StatusCode.PERMISSION_DENIED, f"user {name} is read-only")
+        elif not (self._settings.allow_unauthenticated or self._settings.tls_client_ca):
+            await self._accounts.check(self._listener.client_uid(context.peer()))
 
     def _common_name(self, context: Context) -> str:
         """The common name of the client's certificate, if we verify one."""

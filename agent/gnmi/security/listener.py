@@ -1,12 +1,13 @@
 """The address on which the gNMI server listens, with or without TLS."""
 
 import errno
-import ipaddress
 import logging
 import socket
+from urllib.parse import unquote
 
 import grpc
 
+from agent.gnmi.security import sockets
 from agent.gnmi.security.files import split_address
 from ipc.process import FatalError
 from ipc.settings import Settings
@@ -30,7 +31,9 @@ class Listener:
             )
         except (ValueError, OSError) as error:
             raise FatalError(f"cannot listen on {settings.listen}: {getattr(error, 'strerror', error)}") from None
-        self.loopback_only = all(ipaddress.ip_address(address[4][0]).is_loopback for address in self._addresses)
+        self._hosts = {sockets.plain_address(str(address[4][0])) for address in self._addresses}
+        self.loopback_only = all(host.is_loopback for host in self._hosts)
+        self._endpoints: set[sockets.Endpoint] = set()
 
     def bind(self, server: grpc.aio.Server) -> int:
         """Make the server listen, and return its port."""
@@ -50,7 +53,18 @@ class Listener:
         except RuntimeError:
             raise FatalError(f"cannot listen on {self._settings.listen}") from None
         log.info("gNMI listens on %s:%d %s", host, port, transport)
+        # gRPC takes "localhost" for both families, whatever /etc/hosts says.
+        implied = map(sockets.plain_address, ("127.0.0.1", "::1") if self._host.lower() == "localhost" else ())
+        self._endpoints = {(address, port) for address in self._hosts.union(implied)}
         return port
+
+    def client_uid(self, peer: str) -> int | None:
+        """The account that has connected over loopback from `peer`, as gRPC names it. None if that is not certain."""
+        try:
+            host, port = split_address(unquote(peer).partition(":")[2])
+            return sockets.client_uid((sockets.plain_address(host), port), self._endpoints)
+        except ValueError:  # it is no TCP connection
+            return None
 
     def _check_address_is_free(self) -> None:
         """Try a socket of our own: gRPC does not say why it cannot bind, and would share another server's port."""

@@ -36,7 +36,7 @@ def outcome(**options):
 def test_a_port_on_loopback_is_trusted_only_for_its_owner(address, tmp_path, monkeypatch):
     elsewhere = tmp_path / "absent"
     assert outcome(address=address, state_dir=elsewhere) == "0.10.0"
-    monkeypatch.setattr(trust, "_listening_uids", lambda port: {os.geteuid() + 1})
+    monkeypatch.setattr(trust, "listening_uids", lambda port: {os.geteuid() + 1})
     assert "cannot verify the certificate" in outcome(address=address, state_dir=elsewhere)
     assert outcome(address=address, state_dir=elsewhere, skip_verify=True) == "0.10.0"
     assert outcome(address=address, state_dir=tmp_path) == "0.10.0"
@@ -45,8 +45,8 @@ def test_a_port_on_loopback_is_trusted_only_for_its_owner(address, tmp_path, mon
 def test_the_owner_of_a_port_is_found():
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
-        assert trust._listening_uids(port) == {os.geteuid()}
-    assert not trust._listening_uids(port)
+        assert trust.listening_uids(port) == {os.geteuid()}
+    assert not trust.listening_uids(port)
 
 
 def test_the_password_is_asked_for_and_goes_only_to_a_verified_router(address, tmp_path, monkeypatch):
