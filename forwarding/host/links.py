@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from msgspec.structs import replace
@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 _GROUPS = (c.RTNLGRP_LINK, c.RTNLGRP_IPV4_IFADDR, c.RTNLGRP_IPV6_IFADDR, c.RTNLGRP_IPV4_NETCONF, c.RTNLGRP_IPV6_NETCONF)
 
+_Key = tuple[int, bytes, int]  # ifindex, address and length
+
 
 class UnresolvedError(Exception):
     """Why a configured next hop cannot be used now."""
@@ -32,10 +34,12 @@ class Host(api.Host):
     def __init__(self, netlink: Netlink) -> None:
         super().__init__()
         self.by_name: dict[str, int] = {}
-        self.addresses_on: dict[int, dict[tuple[int, bytes, int], api.Address]] = {}
+        self.addresses_on: dict[int, dict[_Key, api.Address]] = {}
         self.overrun_watchers: list[Callable[[], None]] = []  # told that any link may have been down unseen
         self.on_sysctl: Callable[[], None] = lambda: None
         self._netlink = netlink
+        # A link can have one IPv4 address several times, with different peers. The table has only one of them.
+        self._by_peer: dict[_Key, dict[bytes, api.Address]] = {}
         self._incomplete = False  # the last reading was interrupted by a change, whose event brings on another
         self.interfaces.watch(self._index_names)  # first, so that the other watchers can rely on the indexes
         self.addresses.watch(self._index_addresses)
@@ -46,13 +50,18 @@ class Host(api.Host):
         """An interface's name, or a description for messages if it is gone."""
         return self.interfaces[ifindex].name if ifindex in self.interfaces else f"interface {ifindex}"
 
+    def all_addresses(self, ifindex: int | None = None) -> list[api.Address]:
+        """The addresses of one interface or of all, each once for each of its peers."""
+        rows = self.addresses if ifindex is None else self.addresses_on.get(ifindex, {})
+        return [own for key, row in rows.items() for own in self._by_peer.get(key, {b"": row}).values()]
+
     def is_on_link(self, ifindex: int, address: bytes) -> bool:
         """Whether an address is on one of an interface's subnets."""
-        return is_link_local(address) or any(_subnet_contains(own, address) for own in self._addresses(ifindex))
+        return is_link_local(address) or any(_subnet_contains(own, address) for own in self.all_addresses(ifindex))
 
     def is_remote(self, interface: str, address: bytes) -> bool:
         """Whether a configured next hop names no interface, and is on no connected subnet."""
-        return not interface and not any(_subnet_contains(own, address) for own in self.addresses.values())
+        return not interface and not any(_subnet_contains(own, address) for own in self.all_addresses())
 
     def resolve(self, interface: str, address: bytes) -> int:
         """The ifindex of a next hop that is given by its interface, its address or both. Raises UnresolvedError."""
@@ -62,7 +71,7 @@ class Host(api.Host):
             candidates = [self.by_name[interface]]
         else:
             subnets = sorted(
-                (-own.length, own.ifindex) for own in self.addresses.values() if _subnet_contains(own, address)
+                (-own.length, own.ifindex) for own in self.all_addresses() if _subnet_contains(own, address)
             )
             candidates = [ifindex for _, ifindex in subnets if ifindex in self.interfaces]
             if not candidates:
@@ -74,7 +83,7 @@ class Host(api.Host):
 
     def other_end(self, ifindex: int, size: int) -> bytes:
         """The address of a link's only possible neighbour, preferably of this size. Raises UnresolvedError."""
-        for own in sorted(self._addresses(ifindex), key=lambda own: (len(own.address) != size, own.address)):
+        for own in sorted(self.all_addresses(ifindex), key=lambda own: (len(own.address) != size, own.address)):
             host_bits = 8 * len(own.address) - own.length
             if own.peer:
                 return own.peer
@@ -99,8 +108,7 @@ class Host(api.Host):
         rows: dict[Any, Any] = {}
         for data in datagrams:
             for kind, _, _, payload in split(data):
-                if change := self._decode_event(kind, payload):
-                    changed_table, key, row = change
+                for changed_table, key, row in self._decode_event(kind, payload):
                     if changed_table is not table or key in rows:
                         self._update(table, rows)
                         table, rows = changed_table, {}
@@ -112,19 +120,30 @@ class Host(api.Host):
         """Read each link's counters from the kernel, by ifindex."""
         return dict(map(messages.decode_statistics, self._netlink.dump(c.RTM_GETSTATS, messages.ALL_STATISTICS)))
 
-    def _addresses(self, ifindex: int) -> list[api.Address]:
-        return list(self.addresses_on.get(ifindex, {}).values())
-
-    def _decode_event(self, kind: int, payload: bytes) -> tuple[Table[Any, Any], Any, Any] | None:
-        """The table, key and row that an event changes; the row is None for a deletion."""
+    def _decode_event(self, kind: int, payload: bytes) -> Iterator[tuple[Table[Any, Any], Any, Any]]:
+        """The table, key and row of each change that an event makes; the row is None for a deletion."""
         if kind in (c.RTM_NEWNETCONF, c.RTM_NEWLINK):  # the latter may reset the IPv6 MTU, and show no change itself
             self.on_sysctl()
         if kind in (c.RTM_NEWLINK, c.RTM_DELLINK) and (link := messages.decode_link(payload)):
             ifindex, interface = link
-            return self.interfaces, ifindex, interface if kind == c.RTM_NEWLINK else None
+            yield self.interfaces, ifindex, interface if kind == c.RTM_NEWLINK else None
         if kind in (c.RTM_NEWADDR, c.RTM_DELADDR) and (address := messages.decode_address(payload)):
-            return self.addresses, _key(address), address if kind == c.RTM_NEWADDR else None
-        return None
+            for row in [self._added(address)] if kind == c.RTM_NEWADDR else self._deleted(address):
+                yield self.addresses, _key(address), row
+
+    def _added(self, address: api.Address) -> api.Address:
+        """Note a new or changed address, and return it."""
+        if len(address.address) == 4:
+            self._by_peer.setdefault(_key(address), {})[address.peer] = address
+        return address
+
+    def _deleted(self, address: api.Address) -> list[api.Address | None]:
+        """Note a deleted address, and return the values that its row takes in turn."""
+        key = _key(address)
+        if others := {peer: own for peer, own in self._by_peer.pop(key, {}).items() if peer != address.peer}:
+            self._by_peer[key] = others
+            return [address, next(iter(others.values()))]  # so that the watchers hear of it, whichever was the row
+        return [None]
 
     def _update(self, table: Table[Any, Any], rows: dict[Any, Any], changed_ns: int | None = None) -> None:
         """Store rows, leaving out our own veth pair and the addresses of unknown interfaces."""
@@ -139,7 +158,17 @@ class Host(api.Host):
                 self.addresses.update(dict.fromkeys(self.addresses_on.get(ifindex, ())))
             else:
                 rows[ifindex] = replace(new, changed_ns=old.changed_ns if old and old.up == new.up else now_ns)
+        disabled = [i for i, new in rows.items() if new and not new.enabled and self.interfaces.get(i, new).enabled]
         table.update(rows)
+        # IPv6 addresses that outlast this, under keep_addr_on_down, become tentative without an event.
+        self.addresses.update(
+            {
+                _key(own): replace(own, usable=False, flags=own.flags | c.IFA_F_TENTATIVE)
+                for ifindex in disabled
+                for own in self.all_addresses(ifindex)
+                if len(own.address) == 16 and not own.flags & c.IFA_F_NODAD
+            }
+        )
 
     def _read_all(self, changed_ns: int) -> None:
         """Read both tables from the kernel. An interrupted dump may skip entries, so it removes no row."""
@@ -147,7 +176,8 @@ class Host(api.Host):
         self._incomplete = self._netlink.interrupted
         self._update(self.interfaces, dict.fromkeys(() if self._incomplete else self.interfaces) | links, changed_ns)
         dump = self._netlink.dump(c.RTM_GETADDR, messages.ALL_ADDRESSES)
-        addresses = {_key(address): address for address in map(messages.decode_address, dump) if address}
+        self._by_peer.clear()
+        addresses = {_key(own): self._added(own) for own in map(messages.decode_address, dump) if own}
         self._incomplete |= self._netlink.interrupted
         self._update(self.addresses, dict.fromkeys(() if self._incomplete else self.addresses) | addresses)
 
@@ -159,7 +189,7 @@ class Host(api.Host):
             if interface := self.interfaces.get(ifindex):
                 self.by_name[interface.name] = ifindex
 
-    def _index_addresses(self, before: dict[tuple[int, bytes, int], api.Address | None]) -> None:
+    def _index_addresses(self, before: dict[_Key, api.Address | None]) -> None:
         for key in before:
             of_interface = self.addresses_on.setdefault(key[0], {})
             if key in self.addresses:
@@ -175,5 +205,5 @@ def _subnet_contains(own: api.Address, address: bytes) -> bool:
     return len(address) == len(subnet) and fec.make(address, own.length) == fec.make(subnet, own.length)
 
 
-def _key(address: api.Address) -> tuple[int, bytes, int]:
+def _key(address: api.Address) -> _Key:
     return address.ifindex, address.address, address.length

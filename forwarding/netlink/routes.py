@@ -25,6 +25,7 @@ ROUTE_TYPES = {
     c.RTN_THROW: RouteKind.UNREACHABLE,
     c.RTN_PROHIBIT: RouteKind.PROHIBIT,
 }
+_PREFERENCES = {c.ICMPV6_ROUTER_PREF_HIGH: 1, c.ICMPV6_ROUTER_PREF_LOW: -1}
 
 # The kernel puts RTA_TABLE first and RTA_DST second, so the prefix is at a fixed place in a message.
 _PAYLOAD_AT = HEADER.size
@@ -48,6 +49,7 @@ class KernelRoute(Struct, frozen=True):
     encapsulated: bool = False
     labelled: bool = False
     bgp_mark: int = 0  # the rttvar of a route of BIRD's, which is how its export filter names a BGP next hop
+    preference: int = 0  # of an IPv6 route among those of its metric: 1 is high and -1 low (RFC 4191)
 
 
 def route_header(
@@ -92,20 +94,25 @@ def decode_route(payload: bytes) -> tuple[int, KernelRoute | None]:
         return fec, None
     route_kind, metric = ROUTE_TYPES[kind], integer(attrs, c.RTA_PRIORITY)
     mark = integer(parse_attrs(attrs.get(c.RTA_METRICS, b"")), c.RTAX_RTTVAR) if protocol == c.RTPROT_BIRD else 0
+    preference = _PREFERENCES.get(integer(attrs, c.RTA_PREF), 0)
     if c.RTA_NH_ID not in attrs and kind not in (c.RTN_UNICAST, c.RTN_LOCAL):
-        return fec, KernelRoute(route_kind, protocol, metric, bgp_mark=mark)
+        return fec, KernelRoute(route_kind, protocol, metric, bgp_mark=mark, preference=preference)
     all_hops = list(parse_hops(attrs, flags))
     realms = max((integer(of_hop, c.RTA_FLOW) for _, _, of_hop in all_hops), default=0)
     found = attrs.get(c.RTA_PREFSRC, b""), attrs.get(c.RTA_METRICS, b""), realms
     options = RouteOptions(*found) if any(found) else None
     encapsulated = any(is_foreign_encapsulation(of_hop.get(c.RTA_ENCAP_TYPE)) for _, _, of_hop in all_hops)
     if c.RTA_NH_ID in attrs:  # any hops beside it are a copy, and present only in compatibility mode
-        nexthop_id = integer(attrs, c.RTA_NH_ID)
-        return fec, KernelRoute(route_kind, protocol, metric, nexthop_id, options=options, bgp_mark=mark)
+        nhid = integer(attrs, c.RTA_NH_ID)
+        return fec, KernelRoute(
+            route_kind, protocol, metric, nhid, options=options, bgp_mark=mark, preference=preference
+        )
     hops = tuple(sorted(hop for hop, hop_flags, _ in all_hops if not hop_flags & c.RTNH_F_DEAD))
     labelled = any(is_mpls(of_hop.get(c.RTA_ENCAP_TYPE)) for _, _, of_hop in all_hops)
     has_dead_hops = len(hops) < len(all_hops)
-    return fec, KernelRoute(route_kind, protocol, metric, 0, hops, has_dead_hops, options, encapsulated, labelled, mark)
+    return fec, KernelRoute(
+        route_kind, protocol, metric, 0, hops, has_dead_hops, options, encapsulated, labelled, mark, preference
+    )
 
 
 def is_foreign_encapsulation(kind: bytes | None) -> bool:

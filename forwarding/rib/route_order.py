@@ -8,14 +8,27 @@ from forwarding.netlink.routes import KernelRoute
 
 
 class RouteOrder:
-    """Changes a prefix's list of route numbers, best first, as the kernel changed its own."""
+    """Changes a prefix's list of route numbers as the kernel changed its own."""
 
     def __init__(self, kernel_routes: Interned[KernelRoute]) -> None:
         self._kernel_routes = kernel_routes
 
+    def ranked(self, routes: list[int]) -> list[int]:
+        """The routes, best first. The kernel's list is by metric alone, and it weighs preferences for each packet."""
+        known = self._kernel_routes.table
+        return sorted(routes, key=lambda route: (known[route].metric, -known[route].preference))
+
     def has_tie(self, routes: list[int]) -> bool:
         """Whether two of the routes have the same metric."""
         return len(routes) > 1 and len({self._kernel_routes.table[route].metric for route in routes}) < len(routes)
+
+    def joins_unlike(self, routes: list[int], number: int, flags: int) -> bool:
+        """Whether a new IPv6 route may have joined one of its metric that differs from it in more than the hops."""
+        known = self._kernel_routes.table
+        new = known[number]
+        return not flags & c.NLM_F_REPLACE and any(
+            old.metric == new.metric and replace(old, hops=new.hops) != new for old in map(known.__getitem__, routes)
+        )
 
     def add(self, routes: list[int], number: int, flags: int, ipv6: bool) -> list[int]:
         """Put a new route where the kernel did: by metric, and among those of its metric as the flags say."""

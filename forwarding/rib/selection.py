@@ -31,7 +31,9 @@ class Rib(api.Rib):
         self._order = RouteOrder(self.kernel_routes)
         self._groups = Interned(self.groups)
         self._first = FecTable("kernel", index)["route"]
-        self._several: dict[int, list[int]] = {}  # in the kernel's order of preference
+        self._several: dict[int, list[int]] = {}  # in the kernel's order
+        # IPv6 prefixes whose hops differ in their options. An event has those of its own hop, and the first's count.
+        self._mixed: set[int] = set()
         self._own: dict[int, NextHopGroup] = {}
         self._nexthops: dict[int, NexthopObject] = {}
         self._up: frozenset[int] = frozenset()
@@ -39,10 +41,15 @@ class Rib(api.Rib):
         # Told the new group of a route whose next hops changed, before the slow work on each of its prefixes.
         self.on_regrouped: Callable[[int], None] = lambda _: None
 
-    @property
-    def has_dead_hops(self) -> bool:
-        """Whether any route has hops that the kernel may revive without an event."""
-        return any(route.has_dead_hops for route in self.kernel_routes.table.values())
+    def has_nexthop_on(self, ifindex: int) -> bool:
+        """Whether a nexthop object uses an interface."""
+        return any(nexthop.hop and nexthop.hop.ifindex == ifindex for nexthop in self._nexthops.values())
+
+    def has_ipv6_route_on(self, ifindex: int) -> bool:
+        """Whether an IPv6 route has a hop of its own on an interface."""
+        known = self.kernel_routes.table
+        routes = {number for number, route in known.items() if any(hop.ifindex == ifindex for hop in route.hops)}
+        return bool(routes) and max(self._prefixes_using(routes), default=0) >= IPV6_BASE
 
     def set_interfaces_up(self, ifindexes: frozenset[int]) -> None:
         if ifindexes != self._up:
@@ -62,9 +69,13 @@ class Rib(api.Rib):
         self._nexthops = objects
         self._resolve_again()
 
-    def set_nexthop(self, nexthop_id: int, nexthop: NexthopObject) -> None:
+    def set_nexthop(self, nexthop_id: int, nexthop: NexthopObject) -> bool:
+        """Add or replace an object. False if it was a black hole, which has hidden the types of its routes."""
+        old = self._nexthops.get(nexthop_id, nexthop)
+        was_black_hole = old != nexthop and not any(found and found.hop for found, _ in self._members(old))
         self._nexthops[nexthop_id] = nexthop
         self._resolve_again()
+        return not was_black_hole
 
     def delete_nexthop(self, nexthop_id: int) -> None:
         """Remove a nexthop object and the routes that use it, whose deletion the kernel does not announce for IPv4."""
@@ -84,6 +95,10 @@ class Rib(api.Rib):
         for kind, flags, fec, route in events:
             routes = changed[fec] if fec in changed else self._routes(fec)
             if kind == c.RTM_NEWROUTE:
+                if not routes:
+                    self._mixed.discard(fec)
+                elif fec >= IPV6_BASE and self._order.joins_unlike(routes, route, flags):
+                    self._mixed.add(fec)
                 changed[fec] = self._order.add(routes, route, flags, fec >= IPV6_BASE) if routes else [route]
             elif (remaining := self._order.remove(routes, route, fec >= IPV6_BASE)) is not None:
                 changed[fec] = remaining
@@ -93,7 +108,7 @@ class Rib(api.Rib):
             if routes and (self._order.has_tie(routes) or self._order.has_tie(changed.get(fec, routes))):
                 consistent = False
         self._store(changed)
-        return consistent
+        return consistent and self._mixed.isdisjoint(changed)
 
     def load(self, fecs: Sequence[int], routes: Sequence[int]) -> None:
         """Take part of a dump, which must hold all routes of each of its prefixes."""
@@ -130,6 +145,7 @@ class Rib(api.Rib):
         """Forget the routes and groups that no prefix uses. Their numbers become void."""
         self.kernel_routes.retain(self._first.distinct().union(*self._several.values()))
         self._groups.retain(self.routes.distinct() | self.bgp_routes.distinct())
+        self._mixed = set(filter(self._routes, self._mixed))
         live = self.kernel_routes.table
         self._group_of = {ABSENT: ABSENT} | {route: self._resolve(live[route]) for route in live}
 
@@ -191,13 +207,19 @@ class Rib(api.Rib):
         """The group of a prefix that is our own, or that has several routes."""
         if fec in self._own:
             return self._groups.number(self._own[fec])
-        return next((group for group in map(self._group, self._several[fec]) if group != ABSENT), ABSENT)
+        return next(
+            (group for group in map(self._group, self._order.ranked(self._several[fec])) if group != ABSENT), ABSENT
+        )
 
     def _group(self, route: int) -> int:
         """`_resolve`, cached by route number."""
         if route not in self._group_of:
             self._group_of[route] = self._resolve(self.kernel_routes.table[route])
         return self._group_of[route]
+
+    def _members(self, nexthop: NexthopObject) -> list[tuple[NexthopObject | None, int]]:
+        """The objects of a group, or else the object itself, with their weights."""
+        return [(self._nexthops.get(member), weight) for member, weight in nexthop.members] or [(nexthop, 1)]
 
     def _resolve(self, route: KernelRoute) -> int:
         """The number of the group with a route's usable next hops; ABSENT if it has none."""
@@ -206,7 +228,7 @@ class Rib(api.Rib):
             nexthop = self._nexthops.get(route.nexthop_id)
             if nexthop is None:
                 return ABSENT
-            members = [(self._nexthops.get(member), weight) for member, weight in nexthop.members] or [(nexthop, 1)]
+            members = self._members(nexthop)
             hops = tuple(sorted(replace(found.hop, weight=weight) for found, weight in members if found and found.hop))
             encapsulated = any(found and found.encapsulated for found, _ in members)
             labelled = any(found and found.labelled for found, _ in members)

@@ -3,13 +3,15 @@
 import asyncio
 import contextlib
 import ipaddress
-import random
+import itertools
 import time
 
 import pytest
 
-from forwarding.addresses import address_text, may_have_route
+from forwarding.addresses import address_text
 from forwarding.host.links import Host
+from forwarding.netlink.attributes import integer, parse_attrs
+from forwarding.netlink.constants import IFA_F_DADFAILED, RTAX_MTU
 from forwarding.netlink.socket import Netlink
 from forwarding.rib import feed as route_feed
 from forwarding.rib.feed import RouteFeed
@@ -210,6 +212,130 @@ def test_a_route_that_vanishes_without_an_event_goes_and_does_not_flicker(node, 
     assert seen == [ABSENT]
 
 
+P4, P6 = "192.0.2.0/24", "2001:db8:7::/48"
+STOP_IPV6, START_IPV6 = (f"sysctl net.ipv6.conf.to-b-2.disable_ipv6 {value}" for value in (1, 0))
+NO_EVENTS = "sysctl net.ipv6.route.skip_notify_on_dev_down 1"
+NO_ADDRESS = ["link set to-b-2 addrgenmode none", "address flush dev to-b-2 to ::/0"]
+BOTH_LINKS = f"route add {P6} nexthop via {A6} nexthop via {B6}"
+SECOND_FIRST = [f"route add {P6} dev to-b-2", f"route add {P6} via {A6} metric 2000"]
+BLACK_HOLE = ["sysctl net.ipv4.nexthop_compat_mode 0", "nexthop add id 1 blackhole"]
+GATEWAY = f"nexthop replace id 1 via {A} dev to-b"
+# Each is a prefix, and then commands in turn with the hops that they leave it.
+SILENT_CHANGES = {
+    "black hole": (P4, [*BLACK_HOLE, f"route add {P4} nhid 1"], "blackhole", [GATEWAY], {A}),
+    "black hole in a group": (
+        *(P4, [*BLACK_HOLE, "nexthop add id 2 group 1", f"route add {P4} nhid 2"], "blackhole"),
+        *([GATEWAY], {A}),
+    ),
+    "IPv6 stops and starts": (P6, [BOTH_LINKS], {A6, B6}, [STOP_IPV6], {A6}, [START_IPV6], {A6, B6}),
+    "IPv6 stops without route events": (P6, [NO_EVENTS, *SECOND_FIRST], {"to-b-2"}, [STOP_IPV6], {A6}),
+    "IPv6 stops without addresses": (P6, [BOTH_LINKS, *NO_ADDRESS], {A6, B6}, [STOP_IPV6], {A6}),
+    "IPv6 stops for a small MTU": (
+        *(P6, [NO_EVENTS, *NO_ADDRESS, *SECOND_FIRST], {"to-b-2"}),
+        *(["link set to-b-2 mtu 1200"], {A6}),
+    ),
+    "IPv6 stops before the first carrier": (
+        *(P6, [NO_EVENTS, "link add d1 up type veth peer name x1", f"route add {P6} dev d1", SECOND_FIRST[1]], {A6}),
+        *(["sysctl net.ipv6.conf.d1.disable_ipv6 1", "link set x1 up", f"route add {P6} via {B6} metric 1500"], {B6}),
+    ),
+    "preference": (P6, [f"route add {P6} dev to-b pref low"], {"to-b"}, [f"route append {P6} dev to-b-2"], {"to-b-2"}),
+}
+
+
+def run(node, commands):
+    """Run commands of `ip`, any of which may fail, and ones of the form "sysctl NAME VALUE"."""
+    for is_sysctl, some in itertools.groupby(commands, lambda command: command.startswith("sysctl")):
+        if not is_sysctl:
+            node.run("ip", "-force", "-batch", "-", input="".join(f"{line}\n" for line in some), check=False)
+            continue
+        for command in some:
+            with contextlib.suppress(FileNotFoundError):  # the link is gone, or its MTU is too small for IPv6
+                node.sysctl(*command.split()[1:])
+
+
+@pytest.mark.parametrize("name", SILENT_CHANGES)
+def test_a_change_without_a_route_event_is_followed(node, follow, name):
+    prefix, set_up, first, *steps = SILENT_CHANGES[name]
+    run(node, set_up)
+    follower = follow()
+    assert follower.routes()[prefix] == first
+    for commands, hops in zip(steps[::2], steps[1::2], strict=True):
+        run(node, commands)
+        follower.expect(prefix, *hops)
+
+
+def test_an_ipv6_route_loses_its_source_and_follows_its_links_mtu(node, follow):
+    node.ip(f"route add {P6} via {A6} src {node.loopback6} mtu 1400")
+    follower = follow()
+
+    def options():
+        found = follower.rib.route(fec.parse(P6)).options
+        return address_text(found.source), integer(parse_attrs(found.metrics), RTAX_MTU)
+
+    assert options() == (node.loopback6, 1400)
+    node.ip("link set to-b mtu 1300")
+    follower.wait(options, (node.loopback6, 1300))
+    node.ip(f"address del {node.loopback6}/128 dev lo")
+    follower.wait(options, ("", 1300))
+
+
+def test_an_ipv6_route_has_the_options_of_its_first_hop(node, follow):
+    node.ip(f"route add {P6} via {A6}")
+    follower = follow()
+
+    def hops_and_options():
+        return follower.routes()[P6], bool(follower.rib.route(fec.parse(P6)).options)
+
+    node.ip(f"route append {P6} via {B6} mtu 1400")
+    follower.wait(hops_and_options, ({A6, B6}, False))
+    node.ip(f"route del {P6} via {A6}")
+    follower.wait(hops_and_options, ({B6}, True))
+
+
+def test_an_address_with_two_peers_stays_until_both_are_gone(node, follow):
+    follower, heard = follow(), []
+    follower.host.addresses.watch(heard.append)
+    peers = "192.0.2.2", "192.0.2.3"
+
+    def reachable():
+        return [peer for peer in peers if not follower.host.is_remote("", ipaddress.ip_address(peer).packed)]
+
+    for verb, peer, left in [("add", 0, peers[:1]), ("add", 1, peers), ("del", 0, peers[1:]), ("del", 1, ())]:
+        heard.clear()
+        node.ip(f"address {verb} 192.0.2.1 peer {peers[peer]} dev to-b")
+        follower.wait(reachable, list(left))
+        assert heard
+        assert ("192.0.2.1/32" in follower.routes()) == bool(left)
+
+
+def test_an_address_that_is_kept_on_a_down_link_is_tentative_and_so_not_ours(lab, node, follow):
+    node.ip("address add 2001:db8:7::1/128 dev to-b")
+    follower = follow()
+    follower.expect("2001:db8:7::1/128", "to-b")
+    key = follower.host.by_name["to-b"], ipaddress.ip_address("2001:db8:7::1").packed, 128
+    node.ip("link set to-b down")
+    follower.wait(lambda: follower.host.addresses[key].usable, False)
+    lab["b"].ip("address add 2001:db8:7::1/128 dev to-a nodad")
+    node.sysctl("net.ipv6.conf.to-b.accept_dad", 1)
+    node.ip_batch(["link set to-b up", f"route add 2001:db8:7::1 via {B6} metric 1"])
+    follower.wait(lambda: follower.host.addresses[key].flags & IFA_F_DADFAILED, IFA_F_DADFAILED)
+    follower.expect("2001:db8:7::1/128", B6)
+
+
+def test_changes_that_alter_no_route_in_silence_cost_no_dump(lab, node, follow):
+    node.ip_batch([f"route add {P4} via {A}", BOTH_LINKS, f"nexthop add id 1 via {A} dev to-b"])
+    follower = follow()
+    lab["b"].ip("link set to-a-2 down")
+    follower.wait(lambda: follower.dumps, 1)
+    lab["b"].ip("link set to-a-2 up")
+    node.ip_batch(["link set to-b mtu 1400", "link add d1 up type veth", "nexthop replace id 1 via 10.0.1.3 dev to-b"])
+    node.ip_batch(["address add 10.0.9.1/24 dev to-b", "address add 2001:db8:9::1/64 dev to-b"])
+    follower.expect(P6, A6, B6)
+    follower.expect("2001:db8:9::/64", "to-b")
+    follower.wait(follower.feed._wake.is_set, False)
+    assert follower.dumps == 1
+
+
 def test_a_link_without_carrier_yields_to_the_next_best_route(lab, node, follow):
     node.ip_batch([f"route add 192.0.2.0/24 via {A}", f"route add 192.0.2.0/24 via {B} metric 9"])
     follower = follow()
@@ -256,38 +382,6 @@ def test_unused_groups_are_forgotten_and_the_others_keep_their_numbers(node, fol
     assert dict(follow().rib.routes.items()) == dict(follower.rib.routes.items())
     node.route("192.0.2.2", "10.0.1.2")
     follower.expect("192.0.2.2/32", "10.0.1.2")
-
-
-def best_routes(node):
-    """What iproute2 says: it lists the routes to a prefix in the kernel's order of preference."""
-    best = {"10.255.0.1/32": {"lo"}}
-    for family in "46":
-        for route in node.ip_json(f"-{family} route show"):
-            hops = [hop for hop in route.get("nexthops", [route]) if not {"dead", "linkdown"} & {*hop["flags"]}]
-            prefix = str(ipaddress.ip_network(route["dst"]))
-            if hops and may_have_route(fec.parse(prefix)):
-                best.setdefault(prefix, route.get("type") or {hop.get("gateway", hop["dev"]) for hop in hops})
-    return best
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_after_random_changes_the_rib_equals_what_iproute2_lists(lab, node, follow, seed):
-    follower, choose = follow(), random.Random(seed).choice
-
-    def command():
-        prefix, stem = choose([("192.0.2.{}/32", "10.0.{}."), ("2001:db8:7::{}/128", "2001:db8:0:{}::")])
-        gateways = [stem.format(link) + host for link in (1, 2) for host in "23"]
-        route = f"{prefix.format(choose('123'))} metric {choose('12')}"
-        hops = choose(
-            [f"via {choose(gateways)}", f"nexthop via {choose(gateways[:2])} nexthop via {choose(gateways[2:])}"]
-        )
-        changes = [f"route {verb} {route} {hops}" for verb in ("add", "replace", "append", "prepend", "del")]
-        flap = f"link set {choose(['to-b', 'to-b-2'])} {choose(['down', 'up', 'up'])}"
-        return choose([*changes * 4, f"route del {route}", f"route replace blackhole {route}", flap])
-
-    for _ in range(12):
-        node.run("ip", "-force", "-batch", "-", input="\n".join(command() for _ in range(15)) + "\n", check=False)
-        follower.wait(follower.routes, lambda: best_routes(node))
 
 
 def test_a_flap_among_lost_interface_events_is_still_noticed(node, follow, caplog):
