@@ -94,6 +94,7 @@ class Security:
             if user.role != Role.READ_WRITE:
                 raise Refusal(grpc.StatusCode.PERMISSION_DENIED, f"user {name} is read-only")
         elif not (self._settings.allow_unauthenticated or self._settings.tls_client_ca):
+            # The port may have passed to another account, but then gRPC has dropped the request, which is still unread.
             await self._accounts.check(self._listener.client_uid(context.peer()))
 
     def _common_name(self, context: Context) -> str:
