@@ -50,10 +50,10 @@ class Host(api.Host):
         """An interface's name, or a description for messages if it is gone."""
         return self.interfaces[ifindex].name if ifindex in self.interfaces else f"interface {ifindex}"
 
-    def all_addresses(self, ifindex: int | None = None) -> list[api.Address]:
+    def all_addresses(self, ifindex: int | None = None) -> Iterator[api.Address]:
         """The addresses of one interface or of all, each once for each of its peers."""
         rows = self.addresses if ifindex is None else self.addresses_on.get(ifindex, {})
-        return [own for key, row in rows.items() for own in self._by_peer.get(key, {b"": row}).values()]
+        return (own for key, row in rows.items() for own in self._by_peer.get(key, {b"": row}).values())
 
     def is_on_link(self, ifindex: int, address: bytes) -> bool:
         """Whether an address is on one of an interface's subnets."""

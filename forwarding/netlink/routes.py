@@ -49,7 +49,11 @@ class KernelRoute(Struct, frozen=True):
     encapsulated: bool = False
     labelled: bool = False
     bgp_mark: int = 0  # the rttvar of a route of BIRD's, which is how its export filter names a BGP next hop
-    preference: int = 0  # of an IPv6 route among those of its metric: 1 is high and -1 low (RFC 4191)
+    preference: int | None = None  # among IPv6 routes of one metric, from -1 to 1 (RFC 4191); None in IPv4
+
+    @property
+    def is_ipv6(self) -> bool:
+        return self.preference is not None
 
 
 def route_header(
@@ -94,7 +98,7 @@ def decode_route(payload: bytes) -> tuple[int, KernelRoute | None]:
         return fec, None
     route_kind, metric = ROUTE_TYPES[kind], integer(attrs, c.RTA_PRIORITY)
     mark = integer(parse_attrs(attrs.get(c.RTA_METRICS, b"")), c.RTAX_RTTVAR) if protocol == c.RTPROT_BIRD else 0
-    preference = _PREFERENCES.get(integer(attrs, c.RTA_PREF), 0)
+    preference = _PREFERENCES.get(integer(attrs, c.RTA_PREF), 0) if family == c.AF_INET6 else None
     if c.RTA_NH_ID not in attrs and kind not in (c.RTN_UNICAST, c.RTN_LOCAL):
         return fec, KernelRoute(route_kind, protocol, metric, bgp_mark=mark, preference=preference)
     all_hops = list(parse_hops(attrs, flags))

@@ -203,7 +203,7 @@ class RouteFeed:
     def _doubt_routes_of(self, ifindex: int, old: Interface, new: Interface) -> None:
         """Allow for what the kernel may have done in silence to the routes of a link that has not just gone down."""
         if new.mtu != old.mtu:  # IPv6 routes that have an MTU follow their link's
-            self._read_again_if(_has_mtu)
+            self._read_again_if(_has_ipv6_mtu)
         if new.mtu < _LEAST_IPV6_MTU <= old.mtu:
             self._read_again()
         if not new.up and self._rib.has_nexthop_on(ifindex):  # a lost carrier can show before the objects are removed
@@ -242,8 +242,8 @@ def _has_dead_hops(route: KernelRoute) -> bool:
     return route.has_dead_hops
 
 
-def _has_mtu(route: KernelRoute) -> bool:
-    return route.options is not None and c.RTAX_MTU in parse_attrs(route.options.metrics)
+def _has_ipv6_mtu(route: KernelRoute) -> bool:
+    return route.is_ipv6 and route.options is not None and c.RTAX_MTU in parse_attrs(route.options.metrics)
 
 
 def _deletes_ipv6_route(data: bytes) -> bool:

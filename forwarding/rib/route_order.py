@@ -16,7 +16,7 @@ class RouteOrder:
     def ranked(self, routes: list[int]) -> list[int]:
         """The routes, best first. The kernel's list is by metric alone, and it weighs preferences for each packet."""
         known = self._kernel_routes.table
-        return sorted(routes, key=lambda route: (known[route].metric, -known[route].preference))
+        return sorted(routes, key=lambda route: (known[route].metric, -(known[route].preference or 0)))
 
     def has_tie(self, routes: list[int]) -> bool:
         """Whether two of the routes have the same metric."""

@@ -48,8 +48,10 @@ class Rib(api.Rib):
     def has_ipv6_route_on(self, ifindex: int) -> bool:
         """Whether an IPv6 route has a hop of its own on an interface."""
         known = self.kernel_routes.table
-        routes = {number for number, route in known.items() if any(hop.ifindex == ifindex for hop in route.hops)}
-        return bool(routes) and max(self._prefixes_using(routes), default=0) >= IPV6_BASE
+        routes = {
+            n for n, route in known.items() if route.is_ipv6 and any(hop.ifindex == ifindex for hop in route.hops)
+        }
+        return bool(routes and self._prefixes_using(routes))
 
     def set_interfaces_up(self, ifindexes: frozenset[int]) -> None:
         if ifindexes != self._up:

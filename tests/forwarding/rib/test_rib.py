@@ -265,17 +265,18 @@ def test_a_change_without_a_route_event_is_followed(node, follow, name):
 
 
 def test_an_ipv6_route_loses_its_source_and_follows_its_links_mtu(node, follow):
-    node.ip(f"route add {P6} via {A6} src {node.loopback6} mtu 1400")
+    source = "2001:db8:0:1::7"
+    node.ip_batch([f"address add {source}/64 dev to-b nodad", f"route add {P6} via {A6} src {source} mtu 1400"])
     follower = follow()
 
     def options():
         found = follower.rib.route(fec.parse(P6)).options
         return address_text(found.source), integer(parse_attrs(found.metrics), RTAX_MTU)
 
-    assert options() == (node.loopback6, 1400)
+    assert options() == (source, 1400)
     node.ip("link set to-b mtu 1300")
-    follower.wait(options, (node.loopback6, 1300))
-    node.ip(f"address del {node.loopback6}/128 dev lo")
+    follower.wait(options, (source, 1300))
+    node.ip(f"address del {source}/64 dev to-b")
     follower.wait(options, ("", 1300))
 
 
@@ -323,7 +324,7 @@ def test_an_address_that_is_kept_on_a_down_link_is_tentative_and_so_not_ours(lab
 
 
 def test_changes_that_alter_no_route_in_silence_cost_no_dump(lab, node, follow):
-    node.ip_batch([f"route add {P4} via {A}", BOTH_LINKS, f"nexthop add id 1 via {A} dev to-b"])
+    node.ip_batch([f"route add {P4} via {A} mtu 1450", BOTH_LINKS, f"nexthop add id 1 via {A} dev to-b"])
     follower = follow()
     lab["b"].ip("link set to-a-2 down")
     follower.wait(lambda: follower.dumps, 1)
