@@ -4,6 +4,7 @@ import contextlib
 
 from tests.differential.links import LINKS
 from tests.differential.probes import DELIVERED, TOO_BIG, Datagram, Prober
+from tests.emulated import is_guest
 from tests.support import LFIB
 
 
@@ -13,6 +14,8 @@ class BadScenario(Exception):
 
 def differences(net, scenario, pace):
     """Every complaint, as a line of text. The network is clear again afterwards."""
+    if scenario.endangers_kernel and not is_guest():
+        raise RuntimeError(f"{scenario} has a tunnel and a small MTU, so it runs only in a guest")
     with contextlib.ExitStack() as stack:
         stack.callback(net.clear)
         net.lay_out(scenario.link_kinds(len(net.routers) - 1), LINKS["veth"])

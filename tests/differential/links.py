@@ -18,6 +18,7 @@ _TUNSETIFF, _IFF_TUN, _IFF_NO_PI = 0x400454CA, 0x0001, 0x1000
 
 class LinkKind:
     is_ethernet = True
+    is_tunnel = False
     carries_labels = True
     needs_guest = False  # the kernel that runs the tests may lack it, but Debian's has it
 
@@ -63,7 +64,7 @@ class Macvlan(Stacked):
 class Tun(LinkKind):
     """Two tun devices, and a thread that stands in for a VPN daemon."""
 
-    is_ethernet = False
+    is_ethernet, is_tunnel = False, True
 
     def __init__(self, packet_information):
         self.carries_labels = packet_information  # without it, the kernel takes only IP from the daemon
@@ -98,6 +99,7 @@ class Tun(LinkKind):
 class Tunnel(LinkKind):
     """As a link it has a veth pair of its own below it. `between` puts it on any two addresses."""
 
+    is_tunnel = True
     overhead = 0  # with IPv4 outside
     sets_df = False  # on every outer IPv4 packet
 

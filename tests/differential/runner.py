@@ -29,9 +29,9 @@ def run(scenarios, dataplane, length=4, pace=NATIVE):
     return passed
 
 
-def run_in_guest(scenarios, dataplane):
-    """What `run` returns and what it prints, with three routers."""
-    command = [sys.executable, "-m", __package__, "--emulated", "--routers", "3", "--dataplane", dataplane]
+def run_in_guest(scenarios, dataplane, suite=None, length=3):
+    """What `run` returns and what it prints. Raises qemu.GuestPanic."""
+    command = [sys.executable, "-m", __package__, "--emulated", "--routers", str(length), "--dataplane", dataplane]
     timeout = GUEST_START_SECONDS + GUEST_SCENARIO_SECONDS * len(scenarios)
-    status, output = qemu.run_in_guest([*command, *map(str, scenarios)], timeout)
+    status, output = qemu.run_in_guest([*command, *map(str, scenarios)], timeout, suite)
     return status == 0, output

@@ -8,7 +8,7 @@ from tests.differential.setups import SETUPS
 
 _AT_BORDER = {name for name in SETUPS if name.startswith("border-")}
 _STOPS = {name for name, setup in SETUPS.items() if setup.disturbs}
-_TUNNELS = {"vxlan", "vxlan6", "gre", "wireguard", "ipsec", "tun", "tun-pi"}  # set-ups and link kinds
+_TUNNELS = {name for table in (SETUPS, LINKS) for name, each in table.items() if each.is_tunnel}
 _POLICY = {name for name in SETUPS if "-to-" in name}
 
 # No set-up on the left goes with another on the right: plain IP would fail, or act by chance.
@@ -63,10 +63,13 @@ class Scenario:
 
     @property
     def needs_guest(self):
-        """Whether the kernel that runs the tests may lack a part, or should be spared a tunnel with a small MTU."""
-        names = {*self.setup_names, *self.link_names}
-        lacking = any(each.needs_guest for each in (*self.setups, *self.link_kinds(3)))
-        return lacking or ("small-mtu" in names and bool(names & _TUNNELS))
+        """Whether the kernel that runs the tests may lack a part, or must be spared the scenario."""
+        return self.endangers_kernel or any(each.needs_guest for each in (*self.setups, *self.link_kinds(3)))
+
+    @property
+    def endangers_kernel(self):
+        """Whether it has a tunnel and a small MTU. A fault of ours in fragmenting that can stop a machine."""
+        return "small-mtu" in self.setup_names and bool({*self.setup_names, *self.link_names} & _TUNNELS)
 
     def link_kinds(self, count):
         return [LINKS[name] for name in [*self.link_names, *[self.link_names[-1]] * count][:count]]

@@ -40,6 +40,7 @@ def _on_first_link(net, host, beside):
 
 
 class Setup:
+    is_tunnel = False
     needs_guest = False
     needs_ethernet = False  # on the first link
     disturbs = False  # whether it has a method `disturb`, which changes the network while LDP runs
@@ -178,6 +179,7 @@ class TunnelOverLsp(Setup):
 
     kind: str
     family: int = 4
+    is_tunnel = True
 
     @property
     def needs_guest(self):
@@ -206,7 +208,7 @@ class TunnelOverLsp(Setup):
 class Ipsec(Setup):
     """ESP in tunnel mode from the ingress to the egress. Its policies take packets whose route is a FEC's."""
 
-    needs_guest = True
+    is_tunnel = needs_guest = True
     _KEYS = f"enc cbc(aes) 0x{'11' * 16} auth hmac(sha1) 0x{'22' * 20}"
 
     def apply(self, net):

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.differential import __main__ as command
 from tests.differential.compare import differences
 from tests.differential.links import LINKS
 from tests.differential.network import EGRESS, Network
@@ -146,6 +147,21 @@ def test_random_scenarios_follow_their_seed_and_can_be_typed_again():
     assert not any(scenario.needs_guest for scenario in first)
 
 
-def test_a_tunnel_with_a_small_mtu_runs_only_in_a_guest():
-    assert all(Scenario.parse(text).needs_guest for text in ("vxlan+small-mtu", "small-mtu/veth,vxlan"))
-    assert not any(Scenario.parse(text).needs_guest for text in ON_BPF)
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{name}+small-mtu/veth" for name in ("vxlan", "vxlan6", "gre", "wireguard", "ipsec")),
+        *(f"small-mtu/veth,{name}" for name in ("vxlan", "gre", "wireguard", "tun", "tun-pi")),
+    ],
+)
+def test_a_tunnel_with_a_small_mtu_runs_only_in_a_guest(text, monkeypatch):
+    scenario, commands = Scenario.parse(text), []
+    assert scenario.needs_guest
+    with pytest.raises(RuntimeError, match="only in a guest"):
+        differences(None, scenario, NATIVE)
+    monkeypatch.setattr(command, "run", lambda *_: pytest.fail("it ran on this kernel"))
+    monkeypatch.setattr(qemu, "run_in_guest", lambda words, *_: commands.append(words) or (0, ""))
+    monkeypatch.setattr("sys.argv", ["differential", "snat/veth", text])
+    with pytest.raises(SystemExit):
+        command.main()
+    assert [words[-2:] for words in commands] == [["snat/veth", text]]

@@ -19,6 +19,7 @@ import zlib
 from pathlib import Path
 
 from agent.schema.loader import load_schema
+from tests.emulated import BOOT_MARK
 from tests.support.requirements import REPOSITORY, unavailable
 
 NEEDS = ("qemu-system-x86_64", "busybox", "cpio", "apt-get", "dpkg-deb", "modprobe")
@@ -31,7 +32,6 @@ _ON_DEMAND = ("net", "crypto", "lib", "drivers/net/*.ko*", "drivers/net/bonding"
 _ON_DEMAND += ("drivers/net/wireguard", "arch/x86/crypto")
 _KERNEL = REPOSITORY / f"build/guest-kernel-{zlib.crc32(repr((_PRELOADED, _ON_DEMAND)).encode()):08x}"
 _KEYRING = "/usr/share/keyrings/debian-archive-keyring.gpg"
-_MARK = "lsrd_test_guest"  # on the kernel's command line
 _BOOT_OPTIONS = "console=ttyS1 loglevel=5 panic=-1 panic_on_warn=1 mitigations=off init_on_alloc=0 cryptomgr.notests"
 
 _INIT = """#!/busybox sh
@@ -61,11 +61,6 @@ echo "guest status $?"
 
 class GuestPanic(AssertionError):
     """The guest's kernel has warned or crashed."""
-
-
-def is_guest():
-    """Whether this process runs in a guest that `run_in_guest` has booted."""
-    return _MARK in Path("/proc/cmdline").read_text().split()
 
 
 def _output(*command, **options):
@@ -169,7 +164,7 @@ def run_in_guest(command, timeout, suite=None):
         _output("cpio", "-o", "-H", "newc", "-O", "initrd", cwd=root, input="\n".join(os.listdir(root)))
         qemu = ["qemu-system-x86_64", "-accel", "tcg", "-m", "2048", "-nodefaults", "-no-reboot", "-display", "none"]
         qemu += ["-serial", "stdio", "-serial", f"file:{root}/console"]  # so that the kernel breaks no line of ours
-        qemu += ["-kernel", kernel / "vmlinuz", "-initrd", root / "initrd", "-append", f"{_BOOT_OPTIONS} {_MARK}"]
+        qemu += ["-kernel", kernel / "vmlinuz", "-initrd", root / "initrd", "-append", f"{_BOOT_OPTIONS} {BOOT_MARK}"]
         qemu += ["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"]
         (root / "console").touch()
         try:
