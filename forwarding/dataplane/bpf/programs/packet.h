@@ -205,6 +205,36 @@ GLOBAL int lower_ip_ttl(struct __sk_buff *skb, struct packet *p)
 	return store(skb, payload_at(p), &p->v4, sizeof p->v4);
 }
 
+HELPER(skb_pull_data, long, void *skb, __u32 length);
+HELPER(sk_fullsock, struct bpf_sock *, struct bpf_sock *sock);
+
+/*
+ * Copies what a packet has in pages into its buffer, if a socket owns it. The kernel enlarges such a buffer without
+ * raising skb->truesize. When it later joins packets, it takes truesize less the buffer for the size of the pages, and
+ * warns if that is too little (skb_try_coalesce). So no pages may be left beside a buffer that has grown.
+ */
+INLINE long linearize_if_owned(struct __sk_buff *skb)
+{
+	return skb->sk ? skb_pull_data(skb, skb->len) : 0;
+}
+
+/* Comes before headers are added. TCP leaves room for them, and the segments of a GSO packet get new buffers. */
+INLINE long prepare_to_grow(struct __sk_buff *skb)
+{
+	struct bpf_sock *owner = skb->sk;
+
+	if (!owner || skb->gso_size || (long)skb->data_end - skb->data >= skb->len)
+		return 0;
+	owner = sk_fullsock(owner);
+	return owner && owner->protocol != TCP && linearize_if_owned(skb);
+}
+
+/* Adds zeros before a frame. */
+INLINE long prepend(struct __sk_buff *skb, __u32 octets)
+{
+	return prepare_to_grow(skb) || skb_change_head(skb, octets, 0);
+}
+
 /*
  * Sets skb->protocol. No helper does, but taking a VLAN tag out of a frame reads it from the bytes after the tag.
  * The first tag pushed stays outside the frame, so it takes two.
@@ -221,6 +251,8 @@ INLINE long set_protocol(struct __sk_buff *skb, __be16 protocol)
 /* Adds room after the Ethernet header, or removes some, and sets the protocol. The helper accepts only IP. */
 GLOBAL int resize(struct __sk_buff *skb, int octets, __u32 protocol)
 {
+	if (prepare_to_grow(skb)) /* set_protocol adds a tag for a moment */
+		return -1;
 	if (octets) {
 		if (skb->protocol == net16(ETH_P_MPLS_UC) &&
 		    set_protocol(skb, net16(protocol == ETH_P_IPV6 ? ETH_P_IPV6 : ETH_P_IP)))
@@ -236,7 +268,7 @@ GLOBAL int remove_octets(struct __sk_buff *skb, __u32 at, __u32 octets)
 {
 	struct scratch *state = first_value(&scratch);
 
-	if (!state)
+	if (!state || linearize_if_owned(skb))
 		return -1;
 	for (int i = 0; i < MAX_FRAME / sizeof state->moved && at > ETH_HLEN; i++) {
 		__u32 left = at - ETH_HLEN;
@@ -261,7 +293,7 @@ INLINE long add_link_header(struct __sk_buff *skb)
 {
 	__be16 protocol = skb->protocol;
 
-	return skb_change_head(skb, ETH_HLEN, 0) || skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof protocol, 0);
+	return prepend(skb, ETH_HLEN) || skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof protocol, 0);
 }
 
 /* Makes room for labels on an IP packet, which the kernel goes on taking for one with a longer link header. */
@@ -269,7 +301,7 @@ INLINE long extend_link_header(struct __sk_buff *skb, __u32 labels)
 {
 	__be16 protocol = net16(ETH_P_MPLS_UC);
 
-	return skb_change_head(skb, 4 * labels, 0) || skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof protocol, 0);
+	return prepend(skb, 4 * labels) || skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof protocol, 0);
 }
 
 /* The size of an IP packet, or of its GSO segments. Unknown unless they are TCP: a tunnel's have more headers. */

@@ -130,7 +130,7 @@ GLOBAL int punt(struct __sk_buff *skb, __u32 mtu, __u32 resend_ifindex)
 			       .priority = skb->priority, .mark = skb->mark, .origin = skb->cb[ORIGIN],
 			       .at = ktime_get_ns() };
 
-	if (!config || skb_change_head(skb, sizeof header, 0) || skb_store_bytes(skb, 0, &header, sizeof header, 0))
+	if (!config || prepend(skb, sizeof header) || skb_store_bytes(skb, 0, &header, sizeof header, 0))
 		return TC_ACT_SHOT;
 	return redirect(config->gso_path_ifindex, 0);
 }
