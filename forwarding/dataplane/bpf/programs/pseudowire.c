@@ -183,7 +183,7 @@ GLOBAL int encapsulate(struct __sk_buff *skb, struct packet *p, const struct pse
 	p->headers += ETH_HLEN;
 	count_for_path(skb, p, &pw->lsp, path);
 	get_hash_recalc(skb); /* the kernel picks CPUs and queues by it, and would find no flow under the labels */
-	if (skb_change_head(skb, room, 0) || (tags->count && restore_tags(skb, tags, room)) ||
+	if (prepend(skb, room) || (tags->count && restore_tags(skb, tags, room)) ||
 	    put_headers(skb, p, path, pw->out_label))
 		return discard(&counts->dropped, 1 + more);
 	add_frames(&counts->sent, 1 + more, octets);
