@@ -25,7 +25,7 @@ quick: lint ## Lint, and run the tests that need no root, Go or Debian package
 test: lint test-tools ## Lint, and run every test but those of `make interop`
 	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder --no-interop $(ARGS)
 
-interop: interop-tools ## Run the slow tests against other programs; ARGS go to pytest
+interop: interop-tools ## Run the slow tests against other programs and the newest kernel; ARGS go to pytest
 	$(BIN)/pytest -m interop $(ARGS)
 
 lint: .venv/installed ## Check style, types and the direction of imports

@@ -69,7 +69,11 @@ class Scenario:
     @property
     def endangers_kernel(self):
         """Whether it has a tunnel and a small MTU. A fault of ours in fragmenting that can stop a machine."""
-        return "small-mtu" in self.setup_names and bool({*self.setup_names, *self.link_names} & _TUNNELS)
+        return self.has_tunnel and "small-mtu" in self.setup_names
+
+    @property
+    def has_tunnel(self):
+        return bool({*self.setup_names, *self.link_names} & _TUNNELS)
 
     def link_kinds(self, count):
         return [LINKS[name] for name in [*self.link_names, *[self.link_names[-1]] * count][:count]]
