@@ -97,7 +97,7 @@ def test_fragments_cross_a_pseudowire(row, module_lab):
         )
         lsp, (ifindex, mac) = f"203.0.113.{number}/32", link_facts(row.first[switch.node])
         switch.prefix(lsp, switch.path(row.first))
-        entry = Entry(in_label=500, out_label=500, lsp=fec.parse(lsp), mtu=1400, control_word=True, up=True)
+        entry = Entry(in_labels=(500,), out_label=500, lsp=fec.parse(lsp), mtu=1400, control_word=True, up=True)
         circuits, port = switch.plane.circuits, switch.ifindex(circuit)
         with switch.node.entered():
             circuits.load()
