@@ -39,7 +39,7 @@ def _tracebacks(net):
     for router in net.routers:
         before, start, rest = router.log().partition("Traceback")
         if start:
-            yield f"{router.name} logged a traceback: {before[-200:]}{start}{rest[:3000]}"
+            yield f"{router.name} logged a traceback: {before[-200:]}{start}{rest[:20_000]}"
 
 
 def _record_plain_ip(prober):
