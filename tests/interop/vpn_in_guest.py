@@ -3,6 +3,7 @@
 h1 - a - b - c - h2        a and b use the kernel data plane, and c uses bpf
 """
 
+import signal
 from types import SimpleNamespace
 
 import pytest
@@ -120,10 +121,16 @@ def test_the_vpn_outlasts_a_restart_of_forwarding(core):
     assert stream.lost == []
 
 
-def test_a_clean_stop_takes_the_labels_off_zebras_routes(core):
+def test_a_clean_stop_takes_the_labels_off_zebras_routes_and_so_does_cleanup_after_a_crash(core):
     def is_labelled():
         return "encap mpls" in " ".join(core.a.ip(f"route show {core.c.loopback}").split())
 
     assert is_labelled()
     assert core.a.stop() == 0
+    wait_for(lambda: not is_labelled(), "the label to go", SLOW)
+    core.a.start()
+    wait_for(is_labelled, "the label to return", SLOW)
+    core.a.stop(signal.SIGKILL)
+    assert is_labelled()
+    core.a.cli("cleanup", timeout=SLOW)
     wait_for(lambda: not is_labelled(), "the label to go", SLOW)

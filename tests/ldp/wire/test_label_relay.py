@@ -11,6 +11,7 @@ from ldp.session_api import (
     Congested,
     Consumed,
     Received,
+    Released,
     Restarting,
     Send,
     SessionDown,
@@ -132,6 +133,44 @@ def test_stopping_spares_the_shutdown_for_peers_that_will_help(init, statuses):
     connection = rig.establish(**init)
     rig.speaker.stop()
     assert (connection.closed, connection.statuses()) == (True, statuses)
+
+
+@pytest.mark.parametrize(
+    ("ours", "preserved", "init", "seconds", "kept"),
+    [
+        ({}, 0, {}, 180, False),
+        ({"restart": True}, 100, {"keepalive": 60}, 60, False),
+        ({"restart": True}, 0, RESTARTS, 420, False),
+        ({"restart": True}, 100, RESTARTS, 420, True),
+        ({}, 0, {"tlvs": wire.ft_session(600_000, 5000)}, 1380, True),
+    ],
+)
+def test_a_session_says_how_long_the_peer_may_outlast_it_and_whether_it_has_old_labels(
+    ours, preserved, init, seconds, kept
+):
+    rig = Rig(peer_defaults=api.PeerConfig(**ours))
+    rig.speaker.handle_labels(Restarting(preserved))
+    rig.establish(**{"keepalive": 180} | init)
+    assert (rig.session.keeps_seconds, rig.session.kept_labels) == (seconds, kept)
+
+
+@pytest.mark.parametrize(
+    ("helps", "init", "status", "released"),
+    [(False, {}, 0x0A, True), (True, RESTARTS, 0x0A, True), (False, RESTARTS, 0x0A, False), (False, {}, 0x14, False)],
+)
+def test_a_shutdown_releases_our_labels_unless_the_peer_may_be_restarting(helps, init, status, released):
+    rig = Rig(peer_defaults=api.PeerConfig(helper=helps))
+    rig.establish(**init).send(wire.notification(FATAL | status))
+    assert (len(rig.told(SessionDown)), len(rig.told(Released))) == (1, released)
+
+
+def test_our_shutdown_releases_them_only_when_the_peer_answers():
+    rig = Rig()
+    connection = rig.establish()
+    rig.speaker.handle_labels(Close(1, Status.SHUTDOWN, "enough"))
+    assert rig.told(Released) == []
+    connection.on_answered()
+    assert rig.told(Released) == [Released(1, rig.session.peer)]
 
 
 def test_restarting_peer_is_kept_for_its_reconnect_time():
