@@ -67,7 +67,7 @@ class Namespace:
     def delete(self) -> None:
         """Kill whatever still runs inside, and remove the namespace with its links."""
         with contextlib.suppress(TimeoutError):
-            wait_for(lambda: not self._kill_all(), timeout=10)  # again and again, since one may just have forked
+            wait_for(lambda: not self.signal_all(signal.SIGKILL), timeout=10)  # again, since one may just have forked
         for child in self._children:
             child.kill()
             child.wait()
@@ -79,10 +79,11 @@ class Namespace:
         # When we are inside, `ip` lists itself too.
         return [pid for pid in map(int, listed) if pid != os.getpid() and os.path.exists(f"/proc/{pid}")]
 
-    def _kill_all(self) -> list[int]:
+    def signal_all(self, signum: int) -> list[int]:
+        """Signal the processes that run inside, and return them."""
         for pid in (pids := self.pids()):
             with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
+                os.kill(pid, signum)
         return pids
 
     def command(self, *command: Argument) -> list[str]:

@@ -52,9 +52,13 @@ class Link:
     def create(self) -> None:
         self.a.node.ip(f"link add {self.a.interface} type veth peer name {self.b.interface} netns {self.b.node.netns}")
         for end in (self.a, self.b):
-            addresses = [f"{end.address}/{self.prefix_length}", f"{end.address6}/64"] if self.prefix_length else []
-            commands = [f"address add {address} dev {end.interface}" for address in addresses]
-            end.node.ip_batch([*commands, f"link set {end.interface} up"])
+            self.set_up(end)
+
+    def set_up(self, end: End) -> None:
+        """Give a bare end its addresses, and bring it up."""
+        addresses = [f"{end.address}/{self.prefix_length}", f"{end.address6}/64"] if self.prefix_length else []
+        commands = [f"address add {address} dev {end.interface}" for address in addresses]
+        end.node.ip_batch([*commands, f"link set {end.interface} up"])
 
     def delete(self) -> None:
         self.a.node.ip(f"link delete {self.a.interface}")

@@ -2,10 +2,12 @@
 
 import itertools
 import shutil
+import signal
+import uuid
 from pathlib import Path
 
 from lab.capture import Capture
-from lab.namespace import Namespace
+from lab.namespace import Argument, Namespace
 
 _SYSCTLS = {
     "net.ipv4.ip_forward": 1,
@@ -17,6 +19,8 @@ _SYSCTLS = {
     "net.ipv6.conf.default.accept_dad": 0,
     "net.ipv6.conf.all.keep_addr_on_down": 1,
 }
+# `ip netns exec` gives each command mounts of its own, so nothing else sees this one.
+_WITH_BOOT_ID = 'mount --no-mtab --bind "$0" /proc/sys/kernel/random/boot_id && exec "$@"'
 
 
 class Node(Namespace):
@@ -30,6 +34,7 @@ class Node(Namespace):
         self.loopback = f"10.255.{number >> 8}.{number & 255}"
         self.loopback6 = f"2001:db8:ffff::{number}"
         self.interfaces: list[str] = []
+        self._boot_id: Path | None = None  # the machine's own until the first reboot
         self._capture_numbers = itertools.count(1)
 
     def __repr__(self) -> str:
@@ -37,7 +42,7 @@ class Node(Namespace):
 
     def prepare(self) -> None:
         """Make the node's directory, and set the sysctls and loopback addresses of its new namespace."""
-        self.directory.mkdir()
+        self.directory.mkdir(exist_ok=True)
         for name, value in _SYSCTLS.items():
             self.sysctl(name, value)
         self.ip_batch(
@@ -47,6 +52,23 @@ class Node(Namespace):
     def delete(self) -> None:
         super().delete()
         shutil.rmtree(self.directory, ignore_errors=True)
+
+    def power_off(self, shelf: Namespace) -> None:
+        """Lose every process and all kernel state. The links wait in `shelf`, so neighbours lose only carrier."""
+        self.signal_all(signal.SIGSTOP)
+        self.ip_batch(f"link set {interface} netns {shelf.netns}" for interface in self.interfaces)
+        Namespace.delete(self)
+
+    def power_on(self, shelf: Namespace) -> None:
+        """Come back with the same files and MAC addresses, and a new boot ID. The links are down and bare."""
+        self.create()
+        self.prepare()
+        self._boot_id = self.directory / "boot_id"
+        self._boot_id.write_text(f"{uuid.uuid4()}\n")
+        shelf.ip_batch(f"link set {interface} promisc off netns {self.netns}" for interface in self.interfaces)
+
+    def command(self, *command: Argument) -> list[str]:
+        return super().command(*(("sh", "-c", _WITH_BOOT_ID, self._boot_id) if self._boot_id else ()), *command)
 
     def route(self, prefix: str, *gateways: str) -> None:
         """Add or replace a kernel route; several gateways make it ECMP."""

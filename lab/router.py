@@ -30,6 +30,7 @@ class Router(Node):
     config: dict[str, Any] | None = None  # seeds an empty store
     insecure = True
     arguments: Sequence[Argument] = ()  # added to `lsrd run`
+    source: Path | None = None  # a tree with another release of lsrd, to run instead of this one
 
     process: subprocess.Popen[bytes] | None = None  # the supervisor
     _relay: Relay | None = None
@@ -59,8 +60,12 @@ class Router(Node):
         self._close_notify_socket()
         self._notify_socket = self.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         self._notify_socket.bind("\0lab")  # abstract names belong to the namespace
+        environment = self._environment(NOTIFY_SOCKET="@lab")
         with (self.directory / "lsrd.log").open("ab") as log:
-            self.process = self.spawn(*command, stdout=log, stderr=log, env={**os.environ, "NOTIFY_SOCKET": "@lab"})
+            self.process = self.spawn(*command, stdout=log, stderr=log, env=environment)
+
+    def _environment(self, **variables: str) -> dict[str, str]:
+        return {**os.environ, **({"PYTHONPATH": str(self.source)} if self.source else {}), **variables}
 
     def wait_ready(self) -> None:
         try:
@@ -129,5 +134,5 @@ class Router(Node):
 
     def cli(self, *arguments: Argument, **options: Any) -> subprocess.CompletedProcess[str]:
         """Run a client command against this router, as in `router.cli("show", "peers", "--json")`."""
-        environment = {**os.environ, "LSRD_STATE_DIR": str(self.state_dir), "LSRD_INSECURE": str(int(self.insecure))}
+        environment = self._environment(LSRD_STATE_DIR=str(self.state_dir), LSRD_INSECURE=str(int(self.insecure)))
         return self.run(*LSRD, *arguments, env=environment | options.pop("env", {}), **options)
