@@ -31,6 +31,7 @@ class Router(Node):
     insecure = True
     arguments: Sequence[Argument] = ()  # added to `lsrd run`
     source: Path | None = None  # a tree with another release of lsrd, to run instead of this one
+    start_timeout: float = 120
 
     process: subprocess.Popen[bytes] | None = None  # the supervisor
     _relay: Relay | None = None
@@ -69,7 +70,7 @@ class Router(Node):
 
     def wait_ready(self) -> None:
         try:
-            wait_for(self._is_ready, f"{self.name} to be ready", timeout=120)
+            wait_for(self._is_ready, f"{self.name} to be ready", timeout=self.start_timeout)
         except TimeoutError as error:  # the supervisor lives on while a child keeps crashing
             raise TimeoutError(f"{error}. Its log ends:\n{self.log()[-4000:]}") from None
 

@@ -79,7 +79,8 @@ class Network:
                 site.port = port
             router.source, router.config = source, self._config(router)
             router.ip_batch(f"route replace {route}" for route in self.routes(router))
-        lab.start()
+            router.start_timeout = pace.timeout
+            router.start()  # in turn, since under QEMU they share one slow core
         self.traffic = Traffic(self.outside, self.ports, pace.tick_seconds)
         for router in self.routers.values():
             wait_for(lambda router=router: self._has_its_circuits(router), "the circuits", pace.timeout)
