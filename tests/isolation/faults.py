@@ -40,12 +40,12 @@ class Faults:
         gateway = self.net.neighbours(router)["c" if router.name == TRANSIT else TRANSIT].address
         others = [f"198.18.{n}.0/24 via {gateway}" for n in range(8)]
         early = self.chance.randrange(3) if router.name != TRANSIT else 0
-        router.ip_batch([f"route delete {first}", *(f"route replace {route}" for route in others[:early])])
+        router.ip_batch([_withdrawal(first), *(f"route replace {route}" for route in others[:early])])
         router.start()
         self.net.linger()
         router.ip_batch(f"route replace {route}" for route in (first, *others))
         self.net.linger()
-        router.ip_batch(f"route delete {route}" for route in others)
+        router.ip_batch(map(_withdrawal, others))
 
     def kill_process(self, router, name):
         old = router.kill(name)
@@ -109,7 +109,7 @@ class Faults:
             if each is router or route.startswith(f"{router.loopback} ")
         ]
         for each, route in routes:
-            each.ip(f"route delete {route}")
+            each.ip(_withdrawal(route))
         yield
         for each, route in self.chance.sample(routes, len(routes)):
             each.ip(f"route replace {route}")
@@ -225,6 +225,11 @@ class Faults:
         for customer, site in in_reach:
             net.configure(customer.far(site).router)
         net.configure(router)
+
+
+def _withdrawal(route):
+    """Another fault may have withdrawn it already."""
+    return f"route flush {route}"
 
 
 def _end(router, signum):
