@@ -208,10 +208,11 @@ class Faults:
         """The static pseudowires get LDP's labels. A far end sends with a label only while this end is set to it."""
         net = self.net
         sites = [(customer, site) for customer, site in net.sites(router) if customer.static]
+        in_reach = [(customer, site) for customer, site in sites if customer.far(site).router not in net.disturbed]
+        sites.sort(key=lambda each: each not in in_reach)  # a label that is taken shows best on one that can come up
         for (_, site), label in zip(sites, self._wanted_labels(router, earlier), strict=False):
             site.receive_label = label
         net.configure(router)
-        in_reach = [(customer, site) for customer, site in sites if customer.far(site).router not in net.disturbed]
         for customer, site in in_reach:
             customer.far(site).transmit_label = site.receive_label
             net.configure(customer.far(site).router)
