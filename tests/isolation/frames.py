@@ -6,6 +6,7 @@ import struct
 
 IPV4, ARP, IPV6, EXPERIMENT = 0x0800, 0x0806, 0x86DD, 0x88B5
 MARK = re.compile(rb"<<(\w+) (\w+) ([\w-]+)>>")
+CUSTOMER_MAC = bytes.fromhex("0200000100")  # and the number of the port
 
 _SOURCE, _SOURCE6 = "198.51.100.9", "2001:db8:cccc::9"
 _BROADCAST, _ALL_NODES, _STRANGER = "ff:ff:ff:ff:ff:ff", "33:33:00:00:00:01", "02:00:00:00:ff:ff"
@@ -14,13 +15,13 @@ _DISCARD = 9
 
 def marked_frames(customer, port, core):
     """A frame of each kind, by name. `core` is the far end of a link of the port's router."""
-    router, sender = port.router, f"02:00:00:01:00:{port.number:02x}"
+    router, sender = port.router, CUSTOMER_MAC + bytes([port.number])
 
     def ethernet(destination, ethertype, payload):
-        return _mac(destination) + _mac(sender) + ethertype.to_bytes(2) + payload
+        return _mac(destination) + sender + ethertype.to_bytes(2) + payload
 
     def arp(mark):
-        request = struct.pack("!HHBBH", 1, IPV4, 6, 4, 1) + _mac(sender) + _ip(_SOURCE) + bytes(6)
+        request = struct.pack("!HHBBH", 1, IPV4, 6, 4, 1) + sender + _ip(_SOURCE) + bytes(6)
         return ethernet(_BROADCAST, ARP, request + _ip(router.loopback) + mark)
 
     builders = {

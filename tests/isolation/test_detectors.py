@@ -7,7 +7,7 @@ from tests.isolation import plans
 from tests.isolation.customers import HOST
 from tests.isolation.faults import FAULTS
 from tests.isolation.rounds import UPGRADES, build, random_rounds
-from tests.isolation.traffic import AT_CUSTOMER, AT_STACK, FROM_ROUTER, IN_CORE
+from tests.isolation.traffic import AT_CUSTOMER, AT_PACKET_SOCKET, AT_STACK, FROM_ROUTER, IN_CORE
 from tests.support.mpls import static_lsp
 
 
@@ -31,7 +31,9 @@ def wait_for_leaks(net, wanted):
 def test_a_customer_on_a_port_of_the_host_reaches_the_stack_and_the_core_and_hears_the_router(net):
     port = net.ports_of(net.routers["c"])[-1]
     net.assign(port, "intruder")
-    wanted = {(AT_STACK, "intruder", kind) for kind in port.frames if not kind.startswith("like-")}
+    wanted = {(AT_PACKET_SOCKET, "intruder", kind) for kind in port.frames if not kind.startswith("like-")}
+    wanted |= {(AT_STACK, "intruder", kind) for kind in port.frames if kind.startswith(("ipv", "advertisement"))}
+    wanted |= {(AT_STACK, "a customer", "arp")}
     wanted |= {(IN_CORE, "intruder", "ipv4-to-core"), (IN_CORE, "intruder", "ipv6-to-core")}
     wanted |= {(FROM_ROUTER, f"{HOST} of port {port.name}", kind) for kind in ("own", "type 0806")}
     wait_for_leaks(net, wanted)

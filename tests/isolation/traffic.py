@@ -10,17 +10,21 @@ from typing import NamedTuple
 
 from forwarding.classic_bpf import IF_EQUAL, LOAD, PROTOCOL, RETURN, Step, attach_filter
 from tests.isolation.customers import HOST
-from tests.isolation.frames import ARP, EXPERIMENT, IPV4, IPV6, MARK
+from tests.isolation.frames import ARP, CUSTOMER_MAC, EXPERIMENT, IPV4, IPV6, MARK
 
 AT_CUSTOMER = "reached another customer"
 AT_STACK = "reached a router's own stack"
+AT_PACKET_SOCKET = "reached a packet socket for their protocol on a router"
 IN_CORE = "crossed the core without a label"
 FROM_ROUTER = "reached a customer from a router's own stack"
 
 _ETH_P_ALL = 3
-_SO_RCVBUFFORCE = 33
-_SOL_PACKET, _PACKET_STATISTICS, _PACKET_IGNORE_OUTGOING = 263, 6, 23
+_SO_RCVBUFFORCE, _SO_MEMINFO = 33, 55
+_SOL_PACKET, _PACKET_IGNORE_OUTGOING = 263, 23
 _NOT_MPLS = [Step(LOAD, PROTOCOL), Step(IF_EQUAL, 0x8847, "labelled"), Step(RETURN, 0xFFFF), "labelled", Step(RETURN)]
+_RTMGRP_NEIGH = 4
+_DELIVERED = [(socket.AF_INET, socket.IPPROTO_UDP)]
+_DELIVERED += [(socket.AF_INET6, protocol) for protocol in (socket.IPPROTO_UDP, socket.IPPROTO_ICMPV6)]
 _GROUPS = {socket.AF_INET: "255.255.255.255", socket.AF_INET6: "ff02::1"}
 
 
@@ -55,8 +59,12 @@ class Traffic:
         self._customers.close()
 
     def watch(self, router, core_interfaces):
-        # Linux hands a packet to the sockets for one protocol after tc, at the point where it hands it to IP.
-        taps = {_tap(router, "", protocol): AT_STACK for protocol in (IPV4, IPV6, ARP, EXPERIMENT)}
+        taps = {_raw_socket(router, *each): AT_STACK for each in _DELIVERED}
+        neighbours = _raw_socket(router, socket.AF_NETLINK, socket.NETLINK_ROUTE)  # ARP's only trace
+        neighbours.bind((0, _RTMGRP_NEIGH))
+        taps[neighbours] = AT_STACK
+        # As the daemons for IS-IS, LLDP and DHCP have. They come after tc, but before the firewall.
+        taps |= {_tap(router, "", protocol): AT_PACKET_SOCKET for protocol in (IPV4, IPV6, ARP, EXPERIMENT)}
         taps |= {_tap(router, interface, _ETH_P_ALL, _NOT_MPLS): IN_CORE for interface in core_interfaces}
         speakers = [router.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) for family in _GROUPS]
         for speaker in speakers:
@@ -81,7 +89,7 @@ class Traffic:
         assert self._thread.is_alive(), "the customers have stopped sending"
         with self.held():
             for tap in (self._customers, *itertools.chain(*self._taps.values())):
-                _, missed = struct.unpack("II", tap.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8))
+                *_, missed = struct.unpack("9I", tap.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))
                 assert not missed, f"a detector missed {missed} frames"
             leaks, self._leaks = self._leaks, collections.Counter()
         return leaks
@@ -119,10 +127,13 @@ class Traffic:
             self._judge(frame, self._ports[interface])
         for router, taps in self._taps.items():
             for tap, what in taps.items():
-                for frame, interface in _waiting(tap):
-                    customer, _, kind = _read_mark(frame)
+                for data, origin in _waiting(tap):
+                    customer, _, kind = _read_mark(data)
+                    if tap.family == socket.AF_NETLINK and CUSTOMER_MAC in data:
+                        customer, kind = "a customer", "arp"
                     if customer != HOST:
-                        self._leaks[Leak(what, customer, f"{router.name} by {interface}", kind)] += 1
+                        place = f"{router.name} by {origin}" if tap.family == socket.AF_PACKET else router.name
+                        self._leaks[Leak(what, customer, place, kind)] += 1
 
     def _judge(self, frame, port):
         sender, source, kind = _read_mark(frame)
@@ -144,12 +155,15 @@ def _read_mark(frame):
     return HOST if kind == "own" else sender, port, kind
 
 
+def _raw_socket(node, family, protocol):
+    raw = node.socket(family, socket.SOCK_RAW | socket.SOCK_NONBLOCK, protocol)
+    raw.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 24)
+    return raw
+
+
 def _tap(node, interface, protocol, program=()):
     """A socket for the frames that arrive by one interface, or by any."""
-    tap = node.socket(
-        socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0 if interface else socket.htons(protocol)
-    )
-    tap.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 24)
+    tap = _raw_socket(node, socket.AF_PACKET, 0 if interface else socket.htons(protocol))
     tap.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
     if program:
         attach_filter(tap, program)
@@ -161,5 +175,5 @@ def _tap(node, interface, protocol, program=()):
 def _waiting(tap):
     with contextlib.suppress(OSError):  # there are no more, or the link has gone down
         while True:
-            frame, (interface, *_) = tap.recvfrom(2048)
-            yield frame, interface
+            data, (origin, *_) = tap.recvfrom(2048)
+            yield data, origin
