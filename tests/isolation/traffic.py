@@ -22,7 +22,7 @@ _ETH_P_ALL = 3
 _SO_RCVBUFFORCE, _SO_MEMINFO = 33, 55
 _SOL_PACKET, _PACKET_IGNORE_OUTGOING = 263, 23
 _NOT_MPLS = [Step(LOAD, PROTOCOL), Step(IF_EQUAL, 0x8847, "labelled"), Step(RETURN, 0xFFFF), "labelled", Step(RETURN)]
-_RTMGRP_NEIGH = 4
+_RTMGRP_NEIGH, _RTM_NEWNEIGH = 4, struct.pack("H", 28)
 _DELIVERED = [(socket.AF_INET, socket.IPPROTO_UDP)]
 _DELIVERED += [(socket.AF_INET6, protocol) for protocol in (socket.IPPROTO_UDP, socket.IPPROTO_ICMPV6)]
 _GROUPS = {socket.AF_INET: "255.255.255.255", socket.AF_INET6: "ff02::1"}
@@ -129,7 +129,7 @@ class Traffic:
             for tap, what in taps.items():
                 for data, origin in _waiting(tap):
                     customer, _, kind = _read_mark(data)
-                    if tap.family == socket.AF_NETLINK and CUSTOMER_MAC in data:
+                    if tap.family == socket.AF_NETLINK and data[4:6] == _RTM_NEWNEIGH and CUSTOMER_MAC in data:
                         customer, kind = "a customer", "arp"
                     if customer != HOST:
                         place = f"{router.name} by {origin}" if tap.family == socket.AF_PACKET else router.name
