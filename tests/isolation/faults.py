@@ -96,6 +96,9 @@ class Faults:
         for _ in self.stop(router):
             router.source = None
             yield
+        with self.net.traffic.held():
+            self.net.traffic.forget(router)
+            self.net.watch(router)
         self.net.assign_ports(router)
 
     # Routes and links

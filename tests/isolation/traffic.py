@@ -66,7 +66,8 @@ class Traffic:
         # As the daemons for IS-IS, LLDP and DHCP have. They come after tc, but before the firewall.
         taps |= {_tap(router, "", protocol): AT_PACKET_SOCKET for protocol in (IPV4, IPV6, ARP, EXPERIMENT)}
         taps |= {_tap(router, interface, _ETH_P_ALL, _NOT_MPLS): IN_CORE for interface in core_interfaces}
-        speakers = [router.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) for family in _GROUPS]
+        families = () if router.source else _GROUPS  # 0.2.0 always leaks what these send, until it has been replaced
+        speakers = [router.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) for family in families]
         for speaker in speakers:
             speaker.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         with self._lock:
@@ -105,8 +106,7 @@ class Traffic:
             with self.held():
                 self.tick += 1
                 self._send()
-                if not port.router.source:  # 0.2.0 always leaks these, which would hide what an upgrade does
-                    self._speak(port)
+                self._speak(port)
 
     def _send(self):
         for port in self._ports.values():
