@@ -1,9 +1,10 @@
-"""`lsrd cleanup` and `lsrd close-circuits`, which change the host while lsrd is stopped."""
+"""`lsrd cleanup` and `lsrd close-circuits`, which change the host while lsrd is stopped.
+
+The command has locked the state directory, and become its owner.
+"""
 
 import asyncio
 import contextlib
-import os
-import pwd
 import socket
 import sys
 from pathlib import Path
@@ -24,19 +25,19 @@ from forwarding.reconciler import HostReconciler
 from forwarding.rib.feed import RouteFeed
 from forwarding.rib.selection import Rib
 from forwarding.rib.zebra.leftovers import remove_route_labels
-from ipc import capabilities, logs
-from ipc.capabilities import Capability
+from ipc import logs
 from ipc.fec_table import FecIndex
-from ipc.process import FatalError
 from ipc.settings import Role as Process
 from ipc.settings import Settings
-from ipc.supervision import privileges, state_dir
 
 
-def close_circuits(directory: Path) -> list[str]:
-    """Close the circuits that lsrd last had, and return what went wrong. One that is forwarding is left so."""
+def close_circuits(directory: Path, configured: list[str]) -> list[str]:
+    """Close these circuits, or else those that lsrd last had, unless they forward. Returns what went wrong."""
     ports = ClosedPorts(directory)
-    ports.close_again()
+    if configured:
+        ports.set(configured)
+    else:
+        ports.close_again()
     with contextlib.closing(PseudowireLinks(directory)) as links, links.journal.saved_once():
         taken = links.changed()
         for ifindex, name in socket.if_nameindex():
@@ -74,28 +75,11 @@ async def clean_up(directory: Path) -> list[str]:
     return problems
 
 
-def main(command: str, directory: Path) -> list[str]:
-    """Run a command as the owner of the state directory, who must be able to read what it writes."""
-    settings = Settings(state_dir=str(directory), log_level="warning")
-    logs.configure(Process.FORWARDING, settings)
-    if not capabilities.held().permitted & Capability.NET_ADMIN:
-        raise FatalError(f"{command} needs CAP_NET_ADMIN; run it as root")
-    os.umask(0o077)
-    if (owner := directory.stat().st_uid) != os.geteuid():
-        privileges.confine_supervisor(settings, pwd.getpwuid(owner))
-    try:
-        state_dir.lock(directory)
-    except state_dir.InUseError:
-        if command == "cleanup":
-            raise FatalError(f"lsrd is running with {directory}; stop it first") from None
-        print("lsrd is running, and keeps its circuits closed.")
-        return []
-    return asyncio.run(clean_up(directory)) if command == "cleanup" else close_circuits(directory)
-
-
 if __name__ == "__main__":
+    _, command, path, *interfaces = sys.argv
+    logs.configure(Process.FORWARDING, Settings(state_dir=path, log_level="warning"))
     try:
-        failures = main(sys.argv[1], Path(sys.argv[2]))
-    except (FatalError, DataplaneError, UnknownFormatError, OSError) as error:
+        failures = asyncio.run(clean_up(Path(path))) if command == "cleanup" else close_circuits(Path(path), interfaces)
+    except (DataplaneError, UnknownFormatError, OSError) as error:
         failures = [str(error)]
     sys.exit("\n".join(f"lsrd: {logs.printable(each)}" for each in failures) or 0)

@@ -118,6 +118,7 @@ class Manager:
             mirrors=[*tables.config.tables, pseudowires.config],
             receives=api.AgentRequest | ReadBgpRoutes | ReadTraffic,
             on_message=self._answer_agent,
+            on_settle=lambda: self._lfib.settle() if self._lfib else None,
             on_synced=self._on_configured,
             linger=_AGENT_LINGER_SECONDS,
             held=True,  # a snapshot without LDP's entries would look as if they had gone

@@ -56,7 +56,7 @@ class Caller:
 class Responder:
     """Answers the other process's calls with the result of `handle`, which may be awaitable.
 
-    An empty request gets an empty reply at once. `on_error` gets what an awaited result raises, except RefusedError.
+    `on_error` gets what an awaited result raises, except RefusedError.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class Responder:
 
     def call_received(self, frame: Frame) -> None:
         try:
-            result = self._handle(frame.payload) if frame.payload else None
+            result = self._handle(frame.payload)
         except RefusedError as error:
             result = error
         if inspect.isawaitable(result):

@@ -12,7 +12,7 @@ An exception in a watcher or handler ends `run`, and so the process: its state c
 """
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,7 @@ class Link(asyncio.Protocol):
 
     receives    the union of tagged Structs that may arrive
     on_message  handles them; where the sender used `call`, its result is the reply, and may be awaitable
+    on_settle   returns what the other end's `settle` must wait for, if anything
     linger      seconds by which FecTable changes are delayed, for a reader that should yield the CPU to urgent work;
                 changes to small tables then wait for a moment too
     bulk_linger further seconds, if thousands of cells have changed by then
@@ -53,6 +54,7 @@ class Link(asyncio.Protocol):
         mirrors: Iterable[AnyTable] = (),
         receives: Any = None,
         on_message: Callable[[Any], Any] = _ignore,
+        on_settle: Callable[[], Awaitable[None] | None] = _ignore,
         on_synced: Callable[[], None] = _ignore,
         on_lost: Callable[[], None] = _ignore,
         on_drained: Callable[[], None] = _ignore,
@@ -64,7 +66,7 @@ class Link(asyncio.Protocol):
         self.me, self.peer = me, peer
         self.receives = receives
         self.on_message, self.on_synced, self.on_lost, self.on_drained = on_message, on_synced, on_lost, on_drained
-        self._held, self._paced = held, paced
+        self._on_settle, self._held, self._paced = on_settle, held, paced
         self._mirror = Mirror(mirrors)
         self._writer = FrameWriter(peer, publishes, linger, bulk_linger)
         self._caller = Caller(peer, self._writer.send)
@@ -151,7 +153,7 @@ class Link(asyncio.Protocol):
                 self._caller.reply_received(frame)
 
     def _handle_message(self, payload: bytes) -> object:
-        return self.on_message(decode(payload, self.receives))
+        return self.on_message(decode(payload, self.receives)) if payload else self._on_settle()
 
     def _end_connection(self, error: Exception | None = None) -> None:
         """Make `run` wait for the next connection, or raise `error`."""

@@ -13,6 +13,7 @@ from forwarding.addresses import address_text, is_global
 from forwarding.api import Host
 from ipc.table import Table
 
+CIRCUITS_FILE = "circuits.json"  # in the state directory: the ports to close at boot
 ETHERNET = 5  # the PW type of raw mode (RFC 4448)
 _STACKED_KINDS = ("vlan", "macvlan", "ipvlan")
 

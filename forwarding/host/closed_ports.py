@@ -11,10 +11,10 @@ import msgspec
 from msgspec import Struct
 
 from forwarding import api
-from forwarding.api.pseudowires import Pseudowire
+from forwarding.api.pseudowires import CIRCUITS_FILE, Pseudowire
 from forwarding.netlink import constants as c
 from forwarding.netlink import nftables
-from ipc.files import replacing, set_aside, sync
+from ipc.files import replacing, set_aside
 from ipc.table import Table
 
 
@@ -27,11 +27,13 @@ class ClosedPorts:
     """The names of the circuits, on disk and in nftables. `problems` says which of the two could not be written."""
 
     def __init__(self, state_dir: Path) -> None:
-        self._path = state_dir / "circuits.json"
+        self._path = state_dir / CIRCUITS_FILE
         self.names: frozenset[str] = frozenset()
         self.problems: list[str] = []
+        self._is_saved = False
         try:
             self.names = frozenset(msgspec.json.decode(self._path.read_bytes(), type=_Stored).interfaces)
+            self._is_saved = True
         except FileNotFoundError:
             pass
         except (OSError, ValueError) as error:
@@ -46,17 +48,15 @@ class ClosedPorts:
     def set(self, names: Iterable[str]) -> None:
         """Close these links from now on, and no others."""
         names = frozenset(names)
-        if names == self.names and not self.problems:
+        if names == self.names and self._is_saved and not self.problems:
             return
-        self.names, self.problems = names, []
-        self._write_rules()
+        had_any, self.names, self.problems = bool(self.names), names, []
+        if names or had_any:
+            self._write_rules()
         try:
-            if names:
-                with replacing(self._path, durable=True) as file:
-                    file.write(msgspec.json.encode(_Stored(sorted(names))))
-            else:
-                self._path.unlink(missing_ok=True)
-                sync(self._path.parent)
+            with replacing(self._path, durable=True) as file:  # also without any, so that a missing file is a lost one
+                file.write(msgspec.json.encode(_Stored(sorted(names))))
+            self._is_saved = True
         except OSError as error:
             self.problems.append(
                 f"cannot write {self._path}, which names the circuits to close at boot: {error.strerror}"

@@ -22,7 +22,8 @@ class Installer:
         self.watchers: list[Callable[[Sequence[int]], None]] = []
         self.ldp_labels: dict[int, int] = {}  # the FEC of each label that LDP has installed
         self.static: dict[Kind, dict[int, str]] = {Kind.LABEL: {}, Kind.PREFIX: {}}  # the LSP of each installed key
-        self._displaced: dict[int, int] = {}  # FECs whose local label a static LSP holds, until LDP picks another
+        self._displaced: dict[int, int] = {}  # FECs whose local label is static or barred, until LDP picks another
+        self._barred: frozenset[int] = frozenset()
         self._prefixes = FecTable("installed", index)["prefix"]
         plane.on_failure = self._failed
 
@@ -54,6 +55,14 @@ class Installer:
             if key in self._displaced:
                 self._release([self._displaced.pop(key)])
 
+    def bar(self, labels: frozenset[int]) -> None:
+        """Keep LDP's entries off these labels, and no others."""
+        before, self._barred = self._barred, labels
+        if gone := list(labels & self.ldp_labels.keys()):
+            self._displaced.update((label, self.ldp_labels.pop(label)) for label in gone)
+            self.plane.remove(Kind.LABEL, gone)
+        self._release([self._displaced.pop(label) for label in (before - labels) & self._displaced.keys()])
+
     def install_ldp(self, fecs: list[int], in_labels: list[int], group: Group) -> dict[int, str]:
         """Switch the in-labels that are not ABSENT, and impose on the FECs. Returns why, for each FEC that failed."""
         if self.plane.idle_reason:  # a large table would be remembered for nothing
@@ -76,8 +85,9 @@ class Installer:
         return {self.ldp_labels.pop(label) for label in failures}
 
     def _take_labels(self, fecs: list[int], in_labels: list[int]) -> tuple[list[int], list[int]]:
-        """Note the FECs as owners of the in-labels that no static LSP has. Returns those labels and FECs."""
-        taken = self.static[Kind.LABEL]
+        """Note the FECs as owners of their in-labels, unless static or barred. Returns those labels and FECs."""
+        static = self.static[Kind.LABEL]
+        taken = self._barred.union(static) if self._barred else static
         if taken or ABSENT in in_labels:
             self._displaced.update((label, fec) for label, fec in zip(in_labels, fecs, strict=True) if label in taken)
             wanted = [label != ABSENT and label not in taken for label in in_labels]

@@ -1,8 +1,9 @@
 """Label blocks: which labels LDP may bind, and how many of each block are taken."""
 
+import asyncio
 from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from forwarding import api
 from forwarding.api import label_ranges
@@ -14,6 +15,7 @@ from ipc.updates import after_update
 
 # FRR's default global block for segment routing, which its daemons may claim at any time.
 _SEGMENT_ROUTING = api.LabelBlock(16000, 23999, managed=False)
+_HANDOVER_SECONDS = 3.0  # in which peers that answer have released a label, and it has rested
 
 
 def ldp_ranges(blocks: Collection[api.LabelBlock]) -> tuple[LabelRange, ...]:
@@ -27,6 +29,9 @@ class LabelBlocks(api.LabelPool):
     """Publishes the label pool for LDP, and counts the labels in use in each manager block.
 
     The pool is `configured`, less the labels that `exclude` has been given.
+
+    A label of LDP's that is given to something static keeps its meaning while the Set waits for `handing_over`. If it
+    is still claimed after that it is `barred`, and means nothing: the static far end may be sending with it by now.
     """
 
     def __init__(self, config: api.Configuration, ldp: api.LdpBindings, lfib: api.Lfib, last_label: int) -> None:
@@ -35,12 +40,15 @@ class LabelBlocks(api.LabelPool):
         self._config, self._local, self._in_use = config, ldp.local, lfib.labels_in_use
         self._claimed = ldp.claimed
         self._leaving: tuple[object, tuple[LabelRange, ...]] = None, ()  # with the revisions that it follows from
+        self.barred: Value[frozenset[int]] = Value("barred-labels", frozenset[int], frozenset())
+        self._handed_over: list[Collection[int]] = []  # by Set
         self._reservations: Counter[int] = Counter()  # two for a label that is passing from one owner to another
         self._bound_to_pseudowires: set[int] = set()
         self.configured: Value[tuple[LabelRange, ...]] = Value("configured-ranges", tuple[LabelRange, ...], ())
         self._excluded: tuple[LabelRange, ...] = ()
         for table in (config.blocks, config.zebra_socket):
             table.watch(lambda _: self.publish())
+        self._claimed.watch(lambda _: self._bar(self.static))
         config.static_lsps.watch(self._lsps_changed)
         ldp.labels.watch(self._labels_changed)
 
@@ -75,6 +83,16 @@ class LabelBlocks(api.LabelPool):
         if label_ranges.contains(self._claimed.value, label):
             return f"label {label} is LDP's until every peer has released it, or has been gone for its hold time"
         return ""
+
+    @property
+    def handing_over(self) -> bool:
+        return any(self.why_taken(label) for labels in self._handed_over for label in labels)
+
+    def _bar(self, labels: Iterable[int]) -> None:
+        """Work out `barred` again. No label needs it but these, and those that have it."""
+        spared = set().union(*self._handed_over)
+        wanted = (label for label in self.barred.value.union(labels) if label in self.static and label not in spared)
+        self.barred.value = frozenset(filter(self.why_taken, wanted))
 
     def leaving(self) -> tuple[LabelRange, ...]:
         """The labels that are no longer in the pool, but that peers may still send with. They keep their meaning."""
@@ -115,8 +133,12 @@ class LabelBlocks(api.LabelPool):
         freed = [label for label in old if not self._reservations[label]]
         for label in freed:
             del self._reservations[label]
-        self._update_counts(freed, [label for label in new if label not in self.static])
+        self._update_counts(freed, added := [label for label in new if label not in self.static])
+        if claimed := list(filter(self.why_taken, added)):
+            self._handed_over.append(claimed)
+            asyncio.get_running_loop().call_later(_HANDOVER_SECONDS, lambda: self._bar(self._handed_over.pop(0)))
         self.static.update({**dict.fromkeys(freed), **dict.fromkeys(new, True)})
+        self._bar(())
 
     def _labels_changed(self, column: Column, _: Sequence[int], old: Sequence[int], new: Sequence[int]) -> None:
         if column is self._local:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from itertools import repeat
 
 from msgspec.structs import astuple
@@ -36,7 +36,7 @@ from ipc.updates import after_update, one_update
 log = logging.getLogger(__name__)
 
 _FEW_COUNTERS = 16
-_CATCH_UP_SECONDS, _POLL_SECONDS = 5.0, 0.01
+_CATCH_UP_SECONDS, _POLL_SECONDS = 5.0, 0.002
 
 
 class Tables:
@@ -67,6 +67,8 @@ class LfibManager:
         plane.follow_labels(ldp.labels)
         interfaces = self.interfaces = InterfaceInstaller(tables.mpls_mtus, host, config, ldp, plane, tables.unusable)
         installer = self.installer = Installer(plane, rib.table.index)
+        installer.bar(pool.barred.value)
+        pool.barred.watch(lambda _: installer.bar(pool.barred.value))
         finder = PathFinder(host, config, ldp, neighbors, interfaces, plane)
         self.join = LdpJoin(rib, ldp, state, finder, installer, pool)
         lsps = self.lsp_table = LspTable(rib, state, finder.labelled)
@@ -102,9 +104,15 @@ class LfibManager:
 
     async def catch_up(self) -> None:
         """Wait until the data plane has all that LDP has told us, or for a while if changes keep coming."""
-        give_up = time.monotonic() + _CATCH_UP_SECONDS
-        while (self.join.busy or self.pseudowires.busy) and time.monotonic() < give_up:
-            await asyncio.sleep(_POLL_SECONDS)
+        await _wait_while(lambda: self.join.busy or self.pseudowires.busy)
+
+    def settle(self) -> Awaitable[None] | None:
+        """Something to await if a change of configuration has yet to take effect."""
+
+        def is_busy() -> bool:
+            return self.pseudowires.busy or self._pool.handing_over
+
+        return _wait_while(is_busy) if is_busy() else None
 
     def collect_and_retry(self) -> bool:
         """Forget unused next hops, and retry what the data plane refused. Returns whether there was any."""
@@ -192,3 +200,9 @@ class LfibManager:
         after_update(lambda: self.static_lsps.reinstall(ifindexes))
         self.join.reinstall(ifindexes)
         self._plane.reinstall(ifindexes)
+
+
+async def _wait_while(is_busy: Callable[[], bool]) -> None:
+    give_up = time.monotonic() + _CATCH_UP_SECONDS
+    while is_busy() and time.monotonic() < give_up:
+        await asyncio.sleep(_POLL_SECONDS)

@@ -125,6 +125,7 @@ class Faults:
 
     def remake_port(self, router):
         _, site = self.chance.choice(self.net.sites(router))
+        self.net.traffic.unfiltered.add(site.port.name)
         self.net.delete_port(site.port)
         self.net.create_port(site.port)
         self.net.raise_ports(router)

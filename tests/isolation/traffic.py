@@ -45,6 +45,7 @@ class Traffic:
         self._latest = {}  # the tick of the last intact frame, by the ports that it went between and its kind
         self._customers = _tap(outside, "", _ETH_P_ALL)
         self._taps = {}  # by router: each socket with what a mark there means
+        self.unfiltered = set()  # links made anew in this round: tc alone can keep frames from packet sockets
         self._speakers = {}  # by router: its own sockets
         self._lock = threading.RLock()
         self._done = threading.Event()
@@ -92,7 +93,7 @@ class Traffic:
             for tap in (self._customers, *itertools.chain(*self._taps.values())):
                 *_, missed = struct.unpack("9I", tap.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))
                 assert not missed, f"a detector missed {missed} frames"
-            leaks, self._leaks = self._leaks, collections.Counter()
+            leaks, self._leaks, self.unfiltered = self._leaks, collections.Counter(), set()
         return leaks
 
     def missing(self, source, sink, since):
@@ -131,7 +132,7 @@ class Traffic:
                     customer, _, kind = _read_mark(data)
                     if tap.family == socket.AF_NETLINK and data[4:6] == _RTM_NEWNEIGH and CUSTOMER_MAC in data:
                         customer, kind = "a customer", "arp"
-                    if customer != HOST:
+                    if customer != HOST and not (what == AT_PACKET_SOCKET and origin in self.unfiltered):
                         place = f"{router.name} by {origin}" if tap.family == socket.AF_PACKET else router.name
                         self._leaks[Leak(what, customer, place, kind)] += 1
 

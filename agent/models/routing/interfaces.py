@@ -17,6 +17,7 @@ from forwarding import api
 from forwarding.addresses import address_text
 
 INTERFACES, IPV4, IPV6 = "ietf-interfaces:interfaces", "ietf-ip:ipv4", "ietf-ip:ipv6"
+ETHERNET_TYPE = "iana-if-type:ethernetCsmacd"
 
 _SIOCGIFHWADDR = 0x8927
 _IFNAMSIZ, _IFREQ_BYTES = 16, 40

@@ -63,6 +63,7 @@ class PseudowireManager:
         self._host.interfaces.watch(self._interfaces_changed)
         for table in (interfaces.mtus, host.addresses):
             table.watch(lambda _: self._wake.set() if self._config else None)
+        pool.barred.watch(lambda _: self._mark(self._config))
         pool.watch_claims(self._claims_changed)
         pool.watch_leaving(lambda: self._mark(self._former_labels) if self._former_labels else None)
         plane.on_changed = self._links_changed
@@ -228,7 +229,7 @@ class PseudowireManager:
             labels += (old.binding.label or 0,)
         if labels := tuple(label for label in labels if label_ranges.contains(self._pool.leaving(), label)):
             self._former_labels[name] = labels
-        return (binding.label, *labels) if binding.label else labels
+        return tuple(label for label in (binding.label, *labels) if label and label not in self._pool.barred.value)
 
     def _why_unreachable(self, tunnel: Lsp) -> str:
         """Why the circuits can use none of a tunnel's paths, although the data plane has them."""

@@ -1,8 +1,11 @@
 """What the LFIB does with labels that LDP claims although they have left its pool."""
 
+import pytest
+
 from forwarding.api import LOCAL, Interface, LabelBlock, Operation, StaticLsp
 from forwarding.api.pseudowires import Binding, Pseudowire, Reason, RemoteEnd
 from forwarding.dataplane import Kind
+from forwarding.lfib import label_blocks
 from tests.forwarding.lfib.router import HOPS, PREFIX
 
 OLD, NEW = 16000, 20000
@@ -45,12 +48,39 @@ def test_the_old_label_goes_with_the_claim_or_when_the_pool_has_it_again(story):
             assert router.plane.keys(Kind.LABEL) == [NEW]
 
 
-def test_a_static_lsp_gives_way_if_ldp_took_its_label_before_it_knew(story):
+def test_a_label_that_ldp_took_before_it_knew_of_a_static_lsp_means_nothing_while_both_want_it(story):
     @story
     async def _(router, join):
         router.config.static_lsps.set("s", StaticLsp(Operation.POP_LOOKUP, in_label=OLD))
         bound(router), await join()
+        assert router.out(Kind.LABEL, OLD) is None
+        router.config.static_lsps.delete("s"), await join()
         assert router.out(Kind.LABEL, OLD) == {"a": (100,)}
+
+
+@pytest.mark.parametrize("has_moved", [False, True])
+def test_a_label_that_is_not_released_in_time_means_nothing_once_the_set_returns(story, monkeypatch, has_moved):
+    monkeypatch.setattr(label_blocks, "_HANDOVER_SECONDS", 0)
+
+    @story
+    async def _(router, join):
+        signalled = Pseudowire("red", "10.255.0.9", 1)
+        bound(router), await join()
+        router.host.interfaces.set(103, Interface(name="red", up=True))
+        router.tables.pseudowires.config.set("red", signalled)
+        router.tables.signalling.bindings.set(signalled.key, Binding(NEW, True))
+        await router.lfib.settle()
+        router.config.static_lsps.update({str(n): StaticLsp(Operation.POP_LOOKUP, in_label=n) for n in (OLD, NEW)})
+        if has_moved:
+            router.bind(**{LOCAL: 30000})
+            router.tables.signalling.bindings.set(signalled.key, Binding(30001, True))
+        assert router.out(Kind.LABEL, OLD) == {"a": (100,)}
+        await router.lfib.settle()
+        router.route(PREFIX, HOPS["b"]), await join()
+        assert (router.out(Kind.LABEL, OLD), router.plane.circuits.entries[103].in_labels) == (
+            None,
+            (30001,) * has_moved,
+        )
 
 
 def test_a_pseudowire_receives_with_both_labels_while_a_static_one_waits(story):

@@ -201,7 +201,9 @@ SEC("tc") int lsrd_from_circuit(struct __sk_buff *skb)
 	struct packet p = { .link_header = ETH_HLEN };
 	struct tags tags = {};
 
-	if (!pw || !counts || skb->protocol == net16(ETH_P_PAUSE)) /* RFC 4448 section 4.4.5 */
+	if (!pw || !counts || skb->pkt_type == PACKET_LOOPBACK) /* the host hears its own multicast here too */
+		return TC_ACT_SHOT;
+	if (skb->protocol == net16(ETH_P_PAUSE)) /* RFC 4448 section 4.4.5 */
 		return TC_ACT_SHOT;
 	struct group *group = is_up(pw) ? lsp_of(pw, &p) : 0;
 

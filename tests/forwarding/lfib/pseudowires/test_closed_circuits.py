@@ -100,6 +100,8 @@ def test_it_stays_closed_through_a_stop_a_flushed_firewall_and_a_new_link(edge):
 @pytest.mark.parametrize("port_is_late", [False, True])
 def test_it_is_closed_from_boot_on(edge, port_is_late):
     edge.reboot()
+    if edge.router.dataplane == "none":  # the store is enough
+        (edge.router.state_dir / "circuits.json").unlink()
     if not port_is_late:
         edge.plug()
         assert edge.heard() == {4, 6}
@@ -114,7 +116,7 @@ def test_it_is_closed_from_boot_on(edge, port_is_late):
     edge.router.gnmi.delete(PSEUDOWIRES)
     wait_for(lambda: edge.heard() == {4, 6})
     edge.router.stop()
-    assert (edge.leftovers(), (edge.router.state_dir / "circuits.json").exists()) == ([], False)
+    assert (edge.leftovers(), edge.command("close-circuits").stdout) == ([], "There is no circuit to close.\n")
 
 
 def test_a_process_that_missed_the_delete_opens_it(edge):

@@ -1,5 +1,6 @@
 """Pseudowires on whole routers with the bpf data plane: h1 - r1 = r2 - r3 - h2."""
 
+import contextlib
 import json
 import signal
 import socket
@@ -12,7 +13,6 @@ import pytest
 from forwarding.label_stack import Label
 from forwarding.oam.codec import Echo, TargetFec
 from forwarding.oam.packet import Packet
-from ldp.labels.allocator import REST_SECONDS
 from tests.forwarding.dataplane.frames import stack
 from tests.forwarding.dataplane.switch import link_facts
 from tests.forwarding.dataplane.tamper import bpf_maps
@@ -423,32 +423,28 @@ def test_no_frame_is_lost_while_all_labels_move(net):
         router.gnmi.delete(BLOCKS)
 
 
-@pytest.mark.parametrize("process", ["ldp-labels", "forwarding"])
-def test_a_static_pseudowire_and_lsp_wait_for_labels_that_a_hanging_peer_still_uses(net, process):
+@pytest.mark.parametrize("hanging", [None, "ldp-labels", "forwarding"])
+def test_a_static_pseudowire_and_lsp_wait_for_labels_that_a_peer_still_uses(net, hanging):
     """A peer whose forwarding manager hangs does not release a label that its data plane has."""
     r1, r2, r3, other = net.r1, net.r2, net.r3, pseudowire_path("other")
     of_pseudowire, of_lsp = state(r3)["local-label"], lfib_entry(r2, "ldp", f"{r3.loopback}/32")["in-label"]
-    r3.ip("link add spare up type veth peer name spare-far")
-    r3.ip("link set spare-far up")
+    r3.ip_batch(["link add spare up type veth peer name spare-far", "link set spare-far up"])
+    static = pseudowire("spare", r1.loopback, 7, "other", transmit_label=99, receive_label=of_pseudowire)
     there, _ = streams(net)
-    with there:
-        r1.kill(process, signal.SIGSTOP)
-        try:
-            r3.gnmi.replace(
-                other, pseudowire("spare", r1.loopback, 7, "other", transmit_label=99, receive_label=of_pseudowire)
-            )
-            r2.gnmi.update(STATIC_LSPS, {"static-lsp": [static_lsp("takes", None, of_lsp)]})
-            wait_for(lambda: state(r3)["local-label"] != of_pseudowire)
-            end = time.monotonic() + REST_SECONDS + 1
-            wait_for(lambda: time.monotonic() > end)  # by when a release would have had its effect
+    with contextlib.nullcontext() if hanging else there:
+        if hanging:
+            r1.kill(hanging, signal.SIGSTOP)
+        r3.gnmi.replace(other, static)
+        r2.gnmi.update(STATIC_LSPS, {"static-lsp": [static_lsp("takes", None, of_lsp)]})
+        if hanging:
+            assert not reaches(net.h1, net.h2.address, "-w1")
             waiting = wait_state(r3, "other", reason="no-local-label", local_label=None)
             assert f"label {of_pseudowire} is LDP's until every peer has released it" in waiting["detail"]
             assert f"label {of_lsp} is LDP's" in lfib_entry(r2, "static", "takes")["reason"]
-        finally:
-            r1.kill(process, signal.SIGCONT)
+            r1.kill(hanging, signal.SIGCONT)
         wait_state(r3, "other", oper_status="up", local_label=of_pseudowire)
         wait_for(lambda: lfib_entry(r2, "static", "takes")["installed"])
-        there.wait_for_more()
+        wait_up(net)
     assert (there.lost, state(r3, "other")["statistics"]["received-frames"]) == ([], "0")
     r3.gnmi.delete(other), r3.ip("link del spare"), r2.gnmi.delete(STATIC_LSPS)
 
