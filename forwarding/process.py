@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from forwarding import api
 from forwarding.api.bgp import ReadBgpRoutes
 from forwarding.api.inspection import OamRequest
+from forwarding.api.label_record import read_record
 from forwarding.api.pseudowires import ReadTraffic
 from forwarding.dataplane import Dataplane, DataplaneError
 from forwarding.dataplane.choose import open_dataplane
@@ -38,7 +39,7 @@ log = logging.getLogger(__name__)
 
 LDP_WAIT_SECONDS = 30.0  # for LDP's bindings after a restart, while the adopted entries keep forwarding
 _AGENT_LINGER_SECONDS = 0.003  # a new route reaches the wire before the agent wakes up for it
-_BINDINGS_LAG_SECONDS = 0.5  # by which labels may follow the deadline that LDP set after it had changed them
+_BINDINGS_LAG_SECONDS = 0.1  # by which changed labels may follow what LDP sent after it had changed them
 _CLEANUP_SECONDS = 10.0
 _MAX_PROBLEMS = 100
 
@@ -145,11 +146,13 @@ class Manager:
             self._start(self._neighbors.run())
             for link in (self._labels, self._agent, self._oam):
                 self._start(link.run(self._settings.run_dir))
+            self._start(self._run_renewals())
             await self._agent.wait_synced()
             try:
                 await asyncio.wait_for(self._labels.wait_synced(), LDP_WAIT_SECONDS)
-            except TimeoutError:  # peers may have any of LDP's labels
-                self._tables.ldp.claimed.value = self._tables.pool.ranges.value or ()
+            except TimeoutError:
+                with contextlib.suppress(OSError, ValueError):
+                    self._tables.ldp.claimed.value = read_record(Path(self._settings.state_dir)).ranges
             await self._converge()
             with contextlib.suppress(LinkDownError):
                 await self._agent.settle()  # so that the first Get finds our state
@@ -228,7 +231,6 @@ class Manager:
         self._oam.release()
         for work in (lfib.join.run(), self._run_status_updates(), self._run_cleanups(lfib), lfib.pseudowires.run()):
             self._start(work)
-        self._start(self._run_renewals(lfib))
         self._start(keep_repaired(self._plane, lfib.interfaces, lfib.install_again, self._status_due.set))
 
     def _require_lfib(self) -> LfibManager:
@@ -257,22 +259,24 @@ class Manager:
 
     async def _catch_up(self, request: api.CatchUp) -> None:
         await self._converged.wait()
-        if request.installed:
+        if self._plane.follows_labels_slowly and not request.installed:
+            await asyncio.sleep(_BINDINGS_LAG_SECONDS)
+        if self._plane.follows_labels_slowly or request.installed:
             await self._require_lfib().catch_up()
 
-    async def _run_renewals(self, lfib: LfibManager) -> None:
+    async def _run_renewals(self) -> None:
         """Pass LDP's deadline on. Entries that have expired stay so until they are up to date."""
-        deadline, given, changed = self._tables.ldp.deadline, 0, asyncio.Event()
+        deadline, given, changed = self._tables.ldp.deadline, self._plane.adopted_deadline_ns, asyncio.Event()
         deadline.watch(lambda _: changed.set())
         while True:
+            await changed.wait()
             changed.clear()
             if 0 < given < time.monotonic_ns():
                 await self._labels.wait_synced()
                 await asyncio.sleep(_BINDINGS_LAG_SECONDS)
-                await lfib.catch_up()
+                await self._catch_up(api.CatchUp(installed=True))
             if given := deadline.value:
                 self._plane.expire_at(given)
-            await changed.wait()
 
     async def _run_status_updates(self) -> None:
         while True:

@@ -1,7 +1,7 @@
 """What ldp-wire and ldp-labels say to each other: ordered messages about operational sessions.
 
-Sessions are not in a table, since none outlives the link: when it is lost, ldp-wire closes them all (in silence where
-the peer will help us to restart), and ldp-labels takes each as SessionDown(graceful=True). Messages about an unknown
+Sessions are not in a table, since none outlives the link: when it is lost, ldp-wire closes them all (in silence with
+graceful restart), and ldp-labels takes each as SessionDown(graceful=True). Messages about an unknown
 session are ignored.
 
 Flow control is per session and works both ways. ldp-wire stops reading from a peer while more than RECEIVE_WINDOW bytes

@@ -177,6 +177,7 @@ class LabelPool:
 class LdpPeer(Struct, frozen=True):
     addresses: frozenset[bytes] = frozenset()  # from its Address messages
     interfaces: frozenset[int] = frozenset()  # where it has link adjacencies; link-local addresses count only there
+    stale_until: float | None = None  # by the monotonic clock, while it has no session
 
 
 class LdpSettings(Struct, frozen=True):

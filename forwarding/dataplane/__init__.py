@@ -120,6 +120,8 @@ class Dataplane(ABC):
     """Why an entry that `install` has accepted forwards nothing; empty if it does."""
     needs_neighbors: ClassVar[bool] = False
     """Whether next hops must be resolved and given to `set_neighbor`."""
+    follows_labels_slowly: ClassVar[bool] = False
+    """Whether an entry keeps a peer's label until it is installed again."""
     unsupported: frozenset[Feature] = frozenset()
     max_paths: ClassVar[int] = 16
     max_labels: ClassVar[int] = 16
@@ -131,6 +133,8 @@ class Dataplane(ABC):
     """Whether it forwards nothing, and is in use only because `auto` found no other."""
     adopted: bool = False
     """Whether an earlier process had left it running."""
+    adopted_deadline_ns: int = 1
+    """What that process last gave to `expire_at`. Where that is unknown it counts as long past."""
     circuits: Circuits
     on_failure: Callable[[Sequence[int]], None] = staticmethod(lambda _: None)
     """Told the FECs whose entries could not follow their group or their labels, and must be installed again."""

@@ -168,8 +168,11 @@ class Advertiser:
         if sent.count(ABSENT) < len(sent):  # NH.18, NoLS.1, LWd.11
             differs = list(map(ne, wanted, sent))
             outdated = [had != ABSENT and new for had, new in zip(sent, differs, strict=True)]
-            if request_id is None and not self.pending and wanted.count(ABSENT) < len(wanted):
-                replaced = [old and label != ABSENT for old, label in zip(outdated, wanted, strict=True)]
+            if request_id is None and wanted.count(ABSENT) < len(wanted):
+                replaced = [
+                    old and label != ABSENT and fec not in self.pending
+                    for fec, old, label in zip(fecs, outdated, wanted, strict=True)
+                ]
                 self._replace(list(compress(fecs, replaced)))
                 outdated, differs = list(map(gt, outdated, replaced)), list(map(gt, differs, replaced))
             self._withdraw(*select(outdated, fecs, sent))

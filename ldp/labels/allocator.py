@@ -7,7 +7,7 @@ that nobody holds any more are collected. As none is returned one by one, none c
 import re
 from array import array
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, repeat
 from math import inf
 
@@ -33,7 +33,8 @@ class Allocator:
         self._delayed: dict[float, deque[tuple[float, array[int]]]] = {}  # By length of delay, so each is sorted.
         self._collect_after = -inf
         self._any_freed = False
-        self.collections = 0
+        self.pool_changes = 0
+        self.on_freed: Callable[[Sequence[int] | None, float], None] = lambda *_: None  # Which if known, and when.
         self.taken: list[LabelRange] = []  # Since its reader last emptied it.
 
     def set_pool(self, ranges: Iterable[tuple[int, int]], excluded: Iterable[int], now: float) -> bool:
@@ -45,6 +46,7 @@ class Allocator:
         if pool == self.in_pool:
             return False
         self.in_pool = pool
+        self.pool_changes += 1
         self.collect(now)
         return True
 
@@ -63,10 +65,12 @@ class Allocator:
             labels += self._take_ahead(count - len(labels))
         return labels
 
-    def free(self, labels: Iterable[int] = (), now: float = 0, *delays: float) -> None:
+    def free(self, labels: Iterable[int] | None = None, now: float = 0, *delays: float) -> None:
         """Note that some labels may have become free. Those named are not reused until these seconds have passed."""
         self._any_freed = True
-        if any(delays) and (delayed := array("I", filter(_SIZE.__gt__, labels))):
+        delayed = None if labels is None else array("I", filter(_SIZE.__gt__, labels))
+        self.on_freed(delayed, now + REST_SECONDS * (REST_SECONDS in delays))
+        if delayed and any(delays):
             self._expire_delays(now)
             for seconds in filter(None, delays):
                 self._delayed.setdefault(seconds, deque()).append((now + seconds, delayed))
@@ -110,7 +114,6 @@ class Allocator:
             for _, labels in queue:
                 _clear(self._free, labels)
         self._collect_after, self._any_freed = now + _COLLECTION_INTERVAL, False
-        self.collections += 1
         return self.free_count
 
     def _expire_delays(self, now: float) -> None:

@@ -39,6 +39,7 @@ class _Peer(Struct, tag="peer"):
     name: str
     addresses: list[Annotated[str, Meta(pattern="^([0-9a-f]{8}|[0-9a-f]{32})$")]]
     interfaces: list[int]
+    stale_until: float | None = None
 
 
 class _PeerGone(Struct, tag="peer-gone"):
@@ -95,7 +96,7 @@ def parse(lines: Iterable[bytes], this_boot: str) -> Preserved | None:
         match record:
             case _Peer():
                 addresses = frozenset(map(bytes.fromhex, record.addresses))
-                peers[record.name] = LdpPeer(addresses, frozenset(record.interfaces))
+                peers[record.name] = LdpPeer(addresses, frozenset(record.interfaces), record.stale_until)
             case _PeerGone():
                 peers.pop(record.name, None)
             case _Labels():
@@ -191,7 +192,7 @@ class Checkpoint:
         self._cells += _LINE_CELLS + (len(row.addresses) if row else 0)
         if row is None:
             return _PeerGone(name)
-        return _Peer(name, sorted(address.hex() for address in row.addresses), sorted(row.interfaces))
+        return _Peer(name, sorted(address.hex() for address in row.addresses), sorted(row.interfaces), row.stale_until)
 
     def _pseudowire_record(self, key: PwKey) -> _Pseudowire:
         self._cells += _LINE_CELLS

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from forwarding.addresses import is_link_local, may_enter_lsp
 from forwarding.api import FIRST_LABEL, LdpSettings
+from forwarding.api.label_record import Record
 from ipc import fec as fecs
 from ipc.fec_table import Column
 from ldp.labels.checkpoint import Preserved
@@ -16,7 +17,6 @@ from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
 from ldp.labels.peer_routes import PeerRouteLookup
 from ldp.labels.peers import Peers
-from ldp.labels.record import Record
 from ldp.labels.restart import Restart
 from ldp.labels.routes import Routes
 from ldp.session_api import AboutSession, ToLabels
@@ -55,7 +55,7 @@ class Distributor:
 
     def start(self, record: Record, preserved: Preserved | None = None, first_label: int = FIRST_LABEL) -> None:
         """Take up what an earlier process left. Call it once the configuration, the routes and the pool are known."""
-        self._peers.holders.restore(record.ranges, record.peers, self.lib.clock())
+        self._peers.holders.restore(record, self.lib.clock())
         self._local.allocator.continue_after(first_label - 1)
         if preserved:
             peers = self.restart.resume(preserved)
@@ -68,7 +68,12 @@ class Distributor:
     @property
     def record(self) -> Record:
         """What must be on disk before the messages of a step are sent."""
-        return Record(self.lib.bindings.claimed.value, self._peers.holders.seconds)
+        holders = self._peers.holders
+        return Record(self.lib.bindings.claimed.value, holders.present, holders.earlier)
+
+    @property
+    def sessions_ended(self) -> int:
+        return self._peers.sessions_ended
 
     def renew(self, seconds: float) -> None:
         """Let the data plane use the peers' labels for so much longer. Call it well before that time is up."""
@@ -76,7 +81,7 @@ class Distributor:
         if 0 < deadline.value < now * 1e9:  # The host or this process was frozen, and the labels may be others' by now.
             self._peers.drop_all("LDP was held up for longer than its labels are valid")
             self._wake()
-        deadline.value = int((now + seconds) * 1e9)
+        deadline.value = int((now + seconds) * 1e9) if self.lib.config.families else 0
 
     @property
     def binding_pending(self) -> bool:

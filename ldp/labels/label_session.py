@@ -36,12 +36,13 @@ class LabelSession:
         self.upstream = Upstream(self.outbox, self._may_assign_upstream, self._has_requested)
         self.backlog = Backlog(lib.index, self._all_fecs)
         self.congested = False
+        self.heard = False  # Whether the peer has sent any address or label.
         self.addresses: frozenset[bytes] = frozenset()  # Ours, as the peer knows them.
         self._families: frozenset[int] = frozenset()
         self._end_of_lib_to_send: set[int] = set()
         self._end_of_lib_received: set[int] = set()
         self._max_bindings = 0
-        learned.refused = 0
+        learned.refused, learned.has_session = 0, True
 
     @property
     def reuse_after_seconds(self) -> float:

@@ -36,6 +36,7 @@ class LearnedBindings:
         self.stale = lib.private[f"stale {name}"]  # Marks those of both that the present session has not repeated.
         self.stale_until = inf
         self.preserved = False  # Stale because we restarted, rather than the peer.
+        self.has_session = False
         self.refused = 0
         self.backlog = Backlog(lib.index, self.fecs)  # To be sorted anew into accepted and filtered.
         self.families: frozenset[int] = frozenset({4, 6})
@@ -84,7 +85,8 @@ class LearnedBindings:
             self._publish_due = False
             versions = self.families.intersection(self._lib.config.families)
             addresses = frozenset(address for address in self._addresses if address_version(address) in versions)
-            self._lib.bindings.peers.set(self.name, LdpPeer(addresses, self.interfaces | self._stale_interfaces))
+            until = None if self.has_session else self.stale_until
+            self._lib.bindings.peers.set(self.name, LdpPeer(addresses, self.interfaces | self._stale_interfaces, until))
 
     def add_addresses(self, addresses: Iterable[bytes]) -> None:
         self._publish_due = True
@@ -170,7 +172,7 @@ class LearnedBindings:
         self.stale.fill(self.fecs(), 0)
         self._stale_addresses = set(self._addresses)
         self._stale_interfaces |= self.interfaces
-        self.stale_until, self.preserved = until, preserved
+        self.stale_until, self.preserved, self.has_session, self._publish_due = until, preserved, False, True
 
     def drop_stale(self, version: int | None = None) -> None:
         """Remove the stale bindings and addresses of one family, or of all, which ends the recovery."""

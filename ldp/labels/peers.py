@@ -6,6 +6,7 @@ from itertools import chain
 from math import inf
 
 from ldp.codec.codes import DecodeError, Status
+from ldp.labels.allocator import REST_SECONDS
 from ldp.labels.backlog import SLICE
 from ldp.labels.holders import Holders
 from ldp.labels.label_session import LabelSession
@@ -32,6 +33,8 @@ from ldp.session_api import (
 
 log = logging.getLogger(__name__)
 
+_SHUTDOWN_SECONDS = 45  # A peer's forwarding may hang while it says Shutdown. By then lsrd's has let its labels expire.
+
 
 class Peers:
     """Holds every peer that has a session or stale bindings, and serves those with work in rotation."""
@@ -46,6 +49,7 @@ class Peers:
         self._scheduled: dict[str, None] = {}  # Peers with work, messages or totals waiting, in order.
         self._addresses: frozenset[bytes] = frozenset()  # Ours.
         self._messages: list[AboutSession] = []
+        self.sessions_ended = 0
         self.holders = Holders(local.allocator)
         self.pseudowires = Signaller(lib, local, self._schedule)
 
@@ -97,6 +101,9 @@ class Peers:
             case Session():
                 self._describe(session or self._start(message), message)
             case Received() if session:
+                if not (session.heard or session.description.kept_labels):  # lsrd speaks once it has dropped them.
+                    self.holders.release(session.name, self._lib.clock() + REST_SECONDS)
+                session.heard = True
                 self._receivers[session.name].inbox.add(message.data)
                 self._schedule(session.name)
             case Congested() if session:
@@ -105,7 +112,7 @@ class Peers:
             case SessionDown() if session:
                 self._end(session, graceful=message.graceful)
             case Released() if str(message.peer) not in self._sessions:
-                self.holders.release(str(message.peer), self._lib.clock())
+                self.holders.release(str(message.peer), self._lib.clock() + _SHUTDOWN_SECONDS)
 
     def end_all_sessions(self) -> None:
         """End them as a restart of this router does, and drop the messages for them."""
@@ -128,7 +135,7 @@ class Peers:
             self._restart.session_returned(self._learned[name], description)
         else:
             self._learned[name] = LearnedBindings(self._lib, name)
-        self.holders.session_started(name, description, self._lib.clock())
+        self.holders.session_started(name, description.keeps_seconds)
         session = LabelSession(self._lib, self._routes, self._local, self._learned[name], description)
         self._sessions[name] = self._by_id[description.id] = session
         self._receivers[name] = Receiver(self._lib, self._local, session, self.pseudowires)
@@ -150,8 +157,9 @@ class Peers:
     def _end(self, session: LabelSession, graceful: bool, restarting: bool = False) -> None:
         name = session.name
         del self._by_id[session.description.id], self._sessions[name], self._receivers[name]
-        until = self._lib.clock() + session.description.keeps_seconds
-        self.holders.session_ended(name, chain(session.advertiser.held(), self.pseudowires.held_by(name)), until)
+        held = chain(session.advertiser.held(), self.pseudowires.held_by(name))
+        self.holders.session_ended(name, held, self._lib.bindings.claimed.value, self._lib.clock())
+        self.sessions_ended += 1
         session.advertiser.close()
         self._lib.agent.upstream.delete(name)
         self._publish_addresses()

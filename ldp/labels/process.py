@@ -21,7 +21,7 @@ from ldp.session_api import Restarting, ToLabels
 
 _TICK_SECONDS = 5
 _RESTART_SECONDS = 30  # That a process may need to come back once the watchdog has ended it.
-_FIRST_LABELS = 1 << 16  # Among which the first is picked. Tables that are indexed by label grow with it.
+_FIRST_LABELS = 1 << 18  # Among which the first is picked. Tables that are indexed by label grow with it.
 # Peers come first: those who only mirror the bindings wait a little, and then get them in large pieces.
 _FORWARDING_LINGER, _AGENT_LINGER = 0.02, 0.05
 _AGENT_BULK_LINGER = 0.2
@@ -112,6 +112,7 @@ class Process:
             restarting = distributor.restart.deadline
             messages = distributor.step()
             self._record.save(distributor.record)
+            self._gate.count_ended_sessions(distributor.sessions_ended)
             for message in messages:
                 self._gate.send(message)
             if distributor.restart.deadline != restarting:

@@ -4,42 +4,27 @@ Unlike the checkpoint it is small, is kept without graceful restart too, and sur
 """
 
 import logging
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal
 
 import msgspec
-from msgspec import Meta, Struct
 
-from forwarding.api import FIRST_LABEL, LAST_LABEL
+from forwarding.api.label_record import LABELS_FILE, Record, read_record
 from ipc.files import replacing, set_aside
 
 log = logging.getLogger(__name__)
-
-FILE_NAME = "labels.json"
-
-_Label = Annotated[int, Meta(ge=FIRST_LABEL, le=LAST_LABEL)]
-
-
-class Record(Struct, frozen=True):
-    """The claimed labels, and for how many seconds each peer may go on using them."""
-
-    ranges: tuple[tuple[_Label, _Label], ...] = ()
-    peers: Mapping[str, Annotated[int, Meta(ge=0, le=1 << 20)]] = {}
-    format: Literal[1] = 1
 
 
 class RecordFile:
     """Reads the record at start, and writes it when it changes."""
 
     def __init__(self, state_dir: Path) -> None:
-        self._path = state_dir / FILE_NAME
+        self._path = state_dir / LABELS_FILE
         self._saved = Record()
         self._failing = False
 
     def load(self) -> Record:
         try:
-            self._saved = msgspec.json.decode(self._path.read_bytes(), type=Record)
+            self._saved = read_record(self._path.parent)
         except FileNotFoundError:
             pass
         except (OSError, ValueError) as error:
@@ -55,7 +40,7 @@ class RecordFile:
     def save(self, record: Record, tidy: bool = False) -> None:
         """Make the record durable. Peers that have gone, and a write that has failed, wait for a call with `tidy`."""
         saved = self._saved
-        if not record.peers:
+        if not (record.peers or record.earlier):
             record = Record()
         if tidy:
             due = self._failing or record != saved

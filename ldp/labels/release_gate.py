@@ -1,6 +1,7 @@
 """Keeps a Label Release back while the forwarding manager hangs or is away.
 
-The data plane goes on sending with the label meanwhile, and the peer would give it another meaning.
+The data plane goes on sending with the label meanwhile, and the peer would give it another meaning. So it would after
+the first message of a new session, which shows it that we have dropped the labels of the last.
 """
 
 import asyncio
@@ -17,12 +18,19 @@ class ReleaseGate:
         self._send, self._confirm = send, confirm
         self._asked: dict[int, list[AboutSession]] = {}  # By session, what the present confirmation lets go.
         self._waiting: dict[int, list[AboutSession]] = {}  # And what needs the next.
+        self._ended = self._ended_when_confirmed = 0  # How many sessions have.
         self._due = asyncio.Event()
+
+    def count_ended_sessions(self, count: int) -> None:
+        if count != self._ended:
+            self._ended = count
+            self._due.set()
 
     def send(self, message: AboutSession) -> None:
         is_behind = message.id in self._asked or message.id in self._waiting
-        releases = isinstance(message, Send) and MessageType.LABEL_RELEASE in message.counts
-        if releases or (is_behind and not isinstance(message, Close)):
+        kinds = message.counts if isinstance(message, Send) else {}
+        greets = MessageType.ADDRESS in kinds and self._ended != self._ended_when_confirmed
+        if greets or MessageType.LABEL_RELEASE in kinds or (is_behind and not isinstance(message, Close)):
             self._waiting.setdefault(message.id, []).append(message)
             self._due.set()
         else:
@@ -36,9 +44,9 @@ class ReleaseGate:
         while True:
             await self._due.wait()
             self._due.clear()
-            self._asked, self._waiting = self._waiting, {}
+            self._asked, self._waiting, ended = self._waiting, {}, self._ended
             await self._confirm()
-            asked, self._asked = self._asked, {}
+            asked, self._asked, self._ended_when_confirmed = self._asked, {}, ended
             for messages in asked.values():
                 for message in messages:
                     self._send(message)

@@ -37,14 +37,17 @@ class Restart:
         self._local.preserved.set_many(local.fecs(), local.values())
         peers = {}
         for name, row in preserved.peers.items():
-            if self._lib.config.peer(name).restart:
+            until = min(
+                self.deadline, row.stale_until or inf
+            )  # Restarting again gives a peer that is away no more time.
+            if self._lib.config.peer(name).restart and until > self._lib.clock():
                 learned = peers[name] = LearnedBindings(self._lib, name)
                 learned.families = frozenset(map(address_version, row.addresses))
                 learned.interfaces = row.interfaces
                 learned.configure()
                 learned.add_addresses(row.addresses)
                 learned.store(preserved.labels[name].fecs(), preserved.labels[name].values())
-                learned.mark_stale(self.deadline, preserved=True)
+                learned.mark_stale(until, preserved=True)
         log.info("restarting gracefully, with %d local bindings and those of %d peers", len(local), len(peers))
         return peers
 

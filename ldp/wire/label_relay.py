@@ -107,7 +107,7 @@ class LabelRelay:
         self._quiet_timer.stop()
         self._context.send_to_labels(session_api.SessionDown(self.id, end.graceful))
         theirs = self.session.negotiated and self.session.negotiated.peer_restart
-        # A peer that restarts without our help says Shutdown, and yet leaves its data plane forwarding.
+        # A peer that restarts without our help may say Shutdown, and yet leave its data plane forwarding.
         if not end.graceful and not (theirs and theirs.reconnect_ms and not self.session.proposal.restart):
             if end.by_peer:
                 self._released()

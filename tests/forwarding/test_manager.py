@@ -181,11 +181,13 @@ def test_what_was_adopted_outlives_the_silence_of_ldp_for_a_while(story, monkeyp
     async def _(rig):
         rig.plane.adopted = True
         rig.plane.install(Kind.LABEL, [20, 30], Group(Action((Path(socket.if_nametoindex("east"), HOP, (99,)),))))
-        rig.config.static_lsps.set("s", swap(30))
+        rig.config.static_lsps.replace({str(label): swap(label) for label in (30, 20_000, 900_000)})
+        (rig.node.directory / "labels.json").write_text('{"ranges": [[19000, 21000]], "peers": {"a": 180}}')
         began = asyncio.get_running_loop().time()
         async with rig.running(with_ldp=False):
             assert asyncio.get_running_loop().time() - began >= 0.5
-            assert rig.plane.keys(Kind.LABEL) == [30] and rig.plane.lookup(Kind.LABEL, 30).paths[0].labels == (100,)
+            assert sorted(rig.plane.keys(Kind.LABEL)) == [30, 900_000]
+            assert rig.plane.lookup(Kind.LABEL, 30).paths[0].labels == (100,)
 
 
 def test_a_graceful_stop_keeps_addresses_and_routes_and_a_later_plain_one_removes_them(story):

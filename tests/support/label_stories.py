@@ -6,11 +6,11 @@ import socket
 import msgspec
 
 from forwarding.api import Address, Interface, NextHop, NextHopGroup, RouteKind
+from forwarding.api.label_record import Record
 from ipc import fec
 from lab import peer as wire
 from ldp.codec.framing import LdpId
 from ldp.labels.distributor import Distributor
-from ldp.labels.record import Record
 from ldp.labels_api import Config, FamilyConfig, PeerConfig, PrefixRange, PrefixSet
 from ldp.session_api import Close, Congested, Received, Released, Send, Session, SessionDown, Synchronised
 

@@ -44,6 +44,7 @@ class BpfDataplane(Dataplane):
             self._routes = resources.enter_context(contextlib.closing(RouteTable(netlink)))
             self._programs = resources.enter_context(contextlib.closing(Programs(filters)))
             self.adopted, maps = self._programs.adopted, self._programs.maps
+            (self.adopted_deadline_ns,) = layout.U64.unpack(maps["deadline"].get(layout.ONLY_KEY) or b"")
             self._links, self._neighbors = Links(self._programs, filters), NeighborMap(maps["neighbours"])
             self._entries, self._counters = Entries(maps, index), CounterMap(maps["counters"])
             try:

@@ -44,6 +44,7 @@ class KernelDataplane(Dataplane):
     """
 
     name = "kernel"
+    follows_labels_slowly = True
     unsupported = _UNSUPPORTED
     last_in_label = _LARGEST_TABLE - 1
 

@@ -263,7 +263,7 @@ class Signaller:
         allocator = self._local.allocator
         if pseudowire.label is None or not allocator.in_pool[pseudowire.label]:
             if pseudowire.label is not None:
-                allocator.free()
+                allocator.free([pseudowire.label])
             pseudowire.label = next(iter(allocator.take(1, self._lib.clock())), None)
             (self._starved.add if pseudowire.label is None else self._starved.discard)(key)
 
@@ -272,7 +272,7 @@ class Signaller:
         pseudowire = self._pseudowires.pop(key, None)
         self._starved.discard(key)
         if pseudowire and pseudowire.label is not None:
-            self._local.allocator.free()
+            self._local.allocator.free([pseudowire.label])
         if peer and peer.owners.get(pw_id) == address:
             del peer.owners[pw_id]
             self._mark_ids(peer, [pw_id])  # Another may have waited for the ID.

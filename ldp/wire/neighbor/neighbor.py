@@ -84,9 +84,12 @@ class Neighbor:
             self.session.close(status, why)
 
     def close_for_restart(self, why: str) -> None:
-        """End the session, in silence where Shutdown would make a helper drop our labels or an opening peer wait."""
-        operational = self.relay.description if self.relay else None
-        needs_shutdown = operational and not (operational.restart and operational.peer_restart)
+        """End the session. Shutdown would make an opening peer wait, so that gets silence.
+
+        So does every peer if our data plane stays: a helper would drop our labels, and any other reuse its own.
+        """
+        config = self._context.config
+        needs_shutdown = self.relay and not any(peer.restart for peer in (config.peer_defaults, *config.peers.values()))
         self.close_session(Status.SHUTDOWN if needs_shutdown else None, why)
 
     def stop(self) -> None:

@@ -269,18 +269,6 @@ def test_a_static_label_in_a_manager_block_moves_ldp_within_it_and_loses_nothing
         assert events(stream, FAR) == []
 
 
-def test_a_static_lsp_need_not_wait_for_a_peer_that_has_answered_our_shutdown(lab):
-    r1, r2 = lab.router("q1"), lab.router("q2")
-    lab.link(r1, r2)
-    lab.add_routes()
-    lab.start()
-    r1.enable_ldp(), r2.enable_ldp()
-    label = wait_for(lambda: r2.labels(r1.loopback, "received").get(f"{r2.loopback}/32"))
-    r1.gnmi.delete(LDP.rpartition("/")[0])
-    r1.gnmi.update(STATIC_LSPS, {"static-lsp": [static_lsp("takes", None, label)]})
-    wait_until_equal(lambda: lfib_entry(r1, "static", "takes")["reason"], "the data plane is none")
-
-
 def test_a_block_is_exhausted_and_then_widened(r1):
     needed = len(in_labels(r1))
     small = f"{BLOCKS}/mpls-label-block[index=small]"

@@ -6,11 +6,12 @@ import random
 import pytest
 
 from forwarding.api import label_ranges
+from forwarding.api.label_record import LABELS_FILE, Holding, Record
 from lab import peer as wire
 from ldp.codec.codes import MessageType, Status
 from ldp.codec.initialization import FtSession
-from ldp.labels import record as record_file
-from ldp.labels.record import Record, RecordFile
+from ldp.labels.allocator import Allocator
+from ldp.labels.record import RecordFile
 from ldp.labels.release_gate import ReleaseGate
 from ldp.labels_api import PeerConfig
 from ldp.session_api import Close, Consumed, Received, Send
@@ -45,14 +46,16 @@ def test_a_static_label_is_given_up_a_moment_after_its_last_release():
     assert story.distributor.deadline == float("inf")
 
 
-@pytest.mark.parametrize(("then", "seconds"), [("is silent", 180), ("answers", 2), ("is back", 2), ("recovers", 180)])
+@pytest.mark.parametrize(
+    ("then", "seconds"), [("is silent", 180), ("answers", 45), ("is back", 2), ("is mute", 180), ("recovers", 180)]
+)
 def test_the_end_of_a_session_is_no_release(then, seconds):
     story, peer = wanted_by_a_static_entry()
     peer.drop(graceful=False)
     if then == "answers":
         peer.acknowledge_end()
     elif then != "is silent":
-        story.connect(2, kept_labels=then == "recovers")
+        story.connect(2, addresses=then != "is mute", kept_labels=then == "recovers")
     story.wait(seconds - 1)
     assert is_claimed(story, 100)
     story.wait(2)
@@ -62,11 +65,30 @@ def test_the_end_of_a_session_is_no_release(then, seconds):
 def test_a_restart_avoids_the_recorded_labels_until_their_peers_are_back_or_must_have_dropped_them():
     record = Record(((100, 101),), {"2.2.2.1:0": 300, "2.2.2.2:0": 60})
     story = Story(pool=(100, 102), record=record, routes=[(A, 1), (B, 1)])
-    assert (story.local, story.distributor.record) == ({A: 102}, Record(((100, 102),), record.peers))
+    assert story.local == {A: 102}
+    assert story.distributor.record == Record(((100, 102),), {}, (Holding(record.ranges, record.peers),))
     story.connect(1), story.wait(59)
     assert story.local == {A: 102}
     story.wait(2)
-    assert (story.local, story.distributor.record.peers) == ({A: 102, B: 100}, {"2.2.2.1:0": 300})
+    assert (story.local, story.distributor.record.peers) == ({A: 102, B: 100}, {"2.2.2.1:0": 180})
+
+
+def test_restarts_do_not_use_up_the_pool_while_a_peer_is_gone():
+    routes, record = [(prefix, 1) for prefix in MANY[:100]], Record()
+    for life in range(20):
+        story = Story(pool=(100, 999), record=record, routes=routes)
+        assert len(story.local) == 100
+        for number in (1,) if life else (1, 2):
+            story.connect(number)
+        story.wait(10)
+        record = story.distributor.record
+
+
+def test_a_route_does_not_cost_the_whole_table_while_a_label_is_leaving(monkeypatch):
+    story, _ = wanted_by_a_static_entry()
+    monkeypatch.setattr(Allocator, "in_use", None)
+    for _ in range(5):
+        story.route(B, 1), story.unroute(B), story.wait(3)
 
 
 def test_the_claim_seldom_changes_and_leaves_half_of_the_pool_for_a_restart():
@@ -187,6 +209,11 @@ def test_a_release_waits_for_forwarding_and_so_does_what_follows_it():
         assert await after(*second, *passing) == passing
         assert await after(answer=True) == [*passing, first]
         assert await after(answer=True) == [*passing, first, *second]
+        greeting, sent[:] = message(3, MessageType.ADDRESS), []
+        assert await after(greeting) == [greeting]
+        gate.count_ended_sessions(1)
+        assert await after(greeting) == [greeting]
+        assert await after(answer=True) == [greeting] * 2
         running.cancel()
 
     asyncio.run(main())
@@ -195,7 +222,9 @@ def test_a_release_waits_for_forwarding_and_so_does_what_follows_it():
 def test_the_record_is_written_when_it_must_be_and_read_again(tmp_path):
     file, record = RecordFile(tmp_path), Record(((16, 20), (30, 30)), {"a": 180, "b": 420})
     file.save(record)
-    assert (tmp_path / "labels.json").read_text() == '{"ranges":[[16,20],[30,30]],"peers":{"a":180,"b":420},"format":1}'
+    assert (
+        tmp_path / "labels.json"
+    ).read_text() == '{"ranges":[[16,20],[30,30]],"peers":{"a":180,"b":420},"earlier":[],"format":1}'
     fewer = Record(record.ranges, {"a": 180})
     file.save(fewer)
     assert RecordFile(tmp_path).load() == record
@@ -205,7 +234,7 @@ def test_the_record_is_written_when_it_must_be_and_read_again(tmp_path):
 
 @pytest.mark.parametrize("content", [b"", b"\xff", b'{"format":2}', b'{"ranges":[[16,99999999]]}'])
 def test_a_record_that_cannot_be_read_is_set_aside(tmp_path, caplog, content):
-    (tmp_path / record_file.FILE_NAME).write_bytes(content)
+    (tmp_path / LABELS_FILE).write_bytes(content)
     assert RecordFile(tmp_path).load() == Record()
     assert ((tmp_path / "labels.unreadable").read_bytes(), "labels.json" in caplog.text) == (content, True)
 

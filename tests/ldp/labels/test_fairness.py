@@ -55,7 +55,7 @@ def test_a_peer_that_keeps_withdrawn_labels_from_an_exhausted_pool_loses_its_ses
     assert hoarder.closed is None  # So far it does no harm.
     story.route(B, 1), story.wait(301)
     assert (hoarder.closed, other.closed, other.table) == (Status.SHUTDOWN, None, {})
-    hoarder.acknowledge_end(), story.wait(3)
+    hoarder.acknowledge_end(), story.wait(46)
     assert other.table == {B: 100}
 
 

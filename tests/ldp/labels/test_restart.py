@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 
 from forwarding.api import CHECKPOINT_FILE, LdpPeer
 from ipc import fec
@@ -114,11 +115,25 @@ def contents(preserved):
 def test_a_new_process_resumes_with_the_same_tables(story, journal):
     again = Story(journal.load(180), [(V6, 1), (B, 1), (A, 1)], peer_defaults=RESTARTS)
     assert again.local == story.local == {A: 101, B: 102, V6: 103}
-    assert dict(again.lib.bindings.peers) == dict(story.lib.bindings.peers)
+    assert dict(again.lib.bindings.peers) == {
+        name: replace(row, stale_until=again.now + 180) for name, row in story.lib.bindings.peers.items()
+    }
     assert dict(again.lib.bindings.labels[story.peer.name].items()) == {fec.parse(A): 50, fec.parse(V6): 3}
     assert (again.distributor.restart.seconds_left, again.lib.bindings.settings.value.keep_at_stop) == (180, True)
     again.wait(180)
     assert (len(again.local), dict(again.lib.bindings.peers)) == (3, {})
+
+
+def test_restarting_again_gives_a_peer_that_is_away_no_more_time(journal, tmp_path):
+    again = Story(journal.load(180), peer_defaults=RESTARTS)
+    second = Checkpoint(tmp_path, again.lib.bindings, again.lib.pseudowires.bindings)
+    second.maintain(True), second.close()
+    third = Story(second.load(180), peer_defaults=RESTARTS, now=again.now + 100)
+    third.wait(79)
+    assert len(third.lib.bindings.peers) == 1
+    third.wait(2)
+    assert len(third.lib.bindings.peers) == 0
+    assert len(Story(second.load(180), peer_defaults=RESTARTS, now=third.now).lib.bindings.peers) == 0
 
 
 def test_a_label_waits_for_its_route_until_the_holding_timer_ends(journal):

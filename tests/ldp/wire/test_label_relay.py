@@ -5,6 +5,7 @@ import pytest
 from lab import peer as wire
 from ldp import api
 from ldp.codec.codes import Capability, Status
+from ldp.codec.framing import LdpId
 from ldp.session_api import (
     RECEIVE_WINDOW,
     Close,
@@ -127,9 +128,9 @@ def test_ft_session_tlv_tells_what_was_preserved(settings, preserved, sent):
     assert rig.session.peer_restart == (sent and (60_000, 0))
 
 
-@pytest.mark.parametrize(("init", "statuses"), [(RESTARTS, []), ({}, [FATAL | 0x0A])])
-def test_stopping_spares_the_shutdown_for_peers_that_will_help(init, statuses):
-    rig = Rig(peer_defaults=api.PeerConfig(restart=True))
+@pytest.mark.parametrize(("init", "statuses"), [(RESTARTS, []), ({}, []), ({}, [FATAL | 0x0A])])
+def test_stopping_says_shutdown_only_if_the_data_plane_goes_too(init, statuses):
+    rig = Rig(peers={} if statuses else {LdpId(LOW): api.PeerConfig(restart=True)})
     connection = rig.establish(**init)
     rig.speaker.stop()
     assert (connection.closed, connection.statuses()) == (True, statuses)

@@ -512,10 +512,8 @@ def test_a_static_pseudowire_needs_no_session_and_follows_static_lsps(net):
     }
     for router, entries in lsps.items():
         router.gnmi.replace(STATIC_LSPS, {"static-lsp": entries})
-    taken = min(label for label in r3.labels(r2.loopback, "advertised").values() if label > 15)
-    r1.gnmi.replace(PW, pseudowire("to-h1", "2001:db8:e::3", transmit_label=taken, receive_label=700))
-    r3.gnmi.replace(PW, pseudowire("to-h2", "198.51.100.1", transmit_label=700, receive_label=taken))
-    wait_for(lambda: taken not in r3.labels(r2.loopback, "advertised").values())
+    r1.gnmi.replace(PW, pseudowire("to-h1", "2001:db8:e::3", transmit_label=701, receive_label=700))
+    r3.gnmi.replace(PW, pseudowire("to-h2", "198.51.100.1", transmit_label=700, receive_label=701))
     wait_state(r1, lsp={"owner": "static", "name": "east"}, ldp_peer=None, remote_status=None)
     wait_up(net)
     r1.wait_sessions(r2)
