@@ -15,6 +15,7 @@ from forwarding.dataplane.bpf.circuit_links import PseudowireLinks, Role
 from forwarding.dataplane.bpf.veth import VethPair
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.dataplane.journal import lock_namespace
+from forwarding.dataplane.kernel import sysctls
 from forwarding.host.closed_ports import ClosedPorts
 from forwarding.host.interface_journal import InterfaceJournal
 from forwarding.host.links import Host
@@ -63,8 +64,11 @@ async def clean_up(directory: Path) -> list[str]:
         problems += HostReconciler(host, rib, feed, nothing, api.ip_state_table(), netlink, journal).problems()
         with contextlib.closing(PseudowireLinks(directory)) as links:
             links.detach_all(close_circuits=False)
-            links.filters.detach_all()  # these, the veth pair and the rules go even if their records are lost
+            links.filters.detach_all()  # what follows finds ours even if the records are lost
         open_dataplane("none", directory).close()  # which removes any other
+        for name in ("bpf", *(["kernel"] if sysctls.DIRECTORY.exists() else [])):
+            with contextlib.suppress(DataplaneError):  # it cannot have run here
+                open_dataplane(name, directory).close()
         VethPair(netlink).remove()
     with contextlib.suppress(OSError):  # a kernel without nftables
         nftables.close_links(())

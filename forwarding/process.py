@@ -302,6 +302,7 @@ class Manager:
         problems = host_problems(self._plane, self._host, self._tables.mpls_mtus)
         if starved := self._tables.ldp.settings.value.starved_fecs:
             problems.append("the labels for LDP are exhausted: widen a label block or add one")
+        problems += filter(None, [self._tables.ldp.settings.value.problem])
         problems += self._lfib.problems() + self._reconciler.problems() + self._journals.ports.problems
         if len(problems) > _MAX_PROBLEMS:
             problems[_MAX_PROBLEMS:] = [f"and {len(problems) - _MAX_PROBLEMS} more"]

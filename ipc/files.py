@@ -4,7 +4,15 @@ import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
+
+import msgspec
+
+T = TypeVar("T")
+
+
+class _Format(msgspec.Struct):
+    format: int = 1
 
 
 @contextlib.contextmanager
@@ -28,6 +36,14 @@ def replacing(path: Path, *, mode: int = 0o600, durable: bool = False, shared: b
         raise
     if durable:
         sync(path.parent)
+
+
+def read_json(path: Path, kind: type[T]) -> T:
+    """The content of a file in format 1. Raises OSError or ValueError."""
+    content = path.read_bytes()
+    if (found := msgspec.json.decode(content, type=_Format).format) != 1:
+        raise ValueError(f"it has format {found}; this lsrd reads format 1")
+    return msgspec.json.decode(content, type=kind)
 
 
 def set_aside(path: Path) -> Path:

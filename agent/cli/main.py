@@ -65,7 +65,7 @@ def build(wanted: Collection[str]) -> typer.Typer:
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name, help=summary, no_args_is_help=True)
         else:
-            app.command(name, short_help=summary)(command)
+            app.command(name, short_help=summary, context_settings=vars(command).get("context_settings"))(command)
     return app
 
 

@@ -185,6 +185,7 @@ class LdpSettings(Struct, frozen=True):
     disabled: frozenset[tuple[str, int]] = frozenset()  # ldp-disable, as (interface, 4 or 6)
     keep_at_stop: bool = False  # graceful restart: leave the data plane forwarding when lsrd stops
     starved_fecs: int = 0  # how many FECs wait for a label because the pool is exhausted
+    problem: str = ""
 
 
 LOCAL = "local"  # the column of our own labels, the null ones included

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
-import msgspec
 from msgspec import Meta, Struct
 
 from forwarding.api import FIRST_LABEL, LAST_LABEL
+from ipc.files import read_json
 
 LABELS_FILE = "labels.json"
 
@@ -25,9 +25,9 @@ class Record(Holding, frozen=True):
     """LDP's whole claim with the peers that have a session, and the parts of it that earlier sessions have left."""
 
     earlier: tuple[Holding, ...] = ()
-    format: Literal[1] = 1
+    format: int = 1
 
 
 def read_record(state_dir: Path) -> Record:
     """Raises OSError or ValueError."""
-    return msgspec.json.decode((state_dir / LABELS_FILE).read_bytes(), type=Record)
+    return read_json(state_dir / LABELS_FILE, Record)

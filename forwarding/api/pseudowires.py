@@ -93,6 +93,13 @@ def addresses_behind(host: Host, ports: Collection[str], leaving: Collection[tup
     return {name: text for name, text in behind if text}
 
 
+class StoredCircuits(Struct):
+    """The content of CIRCUITS_FILE."""
+
+    interfaces: list[str]
+    format: int = 1
+
+
 class LocalEnd(Struct, frozen=True, array_like=True):
     """What is signalled about our end."""
 

@@ -3,24 +3,20 @@
 The tc filters on a circuit go with its link. These rules also hold for a link that appears, until it has its filters.
 """
 
+import logging
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Literal
 
 import msgspec
-from msgspec import Struct
 
 from forwarding import api
-from forwarding.api.pseudowires import CIRCUITS_FILE, Pseudowire
+from forwarding.api.pseudowires import CIRCUITS_FILE, Pseudowire, StoredCircuits
 from forwarding.netlink import constants as c
 from forwarding.netlink import nftables
-from ipc.files import replacing, set_aside
+from ipc.files import read_json, replacing, set_aside
 from ipc.table import Table
 
-
-class _Stored(Struct):
-    interfaces: list[str]
-    format: Literal[1] = 1
+log = logging.getLogger(__name__)
 
 
 class ClosedPorts:
@@ -32,13 +28,12 @@ class ClosedPorts:
         self.problems: list[str] = []
         self._is_saved = False
         try:
-            self.names = frozenset(msgspec.json.decode(self._path.read_bytes(), type=_Stored).interfaces)
+            self.names = frozenset(read_json(self._path, StoredCircuits).interfaces)
             self._is_saved = True
         except FileNotFoundError:
             pass
         except (OSError, ValueError) as error:
-            cause = f"cannot read {self._path} ({error}); moving it to {set_aside(self._path)}"
-            self.problems.append(f"the circuits are open until lsrd has its configuration: {cause}")
+            log.warning("cannot read %s (%s); moving it to %s", self._path, error, set_aside(self._path))
 
     def close_again(self) -> None:
         """Write the rules, which a reboot or a firewall's script may have removed."""
@@ -55,7 +50,7 @@ class ClosedPorts:
             self._write_rules()
         try:
             with replacing(self._path, durable=True) as file:  # also without any, so that a missing file is a lost one
-                file.write(msgspec.json.encode(_Stored(sorted(names))))
+                file.write(msgspec.json.encode(StoredCircuits(sorted(names))))
             self._is_saved = True
         except OSError as error:
             self.problems.append(

@@ -38,6 +38,7 @@ class Distributor:
         self._claim = Claim(lib, self._local.allocator)
         # Labels have had to move so often. The peers are not served until forwarding has the new ones.
         self.moves = 0
+        self.problem = ""  # Of its owner, to be listed among the host's.
         self._due: set[Callable[[], None]] = set()
 
         for table in (lib.agent.config, lib.agent.prefix_sets):
@@ -213,7 +214,7 @@ class Distributor:
     def _publish_settings(self) -> None:
         config = self.lib.config
         interfaces = frozenset(name for name, version in config.interfaces if version in config.families)
-        settings = LdpSettings(interfaces, config.disabled, config.restart, len(self._local.starved))
+        settings = LdpSettings(interfaces, config.disabled, config.restart, len(self._local.starved), self.problem)
         self.lib.bindings.settings.value = settings
 
 

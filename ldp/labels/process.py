@@ -111,7 +111,7 @@ class Process:
             self._woken.clear()
             restarting = distributor.restart.deadline
             messages = distributor.step()
-            self._record.save(distributor.record)
+            self._save_record()
             self._gate.count_ended_sessions(distributor.sessions_ended)
             for message in messages:
                 self._gate.send(message)
@@ -156,7 +156,13 @@ class Process:
         longest = inf if config.restart else self._settings.watchdog_seconds + _RESTART_SECONDS
         self._distributor.renew(min(config.forwarding_holdtime, longest))
         self._checkpoint.maintain(config.restart)
-        self._record.save(self._distributor.record, tidy=True)
+        self._save_record(tidy=True)
+
+    def _save_record(self, tidy: bool = False) -> None:
+        self._record.save(self._distributor.record, tidy)
+        if self._distributor.problem != self._record.problem:
+            self._distributor.problem = self._record.problem
+            self._woken.set()
 
     async def _tick_periodically(self) -> None:
         while True:

@@ -20,7 +20,7 @@ class RecordFile:
     def __init__(self, state_dir: Path) -> None:
         self._path = state_dir / LABELS_FILE
         self._saved = Record()
-        self._failing = False
+        self.problem = ""
 
     def load(self) -> Record:
         try:
@@ -43,7 +43,7 @@ class RecordFile:
         if not (record.peers or record.earlier):
             record = Record()
         if tidy:
-            due = self._failing or record != saved
+            due = bool(self.problem) or record != saved
         else:
             due = record.ranges != saved.ranges or not record.peers.items() <= saved.peers.items()
         if due:
@@ -54,8 +54,6 @@ class RecordFile:
         try:
             with replacing(self._path, durable=True) as file:
                 file.write(msgspec.json.encode(self._saved))
-            self._failing = False
+            self.problem = ""
         except OSError as error:
-            if not self._failing:
-                log.warning("cannot write %s, so a restart may reuse labels too soon: %s", self._path, error.strerror)
-            self._failing = True
+            self.problem = f"cannot write {self._path}, so a restart may reuse labels too soon: {error.strerror}"

@@ -239,9 +239,10 @@ def test_a_record_that_cannot_be_read_is_set_aside(tmp_path, caplog, content):
     assert ((tmp_path / "labels.unreadable").read_bytes(), "labels.json" in caplog.text) == (content, True)
 
 
-def test_a_failed_write_is_reported_once_and_tried_again(tmp_path, caplog):
+def test_a_failed_write_is_a_problem_until_it_is_tried_again(tmp_path):
     file, record = RecordFile(tmp_path / "gone"), Record(((16, 20),), {"a": 180})
     file.save(record), file.save(record, tidy=True)
+    assert "cannot write" in file.problem
     (tmp_path / "gone").mkdir()
     file.save(record, tidy=True)
-    assert (RecordFile(tmp_path / "gone").load(), caplog.text.count("cannot write")) == (record, 1)
+    assert (RecordFile(tmp_path / "gone").load(), file.problem) == (record, "")

@@ -119,6 +119,22 @@ def test_it_is_closed_from_boot_on(edge, port_is_late):
     assert (edge.leftovers(), edge.command("close-circuits").stdout) == ([], "There is no circuit to close.\n")
 
 
+@pytest.mark.parametrize("trouble", ["a read-only disk", "a newer list"])
+def test_it_is_closed_at_boot_in_spite_of(lab, trouble):
+    edge = Edge(lab, "none")
+    lab.start()
+    edge.reboot(), edge.plug()
+    state_dir = edge.router.state_dir
+    script = f"lsrd close-circuits --listen [::]:9339 --insecure --state-dir {state_dir}"
+    if trouble == "a newer list":
+        (state_dir / "circuits.json").write_text('{"format": 2}')
+    else:
+        script = f"mount -o bind,ro {state_dir} {state_dir}; {script}"
+    done = edge.router.run("unshare", "--mount", "sh", "-efc", script)
+    assert (done.stdout, edge.heard()) == ("Closed: port.\n", set())
+    assert ("has format 2" if trouble == "a newer list" else "Read-only") in done.stderr
+
+
 def test_a_process_that_missed_the_delete_opens_it(edge):
     router = edge.router
     router.kill("supervisor", signal.SIGSTOP)
@@ -149,14 +165,17 @@ def test_cleanup_gives_everything_back(lab, end):
     assert (refusal.returncode, "stop it first" in refusal.stderr) == (1, True)
     router.stop(signal.SIGKILL if "crash" in end else signal.SIGTERM)
     if end == "crash without records":
-        for name in ("pseudowires.json", "circuits.json"):
+        for name in ("pseudowires.json", "circuits.json", "dataplane.json"):
             (router.state_dir / name).unlink()
     assert edge.heard() == set()
+    wrong = router.cli("cleanup", "--state-dir", router.directory, check=False)
+    assert ("no router has used" in wrong.stderr, edge.heard()) == (True, set())
     for _ in range(2):
         assert "Nothing of lsrd is left" in edge.command("cleanup").stdout
     assert (edge.heard(), host()) == ({4, 6}, before)
-    # Who made an empty qdisc is known only from the records.
-    assert [line for line in edge.leftovers() if "records" not in end or "port" not in line] == []
+    # Who made an empty qdisc, or a link promiscuous, is known only from the records.
+    assert [line for line in edge.leftovers() if "records" not in end or "lsrd" in line] == []
+    assert "bpf" not in router.run("tc", "filter", "show", "dev", "open", "ingress").stdout
     router.start()
     assert (edge.heard(), "restarting gracefully" in router.log()) == (set(), False)
 
