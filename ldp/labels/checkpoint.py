@@ -198,7 +198,8 @@ class Checkpoint:
         self._cells += _LINE_CELLS
         if (row := self._pseudowires.get(key)) is None:
             return _Pseudowire(*key)
-        end = row.remote
+        # A mapping that the present session has not repeated must not outlive that one too.
+        end = None if row.remote and row.remote.stale and row.local_address else row.remote
         remote = _RemoteEnd(end.label, end.control_word, end.mtu, end.status, end.vccv, end.group) if end else None
         return _Pseudowire(*key, row.label, row.ldp_peer, remote)
 

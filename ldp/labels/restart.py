@@ -70,6 +70,8 @@ class Restart:
     def session_lost(self, learned: LearnedBindings, session: Session, restarting: bool) -> bool:
         """Mark the bindings stale and return True, unless they are to go."""
         config, theirs = self._lib.config.peer(learned.name), session.peer_restart
+        if learned.stale_until < inf:  # A flapping session must not keep labels for longer than the peer holds them.
+            learned.drop_stale()
         if restarting and config.restart:
             learned.mark_stale(self.deadline, preserved=True)
         elif config.helper and theirs and theirs.reconnect_ms:  # Section 3.3; the Neighbor Liveness Timer is our own.

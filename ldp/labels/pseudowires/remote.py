@@ -63,6 +63,8 @@ class RemoteEnds:
         return self._remove([key for key in self._select(fec) if label in (None, self._ends[key].label)])
 
     def mark_stale(self, until: float) -> None:
+        """Keep the mappings of the session that has ended, but not those of an earlier one."""
+        self.drop_stale(PwWildcard())
         self._ends = {key: replace(end, stale=True) for key, end in self._ends.items()}
         self.stale_until = until
 

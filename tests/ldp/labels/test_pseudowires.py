@@ -279,6 +279,21 @@ def test_what_the_peer_does_not_repeat_goes_with_its_recovery(by_end_of_lib):
     )
 
 
+@pytest.mark.parametrize("we_restart", [False, True])
+def test_a_mapping_outlives_only_one_session(we_restart, tmp_path):
+    story = restarting_peer()
+    peer = story.connect(1, peer_restart=FtSession(20_000, 40_000), local_address="192.0.2.9")
+    advertise(peer, 1, 60)
+    if we_restart:
+        journal = Checkpoint(tmp_path, story.lib.bindings, story.lib.pseudowires.bindings)
+        journal.maintain(True)
+        story = Story(journal.load(180), pseudowires={(PEER, 1): True, (PEER, 2): True}, peer_defaults=RESTARTS)
+        journal.close()
+    else:
+        peer.drop()
+    assert (binding(story, 1).remote.label, binding(story, 2).remote) == (60, None)
+
+
 def test_nothing_is_kept_of_a_peer_that_kept_nothing():
     story = restarting_peer()
     story.connect(1, peer_restart=FtSession(20_000, 0))

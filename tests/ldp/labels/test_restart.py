@@ -67,6 +67,13 @@ def test_a_peer_that_kept_no_state_loses_its_bindings_at_once(story, tlv):
     assert story.connect(1, peer_restart=tlv).accepted == {}
 
 
+def test_a_binding_outlives_only_one_session(story):
+    lose(story)
+    peer = story.connect(1, peer_restart=FtSession(20_000, 90_000))
+    peer.map(A, 50), peer.drop()
+    assert (peer.accepted, len(peer.addresses)) == ({A: 50}, 2)
+
+
 def test_end_of_lib_ends_the_recovery_of_its_family(story):
     lose(story)
     peer = story.connect(1, peer_restart=FtSession(20_000, 90_000))
