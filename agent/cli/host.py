@@ -29,9 +29,15 @@ def cleanup(state_dir: _StateDir = DEFAULT_STATE_DIR) -> None:
 
     The circuits become ordinary ports, so disconnect their customers first. The configuration stays.
     """
+    from agent.datastore import store
+
     _become_owner(state_dir)
-    if not Settings(state_dir=str(state_dir)).run_dir.exists():
-        raise CommandError(f"no router has used {state_dir}: give the router's directory with --state-dir")
+    traces = Settings(state_dir=str(state_dir)).run_dir, state_dir / CIRCUITS_FILE, state_dir / store.FILE_NAME
+    if not any(map(Path.exists, traces)):
+        raise CommandError(
+            f"no router has used {state_dir}: give the router's directory with --state-dir, "
+            "or if all its files are lost, start and stop lsrd first"
+        )
     try:
         os.set_inheritable(lock(state_dir), True)
     except InUseError:

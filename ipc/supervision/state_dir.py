@@ -66,4 +66,5 @@ def lock(path: Path) -> int:
 
 
 def _unusable(path: Path, error: OSError) -> FatalError:
-    return FatalError(f"cannot use the state directory {path}: {error.strerror}; run as root, or set --state-dir")
+    advice = "; run as root, or set --state-dir" if isinstance(error, PermissionError) else ""
+    return FatalError(f"cannot use the state directory {path}: {error.strerror}{advice}")

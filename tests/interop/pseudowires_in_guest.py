@@ -68,6 +68,8 @@ def test_an_end_built_from_tc_actions_exchanges_frames_with_a_vlan_circuit(lab):
         sender.send(FRAME)
         assert receive_frame(receiver, SOURCE) == FRAME  # with its own tag, and without the circuit's
     router.stop()
+    assert router.run("tc", "filter", "show", "dev", "vlan5", "ingress").stdout  # the circuit stays closed
+    router.cli("cleanup", timeout=SLOWLY)
     assert router.run("tc", "qdisc", "show").stdout == before
 
 

@@ -1,6 +1,7 @@
 """A customer's port stays closed whatever becomes of lsrd, until its pseudowire is deleted or cleaned up."""
 
 import json
+import shutil
 import signal
 import socket
 
@@ -167,6 +168,7 @@ def test_cleanup_gives_everything_back(lab, end):
     if end == "crash without records":
         for name in ("pseudowires.json", "circuits.json", "dataplane.json"):
             (router.state_dir / name).unlink()
+        shutil.rmtree(router.state_dir / "run")
     assert edge.heard() == set()
     wrong = router.cli("cleanup", "--state-dir", router.directory, check=False)
     assert ("no router has used" in wrong.stderr, edge.heard()) == (True, set())
