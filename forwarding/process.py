@@ -268,6 +268,7 @@ class Manager:
         """Pass LDP's deadline on. Entries that have expired stay so until they are up to date."""
         deadline, given, changed = self._tables.ldp.deadline, self._plane.adopted_deadline_ns, asyncio.Event()
         deadline.watch(lambda _: changed.set())
+        await self._agent.wait_synced()  # without it nothing is updated, for however long it is away
         while True:
             await changed.wait()
             changed.clear()

@@ -18,8 +18,9 @@ class ReleaseGate:
         self._send, self._confirm = send, confirm
         self._asked: dict[int, list[AboutSession]] = {}  # By session, what the present confirmation lets go.
         self._waiting: dict[int, list[AboutSession]] = {}  # And what needs the next.
-        self._ended = self._ended_when_confirmed = 0  # How many sessions have.
+        self._ended, self._ended_when_confirmed = 0, -1  # How many sessions have. So may an earlier process's.
         self._due = asyncio.Event()
+        self._due.set()
 
     def count_ended_sessions(self, count: int) -> None:
         if count != self._ended:

@@ -107,8 +107,8 @@ class LabelRelay:
         self._quiet_timer.stop()
         self._context.send_to_labels(session_api.SessionDown(self.id, end.graceful))
         theirs = self.session.negotiated and self.session.negotiated.peer_restart
-        # A peer that restarts without our help may say Shutdown, and yet leave its data plane forwarding.
-        if not end.graceful and not (theirs and theirs.reconnect_ms and not self.session.proposal.restart):
+        # A peer that can restart may say Shutdown, and yet leave its data plane forwarding (RFC 3478 section 3.3).
+        if not end.graceful and not (theirs and theirs.reconnect_ms):
             if end.by_peer:
                 self._released()
             else:

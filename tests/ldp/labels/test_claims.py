@@ -205,6 +205,8 @@ def test_a_release_waits_for_forwarding_and_so_does_what_follows_it():
                 await asyncio.sleep(0)
             return sent
 
+        assert await after(message(4, MessageType.ADDRESS)) == []  # the data plane may have an earlier process's labels
+        assert (await after(answer=True)).pop().id == 4
         assert await after(first) == []
         assert await after(*second, *passing) == passing
         assert await after(answer=True) == [*passing, first]

@@ -157,7 +157,7 @@ def test_a_session_says_how_long_the_peer_may_outlast_it_and_whether_it_has_old_
 
 @pytest.mark.parametrize(
     ("helps", "init", "status", "released"),
-    [(False, {}, 0x0A, True), (True, RESTARTS, 0x0A, True), (False, RESTARTS, 0x0A, False), (False, {}, 0x14, False)],
+    [(False, {}, 0x0A, True), (True, RESTARTS, 0x0A, False), (False, RESTARTS, 0x0A, False), (False, {}, 0x14, False)],
 )
 def test_a_shutdown_releases_our_labels_unless_the_peer_may_be_restarting(helps, init, status, released):
     rig = Rig(peer_defaults=api.PeerConfig(helper=helps))

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import signal
 import socket
 import struct
@@ -461,6 +462,22 @@ def test_a_data_plane_that_was_left_stops_using_its_labels_at_the_end_of_the_hol
     assert not reaches(net.h1, net.h2.address, "-w1")
     assert counted(net.r3, "received-frames") == received
     net.r1.start()
+    wait_up(net)
+
+
+def test_a_forwarding_process_that_waits_for_the_agent_does_not_prolong_the_labels_it_found(net):
+    def deadline():
+        with bpf_maps(net.r1) as maps:
+            return maps["deadline"].get(bytes(4))
+
+    agent, old = net.r1.kill("agent", signal.SIGSTOP), net.r1.kill("forwarding")
+    wait_for(lambda: net.r1.pid("forwarding") != old)
+    found = deadline()
+    time.sleep(7)  # LDP renews it every 5 s
+    waiting = deadline()
+    os.kill(agent, signal.SIGCONT)
+    assert waiting == found
+    wait_for(lambda: deadline() != found)
     wait_up(net)
 
 
