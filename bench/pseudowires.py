@@ -74,6 +74,7 @@ def tcp(options: Options, tso: str) -> Samples:
                 yield f"tcp pseudowire, tso {tso}", gigabits_per_second(first, last)
                 for router in routers:
                     router.stop()
+                    router.cli("cleanup")  # opens the circuit for the bridge
 
 
 def _config(pseudowires: list[tuple[str, str, int]], absent: bool = False) -> dict[str, Any]:
