@@ -1,7 +1,7 @@
 """Runs a command under Debian's kernel, which has MPLS, in QEMU: emulated, with no network, on our files read-only.
 
 The kernel is that of this machine's release, or of another suite of the archive. It is fetched into build/, and not
-installed. It panics at its first warning.
+installed. It panics at its first warning. The guest has one CPU.
 """
 
 import argparse
@@ -29,7 +29,7 @@ _TO_BOOT = ("virtio_pci", "9pnet_virtio", "9p")
 _PRELOADED = (*_TO_BOOT, "veth", "tun", "mpls_router", "mpls_iptunnel", "mpls_gso", "sch_ingress", "cls_bpf")
 # Below the package's kernel/ directory. The guest loads these when it needs them.
 _ON_DEMAND = ("net", "crypto", "lib", "drivers/net/*.ko*", "drivers/net/bonding", "drivers/net/vxlan")
-_ON_DEMAND += ("drivers/net/wireguard", "arch/x86/crypto")
+_ON_DEMAND += ("drivers/net/wireguard", "drivers/net/ethernet/intel/e1000", "arch/x86/crypto")
 _KERNEL = REPOSITORY / f"build/guest-kernel-{zlib.crc32(repr((_PRELOADED, _ON_DEMAND)).encode()):08x}"
 _KEYRING = "/usr/share/keyrings/debian-archive-keyring.gpg"
 _BOOT_OPTIONS = "console=ttyS1 loglevel=5 panic=-1 panic_on_warn=1 mitigations=off init_on_alloc=0 cryptomgr.notests"
@@ -140,13 +140,24 @@ def require_kernel(suite=None):
 
 def _fill_caches():
     """The guest cannot write them, so each of its processes would compile the sources and the schema again."""
-    for package in ("agent", "forwarding", "ipc", "lab", "ldp", "tests"):
+    for package in ("agent", "bench", "forwarding", "ipc", "lab", "ldp", "tests"):
         compileall.compile_dir(REPOSITORY / package, quiet=2)
     load_schema()
 
 
-def run_in_guest(command, timeout, suite=None):
-    """The command's exit status, or None if it did not end, and all that it printed. Raises GuestPanic."""
+def _nic_options(pairs):
+    """Each pair has a hub of its own, which leads nowhere else."""
+    for number in range(2 * pairs):
+        yield from ("-netdev", f"hubport,id=nic{number},hubid={number // 2}")
+        yield from ("-device", f"e1000,netdev=nic{number},romfile=")
+
+
+def run_in_guest(command, timeout, suite=None, *, counted=False, nic_pairs=0):
+    """The command's exit status, or None if it did not end, and all that it printed. Raises GuestPanic.
+
+    With `counted`, each instruction takes a nanosecond on the guest's clock, however busy this machine is.
+    `nic_pairs` gives it e1000 NICs that are joined back to back: eth0 with eth1, eth2 with eth3, and so on.
+    """
     kernel = fetch_kernel(suite)
     _fill_caches()
     with tempfile.TemporaryDirectory() as scratch:
@@ -160,12 +171,14 @@ def run_in_guest(command, timeout, suite=None):
         for script in ("init", "modprobe"):
             (root / script).chmod(0o755)
         path, directory = shlex.quote(os.environ["PATH"]), shlex.quote(str(REPOSITORY))
-        (root / "command").write_text(_COMMAND.format(path=path, directory=directory, command=shlex.join(command)))
+        line = ("/run/modprobe e1000 && " if nic_pairs else "") + shlex.join(command)
+        (root / "command").write_text(_COMMAND.format(path=path, directory=directory, command=line))
         _output("cpio", "-o", "-H", "newc", "-O", "initrd", cwd=root, input="\n".join(os.listdir(root)))
         qemu = ["qemu-system-x86_64", "-accel", "tcg", "-m", "2048", "-nodefaults", "-no-reboot", "-display", "none"]
         qemu += ["-serial", "stdio", "-serial", f"file:{root}/console"]  # so that the kernel breaks no line of ours
         qemu += ["-kernel", kernel / "vmlinuz", "-initrd", root / "initrd", "-append", f"{_BOOT_OPTIONS} {BOOT_MARK}"]
         qemu += ["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"]
+        qemu += [*(("-icount", "shift=0") if counted else ()), *_nic_options(nic_pairs)]
         (root / "console").touch()
         try:
             ended = subprocess.run(qemu, stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout)
@@ -184,12 +197,16 @@ def run_in_guest(command, timeout, suite=None):
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.support.qemu", description=__doc__)
     parser.add_argument("--suite", help=f"take the kernel from this suite of Debian; {NEWEST} has the newest")
+    parser.add_argument("--counted", action="store_true", help="the guest's clock counts instructions, 1 ns each")
+    parser.add_argument("--nic-pairs", type=int, default=0, help="of e1000 NICs: eth0 is joined to eth1, and so on")
+    parser.add_argument("--timeout", type=float, default=1200, help="in seconds")
     parser.add_argument("command", nargs=argparse.REMAINDER, help="without one, the kernel is only fetched")
     arguments = parser.parse_args()
     fetch_kernel(arguments.suite)
     if arguments.command:
         try:
-            status, printed = run_in_guest(arguments.command, 1200, arguments.suite)
+            hardware = {"counted": arguments.counted, "nic_pairs": arguments.nic_pairs}
+            status, printed = run_in_guest(arguments.command, arguments.timeout, arguments.suite, **hardware)
         except GuestPanic as panic:
             status, printed = None, panic
         print(printed)
