@@ -1,11 +1,15 @@
 """A file that records changes to the host before they are made, so that a later process can still undo them."""
 
+import contextlib
+import functools
 import logging
+import operator
 import os
 import socket
 import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import msgspec
 from msgspec import Raw, Struct
@@ -16,7 +20,11 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_FORMAT = 1
+Edit = tuple[tuple[str, ...], Any]  # the members that lead to a value in the JSON, and the value; None removes it
+
+_PLAIN, _AMENDED = 1, 2  # the formats. In the second, lists of edits follow the document, framed as in RFC 7464.
+_SEPARATOR = b"\x1e"
+_AMEND_FROM_BYTES = 1024  # a smaller file stays plain, which earlier releases read too
 _SO_NETNS_COOKIE = 71
 
 
@@ -42,38 +50,79 @@ class JournalFile(Generic[T]):
     def __init__(self, path: Path, changes_type: type[T]) -> None:
         self._path, self._type = path, changes_type
         self._network = _network_identity()
-        self._saved = b""
+        self._saved: bytes | None = b""  # None if the file has more, or may have
+        self._room = 0  # for edits, before the file is written anew
+        self._is_behind = False  # the last write failed
 
     def load(self) -> T | None:
         """The stored changes; None if there are none that apply here. Raises UnknownFormatError."""
         try:
             self._saved = self._path.read_bytes()
-            if (found := msgspec.json.decode(self._saved, type=_Format).format) != _FORMAT:
-                raise UnknownFormatError(f"{self._path} has format {found}; this lsrd reads format {_FORMAT}")
-            stored = msgspec.json.decode(self._saved, type=_Stored)
+            document, *amendments = self._saved.split(_SEPARATOR)
+            if (found := msgspec.json.decode(document, type=_Format).format) not in (_PLAIN, _AMENDED):
+                raise UnknownFormatError(f"{self._path} has format {found}; this lsrd reads formats 1 and 2")
+            stored = msgspec.json.decode(document, type=_Stored)
             if stored.network == self._network:
-                return msgspec.json.decode(stored.changes, type=self._type)
+                return msgspec.json.decode(_amended(stored.changes, amendments), type=self._type)
         except FileNotFoundError:
             pass
-        except (OSError, msgspec.DecodeError, UnicodeDecodeError) as error:
+        except (OSError, ValueError, LookupError, TypeError) as error:
             log.warning("%s is unreadable, so what an earlier run changed stays changed: %s", self._path, error)
         return None
 
     def save(self, changes: T | None) -> None:
         """Replace the stored changes; None removes the file. A failure is only logged, so forwarding goes on."""
-        encode = msgspec.json.encode
-        content = b"" if changes is None else encode(_Stored(_FORMAT, self._network, Raw(encode(changes))))
-        if content == self._saved:
+        self._write(changes, for_edits=False)
+
+    def amend(self, edits: Sequence[Edit], whole: Callable[[], T | None]) -> None:
+        """As `save(whole())`, where only the edits are new. On average its cost does not depend on the rest."""
+        if not edits and not self._is_behind:
             return
+        record = _SEPARATOR + msgspec.json.encode(edits) + b"\n"
+        if len(record) <= self._room:
+            self._saved = None
+            with contextlib.suppress(OSError):
+                if _append(self._path, record):
+                    self._room -= len(record)
+                    return
+        self._write(whole(), for_edits=True)
+
+    def _write(self, changes: T | None, *, for_edits: bool) -> None:
+        encoded = msgspec.json.encode(changes)
+        room = len(encoded) if for_edits and len(encoded) >= _AMEND_FROM_BYTES else 0
+        stored = _Stored(_AMENDED if room else _PLAIN, self._network, Raw(encoded))
+        content = b"" if changes is None else msgspec.json.encode(stored)
         try:
-            if content:
+            if content and content != self._saved:
                 with replacing(self._path) as file:
                     file.write(content)
-            else:
+            elif content != self._saved:
                 self._path.unlink(missing_ok=True)
-            self._saved = content
+            self._saved, self._room, self._is_behind = content, room, False
         except OSError as error:
+            self._room, self._is_behind = 0, True
             log.warning("cannot write %s, so a crash would leave the host changed: %s", self._path, error)
+
+
+def _append(path: Path, record: bytes) -> bool:
+    """Add to a file that exists, and return whether all was written. Raises OSError."""
+    descriptor = os.open(path, os.O_WRONLY | os.O_APPEND)
+    try:
+        return os.write(descriptor, record) == len(record)
+    finally:
+        os.close(descriptor)
+
+
+def _amended(document: Raw, amendments: list[bytes]) -> bytes:
+    """The JSON with its edits. One that a crash cut short is left out: its change was not yet made."""
+    tree = msgspec.json.decode(document)
+    for record in (each for each in amendments if each.endswith(b"\n")):
+        for (*parents, member), value in msgspec.json.decode(record, type=list[Edit]):
+            parent = functools.reduce(operator.getitem, parents, tree)
+            parent[member] = value
+            if value is None:
+                del parent[member]
+    return msgspec.json.encode(tree)
 
 
 def _network_identity() -> str:

@@ -2,7 +2,8 @@
 
 import contextlib
 import socket
-from collections.abc import Iterator
+from collections import UserDict
+from collections.abc import Iterator, MutableMapping
 from pathlib import Path
 
 from msgspec import Struct
@@ -16,8 +17,27 @@ class _Changes(Struct):
     originals: dict[str, str] = {}
 
 
+class _Originals(UserDict[str, str]):
+    """A dict that adds the names which are set or deleted to `touched`."""
+
+    def __init__(self, found: dict[str, str], touched: set[str]) -> None:
+        super().__init__()
+        self.data, self._touched = found, touched
+
+    def __setitem__(self, name: str, value: str) -> None:
+        self._touched.add(name)
+        self.data[name] = value
+
+    def __delitem__(self, name: str) -> None:
+        self._touched.add(name)
+        del self.data[name]
+
+
 class Journal:
-    """The data plane that runs, and the original value of each thing that it changed."""
+    """The data plane that runs, and the original value of each thing that it changed.
+
+    One record costs the same however many there are.
+    """
 
     def __init__(self, state_dir: Path, name: str = "dataplane.json") -> None:
         self.state_dir = state_dir
@@ -26,7 +46,9 @@ class Journal:
             found = self._file.load() or _Changes()
         except UnknownFormatError as error:
             raise DataplaneError(str(error)) from None
-        self.plane, self.originals = found.plane, found.originals
+        self.plane = found.plane
+        self._unsaved: set[str] = set()
+        self.originals: MutableMapping[str, str] = _Originals(found.originals, self._unsaved)
         self._deferred = False
 
     def __contains__(self, name: str) -> bool:
@@ -40,16 +62,17 @@ class Journal:
     def remember(self, name: str, original: str) -> None:
         """Record the value that something had before we changed it. Only the first value counts."""
         self.originals.setdefault(name, original)
-        self._save()
+        self._unsaved.add(name)
+        self._amend()
 
     def forget(self, name: str) -> None:
         """Drop the record of something that has been restored."""
         if self.originals.pop(name, None) is not None:
-            self._save()
+            self._amend()
 
     @contextlib.contextmanager
     def saved_once(self) -> Iterator[None]:
-        """Spare a block that restores or closes thousands of links the writing of the file for each."""
+        """Write the file once, after a block that restores or closes links. A crash in it loses its records."""
         self._deferred = True
         try:
             yield
@@ -59,12 +82,23 @@ class Journal:
 
     def end(self) -> None:
         """Remove the journal, once the host is as it was."""
-        self.plane, self.originals = None, {}
+        self.plane, self.originals = None, _Originals({}, self._unsaved)
         self._save()
 
     def _save(self) -> None:
         if not self._deferred:
-            self._file.save(_Changes(self.plane, self.originals) if self.plane or self.originals else None)
+            self._unsaved.clear()
+            self._file.save(self._whole())
+
+    def _amend(self) -> None:
+        if not self.originals:
+            self._save()
+        elif not self._deferred:
+            self._file.amend([(("originals", name), self.originals.get(name)) for name in self._unsaved], self._whole)
+            self._unsaved.clear()
+
+    def _whole(self) -> _Changes | None:
+        return _Changes(self.plane, dict(self.originals)) if self.plane or self.originals else None
 
 
 def lock_namespace() -> socket.socket:

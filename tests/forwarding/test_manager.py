@@ -207,10 +207,10 @@ def test_a_journal_of_a_newer_format_stops_the_start_and_is_kept(story):
     @story
     async def _(rig):
         journal = rig.node.directory / "interfaces.json"
-        journal.write_text('{"format": 2}')
-        with pytest.raises(FatalError, match=r"interfaces\.json has format 2"):
+        journal.write_text('{"format": 3}')
+        with pytest.raises(FatalError, match=r"interfaces\.json has format 3"):
             await process.main(Settings(state_dir=str(rig.node.directory), dataplane="none"))
-        assert journal.read_text() == '{"format": 2}'
+        assert journal.read_text() == '{"format": 3}'
 
 
 def test_ipv4_is_shown_as_disabled_only_once_it_is(story):

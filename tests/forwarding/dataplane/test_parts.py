@@ -124,9 +124,9 @@ def test_journal_keeps_the_first_value_for_this_boot_and_namespace_only(tmp_path
 
 
 def test_journal_of_a_newer_format_is_refused_and_kept(tmp_path):
-    stored = json.dumps({"format": 2})
+    stored = json.dumps({"format": 3})
     (tmp_path / "dataplane.json").write_text(stored)
-    with pytest.raises(DataplaneError, match="has format 2; this lsrd reads format 1"):
+    with pytest.raises(DataplaneError, match="has format 3; this lsrd reads formats 1 and 2"):
         open_dataplane("auto", tmp_path)
     assert (tmp_path / "dataplane.json").read_text() == stored
 

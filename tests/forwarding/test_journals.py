@@ -1,0 +1,88 @@
+"""A journal holds every change at every moment, and the bytes written for one do not grow with the others."""
+
+import json
+import random
+from pathlib import Path
+
+import pytest
+
+from forwarding.dataplane.journal import Journal
+
+
+def bytes_written():
+    return int(Path("/proc/thread-self/io").read_text().split()[3])
+
+
+def large_journal(directory, count=200):
+    journal = Journal(directory)
+    journal.begin("bpf")
+    for number in range(count):
+        journal.remember(f"clsact/{number}", "absent")
+    return journal
+
+
+def test_a_later_process_finds_what_was_recorded_after_any_step(tmp_path):
+    journal, chance, expected = Journal(tmp_path), random.Random(1), {}
+    for step in range(1000):
+        name = f"link/{chance.randrange(200)}"
+        if chance.random() < 0.3:
+            journal.forget(name)
+            expected.pop(name, None)
+        else:
+            if chance.random() < 0.1:
+                journal.originals["direct"] = expected["direct"] = str(step)
+            journal.remember(name, str(step))
+            expected.setdefault(name, str(step))
+        later = Journal(tmp_path)
+        assert later.originals == expected
+        journal = later if chance.random() < 0.02 else journal
+    for name in expected:
+        journal.forget(name)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("count", [500, 4000])
+def test_the_bytes_written_are_linear(tmp_path, count):
+    before = bytes_written()
+    journal = large_journal(tmp_path, count)
+    for name in list(journal.originals):
+        journal.forget(name)
+    assert bytes_written() - before < 400 * count
+
+
+def test_a_record_that_a_crash_cut_short_costs_no_other(tmp_path):
+    journal, path = large_journal(tmp_path), tmp_path / "dataplane.json"
+    expected, size = dict(journal.originals), path.stat().st_size
+    journal.remember("last", "off")
+    content = path.read_bytes()
+    for length in range(size, len(content)):
+        path.write_bytes(content[:length])
+        later = Journal(tmp_path)
+        assert later.originals == expected
+        later.remember("next", "off")
+        assert Journal(tmp_path).originals == expected | {"next": "off"}
+
+
+@pytest.mark.parametrize("record", [b"7", b"[[[], 1]]", b'[[["no", "such"], 1]]', b'[[["plane", "x"], 1]]', b"\xff"])
+def test_a_damaged_record_is_reported(tmp_path, caplog, record):
+    large_journal(tmp_path)
+    with (tmp_path / "dataplane.json").open("ab") as file:
+        file.write(b"\x1e" + record + b"\n")
+    assert Journal(tmp_path).originals == {}
+    assert "dataplane.json is unreadable" in caplog.text
+
+
+def test_a_file_that_was_lost_is_written_whole(tmp_path):
+    journal = large_journal(tmp_path)
+    (tmp_path / "dataplane.json").unlink()
+    journal.remember("last", "off")
+    assert Journal(tmp_path).originals == journal.originals
+
+
+def test_a_small_journal_and_one_after_a_stop_are_plain_json(tmp_path):
+    path = tmp_path / "dataplane.json"
+    large_journal(tmp_path, 20)
+    assert json.loads(path.read_text())["format"] == 1
+    with large_journal(tmp_path).saved_once():
+        pass
+    assert json.loads(path.read_text())["format"] == 1
