@@ -1,7 +1,7 @@
 """The part of a data plane that forwards pseudowires."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from msgspec import Struct
 
@@ -50,8 +50,8 @@ class Circuits(ABC):
         """Take the frames of pseudowires on these links."""
 
     @abstractmethod
-    def detach_unused(self) -> bool:
-        """Restore one link that has no role any more, also from an earlier process. False if there is none."""
+    def detach_unused(self) -> Iterator[int]:
+        """Restore the links that have no role any more, also from an earlier process, and yield each in turn."""
 
     @abstractmethod
     def unload(self, *, keep_closed: bool = False) -> None:

@@ -3,38 +3,32 @@
 The decoders raise MalformedError.
 """
 
+import struct
 from typing import NamedTuple
 
 from forwarding.addresses import ADDRESS_SIZES, family_of
 from forwarding.api import Address, Interface
 from forwarding.netlink import constants as c
-from forwarding.netlink.attributes import MalformedError
-from forwarding.netlink.pyroute import (
-    AddressMessage,
-    LinkMessage,
-    NeighborMessage,
-    StatisticsMessage,
-    as_text,
-    decode,
-    encode,
-)
+from forwarding.netlink.attributes import MalformedError, integer, parse_attrs, unpack
+from forwarding.netlink.pyroute import AddressMessage, LinkMessage, NeighborMessage, decode, encode
 
 ALL_LINKS = encode(LinkMessage)
 ALL_ADDRESSES = encode(AddressMessage)
+LINK_HEADER = struct.Struct("=BxHiI4x")  # ifinfomsg: the family, the hardware, the ifindex and the flags
+_STATISTICS_HEADER = struct.Struct("=4xiI")  # if_stats_msg: the ifindex, and the attributes that are wanted
 # Counters are in link messages too, but those take several times as long to decode.
-ALL_STATISTICS = encode(StatisticsMessage, filter_mask=c.IFLA_STATS_FILTER_LINK_64)
+ALL_STATISTICS = _STATISTICS_HEADER.pack(0, c.IFLA_STATS_FILTER_LINK_64)
 
-_LINK_ATTRIBUTES = (
-    *("IFLA_IFNAME", "IFLA_OPERSTATE", "IFLA_MTU", "IFLA_ADDRESS", "IFLA_MASTER"),
-    *("IFLA_LINK", "IFLA_LINK_NETNSID", "IFLA_LINKINFO", "IFLA_INFO_KIND"),
-)
+_IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINK, _IFLA_MASTER, _IFLA_OPERSTATE = 1, 3, 4, 5, 10, 16
+_IFLA_LINKINFO, _IFLA_LINK_NETNSID, _IFLA_INFO_KIND, _IFLA_STATS_LINK_64 = 18, 37, 1, 1
 _IP_ONLY_KINDS = ("wireguard", "xfrm", "vti", "vti6", "ipvlan", "ipvtap")
 _TUNNEL_PROTOCOLS = ("IFLA_IPIP_PROTO", "IFLA_SIT_PROTO", "IFLA_IP6TNL_PROTO")
 _ANY_PROTOCOL, _IPPROTO_MPLS = 0, 137
-_STATISTICS = (
+_STATISTICS = (  # the first fields of rtnl_link_stats64
     *("rx_packets", "tx_packets", "rx_bytes", "tx_bytes"),
     *("rx_errors", "tx_errors", "rx_dropped", "tx_dropped", "multicast"),
 )
+_COUNTERS = struct.Struct(f"={len(_STATISTICS)}Q")
 
 
 class Neighbor(NamedTuple):
@@ -48,28 +42,33 @@ class Neighbor(NamedTuple):
 
 def decode_link(payload: bytes) -> tuple[int, Interface] | None:
     """The ifindex and the interface. None for a bridge's messages about its ports, which have the same types."""
-    link = decode(LinkMessage, payload, *_LINK_ATTRIBUTES)
-    if link["family"] != c.AF_UNSPEC or "IFLA_MTU" not in link:
+    (family, hardware, ifindex, flags), link = unpack(LINK_HEADER, payload)
+    if family != c.AF_UNSPEC or _IFLA_MTU not in link:
         return None
-    flags, running = link["flags"], c.IFF_UP | c.IFF_RUNNING | c.IFF_LOWER_UP
-    kind = as_text(link.get("IFLA_LINKINFO", {}).get("IFLA_INFO_KIND", ""))
-    return link["index"], Interface(
-        name=as_text(link.get("IFLA_IFNAME", "")),
+    running = c.IFF_UP | c.IFF_RUNNING | c.IFF_LOWER_UP
+    kind = _text(parse_attrs(link.get(_IFLA_LINKINFO, b"")), _IFLA_INFO_KIND)
+    return ifindex, Interface(
+        name=_text(link, _IFLA_IFNAME),
         up=flags & running == running,
         enabled=bool(flags & c.IFF_UP),
-        oper_state=link.get("IFLA_OPERSTATE", 0),
-        mtu=link["IFLA_MTU"],
-        mac=link.get("IFLA_ADDRESS", b""),
-        hardware=link["ifi_type"],
+        oper_state=integer(link, _IFLA_OPERSTATE),
+        mtu=integer(link, _IFLA_MTU),
+        mac=link.get(_IFLA_ADDRESS, b""),
+        hardware=hardware,
         kind=kind,
         loopback=bool(flags & c.IFF_LOOPBACK),
         point_to_point=bool(flags & c.IFF_POINTOPOINT),
         arp=not flags & (c.IFF_NOARP | c.IFF_LOOPBACK),
-        master=link.get("IFLA_MASTER", 0),
+        master=integer(link, _IFLA_MASTER),
         # A veth names its peer here, which is no lower layer.
-        parent=0 if "IFLA_LINK_NETNSID" in link else link.get("IFLA_LINK", 0),
-        ip_only=_is_ip_only(payload, kind, link["ifi_type"]),
+        parent=0 if _IFLA_LINK_NETNSID in link else integer(link, _IFLA_LINK),
+        ip_only=_is_ip_only(payload, kind, hardware),
     )
+
+
+def _text(attributes: dict[int, bytes], kind: int) -> str:
+    """A string attribute. An interface's name need not be UTF-8."""
+    return attributes.get(kind, b"").rstrip(b"\0").decode(errors="backslashreplace")
 
 
 def _is_ip_only(payload: bytes, kind: str, hardware: int) -> bool:
@@ -85,9 +84,11 @@ def _is_ip_only(payload: bytes, kind: str, hardware: int) -> bool:
 
 def decode_statistics(payload: bytes) -> tuple[int, dict[str, int]]:
     """The ifindex and the counters in a reply to ALL_STATISTICS."""
-    message = decode(StatisticsMessage, payload, "IFLA_STATS_LINK_64")
-    counters = message.get("IFLA_STATS_LINK_64")
-    return message["ifindex"], {name: counters[name] for name in _STATISTICS} if counters else {}
+    (ifindex, _), attributes = unpack(_STATISTICS_HEADER, payload)
+    counters = attributes.get(_IFLA_STATS_LINK_64, b"")
+    if len(counters) < _COUNTERS.size:
+        return ifindex, {}
+    return ifindex, dict(zip(_STATISTICS, _COUNTERS.unpack_from(counters), strict=True))
 
 
 def encode_address(ifindex: int, address: bytes, length: int) -> bytes:

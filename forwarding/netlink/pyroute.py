@@ -7,6 +7,7 @@ names. A nested attribute is a dict of the same kind. Addresses stay packed.
 # mypy: allow-subclassing-any
 
 import struct
+import sys
 from typing import Any
 
 from pyroute2.netlink import nla, nlmsg
@@ -14,7 +15,6 @@ from pyroute2.netlink.exceptions import NetlinkDecodeError
 from pyroute2.netlink.rtnl.fibmsg import fibmsg
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
 from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
-from pyroute2.netlink.rtnl.ifstatsmsg import ifstatsmsg
 from pyroute2.netlink.rtnl.ndmsg import ndmsg
 from pyroute2.netlink.rtnl.tcmsg import tcmsg
 
@@ -40,10 +40,6 @@ class LinkMessage(_Payload, ifinfmsg):
     protinfo = nlmsg.cdata  # pyroute2 rejects a message that has it, unless the family is AF_BRIDGE
 
 
-class StatisticsMessage(_Payload, ifstatsmsg):
-    pass
-
-
 class AddressMessage(_Payload, ifaddrmsg):
     pass
 
@@ -57,7 +53,7 @@ class RuleMessage(_Payload, fibmsg):
 
 
 class _BpfOptions(nla):
-    """The options of a cls_bpf filter. pyroute2's own table ends before the program's ID."""
+    """The options of a cls_bpf filter., whatever the kind of the message."""
 
     nla_map = (
         (4, "TCA_BPF_OPS_LEN", "uint16"),
@@ -65,7 +61,6 @@ class _BpfOptions(nla):
         (6, "TCA_BPF_FD", "uint32"),
         (7, "TCA_BPF_NAME", "asciiz"),
         (8, "TCA_BPF_FLAGS", "uint32"),
-        (11, "TCA_BPF_ID", "uint32"),
     )
 
 
@@ -82,6 +77,11 @@ def encode(message_class: type[_Payload], **values: object) -> bytes:
     message.update(_with_attrs(values))
     message.encode()
     return bytes(message.data)
+
+
+def for_link(payload: bytes, ifindex: int) -> bytes:
+    """An encoded LinkMessage or TcMessage with another ifindex. Thousands of links can so share one `encode`."""
+    return payload[:4] + ifindex.to_bytes(4, sys.byteorder) + payload[8:]
 
 
 def decode(message_class: type[_Payload], payload: bytes, *attributes: str) -> dict[str, Any]:

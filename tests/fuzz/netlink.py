@@ -7,7 +7,7 @@ from forwarding.netlink import constants as c
 from forwarding.netlink import messages
 from forwarding.netlink.attributes import MalformedError, attr, attr_u32
 from forwarding.netlink.nexthops import decode_nexthop
-from forwarding.netlink.pyroute import LinkMessage, NeighborMessage, StatisticsMessage, encode
+from forwarding.netlink.pyroute import LinkMessage, NeighborMessage, encode
 from forwarding.netlink.routes import RTMSG, RTNEXTHOP, RouteReader, decode_route
 from forwarding.netlink.socket import HEADER, split
 
@@ -61,7 +61,7 @@ SEEDS = [
             IFLA_LINKINFO={"IFLA_INFO_KIND": "vlan", "IFLA_INFO_DATA": {"IFLA_VLAN_ID": 7}},
         ),
     ),
-    message(_RTM_NEWSTATS, encode(StatisticsMessage, ifindex=2) + attr(_IFLA_STATS_LINK_64, bytes(200))),
+    message(_RTM_NEWSTATS, messages.ALL_STATISTICS + attr(_IFLA_STATS_LINK_64, bytes(200))),
     message(c.RTM_NEWADDR, messages.encode_address(2, bytes([10, 0, 0, 1]), 24)),
     message(
         c.RTM_NEWNEIGH, encode(NeighborMessage, family=c.AF_INET, ifindex=2, NDA_DST=bytes(4), NDA_LLADDR=bytes(6))

@@ -9,12 +9,15 @@ from forwarding.dataplane import DataplaneError
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
 from forwarding.dataplane.journal import Journal
 from forwarding.netlink import constants as c
-from forwarding.netlink.pyroute import LinkMessage, decode, encode
+from forwarding.netlink.messages import LINK_HEADER
+from forwarding.netlink.pyroute import LinkMessage, encode, for_link
 from forwarding.netlink.socket import Netlink, NetlinkError
 
 PRIORITY = 645  # before the filters of the data plane itself
 JOURNAL = "pseudowires.json"
 _IFF_PROMISC = 0x100
+_GET_LINK = encode(LinkMessage)
+_SET_PROMISCUOUS = {on: encode(LinkMessage, flags=_IFF_PROMISC * on, change=_IFF_PROMISC) for on in (False, True)}
 _FILTERS = "filters/"
 
 
@@ -39,13 +42,14 @@ class PseudowireLinks:
         self.journal, self.netlink = Journal(state_dir, JOURNAL), Netlink()
         self.filters = Filters(self.netlink, self.journal, PRIORITY)
         self.roles: dict[int, Role] = {}  # as this process has set them up
+        self._changed = {int(key.removeprefix(_FILTERS)) for key in self.journal.originals if key.startswith(_FILTERS)}
 
     def close(self) -> None:
         self.netlink.close()
 
     def changed(self) -> set[int]:
         """The links that this process or an earlier one has changed."""
-        return {int(key.removeprefix(_FILTERS)) for key in self.journal.originals if key.startswith(_FILTERS)}
+        return self._changed.copy()
 
     def attach(self, ifindex: int, role: Role, programs: Mapping[str, int] = {}) -> None:
         """Set a link up, unless it has this role already. Raises DataplaneError."""
@@ -55,6 +59,7 @@ class PseudowireLinks:
         if self.journal.originals.get(f"{_FILTERS}{ifindex}", name) != name:
             self.detach(ifindex)
         self.journal.remember(f"{_FILTERS}{ifindex}", name)
+        self._changed.add(ifindex)
         try:
             for direction, program in role.value:
                 if program:
@@ -83,6 +88,7 @@ class PseudowireLinks:
         self._restore_promiscuous(ifindex)
         self.filters.detach(ifindex)
         self.journal.forget(f"{_FILTERS}{ifindex}")
+        self._changed.discard(ifindex)
 
     def detach_all(self, *, close_circuits: bool) -> None:
         """Restore every link, or all but the circuits, so that no program of ours is left."""
@@ -96,8 +102,9 @@ class PseudowireLinks:
             self.journal.plane = None
 
     def _is_promiscuous(self, ifindex: int) -> bool:
-        (reply,) = self.netlink.request(c.RTM_GETLINK, 0, encode(LinkMessage, index=ifindex))
-        return bool(decode(LinkMessage, reply)["flags"] & _IFF_PROMISC)
+        (reply,) = self.netlink.request(c.RTM_GETLINK, 0, for_link(_GET_LINK, ifindex))
+        *_, flags = LINK_HEADER.unpack_from(reply)
+        return bool(flags & _IFF_PROMISC)
 
     def _restore_promiscuous(self, ifindex: int) -> None:
         if _promiscuous_key(ifindex) in self.journal:
@@ -106,8 +113,7 @@ class PseudowireLinks:
             self.journal.forget(_promiscuous_key(ifindex))
 
     def _set_promiscuous(self, ifindex: int, on: bool) -> None:
-        flags = _IFF_PROMISC if on else 0
-        self.netlink.request(c.RTM_SETLINK, 0, encode(LinkMessage, index=ifindex, flags=flags, change=_IFF_PROMISC))
+        self.netlink.request(c.RTM_SETLINK, 0, for_link(_SET_PROMISCUOUS[on], ifindex))
 
 
 def _promiscuous_key(ifindex: int) -> str:

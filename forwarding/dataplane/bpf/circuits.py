@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import socket
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from forwarding.api import NO_DATAPLANE, Interface
@@ -107,13 +107,13 @@ class BpfCircuits(Circuits):
         for ifindex in self._core - self._circuits:
             self._attach(ifindex, Role.CORE if len(links[ifindex].mac) == ETH_ALEN else Role.CORE_TUNNEL)
 
-    def detach_unused(self) -> bool:
+    def detach_unused(self) -> Iterator[int]:
         ends = self._programs.ends if self._programs else ()
-        if self._links and (unused := self._links.changed().difference(self._circuits, self._core, ends)):
-            self.remove(ifindex := unused.pop())
-            self._links.detach(ifindex)
-            return True
-        return False
+        if links := self._links:
+            for ifindex in links.changed().difference(self._circuits, self._core, ends):
+                self.remove(ifindex)
+                links.detach(ifindex)
+                yield ifindex
 
     def set_neighbor(self, ifindex: int, address: bytes, mac: bytes | None) -> None:
         if self._programs:
@@ -168,10 +168,9 @@ class BpfCircuits(Circuits):
         links, deletions = self._links, (c.RTM_DELQDISC, c.RTM_DELTFILTER)
         events = (event for data in datagrams or () for event in split(data))
         touched = {_TC_IFINDEX.unpack_from(body)[0] for kind, _, _, body in events if kind in deletions}
-        suspects = (self._circuits | self._core) & links.roles.keys() if touched or datagrams is None else set()
         with contextlib.suppress(OSError):
-            for ifindex in suspects if datagrams is None else suspects & touched:
-                if not links.is_intact(ifindex):
+            for ifindex in list(links.roles) if datagrams is None else touched & links.roles.keys():
+                if (ifindex in self._circuits or ifindex in self._core) and not links.is_intact(ifindex):
                     self._fail(ifindex, f"the tc filters for pseudowires on {_name(ifindex)} were removed")
                     self.on_changed([ifindex])
 

@@ -1,17 +1,23 @@
 """The tc filters that run our programs on a link. Unlike BPF links, filters outlive the process."""
 
 import errno
+import functools
 import socket
+import struct
 
 from forwarding import classic_bpf
 from forwarding.dataplane import OWN_LINKS, DataplaneError
 from forwarding.dataplane.journal import Journal
 from forwarding.netlink import constants as c
-from forwarding.netlink.pyroute import TcMessage, decode, encode
+from forwarding.netlink.attributes import integer, parse_attrs
+from forwarding.netlink.pyroute import TcMessage, encode, for_link
 from forwarding.netlink.socket import Netlink, NetlinkError
 
 INGRESS, EGRESS = 0xFFFF_FFF2, 0xFFFF_FFF3  # the directions, as the parent of a filter
-_CLSACT = {"handle": 0xFFFF_0000, "parent": 0xFFFF_FFF1}  # an ingress qdisc has the same
+_CLSACT = encode(TcMessage, handle=0xFFFF_0000, parent=0xFFFF_FFF1, TCA_KIND="clsact")  # or else an ingress qdisc
+_ALL_FILTERS = {direction: encode(TcMessage, parent=direction) for direction in (INGRESS, EGRESS)}
+_HANDLE_AND_INFO = struct.Struct("=8xI4xI")  # a tcmsg
+_TCA_OPTIONS, _TCA_BPF_ID = 2, 11
 _PRIORITY = 646  # earlier filters, such as a firewall's, see a packet before we take it
 _ETH_P_ALL = 3
 _HANDLE = 646
@@ -27,7 +33,7 @@ class Filters:
     def __init__(self, netlink: Netlink, journal: Journal, priority: int = _PRIORITY) -> None:
         self._netlink = netlink
         self._journal = journal
-        self._filter = {"handle": _HANDLE, "info": priority << 16 | socket.htons(_ETH_P_ALL)}
+        self._info = priority << 16 | socket.htons(_ETH_P_ALL)
 
     def attach(self, ifindex: int, direction: int, name: str, fd: int) -> None:
         """Add our filter, or give it another program without a gap. Raises NetlinkError or DataplaneError."""
@@ -39,8 +45,7 @@ class Filters:
 
     def _replace(self, ifindex: int, direction: int, **program: object) -> None:
         self._ensure_clsact(ifindex)
-        options = {**program, "TCA_BPF_FLAGS": _TCA_BPF_FLAG_ACT_DIRECT}
-        request = self._encode_filter(ifindex, direction, TCA_OPTIONS=options)
+        request = self._encode_filter(ifindex, direction, **program)
         self._netlink.request(c.RTM_NEWTFILTER, c.NLM_F_CREATE | c.NLM_F_REPLACE, request)
 
     def detach(self, ifindex: int) -> None:
@@ -48,7 +53,7 @@ class Filters:
         for direction in (INGRESS, EGRESS):
             self._delete(c.RTM_DELTFILTER, self._encode_filter(ifindex, direction))
         if self.made_qdisc(ifindex) and not self._dump(ifindex, INGRESS) and not self._dump(ifindex, EGRESS):
-            self._delete(c.RTM_DELQDISC, _encode_clsact(ifindex))
+            self._delete(c.RTM_DELQDISC, for_link(_CLSACT, ifindex))
         self._journal.forget(_journal_key(ifindex))
 
     def detach_all(self) -> None:
@@ -72,20 +77,17 @@ class Filters:
 
     def program_id(self, ifindex: int, direction: int) -> int:
         """The ID of the program that our filter runs; 0 if there is no such filter, or it is that of `drop_all`."""
-        if not (payload := self._find(ifindex, direction)):
-            return 0
-        return int(decode(TcMessage, payload, "TCA_OPTIONS", "TCA_BPF_ID").get("TCA_OPTIONS", {}).get("TCA_BPF_ID", 0))
+        options = parse_attrs(self._find(ifindex, direction), _HANDLE_AND_INFO.size).get(_TCA_OPTIONS, b"")
+        return integer(parse_attrs(options), _TCA_BPF_ID)
 
     def _find(self, ifindex: int, direction: int) -> bytes:
-        ours = (
-            each for each in self._dump(ifindex, direction) if self._filter.items() <= decode(TcMessage, each).items()
-        )
-        return next(ours, b"")
+        found = self._dump(ifindex, direction)
+        return next((each for each in found if _HANDLE_AND_INFO.unpack_from(each) == (_HANDLE, self._info)), b"")
 
     def _ensure_clsact(self, ifindex: int) -> None:
         # This changes nothing, and tells what is there. A dump would list the qdiscs of all links.
         try:
-            self._netlink.request(c.RTM_NEWQDISC, 0, _encode_clsact(ifindex))
+            self._netlink.request(c.RTM_NEWQDISC, 0, for_link(_CLSACT, ifindex))
             return
         except NetlinkError as error:
             if error.errno == errno.EINVAL:
@@ -94,14 +96,14 @@ class Filters:
             if error.errno != errno.ENOENT:
                 raise
         self._journal.remember(_journal_key(ifindex), "absent")
-        self._netlink.request(c.RTM_NEWQDISC, c.NLM_F_CREATE | c.NLM_F_EXCL, _encode_clsact(ifindex))
+        self._netlink.request(c.RTM_NEWQDISC, c.NLM_F_CREATE | c.NLM_F_EXCL, for_link(_CLSACT, ifindex))
 
-    def _encode_filter(self, ifindex: int, direction: int, **attributes: object) -> bytes:
-        return encode(TcMessage, index=ifindex, parent=direction, **self._filter, TCA_KIND="bpf", **attributes)
+    def _encode_filter(self, ifindex: int, direction: int, **program: object) -> bytes:
+        return for_link(_filter_template(self._info, direction, **program), ifindex)
 
     def _dump(self, ifindex: int, direction: int) -> list[bytes]:
         """All filters in one direction of a link, whoever added them."""
-        return self._netlink.dump(c.RTM_GETTFILTER, encode(TcMessage, index=ifindex, parent=direction))
+        return self._netlink.dump(c.RTM_GETTFILTER, for_link(_ALL_FILTERS[direction], ifindex))
 
     def _delete(self, kind: int, payload: bytes) -> None:
         try:
@@ -115,5 +117,8 @@ def _journal_key(ifindex: int) -> str:
     return f"clsact/{ifindex}"
 
 
-def _encode_clsact(ifindex: int) -> bytes:
-    return encode(TcMessage, index=ifindex, **_CLSACT, TCA_KIND="clsact")
+@functools.lru_cache
+def _filter_template(info: int, direction: int, **program: object) -> bytes:
+    """Our filter on no link as yet, with the options of its program if it is given one."""
+    options = {"TCA_OPTIONS": {**program, "TCA_BPF_FLAGS": _TCA_BPF_FLAG_ACT_DIRECT}} if program else {}
+    return encode(TcMessage, parent=direction, handle=_HANDLE, info=info, TCA_KIND="bpf", **options)

@@ -95,7 +95,8 @@ class PseudowireManager:
             await asyncio.sleep(_PAUSE_SECONDS)
         links = self._host.interfaces
         self._plane.set_core({i: links[i] for i in self._interfaces.mtus if i in links and not links[i].loopback})
-        while not self._wake.is_set() and self._plane.detach_unused():
+        unused = self._plane.detach_unused()
+        while not self._wake.is_set() and next(unused, None):
             await asyncio.sleep(0)
         if not self._config and not self._wake.is_set():
             self._plane.unload()

@@ -36,7 +36,10 @@ class RecordingCircuits(Circuits):
     def _nothing(self, *_, **_options):
         return False
 
-    load = repair = set_core = detach_unused = unload = set_neighbor = expire_at = _nothing
+    load = repair = set_core = unload = set_neighbor = expire_at = _nothing
+
+    def detach_unused(self):
+        return iter(())
 
 
 class RecordingPlane(Dataplane):

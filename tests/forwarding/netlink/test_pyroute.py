@@ -56,8 +56,13 @@ def test_a_link_address_of_any_size_stays_as_it_is(size, caplog):
 
 @pytest.mark.parametrize("size", [0, 15, len(link()) - 1])
 def test_a_truncated_message_is_an_error(size):
-    with pytest.raises(MalformedError, match=f"LinkMessage of {size} bytes"):
+    with pytest.raises(MalformedError, match=f"{size} bytes where|of {size}$"):
         messages.decode_link(link()[:size])
+
+
+def test_a_payload_for_another_link_is_what_encoding_it_anew_gives():
+    for kind, values in ((pyroute.LinkMessage, {"flags": 1, "IFLA_MTU": 9}), (pyroute.TcMessage, {"TCA_KIND": "bpf"})):
+        assert pyroute.for_link(pyroute.encode(kind, **values), 70_000) == pyroute.encode(kind, index=70_000, **values)
 
 
 def test_importing_starts_no_thread_and_leaves_logging_alone():
