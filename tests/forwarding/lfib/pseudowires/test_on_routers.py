@@ -1,13 +1,8 @@
 """Pseudowires on whole routers with the bpf data plane: h1 - r1 = r2 - r3 - h2."""
 
-import contextlib
 import json
-import os
-import signal
 import socket
 import struct
-import time
-from types import SimpleNamespace
 
 import pytest
 
@@ -16,15 +11,14 @@ from forwarding.oam.codec import Echo, TargetFec
 from forwarding.oam.packet import Packet
 from tests.forwarding.dataplane.frames import stack
 from tests.forwarding.dataplane.switch import link_facts
-from tests.forwarding.dataplane.tamper import bpf_maps
-from tests.forwarding.dataplane.transfer import Stream, transfer
+from tests.forwarding.dataplane.transfer import transfer
 from tests.forwarding.edge_cases import TAGS
+from tests.forwarding.lfib.pseudowires.network import CORE_MTU, PW, counted, join, streams, wait_up
 from tests.support import (
     LDP,
     LFIB,
     MPLS,
     STATIC_LSPS,
-    ldp_config,
     refused,
     validate_data,
     validate_notification,
@@ -36,7 +30,6 @@ from tests.support.pseudowires import (
     EXPERIMENT,
     PSEUDOWIRE_EVENT,
     PSEUDOWIRES,
-    attach_host,
     pseudowire,
     pseudowire_path,
     raw_socket,
@@ -46,53 +39,9 @@ from tests.support.pseudowires import (
     wait_state,
 )
 
-PW = pseudowire_path()
 OAM = f"{MPLS}/ietf-mpls-lsp-ping:mpls-oam"
-CORE_MTU = 1600
 SOURCE, UNICAST, BROADCAST = bytes.fromhex("020000000001"), bytes.fromhex("460000000002"), b"\xff" * 6
 PAYLOAD = EXPERIMENT + bytes(range(50))
-
-
-@pytest.fixture(scope="module")
-def built(module_lab):
-    lab = module_lab
-    r1, r2, r3 = routers = [lab.router(name, dataplane="bpf") for name in ("r1", "r2", "r3")]
-    core = [lab.link(r1, r2), lab.link(r1, r2), lab.link(r2, r3)]
-    for end in (end for link in core for end in (link.a, link.b)):
-        end.node.ip(f"link set {end.interface} mtu {CORE_MTU}")
-    lab.add_routes()
-    ldp = {router: ldp_config(router, list(router.interfaces), families=(4, 6)) for router in routers}
-    h1, h2 = attach_host(lab, r1, "h1", 1), attach_host(lab, r3, "h2", 2)
-    lab.start()
-    for router, config in ldp.items():
-        config["global"]["graceful-restart"] = {"enabled": True}
-        config["peers"] = {"ietf-mpls-ldp-extended:dual-stack-transport-preference": {"max-wait": 1}}
-        router.gnmi.replace(LDP, config)
-    return SimpleNamespace(r1=r1, r2=r2, r3=r3, h1=h1, h2=h2, core=core, lab=lab)
-
-
-def join(net, family="loopback", at_r1=None, at_r3=None):
-    """The two Sets."""
-    net.r1.gnmi.replace(PW, pseudowire("to-h1", getattr(net.r3, family), **at_r1 or {}))
-    net.r3.gnmi.replace(PW, pseudowire("to-h2", getattr(net.r1, family), **at_r3 or {}))
-
-
-def wait_up(net, **leaves):
-    for near, far in ((net.r1, net.r3), (net.r3, net.r1)):
-        wait_state(near, oper_status="up", **leaves)
-        wait_until_equal(lambda: state(near).get("remote-label"), lambda: state(far).get("local-label"))  # noqa: B023
-    assert reaches(net.h1, net.h2.address)
-
-
-@pytest.fixture
-def net(built):
-    join(built)
-    wait_up(built, control_word=True, stale=False)
-    return built
-
-
-def counted(router, leaf):
-    return int(state(router)["statistics"][leaf])
 
 
 @pytest.mark.needs("yanglint")
@@ -395,89 +344,6 @@ def test_a_circuit_that_is_made_anew_is_taken_again(net):
     link.create()
     net.h2.ip_batch([f"address add {net.h2.address}/24 dev eth0", f"address add {net.h2.address6}/64 dev eth0"])
     net.h1.ip("neighbour flush dev eth0")
-    wait_up(net)
-
-
-def streams(net):
-    ends = [SimpleNamespace(loopback=host.address, socket=host.socket) for host in (net.h1, net.h2)]
-    return Stream(*ends), Stream(*ends[::-1])
-
-
-def own_labels(router):
-    return [entry["in-label"] for entry in router.gnmi.get(LFIB)["entry"] if entry.get("in-label", 0) > 15]
-
-
-def test_no_frame_is_lost_while_all_labels_move(net):
-    routers, (there, back) = (net.r1, net.r2, net.r3), streams(net)
-    with there, back:
-        for first in (3000, 200_000):
-            for router in routers:
-                router.gnmi.replace(
-                    f"{BLOCKS}/mpls-label-block[index=ldp]", {"start-label": first, "end-label": first + 999}
-                )
-            for router in routers:
-                wait_for(lambda: all(0 <= label - first < 1000 for label in own_labels(router)))  # noqa: B023
-            wait_up(net)
-            there.wait_for_more()
-    assert (there.lost, back.lost) == ([], [])
-    for router in routers:
-        router.gnmi.delete(BLOCKS)
-
-
-@pytest.mark.parametrize("hanging", [None, "ldp-labels", "forwarding"])
-def test_a_static_pseudowire_and_lsp_wait_for_labels_that_a_peer_still_uses(net, hanging):
-    """A peer whose forwarding manager hangs does not release a label that its data plane has."""
-    r1, r2, r3, other = net.r1, net.r2, net.r3, pseudowire_path("other")
-    of_pseudowire, of_lsp = state(r3)["local-label"], lfib_entry(r2, "ldp", f"{r3.loopback}/32")["in-label"]
-    r3.ip_batch(["link add spare up type veth peer name spare-far", "link set spare-far up"])
-    static = pseudowire("spare", r1.loopback, 7, "other", transmit_label=99, receive_label=of_pseudowire)
-    there, _ = streams(net)
-    with contextlib.nullcontext() if hanging else there:
-        if hanging:
-            r1.kill(hanging, signal.SIGSTOP)
-        r3.gnmi.replace(other, static)
-        r2.gnmi.update(STATIC_LSPS, {"static-lsp": [static_lsp("takes", None, of_lsp)]})
-        if hanging:
-            assert not reaches(net.h1, net.h2.address, "-w1")
-            waiting = wait_state(r3, "other", reason="no-local-label", local_label=None)
-            assert f"label {of_pseudowire} is LDP's until every peer has released it" in waiting["detail"]
-            assert f"label {of_lsp} is LDP's" in lfib_entry(r2, "static", "takes")["reason"]
-            r1.kill(hanging, signal.SIGCONT)
-        wait_state(r3, "other", oper_status="up", local_label=of_pseudowire)
-        wait_for(lambda: lfib_entry(r2, "static", "takes")["installed"])
-        wait_up(net)
-    assert (there.lost, state(r3, "other")["statistics"]["received-frames"]) == ([], "0")
-    r3.gnmi.delete(other), r3.ip("link del spare"), r2.gnmi.delete(STATIC_LSPS)
-
-
-def test_a_data_plane_that_was_left_stops_using_its_labels_at_the_end_of_the_hold_time(net):
-    """The clock cannot be moved, so the deadline is."""
-    net.r1.stop()
-    with bpf_maps(net.r1) as maps:
-        (deadline,) = struct.unpack("=Q", maps["deadline"].get(bytes(4)))
-        assert 100 < deadline / 1e9 - time.monotonic() <= 180
-        assert reaches(net.h1, net.h2.address)
-        maps["deadline"].set(bytes(4), struct.pack("=Q", 1))
-    received = counted(net.r3, "received-frames")
-    assert not reaches(net.h1, net.h2.address, "-w1")
-    assert counted(net.r3, "received-frames") == received
-    net.r1.start()
-    wait_up(net)
-
-
-def test_a_forwarding_process_that_waits_for_the_agent_does_not_prolong_the_labels_it_found(net):
-    def deadline():
-        with bpf_maps(net.r1) as maps:
-            return maps["deadline"].get(bytes(4))
-
-    agent, old = net.r1.kill("agent", signal.SIGSTOP), net.r1.kill("forwarding")
-    wait_for(lambda: net.r1.pid("forwarding") != old)
-    found = deadline()
-    time.sleep(7)  # LDP renews it every 5 s
-    waiting = deadline()
-    os.kill(agent, signal.SIGCONT)
-    assert waiting == found
-    wait_for(lambda: deadline() != found)
     wait_up(net)
 
 
