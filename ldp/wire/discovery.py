@@ -1,8 +1,9 @@
 """Keeps the channels of hellos in step with the plans, and decides which hellos make adjacencies."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from ipaddress import ip_address
+from itertools import product
 from typing import Protocol
 
 from ldp.api import AdjacencyEvent, AdjacencyKey, may_end_session
@@ -64,10 +65,17 @@ class Discovery:
 
     def follow(self, planner: HelloPlanner, reconfigured: bool) -> None:
         """Apply a new configuration, or a change of the host's interfaces and addresses."""
+        links = None if reconfigured else planner.changed_links(self._planner)
         self._planner = planner
         self._sequence_number = (self._sequence_number + reconfigured) & MAX_UINT32
-        plans = {(plan.path.ifindex, plan.path.destination): plan for plan in self._plans(planner)}
-        for key, channel in list(self.channels.items()):
+        if links is None:
+            found = [*self._link_plans(planner, self._context.config.interfaces), *self._target_plans(planner)]
+            keys = list(self.channels)
+        else:
+            found = list(self._link_plans(planner, sorted(set().union(*links.values()))))
+            keys = [key for key in product(links, ALL_ROUTERS.values()) if key in self.channels]
+        plans = {(plan.path.ifindex, plan.path.destination): plan for plan in found}
+        for key, channel in [(key, self.channels[key]) for key in keys]:
             if key not in plans or plans[key].interface != channel.plan.interface:
                 if reconfigured:
                     self._close(channel, Status.SHUTDOWN, "discovery was turned off there")
@@ -118,16 +126,20 @@ class Discovery:
 
     # Channels.
 
-    def _plans(self, planner: HelloPlanner) -> Iterator[HelloPlan]:
-        """Every plan that can run now. The problems of the others are reported."""
-        config = self._context.config
-        for name, wanted in config.interfaces.items():
-            for version in wanted.families:
+    def _link_plans(self, planner: HelloPlanner, names: Iterable[str]) -> Iterator[HelloPlan]:
+        """The plans of these interfaces that can run now. The problems of the others are reported."""
+        configured = self._context.config.interfaces
+        for name in filter(configured.__contains__, names):
+            for version in (wanted := configured[name]).families:
                 plan = planner.link(name, wanted, version)
                 if isinstance(plan, str):
                     self._report(name, ALL_ROUTERS[version], plan)
                 else:
                     yield plan
+
+    def _target_plans(self, planner: HelloPlanner) -> Iterator[HelloPlan]:
+        """The same for all targets."""
+        config = self._context.config
         for address, local in config.targets.items():
             plan = planner.target(address, local, configured=True)
             if isinstance(plan, str):

@@ -1,9 +1,13 @@
 """Works out, from the configuration and the host's interfaces, which hellos to send and from where."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
-from forwarding.api import Host
+from forwarding.addresses import may_be_peer
+from forwarding.api import Address, Host
 from ldp.api import INTERFACE_ADDRESS, Config, InterfaceConfig, may_end_session
 from ldp.wire.io import HelloPath, ip_version
 
@@ -31,24 +35,37 @@ class HelloPlanner:
 
     def __init__(self, config: Config, host: Host, previous_lsr_id: str | None, closed: dict[int, str]) -> None:
         """`closed` says, by IP version, why the LDP port could not be opened."""
-        self._closed = closed
+        self._closed = closed.copy()
         self._config = config
-        self._links = {link.name: (index, link) for index, link in host.interfaces.items()}
-        self._addresses: dict[int, list[str]] = {}
+        self._links = dict(host.interfaces.items())
+        self._by_name = {link.name: index for index, link in self._links.items()}
+        self._addresses: dict[int, list[Address]] = {}
         for row in host.addresses.values():
             if row.usable:
-                self._addresses.setdefault(row.ifindex, []).append(str(ip_address(row.address)))
+                self._addresses.setdefault(row.ifindex, []).append(row)
         self.lsr_id = config.lsr_id or (self._pick_lsr_id(previous_lsr_id) if config.families else None)
 
     def _pick_lsr_id(self, previous: str | None) -> str | None:
         """The highest IPv4 address of a loopback interface, or else of any. It stays while the host has it."""
+        packed = previous and ip_address(previous).packed
         candidates = [
-            (address == previous, link.loopback, ip_address(address))
-            for index, link in self._links.values()
-            for address in self._addresses.get(index, ())
-            if ip_version(address) == 4 and may_end_session(address)
+            (row.address == packed, self._links[index].loopback, row.address)
+            for index, rows in self._addresses.items()
+            if index in self._links
+            for row in rows
+            if len(row.address) == 4
         ]
-        return str(max(candidates)[-1]) if candidates else None
+        best = (address for *_, address in sorted(candidates, reverse=True) if may_be_peer(address))
+        return next((str(ip_address(address)) for address in best), None)
+
+    def changed_links(self, old: HelloPlanner | None) -> dict[int, set[str]] | None:
+        """The links whose plans may differ from an earlier planner's, with their names in both. None for all plans."""
+        if not old or old._config is not self._config or (old.lsr_id, old._closed) != (self.lsr_id, self._closed):
+            return None
+        changed = _differing(old._links, self._links) | _differing(old._addresses, self._addresses)
+        return {
+            index: {links[index].name for links in (old._links, self._links) if index in links} for index in changed
+        }
 
     def problem(self, version: int) -> str | None:
         """What prevents all discovery in one IP version."""
@@ -64,12 +81,13 @@ class HelloPlanner:
         """The plan of an interface in one IP version, or why there is none."""
         if problem := self.problem(version):
             return problem
-        if name not in self._links:
+        if name not in self._by_name:
             return "the interface does not exist"
-        index, link = self._links[name]
-        if not link.up:
+        index = self._by_name[name]
+        if not self._links[index].up:
             return "the interface is down"
-        own = [address for address in self._addresses.get(index, ()) if ip_version(address) == version]
+        addresses = (ip_address(row.address) for row in self._addresses.get(index, ()))
+        own = [str(address) for address in addresses if address.version == version]
         transport = wanted.families[version] or self._transport(version)
         if transport == INTERFACE_ADDRESS:
             transport = min(filter(may_end_session, own), key=_global_first, default="")
@@ -94,6 +112,10 @@ class HelloPlanner:
 
     def _transport(self, version: int) -> str:
         return self._config.families[version].transport_address or self.lsr_id or ""
+
+
+def _differing(old: Mapping[int, object], new: Mapping[int, object]) -> set[int]:
+    return {key for key, value in new.items() if old.get(key) != value} | (old.keys() - new.keys())
 
 
 def _global_first(address: str) -> tuple[bool, str]:
