@@ -42,6 +42,7 @@ _AGENT_LINGER_SECONDS = 0.003  # a new route reaches the wire before the agent w
 _BINDINGS_LAG_SECONDS = 0.1  # by which changed labels may follow what LDP sent after it had changed them
 _CLEANUP_SECONDS = 10.0
 _MAX_PROBLEMS = 100
+_PAUSE_PER_STATUS = 50  # times the time that an update took, which grows with the links and pseudowires
 
 
 class Journals(NamedTuple):
@@ -92,6 +93,7 @@ class Manager:
         self._lfib: LfibManager | None = None
         self._converged = asyncio.Event()
         self._status_due, self._cleanup_due = asyncio.Event(), asyncio.Event()
+        self._host_problems: list[str] | None = None  # finding them takes a look at every MPLS interface
         self._tasks = asyncio.TaskGroup()
 
         pseudowires, signalling = tables.pseudowires, tables.signalling
@@ -220,7 +222,8 @@ class Manager:
         self._update_status()
         tables.unusable.complete.value = True
         for table in (tables.ldp.settings, tables.config.mpls_interfaces, tables.unusable.reasons, tables.bgp.zebra):
-            table.watch(lambda _: self._status_due.set())
+            table.watch(lambda _: self._doubt_host())
+        self._host.on_setting = self._doubt_host
         for columns in (self._rib.table, self._rib.bgp_table, tables.state.ldp):
             columns.watch(lambda *_: self._cleanup_due.set())
         for rows in (tables.state.static, tables.state.status):  # a new problem may be one that a retry solves
@@ -231,7 +234,7 @@ class Manager:
         self._oam.release()
         for work in (lfib.join.run(), self._run_status_updates(), self._run_cleanups(lfib), lfib.pseudowires.run()):
             self._start(work)
-        self._start(keep_repaired(self._plane, lfib.interfaces, lfib.install_again, self._status_due.set))
+        self._start(keep_repaired(self._plane, lfib.interfaces, lfib.install_again, self._doubt_host))
 
     def _require_lfib(self) -> LfibManager:
         if self._lfib is None or not self._converged.is_set():
@@ -283,7 +286,9 @@ class Manager:
         while True:
             await self._status_due.wait()
             await asyncio.sleep(0.1)
-            self._update_status()
+            began = time.thread_time()
+            self._update_status(self._host_problems)
+            await asyncio.sleep(_PAUSE_PER_STATUS * (time.thread_time() - began))
 
     async def _run_cleanups(self, lfib: LfibManager) -> None:
         """Collect garbage and retry failures a while after each change. An idle router has no timer."""
@@ -296,11 +301,17 @@ class Manager:
                 self._cleanup_due.set()
             self._update_status()
 
-    def _update_status(self) -> None:
-        """Publish the data plane's name and the host's problems, and log those that are new."""
+    def _doubt_host(self) -> None:
+        self._host_problems = None
+        self._status_due.set()
+
+    def _update_status(self, of_host: list[str] | None = None) -> None:
+        """Publish the data plane's name and the problems, and log those that are new. `of_host` are still valid."""
         assert self._lfib and self._reconciler
         self._status_due.clear()
-        problems = host_problems(self._plane, self._host, self._tables.mpls_mtus)
+        if of_host is None:
+            of_host = self._host_problems = host_problems(self._plane, self._host, self._tables.mpls_mtus)
+        problems = of_host.copy()
         if starved := self._tables.ldp.settings.value.starved_fecs:
             problems.append("the labels for LDP are exhausted: widen a label block or add one")
         problems += filter(None, [self._tables.ldp.settings.value.problem])

@@ -6,7 +6,8 @@ works. An address is put back whenever it is missing: the kernel drops IPv6 addr
 
 import contextlib
 import errno
-from collections.abc import Iterator
+import os
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from forwarding import api
@@ -27,17 +28,31 @@ _IPV6_FORCE_FORWARDING = "ipv6/force_forwarding"  # before Linux 6.17, IPv6 forw
 # Turning forwarding on for the whole host also sets it under `default`. That shows even where ours was on already.
 _FORWARDING_BY_DEFAULT = {setting: f"default/{setting}" for setting in (_IPV4_FORWARDING, _IPV6_FORWARDING)}
 _ORDER = (_MTU, _IPV6_DISABLED, _IPV6_MTU, _IPV4_FORWARDING, _IPV6_FORWARDING, _IPV6_FORCE_FORWARDING, _ENABLED)
+_UNCONFIGURED = api.InterfaceConfig()
 
 
-def _sysctl_file(interface: str, setting: str) -> Path:
+def _sysctl_file(interface: str, setting: str) -> str:
     family, _, name = setting.partition("/")
-    return Path("/proc/sys/net", family, "conf", interface, name)
+    return f"/proc/sys/net/{family}/conf/{interface}/{name}"
+
+
+def _read_number(path: str) -> int:
+    """Raises OSError. It takes a third of the time of a Path, and is called for thousands of links."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        return int(os.read(descriptor, 32))
+    finally:
+        os.close(descriptor)
+
+
+def _write_sysctl(interface: str, setting: str, value: int) -> None:
+    Path(_sysctl_file(interface, setting)).write_text(str(value))
 
 
 def read_sysctl(interface: str, setting: str) -> int | None:
     """A setting such as "ipv4/rp_filter"; None if the kernel or the interface has none such."""
     try:
-        return int(_sysctl_file(interface, setting).read_bytes())
+        return _read_number(_sysctl_file(interface, setting))
     except OSError:
         return None
 
@@ -56,62 +71,80 @@ class InterfaceConfigurator:
         self._state = state
         self._host, self._wanted, self._netlink = host, wanted, netlink
         self._journal = journal
-        self._failures: list[str] = []
+        self._failures: dict[int, list[str]] = {}
+        self._differences: dict[int, list[str]] = {}  # that no write of ours could remove
+        self._forwarding_ipv6: set[int] = set()  # as configured
+        self.unaddressed: set[int] = set()  # links that run IPv6 without an address, so that none goes when it stops
         self._has_force_forwarding = read_sysctl("all", _IPV6_FORCE_FORWARDING) is not None
 
     def problems(self) -> list[str]:
         """Where the kernel differs from the configuration, and why."""
-        found = list(self._failures)
-        for name, config in self._wanted.items():
-            ifindex = self._host.by_name.get(name, 0)
-            actual = self._state.get(ifindex)
-            if config.ipv4.enabled is False and (addresses := self._ipv4_addresses(ifindex)):
-                found.append(f"IPv4 stays enabled on {name}: remove {', '.join(addresses)}, which lsrd did not add")
-            if actual and actual.ipv6.forwarding and config.ipv6.forwarding is False:
-                found.append(f"{name} forwards IPv6 although configured not to: net.ipv6.conf.all.forwarding is 1")
-        return found
+        return [text for found in (self._failures, self._differences) for i in sorted(found) for text in found[i]]
 
-    def reconcile(self) -> None:
-        """Make the kernel agree with the configuration. The host's tables should be up to date."""
-        by_name = self._host.by_name
-        self._apply({by_name[name]: config for name, config in self._wanted.items() if name in by_name})
+    def reconcile(self, ifindexes: Collection[int] | None = None) -> None:
+        """Make the kernel agree with the configuration, on some interfaces or all, and wherever that has failed.
+
+        The host's tables should be up to date.
+        """
+        links = self._host.interfaces
+        due = {*links, *self._journal.interfaces} if ifindexes is None else ifindexes
+        self._apply({i: self._wanted.get(links[i].name) if i in links else None for i in (*due, *self._failures)})
 
     def restore_all(self) -> None:
         """Undo every change in the journal."""
-        self._apply({})
+        self._apply(dict.fromkeys((*self._journal.interfaces, *self._forwarding_ipv6)))
 
-    def read_state(self) -> None:
-        """Read each interface's IPv4 and IPv6 settings from the kernel, and publish them."""
-        forwards_on_all = read_sysctl("all", _IPV6_FORWARDING)
-        states = {}
-        for ifindex, interface in self._host.interfaces.items():
-            name, ipv6 = interface.name, api.IpConfig()
-            if (disabled := read_sysctl(name, _IPV6_DISABLED)) is not None:
-                forwarding = bool(forwards_on_all or read_sysctl(name, _IPV6_FORCE_FORWARDING))
-                ipv6 = api.IpConfig(not disabled, forwarding, read_sysctl(name, _IPV6_MTU))
-            # Linux has no switch for IPv4. An interface that has no address and does not forward comes closest.
-            wanted = self._wanted.get(name, api.InterfaceConfig()).ipv4.enabled is not False
-            forwarding = bool(read_sysctl(name, _IPV4_FORWARDING))
-            ipv4 = api.IpConfig(wanted or forwarding or bool(self._ipv4_addresses(ifindex)), forwarding, interface.mtu)
-            states[ifindex] = api.InterfaceConfig(interface.enabled, ipv4, ipv6)
-        self._state.replace(states)
+    def read_state(self, ifindexes: Collection[int] | None = None) -> None:
+        """Read the IPv4 and IPv6 settings of some interfaces or all from the kernel, and publish them."""
+        links, forwards_on_all = self._host.interfaces, bool(read_sysctl("all", _IPV6_FORWARDING))
+        states: dict[int, api.InterfaceConfig | None] = {}
+        for ifindex in {*links, *self._state} if ifindexes is None else ifindexes:
+            self._differences.pop(ifindex, None)
+            self.unaddressed.discard(ifindex)
+            states[ifindex] = self._read_interface(ifindex, forwards_on_all) if ifindex in links else None
+        self._state.update(states)
+
+    def _read_interface(self, ifindex: int, forwards_on_all: bool) -> api.InterfaceConfig:
+        """The state of an interface. Notes where it differs from the configuration."""
+        interface = self._host.interfaces[ifindex]
+        name, config, ipv6 = interface.name, self._wanted.get(interface.name, _UNCONFIGURED), api.IpConfig()
+        if (disabled := read_sysctl(name, _IPV6_DISABLED)) is not None:
+            forwarding = bool(forwards_on_all or read_sysctl(name, _IPV6_FORCE_FORWARDING))
+            ipv6 = api.IpConfig(not disabled, forwarding, read_sysctl(name, _IPV6_MTU))
+        if interface.up and ipv6.enabled and all(len(own.address) == 4 for own in self._host.all_addresses(ifindex)):
+            self.unaddressed.add(ifindex)
+        # Linux has no switch for IPv4. An interface that has no address and does not forward comes closest.
+        foreign = self._ipv4_addresses(ifindex) if config.ipv4.enabled is False else []
+        forwarding = bool(read_sysctl(name, _IPV4_FORWARDING))
+        ipv4 = api.IpConfig(config.ipv4.enabled is not False or forwarding or bool(foreign), forwarding, interface.mtu)
+        found = []
+        if foreign:
+            found.append(f"IPv4 stays enabled on {name}: remove {', '.join(foreign)}, which lsrd did not add")
+        if ipv6.forwarding and config.ipv6.forwarding is False:
+            found.append(f"{name} forwards IPv6 although configured not to: net.ipv6.conf.all.forwarding is 1")
+        if found:
+            self._differences[ifindex] = found
+        return api.InterfaceConfig(interface.enabled, ipv4, ipv6)
 
     def _ipv4_addresses(self, ifindex: int) -> list[str]:
         return [_prefix_text(key[1:]) for key in self._host.addresses_on.get(ifindex, ()) if len(key[1]) == 4]
 
-    def _apply(self, configs: dict[int, api.InterfaceConfig]) -> None:
-        """Apply these configurations, by ifindex, and undo our changes to all other interfaces."""
-        self._failures = []
+    def _apply(self, configs: dict[int, api.InterfaceConfig | None]) -> None:
+        """Apply these configurations, by ifindex. None undoes our changes."""
+        self._failures = {}
         journal = self._journal.interfaces
-        for ifindex in journal.keys() - self._host.interfaces.keys() - {_ALL}:
-            del journal[ifindex]
-        forward_on_all = not self._has_force_forwarding and any(config.ipv6.forwarding for config in configs.values())
+        self._forwarding_ipv6.difference_update(configs)
+        self._forwarding_ipv6.update(i for i, config in configs.items() if config and config.ipv6.forwarding)
+        forward_on_all = not self._has_force_forwarding and self._forwarding_ipv6
         self._apply_settings(_ALL, {_IPV6_FORWARDING: 1} if forward_on_all else {})
-        for ifindex in sorted({*configs, *journal} - {_ALL}):
-            config = configs.get(ifindex, api.InterfaceConfig())
-            self._apply_settings(ifindex, self._settings_of(config))
-            self._apply_addresses(ifindex, config)
-        self._journal.save()
+        for ifindex in sorted(configs.keys() - {_ALL}):
+            config = configs[ifindex] or _UNCONFIGURED
+            if ifindex not in self._host.interfaces:
+                journal.pop(ifindex, None)
+            elif config != _UNCONFIGURED or ifindex in journal:
+                self._apply_settings(ifindex, self._settings_of(config))
+                self._apply_addresses(ifindex, config)
+        self._journal.save((_ALL, *configs))
 
     def _settings_of(self, config: api.InterfaceConfig) -> dict[str, int]:
         """The value of each setting that a configuration names."""
@@ -154,14 +187,14 @@ class InterfaceConfigurator:
             changed[setting] = original, current  # all that a crash before the write must leave
             if setting in _FORWARDING_BY_DEFAULT and not read_sysctl("default", setting):
                 changed[_FORWARDING_BY_DEFAULT[setting]] = 0, 0
-            self._journal.save()
+            self._journal.save([ifindex])
             self._write(ifindex, setting, value)
         changed[setting] = original, value
 
     def _read(self, ifindex: int, setting: str) -> int:
         if setting in (_ENABLED, _MTU):
             return int(getattr(self._host.interfaces[ifindex], setting))
-        return int(_sysctl_file(self._name(ifindex), setting).read_bytes())
+        return _read_number(_sysctl_file(self._name(ifindex), setting))
 
     def _write(self, ifindex: int, setting: str, value: int) -> None:
         if setting == _ENABLED:
@@ -172,7 +205,7 @@ class InterfaceConfigurator:
         elif ifindex == _ALL:
             self._write_for_all(setting, value)
         else:
-            _sysctl_file(self._name(ifindex), setting).write_text(str(value))
+            _write_sysctl(self._name(ifindex), setting, value)
 
     def _write_for_all(self, setting: str, value: int) -> None:
         """Write an `all` sysctl, and keep each interface's own value.
@@ -180,11 +213,11 @@ class InterfaceConfigurator:
         Linux copies it to every interface, where forwarding would put an end to router advertisements' routes.
         """
         before = {name: read_sysctl(name, setting) for name in ("default", *self._host.by_name)}
-        _sysctl_file("all", setting).write_text(str(value))
+        _write_sysctl("all", setting, value)
         for name, own in before.items():
             if own not in (None, value):
                 with contextlib.suppress(FileNotFoundError):
-                    _sysctl_file(name, setting).write_text(str(own))
+                    _write_sysctl(name, setting, own)
 
     def _apply_addresses(self, ifindex: int, config: api.InterfaceConfig) -> None:
         """Remove the addresses that we added and are no longer wanted, and add those that are missing."""
@@ -198,7 +231,7 @@ class InterfaceConfigurator:
         if missing := sorted(wanted - present):
             new = set(missing) - added
             added |= new
-            self._journal.save()
+            self._journal.save([ifindex])
             errors = self._netlink.batch(
                 (c.RTM_NEWADDR, c.NLM_F_CREATE | c.NLM_F_EXCL, encode_address(ifindex, *address)) for address in missing
             )
@@ -227,7 +260,7 @@ class InterfaceConfigurator:
                 self._record_failure(ifindex, what, error)
 
     def _record_failure(self, ifindex: int, what: str, error: OSError) -> None:
-        self._failures.append(f"cannot {what} on {self._name(ifindex)}: {error.strerror}")
+        self._failures.setdefault(ifindex, []).append(f"cannot {what} on {self._name(ifindex)}: {error.strerror}")
 
     def _name(self, ifindex: int) -> str:
         return "all" if ifindex == _ALL else self._host.name(ifindex)

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from msgspec.structs import replace
@@ -19,7 +19,12 @@ from ipc.table import Table
 
 log = logging.getLogger(__name__)
 
-_GROUPS = (c.RTNLGRP_LINK, c.RTNLGRP_IPV4_IFADDR, c.RTNLGRP_IPV6_IFADDR, c.RTNLGRP_IPV4_NETCONF, c.RTNLGRP_IPV6_NETCONF)
+_GROUPS = (
+    *(c.RTNLGRP_LINK, c.RTNLGRP_IPV4_IFADDR, c.RTNLGRP_IPV6_IFADDR),
+    *(c.RTNLGRP_IPV4_NETCONF, c.RTNLGRP_IPV6_NETCONF, c.RTNLGRP_IPV6_IFINFO),
+)
+_EVENTS_PER_READ, _READS_PER_STEP = 128, 16
+_STEP_SECONDS = 0.25  # after which no further read begins, so that a flood of events starves nothing else
 
 _Key = tuple[int, bytes, int]  # ifindex, address and length
 
@@ -36,13 +41,16 @@ class Host(api.Host):
         self.by_name: dict[str, int] = {}
         self.addresses_on: dict[int, dict[_Key, api.Address]] = {}
         self.overrun_watchers: list[Callable[[], None]] = []  # told that any link may have been down unseen
-        self.on_sysctl: Callable[[], None] = lambda: None
+        # Told the link whose sysctls may have changed, as any event of a link may mean; None for all links.
+        self.on_sysctl: Callable[[int | None], None] = lambda _: None
+        self.on_setting: Callable[[], None] = lambda: None  # a sysctl or a link has changed, other than up or down
         self._netlink = netlink
         # A link can have one IPv4 address several times, with different peers. The table has only one of them.
         self._by_peer: dict[_Key, dict[bytes, api.Address]] = {}
         self._incomplete = False  # the last reading was interrupted by a change, whose event brings on another
         self.interfaces.watch(self._index_names)  # first, so that the other watchers can rely on the indexes
         self.addresses.watch(self._index_addresses)
+        self.interfaces.watch(self._report_settings)
         self.events = Events(_GROUPS, 4 << 20, self.process_events)
         self._read_all(changed_ns=0)
 
@@ -95,26 +103,52 @@ class Host(api.Host):
 
     def process_events(self) -> None:
         """Apply the events that wait. Watchers see every change: a link that went down and is back does both."""
-        datagrams = self.events.read()
-        if datagrams is None or self._incomplete:
-            if not self._incomplete:
-                log.warning("interface events were lost; reading all interfaces again")
-            self.events.discard()
-            self._read_all(time.time_ns())
-            for watcher in self.overrun_watchers:
-                watcher()
-            return
-        table: Table[Any, Any] = self.interfaces
-        rows: dict[Any, Any] = {}
-        for data in datagrams:
-            for kind, _, _, payload in split(data):
-                for changed_table, key, row in self._decode_event(kind, payload):
-                    if changed_table is not table or key in rows:
-                        self._update(table, rows)
-                        table, rows = changed_table, {}
-                    rows[key] = row
-        if rows:
-            self._update(table, rows)
+        deadline = time.monotonic() + _STEP_SECONDS
+        for _ in range(_READS_PER_STEP):
+            datagrams = self.events.read(_EVENTS_PER_READ)
+            if datagrams is None or self._incomplete:
+                self._start_over()
+                return
+            self._apply_events(datagrams)
+            if len(datagrams) < _EVENTS_PER_READ or time.monotonic() > deadline:
+                return
+
+    def _start_over(self) -> None:
+        if not self._incomplete:
+            log.warning("interface events were lost; reading all interfaces again")
+        self.events.discard()
+        self._read_all(time.time_ns())
+        self.on_sysctl(None)
+        self.on_setting()
+        for watcher in self.overrun_watchers:
+            watcher()
+
+    def _apply_events(self, datagrams: Iterable[bytes]) -> None:
+        """Store events in as few updates as keep those of each link in order. Only its steps towards up are merged."""
+        links: dict[int, api.Interface | None] = {}
+        addresses: dict[_Key, api.Address | None] = {}
+        addressed: set[int] = set()
+
+        def store() -> None:
+            for table, rows in ((self.interfaces, links), (self.addresses, addresses)):
+                if rows:
+                    self._update(table, dict(rows))
+                    rows.clear()
+            addressed.clear()
+
+        for kind, _, _, payload in (message for data in datagrams for message in split(data)):
+            for table, key, row in self._decode_event(kind, payload):
+                if table is self.addresses:
+                    if key in addresses:
+                        store()
+                    addresses[key] = row
+                    addressed.add(key[0])
+                    continue
+                stored = self.interfaces.get(key)
+                if key in addressed or (key in links and not (_rises(stored, links[key]) and _rises(links[key], row))):
+                    store()
+                links[key] = row
+        store()
 
     def statistics(self) -> dict[int, dict[str, int]]:
         """Read each link's counters from the kernel, by ifindex."""
@@ -122,8 +156,11 @@ class Host(api.Host):
 
     def _decode_event(self, kind: int, payload: bytes) -> Iterator[tuple[Table[Any, Any], Any, Any]]:
         """The table, key and row of each change that an event makes; the row is None for a deletion."""
-        if kind in (c.RTM_NEWNETCONF, c.RTM_NEWLINK):  # the latter may reset the IPv6 MTU, and show no change itself
-            self.on_sysctl()
+        if kind == c.RTM_NEWNETCONF:
+            self.on_sysctl(messages.decode_netconf(payload))
+            self.on_setting()
+        elif kind == c.RTM_NEWLINK and (touched := messages.touched_link(payload)):
+            self.on_sysctl(touched)  # the event may reset the IPv6 MTU, or say that IPv6 has started, and change no row
         if kind in (c.RTM_NEWLINK, c.RTM_DELLINK) and (link := messages.decode_link(payload)):
             ifindex, interface = link
             yield self.interfaces, ifindex, interface if kind == c.RTM_NEWLINK else None
@@ -181,6 +218,10 @@ class Host(api.Host):
         self._incomplete |= self._netlink.interrupted
         self._update(self.addresses, dict.fromkeys(() if self._incomplete else self.addresses) | addresses)
 
+    def _report_settings(self, before: dict[int, api.Interface | None]) -> None:
+        if not all(_differ_only_in_state(old, self.interfaces.get(ifindex)) for ifindex, old in before.items()):
+            self.on_setting()
+
     def _index_names(self, before: dict[int, api.Interface | None]) -> None:
         for ifindex, old in before.items():
             if old and self.by_name.get(old.name) == ifindex:
@@ -198,6 +239,19 @@ class Host(api.Host):
                 del of_interface[key]
                 if not of_interface:
                     del self.addresses_on[key[0]]
+
+
+def _differ_only_in_state(old: api.Interface | None, new: api.Interface | None) -> bool:
+    if old is None or new is None:
+        return False
+    return replace(old, up=new.up, enabled=new.enabled, oper_state=new.oper_state, changed_ns=new.changed_ns) == new
+
+
+def _rises(old: api.Interface | None, new: api.Interface | None) -> bool:
+    """Whether a link appears, or changes in no way that makes the kernel drop or alter its routes."""
+    if old is None or new is None:
+        return new is not None
+    return new.up >= old.up and new.enabled >= old.enabled and new.mtu == old.mtu
 
 
 def _subnet_contains(own: api.Address, address: bytes) -> bool:

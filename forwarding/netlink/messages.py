@@ -4,6 +4,7 @@ The decoders raise MalformedError.
 """
 
 import struct
+import sys
 from typing import NamedTuple
 
 from forwarding.addresses import ADDRESS_SIZES, family_of
@@ -15,12 +16,14 @@ from forwarding.netlink.pyroute import AddressMessage, LinkMessage, NeighborMess
 ALL_LINKS = encode(LinkMessage)
 ALL_ADDRESSES = encode(AddressMessage)
 LINK_HEADER = struct.Struct("=BxHiI4x")  # ifinfomsg: the family, the hardware, the ifindex and the flags
+_INDEX_AND_CHANGE = struct.Struct("=4xi4xI")  # in the same
 _STATISTICS_HEADER = struct.Struct("=4xiI")  # if_stats_msg: the ifindex, and the attributes that are wanted
 # Counters are in link messages too, but those take several times as long to decode.
 ALL_STATISTICS = _STATISTICS_HEADER.pack(0, c.IFLA_STATS_FILTER_LINK_64)
 
 _IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINK, _IFLA_MASTER, _IFLA_OPERSTATE = 1, 3, 4, 5, 10, 16
 _IFLA_LINKINFO, _IFLA_LINK_NETNSID, _IFLA_INFO_KIND, _IFLA_STATS_LINK_64 = 18, 37, 1, 1
+_NETCONFA_IFINDEX = 1
 _IP_ONLY_KINDS = ("wireguard", "xfrm", "vti", "vti6", "ipvlan", "ipvtap")
 _TUNNEL_PROTOCOLS = ("IFLA_IPIP_PROTO", "IFLA_SIT_PROTO", "IFLA_IP6TNL_PROTO")
 _ANY_PROTOCOL, _IPPROTO_MPLS = 0, 137
@@ -80,6 +83,18 @@ def _is_ip_only(payload: bytes, kind: str, hardware: int) -> bool:
     if kind == "tun":
         return not options.get("IFLA_TUN_PI")
     return not any(options.get(name) in (_ANY_PROTOCOL, _IPPROTO_MPLS) for name in _TUNNEL_PROTOCOLS)
+
+
+def touched_link(payload: bytes) -> int | None:
+    """The ifindex in a link's event, unless that says only that a flag such as PROMISC has changed."""
+    ifindex, changed_flags = _INDEX_AND_CHANGE.unpack_from(payload)
+    return ifindex if not changed_flags or changed_flags & c.IFF_UP else None
+
+
+def decode_netconf(payload: bytes) -> int | None:
+    """The ifindex of the link whose sysctls have changed; None for those of `all` or `default`."""
+    ifindex = int.from_bytes(parse_attrs(payload, 4).get(_NETCONFA_IFINDEX, b""), sys.byteorder, signed=True)
+    return ifindex if ifindex > 0 else None
 
 
 def decode_statistics(payload: bytes) -> tuple[int, dict[str, int]]:

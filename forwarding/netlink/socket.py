@@ -113,6 +113,8 @@ class Netlink:
                     replies.append(body)
                 elif error := _decode_error(reply_kind, reply_flags, body):
                     raise error
+                else:
+                    return replies
         return replies
 
     def dump_datagrams(self, kind: int, payload: bytes) -> Iterator[bytes]:

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from forwarding.dataplane.journal import Journal
+from forwarding.host.interface_journal import Changes, InterfaceJournal
 
 
 def bytes_written():
@@ -86,3 +87,18 @@ def test_a_small_journal_and_one_after_a_stop_are_plain_json(tmp_path):
     with large_journal(tmp_path).saved_once():
         pass
     assert json.loads(path.read_text())["format"] == 1
+
+
+def test_the_journal_of_interfaces_is_linear_too(tmp_path):
+    journal, before, count = InterfaceJournal(tmp_path), bytes_written(), 1000
+    for ifindex in range(count):
+        journal.interfaces[ifindex] = Changes({"mtu": (1500, 1400)}, {(ifindex.to_bytes(4), 24)})
+        journal.save([ifindex])
+    journal.interfaces[7].addresses.clear()
+    del journal.interfaces[8]
+    journal.save(range(count))
+    assert InterfaceJournal(tmp_path).interfaces == journal.interfaces
+    assert bytes_written() - before < 400 * count
+    journal.interfaces.clear()
+    journal.save(range(count))
+    assert list(tmp_path.iterdir()) == []

@@ -8,7 +8,8 @@ import pytest
 
 from forwarding import api, process
 from forwarding.dataplane import Action, DataplaneError, Group, Kind, Path
-from forwarding.host import interface_config
+from forwarding.host import interface_config, links
+from forwarding.host.links import Host
 from forwarding.netlink import constants as c
 from forwarding.netlink.pyroute import NeighborMessage, encode
 from forwarding.netlink.socket import Netlink
@@ -243,3 +244,110 @@ def test_where_ipv6_forwards_everywhere_or_nowhere_other_interfaces_keep_their_r
         async with rig.running():
             assert roles() == [1, 0, 0, 1, 1]
         assert roles() == [0, 0, 0, 0, 1]
+
+
+def veth_pairs(count):
+    return [each for n in range(count) for each in (f"link add a{n} up type veth peer name b{n}", f"link set b{n} up")]
+
+
+def record_calls(monkeypatch, owner, name):
+    calls, real = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: (calls.append(arguments), real(*arguments))[1])
+    return calls
+
+
+def test_a_link_that_goes_down_costs_no_look_at_the_others(story, monkeypatch):
+    @story
+    async def _(rig):
+        rig.node.sysctl("net.ipv6.conf.default.disable_ipv6", 1)
+        rig.node.ip_batch(veth_pairs(50))
+        wait_for(lambda: rig.node.ip("link").count("state UP") == 102)
+        rig.ldp.settings.value = api.LdpSettings(frozenset(f"a{n}" for n in range(50)))
+        async with rig.running():
+            updates = record_calls(monkeypatch, rig.manager, "_update_status")
+            rig.manager._doubt_host()
+            await until(lambda: updates and not rig.manager._status_due.is_set())
+            reads = record_calls(monkeypatch, interface_config, "_sysctl_file")
+            described = record_calls(monkeypatch, rig.plane, "why_unusable")
+            updates.clear()
+            rig.node.ip("link set a7 down")
+            await until(lambda: updates and not rig.ip[socket.if_nametoindex("a7")].enabled)
+            # east and west may have just become usable for IPv6
+            assert {name for name, _ in reads} - {"east", "west"} <= {"all", "a7", "b7"}
+            assert {link.name for (link,) in described} == {"a7"}
+
+
+def test_links_that_appear_together_take_few_updates_and_a_flap_is_still_seen(story):
+    @story
+    async def _(rig):
+        with Netlink() as netlink, contextlib.closing((host := Host(netlink)).events):
+            heard = []
+            host.interfaces.watch(lambda _: heard.append(host.interfaces[host.by_name["east"]].enabled))
+            rig.node.ip_batch([*veth_pairs(100), "link set east down", "link set east up"])
+            wait_for(lambda: host.process_events() or (False in heard and heard[-1]))
+            assert len(host.interfaces) == 203
+            assert len(heard) < 50
+
+
+def test_a_flood_of_link_events_is_taken_in_steps(story, monkeypatch):
+    monkeypatch.setattr(links, "_STEP_SECONDS", 0)
+
+    @story
+    async def _(rig):
+        with Netlink() as netlink, contextlib.closing((host := Host(netlink)).events):
+            rig.node.ip_batch(veth_pairs(100))
+            host.process_events()
+            assert 3 < len(host.interfaces) < 100
+            wait_for(lambda: host.process_events() or len(host.interfaces) == 203)
+
+
+def test_sysctls_that_others_change_reach_state_and_problems_unasked(story):
+    @story
+    async def _(rig):
+        node = rig.node
+        node.ip("link add idle type veth")
+        node.ip_batch(["link add quiet type veth peer name loud", "link set quiet addrgenmode none"])
+        node.ip_batch(["link set quiet up", "link set loud up"])
+        east, idle, quiet = map(socket.if_nametoindex, ("east", "idle", "quiet"))
+        wait_for(lambda: "quiet" in node.ip("-6 route show table local"))
+        rig.config.mpls_interfaces.set("east", api.MplsInterfaceConfig(enabled=True))
+        async with rig.running():
+            for name, value, shows in (
+                ("ipv4.conf.east.forwarding", 0, lambda: not rig.ip[east].ipv4.forwarding),
+                ("ipv4.conf.all.forwarding", 0, lambda: not rig.ip[idle].ipv4.forwarding),
+                ("ipv4.conf.east.rp_filter", 1, lambda: "rp_filter" in str(rig.state.status.value.problems)),
+                ("ipv6.conf.quiet.disable_ipv6", 1, lambda: not rig.ip[quiet].ipv6.enabled),
+                ("ipv6.conf.quiet.disable_ipv6", 0, lambda: rig.ip[quiet].ipv6.enabled),
+                ("ipv6.conf.all.disable_ipv6", 1, lambda: not rig.ip[idle].ipv6.enabled),
+            ):
+                assert not shows(), name
+                node.sysctl(f"net.{name}", value)
+                await until(shows)
+
+
+def test_an_interface_follows_its_name_and_borrows_an_address(story):
+    @story
+    async def _(rig):
+        def source_is(address):
+            return until(lambda: rig.plane.interfaces["west"].ipv4 == socket.inet_aton(address))
+
+        rig.config.mpls_interfaces.set("late", api.MplsInterfaceConfig(enabled=True))
+        rig.config.interfaces.set("late", api.InterfaceConfig(ipv4=api.IpConfig(mtu=1400)))
+        absent = ("MPLS interface late does not exist",)
+        async with rig.running():
+            assert await rig.problems() == absent
+            rig.node.ip_batch(["link add early type veth", "link set early name late"])
+            await until(lambda: "late" in rig.plane.interfaces and rig.plane.interfaces["late"].mtu == 1400)
+            assert (rig.plane.interfaces["late"].mpls_input, await rig.problems()) == (True, ())
+            rig.node.ip("link set late name gone")
+            await until(lambda: "gone" in rig.plane.interfaces and rig.plane.interfaces["gone"].mtu == 1500)
+            assert (rig.plane.interfaces["gone"].mpls_input, await rig.problems()) == (False, absent)
+            await source_is(rig.node.loopback)
+            for command, address in (
+                (f"address del {rig.node.loopback}/32 dev lo", "10.1.0.1"),
+                ("address add 10.2.0.1/24 dev west", "10.2.0.1"),
+                ("address del 10.2.0.1/24 dev west", "10.1.0.1"),
+                ("address add 10.3.0.1/32 dev lo", "10.3.0.1"),
+            ):
+                rig.node.ip(command)
+                await source_is(address)

@@ -146,7 +146,8 @@ class PseudowireManager:
             if old and (new is None or new.name != old.name) and (name := self._by_interface.get(old.name)):
                 self._remove_entry(name)
                 self._mark([name])
-        self._links_changed(before)
+        if any(self._host.name(ifindex) in self._by_interface for ifindex in before):
+            self._links_changed(before)
 
     def _links_changed(self, ifindexes: Iterable[int]) -> None:
         self._mark(filter(None, (self._by_interface.get(self._host.name(ifindex)) for ifindex in ifindexes)))
