@@ -1,12 +1,12 @@
 """`lsrd check`: validate a configuration file without running it."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from agent.cli.errors import CommandError
+from agent.cli.output import json_text
 
 
 def check(
@@ -33,4 +33,4 @@ def check(
             check_models(NOTHING, NOTHING.followed_by(schema, completed))
     except DataError as error:
         raise CommandError(str(error)) from None
-    print(json.dumps(encode(schema.root, written), indent=2) if as_json else f"{file} is valid")
+    print(json_text(encode(schema.root, written)) if as_json else f"{file} is valid")

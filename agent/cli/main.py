@@ -74,11 +74,14 @@ def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # we explain failed connections ourselves
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may have characters that the locale lacks
-    gc.set_threshold(100_000)  # a large table is millions of objects, none of them in a cycle
     being_completed = os.environ.get("COMP_WORDS") or os.environ.get("_TYPER_COMPLETE_ARGS", "")
     words = being_completed.split()[1:] if "_LSRD_COMPLETE" in os.environ else sys.argv[1:]
+    wanted = [word for word in words if word != "--"][:1]
+    gc.set_threshold(100_000)  # a large table is millions of objects, none of them in a cycle
+    if wanted in (["config"], ["check"]):  # these end soon, and would spend a third of their time in collections
+        gc.disable()
     try:
-        build([word for word in words if word != "--"][:1])(prog_name="lsrd")
+        build(wanted)(prog_name="lsrd")
     except CommandError as error:
         _fail(str(error))
     except OSError as error:

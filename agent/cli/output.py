@@ -1,6 +1,8 @@
 """Tables, paragraphs and progress for a terminal. Text from a router, a peer or another client is escaped."""
 
+import json
 import os
+import re
 import shutil
 import sys
 import textwrap
@@ -8,6 +10,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import repeat
 from typing import Any
+
+import msgspec
 
 from ipc.logs import printable
 
@@ -28,6 +32,15 @@ def text(value: object) -> str:
     if isinstance(value, list):
         return ", ".join(map(text, value)) or "-"
     return "-" if value is None or value == "" else printable(str(value))
+
+
+def json_text(value: object, margin: str | None = "", convert: Callable[[Any], object] | None = None) -> str:
+    """What `json.dumps` gives, in a tenth of the time. With a margin it is indented, and otherwise one line."""
+    encoded = msgspec.json.encode(value, enc_hook=convert)
+    result = msgspec.json.format(encoded, indent=0 if margin is None else 2).decode()
+    if not result.isascii() or "\x7f" in result:
+        result = re.sub("[^\0-~]+", lambda others: json.dumps(others[0])[1:-1], result)
+    return result.replace("\n", f"\n{margin}") if margin else result
 
 
 def _use_colour() -> bool:
@@ -165,13 +178,13 @@ def duration(seconds: float | None) -> str | None:
 
 
 @contextmanager
-def progress(activity: str) -> Iterator[Callable[[str], None]]:
-    """Show a spinner on standard error, if that is a terminal. Yields a function that sets a remark beside it."""
+def progress(activity: str) -> Iterator[None]:
+    """Show a spinner on standard error, if that is a terminal."""
     if not sys.stderr.isatty():
-        yield lambda _: None
+        yield
         return
     from rich.console import Console
     from rich.text import Text
 
-    with Console(stderr=True).status(Text(activity)) as status:
-        yield lambda remark: status.update(Text(f"{activity}: {remark}"))
+    with Console(stderr=True).status(Text(activity)):
+        yield

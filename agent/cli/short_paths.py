@@ -4,22 +4,29 @@ import functools
 import re
 
 from agent.cli.yang.lookup import descendants, short_name
-from agent.datastore.paths import Path, resolve_one
+from agent.datastore.paths import Path, Step, resolve_one
 from agent.errors import DataError
 from agent.schema.loader import load_schema
 from agent.schema.nodes import Node
 
 _PATH_IN_TEXT = re.compile(r"(?<!\S)/[\w.-]+:[\w.-]+(?:\[(?:\\.|[^\]\\])*\]|/[\w.-]+(?::[\w.-]+)?)*")
+_short_name = functools.cache(short_name)
 
 
 def shorten(path: Path) -> str:
     """The path without needless modules, and with `...` for the containers between its first name and its end."""
-    names = [short_name(step.node) + str(step).removeprefix(step.node.member) for step in path]
+    names = list(map(_short_step, path))
     start = len(path) - _names_needed(path[-1].node) if path else 0
-    for index, step in enumerate(path[:-1]):
-        if step.key_texts() and path[index + 1].node.name != "mpls-ldp":  # there is only one LDP instance
-            start = min(start, index)
+    for index in range(start):
+        if "[" in names[index] and path[index + 1].node.name != "mpls-ldp":  # there is only one LDP instance
+            start = index
+            break
     return "/" + "/".join([names[0], "...", *names[start:]] if start > 2 else names)
+
+
+@functools.lru_cache(maxsize=256)
+def _short_step(step: Step) -> str:
+    return _short_name(step.node) + str(step).removeprefix(step.node.member)
 
 
 def shorten_paths_in(message: str) -> str:

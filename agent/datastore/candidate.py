@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from agent.datastore.codec import decode, is_hollow, new_entry
 from agent.datastore.paths import Path, Step, resolve_one
 from agent.datastore.references import References
-from agent.datastore.tree import Entries, Tree, lookup, select
+from agent.datastore.tree import Entries, Tree, lookup, record_changed_keys, select
 from agent.datastore.view import View
 from agent.errors import DataError
 from agent.schema.nodes import Node, NodeKind, Schema
@@ -82,12 +82,20 @@ class Candidate:
         path = self._config_path(path)
         if path and path[-1].is_entry and raw == {}:
             raise DataError("a list entry cannot be replaced with {}; give its keys, or delete it", path)
-        self.put(path, self._decode(path, raw))
+        self._replace(path, self._decode(path, raw))
 
     def update(self, path: Path | str, raw: object) -> None:
         """Merge a JSON value into what is at a path."""
         path = self._config_path(path)
         self._merge_at(path, self._decode(path, raw), strict=False)
+
+    def load(self, tree: Tree, *, merge: bool) -> None:
+        """As `update` or `replace` of the root, with a value that is decoded already."""
+        tree = self._keep_secrets(self.schema.root, tree, Path())
+        if merge:
+            self._merge_at(Path(), tree, strict=False)
+        else:
+            self._replace(Path(), tree)
 
     @property
     def references(self) -> References:
@@ -200,6 +208,15 @@ class Candidate:
         for step, parent, tree in reversed(list(zip(path, trees, trees[1:], strict=False))):
             if is_hollow(step.node, tree):
                 del parent[step.node.member]
+
+    def _replace(self, path: Path, value: Any) -> None:
+        node = self._node_at(path)
+        if not node.is_leaf and (before := lookup(self.old.data, path)):
+            if node.keys and not path[-1].is_entry and node.parent:
+                record_changed_keys(node.parent, {node.member: before}, {node.member: value})
+            else:
+                record_changed_keys(node, before, value)
+        self.put(path, value)
 
     def _merge_at(self, path: Path, value: Any, *, strict: bool) -> None:
         """Merge a decoded value into what is at a path.

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -71,7 +71,7 @@ def decode(node: Node, raw: object, path: Path) -> Any:
         if path and path[-1].is_entry:
             raw = _unwrapped(node, raw)
             return _decode_entry(node, raw[0] if isinstance(raw, list) and len(raw) == 1 else raw, path[-1].key)[1]
-        return _decode_value(node, raw if node.is_leaf else _unwrapped(node, raw))
+        return _DECODERS[node.kind](node, raw if node.is_leaf else _unwrapped(node, raw))
     except DataError as error:
         below = error.path if isinstance(error.path, Path) else Path()
         error.path = Path((*(path[:-1] if below and below[0].node is node else path), *below))
@@ -83,16 +83,8 @@ def _unwrapped(node: Node, raw: object) -> object:
     if isinstance(raw, dict) and len(raw) == 1:
         ((name, inner),) = raw.items()
         if node.is_named(name) and not node.matches(name):
-            return _null_as_empty(inner)
+            return {} if inner is None else inner
     return raw
-
-
-def _null_as_empty(member: object) -> object:
-    """Read a member that is null as {}: gnmic sends YAML's name with nothing after it so.
-
-    A whole value that is null stays an error, or an empty file would replace a configuration with nothing.
-    """
-    return {} if member is None else member
 
 
 def _prepend_location(error: DataError, where: str | int | None, step: Step | None) -> None:
@@ -107,15 +99,15 @@ def _prepend_location(error: DataError, where: str | int | None, step: Step | No
         error.location = (where, *error.location)
 
 
-def _decode_value(node: Node, raw: object) -> Any:
-    if node.kind is NodeKind.LEAF:
-        return raw if node.secret and raw == node.placeholder else node.parse(raw)
-    if node.is_leaf:
-        values = tuple(map(node.parse, _leaf_list_items(node, raw)))
-        if node.config and len(set(values)) < len(values):
-            raise DataError("a value is given twice")
-        return values
-    return _decode_list(node, raw) if node.is_list else _decode_members(node, raw)
+def _decode_leaf(node: Node, raw: object) -> Any:
+    return raw if node.secret and raw == node.placeholder else node.parse(raw)
+
+
+def _decode_leaf_list(node: Node, raw: object) -> tuple[Any, ...]:
+    values = tuple(map(node.parse, _leaf_list_items(node, raw)))
+    if node.config and len(set(values)) < len(values):
+        raise DataError("a value is given twice")
+    return values
 
 
 def _leaf_list_items(leaf_list: Node, raw: object) -> Sequence[object]:
@@ -130,7 +122,11 @@ def _leaf_list_items(leaf_list: Node, raw: object) -> Sequence[object]:
 
 
 def _decode_members(node: Node, raw: object) -> Tree:
-    """The tree of a container or list entry, without its empty members."""
+    """The tree of a container or list entry, without its empty members.
+
+    A member that is null is read as {}: gnmic sends YAML's name with nothing after it so. A whole value that is null
+    stays an error, or an empty file would replace a configuration with nothing.
+    """
     if not isinstance(raw, dict):
         raise DataError(f"expected an object with the members of {f'this {node.kind}' if node.parent else 'the root'}")
     tree: Tree = {}
@@ -139,11 +135,11 @@ def _decode_members(node: Node, raw: object) -> Tree:
         child = None
         try:
             child = node.children.get(name) or _data_child(node, name, inner)
-            if node.config and not child.config:
+            if not child.config and node.config:
                 raise DataError("is state, which cannot be configured")
             if child.member in tree:
                 raise DataError("is given twice")
-            value = tree[child.member] = _decode_value(child, _null_as_empty(inner))
+            value = tree[child.member] = _DECODERS[child.kind](child, {} if inner is None else inner)
         except DataError as error:
             _prepend_location(error, name, Step.whole(child) if child else None)
             raise
@@ -222,6 +218,14 @@ def _decode_entry(node: Node, raw: object, key: Key | None) -> tuple[Key, Tree]:
     return key, entry
 
 
+_DECODERS: dict[NodeKind, Callable[[Node, object], Any]] = {
+    **dict.fromkeys(NodeKind, _decode_members),
+    NodeKind.LEAF: _decode_leaf,
+    NodeKind.LEAF_LIST: _decode_leaf_list,
+    NodeKind.LIST: _decode_list,
+}
+
+
 def new_entry(node: Node, key: Key) -> Tree:
     """A list entry with nothing but its keys."""
     return {leaf.member: value for leaf, value in zip(node.keys, key, strict=True)}
@@ -250,9 +254,10 @@ def encode(node: Node, value: Any, *, secrets: bool = False, raw: bool = False) 
     result = {}
     for member, inner in value.items():
         child = node.children[member]
-        if child.is_list:
-            entries = inner.values() if child.keys else inner
-            encoded = (encode(child, entry, secrets=secrets) for entry in entries)
+        if child.verbatim:
+            result[member] = inner
+        elif child.is_list:
+            encoded = (encode(child, entry, secrets=secrets) for entry in (inner.values() if child.keys else inner))
             result[member] = list(map(to_raw, encoded) if raw else encoded)
         else:
             result[member] = encode(child, inner, secrets=secrets, raw=raw)

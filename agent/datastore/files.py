@@ -19,8 +19,9 @@ from agent.schema.loader import load_schema
 
 MAX_FILE_BYTES = 64 * 1024 * 1024
 
-_FRR_LINE = re.compile(
-    r"^(frr (version|defaults) |mpls (ldp *$|lsp [0-9])|(ip|ipv6) route |router (ospf|bgp|isis)|interface \S+ *$)", re.M
+_FRR_LINE = re.compile(  # searching for a literal is ten times as fast as for ^
+    r"\n(frr (version|defaults) |mpls (ldp *$|lsp [0-9])|(ip|ipv6) route |router (ospf|bgp|isis)|interface \S+ *$)",
+    re.M,
 )
 _MAX_INTERFACE_NAME_BYTES = 15  # IFNAMSIZ, less the final zero
 
@@ -39,7 +40,7 @@ def read_text(file: pathlib.Path) -> str:
     except UnicodeDecodeError as error:
         line = error.object[: error.start].decode(error.encoding).count("\n") + 1
         raise DataError(f"is not {error.encoding.upper()} text; save the file as UTF-8", f"{file}:{line}") from None
-    return re.sub("\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    return (re.sub("\r+\n|\r", "\n", text) if "\r" in text else text).lstrip("\ufeff").rstrip("\x1a")
 
 
 def parse_document(text: str, *, is_json: bool = False) -> Any:
@@ -49,7 +50,7 @@ def parse_document(text: str, *, is_json: bool = False) -> Any:
     """
     if re.match(r"\s*<[?!A-Za-z]", text):
         raise SyntaxFault("is XML, but lsrd reads JSON and YAML; `yanglint -f json` converts it", 1)
-    if _FRR_LINE.search(text):
+    if _FRR_LINE.search("\n" + text):
         raise SyntaxFault("is an FRR configuration; `lsrd import-frr` converts it", 1)
     document = _parse(text, is_json)
     first = document[0] if isinstance(document, list) and document else document

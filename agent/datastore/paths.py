@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -24,10 +25,11 @@ class Step(NamedTuple):
     node: Node
     key: Key = ()  # of a list, a canonical value for each key leaf, or None to match any
 
-    @classmethod
-    def whole(cls, node: Node) -> Step:
+    @staticmethod
+    @functools.cache
+    def whole(node: Node) -> Step:
         """The step to a node, and to all its entries if it is a list."""
-        return cls(node, (None,) * len(node.keys))
+        return Step(node, (None,) * len(node.keys))
 
     @property
     def is_entry(self) -> bool:
@@ -44,8 +46,13 @@ class Step(NamedTuple):
         return {leaf.name: leaf.type.text(value) for leaf, value in pairs if value is not None}
 
     def __str__(self) -> str:
-        escaped = {name: re.sub(r"([\\\]])", r"\\\1", text) for name, text in self.key_texts().items()}
-        return self.node.member + "".join(f"[{name}={text}]" for name, text in escaped.items())
+        return _step_text(self)
+
+
+@functools.lru_cache(maxsize=256)  # the paths of neighbouring leaves share nearly all their steps
+def _step_text(step: Step) -> str:
+    escaped = {name: text.replace("\\", "\\\\").replace("]", "\\]") for name, text in step.key_texts().items()}
+    return step.node.member + "".join([f"[{name}={text}]" for name, text in escaped.items()])
 
 
 class Path(tuple[Step, ...]):
@@ -57,7 +64,7 @@ class Path(tuple[Step, ...]):
         return Path((*self, Step.whole(node) if key is None else Step(node, key)))
 
     def __str__(self) -> str:
-        return "/" + "/".join(map(str, self))
+        return "/" + "/".join(map(_step_text, self))
 
 
 def split(text: str) -> list[Element]:

@@ -56,6 +56,22 @@ def changed_keys(old: Mapping[Key, Tree] | None, new: Mapping[Key, Tree] | None)
     return [key for key in keys if not same(old.get(key), new.get(key))]
 
 
+def record_changed_keys(node: Node, old: Tree, new: Tree) -> None:
+    """Have the lists of a freshly decoded container record how they differ from an earlier version.
+
+    Each step of a commit asks that, and would compare all their entries again.
+    """
+    for member in old.keys() & new.keys():
+        child, before, after = node.children[member], old[member], new[member]
+        if child.keys:
+            keys = changed_keys(before, after)
+            after.origin, after.touched = getattr(before, "version", None), dict.fromkeys(keys)
+            for key in keys:
+                record_changed_keys(child, before.get(key, {}), after.get(key, {}))
+        elif not child.is_leaf and not child.is_list:
+            record_changed_keys(child, before, after)
+
+
 def same(old: object, new: object) -> bool:
     return old is new or old == new
 

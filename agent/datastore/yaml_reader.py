@@ -5,7 +5,7 @@ and expand aliases without limit.
 """
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 from typing import Any
 
 import yaml
@@ -17,7 +17,9 @@ MAX_NESTING = 64
 MAX_ALIASED_VALUES = 1_000_000
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-_NULLS = ("", "~", "null", "Null", "NULL")
+_NULLS = {"", "~", "null", "Null", "NULL"}
+_STARTS = {yaml.ScalarEvent, yaml.MappingStartEvent, yaml.SequenceStartEvent}
+_ENDS = {yaml.MappingEndEvent, yaml.SequenceEndEvent}
 _HINTS = {
     r"^ *\t": "has a tab: indent with ordinary spaces only",
     r"[^\S \t]": "has a no-break space, or another that only looks like an ordinary one",
@@ -36,96 +38,81 @@ class SyntaxFault(DataError):
         self.line = line
 
 
-@dataclass
-class _OpenCollection:
-    """A mapping or sequence whose end has not come yet."""
-
-    value: dict[str, Any] | list[Any]
-    anchor: str | None
-    line: int
-    size: int = 1  # values in it, with aliases expanded
-    key: str | None = None
-    merged: list[Any] = field(default_factory=list)
-
-
-class _Builder:
-    """Builds documents from PyYAML's events, which `feed` takes one at a time."""
-
-    def __init__(self) -> None:
-        self.documents: list[Any] = []
-        self.lines: Lines = {}
-        self._stack = [_OpenCollection(self.documents, None, 1)]
-        self._anchors: dict[str, tuple[Any, int]] = {}
-        self._aliased = 0
-        self._kept: list[object] = []  # so that no id in `lines` is used again
-
-    def feed(self, event: Any) -> None:
-        line = event.start_mark.line + 1
-        tag = getattr(event, "tag", None)
-        if tag and not tag.startswith("tag:yaml.org,2002:"):
-            raise SyntaxFault("YAML reads a value that starts with ! as a tag; put it in quotes", line)
-        if isinstance(event, yaml.ScalarEvent):
-            self._add(self._scalar(event, line), 1, event.anchor, line)
-        elif isinstance(event, yaml.CollectionStartEvent):
-            if len(self._stack) > MAX_NESTING:
-                raise SyntaxFault(f"nested more than {MAX_NESTING} levels deep", line)
-            self._stack.append(
-                _OpenCollection({} if isinstance(event, yaml.MappingStartEvent) else [], event.anchor, line)
-            )
-        elif isinstance(event, yaml.CollectionEndEvent):
-            closed = self._stack.pop()
-            self._merge(closed)
-            self._kept.append(closed.value)
-            self._add(closed.value, closed.size, closed.anchor, closed.line)
-        elif isinstance(event, yaml.AliasEvent):
-            if event.anchor not in self._anchors:
+def _build(events: Iterable[Any]) -> tuple[list[Any], Lines]:
+    """The documents of PyYAML's events. It is one loop, since a call for each event would double the time."""
+    holder: Any = []  # the innermost collection whose end has not come yet
+    key: str | None = None  # in that, the name whose value comes next
+    lines: dict[str | int, int] = {}  # and the lines of its members
+    outer: list[tuple[Any, ...]] = []  # those three for each collection around it, and how the inner one began
+    all_lines: Lines = {id(holder): lines}
+    kept = []  # so that no id in `all_lines` is used again
+    anchors: dict[str, tuple[Any, int]] = {}  # each with the number of values in it
+    count = aliased = 0  # of values so far, with aliases expanded
+    value: Any
+    for event in events:
+        kind, first = type(event), count
+        if kind in _ENDS:
+            value = holder
+            holder, key, lines, first, anchor, line = outer.pop()
+            if kind is yaml.MappingEndEvent and "<<" in value:
+                _merge(value, line)
+        elif kind in _STARTS:
+            anchor, line, count = event.anchor, event.start_mark.line + 1, count + 1
+            if event.tag and not event.tag.startswith("tag:yaml.org,2002:"):
+                raise SyntaxFault("YAML reads a value that starts with ! as a tag; put it in quotes", line)
+            if kind is not yaml.ScalarEvent:
+                if len(outer) >= MAX_NESTING:
+                    raise SyntaxFault(f"nested more than {MAX_NESTING} levels deep", line)
+                outer.append((holder, key, lines, first, anchor, line))
+                holder, key, lines = {} if kind is yaml.MappingStartEvent else [], None, {}
+                all_lines[id(holder)] = lines
+                kept.append(holder)
+                continue
+            value = event.value
+            if not event.style and event.tag != "tag:yaml.org,2002:str":
+                if value in _NULLS:
+                    if anchor:
+                        raise SyntaxFault("YAML reads a value that starts with & as an anchor; put it in quotes", line)
+                    value = {}  # "ipv4:" with nothing after it is an empty container
+                elif key is not None or anchor or type(holder) is list:
+                    value = Unquoted(value)
+        elif kind is yaml.AliasEvent:
+            anchor, line = None, event.start_mark.line + 1
+            if event.anchor not in anchors:
                 raise SyntaxFault("this alias has no anchor before it; a value that starts with * needs quotes", line)
-            value, size = self._anchors[event.anchor]
-            self._aliased += size
-            if self._aliased > MAX_ALIASED_VALUES:
+            value, size = anchors[event.anchor]
+            count, aliased = count + size, aliased + size
+            if aliased > MAX_ALIASED_VALUES:
                 raise SyntaxFault(f"aliases expand to more than {MAX_ALIASED_VALUES:,} values", line)
-            self._add(value, size, None, line)
-
-    def _scalar(self, event: Any, line: int) -> object:
-        if event.style or event.tag == "tag:yaml.org,2002:str":
-            return event.value
-        if event.value not in _NULLS:
-            return Unquoted(event.value)
-        if event.anchor:
-            raise SyntaxFault("YAML reads a value that starts with & as an anchor; put it in quotes", line)
-        return {}  # "ipv4:" with nothing after it is an empty container
-
-    def _add(self, value: Any, size: int, anchor: str | None, line: int) -> None:
-        """Put a finished value into the innermost open collection: as an item, a key or that key's value."""
-        if anchor:
-            self._anchors[anchor] = value, size
-        holder = self._stack[-1]
-        holder.size += size
-        lines = self.lines.setdefault(id(holder.value), {})
-        if isinstance(holder.value, list):
-            lines[len(holder.value)] = line
-            holder.value.append(value)
-        elif holder.key is None:
-            if not isinstance(value, str):
-                raise SyntaxFault("expected a name before the colon", line)
-            holder.key = str(value)
-            if value in lines:
-                raise SyntaxFault(f"{quote(value)} is given twice, first on line {lines[value]}", line)
-            lines[holder.key] = line
         else:
-            if holder.key == "<<":
-                holder.merged = value if isinstance(value, list) else [value]
-            else:
-                holder.value[holder.key] = value
-            holder.key = None
+            continue
 
-    def _merge(self, closed: _OpenCollection) -> None:
-        """Give a mapping the members of its `<<` that it lacks."""
-        for source in closed.merged:
-            if not isinstance(source, dict) or not isinstance(closed.value, dict):
-                raise SyntaxFault("<< can merge only mappings", closed.line)
-            for key, value in source.items():
-                closed.value.setdefault(key, value)
+        # The value is finished. It is the value of a key, an item, or a key.
+        if anchor:
+            anchors[anchor] = value, count - first
+        if key is not None:
+            holder[key], key = value, None
+        elif type(holder) is list:
+            lines[len(holder)] = line
+            holder.append(value)
+        elif not isinstance(value, str):
+            raise SyntaxFault("expected a name before the colon", line)
+        elif value in lines:
+            raise SyntaxFault(f"{quote(value)} is given twice, first on line {lines[value]}", line)
+        else:
+            key = str(value)
+            lines[key] = line
+    return holder, all_lines
+
+
+def _merge(mapping: dict[str, Any], line: int) -> None:
+    """Replace the `<<` of a mapping by those of its members that the mapping lacks."""
+    merged = mapping.pop("<<")
+    for source in merged if isinstance(merged, list) else [merged]:
+        if not isinstance(source, dict):
+            raise SyntaxFault("<< can merge only mappings", line)
+        for key, value in source.items():
+            mapping.setdefault(key, value)
 
 
 def _hint(text: str, line: int) -> str:
@@ -140,10 +127,8 @@ def _hint(text: str, line: int) -> str:
 
 def read_yaml(text: str) -> tuple[Any, Lines]:
     """The document, or None if there is none. No message quotes the text, which may hold secrets."""
-    builder = _Builder()
     try:
-        for event in yaml.parse(text, _LOADER):
-            builder.feed(event)
+        documents, lines = _build(iter(_LOADER(text).get_event, None))
     except yaml.MarkedYAMLError as error:
         mark = error.context_mark if "expected ':'" in str(error.problem) else error.problem_mark
         line = mark.line + 1 if mark else 1
@@ -153,7 +138,7 @@ def read_yaml(text: str) -> tuple[Any, Lines]:
         line = text.count("\n", 0, found.start()) + 1 if found else 1
         raise SyntaxFault("not valid YAML: it has a control character", line) from None
     # A final "---" starts a document with nothing in it.
-    filled = [index for index, document in enumerate(builder.documents) if id(document) in builder.lines or document]
+    filled = [index for index, document in enumerate(documents) if lines.get(id(document)) or document]
     if len(filled) > 1:
-        raise SyntaxFault("a second YAML document starts here", builder.lines[id(builder.documents)][filled[1]])
-    return builder.documents[filled[0]] if filled else None, builder.lines
+        raise SyntaxFault("a second YAML document starts here", lines[id(documents)][filled[1]])
+    return documents[filled[0]] if filled else None, lines

@@ -4,48 +4,68 @@ proto/lsrd.proto describes the format.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import msgspec
 
 from agent.core import Core
-from agent.errors import DataError
+from agent.errors import DataError, quote
 from agent.gnmi import requests
 from agent.gnmi.stubs import gnmi_pb2
-from agent.models.base import Row, Rows
+from agent.models.base import Row
+from agent.models.selection import Selectable, Selection
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.query import Branch, Scope
-from agent.telemetry.state import best_effort
 from ipc import fec as fecs
 
-_ROWS_PER_MESSAGE = 2048
+_FILTERS: dict[str, Callable[[str], Any]] = {
+    "prefix": fecs.parse,
+    "lsr-id": str,
+    "label-space-id": int,
+    "owner": str,
+    "label": int,
+}
 
 
 async def read_fecs(core: Core, path: gnmi_pb2.Path) -> AsyncIterator[bytes]:
     """The JSON of each message."""
+    filters = {}
+    if path.elem:
+        filters = dict(path.elem[-1].key)
+        path.elem[-1].key.clear()
     ((query, *others),) = requests.queries(core.schema, gnmi_pb2.Path(), [path], Scope(), Encoding.JSON_IETF)
-    if others or not query.path or not query.path[-1].node.keys or query.path[-1].key_texts():
-        raise DataError("the path must end at one list, and give none of its keys", query.path)
-    for branch, rows in list(_lists(query.root, core.state.tree(core.state.views([query])))):
-        keys = _in_order(list(rows.keys()))
-        if branch.volatile and keys:
-            await best_effort(rows.refresh(keys))
-        for start in range(0, len(keys), _ROWS_PER_MESSAGE):
+    if others or not query.path or not query.path[-1].node.is_list:
+        raise DataError("the path must end at one list", query.path)
+    for found in list(_lists(query.root, core.state.tree(core.state.views([query])))):
+        for rows in await found.select(_selection(filters, found.filters)):
+            if present := list(filter(None, rows)):
+                yield _encode(found, present)
             await asyncio.sleep(0)
-            if found := list(filter(None, rows.read(keys[start : start + _ROWS_PER_MESSAGE]))):
-                yield _encode(rows, found)
 
 
-def _lists(branch: Branch, data: Any) -> Iterator[tuple[Branch, Rows[Any]]]:
+def _selection(given: Mapping[str, str], allowed: Sequence[str]) -> Selection:
+    values = {}
+    for name, text in given.items():
+        if name not in allowed:
+            raise DataError(f"{quote(name)} is not a filter of this list; its filters are: {', '.join(allowed)}")
+        try:
+            values[name.replace("-", "_")] = _FILTERS[name](text)
+        except ValueError:
+            raise DataError(f"{quote(text)} is not a valid {name}") from None
+    return Selection(**values)
+
+
+def _lists(branch: Branch, data: Any) -> Iterator[Selectable]:
     """The large lists at the end of a query's path."""
     for member, child in branch.children.items():
         if (inner := data.get(member)) is None:
             continue
-        if child.selected != isinstance(inner, Rows):
-            raise DataError("the path does not end at a list of FECs: read it with Subscribe ONCE")
+        if child.selected != isinstance(inner, Selectable):
+            raise DataError("the path does not end at a list of FECs: read it with Get or Subscribe ONCE")
         if child.selected:
-            yield child, inner
+            yield inner
         elif not child.node.keys:
             yield from _lists(child, inner)
         else:
@@ -53,29 +73,26 @@ def _lists(branch: Branch, data: Any) -> Iterator[tuple[Branch, Rows[Any]]]:
                 yield from _lists(child, inner.get(key))
 
 
-def _in_order(keys: list[object]) -> list[object]:
-    """The FECs, IPv4 before IPv6, then by address, then by length. The other keys follow as they are."""
-    by_length = sorted(key for key in keys if isinstance(key, int))
-    ipv4 = [fec for fec in by_length if fec < fecs.IPV6_BASE]
-    return [
-        *sorted(ipv4, key=((1 << 32) - 1).__and__),
-        *sorted(by_length[len(ipv4) :], key=((1 << 128) - 1).__and__),
-        *(key for key in keys if not isinstance(key, int)),
-    ]
-
-
-def _encode(rows: Rows[Any], found: Sequence[Row]) -> bytes:
-    numbers: dict[int, int] = {}  # by the identity of a shape, since hashing one costs more than its row
-    order = [numbers.setdefault(id(row[0]), len(numbers)) for row in found]
+def _encode(source: Selectable, rows: Sequence[Row]) -> bytes:
+    # Most rows share their shape as an object, and hashing one costs more than its row.
+    identities = list(map(id, map(itemgetter(0), rows)))
+    numbers: dict[object, int] = {}
+    by_identity = {
+        identity: numbers.setdefault(row[0], len(numbers))
+        for identity, row in dict(zip(identities, rows, strict=True)).items()
+    }
+    order = list(map(by_identity.__getitem__, identities))
     groups: list[list[Row]] = [[] for _ in numbers]
-    for number, row in zip(order, found, strict=True):
+    for number, row in zip(order, rows, strict=True):
         groups[number].append(row)
-    shapes = []
-    for group in groups:
-        _, *columns = zip(*group, strict=True)
-        entry = rows.entry(group[0][0], *map(_Column, range(len(columns))))
-        shapes.append({"entry": _plain(entry), "columns": columns})
-    return msgspec.json.encode({"shapes": shapes, "order": order})
+    return msgspec.json.encode({"shapes": [_shape(source, group) for group in groups], "order": order})
+
+
+def _shape(source: Selectable, rows: list[Row]) -> dict[str, Any]:
+    if len(rows) == 1:
+        return {"entry": _plain(source.entry(*rows[0])), "columns": []}
+    _, *columns = zip(*rows, strict=True)
+    return {"entry": _plain(source.entry(rows[0][0], *map(_Column, range(len(columns))))), "columns": columns}
 
 
 class _Column(msgspec.Struct, frozen=True, rename={"number": "#"}):
@@ -84,10 +101,12 @@ class _Column(msgspec.Struct, frozen=True, rename={"number": "#"}):
     number: int
 
 
-def _plain(node: Any) -> Any:
+def _plain(node: dict[Any, Any] | list[Any]) -> Any:
     """A tree with its lists as arrays, and its names without modules."""
-    if not isinstance(node, dict):
-        return node
-    if any(isinstance(key, tuple) for key in node):
+    if isinstance(node, list):
+        return list(map(_plain, node))
+    if isinstance(next(iter(node), None), tuple):
         return list(map(_plain, node.values()))
-    return {name.rpartition(":")[2]: _plain(child) for name, child in node.items()}
+    return {
+        name.rpartition(":")[2]: _plain(child) if type(child) in (dict, list) else child for name, child in node.items()
+    }

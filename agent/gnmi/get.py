@@ -93,7 +93,7 @@ async def _read(state: State, query: Query, reader: JsonReader) -> list[bytes]:
 
 def _too_large(query: Query, limit: int) -> DataError:
     reason = (
-        f"the answer is too large for one message (over {limit} bytes): use Subscribe ONCE, which streams all but "
-        "lists without keys (the routes of a RIB); or narrow the path, or raise /lsrd-system:system/gnmi/max-get-size"
+        f"the answer is too large for one message (over {limit} bytes): use Subscribe ONCE, or for the routes of a RIB "
+        "`lsrd show routes`; or narrow the path, or raise /lsrd-system:system/gnmi/max-get-size"
     )
     return DataError(reason, query.path, Kind.RESOURCE_EXHAUSTED)

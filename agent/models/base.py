@@ -32,10 +32,14 @@ Add the class to MODELS in agent/models/__init__.py. Mark countdowns and the lik
 
 from __future__ import annotations
 
+import asyncio
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
+
+from ipc.calls import LinkDownError, RefusedError
 
 if TYPE_CHECKING:
     from agent.datastore.candidate import Candidate
@@ -44,6 +48,10 @@ if TYPE_CHECKING:
     from agent.links import SharedLink
     from agent.schema.nodes import Schema
     from ipc.settings import Role
+
+log = logging.getLogger(__name__)
+
+REFRESH_SECONDS = 2
 
 Tree = dict[Any, Any]
 Path = tuple[Any, ...]
@@ -140,6 +148,18 @@ class Rows(ABC, Generic[K]):
         """
         if self.listener is not None:
             self.listener(keys, before)
+
+
+async def best_effort(refresh: Callable[..., Awaitable[object]], *arguments: object) -> None:
+    """Start a refresh, and wait briefly for it.
+
+    A process that is away or busy must not hold up a read: its last counters are served instead.
+    """
+    try:
+        async with asyncio.timeout(REFRESH_SECONDS):
+            await refresh(*arguments)
+    except (TimeoutError, LinkDownError, RefusedError) as error:
+        log.debug("serving counters as they were: %s", str(error) or "no answer in time")
 
 
 @dataclass(frozen=True)

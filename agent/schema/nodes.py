@@ -59,7 +59,8 @@ class Node:
     __slots__ = (
         "_by_local_name", "cases", "children", "choices", "config", "default", "excludes", "final_value",
         "holds_secret", "is_key", "is_leaf", "is_list", "keys", "kind", "mandatory", "member", "module", "name",
-        "operations", "parent", "presence", "removed", "schema", "secret", "spec", "type", "volatile", "whens",
+        "operations", "parent", "presence", "removed", "schema", "secret", "spec", "type", "verbatim", "volatile",
+        "whens",
     )  # fmt: skip
 
     type: Type  # of leaves and leaf-lists only
@@ -98,6 +99,8 @@ class Node:
             if spec.defaults and spec.supported:
                 defaults = tuple(map(self.type.parse, spec.defaults))
                 self.default = defaults[0] if self.kind is NodeKind.LEAF else defaults
+        # Whether it is a leaf whose value is its own JSON.
+        self.verbatim = self.kind is NodeKind.LEAF and self.type.verbatim and not self.secret
         self._add_children(spec.children, (), [])
         for child in self.children.values():
             if child.cases:

@@ -19,6 +19,7 @@ from agent.schema.spec import TypeSpec
 
 MAX_CHARACTERS = 65_536  # one huge leaf would exceed the message size of every subscriber
 _ANY_LENGTH = [(0, 2**64 - 1)]
+_MOST_DIGITS = 20  # of a uint64
 _MOST_NAMES_LISTED = 30  # in the message about an unknown enum or identity
 # The names by which routers' terminals, ours included, print some enums and identities.
 _ALIASES = {
@@ -48,6 +49,7 @@ class Type:
 
     def __init__(self, spec: TypeSpec) -> None:
         self.spec = spec
+        self.verbatim = type(self).encode is Type.encode  # whether `encode` gives each value back as it is
         self.base = spec.base
         self.typedefs = spec.typedefs
 
@@ -75,13 +77,16 @@ def _text(raw: object) -> str:
     """A JSON scalar as text."""
     if isinstance(raw, bool):
         return str(raw).lower()
-    if isinstance(raw, str | int | float | Decimal):
+    if isinstance(raw, (str, int, float, Decimal)):
         return str(raw)
     raise ValueError("expected a single value")
 
 
 def _within(value: int | Decimal, intervals: list[tuple[int, int]]) -> bool:
-    return any(low <= value <= high for low, high in intervals)
+    for low, high in intervals:  # noqa: SIM110 (three times as fast)
+        if low <= value <= high:
+            return True
+    return False
 
 
 def _intervals_text(intervals: list[tuple[Any, Any]]) -> str:
@@ -99,9 +104,11 @@ class Integer(Type):
 
     def __init__(self, spec: TypeSpec) -> None:
         super().__init__(spec)
-        self._quoted = spec.base.endswith("64")
+        self.verbatim = not spec.base.endswith("64")
 
     def parse(self, raw: object) -> int:
+        if isinstance(raw, str) and len(raw) <= _MOST_DIGITS and raw.isascii() and raw.isdigit():  # as YAML gives it
+            raw = int(raw)
         number = raw if type(raw) is int else _number(raw)
         if number is not None:
             for low, high in self.spec.ranges:
@@ -110,7 +117,7 @@ class Integer(Type):
         raise ValueError(f"expected an integer in the range {_intervals_text(self.spec.ranges)}")
 
     def encode(self, value: int) -> int | str:
-        return str(value) if self._quoted else value
+        return value if self.verbatim else str(value)
 
 
 class Decimal64(Type):
@@ -305,6 +312,7 @@ class Union(Type):
         for member in (make_type(member, prefixes) for member in spec.members):
             self.members += member.members if isinstance(member, Union) else [member]
         self._numbers_first = sorted(self.members, key=lambda member: not isinstance(member, Integer))
+        self.verbatim = all(member.verbatim for member in self.members)
         self._only_text = all(isinstance(member, String | Enumeration) for member in self.members)
 
     def parse(self, raw: object) -> Any:

@@ -10,11 +10,11 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from agent.models.base import Rows
+from agent.models.base import Rows, best_effort
 from agent.telemetry.differ import Deferred, Differ, Send
 from agent.telemetry.list_cursor import ListCursor, wanted_keys
 from agent.telemetry.query import Query
-from agent.telemetry.state import Overlay, State, StateView, best_effort
+from agent.telemetry.state import Overlay, State, StateView
 
 _MAX_LISTS_AT_FULL_LIMIT = 8  # more whole lists in one cursor share the limits of so many
 
@@ -151,7 +151,7 @@ class Cursor:
                 if work.fresh:  # what changed until now is nothing to a client that has no entries
                     table.pending.clear()
                 if work.refresh and every_key:
-                    await best_effort(table.rows.refresh(every_key))
+                    await best_effort(table.rows.refresh, every_key)
             keys = every_key[work.position : work.position + table.step_rows]
             work = work._replace(keys=every_key, position=work.position + len(keys))
         if not table or not keys or table.overflowed:

@@ -51,6 +51,7 @@ class Branch:
         self.key = key if any(value is not None for value in key) else ()  # the values that entries must have
         self.names_one = bool(key) and None not in key
         self.hidden_modules = scope.hidden_modules
+        self.verbatim = node.verbatim and not scope.hidden_modules
         self.volatile: bool = node.volatile if node.is_leaf else any(child.volatile for child in children.values())
         self.has_status: bool = node.final_value is not None or any(child.has_status for child in children.values())
 

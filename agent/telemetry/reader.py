@@ -8,12 +8,11 @@ from typing import Any
 
 import msgspec
 
-from agent.models.base import Rows, Tree
+from agent.models.base import Rows, Tree, best_effort
 from agent.telemetry import encoding
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.list_cursor import wanted_keys
 from agent.telemetry.query import Branch
-from agent.telemetry.state import best_effort
 
 log = logging.getLogger(__name__)
 
@@ -83,12 +82,14 @@ class JsonReader:
 
     async def _object(self, branch: Branch, data: Mapping[str, Any]) -> Tree | None:
         node, members = branch.node, {}
-        for member in data:
+        for member, inner in data.items():
             child = branch.children.get(member)
             if child is None:
                 if member not in node.children:
                     log.error("a model gave the state %s/%s, which the schema lacks", node.path, member)
-            elif (inner := data.get(member)) is not None:
+            elif child.verbatim and inner is not None:
+                members[member] = inner
+            elif inner is not None:
                 if child.node.is_leaf:
                     value = self._leaf(child, inner)
                 else:
@@ -146,7 +147,7 @@ class JsonReader:
 
 async def _read_rows(branch: Branch, rows: Rows[Any], keys: Sequence[Any]) -> AsyncIterator[Tree]:
     if branch.volatile and keys:
-        await best_effort(rows.refresh(keys))
+        await best_effort(rows.refresh, keys)
     for start in range(0, len(keys), _SLICE_ENTRIES):
         if start:
             await asyncio.sleep(0)

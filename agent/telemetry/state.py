@@ -3,17 +3,11 @@
 from __future__ import annotations
 
 import asyncio
-import logging
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, ItemsView, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from agent.models.base import Path, Row, Rows, Tree
+from agent.models.base import Path, Row, Rows, Tree, best_effort
 from agent.telemetry.query import Query
-from ipc.calls import LinkDownError, RefusedError
-
-log = logging.getLogger(__name__)
-
-REFRESH_SECONDS = 2
 
 RowWatcher = Callable[[dict[Any, Row | None]], None]
 
@@ -45,6 +39,17 @@ class Overlay(Mapping[Any, Any]):
         for layer in self.layers:
             members |= layer
         return iter(members)
+
+    def items(self) -> ItemsView[Any, Any]:
+        """As any mapping's, but only the members that several layers have are looked up one by one."""
+        merged: Tree = {}
+        shared = set[Any]()
+        for layer in self.layers:
+            shared |= merged.keys() & layer.keys()
+            merged |= layer
+        for member in shared:
+            merged[member] = self.get(member)
+        return merged.items()
 
     def __len__(self) -> int:
         return len(set().union(*self.layers))
@@ -130,7 +135,7 @@ class State:
     async def refresh(self, queries: Sequence[Query]) -> None:
         """Fetch the counters that the queries could read."""
         due = [(view, view.refresh) for view in self.views(queries) if view.refresh]
-        await asyncio.gather(*(best_effort(refresh()) for _, refresh in due))
+        await asyncio.gather(*(best_effort(refresh) for _, refresh in due))
         for view, _ in due:
             view.changed()
 
@@ -157,15 +162,3 @@ class State:
     def _notify_watchers(self, view: StateView | None) -> None:
         for watcher in self.watchers:
             watcher(view)
-
-
-async def best_effort(refresh: Awaitable[object]) -> None:
-    """Wait briefly for a refresh.
-
-    A process that is away or busy must not hold up a read: its last counters are served instead.
-    """
-    try:
-        async with asyncio.timeout(REFRESH_SECONDS):
-            await refresh
-    except (TimeoutError, LinkDownError, RefusedError) as error:
-        log.debug("serving counters as they were: %s", str(error) or "no answer in time")

@@ -1,35 +1,45 @@
-"""The fast way to a table with a line for each FEC: lsrd.Operations/ReadFecs.
+"""The fast way to a view with rows for each FEC: lsrd.Operations/ReadFecs.
 
 The router sends one entry for all that have the same shape, with a Column wherever their values differ. A view turns
-that entry into lines just as it does a real one, and the columns then fill those lines in.
+that entry into rows just as it does a real one, and the columns then fill in the lines or the JSON of those rows.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, repeat
-from operator import mul
-from typing import Any
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from itertools import chain, compress, repeat
+from json.encoder import encode_basestring_ascii
+from operator import not_
+from typing import Any, NamedTuple, TypeVar
 
+import grpc
 import msgspec
 
+from agent.cli.client.connection import other_release
 from agent.cli.client.gnmi import Client
-from agent.cli.client.paths import parse_path
-from agent.cli.client.state import Tree
+from agent.cli.client.paths import format_keys, parse_path
+from agent.cli.client.state import Row, Tree
+from agent.cli.errors import CommandError
+from agent.cli.output import json_text
 from agent.gnmi.stubs import gnmi_pb2
 
+T = TypeVar("T")
 Line = Sequence[object]
 
+_GAP = "\0"  # stands for a Column in JSON; no name or other text of a router has this character
 
-@dataclass(frozen=True, eq=False)
+
 class Column:
     """One value for each entry of a shape."""
 
-    values: Sequence[Any]
+    __slots__ = ("values",)
+
+    def __init__(self, values: Sequence[Any]) -> None:
+        self.values = values
 
 
 def for_each(function: Callable[..., Any], *arguments: Any) -> Any:
     """The function's result or, if any argument is a Column, the Column of its results."""
-    if not any(isinstance(argument, Column) for argument in arguments):
+    if Column not in map(type, arguments):
         return function(*arguments)
     return Column(list(map(function, *map(_values, arguments))))
 
@@ -38,32 +48,140 @@ def _values(cell: object) -> Iterable[Any]:
     return cell.values if isinstance(cell, Column) else repeat(cell)
 
 
-def read_lines(
-    client: Client, path: str, lines_of: Callable[[Tree], tuple[object, list[Line]]]
-) -> Iterator[list[Line]]:
-    """Batches of lines for the FECs of a list, in order. `lines_of` says whether an entry is wanted, and its lines."""
+class _Batch(NamedTuple):
+    shapes: list[list[Row]]  # the rows of each, which are never none
+    order: list[int]  # the index of a shape for each entry
+
+
+class Listing:
+    """The rows of a view, as they come. It can be gone through once."""
+
+    def __init__(self, batches: Iterable[_Batch]) -> None:
+        self._batches = batches
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Listing":
+        return cls([_Batch([list(rows)], [0])] if rows else [])
+
+    def __add__(self, other: "Listing") -> "Listing":
+        return Listing(chain(self._batches, other._batches))
+
+    def whole(self) -> "Listing":
+        """Read all the rows now, as one batch."""
+        shapes, order = list[list[Row]](), list[int]()
+        for batch in self._batches:
+            order += map(len(shapes).__add__, batch.order)
+            shapes += batch.shapes
+        return Listing([_Batch(shapes, order)] if order else [])
+
+    def __iter__(self) -> Iterator[Row]:
+        """The rows with their own values."""
+        return (row for text in self.json_texts(None, ",") for row in json.loads(f"[{text}]"))
+
+    def lines(self, lines_of: Callable[[Row], list[Line]]) -> Iterator[list[Line]]:
+        """Batches of the lines of a table. `lines_of` gives one or more for a row."""
+
+        def fill(rows: list[Row]) -> Iterator[Sequence[Line]]:
+            lines = [line for row in rows for line in lines_of(row)]
+            if Column not in map(type, chain.from_iterable(lines)):
+                return repeat(lines)
+            return zip(*(zip(*map(_values, line), strict=False) for line in lines), strict=False)
+
+        return (list(chain.from_iterable(batch)) for batch in self._each_entry(fill))
+
+    def json_texts(self, margin: str | None, separator: str) -> Iterator[str]:
+        """Batches of rows as JSON, with the separator between them. With a `margin` each takes several lines."""
+
+        def fill(rows: list[Row]) -> Iterator[str]:
+            columns: list[Column] = []
+
+            def gap(column: Column) -> str:
+                columns.append(column)
+                return _GAP
+
+            text = separator.join(json_text(row, margin, gap) for row in rows)
+            if not columns:
+                return repeat(text)
+            first, *others = map(repeat, text.split(json.dumps(_GAP)))
+            parts = chain.from_iterable(zip(map(_json_values, columns), others, strict=True))
+            return map("".join, zip(first, *parts, strict=False))
+
+        return map(separator.join, self._each_entry(fill))
+
+    def _each_entry(self, fill: Callable[[list[Row]], Iterator[T]]) -> Iterator[Iterator[T]]:
+        """For each batch, what `fill` makes for its entries. That gets the rows of a shape."""
+        for shapes, order in self._batches:
+            yield map(next, map(list(map(fill, shapes)).__getitem__, order))
+
+
+def _json_values(column: Column) -> Iterator[str]:
+    types = set(map(type, column.values))
+    return map(str if types == {int} else encode_basestring_ascii if types == {str} else json.dumps, column.values)
+
+
+class _Shape(msgspec.Struct):
+    entry: dict[str, Any]
+    columns: list[list[Any]]
+
+
+class _Message(msgspec.Struct):
+    shapes: list[_Shape]
+    order: list[int]
+
+
+def read_fecs(
+    client: Client,
+    path: str,
+    filters: Mapping[str, object],
+    rows_of: Callable[[Tree], list[Row]],
+    apart: Set[str] = frozenset(),
+) -> Listing:
+    """The rows for those entries of a list that pass the filters, in order. A filter of None passes all.
+
+    An entry with any of the values in `apart` is given to `rows_of` by itself, and so has no Column.
+    """
+    keys = format_keys((name, value) for name, value in filters.items() if value is not None)
+
+    def batches() -> Iterator[_Batch]:
+        for message in _messages(client, path + keys):
+            entries = _entries(message, apart)
+            yield _Batch(list(map(rows_of, entries)), message.order)
+
+    return Listing(batches())
+
+
+def _messages(client: Client, path: str) -> Iterator[_Message]:
     call = client.call("unary_stream", "/lsrd.Operations/ReadFecs", parse_path(path), gnmi_pb2.TypedValue, None)
     try:
         for response in call:
-            message = msgspec.json.decode(response.json_val)
-            shapes = [_fill(*lines_of(_tree(shape["entry"], shape["columns"]))) for shape in message["shapes"]]
-            yield list(chain.from_iterable(map(next, map(shapes.__getitem__, message["order"]))))
+            yield msgspec.json.decode(response.json_val, type=_Message)
+    except grpc.RpcError as error:
+        if error.code() == grpc.StatusCode.INVALID_ARGUMENT and (reason := other_release(client, error)):
+            raise CommandError(reason) from None
+        raise
     finally:
         call.cancel()
 
 
-def _fill(wanted: object, lines: list[Line]) -> Iterator[tuple[Line, ...]]:
-    """For each entry of a shape, its lines."""
-    if not lines:
-        return repeat(())
-    filled = zip(*(zip(*map(_values, line), strict=False) for line in lines), strict=False)
-    return map(mul, filled, map(bool, _values(wanted)))
+def _entries(message: _Message, apart: Set[str]) -> list[Tree]:
+    """The entry of each shape. Those that are set apart follow, and the order of the message is changed to suit."""
+    entries, singles = [], list[Tree]()
+    for number, shape in enumerate(message.shapes):
+        columns = shape.columns
+        if apart and any(flags := [not apart.isdisjoint(values) for values in zip(*columns, strict=True)]):
+            places = [place for place, each in enumerate(message.order) if each == number]
+            for place, *values in compress(zip(places, *columns, strict=True), flags):
+                message.order[place] = len(message.shapes) + len(singles)
+                singles.append(_tree(shape.entry, values))
+            columns = [list(compress(column, map(not_, flags))) for column in columns]
+        entries.append(_tree(shape.entry, list(map(Column, columns))))
+    return entries + singles
 
 
-def _tree(node: Any, columns: list[list[Any]]) -> Any:
-    """An entry as `state.read` gives it, but with Columns."""
-    if isinstance(node, dict):
-        return Column(columns[node["#"]]) if "#" in node else {name: _tree(node[name], columns) for name in node}
-    if isinstance(node, list) and node and isinstance(node[0], dict):
-        return {position: _tree(entry, columns) for position, entry in enumerate(node)}
-    return node
+def _tree(node: Any, cells: Sequence[object]) -> Any:
+    """An entry as `state.read` gives it, with a cell for each column."""
+    if isinstance(node, list):
+        return dict(enumerate(_tree(entry, cells) for entry in node)) if node and isinstance(node[0], dict) else node
+    if "#" in node:
+        return cells[node["#"]]
+    return {name: _tree(child, cells) if type(child) in (dict, list) else child for name, child in node.items()}

@@ -177,18 +177,18 @@ def with_client(command: Command) -> Command:
             try:
                 command(client, **options)
             except grpc.RpcError as error:
-                raise CommandError(_other_release(client, error) or connection.explain(error)) from None
+                is_unknown = error.code() == grpc.StatusCode.UNIMPLEMENTED
+                raise CommandError((is_unknown and other_release(client, error)) or connection.explain(error)) from None
 
     return connected
 
 
-def _other_release(client: Client, error: grpc.RpcError) -> str:
-    """The explanation if a router of another release does not know what it was asked; otherwise empty."""
-    if error.code() == grpc.StatusCode.UNIMPLEMENTED:
-        from importlib.metadata import version  # slow to import
+def other_release(client: Client, error: grpc.RpcError) -> str:
+    """Why a router did not know what it was asked, if it is of another release; otherwise empty."""
+    from importlib.metadata import version  # slow to import
 
-        with suppress(grpc.RpcError):
-            if (its := client.get(f"{SYSTEM}/version")) not in (None, ours := version("lsrd")):
-                lack = f"the router runs lsrd {its}, and lacks what this command of lsrd {ours} asks for"
-                return f"{lack} ({error.details()}). Use the command of the router's release, or upgrade the router."
+    with suppress(grpc.RpcError):
+        if (its := client.get(f"{SYSTEM}/version")) not in (None, ours := version("lsrd")):
+            lack = f"the router runs lsrd {its}, and lacks what this command of lsrd {ours} asks for"
+            return f"{lack} ({error.details()}). Use the command of the router's release, or upgrade the router."
     return ""

@@ -48,9 +48,11 @@ class Prefix:
 
     network: Network
 
+    def __str__(self) -> str:
+        return f"{self.network.network_address.compressed.partition('%')[0]}/{self.network.prefixlen}"
+
     @property
     def is_host(self) -> bool:
-        """Whether it is one address. Nothing else lies within it then, so the router can be asked for it by key."""
         return self.network.prefixlen == self.network.max_prefixlen
 
     def covers(self, prefix: str | None) -> bool:

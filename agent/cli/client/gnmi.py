@@ -5,6 +5,7 @@ from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import grpc
+import msgspec
 
 from agent.cli.client.paths import format_path, parse_path
 from agent.gnmi.stubs import gnmi_ext_pb2, gnmi_pb2, lsrd_pb2
@@ -31,14 +32,18 @@ class Client:
 
     def get_all(self, path: str, kind: str = "all") -> dict[str, Any]:
         """The value at each path that matches. `kind` is "all", "config", "state" or "operational"."""
+        return {path: value for notification in self.notifications(path, kind) for path, value in updates(notification)}
+
+    def notifications(self, path: str, kind: str = "all") -> Sequence[gnmi_pb2.Notification]:
+        """The answer to a Get; empty if nothing is there."""
         request = gnmi_pb2.GetRequest(path=[parse_path(path)], type=kind.upper(), encoding="JSON_IETF")
         try:
             response = self.call("unary_unary", "/gnmi.gNMI/Get", request, gnmi_pb2.GetResponse, self.timeout)
         except grpc.RpcError as error:
             if error.code() == grpc.StatusCode.NOT_FOUND:
-                return {}
+                return []
             raise
-        return {path: value for notification in response.notification for path, value in updates(notification)}
+        return list(response.notification)
 
     def get(self, path: str, kind: str = "all") -> Any:
         """The value at a path without wildcards, or None if there is none."""
@@ -69,10 +74,9 @@ class Client:
         updates_only: bool = False,
         aggregate: bool = False,
         extensions: Extensions = (),
-        response: Any = gnmi_pb2.SubscribeResponse,
         **per_path: Any,
     ) -> Any:
-        """Subscribe, and return the call: an iterator of `response` with a `cancel` method.
+        """Subscribe, and return the call: an iterator of SubscribeResponse with a `cancel` method.
 
         `mode` is "once", "on_change", "sample" or "target_defined"; `per_path` holds fields of Subscription.
         """
@@ -86,7 +90,7 @@ class Client:
             allow_aggregation=aggregate,
         )
         requests = iter([gnmi_pb2.SubscribeRequest(subscribe=subscriptions, extension=extensions)])
-        return self.call("stream_stream", "/gnmi.gNMI/Subscribe", requests, response, None)
+        return self.call("stream_stream", "/gnmi.gNMI/Subscribe", requests, gnmi_pb2.SubscribeResponse, None)
 
     def outputs(self, path: str, arguments: Mapping[str, Any] | None = None) -> Generator[dict[str, Any], None, None]:
         """Invoke an RPC or action, and yield its outputs as they come. Closing the iterator cancels it."""
@@ -106,7 +110,7 @@ class Client:
 def updates(notification: gnmi_pb2.Notification) -> Iterator[tuple[str, Any]]:
     """The full path and the value of each update."""
     for update in notification.update:
-        yield format_path([*notification.prefix.elem, *update.path.elem]), json.loads(update.val.json_ietf_val)
+        yield format_path([*notification.prefix.elem, *update.path.elem]), msgspec.json.decode(update.val.json_ietf_val)
 
 
 def _encode(values: Mapping[str, Any] | None) -> list[gnmi_pb2.Update]:

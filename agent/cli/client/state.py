@@ -1,14 +1,15 @@
-"""Reading state for display. Subscribe ONCE has no limit of size, and lets us show progress."""
+"""Reading state for display."""
 
-import re
-import socket
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from typing import Any
 
+import grpc
+import msgspec
+
 from agent.cli.client.gnmi import Client
-from agent.cli.client.leaves import Response, element, leaves
 from agent.cli.client.paths import parse_path
 from agent.cli.output import progress
+from agent.gnmi.stubs import gnmi_pb2
 
 Tree = dict[Any, Any]
 Row = dict[str, Any]
@@ -20,39 +21,46 @@ _NULL_NAMES = {0: "exp-null", 2: "exp-null-v6", 3: "imp-null"}
 def read(client: Client, base: str, *parts: str) -> Tree:
     """What lies below `base`, or only the given parts of it. Names have no module, and a list is a dict of entries."""
     tree: Tree = {}
-    for _ in _read_into(tree, client, base, parts):
-        pass
+    depth = len(parse_path(base).elem)
+    with progress("Reading"):
+        for path in [f"{base}/{part}" for part in parts] or [base]:
+            for notification in _notifications(client, path):
+                for update in notification.update:
+                    value = as_tree(msgspec.json.decode(update.val.json_ietf_val))
+                    _put(tree, [*notification.prefix.elem, *update.path.elem][depth:], value)
     return tree
 
 
-def read_list(client: Client, base: str, name: str, *parts: str) -> Iterator[Tree]:
-    """The entries of the large list `name` below `base`, as they come. An entry may come once for each of the parts."""
-    found: Tree = {}
-    for _ in _read_into({name: found}, client, base, parts):
-        yield from map(found.pop, list(found)[:-1])  # the next message may continue the last one
-    yield from found.values()
+def _notifications(client: Client, path: str) -> Iterable[gnmi_pb2.Notification]:
+    """By Get or, if that is too large, by Subscribe ONCE, which has no limit but spells out the path of each leaf."""
+    try:
+        return client.notifications(path)
+    except grpc.RpcError as error:
+        if error.code() != grpc.StatusCode.RESOURCE_EXHAUSTED:
+            raise
+    return (response.update for response in client.stream([path], "once"))
 
 
-def _read_into(tree: Tree, client: Client, base: str, parts: Sequence[str]) -> Iterator[None]:
-    """Add the leaves of a Subscribe ONCE to a tree, and yield after each message."""
-    depth, count = len(parse_path(base).elem), 0
-    with progress("Reading") as remark:
-        for response in client.stream([f"{base}/{part}" for part in parts] or [base], "once", response=Response):
-            for path, value in leaves(response, depth):
-                name, _ = element(path.pop())
-                _descend(tree, path)[name] = value
-            count += len(response.update.update)
-            remark(f"{count:,} values")
-            yield
+def as_tree(value: Any) -> Any:
+    """An RFC 7951 value in the form that `read` gives."""
+    if type(value) is dict:
+        return {
+            name.rpartition(":")[2] if ":" in name else name: as_tree(child) if type(child) in (dict, list) else child
+            for name, child in value.items()
+        }
+    is_list = type(value) is list and value and type(value[0]) is dict
+    return dict(enumerate(map(as_tree, value))) if is_list else value
 
 
-def _descend(node: Tree, path: list[bytes]) -> Tree:
-    """The container or list entry at a path, which is made if it is missing."""
-    for name, keys in map(element, path):
-        node = node.setdefault(name, {})
-        if keys:
+def _put(node: Tree, path: list[gnmi_pb2.PathElem], value: Any) -> None:
+    """Add a value at a path, with the containers and list entries that are missing on the way."""
+    if not isinstance(value, dict):
+        value = {path.pop().name.rpartition(":")[2]: value}
+    for element in path:
+        node = node.setdefault(element.name.rpartition(":")[2], {})
+        if keys := tuple(sorted(element.key.items())):
             node = node.get(keys) or node.setdefault(keys, dict(keys))
-    return node
+    node.update(value)
 
 
 def value_at(tree: Tree, path: str) -> Any:
@@ -83,13 +91,3 @@ def label_number(label: str | int) -> int:
 def stack_text(*labels: int | None) -> str:
     """Labels as a table shows them, top first, and the null ones by name."""
     return "/".join([_NULL_NAMES.get(label) or str(label) for label in labels if label is not None])
-
-
-def natural_order(text: str) -> tuple[object, ...]:
-    """A sort key by which 10.0.0.9 comes before 10.0.0.10, lsp9 before lsp10, and IPv4 before IPv6."""
-    address, _, length = text.partition("/")
-    try:
-        packed = socket.inet_pton(socket.AF_INET6 if ":" in address else socket.AF_INET, address)
-    except (OSError, ValueError):
-        return 0, re.sub(r"[0-9]+", lambda digits: digits[0].zfill(10), text)
-    return len(packed), packed, length.zfill(3)

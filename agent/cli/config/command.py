@@ -1,6 +1,5 @@
 """`lsrd config`: the whole configuration as a file."""
 
-import json
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +11,7 @@ from agent.cli.client.gnmi import Client, Extensions
 from agent.cli.config import history as commits
 from agent.cli.errors import CommandError
 from agent.cli.options import Json
-from agent.cli.output import progress
+from agent.cli.output import json_text, progress
 from agent.gnmi.stubs import gnmi_ext_pb2
 
 app = typer.Typer()
@@ -47,12 +46,11 @@ def get(client: Client, path: Annotated[str, typer.Argument(metavar="[PATH]")] =
         raise CommandError(f"nothing is configured at {path}")
     document = next(iter(found.values())) if len(found) == 1 else found
     if as_json:
-        print(json.dumps(document, indent=2))
+        print(json_text(document))
     else:
-        import yaml
+        from agent.cli.config.yaml_writer import yaml_text
 
-        dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
-        print(yaml.dump(document, Dumper=dumper, sort_keys=False, width=1 << 20).removesuffix("...\n"), end="")
+        print(yaml_text(document), end="")
 
 
 @app.command()
@@ -64,7 +62,7 @@ def diff(client: Client, file: File, merge: Merge = False, as_json: Json = False
     with progress("Comparing"):
         changes = plan(client, file, merge).changes
     if as_json:
-        print(json.dumps([change._asdict() | {"path": str(change.path)} for change in changes], indent=2))
+        print(json_text([change._asdict() | {"path": str(change.path)} for change in changes]))
     else:
         print("\n".join(summary(changes) if sys.stdout.isatty() else map(str, changes)) or "No differences.")
 
@@ -100,7 +98,7 @@ def apply(
         edit, request = {"/": document}, {"rollback_duration": {"seconds": confirm_within}}
         extensions = _commit_extension(commit_id, commit=request) if confirm_within else []
         client.set(replace=None if merge else edit, update=edit if merge else None, extensions=extensions)
-    print(*lines, "Applied.", sep="\n")
+    print("\n".join([*lines, "Applied."]))
     if confirm_within:
         flag = "" if commit_id == _DEFAULT_COMMIT_ID else f" --id {commit_id}"
         print(f"It rolls back in {confirm_within} s unless you run `lsrd config confirm{flag}`.")
@@ -136,7 +134,7 @@ def history(
         if not view["commits"]:
             raise CommandError(f"the router keeps no commit {commit}: `lsrd config history` lists those that it has")
     if as_json:
-        print(json.dumps(view, indent=2))
+        print(json_text(view))
         return
     commits.print_commits(view["commits"])
     if commit is not None:

@@ -1,13 +1,15 @@
 """What a configuration file would change on a router, worked out with the agent's own schema."""
 
+import functools
 import json
 import pathlib
 from collections import Counter
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from agent.cli.client.gnmi import Client
-from agent.cli.client.paths import format_keys
+from agent.cli.client.state import entries, read
 from agent.cli.errors import CommandError
 from agent.cli.short_paths import shorten
 from agent.datastore import files
@@ -15,7 +17,7 @@ from agent.datastore.candidate import Candidate
 from agent.datastore.codec import decode, encode
 from agent.datastore.implicit import add_interfaces
 from agent.datastore.paths import Path, Step
-from agent.datastore.tree import Tree
+from agent.datastore.tree import Entries, Tree, diff
 from agent.datastore.validate import validate
 from agent.errors import DataError
 from agent.schema.loader import load_schema
@@ -37,11 +39,13 @@ class Change(NamedTuple):
         return "?" if self.old == self.new else "+" if self.old is None else "-" if self.new is None else "~"
 
     def __str__(self) -> str:
-        if self.sign == "?":
+        if (sign := self.sign) == "?":
             what = "set again, since a key cannot be read back and compared"
         else:
-            what = " -> ".join(json.dumps(value) for value in (self.old, self.new) if value not in (None, {}))
-        return printable(f"{self.sign} {shorten(self.path)}" + (f": {what}" if what else ""))
+            what = " -> ".join(
+                [json.dumps(value) for value in (self.old, self.new) if value is not None and value != {}]
+            )
+        return printable(f"{sign} {shorten(self.path)}" + (f": {what}" if what else ""))
 
 
 class Plan(NamedTuple):
@@ -53,22 +57,61 @@ def plan(client: Client, file: pathlib.Path, merge: bool) -> Plan:
     """Validate a file as a replacement of the running configuration, or merged into it, and list the changes."""
     schema = load_schema()
     try:
-        running = decode(schema.root, client.get("/", "config") or {}, Path())
+        shown = client.get("/", "config") or {}
         with files.reading(file) as document:
+            written = decode(schema.root, document, Path())
+            clean = encode(schema.root, written, secrets=True)
+            running = _decode_beside(schema.root, shown, Path(), clean, written)
             candidate = Candidate(schema, running)
-            (candidate.update if merge else candidate.replace)(Path(), document)
-            add_interfaces(candidate, lambda name: _interface_type(client, name))
+            candidate.load(written, merge=merge)
+            types = functools.cache(lambda: _interface_types(client))
+            add_interfaces(candidate, lambda name: types().get(name))
             validate(candidate)
-            clean = encode(schema.root, decode(schema.root, document, Path()), secrets=True)
     except DataError as error:
         raise CommandError(str(error)) from None
-    old, new = (dict(_settings(schema.root, tree, Path())) for tree in (running, candidate.new.data))
-    changes = [
-        Change(path, _encode_value(path, old.get(path)), _encode_value(path, new.get(path)))
-        for path in {**old, **new}
-        if old.get(path) != new.get(path)
-    ]
-    return Plan(clean, sorted(changes, key=lambda change: str(change.path)))
+    return Plan(clean, sorted(_changes(schema.root, running, candidate.new.data), key=lambda change: str(change.path)))
+
+
+def _decode_beside(node: Node, raw: Tree, path: Path, known_raw: Tree, known: Tree) -> Tree:
+    """Decode a container of the running configuration. What equals a part of the file is taken from the file's tree."""
+    tree: Tree = {}
+    for member, inner in raw.items():
+        child = node.children.get(member)
+        if child is None or child.is_leaf or member not in known:
+            tree |= _decode_running(node, {member: inner}, path)
+        elif child.keys:
+            key_of = itemgetter(*(leaf.member for leaf in child.keys))
+            pairs = zip(known_raw[member], known[member].items(), strict=True)
+            in_file = {key_of(entry): (entry, decoded) for entry, decoded in pairs}
+            tree[member] = found = Entries()
+            for entry in inner:
+                twin, decoded = in_file.get(key_of(entry), (None, None))
+                found.update(
+                    [decoded] if decoded and twin == entry else _decode_running(child, [entry], path.child(child))
+                )
+        else:
+            tree[member] = _decode_beside(child, inner, path.child(child), known_raw[member], known[member])
+    return tree
+
+
+def _decode_running(node: Node, raw: object, path: Path) -> Any:
+    try:
+        return decode(node, raw, path)
+    except DataError as error:  # it is not the file's fault
+        raise CommandError(str(error)) from None
+
+
+def _changes(root: Node, running: Tree, wanted: Tree) -> Iterator[Change]:
+    """The changes of each list entry, presence container and leaf. A leaf that has its default counts as absent."""
+    for path, old, new in diff(root, running, wanted):
+        if (node := path[-1].node).is_leaf:
+            old, new = (None if value == node.default else value for value in (old, new))
+            if old != new:
+                yield Change(path, *(None if value is None else node.encode(value) for value in (old, new)))
+        else:
+            settings: list[tuple[Path, Any]] = [(path, {})]
+            _add_settings(settings, node, old if new is None else new, path)
+            yield from (Change(at, value, None) if new is None else Change(at, None, value) for at, value in settings)
 
 
 def summary(changes: list[Change]) -> list[str]:
@@ -88,27 +131,23 @@ def summary(changes: list[Change]) -> list[str]:
     return [*lines.values(), f"That sums up {len(changes):,} changes; `lsrd config diff FILE | less` lists them."]
 
 
-def _interface_type(client: Client, name: str) -> str | None:
-    found: str | None = client.get(f"/ietf-interfaces:interfaces/interface{format_keys([('name', name)])}/type")
-    return found
+def _interface_types(client: Client) -> dict[str, str]:
+    """The type of each of the router's interfaces, in one request."""
+    links = entries(read(client, "/ietf-interfaces:interfaces", "interface/type"), "interface")
+    return {link["name"]: link["type"] for link in links}
 
 
-def _settings(node: Node, tree: Tree, path: Path) -> Iterator[tuple[Path, Any]]:
-    """Each list entry, presence container and leaf of a configuration, except leaves that have their default."""
+def _add_settings(settings: list[tuple[Path, Any]], node: Node, tree: Tree, path: Path) -> None:
+    """Add all that `_changes` lists below a container or list entry."""
     for member, value in tree.items():
         child = node.children[member]
         if child.keys:
             for key, entry in value.items():
-                yield path.child(child, key), {}
-                yield from _settings(child, entry, path.child(child, key))
+                settings.append((at := path.child(child, key), {}))
+                _add_settings(settings, child, entry, at)
         elif not child.is_leaf:
             if child.presence:
-                yield path.child(child), {}
-            yield from _settings(child, value, path.child(child))
+                settings.append((path.child(child), {}))
+            _add_settings(settings, child, value, path.child(child))
         elif not child.is_key and value != child.default:
-            yield path.child(child), value
-
-
-def _encode_value(path: Path, value: Any) -> Any:
-    node = path[-1].node
-    return node.encode(value) if node.is_leaf and value is not None else value
+            settings.append((path.child(child), child.encode(value)))

@@ -11,12 +11,14 @@ import grpc
 
 from agent.cli.client.filters import parse_prefix
 from agent.cli.client.gnmi import Client
+from agent.cli.client.state import Row
 from agent.cli.lab.sample_network import SampleNetwork
 from agent.cli.monitor import PATHS, Event, Kind, events_in
 from agent.cli.output import print_heading
 from agent.cli.show import forwarding as show_forwarding
 from agent.cli.show import ldp as show_ldp
 from lab import Lab, LabError, Node, wait_for
+from lab.router import Router
 from lab.waiting import TIMEOUT_SECONDS
 
 _PACKETS = 100
@@ -94,16 +96,15 @@ def _show_forwarding(network: SampleNetwork) -> None:
     r1, r2, r3 = network.routers
     fec = f"{r3.loopback}/32"
 
-    def entries(of: Client) -> list[dict[str, object]]:
-        found: list[dict[str, object]] = show_forwarding.read_lfib(of, parse_prefix(fec), None, None)["entries"]
-        return found
+    def read_lfib(router: Router) -> Row:
+        return show_forwarding.read_lfib(network.clients[router], parse_prefix(fec), None, None)
 
     def print_lfibs() -> None:
         for router in (r1, r2):
             print(f"{router.name}$ lsrd show lfib --prefix {fec}")
-            show_forwarding.print_lfib({"entries": entries(network.clients[router])})
+            show_forwarding.print_lfib(read_lfib(router))
 
-    wait_for(lambda: all(any(e["installed"] for e in entries(network.clients[r])) for r in (r1, r2)), "the LSP")
+    wait_for(lambda: all(any(e["installed"] for e in read_lfib(r)["entries"]) for r in (r1, r2)), "the LSP")
     wait_for(lambda: _datagram_arrives(r1, r3), "the next hops to resolve")
     for command in (["ping", fec, "--count", "3"], ["trace", fec]):
         _print_step(f"r1$ lsrd {' '.join(command)}")

@@ -46,11 +46,6 @@ def _either(argument: T | None, option: T | None) -> T | None:
     return argument or option
 
 
-def _is_streamed(display: Display, prefix: Prefix | None) -> bool:
-    """Whether a table may be large, and can be printed as it comes."""
-    return display.is_plain and not (prefix and prefix.is_host)
-
-
 @_view
 def peers(display: Display, client: Client, only: PeerArgument = None, peer: PeerFilter = None) -> None:
     """LDP sessions, and why any is down. For one peer, also what was negotiated."""
@@ -69,13 +64,8 @@ def bindings(
     display: Display, client: Client, only: PrefixArgument = None, prefix: PrefixFilter = None, peer: PeerFilter = None
 ) -> None:
     """The labels sent to and received from each peer."""
-    prefix = _either(only, prefix)
-    if _is_streamed(display, prefix):
-        show_ldp.stream_bindings(client, prefix, peer)
-    else:
-        display.show(
-            partial(show_ldp.read_bindings, client, prefix, peer), lambda view, _: show_ldp.print_bindings(view)
-        )
+    read = partial(show_ldp.read_bindings, client, _either(only, prefix), peer)
+    display.show(read, lambda view, _: show_ldp.print_bindings(view))
 
 
 @_view
@@ -89,12 +79,8 @@ def lfib(
     label: Annotated[int | None, typer.Option(metavar="N", min=0, help="Only the entry for this in-label.")] = None,
 ) -> None:
     """Forwarding entries with their next hops and counters."""
-    prefix = _either(only, prefix)
-    filters = prefix, peer, owner, label
-    if _is_streamed(display, prefix):
-        show_forwarding.stream_lfib(client, *filters)
-    else:
-        display.show(partial(show_forwarding.read_lfib, client, *filters), show_forwarding.print_lfib)
+    read = partial(show_forwarding.read_lfib, client, _either(only, prefix), peer, owner, label)
+    display.show(read, show_forwarding.print_lfib)
 
 
 @_view

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import json
 import sys
 import time
 from collections.abc import Callable, Hashable
@@ -11,8 +10,10 @@ from typing import Annotated
 
 import typer
 
+from agent.cli.client.columns import Listing
 from agent.cli.client.state import Row
 from agent.cli.options import Json
+from agent.cli.output import json_text
 
 _CLEAR_SCREEN = "\033[H\033[2J"
 
@@ -62,15 +63,11 @@ class Display:
     watch: Annotated[bool, typer.Option("--watch", "-w", help="Keep showing it, with rates for counters.")] = False
     interval: Annotated[float, typer.Option(metavar="SECONDS", min=0.1, max=3600, help="For --watch.")] = 2
 
-    @property
-    def is_plain(self) -> bool:
-        return not (self.as_json or self.watch)
-
     def show(self, read: Callable[[], Row], print_text: Callable[[Row, Counters], None]) -> None:
         if self.watch:
             self._watch(read, print_text)
         elif self.as_json:
-            print(json.dumps(read(), indent=2))
+            _print_json(read(), is_indented=True)
         else:
             print_text(read(), TOTALS)
 
@@ -79,13 +76,30 @@ class Display:
         while True:
             started = time.monotonic()
             with contextlib.redirect_stderr(io.StringIO()):  # no spinner
-                view = read()
+                view = {name: each.whole() if isinstance(each, Listing) else each for name, each in read().items()}
             rates.next_reading(started)
             if self.as_json:
-                print(json.dumps(view))
+                _print_json(view, is_indented=False)
             else:
                 start = _CLEAR_SCREEN if sys.stdout.isatty() else "\n"
                 print(f"{start}{time.strftime('%H:%M:%S')}, every {self.interval:g} s; Ctrl-C stops.\n")
                 print_text(view, rates)
             sys.stdout.flush()
             time.sleep(max(0, started + self.interval - time.monotonic()))
+
+
+def _print_json(view: Row, *, is_indented: bool) -> None:
+    """Print a view. If it has a Listing, that is its only member, and is printed as it comes."""
+    margin = "" if is_indented else None
+    (name, rows), *_ = view.items()
+    if not isinstance(rows, Listing):
+        print(json_text(view, margin))
+        return
+    row_margin = "    " if is_indented else None
+    # Two rows that stand in for all show what goes before, between and after them.
+    before, between, after = json_text({name: [None, None]}, margin).split("null")
+    is_empty = True
+    for text in rows.json_texts(row_margin, between):
+        print(before if is_empty else between, text, sep="", end="")
+        is_empty = False
+    print(json_text({name: []}, margin) if is_empty else after)

@@ -2,9 +2,10 @@
 
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import ANY_LDP, MPLS, format_keys
-from agent.cli.client.state import Row, Tree, entries, natural_order, number, read, value_at
+from agent.cli.client.state import Row, Tree, entries, number, read, value_at
 from agent.cli.output import print_table
 from agent.cli.show.display import TOTALS, Counters
+from agent.ordering import natural_order
 
 _COUNTERS = {  # each is the sum of these leaves
     "in-packets": ("in-unicast-pkts", "in-multicast-pkts"),

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator
 
-from agent.cli.client.columns import Line, for_each, read_lines
+from agent.cli.client.columns import Line, for_each, read_fecs
 from agent.cli.client.filters import LdpId, Prefix
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import ANY_LDP
@@ -12,15 +12,14 @@ from agent.cli.client.state import (
     Tree,
     entries,
     label_number,
-    natural_order,
     number,
     read,
-    read_list,
     stack_text,
     value_at,
 )
 from agent.cli.output import duration, print_batches, print_fields, print_notes, print_table, text
 from agent.cli.show.display import TOTALS, Counters
+from agent.ordering import natural_order
 
 _FAMILIES = {"ipv4": "ipv4", "ipv6": "ietf-mpls-ldp-extended:ipv6"}
 _HISTORY = ("last-down", "last-error-sent", "last-error-received")
@@ -234,54 +233,29 @@ def print_adjacencies(view: Row, counters: Counters = TOTALS) -> None:
 
 def read_bindings(client: Client, prefix: Prefix | None, only_peer: LdpId | None) -> Row:
     """A row for each FEC and peer, with the label sent to the peer and the one received from it."""
-    by_key = f"[fec={prefix.network}]" if prefix and prefix.is_host else ""
-    parts = [
-        f"fec-label{by_key}/peer{only_peer.keys if only_peer else ''}/{leaf}"
-        for leaf in ("label", "used-in-forwarding")
-    ]
-    rows: dict[tuple[str, str], Row] = {}
-    for path in _bindings_paths(prefix):
-        for entry in read_list(client, path, "fec-label", *parts):
-            if not prefix or prefix.covers(entry["fec"]):
-                _add_bindings(rows, entry)
-    return {"bindings": sorted(rows.values(), key=lambda row: (natural_order(row["prefix"]), _by_peer(row)))}
+    peer = {"lsr-id": only_peer.lsr_id, "label-space-id": only_peer.label_space} if only_peer else {}
+    paths = (f"{ANY_LDP}/global/address-families/{family}/bindings/fec-label" for family in _FAMILIES.values())
+    ipv4, ipv6 = (read_fecs(client, path, {"prefix": prefix, **peer}, _binding_rows) for path in paths)
+    return {"bindings": ipv4 + ipv6}
 
 
-def _bindings_paths(prefix: Prefix | None) -> list[str]:
-    families = [_FAMILIES[f"ipv{prefix.network.version}"]] if prefix else _FAMILIES.values()
-    return [f"{ANY_LDP}/global/address-families/{family}/bindings" for family in families]
-
-
-def _add_bindings(rows: dict[tuple[str, str], Row], entry: Tree) -> None:
-    """Add all or part of a fec-label entry to the rows, which are kept by FEC and peer."""
+def _binding_rows(entry: Tree) -> list[Row]:
+    """The rows of a fec-label entry."""
+    rows: dict[str, Row] = {}
     for binding in entries(entry, "peer"):
-        fec, peer, direction = entry["fec"], _ldp_id(binding), binding["advertisement-type"]
-        blank = {"prefix": fec, "local-label": None, "peer": peer, "remote-label": None, "in-use": False}
-        row = rows.setdefault((fec, peer), blank)
-        if "label" in binding:
-            row[_LABEL_COLUMNS[direction]] = label_number(binding["label"])
+        peer, direction = _ldp_id(binding), binding["advertisement-type"]
+        blank = {"prefix": entry["fec"], "local-label": None, "peer": peer, "remote-label": None, "in-use": False}
+        row = rows.setdefault(peer, blank)
+        row[_LABEL_COLUMNS[direction]] = label_number(binding["label"])
         if direction == "received":
-            row["in-use"] |= binding.get("used-in-forwarding", False)
+            row["in-use"] = binding["used-in-forwarding"]
+    return sorted(rows.values(), key=_by_peer)
 
 
-def _binding_line(row: Row) -> Line:
+def _binding_lines(row: Row) -> list[Line]:
     local, remote = (for_each(stack_text, row[name]) for name in _LABEL_COLUMNS.values())
-    return [row["prefix"], local, row["peer"], remote, row["in-use"]]
+    return [[row["prefix"], local, row["peer"], remote, row["in-use"]]]
 
 
 def print_bindings(view: Row) -> None:
-    print_table(_BINDING_HEADINGS, list(map(_binding_line, view["bindings"])), "No bindings.")
-
-
-def stream_bindings(client: Client, prefix: Prefix | None, only_peer: LdpId | None) -> None:
-    """Print what `print_bindings` would, as it comes."""
-
-    def lines_of(entry: Tree) -> tuple[object, list[Line]]:
-        rows: dict[tuple[str, str], Row] = {}
-        peers = {key: each for key, each in entry["peer"].items() if not only_peer or only_peer.matches(each)}
-        _add_bindings(rows, entry | {"peer": peers})
-        wanted = not prefix or for_each(prefix.covers, entry["fec"])
-        return wanted, list(map(_binding_line, sorted(rows.values(), key=_by_peer)))
-
-    batches = (each for path in _bindings_paths(prefix) for each in read_lines(client, f"{path}/fec-label", lines_of))
-    print_batches(_BINDING_HEADINGS, batches, "No bindings.")
+    print_batches(_BINDING_HEADINGS, view["bindings"].lines(_binding_lines), "No bindings.")

@@ -2,9 +2,10 @@
 
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import PSEUDOWIRES
-from agent.cli.client.state import Row, Tree, entries, natural_order, number, read, value_at
+from agent.cli.client.state import Row, Tree, entries, number, read
 from agent.cli.output import print_table
 from agent.cli.show.display import TOTALS, Counters
+from agent.ordering import natural_order
 
 _CONFIGURED = ("name", "interface", "peer-ip", "pw-id")
 _STATE = (
@@ -20,11 +21,13 @@ def read_pseudowires(client: Client) -> Row:
 
 
 def _row(entry: Tree) -> Row:
+    state = entry.get("state", {})
+    statistics = state.get("statistics", {})
     return {
         **{leaf: entry.get(leaf) for leaf in _CONFIGURED},
         "static": "receive-label" in entry,
-        **{leaf: value_at(entry, f"state/{leaf}") for leaf in _STATE},
-        **{leaf: number(value_at(entry, f"state/statistics/{leaf}")) for leaf in _COUNTERS},
+        **{leaf: state.get(leaf) for leaf in _STATE},
+        **{leaf: number(statistics.get(leaf)) for leaf in _COUNTERS},
     }
 
 

@@ -1,6 +1,6 @@
 """LDP's bindings as state: the address and fec-label lists, and each peer's totals."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from agent.models.ldp.labels import LdpLabels
 from agent.models.ldp.sessions import Ldp
 from agent.models.mpls.static_lsps import NULL_LABELS
 from agent.models.routing.forwarding import Forwarding
+from agent.models.selection import Selectable, Selection, in_address_order, slices
 from forwarding.addresses import address_text
 from forwarding.api import FIRST_LABEL, LOCAL, LdpBindings, Lfib
 from ipc import fec as fecs
@@ -136,11 +137,13 @@ def _shape(sources: tuple[_Source, ...], codes: tuple[int, ...]) -> _Shape | Non
     return _Shape(bindings) if bindings else None
 
 
-class _FecLabels(Rows[int]):
+class _FecLabels(Rows[int], Selectable):
     """The fec-label list of one family, rendered on demand.
 
     A row's values are the prefix and the cell of every source.
     """
+
+    filters = ("prefix", "lsr-id", "label-space-id")
 
     def __init__(self, version: int, advertised: FecTable, received: FecTable, lfib: Lfib) -> None:
         self._version, self._lfib = version, lfib
@@ -149,14 +152,27 @@ class _FecLabels(Rows[int]):
             table.watch(self._cells_changed)
 
     def keys(self) -> Iterable[int]:
-        columns = [self._tables[source.direction][source.peer] for source in self._sources()]
-        return Wildcard(self._version).select(self._lfib.used.fecs(columns))
+        return self._keys(self._sources())
+
+    def _keys(self, sources: Iterable[_Source]) -> Sequence[int]:
+        columns = [self._tables[source.direction][source.peer] for source in sources]
+        return Wildcard(self._version).select(self._lfib.used.fecs(columns)) if columns else []
 
     def find(self, key: tuple[Any, ...]) -> int | None:
         return fecs.parse(key[0])
 
     def read(self, keys: Sequence[int]) -> Sequence[Row | None]:
-        return self._read(keys, lambda column: column.get_many(keys))
+        return self._read_from(self._sources(), keys)
+
+    async def select(self, wanted: Selection) -> Iterator[Sequence[Row | None]]:
+        if wanted.prefix is not None and fecs.version(wanted.prefix) != self._version:
+            return iter(())
+        sources = tuple(source for source in self._sources() if wanted.admits_peer(source.peer))
+        keys = in_address_order(wanted.within(partial(self._keys, sources)))
+        return map(partial(self._read_from, sources), slices(keys))
+
+    def _read_from(self, sources: tuple[_Source, ...], keys: Sequence[int]) -> Sequence[Row | None]:
+        return self._read(sources, keys, lambda column: column.get_many(keys))
 
     def entry(self, shape: _Shape, /, *values: Any) -> Tree:
         prefix, *labels = values
@@ -177,13 +193,17 @@ class _FecLabels(Rows[int]):
         return tuple(sorted(found))
 
     def _read(
-        self, keys: Sequence[int], cells: Callable[[Column], Sequence[int]], changed: Column | None = None
+        self,
+        sources: tuple[_Source, ...],
+        keys: Sequence[int],
+        cells: Callable[[Column], Sequence[int]],
+        changed: Column | None = None,
     ) -> list[Row | None]:
         """The rows of these FECs, with each column read through `cells`.
 
         A row must depend on its own FEC's cells alone, since only the FECs whose cells change are reported.
         """
-        if not (sources := self._sources(changed)):
+        if not sources:
             return [None] * len(keys)
         table = self._lfib.used
         used = {
@@ -220,4 +240,4 @@ class _FecLabels(Rows[int]):
             def cells(column: Column) -> list[int]:
                 return list(map(former.__getitem__, keys)) if column is changed else column.get_many(keys)
 
-            self.changed(keys, self._read(keys, cells, changed))
+            self.changed(keys, self._read(self._sources(changed), keys, cells, changed))

@@ -1,15 +1,19 @@
 """lsrd-mpls:lfib: LDP's entries, static LSPs and pseudowires as one keyed list, and the drop counters."""
 
-from collections.abc import Iterable, Sequence
+import asyncio
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 from typing import Any
 
-from agent.models.base import Agent, Model, Row, Rows, Tree
+from agent.models.base import Agent, Model, Row, Rows, Tree, best_effort
 from agent.models.mpls.lfib_counters import EntryCounters
 from agent.models.mpls.lfib_pseudowires import pseudowire_row
 from agent.models.mpls.lfib_rows import FormerValues, Key, RowReader, Shape, render_entry
 from agent.models.mpls.pseudowires import Pseudowires
 from agent.models.mpls.static_lsps import StaticLsps
 from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
+from agent.models.selection import Selectable, Selection, in_address_order, slices
+from agent.ordering import natural_order
 from forwarding import api
 from forwarding.api.pseudowires import PseudowireState
 from ipc import fec as fecs
@@ -39,8 +43,10 @@ class Lfib(Model):
         return {"drop": drops} if drops else None
 
 
-class Entries(Rows[EntryKey]):
+class Entries(Rows[EntryKey], Selectable):
     """The list of entries. It watches the mirrored tables, and reports the rows that each of their changes touches."""
+
+    filters = ("prefix", "lsr-id", "label-space-id", "owner", "label")
 
     def __init__(self, forwarding: Forwarding, static: StaticLsps, pseudowires: Pseudowires) -> None:
         self._pseudowires, self._pseudowire_states = pseudowires, pseudowires.tables.states
@@ -79,6 +85,40 @@ class Entries(Rows[EntryKey]):
         return [
             self._pseudowire_row(key[0], states.get(key[0])) if isinstance(key, tuple) else next(others) for key in keys
         ]
+
+    async def select(self, wanted: Selection) -> Iterator[Sequence[Row | None]]:
+        keys: list[EntryKey] = [*self._ldp_keys(wanted)] if wanted.owner in (None, "ldp") else []
+        if wanted.lsr_id is None and wanted.label_space_id is None:  # only LDP's next hops have a peer
+            if wanted.owner in (None, "pseudowire") and wanted.prefix is None:
+                states = self._pseudowire_states.items()
+                keys += zip(
+                    await _in_order([name for name, state in states if wanted.label in (None, state.binding.label)])
+                )
+            if wanted.owner in (None, "static"):
+                keys += await _in_order(self._static_names(wanted))
+        if keys:
+            await best_effort(self.refresh, keys)
+        return map(self.read, slices(keys))
+
+    def _ldp_keys(self, wanted: Selection) -> list[int]:
+        lfib = self._lfib
+        sets = {n for n, found in lfib.path_sets.items() if any(wanted.admits_peer(path.peer) for path in found.paths)}
+        if wanted.lsr_id is None and wanted.label_space_id is None:
+            sets = set(lfib.path_sets)
+        keys = wanted.within(lfib.paths.fecs)
+        if wanted.label is not None:
+            keys = list(compress(keys, map(({wanted.label} - {ABSENT}).__contains__, lfib.in_labels.get_many(keys))))
+        return in_address_order(compress(keys, map(sets.__contains__, lfib.paths.get_many(keys))))
+
+    def _static_names(self, wanted: Selection) -> list[str]:
+        if wanted.label is not None:
+            names = [self._static.for_label(wanted.label)] if wanted.prefix is None else []
+        elif wanted.prefix is not None:
+            prefixes = wanted.within(lambda: {lsp.fec for lsp in self._lsps.values() if lsp.fec is not None})
+            names = self._static.for_fecs(prefixes)
+        else:
+            return list(self._lsps)
+        return list(filter(None, names))
 
     def _pseudowire_row(self, name: str, state: PseudowireState | None) -> Row | None:
         return pseudowire_row(name, state, self._pseudowires.traffic.get(name))
@@ -143,3 +183,8 @@ class Entries(Rows[EntryKey]):
             sets = {n for n, found in lfib.path_sets.items() if any(p.hop.ifindex in renamed for p in found.paths)}
             lsps = [n for n, s in lfib.static.items() if any(h.hop and h.hop.ifindex in renamed for h in s.nhlfes)]
             self._report_former_rows([*lsps, *(lfib.paths.where(sets.__contains__) if sets else ())])
+
+
+async def _in_order(names: list[str]) -> list[str]:
+    """Names in their natural order. Sorting many would hold the event loop."""
+    return await asyncio.to_thread(lambda: sorted(names, key=natural_order)) if len(names) > 1 else names

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
 from agent.models.base import Row, Tree
 from agent.models.mpls.lfib_counters import NO_TRAFFIC, EntryCounters
 from agent.models.mpls.static_lsps import StaticLsps
@@ -75,6 +77,7 @@ class RowReader:
         self._static, self._counters, self._former = static, counters, former
         self._lfib, self._lsps = forwarding.lfib, forwarding.static_lsps
         self._interfaces = forwarding.host.interfaces
+        self._hop_shapes: dict[object, HopShape] = {}
 
     def read(self, keys: Sequence[Key]) -> list[Row | None]:
         prefixes = [key for key in keys if isinstance(key, int)]
@@ -157,6 +160,10 @@ class RowReader:
         return shape, name, in_segment, *labels, *(counts if has_counters else ())
 
     def _nhlfe_shape(self, nhlfe: api.StaticNhlfe, state: api.NhlfeState) -> HopShape:
+        key = replace(nhlfe, stack=nhlfe.stack[1:]), bool(nhlfe.stack), state  # the top label is among the values
+        return self._hop_shapes.get(key) or self._hop_shapes.setdefault(key, self._new_nhlfe_shape(nhlfe, state))
+
+    def _new_nhlfe_shape(self, nhlfe: api.StaticNhlfe, state: api.NhlfeState) -> HopShape:
         leaves = {
             "interface": nhlfe.interface,
             "address": address_text(nhlfe.address),

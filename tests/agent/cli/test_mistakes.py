@@ -9,15 +9,13 @@ import sys
 import pytest
 from typer.testing import CliRunner
 
-from agent.cli.client import leaves
 from agent.cli.client.filters import parse_prefix
 from agent.cli.client.paths import format_path, parse_path
-from agent.cli.client.state import natural_order
 from agent.cli.errors import CommandError
 from agent.cli.main import COMMANDS, build
 from agent.cli.output import duration, print_table
 from agent.gnmi.security import users
-from agent.gnmi.stubs import gnmi_pb2
+from agent.ordering import natural_order
 
 
 def lsrd(*arguments, **options):
@@ -125,12 +123,3 @@ def test_table_is_aligned_and_holds_only_text(capsys):
     print_table(["A", "B"], [["\033[2J\n", True], [None, [1, 2]]], "nothing")
     assert capsys.readouterr().out.splitlines() == ["A          B", r"\x1b[2J\n  yes", "-          1, 2"]
     assert [duration(seconds) for seconds in (61, 90061)] == ["00:01:01", "1d01h01m"]
-
-
-@pytest.mark.parametrize("depth", [0, 1, 3])
-def test_the_quick_reading_of_leaves_agrees_with_gnmi(depth):
-    update = {"path": parse_path("/c/n:d[y=2][x=1]/e"), "val": {"json_ietf_val": b"[7]"}}
-    sent = gnmi_pb2.SubscribeResponse(update={"timestamp": 1, "prefix": parse_path("/m:a/b[k=v]"), "update": [update]})
-    ((path, value),) = leaves.leaves(leaves.Response.FromString(sent.SerializeToString()), depth)
-    whole = [("a", ()), ("b", (("k", "v"),)), ("c", ()), ("d", (("x", "1"), ("y", "2"))), ("e", ())]
-    assert (list(map(leaves.element, path)), value) == (whole[depth:], [7])

@@ -1,23 +1,28 @@
 """Each view against Get, on a router with two peers."""
 
 import json
-import re
 import subprocess
+from itertools import product
 
 import grpc
 import pytest
 
-from agent.cli.client.columns import read_lines
+from agent.cli.client import columns
 from agent.cli.client.filters import parse_ldp_id, parse_prefix
-from agent.cli.client.state import label_number
-from agent.cli.output import print_batches, print_table
-from agent.cli.show import forwarding, ldp
+from agent.cli.client.paths import MPLS
+from agent.cli.client.state import as_tree, label_number
+from agent.cli.output import json_text, print_batches, print_table
+from agent.cli.show import display, forwarding, ldp, routes
 from agent.cli.show.display import Rates
 from agent.cli.show.forwarding import Owner
+from agent.cli.show.interfaces import read_interfaces
+from agent.ordering import natural_order
 from lab.router import LSRD
 from tests.support import LDP, LFIB, STATIC_LSPS, wait_for
 
 EVEN = "192.0.2.0/24"  # it has both peers as next hops
+ENDS = {"end10": 100, "end9": 101, 'é"%s': 102}
+RIBS = "/ietf-routing:routing/ribs"
 
 
 @pytest.fixture(scope="module")
@@ -32,10 +37,20 @@ def routers(module_lab):
     module_lab.start()
     for router in routers:
         router.enable_ldp()
-    lsp = {"name": "end", "in-segment": {"fec": {"incoming-label": 100}}}
-    r2.gnmi.update(STATIC_LSPS, {"static-lsp": [lsp]})
+    lsps = [{"name": name, "in-segment": {"fec": {"incoming-label": label}}} for name, label in ENDS.items()]
+    for number in range(3):
+        stack = {"entry": [{"id": 1, "label": 200 + number}, {"id": 2, "label": "exp-null"}]}
+        hop = {"outgoing-interface": "to-r1", "lsrd-mpls:next-hop-address": "10.0.1.1", "mpls-label-stack": stack}
+        segments = {"in-segment": {"fec": {"ip-prefix": f"198.18.{number}.0/24"}}, "out-segment": {"nhlfe-single": hop}}
+        lsps.append({"name": f"in{number}", **segments})
+    r2.ip_batch(["route add 198.18.1.0/24 via 10.0.2.2", "route add 198.18.2.0/24 via 10.0.2.2 proto bgp"])
+    r2.ip_batch(["route add blackhole 198.18.0.0/16", "route add 198.18.3.0/24 via 10.0.2.2 proto bgp"])
+    r2.gnmi.update(STATIC_LSPS, {"static-lsp": lsps})
     wait_for(lambda: len(r2.gnmi.get_all(f"{LFIB}/entry[owner=ldp]/next-hop/out-label")) == 4)
+    wait_for(lambda: all(r2.gnmi.get_all(f"{LFIB}/entry[owner=static]/installed").values()))
     wait_for(lambda: all(f"{r2.loopback}/32" in r2.labels(peer.loopback, "received") for peer in (r1, r3)))
+    wait_for(lambda: len(shown(r2, "routes", "198.18.0.0/16")) == 7)
+    wait_for(lambda: r2.gnmi.get(f"{LFIB}/entry[owner=ldp][name=198.18.1.0/24]/in-label"))
     return routers
 
 
@@ -57,7 +72,7 @@ def test_a_binding_is_in_use_only_if_the_label_from_that_peer_is(r2):
             received = binding["advertisement-type"] == "received"
             row[received] = label_number(binding["label"])
             row[2] |= received and binding["used-in-forwarding"]
-    rows = ldp.read_bindings(r2.gnmi, None, None)["bindings"]
+    rows = list(ldp.read_bindings(r2.gnmi, None, None)["bindings"])
     assert {(r["prefix"], r["peer"]): [r["local-label"], r["remote-label"], r["in-use"]] for r in rows} == expected
     assert [row["peer"] for row in rows if row["in-use"] and row["prefix"] == "10.255.0.3/32"] == ["10.255.0.3:0"]
 
@@ -86,29 +101,145 @@ def test_the_lfib_the_lsps_and_the_routes_have_each_next_hop(r2):
     for each in (row, route, looked_up):
         assert [(hop["interface"], hop["address"], hop["labels"]) for hop in each["next-hops"]] == hops
     assert row["in-label"] == route["in-label"] == entry["in-label"]
-    assert forwarding.read_lsps(r2.gnmi, parse_prefix(EVEN), None, None)["lsps"][0]["active-paths"] == len(hops) == 2
+    assert shown(r2, "lsps", EVEN)[0]["active-paths"] == len(hops) == 2
 
 
-@pytest.mark.parametrize("prefix", [None, parse_prefix("10.255.0.0/24")])
-@pytest.mark.parametrize("peer", [None, parse_ldp_id("10.255.0.3")])
-def test_a_streamed_table_is_the_one_that_subscribe_gives(r2, capsys, prefix, peer):
-    def printed(action, *arguments):
-        action(*arguments)
-        return re.sub(r" \d+ +(?=installed)", " N ", capsys.readouterr().out).splitlines()  # packets still flow
+PREFIXES = [None, *map(parse_prefix, ["10.255.0.0/24", "10.255.0.3", "198.18.0.0/15", "0.0.0.0/0", "2001:db8::/32"])]
 
-    assert printed(ldp.stream_bindings, r2.gnmi, prefix, peer) == printed(
-        ldp.print_bindings, ldp.read_bindings(r2.gnmi, prefix, peer)
-    )
+
+@pytest.fixture
+def sent(monkeypatch):
+    """How many entries each message of ReadFecs had."""
+    counts, messages = [], columns._messages
+    monkeypatch.setattr(columns, "_messages", lambda *to: (counts.append(len(m.order)) or m for m in messages(*to)))
+    return counts
+
+
+def tree_of(value):
+    return as_tree(json.loads(json.dumps(value)))
+
+
+def steady(rows):
+    return [{name: value for name, value in row.items() if not name.endswith(("packets", "octets"))} for row in rows]
+
+
+@pytest.mark.parametrize("prefix", PREFIXES, ids=str)
+def test_the_router_sends_only_the_entries_that_the_filters_select(r2, sent, prefix):
+    everything = sorted(r2.gnmi.get(LFIB)["entry"], key=lambda entry: (entry["owner"], natural_order(entry["name"])))
     label = r2.gnmi.get(f"{LFIB}/entry[owner=ldp][name=10.255.0.3/32]/in-label")
-    for filters in ((None, None), (Owner.LDP, label), (None, 100)):
-        general = printed(forwarding.print_lfib, forwarding.read_lfib(r2.gnmi, prefix, peer, *filters))
-        assert printed(forwarding.stream_lfib, r2.gnmi, prefix, peer, *filters) == general
+    for peer, owner, in_label in product([None, "10.255.0.3"], [None, *Owner], [None, label, 100, 0xFFFF_FFFF]):
+        expected = [
+            forwarding._entry_row(tree_of(entry))
+            for entry in everything
+            if owner in (None, entry["owner"])
+            and in_label in (None, entry.get("in-label"))
+            and (not prefix or prefix.covers(entry.get("fec")))
+            and (not peer or any(hop.get("peer") == f"{peer}:0" for hop in entry.get("next-hop", ())))
+        ]
+        sent.clear()
+        view = forwarding.read_lfib(r2.gnmi, prefix, peer and parse_ldp_id(peer), owner, in_label)
+        assert (steady(view["entries"]), sum(sent)) == (steady(expected), len(expected))
 
 
-@pytest.mark.parametrize("path", ["/", "/interfaces/interface", f"{LFIB}/entry[owner=ldp]", f"{LFIB}/entry/next-hop"])
-def test_only_a_whole_list_of_fecs_can_be_read_in_columns(r2, path):
+@pytest.mark.parametrize("prefix", PREFIXES, ids=str)
+def test_filtered_bindings_are_those_of_the_whole_table(r2, sent, prefix):
+    everything = list(ldp.read_bindings(r2.gnmi, None, None)["bindings"])
+    for peer in ("10.255.0.3", "10.255.0.3:0", "10.255.0.3:1"):
+        within = (row for row in everything if not prefix or prefix.covers(row["prefix"]))
+        expected = [row for row in within if row["peer"].startswith(peer)]
+        sent.clear()
+        rows = list(ldp.read_bindings(r2.gnmi, prefix, parse_ldp_id(peer))["bindings"])
+        assert (rows, sum(sent)) == (expected, len(expected))
+
+
+@pytest.mark.parametrize("prefix", PREFIXES, ids=str)
+def test_the_routes_are_those_that_get_gives(r2, sent, prefix):
+    everything = [
+        route for name in ("ipv4", "ipv6") for route in r2.gnmi.get(f"{RIBS}/rib[name={name}]/routes")["route"]
+    ]
+    expected = [row for row in map(routes._row, map(tree_of, everything)) if not prefix or prefix.covers(row["prefix"])]
+    expected.sort(key=lambda row: natural_order(row["prefix"]))
+    assert (list(routes.read_routes(r2.gnmi, prefix)["routes"]), sum(sent)) == (expected, len(expected))
+
+
+def test_a_static_lsp_comes_before_the_route_that_it_leaves_unused(r2):
+    label = r2.gnmi.get(f"{LFIB}/entry[owner=ldp][name=198.18.1.0/24]/in-label")
+    assert [line.split() for line in r2.cli("show", "routes", "198.18.0.0/16").stdout.splitlines()[1:]] == [
+        ["198.18.0.0/16", "kernel", "-", "-", "-", "blackhole"],
+        ["198.18.0.0/24", "static", "-", "200/exp-null", "to-r1", "10.0.1.1"],
+        ["198.18.1.0/24", "static", "-", "201/exp-null", "to-r1", "10.0.1.1"],
+        ["198.18.1.0/24", "kernel", "(unused)", str(label), "-", "to-r3", "10.0.2.2"],
+        ["198.18.2.0/24", "static", "-", "202/exp-null", "to-r1", "10.0.1.1"],
+        ["198.18.2.0/24", "bgp", "(unused)", "-", "-", "to-r3", "10.0.2.2"],
+        ["198.18.3.0/24", "bgp", "-", "-", "to-r3", "10.0.2.2"],
+    ]
+
+
+def test_a_view_is_the_same_if_it_does_not_fit_a_get(r2):
+    def views():
+        peers = [(row["peer"], row["via"], row["capabilities"]) for row in ldp.read_peers(r2.gnmi, None)["peers"]]
+        links = steady(read_interfaces(r2.gnmi, None)["interfaces"])
+        return peers, links, list(routes.read_routes(r2.gnmi, None)["routes"])
+
+    by_get = views()
+    r2.gnmi.update(limit := "/lsrd-system:system/gnmi/max-get-size", 1024)
+    try:
+        assert views() == by_get
+    finally:
+        r2.gnmi.delete(limit)
+
+
+@pytest.mark.parametrize("watch", [False, True])
+def test_json_and_lines_from_columns_are_those_from_single_rows(r2, capsys, watch):
+    views = [
+        (lambda: forwarding.read_lfib(r2.gnmi, None, None, Owner.STATIC), forwarding.print_lfib),
+        (lambda: forwarding.read_lsps(r2.gnmi, None, None, None), forwarding.print_lsps),
+        (lambda: forwarding.read_lsps(r2.gnmi, None, None, Owner.PSEUDOWIRE), forwarding.print_lsps),
+        (lambda: ldp.read_bindings(r2.gnmi, None, None), ldp.print_bindings),
+        (lambda: routes.read_routes(r2.gnmi, None), routes.print_routes),
+    ]
+    for read_view, print_view in views:
+        ((name, listing),) = read_view().items()
+        rows = list(listing)
+        display._print_json(read_view(), is_indented=not watch)
+        assert capsys.readouterr().out == json.dumps({name: rows}, indent=None if watch else 2) + "\n"
+        print_view({name: read_view()[name].whole()} if watch else read_view())
+        printed = capsys.readouterr().out
+        print_view({name: columns.Listing.of(rows)})
+        assert printed == capsys.readouterr().out
+
+
+def test_a_monitor_shows_only_beside_its_own_lsp(r2):
+    monitors = f"{MPLS}/ietf-mpls-lsp-ping:mpls-oam/lsrd-oam:monitors"
+    r2.gnmi.update(monitors, {"monitor": [{"name": "m", "static-lsp": "in1"}]})
+    rows = wait_for(lambda: (rows := shown(r2, "lsps", "--owner", "static")) and rows[3]["monitor"] and rows)
+    r2.gnmi.delete(monitors)
+    assert [row["name"] for row in rows] == ["end9", "end10", "in0", "in1", "in2", 'é"%s']
+    assert [row["prefix"] for row in rows[2:5]] == ["198.18.0.0/24", "198.18.1.0/24", "198.18.2.0/24"]
+    assert [row["name"] for row in rows if row["monitor"]] == ["in1"]
+
+
+@pytest.mark.parametrize("value", [{}, [], {"a": [{}, [], None, True, 2**64], "b": {"c": 'é東😀\x7f\x1b\n"\\/'}}])
+def test_json_is_spelt_as_by_the_standard_library(value):
+    assert (json_text(value), json_text(value, None)) == (json.dumps(value, indent=2), json.dumps(value))
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "/",
+        "/interfaces/interface",
+        f"{LFIB}/entry/next-hop",
+        f"{LFIB}/entry[name=end9]",
+        f"{LFIB}/entry[label=many]",
+        f"{LFIB}/entry[prefix=10.0.0.0/33]",
+        f"{RIBS}/rib[name=ipv4]/routes/route[label=16]",
+        f"{RIBS}/rib[name=mpls]/routes/route",
+    ],
+)
+def test_only_a_list_of_fecs_can_be_read_in_columns_and_only_with_its_filters(r2, path):
     with pytest.raises(grpc.RpcError) as caught:
-        list(read_lines(r2.gnmi, path, lambda _: (True, [])))
+        list(columns.read_fecs(r2.gnmi, path, {}, lambda entry: [entry]))
     assert caught.value.code() == grpc.StatusCode.INVALID_ARGUMENT
 
 

@@ -215,6 +215,23 @@ def test_a_change_touches_only_its_own_entries(schema, base):
     assert changed_keys(lookup(first.shown, lsps), lookup(second.shown, lsps)) == [("lsp4",), ("lsp2",)]
 
 
+@pytest.mark.parametrize("path", ["/routing", LSPS, f"{LSPS}/static-lsp"])
+def test_a_replace_compares_each_entry_with_the_old_one_once(schema, base, monkeypatch, path):
+    first = NOTHING.followed_by(schema, commit(base, edit("update", LSPS, {"static-lsp": [lsp(3)]})))
+    wanted = commit(
+        first.stored, edit("delete", f"{LSPS}/static-lsp[name=lsp2]"), edit("update", LSPS, {"static-lsp": [lsp(4)]})
+    )
+    value = json_at(wanted, LSPS)["static-lsp"] if path.endswith("lsp") else json_at(wanted, path)
+    compared = []
+    monkeypatch.setattr("agent.datastore.tree.same", lambda old, new: compared.append(old) or old == new)
+    candidate = Candidate(schema, first.stored)
+    candidate.apply([edit("replace", path, value)])
+    validate(candidate)
+    second = first.followed_by(schema, candidate.new.data)
+    assert [change.path[-1].key for change in diff(schema.root, first.stored, second.stored)] == [("lsp2",), ("lsp4",)]
+    assert [old and old.get("name") for old in compared].count("lsp1") == 1
+
+
 def test_the_input_of_an_rpc_is_checked(schema):
     def checked(path, value):
         return with_defaults(validate_input(View(schema.root, {}), resolve_one(schema, path), value))

@@ -9,14 +9,17 @@ import pytest
 from agent.cli.client.paths import format_keys, parse_path
 from agent.datastore.candidate import Edit, Op
 from agent.datastore.datastore import Author
-from agent.datastore.paths import resolve_one, split
+from agent.datastore.paths import Path, resolve_one, split
 from agent.errors import DataError
 from agent.gnmi import limits, subscribe
 from agent.gnmi.get import get
 from agent.gnmi.stubs import gnmi_pb2
+from agent.schema.loader import load_schema
 from agent.telemetry import cursor, feed, list_cursor
 from agent.telemetry.differ import Differ
 from agent.telemetry.feed import Feeds
+from agent.telemetry.query import Query
+from agent.telemetry.state import State
 from agent.telemetry.subscriber import Subscriber
 from agent.telemetry.templates import RowEncoder
 from tests.support import LDP
@@ -261,3 +264,16 @@ def test_many_paths_into_one_list_share_the_room_for_changes(tmp_path, monkeypat
             assert not bindings.watched
 
     asyncio.run(story())
+
+
+def test_a_read_that_is_cancelled_before_its_refresh_begins_leaves_no_coroutine_behind():
+    made, state = [], State()
+    state.add((), dict, lambda: made.append(1) or asyncio.sleep(0))
+
+    async def story():
+        reading = asyncio.create_task(state.refresh([Query(load_schema(), Path(), ())]))
+        asyncio.get_running_loop().call_soon(reading.cancel)
+        await asyncio.wait([reading])
+
+    asyncio.run(story())
+    assert not made
