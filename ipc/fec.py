@@ -45,6 +45,17 @@ def version(fec: int) -> int:
     return 4 if fec < IPV6_BASE else 6
 
 
+def by_version(run: Sequence[int]) -> Iterator[tuple[int, list[int]]]:
+    """Split FECs by IP version."""
+    if max(run) < IPV6_BASE:
+        yield 4, list(run)
+    elif min(run) >= IPV6_BASE:
+        yield 6, list(run)
+    else:
+        yield 4, [fec for fec in run if fec < IPV6_BASE]
+        yield 6, [fec for fec in run if fec >= IPV6_BASE]
+
+
 def length(fec: int) -> int:
     return fec >> 32 if fec < IPV6_BASE else (fec >> 128) - 256
 

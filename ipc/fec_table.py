@@ -8,7 +8,7 @@ from array import array
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import compress, count, repeat
-from operator import eq, ne, not_
+from operator import ne, not_
 from typing import TypeVar
 from weakref import WeakSet, WeakValueDictionary
 
@@ -20,11 +20,35 @@ Watcher = Callable[["Column", Sequence[int], Sequence[int], Sequence[int]], None
 """Gets (column, FECs, old values, new values) after cells really changed. It must not alter the sequences."""
 
 _EMPTY_CELL = array("I", [ABSENT])
+_CELL = _EMPTY_CELL.itemsize
 _COMPACT_AFTER = 4096  # emptied cells, beyond half of the slots, at which empty slots are dropped
 
 
+# These work on the bytes of an array, since its own methods make an object of each cell.
+
+
 def _all_equal(cells: "array[int]") -> bool:
-    return cells.tobytes() == cells[:1].tobytes() * len(cells)
+    return cells == cells[:1] * len(cells)
+
+
+def _count_empty(cells: "array[int]") -> int:
+    if _EMPTY_CELL.tobytes() not in cells.tobytes():
+        return 0
+    return len(cells) if _all_equal(cells) else cells.count(ABSENT)
+
+
+def _all_differ(old: "array[int]", new: "array[int]") -> bool:
+    """True if plainly no cell keeps its value."""
+    return bytes(_CELL) not in (int.from_bytes(old) ^ int.from_bytes(new)).to_bytes(_CELL * len(old))
+
+
+def _filled_in_any(columns: Iterable["array[int]"], slots: int) -> bytes:
+    """For each slot, 1 if any of the arrays has a value there, and else 0."""
+    merged = (1 << 8 * slots) - 1
+    for data in map(bytes, columns):  # ABSENT is all ones, so only it survives an AND
+        for octet in range(_CELL):
+            merged &= int.from_bytes(data[octet::_CELL])
+    return merged.to_bytes(slots).translate(b"\1" * 0xFF + b"\0")
 
 
 class FecIndex:
@@ -55,20 +79,15 @@ class FecIndex:
         """Slots for distinct FECs, made where `_find` had none."""
         if isinstance(slots, range) or all(slots):
             return slots
-        new = list(compress(fecs, map(not_, slots)))
+        new = list(compress(fecs, map(not_, slots))) if any(slots) else fecs
         fresh = range(len(self._fecs), len(self._fecs) + len(new))
         self._slots.update(zip(new, fresh, strict=True))
         self._fecs += new
         return fresh if len(new) == len(fecs) else self._find(fecs)
 
-    def _occupied(self, columns: Iterable["Column"]) -> list[bool]:
-        """For each slot, whether any of the columns has a value there."""
-        size = 4 * len(self._fecs)
-        merged = (1 << 8 * size) - 1
-        for column in columns:  # ABSENT is all ones, so only it survives an AND
-            if column:
-                merged &= int.from_bytes(column._padded_cells())
-        return list(map(ne, array("I", merged.to_bytes(size)), repeat(ABSENT)))
+    def _occupied(self, columns: Iterable["Column"]) -> bytes:
+        """For each slot, 1 if any of the columns has a value there, and else 0."""
+        return _filled_in_any((column._padded_cells() for column in columns if column), len(self._fecs))
 
     def _reclaim(self, emptied: int) -> None:
         """Drop the slots that are empty everywhere, rarely enough that the cost per deletion is constant."""
@@ -76,10 +95,10 @@ class FecIndex:
         if self._emptied < _COMPACT_AFTER + len(self._fecs) // 2:
             return
         self._emptied = 0
-        keep = self._occupied(self._columns)
-        if 4 * keep.count(False) < len(keep):
+        keep = bytearray(self._occupied(self._columns))
+        if 4 * keep.count(0) < len(keep):
             return
-        keep[0] = True
+        keep[0] = 1
         for column in self._columns:
             column._cells = array("I", compress(column._cells, keep))
         self._fecs = list(compress(self._fecs, keep))
@@ -112,23 +131,23 @@ class Column:
     def get_many(self, fecs: Sequence[int]) -> list[int]:
         if not self._filled:
             return [ABSENT] * len(fecs)
-        return self._read(self._index._find(fecs))
+        slots = self._index._find(fecs)
+        if not isinstance(slots, range):
+            return list(map(self._padded_cells().__getitem__, slots))
+        cells = self._read(slots)
+        # One object many times over is quicker to make, to count and to compare than many that are equal.
+        return [ABSENT if cells[0] == ABSENT else cells[0]] * len(cells) if _all_equal(cells) else cells.tolist()
 
     def get_packed(self, fecs: Sequence[int]) -> bytes:
         """The same values, as the bytes of an array."""
-        if not self._filled:
-            return _EMPTY_CELL.tobytes() * len(fecs)
-        slots = self._index._find(fecs)
-        if isinstance(slots, range):
-            return self._padded_cells()[slots.start : slots.stop].tobytes()
-        return array("I", self._read(slots)).tobytes()
+        return self._read(self._index._find(fecs)).tobytes()
 
     def fecs(self) -> list[int]:
         """The FECs that have a value, oldest first, in the order of `values`."""
-        return list(compress(self._index._fecs, map(ne, self._cells, repeat(ABSENT))))
+        return self.table.fecs([self])
 
     def values(self) -> list[int]:
-        return list(filter(ABSENT.__ne__, self._cells))
+        return list(compress(self._cells, self._index._occupied([self]))) if self._filled else []
 
     def distinct(self) -> frozenset[int]:
         """The values that occur."""
@@ -157,22 +176,20 @@ class Column:
             last = dict(zip(fecs, values, strict=True))
             fecs, values = list(last), list(last.values())
             slots = self._index._find(fecs)
-        old = self._read(slots) if self._filled else [ABSENT] * len(fecs)
-        if old == values:
+        old, new = self._read(slots), array("I", values)
+        if old == new:
             return
-        were_empty, emptied = old.count(ABSENT), values.count(ABSENT)
-        if (emptied or were_empty < len(old)) and any(map(eq, old, values)):
+        if not _all_differ(old, new):
             differs = list(map(ne, old, values))
-            fecs, old, values, slots = (list(compress(items, differs)) for items in (fecs, old, values, slots))
-            were_empty, emptied = old.count(ABSENT), values.count(ABSENT)
-        if not fecs:
-            return
+            fecs, values, slots = (list(compress(items, differs)) for items in (fecs, values, slots))
+            old, new = array("I", compress(old, differs)), array("I", values)
         slots = self._index._assign(fecs, slots)
         if isinstance(slots, range):
-            self._padded_cells()[slots.start : slots.stop] = array("I", values)
+            self._padded_cells()[slots.start : slots.stop] = new
         else:
             deque(map(self._padded_cells().__setitem__, slots, values), maxlen=0)
-        self._filled += were_empty - emptied
+        emptied = _count_empty(new)
+        self._filled += _count_empty(old) - emptied
         if self._filled:
             self.table._filled[self.name] = self
         else:
@@ -183,7 +200,7 @@ class Column:
             watcher(self, fecs, old, values)
 
     def fill(self, fecs: Sequence[int], value: int) -> None:
-        self.set_many(fecs, [value] * len(fecs))
+        self.set_many(fecs, array("I", [value]) * len(fecs))
 
     def delete_many(self, fecs: Sequence[int]) -> None:
         self.fill(fecs, ABSENT)
@@ -191,12 +208,12 @@ class Column:
     def clear(self) -> None:
         self.delete_many(self.fecs())
 
-    def _read(self, slots: Sequence[int]) -> list[int]:
+    def _read(self, slots: Sequence[int]) -> "array[int]":
+        if not self._filled:
+            return _EMPTY_CELL * len(slots)
         if isinstance(slots, range):
-            cells = self._padded_cells()[slots.start : slots.stop]
-            # One object many times over is quicker to make, to count and to compare than many that are equal.
-            return [ABSENT if cells[0] == ABSENT else cells[0]] * len(cells) if _all_equal(cells) else cells.tolist()
-        return list(map(self._padded_cells().__getitem__, slots))
+            return self._padded_cells()[slots.start : slots.stop]
+        return array("I", list(map(self._padded_cells().__getitem__, slots)))
 
     def _padded_cells(self) -> "array[int]":
         """The array of cells, first lengthened to cover every slot of the index."""
@@ -227,7 +244,8 @@ class FecTable:
 
     def fecs(self, columns: Iterable[Column] | None = None) -> list[int]:
         """The FECs that have a value in any of `columns`, or in any of this table's."""
-        return list(compress(self.index._fecs, self.index._occupied(self.columns() if columns is None else columns)))
+        columns = self.columns() if columns is None else list(columns)
+        return list(compress(self.index._fecs, self.index._occupied(columns))) if any(columns) else []
 
     def watch(self, watcher: Watcher) -> None:
         self._watchers.append(watcher)
@@ -245,6 +263,7 @@ def partition(keys: Sequence[H], items: list[int]) -> dict[H, list[int]]:
 
 def partition_by_filled(columns: Sequence[Sequence[int]], items: list[int]) -> dict[tuple[bool, ...], list[int]]:
     """Group items by which of the columns have a value for them."""
-    if not any(ABSENT in column for column in columns):
-        return {(True,) * len(columns): items}
+    empty = [column.count(ABSENT) for column in columns]
+    if set(empty) <= {0, len(items)}:
+        return {tuple(map(not_, empty)): items}
     return partition(list(zip(*(map(ABSENT.__ne__, column) for column in columns), strict=True)), items)

@@ -35,6 +35,6 @@ def take_frame(buffer: bytearray) -> Frame | None:
     end = _HEADER.size + length
     if len(buffer) < end:
         return None
-    payload = bytes(buffer[_HEADER.size : end])
+    payload = bytes(memoryview(buffer)[_HEADER.size : end])
     del buffer[:end]
     return Frame(kind, payload, call_id)

@@ -153,7 +153,7 @@ class Mirror:
         table = self._fec_tables.get(table_name)
         if table is None:
             return []
-        column, fecs, values = table[column_name], fec.unpack(packed), array("I", data).tolist()
+        column, fecs, values = table[column_name], fec.unpack(packed), array("I", data)
         if column in self._unconfirmed:
             self._unconfirmed[column].difference_update(fecs)
         parts = (slice(start, start + size) for start in range(0, len(fecs), size))

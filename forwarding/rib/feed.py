@@ -129,7 +129,8 @@ class RouteFeed:
 
         def load(count: int) -> None:
             self._rib.load(found[:count], routes[:count])
-            missing.difference_update(found[:count])
+            if missing:
+                missing.difference_update(found[:count])
             del found[:count], routes[:count]
 
         for data in self._netlink.dump_datagrams(c.RTM_GETROUTE, route_header(family)):

@@ -11,6 +11,7 @@ from operator import gt, ne
 from typing import NamedTuple
 
 from forwarding.api import FIRST_LABEL, IMPLICIT_NULL
+from ipc.fec import by_version
 from ipc.fec_table import ABSENT
 from ldp.codec.codes import MessageType, Status
 from ldp.codec.labels import LabelMessage, Wildcard
@@ -19,7 +20,7 @@ from ldp.labels.backlog import Backlog
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
 from ldp.labels.outbox import Outbox
-from ldp.labels.policy import FecFilter, by_version, select
+from ldp.labels.policy import FecFilter, select
 from ldp.labels.routes import Routes
 from ldp.labels.withdrawn import Withdrawn
 from ldp.session_api import Session

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, compress, repeat
+from itertools import chain, compress, islice, repeat
 from math import inf
 from operator import ne
 
@@ -12,7 +12,7 @@ from ipc.fec_table import ABSENT
 from ldp.labels.allocator import REST_SECONDS, Allocator
 from ldp.labels.backlog import Backlog
 from ldp.labels.lib import Lib
-from ldp.labels.policy import bindable, by_version
+from ldp.labels.policy import bindable
 from ldp.labels.routes import Role, Routes
 
 log = logging.getLogger(__name__)
@@ -77,7 +77,7 @@ class LocalBindings:
         """Give each FEC the label that it should have now, and return those whose label changed."""
         changed: list[int] = []
         was_starved = bool(self.starved)
-        for version, part in by_version(run):
+        for version, part in fecs.by_version(run):
             old = self._lib.local.get_many(part)
             new = self._labels(part, self._wanted(part, version), old)
             if new != old:
@@ -97,6 +97,8 @@ class LocalBindings:
         in_pool = self.allocator.in_pool
 
         def keep(wants: list[int], labels: list[int]) -> list[int]:
+            if labels.count(ABSENT) == len(labels):
+                return wants
             return [
                 label if want == _FROM_POOL and label <= LAST_LABEL and in_pool[label] else want
                 for want, label in zip(wants, labels, strict=True)
@@ -107,7 +109,10 @@ class LocalBindings:
             new = keep(new, self.preserved.get_many(run))
         if needed := new.count(_FROM_POOL):  # SL.1, SL.2
             supply = chain(self.allocator.take(needed, self._lib.clock()), repeat(_FROM_POOL))
-            new = [next(supply) if label == _FROM_POOL else label for label in new]
+            if needed == len(new):
+                new = list(islice(supply, needed))
+            else:
+                new = [next(supply) if label == _FROM_POOL else label for label in new]
         if self.starved or min(new) < 0:
             self.starved.set_many(run, [0 if label == _FROM_POOL else ABSENT for label in new])
             new = [

@@ -1,6 +1,6 @@
 """Which FECs a prefix set, or RFC 7552, lets pass."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress
 
 from forwarding.addresses import BROADCAST, ORDINARY_OCTETS, may_enter_lsp
@@ -58,17 +58,6 @@ class FecFilter:
         if not run or ((all_ipv4 or min(run) >= IPV6_BASE) and (all_ipv6 or max(run) < IPV6_BASE)):
             return None
         return list(map(self.__contains__, run))
-
-
-def by_version(run: Sequence[int]) -> Iterator[tuple[int, Sequence[int]]]:
-    """Split FECs by IP version."""
-    if max(run) < IPV6_BASE:
-        yield 4, run
-    elif min(run) >= IPV6_BASE:
-        yield 6, run
-    else:
-        yield 4, [fec for fec in run if fec < IPV6_BASE]
-        yield 6, [fec for fec in run if fec >= IPV6_BASE]
 
 
 def bindable(run: Sequence[int]) -> list[bool] | None:

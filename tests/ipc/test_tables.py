@@ -14,7 +14,9 @@ networks = st.one_of(
     st.tuples(st.ip_addresses(v=4), st.integers(0, 32)), st.tuples(st.ip_addresses(v=6), st.integers(0, 128))
 )
 some_fecs = st.sampled_from([fec.parse(f"10.0.0.{n}") for n in range(6)] + [fec.parse("::/0"), fec.parse("0.0.0.0/0")])
-writes = st.tuples(st.sampled_from("ab"), st.lists(st.tuples(some_fecs, st.sampled_from([0, 3, 16, ABSENT]))))
+# Some share octets with ABSENT, and two of them side by side hold its bytes.
+cell_values = st.sampled_from([0, 3, 16, 0xFFFF, 0xFFFF_0000, ABSENT - 1, ABSENT])
+writes = st.tuples(st.sampled_from("ab"), st.lists(st.tuples(some_fecs, cell_values)))
 
 
 def contents(table):

@@ -15,7 +15,6 @@ from forwarding.lfib.ldp.former_labels import FormerLabels
 from forwarding.lfib.ldp.groups import LdpGroups
 from forwarding.lfib.ldp.paths import NO_LABEL, PathFinder
 from ipc import fec as fec_codec
-from ipc.fec import IPV6_BASE
 from ipc.fec_table import ABSENT, Column, partition, partition_by_filled
 from ipc.updates import one_update
 
@@ -49,6 +48,7 @@ class LdpJoin:
         self._candidates: dict[tuple[int, int], LdpPaths] = {}  # by next-hop group and IP version
         self._next_hop_peers: set[str] = set()  # the labels of other peers cannot matter
         self._candidates_stale = False
+        self._reasons_due: set[int] = set()  # next-hop groups whose FECs without a label may show an old reason
         self._pending: dict[int, None] = {}
         self._joining = False
         self._failed: set[int] = set()
@@ -72,7 +72,7 @@ class LdpJoin:
         self._wake.set()
 
     def schedule_all(self) -> None:
-        self.schedule(self._rib.routes.fecs() + self._ldp.local.fecs())
+        self.schedule(self._rib.table.fecs([self._rib.routes, self._ldp.local]))
 
     def invalidate_candidates(self) -> None:
         """Have the candidates worked out again, since something that PathFinder looks at has changed."""
@@ -99,7 +99,7 @@ class LdpJoin:
     def collect_garbage(self) -> None:
         """Forget the candidates and path sets that no FEC uses."""
         self._candidates = {key: paths for key, paths in self._candidates.items() if key[0] in self._rib.groups}
-        self._path_sets.retain(set(self._lfib.paths.values()))
+        self._path_sets.retain(self._lfib.paths.distinct())
 
     async def run(self) -> None:
         while True:
@@ -143,18 +143,25 @@ class LdpJoin:
         self.groups.update_all()
         if not changed:
             return
-        fecs = self._rib.routes.where({group for group, _ in changed}.__contains__)
+        groups = {group for group, _ in changed}
         peers = {path.peer for key, paths in changed.items() for path in paths.paths + self._candidates[key].paths}
         labels = [table[peer] for peer in peers for table in (self._ldp.labels, self._lfib.used)]
-        if len(fecs) > _BURST_FECS > sum(map(len, labels)):
+        if len(self._rib.routes) > _BURST_FECS > sum(map(len, labels)):
             # A session has just come up, and LDP is busy. For a FEC without a label only the reason changes.
-            asyncio.get_running_loop().call_later(_BURST_MAX_WAIT_SECONDS, self._schedule_unlabelled, fecs)
-            fecs = [fec for column in labels for fec in column.fecs()]
-        self.schedule(fecs)
+            if not self._reasons_due:
+                asyncio.get_running_loop().call_later(_BURST_MAX_WAIT_SECONDS, self._schedule_unlabelled)
+            self._reasons_due |= groups
+            self.schedule([fec for column in labels for fec in column.fecs()])
+        else:
+            self.schedule(self._rib.routes.where(groups.__contains__))
 
-    def _schedule_unlabelled(self, fecs: list[int]) -> None:
-        pathless = {number for number, found in self._lfib.path_sets.items() if not found.paths}
-        self.schedule(list(compress(fecs, map(pathless.__contains__, self._lfib.paths.get_many(fecs)))))
+    def _schedule_unlabelled(self) -> None:
+        groups, self._reasons_due = self._reasons_due, set()
+        fecs = self._rib.routes.where(groups.__contains__)
+        if self._lfib.used.columns():  # else no FEC has a path
+            pathless = {number for number, found in self._lfib.path_sets.items() if not found.paths}
+            fecs = list(compress(fecs, map(pathless.__contains__, self._lfib.paths.get_many(fecs))))
+        self.schedule(fecs)
 
     def _candidates_of(self, group: int, version: int) -> LdpPaths:
         found = self._candidates.get((group, version))
@@ -165,10 +172,10 @@ class LdpJoin:
 
     def _join(self, pending: list[int]) -> None:
         """Bring the entries of these FECs up to date, one next-hop group at a time."""
-        self._failed.difference_update(pending)
-        for ipv6, of_family in partition(list(map(IPV6_BASE.__le__, pending)), pending).items():
+        if self._failed:
+            self._failed.difference_update(pending)
+        for version, of_family in fec_codec.by_version(pending):
             for group, fecs in partition(self._rib.routes.get_many(of_family), of_family).items():
-                version = 6 if ipv6 else 4
                 candidates = self._candidates_of(group, version)
                 if candidates.paths:
                     self._join_labels(fecs, group, version, candidates.paths)
@@ -218,15 +225,16 @@ class LdpJoin:
         else:
             self._installer.remove_prefixes(fecs)
         number = self._path_sets.number(LdpPaths(reason=reason, ends_early=len(dropping) < len(fecs)))
-        self._publish(fecs, [ABSENT if label == ABSENT else number for label in in_labels], set())
+        self._publish(fecs, list(map({ABSENT: ABSENT}.get, in_labels, repeat(number))), set())
         if 0 < len(dropping) < len(fecs):
             self._lfib.paths.fill(list(dropping), self._path_sets.number(LdpPaths(reason=reason)))
 
     def _replace_in_labels(self, fecs: list[int], in_labels: list[int]) -> None:
         """Publish the FECs' incoming labels, and retire any others that they had."""
         if (before := self._lfib.in_labels.get_many(fecs)) != in_labels:
-            old = [ABSENT if was == label else was for was, label in zip(before, in_labels, strict=True)]
-            self._former.retire(fecs, old)
+            if before.count(ABSENT) < len(before):
+                old = [ABSENT if was == label else was for was, label in zip(before, in_labels, strict=True)]
+                self._former.retire(fecs, old)
             self._lfib.in_labels.set_many(fecs, in_labels)
 
     def _in_labels(self, fecs: list[int]) -> list[int]:

@@ -1,5 +1,6 @@
 """The join and static LSPs in memory, on a data plane that only records, against a plain per-FEC model."""
 
+import asyncio
 import random
 
 import pytest
@@ -414,3 +415,27 @@ def test_when_a_session_comes_up_in_a_flood_labels_go_first_and_reasons_follow(s
         assert [router.reason(), router.reason(PREFIX + 256)] == ["", "next hop 10.1.0.2 is no LDP peer"]
         await join()
         assert router.reason(PREFIX + 256) == "no next hop has bound a label to it"
+
+
+def test_a_session_and_its_addresses_rewrite_the_reasons_of_a_large_table_once(story, monkeypatch):
+    monkeypatch.setattr(ldp_join, "_BURST_FECS", 3)
+
+    @story
+    async def _(router, join):
+        peer, written, timers = router.ldp.peers["a"], [], []
+        router.ldp.peers.delete("a")
+        for n in range(5):
+            router.bind(PREFIX + 256 * n, local=20 + n)
+            router.route(PREFIX + 256 * n, HOPS["a"])
+        await join()
+        router.state.ldp.watch(lambda _, fecs, _old, _new: written.extend(fecs))
+        with monkeypatch.context() as patch:
+            patch.setattr(ldp_join, "_PAUSE_SECONDS", 0)
+            patch.setattr(asyncio.get_running_loop(), "call_later", lambda _, work: timers.append(work))
+            for row in (api.LdpPeer(frozenset(), frozenset([HOPS["a"].ifindex])), peer):
+                router.ldp.peers.set("a", row)
+                await join()
+        (timer,) = timers
+        timer()
+        await join()
+        assert (len(written), router.reason()) == (5, "no next hop has bound a label to it")
