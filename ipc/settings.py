@@ -6,6 +6,7 @@ from pathlib import Path
 from msgspec import Struct
 
 DEFAULT_STATE_DIR = "/var/lib/lsrd"
+DEFAULT_WATCHDOG_SECONDS = 15
 
 
 class Role(StrEnum):
@@ -35,7 +36,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     user: str | None = None
     log_level: str = "info"
     log_format: str = "text"
-    watchdog_seconds: float = 15
+    watchdog_seconds: float = DEFAULT_WATCHDOG_SECONDS
 
     @property
     def run_dir(self) -> Path:

@@ -1,7 +1,8 @@
 """Sets of labels as inclusive ranges."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from operator import itemgetter
 
 LabelRange = tuple[int, int]  # the first and the last
@@ -39,6 +40,11 @@ def contains(ranges: Sequence[LabelRange], first: int, last: int | None = None) 
     """Whether one of these sorted ranges has a label, or all of a range."""
     at = bisect_right(ranges, first, key=itemgetter(0))
     return at > 0 and (first if last is None else last) <= ranges[at - 1][1]
+
+
+def labels(ranges: Iterable[LabelRange]) -> Iterator[int]:
+    """Each label of the ranges."""
+    return chain.from_iterable(range(first, last + 1) for first, last in ranges)
 
 
 def size(ranges: Iterable[LabelRange]) -> int:

@@ -65,15 +65,21 @@ class Allocator:
             labels += self._take_ahead(count - len(labels))
         return labels
 
-    def free(self, labels: Iterable[int] | None = None, now: float = 0, *delays: float) -> None:
-        """Note that some labels may have become free. Those named are not reused until these seconds have passed."""
+    def free(
+        self, labels: Iterable[int] | None = None, now: float = 0, reuse_after_seconds: float = 0, *, rest: bool = False
+    ) -> None:
+        """Note that some labels may have become free. Those named are not reused until these seconds have passed.
+
+        With `rest`, packets may still arrive with them for REST_SECONDS.
+        """
         self._any_freed = True
-        delayed = None if labels is None else array("I", filter(_SIZE.__gt__, labels))
-        self.on_freed(delayed, now + REST_SECONDS * (REST_SECONDS in delays))
-        if delayed and any(delays):
+        named = None if labels is None else array("I", filter(_SIZE.__gt__, labels))
+        rest_seconds = REST_SECONDS if rest else 0
+        self.on_freed(named, now + rest_seconds)
+        if named and (delays := {rest_seconds, reuse_after_seconds} - {0}):
             self._expire_delays(now)
-            for seconds in filter(None, delays):
-                self._delayed.setdefault(seconds, deque()).append((now + seconds, delayed))
+            for seconds in delays:
+                self._delayed.setdefault(seconds, deque()).append((now + seconds, named))
 
     def in_use(self, now: float) -> list[LabelRange]:
         """The labels that packets may still arrive with: those that are held or rest, in the pool or not."""

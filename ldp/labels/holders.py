@@ -12,7 +12,15 @@ from typing import NamedTuple
 from forwarding.api import label_ranges
 from forwarding.api.label_ranges import LabelRange
 from forwarding.api.label_record import Holding, Record
+from ipc.settings import DEFAULT_WATCHDOG_SECONDS
 from ldp.labels.allocator import Allocator
+
+_RESTART_SECONDS = 30  # That a process may need to come back once the watchdog has ended it.
+
+
+def expiry_seconds(watchdog_seconds: float = DEFAULT_WATCHDOG_SECONDS) -> float:
+    """How long lsrd's data plane goes on using its peers' labels while a process hangs, without graceful restart."""
+    return watchdog_seconds + _RESTART_SECONDS
 
 
 class _Hold(NamedTuple):
@@ -50,7 +58,7 @@ class Holders:
         """Start with the peers of an earlier process."""
         for holding in (*record.earlier, record):
             ranges = label_ranges.within(holding.ranges, record.ranges) if holding.peers else ()
-            labels = array("I", chain.from_iterable(range(first, last + 1) for first, last in ranges))
+            labels = array("I", label_ranges.labels(ranges))
             for name, seconds in holding.peers.items():
                 # One that still had a session may have had the whole claim.
                 others = [] if holding is record else self._holds.get(name, [])

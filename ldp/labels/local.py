@@ -9,7 +9,7 @@ from operator import ne
 from forwarding.api import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, LAST_LABEL
 from ipc import fec as fecs
 from ipc.fec_table import ABSENT
-from ldp.labels.allocator import REST_SECONDS, Allocator
+from ldp.labels.allocator import Allocator
 from ldp.labels.backlog import Backlog
 from ldp.labels.lib import Lib
 from ldp.labels.policy import bindable
@@ -57,7 +57,7 @@ class LocalBindings:
 
     def released(self, labels: Iterable[int], reuse_after_seconds: float) -> None:
         """Return labels that a peer has released to the allocator."""
-        self.allocator.free(labels, self._lib.clock(), REST_SECONDS, reuse_after_seconds)
+        self.allocator.free(labels, self._lib.clock(), reuse_after_seconds, rest=True)
 
     @property
     def deadline(self) -> float:

@@ -8,7 +8,7 @@ from math import inf
 from ldp.codec.codes import DecodeError, Status
 from ldp.labels.allocator import REST_SECONDS
 from ldp.labels.backlog import SLICE
-from ldp.labels.holders import Holders
+from ldp.labels.holders import Holders, expiry_seconds
 from ldp.labels.label_session import LabelSession
 from ldp.labels.learned import LearnedBindings
 from ldp.labels.lib import Lib
@@ -32,8 +32,6 @@ from ldp.session_api import (
 )
 
 log = logging.getLogger(__name__)
-
-_SHUTDOWN_SECONDS = 45  # A peer's forwarding may hang while it says Shutdown. By then lsrd's has let its labels expire.
 
 
 class Peers:
@@ -112,7 +110,8 @@ class Peers:
             case SessionDown() if session:
                 self._end(session, graceful=message.graceful)
             case Released() if str(message.peer) not in self._sessions:
-                self.holders.release(str(message.peer), self._lib.clock() + _SHUTDOWN_SECONDS)
+                # Its forwarding may hang while it says Shutdown. Its watchdog is not known here, so the default counts.
+                self.holders.release(str(message.peer), self._lib.clock() + expiry_seconds())
 
     def end_all_sessions(self) -> None:
         """End them as a restart of this router does, and drop the messages for them."""

@@ -4,7 +4,7 @@ import asyncio
 import random
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import islice
 from math import inf
 from pathlib import Path
 
@@ -15,12 +15,12 @@ from ipc.process import ready
 from ipc.settings import Role, Settings
 from ldp.labels.checkpoint import Checkpoint
 from ldp.labels.distributor import Distributor
+from ldp.labels.holders import expiry_seconds
 from ldp.labels.record import RecordFile
 from ldp.labels.release_gate import ReleaseGate
 from ldp.session_api import Restarting, ToLabels
 
 _TICK_SECONDS = 5
-_RESTART_SECONDS = 30  # That a process may need to come back once the watchdog has ended it.
 _FIRST_LABELS = 1 << 18  # Among which the first is picked. Tables that are indexed by label grow with it.
 # Peers come first: those who only mirror the bindings wait a little, and then get them in large pieces.
 _FORWARDING_LINGER, _AGENT_LINGER = 0.02, 0.05
@@ -153,7 +153,7 @@ class Process:
     def _tick(self, *_: object) -> None:
         """Show the data plane and a later process that LDP is running, and bring the files up to date."""
         config = self._lib.config
-        longest = inf if config.restart else self._settings.watchdog_seconds + _RESTART_SECONDS
+        longest = inf if config.restart else expiry_seconds(self._settings.watchdog_seconds)
         self._distributor.renew(min(config.forwarding_holdtime, longest))
         self._checkpoint.maintain(config.restart)
         self._save_record(tidy=True)
@@ -172,9 +172,8 @@ class Process:
 
 def _any_label(pool: Sequence[label_ranges.LabelRange]) -> int:
     """Where to begin. If the record is lost, or was another program's, only chance avoids the labels that peers use."""
-    labels = chain.from_iterable(range(first, last + 1) for first, last in pool)
     skipped = random.randrange(min(label_ranges.size(pool), _FIRST_LABELS) or 1)
-    return next(islice(labels, skipped, None), FIRST_LABEL)
+    return next(islice(label_ranges.labels(pool), skipped, None), FIRST_LABEL)
 
 
 async def main(settings: Settings) -> None:
