@@ -4,8 +4,6 @@ They are tested against `ldp.codec.labels`, which handles whatever they leave, e
 """
 
 import struct
-import sys
-from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from itertools import chain, compress, repeat
@@ -14,6 +12,7 @@ from typing import Any
 
 from forwarding.api import FIRST_LABEL, LAST_LABEL
 from ipc import fec as fecs
+from ldp.codec import columns
 from ldp.codec.addresses import ADDRESS_OCTETS, VERSIONS
 from ldp.codec.codes import MessageType, TlvType
 from ldp.codec.labels import NULL_LABELS, LabelMessage
@@ -156,37 +155,22 @@ def _read_labels(run: bytes, size: int, offset: int) -> list[int]:
     """The label at one offset of every message; none if any is invalid."""
     if run[offset::size].translate(None, b"\0") or run[offset + 1 :: size].translate(None, _SECOND_LABEL_OCTETS):
         return []
-    labels = _to_numbers(_gather(run, size, offset, 4, 4), "I")
+    labels = columns.read_numbers(run, size, offset)
     return labels if _RESERVED.isdisjoint(labels) else []
 
 
 def _read_prefixes(run: bytes, size: int, offset: int, version: int) -> bytes:
     """The length and address of every message. Read as one number, they are the FEC."""
-    packed = _gather(run, size, offset, 1 + ADDRESS_OCTETS[version], _FEC_OCTETS[version])
+    packed = columns.gather(run, size, offset, 1 + ADDRESS_OCTETS[version], _FEC_OCTETS[version])
     if version == 6:
         packed[:: _FEC_OCTETS[6]] = fecs.IPV6_BASE.to_bytes(_FEC_OCTETS[6])[:1] * (len(run) // size)
     return bytes(packed)
 
 
-def _gather(run: bytes, size: int, offset: int, octets: int, width: int) -> bytearray:
-    """Some octets of every message, with zeros before them up to `width`."""
-    packed = bytearray(len(run) // size * width)
-    for octet in range(octets):
-        packed[width - octets + octet :: width] = run[offset + octet :: size]
-    return packed
-
-
 def _to_fecs(packed: bytes, version: int) -> Iterable[int]:
     if version == 4:
-        return _to_numbers(packed, fecs.IPV4_ARRAY)
+        return columns.to_numbers(packed, fecs.IPV4_ARRAY)
     return map(int.from_bytes, chain.from_iterable(struct.iter_unpack(f"{_FEC_OCTETS[6]}s", packed)))
-
-
-def _to_numbers(big_endian: bytes | bytearray, code: str) -> list[int]:
-    numbers = array(code, big_endian)
-    if sys.byteorder == "little":
-        numbers.byteswap()
-    return numbers.tolist()
 
 
 def encode_run(
@@ -200,18 +184,12 @@ def encode_run(
         template, version = LabelMessage(kind, (group[0],), 0, request_id).encode(), fecs.version(group[0])
         size, octets = len(template), _PREFIX_OCTETS[fecs.length(group[0])]
         width = _FEC_OCTETS[version]
-        length_at = width - ADDRESS_OCTETS[version] - 1
         messages = bytearray(template) * len(group)
-        ids, values = _big_endian("I", range(first_id, first_id + len(group))), _big_endian("I", group_labels)
-        for octet in range(1 + octets):
-            messages[_LENGTH + octet :: size] = prefixes[length_at + octet :: width]
-        for octet in range(4):
-            messages[_ID + octet :: size] = ids[octet::4]
-            messages[_PREFIX + octets + 4 + octet :: size] = values[octet::4]
+        columns.write_numbers(messages, size, _ID, range(first_id, first_id + len(group)))
+        columns.scatter(messages, size, _LENGTH, 1 + octets, prefixes, width, width - ADDRESS_OCTETS[version] - 1)
+        columns.write_numbers(messages, size, _PREFIX + octets + 4, group_labels)
         first_id += len(group)
-        whole, step = bytes(messages), room - room % size
-        for at in range(0, len(whole), step):
-            yield whole[at : at + step]
+        yield from columns.pieces(messages, size, room)
 
 
 def _by_size(run: Sequence[int], labels: Sequence[int]) -> Iterator[tuple[Sequence[int], Sequence[int], bytes]]:
@@ -234,13 +212,6 @@ def _by_size(run: Sequence[int], labels: Sequence[int]) -> Iterator[tuple[Sequen
 def _pack_fecs(run: Sequence[int]) -> tuple[bytes, int]:
     """FECs as big-endian numbers, and the octets of each: those of IPv6 if any needs them."""
     try:
-        return _big_endian(fecs.IPV4_ARRAY, run), _FEC_OCTETS[4]
+        return columns.big_endian(fecs.IPV4_ARRAY, run), _FEC_OCTETS[4]
     except OverflowError:
         return b"".join(map(int.to_bytes, run, repeat(_FEC_OCTETS[6]))), _FEC_OCTETS[6]
-
-
-def _big_endian(code: str, numbers: Sequence[int]) -> bytes:
-    packed = array(code, numbers)
-    if sys.byteorder == "little":
-        packed.byteswap()
-    return packed.tobytes()

@@ -34,12 +34,8 @@ _PARAMETERS = frozenset(
     }
 )
 
-# A plain mapping, by whether it has the VCCV parameter: the message header, the FEC TLV's header and element type, the
-# C bit and PW type, the info length, the group and PW IDs, and then the MTU, label and status, each after its header.
-_PLAIN = {vccv: struct.Struct(f"!HHI5sHBII2sH{4 + 4 * vccv}sI4sI") for vccv in (False, True)}
 
-
-class PwFec(Struct, frozen=True, gc=False):  # thousands are made at once, and a NamedTuple takes five times as long
+class PwFec(Struct, frozen=True, gc=False):
     """A PWid FEC element (RFC 8077 section 6.1)."""
 
     pw_id: int
@@ -120,54 +116,6 @@ class PwMessage(Struct, frozen=True, gc=False):
             status = _STATUS.unpack(message.require(found, TlvType.STATUS, _STATUS.size))[0] & _STATUS_CODE_MASK
         request_id = number(TlvType.LABEL_REQUEST_MESSAGE_ID)
         return cls(message.type, fec, label, number(TlvType.PW_STATUS), status, request_id, message.id)
-
-
-def _plain_constants(vccv: bool) -> tuple[int, int, bytes, int, bytes, bytes, bytes]:
-    """The fields that all plain mappings of one layout share."""
-    sample = PwMessage(MessageType.LABEL_MAPPING, PwFec(0, mtu=0, vccv=vccv), 0, 0).encode(0)
-    kind, length, _, fec, _, info, _, _, mtu, _, label, _, status, _ = _PLAIN[vccv].unpack(sample)
-    return kind, length, fec, info, mtu, label, status
-
-
-_CONSTANTS = {vccv: _plain_constants(vccv) for vccv in _PLAIN}
-_VCCV_BY_START = {struct.pack("!HH", *constants[:2]): vccv for vccv, constants in _CONSTANTS.items()}
-
-
-def encode_plain_mapping(message_id: int, fec: PwFec, label: int, pw_status: int) -> bytes:
-    """The fast path of `PwMessage.encode`, for a mapping with an MTU and a status and no more."""
-    kind, length, tlv, info, mtu, before_label, before_status = _CONSTANTS[fec.vccv]
-    element = fec.control_word * _C_BIT | fec.pw_type, info, fec.group, fec.pw_id, mtu, fec.mtu
-    return _PLAIN[fec.vccv].pack(kind, length, message_id, tlv, *element, before_label, label, before_status, pw_status)
-
-
-def decode_plain_mappings(data: bytes, at: int, most: int) -> tuple[list[tuple[PwFec, int, int]], int]:
-    """The FEC, label and status of up to `most` such mappings of one layout from `at` on, and where they end."""
-    found: list[tuple[PwFec, int, int]] = []
-    if (vccv := _VCCV_BY_START.get(data[at : at + 4])) is None:
-        return found, at
-    layout, constants = _PLAIN[vccv], _CONSTANTS[vccv]
-    end = at + layout.size * min(most, (len(data) - at) // layout.size)
-    for fields in layout.iter_unpack(memoryview(data)[at:end]):
-        (
-            kind,
-            length,
-            _,
-            tlv,
-            pw_type,
-            info,
-            group,
-            pw_id,
-            before_mtu,
-            mtu,
-            before_label,
-            label,
-            before_status,
-            status,
-        ) = fields
-        if (kind, length, tlv, info, before_mtu, before_label, before_status) != constants:
-            break
-        found.append((PwFec(pw_id, pw_type >= _C_BIT, pw_type & ANY_TYPE, group, mtu, vccv), label, status))
-    return found, at + layout.size * len(found)
 
 
 def _may_have_wildcard(kind: int, wildcard: PwWildcard) -> bool:

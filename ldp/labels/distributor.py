@@ -91,8 +91,9 @@ class Distributor:
 
     @property
     def busy(self) -> bool:
-        """Whether `step` has work left."""
-        return self.binding_pending or (self._peers.busy and not self.moves)
+        """Whether `step` has work left that does not wait for the deadline."""
+        pseudowires = self._pseudowires.busy and not self._pseudowires.waiting
+        return bool(self._due or self._local.backlog or pseudowires or (self._peers.busy and not self.moves))
 
     @property
     def deadline(self) -> float:
@@ -132,7 +133,7 @@ class Distributor:
         if self._local.backlog:
             self._bind(self._local.backlog.take())
         messages = [] if self.moves else self._peers.serve()
-        self._pseudowires.work(peers_are_busy=bool(messages))
+        self._pseudowires.work(now, peers_are_busy=bool(messages))
         self._claim.update(now)
         self._publish_settings()
         return messages

@@ -3,14 +3,16 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from forwarding.api.pseudowires import LocalEnd
 from ipc.fec_table import ABSENT
 from ldp.codec.addresses import encode_address_lists
 from ldp.codec.bulk import encode_run
+from ldp.codec.bulk_pseudowires import encode_mappings
 from ldp.codec.codes import DecodeError, MessageType, describe
 from ldp.codec.framing import PDU_HEADER, encode_message
 from ldp.codec.labels import LabelMessage
 from ldp.codec.notification import Notification
-from ldp.codec.pseudowires import PwFec, PwMessage, encode_plain_mapping
+from ldp.codec.pseudowires import PwMessage
 from ldp.session_api import LABELS_MESSAGE_IDS, Send, Session
 
 _BULK_FROM = 4  # Fewer messages are quicker one by one.
@@ -59,11 +61,13 @@ class Outbox:
     def pseudowire(self, message: PwMessage) -> None:
         self._add(message.encode(self._number(message.type)))
 
-    def pseudowire_mappings(self, mappings: Sequence[tuple[PwFec, int, int]]) -> None:
-        """Queue a plain mapping for each FEC, label and status."""
-        first = self._number(MessageType.LABEL_MAPPING, len(mappings)) if mappings else 0
-        for message_id, mapping in enumerate(mappings, first):
-            self._add(encode_plain_mapping(message_id, *mapping))
+    def pseudowire_mappings(
+        self, control_word: bool, ids: Sequence[int], labels: Sequence[int], ends: Sequence[LocalEnd]
+    ) -> None:
+        """Queue a plain mapping for each PW ID."""
+        first = self._number(MessageType.LABEL_MAPPING, len(ids))
+        for piece in encode_mappings(control_word, ids, labels, ends, first, self._room):
+            self._add(piece)
 
     def addresses(self, kind: int, addresses: Iterable[bytes]) -> None:
         for body in encode_address_lists(addresses, self._room):

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from ipc.fec_table import ABSENT
 from ldp.codec.addresses import decode_addresses
 from ldp.codec.bulk import BULK_TYPES, decode_run
+from ldp.codec.bulk_pseudowires import decode_mappings
 from ldp.codec.codes import U_BIT, DecodeError, MessageType, Status
 from ldp.codec.framing import Message, decode_message
 from ldp.codec.labels import LabelMessage, Wildcard, decode_fec
 from ldp.codec.notification import Notification
-from ldp.codec.pseudowires import PwMessage, PwWildcard, decode_plain_mappings
+from ldp.codec.pseudowires import PwMessage, PwWildcard
 from ldp.labels.inbox import Inbox
 from ldp.labels.label_session import LabelSession
 from ldp.labels.lib import Lib
@@ -61,10 +62,10 @@ class Receiver:
 
     def _receive_one(self, data: bytes, at: int, fecs: list[int], labels: list[int]) -> int:
         """Add a plain message to the run; else deal with the run and then with the message. Returns the next offset."""
-        mappings, end = decode_plain_mappings(data, at, max(self.inbox.budget_left // _PSEUDOWIRE_COST, 1))
-        if mappings:
-            self.inbox.spent += _PSEUDOWIRE_COST * len(mappings)
-            self._pseudowires.receive_mappings(self._owner.name, mappings)
+        ids, ends, end = decode_mappings(data, at, max(self.inbox.budget_left // _PSEUDOWIRE_COST, 1))
+        if ids:
+            self.inbox.spent += _MESSAGE_COST + _PSEUDOWIRE_COST * len(ids)
+            self._pseudowires.receive_plain_mappings(self._owner.name, ids, ends)
             return end
         message, end = decode_message(data, at)
         self.inbox.spent += _MESSAGE_COST

@@ -72,8 +72,10 @@ class Stream:
         kind = int.from_bytes(body[:2])
         if kind not in LABEL_TYPES:
             return 0
-        count = _count_identical(body)
-        if not count:
+        count, end = _identical_start(body)
+        if end < len(body):
+            if not (count and body.startswith(body[:2], end)):
+                return 0
             unmatched, count = _short_message(kind).subn(b"", body)
             if unmatched:
                 return 0
@@ -100,13 +102,17 @@ class Stream:
             yield run
 
 
-def _count_identical(body: bytes) -> int:
-    """How many messages there are, if all have the first one's type and short length. It compares columns of bytes."""
+def _identical_start(body: bytes) -> tuple[int, int]:
+    """How many whole messages at the start have the first one's type and short length, and where they end."""
     length = int.from_bytes(body[2:4])
-    count, rest = divmod(len(body), length + 4)
-    if length not in _SHORT or rest:
-        return 0
-    return count if all(body[at :: length + 4].count(body[at]) == count for at in range(4)) else 0
+    if length not in _SHORT:
+        return 0, 0
+    size = length + 4
+    count = len(body) // size
+    for at in range(4):  # A column of octets at a time.
+        if (column := body[at : count * size : size]).count(body[at]) < count:
+            count -= len(column.lstrip(body[at : at + 1]))
+    return count, count * size
 
 
 @cache

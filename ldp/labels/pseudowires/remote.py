@@ -1,5 +1,6 @@
 """The pseudowire mappings of one peer. All are retained, since any may be configured here later."""
 
+from itertools import repeat
 from math import inf
 
 from msgspec.structs import replace
@@ -37,19 +38,28 @@ class RemoteEnds:
     def restore(self, pw_id: int, end: RemoteEnd) -> None:
         self._ends[ETHERNET, pw_id] = replace(end, stale=True)
 
-    def receive_mapping(self, fec: PwFec, label: int, status: int | None, outbox: Outbox) -> list[int]:
+    def receive_mapping(self, pw_type: int, pw_id: int, end: RemoteEnd, outbox: Outbox) -> list[int]:
         """Store a mapping. Release the label that it replaces, and one that we cannot use or have no room for."""
-        key = fec.pw_type, fec.pw_id
-        old = self._ends.get(key)
-        if not FIRST_LABEL <= label <= LAST_LABEL or (old is None and len(self._ends) >= MAX_MAPPINGS):
-            release(fec, label, outbox)
+        fec, old = PwFec(pw_id, end.control_word, pw_type, end.group), self._ends.get((pw_type, pw_id))
+        if not FIRST_LABEL <= end.label <= LAST_LABEL or (old is None and len(self._ends) >= MAX_MAPPINGS):
+            release(fec, end.label, outbox)
             return []
-        if old and old.label != label and not old.stale:
+        if old and old.label != end.label and not old.stale:
             release(fec, old.label, outbox)
-        self._ends[key] = RemoteEnd(label, fec.control_word, fec.mtu, status, fec.vccv, fec.group)
-        if fec.pw_type != ETHERNET:
-            self._other_types[fec.pw_id] = fec.pw_type
-        return [fec.pw_id]
+        self._ends[pw_type, pw_id] = end
+        if pw_type != ETHERNET:
+            self._other_types[pw_id] = pw_type
+        return [pw_id]
+
+    def receive_plain_mappings(self, ids: list[int], ends: list[RemoteEnd], outbox: Outbox) -> list[int]:
+        """The same for mappings of Ethernet pseudowires whose labels are usable. If all are new, none needs a look."""
+        new = dict(zip(zip(repeat(ETHERNET), ids), ends, strict=True))
+        if len(new) == len(ids) <= MAX_MAPPINGS - len(self._ends) and self._ends.keys().isdisjoint(new.keys()):
+            self._ends |= new
+            return ids
+        return [
+            pw_id for pw_id, end in zip(ids, ends, strict=True) if self.receive_mapping(ETHERNET, pw_id, end, outbox)
+        ]
 
     def set_status(self, fec: PwFec | PwWildcard, status: int) -> list[int]:
         """Apply a PW status Notification to the mappings that came with a status."""

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Iterable
 
-from forwarding.api.pseudowires import ETHERNET
+from forwarding.api.pseudowires import ETHERNET, RemoteEnd
 from ldp.codec.codes import MessageType, Status
 from ldp.codec.notification import Notification
 from ldp.codec.pseudowires import PwFec, PwMessage, PwWildcard
 from ldp.labels.label_session import LabelSession
-from ldp.labels.pseudowires.advertisement import Advertisement
+from ldp.labels.pseudowires.advertisement import NO_LABEL, Advertisement
 from ldp.labels.pseudowires.remote import RemoteEnds, release
 
 _OUR_GROUP = 0
-_MAPPING = MessageType.LABEL_MAPPING
 
 
 class PwSession:
@@ -37,16 +36,15 @@ class PwSession:
 
     def held(self) -> list[int]:
         """The labels that the peer may use."""
-        sent = (each.sent.label for each in self.advertisements.values() if each.sent)
-        return [*filter(None, sent), *self.unreleased()]
+        return [each.label for each in self.advertisements.values() if each.label] + self.unreleased()
 
-    def advertise_all(self, mappings: list[tuple[PwFec, int, int]]) -> None:
-        """Send the session's first mappings, each given as its FEC, label and status."""
-        self._outbox.pseudowire_mappings(mappings)
-        self.advertisements |= {
-            fec.pw_id: Advertisement(fec.pw_id, self._outbox, PwMessage(_MAPPING, fec, label, status))
-            for fec, label, status in mappings
-        }
+    def advertise_all(self, advertisements: dict[int, Advertisement]) -> None:
+        """Send the session's first mappings, which these advertisements take as sent."""
+        self.advertisements |= advertisements
+        for control_word in (True, False):
+            if alike := [each for each in advertisements.values() if each.control_word == control_word]:
+                ids, labels = [each.pw_id for each in alike], [each.label for each in alike]
+                self._outbox.pseudowire_mappings(control_word, ids, labels, [each.end for each in alike])
 
     def withdraw(self, pw_id: int) -> None:
         """Withdraw our mapping. Its label is held until the peer releases it."""
@@ -59,7 +57,7 @@ class PwSession:
             advertisement.renegotiating = True
             release(PwFec(pw_id, group=remote.group), remote.label, self._outbox)
             self._remote.forget(PwFec(pw_id))
-            if advertisement.sent is None:
+            if not advertisement.label:
                 advertisement.request()
 
     @property
@@ -77,7 +75,9 @@ class PwSession:
         fec = message.fec
         match message.type:
             case MessageType.LABEL_MAPPING if isinstance(fec, PwFec) and message.label is not None:
-                return self.receive_mappings([(fec, message.label, message.pw_status)])
+                self._note_interest(self._ours(fec))
+                end = RemoteEnd(message.label, fec.control_word, fec.mtu, message.pw_status, fec.vccv, fec.group)
+                return self._remote.receive_mapping(fec.pw_type, fec.pw_id, end, self._outbox)
             case MessageType.LABEL_WITHDRAW:
                 # Section 7.2 wants no answer to Wrong C-bit, but FRR holds back its next mapping until the release.
                 release(fec, message.label, self._outbox)
@@ -92,14 +92,15 @@ class PwSession:
                 return self._remote.drop_stale(fec)
         return []
 
-    def receive_mappings(self, mappings: Iterable[tuple[PwFec, int, int | None]]) -> list[int]:
-        """The same for mappings, each given as its FEC, label and status."""
-        changed = []
-        for fec, label, status in mappings:
-            if fec.pw_type == ETHERNET and (advertisement := self.advertisements.get(fec.pw_id)):
-                advertisement.released = advertisement.renegotiating = False
-            changed += self._remote.receive_mapping(fec, label, status, self._outbox)
-        return changed
+    def receive_plain_mappings(self, ids: list[int], ends: list[RemoteEnd]) -> list[int]:
+        """The same for mappings of Ethernet pseudowires whose labels are usable."""
+        self._note_interest(ids)
+        return self._remote.receive_plain_mappings(ids, ends, self._outbox)
+
+    def _note_interest(self, ids: Iterable[int]) -> None:
+        """A mapping of the peer's shows that it wants ours."""
+        for advertisement in filter(None, map(self.advertisements.get, ids)):
+            advertisement.released = advertisement.renegotiating = False
 
     def receive_wildcard(self, kind: int, label: int | None) -> list[int]:
         """The same for a withdraw or release of all FECs, which the procedures for prefixes answer."""
@@ -127,8 +128,8 @@ class PwSession:
         unasked = []
         for pw_id in self._ours(fec):
             advertisement = self.advertisements[pw_id]
-            if advertisement.sent and label in (None, advertisement.sent.label) and pw_id not in answered:
-                advertisement.sent, advertisement.released = None, True
+            if advertisement.label and label in (None, advertisement.label) and pw_id not in answered:
+                advertisement.label, advertisement.released = NO_LABEL, True
                 unasked.append(pw_id)
         return unasked
 

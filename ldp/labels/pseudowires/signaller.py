@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import islice, product
+from itertools import islice, product, repeat
 from math import inf
 
-from forwarding.api.pseudowires import ETHERNET, Binding, LocalEnd, PwKey, Reason, RemoteEnd
-from ldp.codec.pseudowires import PwFec, PwMessage, PwWildcard
+from forwarding.api.pseudowires import Binding, LocalEnd, PwKey, Reason, RemoteEnd
+from ldp.codec.pseudowires import PwMessage, PwWildcard
 from ldp.labels.label_session import LabelSession
 from ldp.labels.lib import Lib
 from ldp.labels.local import LocalBindings
@@ -15,7 +15,7 @@ from ldp.labels.pseudowires.remote import RemoteEnds
 from ldp.labels.pseudowires.session import PwSession
 
 _SLICE = 256  # Pseudowires in one step.
-_MAX_DEFERRALS = 16  # Steps in a row.
+_BURST_SECONDS = 0.02
 
 
 @dataclass(slots=True)
@@ -49,7 +49,8 @@ class Signaller:
         self._peers: dict[str, _Peer] = {}
         self._by_address: dict[str, _Peer] = {}
         self._pending: dict[PwKey, None] = {}
-        self._deferrals = 0
+        self._waits_until = inf
+        self._has_waited = False  # Since none was pending.
         self._starved: set[PwKey] = set()
         self._end_of_lib_due: set[str] = set()
         for table in (lib.agent.pseudowires, lib.pseudowires.local_ends):
@@ -60,9 +61,14 @@ class Signaller:
         return bool(self._pending or self._end_of_lib_due)
 
     @property
+    def waiting(self) -> bool:
+        """Whether the pending work waits for the deadline."""
+        return self._waits_until != inf
+
+    @property
     def deadline(self) -> float:
         stale_until = min((peer.remote.stale_until for peer in self._peers.values()), default=inf)
-        return min(stale_until, self._local.allocator.next_collection if self._starved else inf)
+        return min(stale_until, self._waits_until, self._local.allocator.next_collection if self._starved else inf)
 
     def held(self) -> list[int]:
         """The labels that must not be allocated."""
@@ -117,15 +123,16 @@ class Signaller:
     def _advertise_all(self, peer: _Peer, session: PwSession, unsettled: set[PwKey]) -> None:
         """Send a new session the mappings that need no negotiation yet, ahead of the work on each."""
         addresses = {address for address in peer.addresses if self._by_address[address] is peer}
-        mappings = []
-        for key, each in self._pseudowires.items():
-            (address, pw_id), prefers = key, each.prefers_control_word
-            settled = address in addresses and key not in unsettled
-            if settled and each.end and each.label and peer.owners.setdefault(pw_id, address) == address:
-                mappings.append(
-                    (PwFec(pw_id, prefers, ETHERNET, 0, each.end.mtu, prefers), each.label, each.end.status)
-                )
-        session.advertise_all(mappings)
+        outbox, claim, settled = session.owner.outbox, peer.owners.setdefault, self._pseudowires
+        if unsettled:
+            settled = {key: each for key, each in settled.items() if key not in unsettled}
+        session.advertise_all(
+            {
+                pw_id: Advertisement(pw_id, outbox, each.end, each.prefers_control_word, each.label)
+                for (address, pw_id), each in settled.items()
+                if address in addresses and each.end and each.label and claim(pw_id, address) == address
+            }
+        )
 
     def session_lost(self, name: str, stale_until: float) -> None:
         """Keep a peer's mappings as stale ones, until this time or `remove_peer`."""
@@ -148,10 +155,10 @@ class Signaller:
         self._end_of_lib_due.add(name)
         return peer.session.size
 
-    def receive_mappings(self, name: str, mappings: Iterable[tuple[PwFec, int, int]]) -> None:
+    def receive_plain_mappings(self, name: str, ids: list[int], ends: list[RemoteEnd]) -> None:
         peer = self._peers[name]
         assert peer.session
-        self._mark_ids(peer, peer.session.receive_mappings(mappings))
+        self._mark_ids(peer, peer.session.receive_plain_mappings(ids, ends))
 
     def receive_wildcard(self, name: str, kind: int, label: int | None) -> int:
         """As `receive`, for a withdraw or release of all FECs."""
@@ -173,13 +180,15 @@ class Signaller:
     # The work.
 
     def _mark(self, keys: Iterable[PwKey]) -> None:
-        self._pending.update(dict.fromkeys(keys))
+        self._pending.update(zip(keys, repeat(None)))
 
     def _mark_ids(self, peer: _Peer, ids: Iterable[int]) -> None:
         self._mark(filter(self._pseudowires.__contains__, product(peer.addresses, ids)))
 
     def advance(self, now: float) -> None:
         """Run the timers that are due."""
+        if self._waits_until <= now:
+            self._waits_until = inf
         for peer in self._peers.values():
             if peer.remote.stale_until <= now:
                 peer.remote.stale_until = inf
@@ -187,15 +196,21 @@ class Signaller:
         if self._starved and now >= self._local.allocator.next_collection:
             self._mark(islice(self._starved, self._local.allocator.collect(now)))
 
-    def work(self, peers_are_busy: bool) -> None:
-        """Bring one slice of the pending pseudowires up to date. Messages from and to peers come first, for a while."""
-        self._deferrals = self._deferrals + 1 if peers_are_busy and self._deferrals < _MAX_DEFERRALS else 0
-        if self._deferrals:
+    def work(self, now: float, peers_are_busy: bool) -> None:
+        """Bring one slice of the pending pseudowires up to date.
+
+        When a peer's messages make many pending, they wait a moment. The messages go first, and at the start of a
+        session one pass serves both for that and for the peer's mappings.
+        """
+        if peers_are_busy and len(self._pending) > _SLICE and not self._has_waited:
+            self._waits_until, self._has_waited = now + _BURST_SECONDS, True
+        if self.waiting or not self.busy:
             return
         keys = list(islice(self._pending, _SLICE))
         for key in keys:
             del self._pending[key]
         self._lib.pseudowires.bindings.update({key: self._update(key) for key in keys})
+        self._has_waited &= bool(self._pending)
         if self._end_of_lib_due and not self._pending:
             self._send_end_of_lib()
 
@@ -231,7 +246,7 @@ class Signaller:
             control_word = self._advertise(key, pseudowire, peer.session, remote, control_word)
         local_address = peer.session.owner.description.local_address if peer.session else ""
         return Binding(
-            pseudowire.label, control_word, remote, peer.name, local_address, *_problem(key, pseudowire, peer)
+            pseudowire.label, control_word, remote, peer.name, local_address, *_problem(key, pseudowire, peer, remote)
         )
 
     def _advertise(
@@ -243,11 +258,11 @@ class Signaller:
             advertisement = session.advertisements[pw_id] = Advertisement(pw_id, session.owner.outbox)
         if remote and not remote.stale:
             advertisement.withdraws = remote.status is None
-        if sent := advertisement.sent_fec:
-            control_word &= sent.control_word
+        if advertisement.label:
+            control_word &= advertisement.control_word
         if pseudowire.end:
             if advertisement.must_withdraw(pseudowire.label, pseudowire.end, control_word):
-                if advertisement.sent and advertisement.sent.label == pseudowire.label:
+                if advertisement.label == pseudowire.label:
                     pseudowire.label = None
                 session.withdraw(pw_id)
                 self._bind(key, pseudowire)
@@ -277,7 +292,7 @@ class Signaller:
             del peer.owners[pw_id]
             self._mark_ids(peer, [pw_id])  # Another may have waited for the ID.
             if peer.session and pw_id in peer.session.advertisements:
-                if peer.session.advertisements[pw_id].sent:
+                if peer.session.advertisements[pw_id].label:
                     peer.session.withdraw(pw_id)
                 del peer.session.advertisements[pw_id]
                 self._end_of_lib_due.add(peer.name)
@@ -288,12 +303,12 @@ def _no_session(address: str) -> str:
     return f"there is no LDP session with {address}"
 
 
-def _problem(key: PwKey, pseudowire: _Pseudowire, peer: _Peer) -> tuple[Reason | None, str]:
+def _problem(key: PwKey, pseudowire: _Pseudowire, peer: _Peer, remote: RemoteEnd | None) -> tuple[Reason | None, str]:
     """What signalling lacks, if anything."""
     address, pw_id = key
     if pseudowire.label is None:
         return Reason.NO_LOCAL_LABEL, "the labels for LDP are exhausted"
-    if peer.remote.get(pw_id) is None:
+    if remote is None:
         if peer.session is None:
             return Reason.NO_SESSION, _no_session(address)
         if (other := peer.remote.other_type(pw_id)) is not None:

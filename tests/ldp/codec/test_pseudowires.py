@@ -5,9 +5,11 @@ import random
 import pytest
 from msgspec.structs import astuple, replace
 
+from forwarding.api.pseudowires import LocalEnd, RemoteEnd
+from ldp.codec.bulk_pseudowires import decode_mappings, encode_mappings
 from ldp.codec.codes import DecodeError, MessageType, Status
 from ldp.codec.framing import decode_message, encode_message, encode_tlv
-from ldp.codec.pseudowires import PwFec, PwMessage, PwWildcard, decode_plain_mappings, encode_plain_mapping
+from ldp.codec.pseudowires import PwFec, PwMessage, PwWildcard
 
 VECTORS = {
     "0400 002c 00000007  0100 0014 80 8005 0c 00000000 00000064 0104 05dc 0c04 0102  0200 0004 00003e80"
@@ -37,20 +39,37 @@ def test_both_directions(text, message):
 
 
 @pytest.mark.parametrize("vccv", [False, True])
-def test_the_fast_paths_agree_with_the_general_ones_also_on_damaged_mappings(vccv):
+def test_the_fast_decoder_agrees_with_the_general_one_also_on_damaged_mappings(vccv):
     chance, taken = random.Random(1), 0
-    for _ in range(500):
+    for _ in range(2000):
         number = chance.getrandbits
-        mapping = PwFec(number(32), bool(number(1)), number(15), number(32), number(16), vccv), number(20), number(32)
-        data = bytearray(encode_plain_mapping(7, *mapping))
-        assert data == PwMessage(MessageType.LABEL_MAPPING, *mapping).encode(7)
-        assert decode_plain_mappings(bytes(data) * 3, 0, 2) == ([mapping] * 2, 2 * len(data))
+        fec = PwFec(number(32), bool(number(1)), group=number(32), mtu=number(16), vccv=vccv)
+        message = PwMessage(MessageType.LABEL_MAPPING, fec, chance.choice([16, 16 | number(20)]), number(32))
+        end = RemoteEnd(message.label, fec.control_word, fec.mtu, message.pw_status, vccv, fec.group)
+        data = bytearray(message.encode(7))
+        assert decode_mappings(b"." + bytes(data) * 3, 1, 2) == ([fec.pw_id] * 2, [end] * 2, 1 + 2 * len(data))
         data[chance.randrange(len(data))] ^= 1 << chance.randrange(8)
-        for found in decode_plain_mappings(bytes(data), 0, 1)[0]:
+        for pw_id, end in zip(*decode_mappings(bytes(data), 0, 1)[:2], strict=True):
             general = PwMessage.decode(decode_message(bytes(data))[0])
-            assert astuple(general)[:4] == (MessageType.LABEL_MAPPING, *found)
+            fec = PwFec(pw_id, end.control_word, group=end.group, mtu=end.mtu, vccv=end.vccv)
+            assert astuple(general)[:4] == (MessageType.LABEL_MAPPING, fec, end.label, end.status)
+            assert 16 <= end.label < 1 << 20
             taken += 1
-    assert 0 < taken < 500
+    assert 0 < taken < 2000
+
+
+@pytest.mark.parametrize("control_word", [False, True])
+def test_the_fast_encoder_agrees_with_the_general_one(control_word):
+    number = random.Random(1).getrandbits
+    rows = [(number(32), number(20), LocalEnd(number(16), number(32))) for _ in range(9)]
+    general = [
+        PwMessage(
+            MessageType.LABEL_MAPPING, PwFec(pw_id, control_word, mtu=end.mtu, vccv=control_word), label, end.status
+        ).encode(message_id)
+        for message_id, (pw_id, label, end) in enumerate(rows, 7)
+    ]
+    pieces = encode_mappings(control_word, *zip(*rows, strict=True), 7, room=100)
+    assert list(pieces) == [b"".join(general[at : at + 2]) for at in range(0, 9, 2)]
 
 
 def test_unknown_interface_parameters_are_skipped():

@@ -35,6 +35,10 @@ def advertise(peer, pw_id=1, label=50, status=0, mtu=1500, **options):
     peer.map(wire.pwid_element(pw_id, mtu=mtu, **options), label, tlvs)
 
 
+def mapping(pw_id, label, **options):
+    return wire.label_message(wire.MAPPING, wire.pwid_element(pw_id, mtu=1500, **options), label, wire.pw_status(0))
+
+
 def notify(peer, element, status):
     peer.send(wire.notification(PW_STATUS, wire.pw_status(status) + wire.tlv(0x0100, element)))
 
@@ -102,6 +106,29 @@ def test_pseudowires_that_we_lack_are_kept_in_silence_up_to_a_limit(story, peer,
     assert heard(peer) == [("release", 9, "C=1", 90), ("release", 8, "C=1", 3)]
     configure(story, 7)
     assert (binding(story, 7).remote.label, peer.closed) == (70, None)
+
+
+def test_a_run_of_mappings_that_repeats_an_id_releases_the_earlier_label(story, peer):
+    labels = {50: 1, 51: 2, 52: 1, 3: 4}
+    peer.send(*(mapping(pw_id, label) for label, pw_id in labels.items()))
+    assert heard(peer) == [("release", 1, "C=1", 50), ("release", 4, "C=1", 3)]
+    assert binding(story).remote.label == 52
+
+
+def test_the_start_of_a_session_and_the_peers_mappings_take_one_pass_over_many_pseudowires():
+    story, ids, published = Story(pool=(100, 1999)), range(1, 601), []
+    story.lib.agent.pseudowires.update({(PEER, pw_id): pw_id % 3 > 0 for pw_id in ids})
+    story.lib.pseudowires.local_ends.update({(PEER, pw_id): LocalEnd(1500, pw_id % 2) for pw_id in ids})
+    story.settle()
+    story.lib.pseudowires.bindings.watch(published.extend)
+    peer = story.connect(1)
+    assert sorted(heard(peer)) == [
+        ("mapping", n, f"C={int(n % 3 > 0)}", binding(story, n).label, f"status {n % 2}") for n in ids
+    ]
+    peer.send(*(mapping(pw_id, 5000 + pw_id, control_word=pw_id % 3 > 0) for pw_id in ids))
+    story.wait(0.1)
+    assert [binding(story, pw_id).remote.label for pw_id in ids] == [5000 + pw_id for pw_id in ids]
+    assert (len(published), heard(peer)) == (len(ids), [])
 
 
 def test_a_new_label_releases_the_old(story, peer):
