@@ -43,7 +43,8 @@ class Table(Mapping[K, V]):
         self._watchers.append(watcher)
 
     def set(self, key: K, row: V) -> None:
-        self.update({key: row})
+        if self._rows.get(key) != row:
+            self.update({key: row})
 
     def delete(self, key: K) -> None:
         self.update({key: None})
@@ -85,12 +86,14 @@ class Value(Table[str, V]):
 
     @value.setter
     def value(self, row: V) -> None:
-        self.update({"": row})
+        self.set("", row)
 
 
 def update_together(updates: Iterable[tuple[Table[Any, Any], Iterable[tuple[Any, Any]]]]) -> None:
     """Change the rows of several tables before any watcher looks at one of them."""
     changes = [(table, table.former, before) for table, rows in updates if (before := table._store(rows))]
+    if not changes:
+        return
     for table, _, before in changes:
         table.former = before
     with one_update():
