@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Iterable
 
+from ipc import heap
 from ipc.frame_reader import PAUSE_SECONDS
 from ipc.frames import Frame, Kind
 from ipc.replication import AnyTable, Publisher
@@ -114,6 +115,7 @@ class FrameWriter:
         if self.congested and self._transport.get_write_buffer_size() > _OVERRUN_BYTES:
             self._drop_slow_reader()
             return False
+        heap.note_frame(len(frame.payload))
         self._transport.write(frame.encode())
         return True
 

@@ -16,7 +16,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from ipc import sockets
+from ipc import heap, sockets
 from ipc.calls import Caller, Responder
 from ipc.encoding import decode, encode
 from ipc.frame_reader import PAUSE_SECONDS, FrameReader
@@ -133,6 +133,7 @@ class Link(asyncio.Protocol):
             await asyncio.sleep(PAUSE_SECONDS)
 
     def _handle_frame(self, frame: Frame) -> None:
+        heap.note_frame(len(frame.payload))
         match frame.kind:
             case Kind.MESSAGE:
                 self._handle_message(frame.payload)

@@ -3,6 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from ipc import heap
 from ipc.fec_table import FecTable
 from ipc.frame_writer import FrameWriter
 from ipc.frames import Kind, take_frame
@@ -14,6 +15,7 @@ def test_only_a_bulk_change_lingers_longer(monkeypatch, cells, delays):
     timers, written, table = [], bytearray(), FecTable("t")
     loop = SimpleNamespace(call_later=lambda *timer: timers.append(timer) or SimpleNamespace(cancel=lambda: None))
     monkeypatch.setattr(asyncio, "get_running_loop", lambda: loop)
+    monkeypatch.setattr(heap, "_malloc_trim", None)
     writer = FrameWriter(Role.AGENT, [table], 0.05, 0.2)
     writer.attach(SimpleNamespace(set_write_buffer_limits=lambda _: None, is_closing=bool, write=written.extend))
     writer.start_snapshot()

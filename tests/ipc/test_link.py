@@ -4,7 +4,7 @@ import time
 import pytest
 from msgspec import Struct
 
-from ipc import fec
+from ipc import fec, heap
 from ipc.calls import LinkDownError, RefusedError
 from ipc.fec_table import FecTable
 from ipc.link import Link
@@ -113,5 +113,30 @@ def test_a_paced_end_lets_its_loop_turn_within_a_frame_that_is_slow_to_apply(tmp
         assert seen >= set(range(0, 8000, 1024))
         assert copy["a"].items() == table["a"].items()
         assert not any(task.done() for task in tasks)
+
+    asyncio.run(story())
+
+
+def test_the_heap_is_trimmed_once_after_bulk_work_and_not_after_a_small_change(tmp_path, monkeypatch):
+    trims = []
+    monkeypatch.setattr(heap, "_malloc_trim", trims.append)
+    monkeypatch.setattr(heap, "_QUIET_SECONDS", 3600)
+    monkeypatch.setattr(heap, "_timer", None)
+
+    async def story():
+        table, copy = FecTable("t"), FecTable("t")
+        running = [asyncio.create_task(end.run(tmp_path)) for end in ends({"publishes": [table]}, {"mirrors": [copy]})]
+        table["a"].set(1, 16)
+        await until(lambda: len(copy["a"]) == 1)
+        assert heap._timer is None
+        table["a"].fill(range(50_000), 16)
+        await until(lambda: len(copy["a"]) == 50_000)
+        waiting = heap._timer
+        monkeypatch.setattr(heap, "_QUIET_SECONDS", 0)
+        heap.note_frame(1 << 20)
+        await until(lambda: trims)
+        assert (len(trims), waiting.cancelled()) == (1, True)
+        for task in running:
+            task.cancel()
 
     asyncio.run(story())
