@@ -33,7 +33,8 @@ def table(options: Options, times: int) -> Samples:
         driver = bed.driver()
         for _ in range(options.few_runs if times == 1 else 1):
             with bed.running(bed.router) as start_seconds, closing(driver):
-                elapsed = start_seconds + sum(value for _, value in exchange_mappings(bed, driver))
+                exchange = dict(exchange_mappings(bed, driver))
+                elapsed = start_seconds + exchange["advertise"] + exchange["learn"]
                 pids = bed.router.pids()
                 yield f"memory x{times}", meters.pss_bytes(pids)
                 if times == 1:

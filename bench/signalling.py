@@ -8,7 +8,7 @@ from statistics import median
 from bench import meters, workload
 from bench.client import BINDINGS, Client
 from bench.driver import Driver
-from bench.testbed import Options, Samples, Testbed, testbed
+from bench.testbed import SETTLED_SECONDS, Options, Samples, Testbed, testbed
 from lab import peer
 from lab.frr import Frr
 from lab.router import Router
@@ -53,9 +53,12 @@ def ten_peers(options: Options) -> Samples:
 
 def exchange_mappings(bed: Testbed, driver: Driver) -> Samples:
     """Open a session, and pass all mappings one way and then the other."""
+    pids = bed.router.pids()
+    before = meters.cpu_seconds(pids)
     driver.connect()
     yield "advertise", driver.time_advertising()
-    bed.wait_idle()
+    meters.wait_idle(pids, SETTLED_SECONDS)
+    yield "advertise cpu", meters.cpu_seconds(pids) - before
     yield "learn", driver.time_learning()
     bed.wait_idle()
 

@@ -12,6 +12,8 @@ from lab.frr import Frr
 from lab.network import Lab
 from lab.router import Router
 
+SETTLED_SECONDS = 1.5  # of quiet, after which neither router has work left that it has put off
+
 Samples = Iterator[tuple[str, float]]
 """What a scenario yields: named measurements, each name once per run."""
 
@@ -58,7 +60,7 @@ class Testbed:
         started = time.perf_counter()
         daemon.start()
         try:
-            yield meters.wait_idle(self.router.pids(), quiet_seconds=1.5) - started
+            yield meters.wait_idle(self.router.pids(), SETTLED_SECONDS) - started
         finally:
             daemon.stop()
 

@@ -46,7 +46,7 @@ class Frr(Node):
     def launch(self) -> None:
         self._launch("zebra")
         # A daemon that finds no zebra waits seconds before it tries again.
-        wait_for(lambda: self._is_answering("zebra"), f"zebra on {self.name}")
+        wait_for(lambda: self._is_answering("zebra"), f"zebra on {self.name}", promptly=True)
         for daemon in self.daemons:
             self._launch(daemon)
 
@@ -61,7 +61,7 @@ class Frr(Node):
             self.processes[daemon] = self.spawn(DAEMON_DIRECTORY / daemon, *options, stdout=log, stderr=log)
 
     def wait_ready(self) -> None:
-        wait_for(lambda: all(map(self._is_answering, self.daemons)), f"FRR on {self.name}")
+        wait_for(lambda: all(map(self._is_answering, self.daemons)), f"FRR on {self.name}", promptly=True)
         self._apply(self.config)
 
     def _is_answering(self, daemon: str) -> bool:

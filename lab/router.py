@@ -70,7 +70,7 @@ class Router(Node):
 
     def wait_ready(self) -> None:
         try:
-            wait_for(self._is_ready, f"{self.name} to be ready", timeout=self.start_timeout)
+            wait_for(self._is_ready, f"{self.name} to be ready", timeout=self.start_timeout, promptly=True)
         except TimeoutError as error:  # the supervisor lives on while a child keeps crashing
             raise TimeoutError(f"{error}. Its log ends:\n{self.log()[-4000:]}") from None
 
