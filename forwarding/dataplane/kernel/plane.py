@@ -1,5 +1,6 @@
 """The data plane of the kernel's own MPLS: AF_MPLS routes, and IP routes with MPLS encapsulation."""
 
+import asyncio
 import contextlib
 import errno
 import functools
@@ -20,6 +21,7 @@ from forwarding.dataplane.bpf.maps.layout import ETH_ALEN
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal, lock_namespace
 from forwarding.dataplane.kernel import early_end, metrics, path_hash, sysctls, weights
+from forwarding.dataplane.kernel.carrier import CarrierSettings
 from forwarding.dataplane.kernel.companion import WITHOUT_COMPANION, Companion, running_maps
 from forwarding.dataplane.kernel.groups import KernelGroups
 from forwarding.dataplane.kernel.slow_path import SlowPath
@@ -60,6 +62,7 @@ class KernelDataplane(Dataplane):
             self._routes = resources.enter_context(contextlib.closing(RouteTable(self._netlink)))
             self._check_modules()
             self._sysctls = sysctls.MplsSysctls(journal)
+            self._carrier = resources.enter_context(contextlib.closing(CarrierSettings()))
             try:
                 self._slow_path = resources.enter_context(contextlib.closing(SlowPath()))
             except PermissionError as error:
@@ -161,6 +164,7 @@ class KernelDataplane(Dataplane):
     def remove_interface(self, ifindex: int) -> None:
         self._inputs.pop(ifindex, None)
         self._slow_path.remove_interface(ifindex)
+        self._carrier.remove_interface(ifindex)
         sysctls.set_input(ifindex, False)
         if self._companion:
             self._companion.remove_interface(ifindex)
@@ -212,6 +216,8 @@ class KernelDataplane(Dataplane):
         if not action.paths:  # the rules of RouteTable already let longer routes win
             self._remove_routes(keys)
             return {}
+        for family in {routes.family(kind, key) for key in keys}:
+            self._carrier.add_route(family, {path.ifindex for path in action.paths})
         messages = _encode_routes(kind, keys, weights.for_ip_route(action.paths), labels, action.route_options)
         failed = self._routes.replace(keys, map(add, messages, map(metrics.attribute, keys)))
         if self._remove_routes_without_metric(keys):  # if one had gone with its link, that hit the new route
@@ -313,7 +319,7 @@ class KernelDataplane(Dataplane):
     def problems(self) -> list[str]:
         self._routes.changes.collect()
         problems = [*map(sysctls.input_problem, sorted(self._inputs)), self._routes.problem(), self._table_problem()]
-        problems.append(loss_problem(*map(self._lost, Kind)))
+        problems += [loss_problem(*map(self._lost, Kind)), *self._carrier.problems()]
         if not all(map(self._has_companion, self._inputs)):
             problems.append(self._loopback.problem())
         missing = (
@@ -345,10 +351,13 @@ class KernelDataplane(Dataplane):
         return self._routes.changes.hit(kind, self._groups.has_prefix, self._groups.prefixes)
 
     async def watch(self, on_change: Callable[[], None]) -> None:
-        await self._routes.changes.watch(on_change)
+        async with asyncio.TaskGroup() as tasks:
+            for source in (self._routes.changes, self._carrier):
+                tasks.create_task(source.watch(on_change))
 
     def repair(self) -> None:
         self._routes.repair()
+        self._carrier.repair()
         lost = {kind: self._lost(kind) for kind in Kind}
         self._routes.changes.clear()
         with contextlib.suppress(DataplaneError):  # `problems` goes on saying what is wrong
@@ -382,6 +391,7 @@ class KernelDataplane(Dataplane):
             self.remove(Kind.LABEL, [label for label, _ in self._label_routes()])
             for ifindex, _ in socket.if_nameindex():
                 sysctls.set_input(ifindex, False)
+            self._carrier.restore()
             self._sysctls.restore(sysctls.TTL_PROPAGATE)
             # A smaller table would take with it the routes that others have added meanwhile.
             others = (routes.decode_key(body)[0] for body in self._netlink.dump(c.RTM_GETROUTE, _DUMP_LABELS))

@@ -1,4 +1,4 @@
-"""The settings under net.mpls, which we share with other programs. Only what is still as we set it is restored."""
+"""The kernel's settings, which we share with other programs. Only what is still as we set it is restored."""
 
 import contextlib
 import socket
@@ -10,8 +10,8 @@ from forwarding.dataplane.journal import Journal
 DIRECTORY = Path("/proc/sys/net/mpls")
 TABLE_SIZE, TTL_PROPAGATE = "platform_labels", "ip_ttl_propagate"
 
-# Any value but 0 turns `input` on. The kernel announces no write of the same value, so if ours were 1, nothing would
-# show that FRR or the operator has turned it on too.
+# Any value but 0 turns a link's setting on. The kernel announces no write of the same value, so if ours were 1, nothing
+# would show that FRR or the operator has turned it on too. The value also tells a later process what to restore.
 _ON_FOR_US = "646"
 _INPUT, _WRITTEN = "input/", "written/"  # in the journal
 
@@ -53,9 +53,21 @@ def table_size() -> int:
 
 def set_input(ifindex: int, wanted: bool) -> None:
     """Have a link accept labelled packets, or stop that if only we wanted it. Raises DataplaneError."""
+    switch(_input_path(ifindex), wanted)
+
+
+def switch(path: Path | None, wanted: bool) -> None:
+    """Turn a link's setting on, or turn it off if only we wanted it. Raises DataplaneError."""
     old, new = ("0", _ON_FOR_US) if wanted else (_ON_FOR_US, "0")
-    if (path := _input_path(ifindex)) and read(path) == old:
+    if path and read(path) == old:
         _write(path, new)
+
+
+def is_off(path: Path) -> bool:
+    """Whether a link's setting is 0. It is not if the link has gone just now."""
+    with contextlib.suppress(DataplaneError):
+        return read(path) == "0"
+    return False
 
 
 def links_with_input() -> set[int]:
@@ -65,9 +77,8 @@ def links_with_input() -> set[int]:
 
 def input_problem(ifindex: int) -> str:
     """Why a link drops labelled packets; empty if it accepts them."""
-    with contextlib.suppress(DataplaneError):  # the link has gone just now
-        if (path := _input_path(ifindex)) and read(path) == "0":
-            return f"net.mpls.conf.{path.parent.name}.input was set to 0, so labelled packets are dropped there"
+    if (path := _input_path(ifindex)) and is_off(path):
+        return f"net.mpls.conf.{path.parent.name}.input was set to 0, so labelled packets are dropped there"
     return ""
 
 
@@ -79,16 +90,23 @@ def read(path: Path) -> str:
 
 
 def _write(path: Path, value: str) -> None:
+    """Write once. For some IPv6 settings Linux claims to have taken one octet, and the rest would replace the value."""
     try:
-        path.write_text(value)
+        with path.open("wb", buffering=0) as file:
+            if value:
+                file.write(value.encode())
     except OSError as error:
         raise DataplaneError(f"cannot write {path}: {error.strerror}") from error
 
 
 def _input_path(ifindex: int) -> Path | None:
-    """The file of a link's `input` setting; None if the link is gone."""
+    return link_path(DIRECTORY, ifindex, "input")
+
+
+def link_path(directory: Path, ifindex: int, name: str) -> Path | None:
+    """The file of a link's setting; None if the link is gone, or lacks that protocol."""
     try:
-        path = DIRECTORY / "conf" / socket.if_indextoname(ifindex) / "input"
+        path = directory / "conf" / socket.if_indextoname(ifindex) / name
     except OSError:
         return None
     return path if path.exists() else None

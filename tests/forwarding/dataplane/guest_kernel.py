@@ -7,6 +7,7 @@ from ipaddress import ip_address
 
 import pytest
 
+from forwarding import api
 from forwarding.api import Feature
 from forwarding.dataplane import OWN_LINKS, Action, Interface, Kind
 from forwarding.dataplane.bpf import programs
@@ -17,15 +18,17 @@ from forwarding.netlink.constants import RTM_GETROUTE
 from forwarding.netlink.routes import decode_route, route_header
 from forwarding.netlink.socket import Netlink
 from ipc import fec
-from lab import wait_for
+from lab import wait_for, wait_until_equal
 from lab.network import Link
-from tests.forwarding.dataplane.bench import FAMILIES, PREFIX, Bench, both_versions, icmp_of, probe, too_big
-from tests.forwarding.dataplane.frames import packed, stack
+from tests.forwarding.dataplane.bench import FAMILIES, PREFIX, TARGET, Bench, both_versions, icmp_of, probe, too_big
+from tests.forwarding.dataplane.frames import packed, stack, udp
 from tests.forwarding.dataplane.one_router import OneRouter
 from tests.forwarding.dataplane.repairs import OF_BGP, OF_LDP, Repairs
 from tests.forwarding.dataplane.switch import Switch, link_facts
 from tests.forwarding.dataplane.transfer import transfer
 from tests.forwarding.dataplane.whole_lsp import WholeLsp
+
+LINKDOWN = "ignore_routes_with_linkdown"
 
 
 class TestOneRouter(OneRouter):
@@ -213,6 +216,68 @@ class TestRepairs(Repairs):
     )
     def test_label_routes_and_those_of_ldp_and_bgp_come_back(self, edge, command):
         self.assert_undone(edge, command)
+
+    def test_linkdown_settings_come_back(self, edge):
+        hops = [api.StaticNhlfe(each.b.address6, "", packed(each.b.address6)) for each in (edge.east, edge.south)]
+        lsp = api.StaticLsp(api.Operation.IMPOSE, fec.parse("2001:db8:c::/48"), nhlfes=tuple(hops))
+        edge.router.do(edge.router.config.static_lsps.set, "both", lsp)
+        wait_until_equal(lambda: linkdown(edge.node, 6, "east", "south"), [646, 646])
+
+        def clear(link):
+            edge.node.sysctl(f"net.ipv6.conf.{link}.{LINKDOWN}", 0)
+            return edge.router.plane.problems()
+
+        for link, count in (("east", 1), ("all", 2)):
+            problems = edge.router.do(clear, link)
+            assert len(problems) == count and f"net.ipv6.conf.east.{LINKDOWN} is 0" in problems[0]
+            wait_until_equal(lambda: linkdown(edge.node, 6, "east", "south"), [646, 646])
+        assert edge.problems() == []
+
+
+def linkdown(node, version, *links):
+    return [int(node.sysctl(f"net.ipv{version}.conf.{link}.{LINKDOWN}")) for link in links]
+
+
+@both_versions
+def test_flows_leave_a_link_without_carrier_before_any_route_is_written_again(lab, version):
+    bench = Bench(lab, "kernel")
+    switch, router = bench.switch, bench.router
+    sources = [f"192.0.2.{n}" if version == 4 else f"2001:db8:a::{n}" for n in range(1, 17)]
+
+    def links_taken():
+        frames = [bench.routed(udp(source, TARGET[version])) for source in sources]
+        return {frame and (frame.interface, *frame.labels) for frame in frames}
+
+    def set_east(state, shown):
+        bench.tester.ip(f"link set east {state}")
+        wait_for(lambda: ("linkdown" in router.ip(f"-{version} route show table 646")) == shown)
+
+    switch.prefix(PREFIX[version], *(switch.path(link, 200, version=version) for link in (bench.east, bench.south)))
+    assert links_taken() == {("east", 200), ("south", 200)}
+    set_east("down", shown=True)
+    assert links_taken() == {("south", 200)}
+    assert router.ping(bench.east.a.address if version == 4 else bench.east.a.address6)
+    set_east("up", shown=False)
+    assert links_taken() == {("east", 200), ("south", 200)}
+    switch.close()
+    bench.tap.socket.close()
+
+
+@pytest.mark.parametrize(("version", "other_version"), [(4, 6), (6, 4)])
+def test_linkdown_is_set_only_where_it_helps_and_a_stop_leaves_it_as_others_want(lab, version, other_version):
+    router, other, names = lab.host("router"), lab.host("other"), ("ours", "found", "shared", "single")
+    *several, single = (lab.link(router, other, names=(name, name)) for name in names)
+    router.sysctl(f"net.ipv{version}.conf.found.{LINKDOWN}", 1)
+    switch = Switch(lab, router, "kernel").open()
+    switch.label(100, switch.path(single, 200), switch.path(several[0], 200))
+    switch.prefix(PREFIX[other_version], switch.path(single, 200, version=other_version))
+    switch.prefix(PREFIX[version], *(switch.path(link, 200, version=version) for link in several))
+    assert (linkdown(router, version, *names), linkdown(router, other_version, *names)) == ([646, 1, 646, 0], [0] * 4)
+    router.sysctl(f"net.ipv{version}.conf.shared.{LINKDOWN}", 1)
+    switch.close(keep_forwarding=True)
+    assert linkdown(router, version, "ours") == [646]
+    switch.open().close()
+    assert linkdown(router, version, *names) == [0, 1, 1, 0]
 
 
 def test_auto_prefers_the_kernel(lab):
