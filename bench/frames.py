@@ -1,10 +1,11 @@
 """Frames that enter the router from a neighbour's packet socket."""
 
 import ctypes
+import ipaddress
 import socket
 import struct
 
-from forwarding.ip import with_checksum
+from forwarding import ip
 from lab.network import Link
 
 ETH_P_IP, ETH_P_MPLS = 0x0800, 0x8847
@@ -14,12 +15,12 @@ _IOVEC, _MMSGHDR = struct.Struct("PN"), struct.Struct("16xPN32x")  # of the latt
 
 
 def frame(link: Link, source: str, destination: str, payload: bytes, label: int | None = None) -> bytes:
-    """A UDP datagram for the router at end `a` of a link, as plain IPv4 or under one label."""
+    """A UDP datagram for the router at end `a` of a link, as plain IP or under one label."""
     mac = bytes.fromhex(link.a.node.ip_json(f"link show {link.a.interface}")[0]["address"].replace(":", ""))
-    addresses = socket.inet_aton(source) + socket.inet_aton(destination)
-    header = struct.pack("!BBHHHBBH", 0x45, 0, 28 + len(payload), 0, 0, _TTL, socket.IPPROTO_UDP, 0) + addresses
-    header = with_checksum(header, 10)
-    above = ETH_P_IP.to_bytes(2) if label is None else struct.pack("!HI", ETH_P_MPLS, label << 12 | 0x100 | _TTL)
+    sender, receiver = (ipaddress.ip_address(each).packed for each in (source, destination))
+    header = ip.header(sender, receiver, socket.IPPROTO_UDP, 8 + len(payload), _TTL, 0)
+    plain = ip.ETH_P_IPV6 if ":" in source else ETH_P_IP
+    above = plain.to_bytes(2) if label is None else struct.pack("!HI", ETH_P_MPLS, label << 12 | 0x100 | _TTL)
     return mac + b"\2\0\0\0\0\1" + above + header + struct.pack("!HHHH", 9, 9, 8 + len(payload), 0) + payload
 
 

@@ -1,49 +1,58 @@
-"""How long traffic is lost when a link fails or the IGP moves.
-
-`python -m bench.repair PLANE FECS` runs one size, with probes rare enough for an emulated machine.
-"""
+"""How long traffic is lost when a link fails or the IGP moves."""
 
 import contextlib
+import ipaddress
+import itertools
 import os
 import socket
 import struct
-import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 from bench import frames, workload
 from bench.client import Client
+from bench.driver import Driver
 from bench.testbed import Options, Samples, Testbed, testbed
 from lab.config import ldp_config, root_config
+from lab.network import Link
+from lab.node import Node
 from lab.waiting import wait_for
 
 _TICK_SECONDS = 0.002
-_EMULATED_TICK_SECONDS = 0.05  # or the probes, which have priority, starve the router
+_GUEST_TICK_SECONDS = 0.01  # or the probes, which have priority, starve the router
 _FLOWS = 6
 _PROBE = struct.Struct("!4sHI")  # a mark, the stream and the tick
 _MARK = b"lsrd"
 _SO_RCVBUFFORCE = 33
 _HOLD_SECONDS = 3600  # the scripted peers send no keepalives
 _GROUP = 10  # the nexthop object of all routes; 1 and 2 are the two peers
+_BETWEEN_FAILURES_SECONDS = 0.1
 
 Arrivals = dict[tuple[int, int], int]
 """For each stream and tick, the number of the link by which it left with a label."""
 
 
 class Traffic:
-    """Streams of probes that enter by the third link, as IP and under a label, and leave by the first two."""
+    """Streams of probes that enter by the third link, as IP and under a label, and leave by the first two.
 
-    def __init__(self, bed: Testbed, targets: list[tuple[str, int]], tick: float = _TICK_SECONDS) -> None:
-        self._bed, self._links, self._tick = bed, bed.lab.links, tick
+    The links are the testbed's own, unless others are given.
+    """
+
+    def __init__(
+        self, bed: Testbed, targets: list[tuple[str, int]], tick: float = _TICK_SECONDS, links: Sequence[Link] = ()
+    ) -> None:
+        self._bed, self._links, self._tick = bed, links or bed.lab.links, tick
+        site = "2001:db8:a::" if ":" in targets[0][0] else "198.18.0."
         self._frames = [
-            frames.frame(self._links[2], f"198.18.0.{flow}", address, bytes(_PROBE.size), top)[: -_PROBE.size]
+            frames.frame(self._links[2], f"{site}{flow}", address, bytes(_PROBE.size), top)[: -_PROBE.size]
             for address, label in targets
             for top in (None, label)
             for flow in range(1, 1 + _FLOWS)
         ]
+        self.longest_pause = 0.0  # by which a probe was late during the last change
 
     def flows(self) -> bool:
         """Whether every stream gets through."""
@@ -62,6 +71,7 @@ class Traffic:
             self._bed.wait_idle()
 
         times, arrivals = self._send_during(change_and_settle)
+        self.longest_pause = max(later - earlier for earlier, later in itertools.pairwise(times)) - self._tick
         streams = range(len(self._frames))
         if not all((stream, 0) in arrivals and (stream, len(times) - 1) in arrivals for stream in streams):
             raise RuntimeError("traffic did not flow both before and after the change")
@@ -111,42 +121,119 @@ def _probes(tap: socket.socket) -> Iterator[tuple[int, int]]:
             yield stream, tick
 
 
-def _fail_first_link(bed: Testbed) -> None:
-    """The router loses the carrier."""
-    far = bed.lab.links[0].b
-    far.node.ip(f"link set {far.interface} down")
+def _fail(*links: Link) -> None:
+    """The router loses each carrier in turn. Returns once Linux has announced that, which may take a second."""
+    for link in links:
+        link.b.node.ip(f"link set {link.b.interface} down")
+        time.sleep(_BETWEEN_FAILURES_SECONDS)
+    own = links[-1].a
+
+    def is_announced() -> bool:  # by a dump, since asking for one link would hurry a newer kernel
+        return all(each["operstate"] != "UP" for each in own.node.ip_json("link") if each["ifname"] == own.interface)
+
+    wait_for(is_announced, "the loss of carrier")
 
 
-def ldp(options: Options, times: float, dataplane: str = "bpf", tick: float = _TICK_SECONDS) -> Samples:
+def _configure_ldp(bed: Testbed, families: Sequence[int] = (4,)) -> None:
+    ldp = ldp_config(bed.router, families=families)
+    bed.router.config = root_config(ldp | {"peers": {"session-ka-holdtime": _HOLD_SECONDS}})
+
+
+def _add_routes(bed: Testbed, links: Sequence[Link], members: str) -> None:
+    """Route all FECs by one nexthop group, whose members 1 and 2 are the peers on the first two links."""
+    hops = [
+        f"nexthop replace id {n} via {link.b.address6 if bed.ipv6 else link.b.address} dev {link.a.interface}"
+        for n, link in enumerate(links[:2], 1)
+    ]
+    routes = (f"route add {fec} nhid {_GROUP}" for fec in bed.fecs)
+    bed.router.ip_batch([*hops, f"nexthop add id {_GROUP} group {members}", *routes])
+
+
+@contextlib.contextmanager
+def _labelled_traffic(bed: Testbed, links: Sequence[Link], tick: float = _TICK_SECONDS) -> Iterator[Traffic]:
+    """Traffic for three of the FECs, once the peers on the first two links have given labels for all."""
+    with Client() as client, contextlib.ExitStack() as drivers:
+        for link in links[:2]:
+            driver = drivers.enter_context(contextlib.closing(Driver(link, bed.fecs, bed.ipv6)))
+            driver.connect(keepalive=_HOLD_SECONDS)
+            driver.time_advertising()
+            driver.time_learning()
+        bed.wait_idle()
+        chosen = bed.fecs[0], bed.fecs[len(bed.fecs) // 2], bed.fecs[-1]
+        traffic = Traffic(bed, [(fec.partition("/")[0], _in_label(client, fec)) for fec in chosen], tick, links)
+        wait_for(traffic.flows, "traffic", timeout=300)
+        yield traffic
+
+
+def _lost_in_move(bed: Testbed, traffic: Traffic) -> float:
+    """Move the group from the first peer to the second. Afterwards it has both."""
+    lost = traffic.seconds_lost(partial(bed.router.ip, f"nexthop replace id {_GROUP} group 2"), new_link=1)
+    bed.router.ip(f"nexthop replace id {_GROUP} group 1/2")
+    bed.wait_idle()
+    return lost
+
+
+def ldp(options: Options, times: float) -> Samples:
     """All FECs share a nexthop group. It moves between two peers, and then has both while the link to one fails."""
-    with testbed(0, peers=3, dataplane=dataplane) as bed, Client() as client, contextlib.ExitStack() as drivers:
-        bed.fecs, router = workload.prefixes("ipv4", round(times * options.fecs)), bed.router
-        router.config = root_config(ldp_config(router) | {"peers": {"session-ka-holdtime": _HOLD_SECONDS}})
-        hops = (
-            f"nexthop add id {n} via {link.b.address} dev {link.a.interface}" for n, link in enumerate(bed.lab.links, 1)
-        )
-        router.ip_batch(
-            [*hops, f"nexthop add id {_GROUP} group 1", *(f"route add {fec} nhid {_GROUP}" for fec in bed.fecs)]
-        )
-        with bed.running(router):
-            for number in (0, 1):
-                driver = drivers.enter_context(contextlib.closing(bed.driver(number)))
-                driver.connect(keepalive=_HOLD_SECONDS)
-                driver.time_advertising()
-                driver.time_learning()
-            bed.wait_idle()
-            chosen = bed.fecs[0], bed.fecs[len(bed.fecs) // 2], bed.fecs[-1]
-            traffic = Traffic(bed, [(fec.partition("/")[0], _in_label(client, fec)) for fec in chosen], tick)
-            wait_for(traffic.flows, "traffic", timeout=300)
-            move = partial(router.ip, f"nexthop replace id {_GROUP} group 2")
-            yield f"lost in move x{times}", traffic.seconds_lost(move, new_link=1)
-            router.ip(f"nexthop replace id {_GROUP} group 1/2")
-            bed.wait_idle()
-            yield f"lost in failure x{times}", traffic.seconds_lost(partial(_fail_first_link, bed))
+    with testbed(0, peers=3, dataplane="bpf") as bed:
+        bed.fecs, links = workload.prefixes("ipv4", round(times * options.fecs)), bed.lab.links
+        _configure_ldp(bed)
+        _add_routes(bed, links, "1")
+        with bed.running(bed.router), _labelled_traffic(bed, links) as traffic:
+            yield f"lost in move x{times}", _lost_in_move(bed, traffic)
+            yield f"lost in failure x{times}", traffic.seconds_lost(partial(_fail, links[0]))
+
+
+def second_failure(_: Options) -> Samples:
+    """An ECMP link fails just after a link that carries nothing, so Linux holds back the news for up to a second."""
+    with testbed(0, peers=4, dataplane="bpf") as bed:
+        bed.fecs, links = workload.prefixes("ipv4", 100), bed.lab.links
+        facts = bed.router.ip_json(f"link show {links[0].a.interface}")[0]
+        if facts["ifindex"] != facts["link_index"]:
+            raise RuntimeError("Linux takes a veth for a NIC only if both ends have the same ifindex")
+        _configure_ldp(bed)
+        _add_routes(bed, links, "1/2")
+        with bed.running(bed.router), _labelled_traffic(bed, links) as traffic:
+            time.sleep(2)  # so that Linux does not hold back the first failure too
+            yield "lost in second failure", traffic.seconds_lost(partial(_fail, links[3], links[0]))
+
+
+def on_kernel(options: Options) -> Samples:
+    """As `ldp`, on the `kernel` data plane in a guest. A router starts slowly there, so all runs share one."""
+    sizes = {"small": options.fecs // 1000, "large": options.fecs // 10}
+    runs = list(itertools.product(sizes, ("ipv4", "ipv6")))
+    with testbed(0, peers=1 + 2 * len(runs), dataplane="kernel") as bed:
+        into, *unused = bed.lab.links
+        bed.lab.add_routes()
+        _configure_ldp(bed, (4, 6))
+        with bed.running(bed.router):
+            for size, family in runs:
+                bed.fecs, bed.ipv6 = workload.prefixes(family, sizes[size]), family == "ipv6"
+                links = [unused.pop(), unused.pop(), into]
+                _add_routes(bed, links, "1/2" if bed.ipv6 else "1")
+                with _labelled_traffic(bed, links, _GUEST_TICK_SECONDS) as traffic:
+                    if not bed.ipv6:
+                        yield f"kernel lost in move, {size}", _lost_in_move(bed, traffic)
+                    with _never_idle(into.b.node):
+                        lost = traffic.seconds_lost(partial(_fail, links[0]))
+                    # While Linux marks the routes, the guest's one CPU sends no probes that could be lost.
+                    yield f"kernel lost in failure, {family}, {size}", lost + traffic.longest_pause
+                    bed.router.ip("nexthop flush")
+                bed.wait_idle()
+
+
+@contextlib.contextmanager
+def _never_idle(node: Node) -> Iterator[None]:
+    """While a guest is idle its clock follows the host's, whose load would then delay the probes."""
+    with node.spawn("chrt", "--idle", 0, "sh", "-c", "while :; do :; done") as spinner:
+        try:
+            yield
+        finally:
+            spinner.kill()
 
 
 def _in_label(client: Client, fec: str) -> int:
-    return int(client.value(f"/routing/mpls/lfib/entry[owner=ldp][name={fec}]/in-label"))
+    return int(client.value(f"/routing/mpls/lfib/entry[owner=ldp][name={ipaddress.ip_network(fec)}]/in-label"))
 
 
 def static(_: Options, count: int) -> Samples:
@@ -163,7 +250,7 @@ def static(_: Options, count: int) -> Samples:
         with bed.running(bed.router):
             traffic = Traffic(bed, [(prefixes[n].partition("/")[0], 1000 + n) for n in (0, count // 4, count // 2 - 1)])
             wait_for(traffic.flows, "traffic", timeout=300)
-            yield f"lost to backup {count}", traffic.seconds_lost(partial(_fail_first_link, bed))
+            yield f"lost to backup {count}", traffic.seconds_lost(partial(_fail, bed.lab.links[0]))
 
 
 def _protected_lsp(bed: Testbed, number: int, in_segment: dict[str, Any]) -> dict[str, Any]:
@@ -181,8 +268,3 @@ def _protected_lsp(bed: Testbed, number: int, in_segment: dict[str, Any]) -> dic
         "in-segment": {"fec": in_segment},
         "out-segment": {"nhlfe-multiple": {"nhlfe": nhlfes}},
     }
-
-
-if __name__ == "__main__":
-    for sample, seconds in ldp(Options(1, int(sys.argv[2])), 1, sys.argv[1], _EMULATED_TICK_SECONDS):
-        print(f"{sample.removesuffix(' x1')}: {1000 * seconds:.0f} ms")
