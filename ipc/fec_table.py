@@ -80,10 +80,15 @@ class FecIndex:
         if isinstance(slots, range) or all(slots):
             return slots
         new = list(compress(fecs, map(not_, slots))) if any(slots) else fecs
-        fresh = range(len(self._fecs), len(self._fecs) + len(new))
-        self._slots.update(zip(new, fresh, strict=True))
-        self._fecs += new
+        fresh = self._add(new)
         return fresh if len(new) == len(fecs) else self._find(fecs)
+
+    def _add(self, fecs: Sequence[int]) -> range:
+        """Slots for distinct FECs that have none."""
+        fresh = range(len(self._fecs), len(self._fecs) + len(fecs))
+        self._slots.update(zip(fecs, fresh, strict=True))
+        self._fecs += fecs
+        return fresh
 
     def _occupied(self, columns: Iterable["Column"]) -> bytes:
         """For each slot, 1 if any of the columns has a value there, and else 0."""
@@ -131,6 +136,8 @@ class Column:
     def get_many(self, fecs: Sequence[int]) -> list[int]:
         if not self._filled:
             return [ABSENT] * len(fecs)
+        if len(fecs) == 1:
+            return [self.get(fecs[0])]
         slots = self._index._find(fecs)
         if not isinstance(slots, range):
             return list(map(self._padded_cells().__getitem__, slots))
@@ -161,8 +168,10 @@ class Column:
         return list(compress(self._index._fecs, map(test, self._cells)))
 
     def set(self, fec: int, value: int) -> None:
-        if self.get(fec) != value:
-            self.set_many([fec], [value])
+        if (old := self.get(fec)) != value:
+            slot = self._index._slots.get(fec) or self._index._add([fec]).start
+            self._padded_cells()[slot] = value
+            self._written([fec], [old], [value], old == ABSENT, value == ABSENT)
 
     def delete(self, fec: int) -> None:
         self.set(fec, ABSENT)
@@ -171,6 +180,9 @@ class Column:
         """Write one value for each FEC; of a FEC that is repeated, the last."""
         if len(fecs) != len(values):
             raise ValueError(f"{len(values)} values for {len(fecs)} FECs")
+        if len(fecs) == 1:  # as for a new route, which the bulk code would delay
+            self.set(fecs[0], values[0])
+            return
         slots = self._index._find(fecs)
         if not isinstance(slots, range) and len(set(fecs)) != len(fecs):
             last = dict(zip(fecs, values, strict=True))
@@ -188,16 +200,20 @@ class Column:
             self._padded_cells()[slots.start : slots.stop] = new
         else:
             deque(map(self._padded_cells().__setitem__, slots, values), maxlen=0)
-        emptied = _count_empty(new)
-        self._filled += _count_empty(old) - emptied
+        self._written(fecs, old, values, _count_empty(old), _count_empty(new))
+
+    def _written(self, fecs: Sequence[int], old: Sequence[int], new: Sequence[int], filled: int, emptied: int) -> None:
+        """Follow a change of cells, so many of which were empty before, and so many of which are now."""
+        self._filled += filled - emptied
         if self._filled:
             self.table._filled[self.name] = self
         else:
             del self.table._filled[self.name]
             self._cells = array("I")
-        self._index._reclaim(emptied)
+        if emptied:
+            self._index._reclaim(emptied)
         for watcher in self.table._watchers:
-            watcher(self, fecs, old, values)
+            watcher(self, fecs, old, new)
 
     def fill(self, fecs: Sequence[int], value: int) -> None:
         self.set_many(fecs, array("I", [value]) * len(fecs))

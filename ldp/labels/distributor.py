@@ -39,6 +39,7 @@ class Distributor:
         # Labels have had to move so often. The peers are not served until forwarding has the new ones.
         self.moves = 0
         self.problem = ""  # Of its owner, to be listed among the host's.
+        self._settings_inputs: object = None  # The settings cost by the interface, too much for every step.
         self._due: set[Callable[[], None]] = set()
 
         for table in (lib.agent.config, lib.agent.prefix_sets):
@@ -213,10 +214,12 @@ class Distributor:
         self._peers.schedule_sessions()
 
     def _publish_settings(self) -> None:
-        config = self.lib.config
-        interfaces = frozenset(name for name, version in config.interfaces if version in config.families)
-        settings = LdpSettings(interfaces, config.disabled, config.restart, len(self._local.starved), self.problem)
-        self.lib.bindings.settings.value = settings
+        config, starved = self.lib.config, len(self._local.starved)
+        if (inputs := (config, starved, self.problem)) != self._settings_inputs:
+            self._settings_inputs = inputs
+            interfaces = frozenset(name for name, version in config.interfaces if version in config.families)
+            settings = LdpSettings(interfaces, config.disabled, config.restart, starved, self.problem)
+            self.lib.bindings.settings.value = settings
 
 
 def _is_reachable(address: bytes) -> bool:
