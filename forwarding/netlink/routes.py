@@ -3,7 +3,7 @@
 import struct
 import sys
 from collections.abc import Callable, Iterator
-from operator import add, or_
+from operator import add, itemgetter, or_
 
 from msgspec import Struct
 
@@ -181,19 +181,18 @@ class RouteReader:
         length, kind = _LENGTH_AND_TYPE.unpack_from(data)
         if kind != c.RTM_NEWROUTE or length < _PREFIX_AT + 4 or length % 4 or len(data) % length:
             return False
-        layout = f"!{_LENGTH_AND_TYPE.size}s10x{_PREFIX_AT - _PAYLOAD_AT}sI{length - _PREFIX_AT - 4}s"
-        starts, heads, addresses, tails = zip(*struct.iter_unpack(layout, data), strict=True)
+        layout = f"{_LENGTH_AND_TYPE.size}s10x{_PREFIX_AT - _PAYLOAD_AT}sI{length - _PREFIX_AT - 4}s"
+        fields = struct.unpack("!" + layout * (len(data) // length), data)
+        starts, heads, addresses, tails = (fields[at::4] for at in range(4))
         templates = list(filter(None, map(self._templates.get, map(add, heads, tails))))
+        routes = [route for _, route in templates if route is not None]
         if (
-            len(set(starts)) > 1
-            or len(templates) < len(starts)
+            starts.count(starts[0]) < len(starts)
+            or len(routes) < len(starts)
             or data[_PREFIX_AT::length].translate(None, ORDINARY_OCTETS)
         ):
             return False
-        bases, routes = zip(*templates, strict=True)
-        if None in routes:
-            return False
-        found_fecs += map(or_, bases, addresses)
+        found_fecs += map(or_, map(itemgetter(0), templates), addresses)
         found_routes += routes
         return True
 

@@ -4,10 +4,9 @@ A cursor moves through the pool, so that a label stays unused as long as possibl
 that nobody holds any more are collected. As none is returned one by one, none can leak.
 """
 
-import re
 from array import array
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, repeat
 from math import inf
 
@@ -18,7 +17,6 @@ REST_SECONDS = 2.0  # After a peer has let go of a label, for its data plane to 
 
 _SIZE = LAST_LABEL + 1
 _COLLECTION_INTERVAL = 0.25  # A collection reads every binding, so a nearly empty pool must not cause one per label.
-_ZEROS = re.compile(b"\0+")
 
 
 class Allocator:
@@ -87,7 +85,7 @@ class Allocator:
         unused = bytearray(b"\1") * _SIZE
         for labels in chain(self._held(), (labels for _, labels in self._delayed.get(REST_SECONDS, ()))):
             _clear(unused, labels)
-        return [(run.start(), run.end() - 1) for run in _ZEROS.finditer(unused, FIRST_LABEL)]
+        return list(_runs(unused, 0, FIRST_LABEL))
 
     @property
     def free_count(self) -> int:
@@ -95,14 +93,7 @@ class Allocator:
 
     def ahead(self, count: int) -> list[LabelRange]:
         """Up to `count` free labels at or after the cursor, which are the next to be taken."""
-        runs, end = [], self._cursor
-        while count > 0 and (first := self._free.find(1, end)) >= 0:
-            limit = min(first + count, _SIZE)
-            end = self._free.find(0, first, limit)
-            end = limit if end < 0 else end
-            runs.append((first, end - 1))
-            count -= end - first
-        return runs
+        return list(_runs(self._free, 1, self._cursor, count))
 
     @property
     def next_collection(self) -> float:
@@ -136,6 +127,16 @@ class Allocator:
             self.taken.append((first, last))
             labels += range(first, end)
         return labels
+
+
+def _runs(flags: bytearray, flag: int, start: int, most: int = _SIZE) -> Iterator[LabelRange]:
+    """The ranges of labels from `start` on that have this flag, up to `most` labels in all."""
+    while most > 0 and (first := flags.find(flag, start)) >= 0:
+        limit = min(first + most, _SIZE)
+        end = flags.find(1 - flag, first, limit)
+        start = limit if end < 0 else end
+        yield first, start - 1
+        most -= start - first
 
 
 def _clear(flags: bytearray, labels: Iterable[int]) -> None:
