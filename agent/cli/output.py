@@ -1,6 +1,7 @@
 """Tables, paragraphs and progress for a terminal. Text from a router, a peer or another client is escaped."""
 
 import json
+import math
 import os
 import re
 import shutil
@@ -21,7 +22,7 @@ _COLOURS = {
     **dict.fromkeys(["initialized", "opensent", "openrec", "starting"], _YELLOW),
     **dict.fromkeys(["down", "non-existent", "restarting"], _RED),
 }
-_ALIGNED_AT_ONCE = 1000  # rows; the columns of a longer table may widen further down
+_ALIGNED_AT_ONCE = 1000  # lines
 _NARROWEST_WRAP = 24
 
 
@@ -100,41 +101,90 @@ def _padded(cells: Sequence[str], width: int) -> Iterable[str]:
     return (cell + " " * (width - _width(cell)) for cell in cells)
 
 
+class Column:
+    """A cell that has a value for each of several lines."""
+
+    __slots__ = ("values",)
+
+    def __init__(self, values: Sequence[Any]) -> None:
+        self.values = values
+
+
+class Lines:
+    """Some lines of a table. Like lines share a template, with a Column wherever they differ."""
+
+    def __init__(self, templates: Iterable[Sequence[object]], order: Sequence[int]) -> None:
+        """`order` has the index of a template for each line."""
+        self._order = order
+        self._templates = [
+            [_texts(cell.values) if isinstance(cell, Column) else [text(cell)] for cell in template]
+            for template in templates
+        ]
+        self.widths = [
+            max(map(_widest, column)) for column in zip(*(each[:-1] for each in self._templates), strict=True)
+        ]
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def text(self, widths: Sequence[int]) -> str:
+        filled = [_filled(template, widths) for template in self._templates]
+        return "\n".join(map(next, map(filled.__getitem__, self._order)))
+
+
+def columns_of(lines: Sequence[Sequence[object]]) -> list[Column]:
+    """One template for all these lines."""
+    return list(map(Column, zip(*lines, strict=True)))
+
+
+def _widest(cells: Sequence[str]) -> int:
+    return max(map(len if "".join(cells).isascii() else _width, cells))
+
+
+def _filled(template: list[Sequence[str]], widths: Sequence[int]) -> Iterator[str]:
+    padded = [*map(_padded, template, widths), _fitted(template[-1], sum(widths) + 2 * len(widths))]
+    if _use_colour():
+        padded = [
+            cells if _COLOURS.keys().isdisjoint(plain) else map(_painted, cells)
+            for cells, plain in zip(padded, template, strict=True)
+        ]
+    columns = (cells if len(plain) > 1 else repeat(*cells) for cells, plain in zip(padded, template, strict=True))
+    return map("  ".join, zip(*columns, strict=False))
+
+
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]], if_empty: str) -> None:
     """Print aligned columns. Values are never cut, and in a pipe never wrapped, so that grep works."""
-    print_batches(headings, [rows], if_empty)
+    print_batches(headings, [Lines([columns_of(rows)], [0] * len(rows))] if rows else [], if_empty)
 
 
-def print_batches(headings: Sequence[str], batches: Iterable[Sequence[Sequence[object]]], if_empty: str) -> None:
-    """As `print_table`, for rows that are printed as they come."""
+def print_batches(
+    headings: Sequence[str], batches: Iterable[Lines], if_empty: str, *, as_they_come: bool = False
+) -> None:
+    """As `print_table`. If the lines are printed as they come, a column may widen further down."""
+    if not as_they_come and not isinstance(batches, list):
+        with progress("Reading"):
+            batches = list(batches)
     widths: list[int] = []
-    for rows in _joined(batches):
-        columns = list(map(_texts, zip(*rows, strict=True)))
-        needed = [max(map(len if "".join(cells).isascii() else _width, cells)) for cells in columns[:-1]]
-        is_first, widths = not widths, list(map(max, needed, widths or map(len, headings)))
+    for joined in _joined(batches, _ALIGNED_AT_ONCE if as_they_come else math.inf):
+        is_first, widths = not widths, list(map(max, widths or map(len, headings), *(each.widths for each in joined)))
         if is_first:
             print_heading("  ".join(map(str.ljust, headings, [*widths, 0])))
-        padded = [*map(_padded, columns, widths), _fitted(columns[-1], sum(widths) + 2 * len(widths))]
-        if _use_colour():
-            padded = [
-                cells if _COLOURS.keys().isdisjoint(plain) else map(_painted, cells)
-                for cells, plain in zip(padded, columns, strict=True)
-            ]
-        print("\n".join(map("  ".join, zip(*padded, strict=True))), flush=True)
+        for lines in joined:
+            print(lines.text(widths), flush=True)
     if not widths:
         print(if_empty)
 
 
-def _joined(batches: Iterable[Sequence[Sequence[object]]]) -> Iterator[list[Sequence[object]]]:
-    """The batches, with small ones joined."""
-    rows: list[Sequence[object]] = []
+def _joined(batches: Iterable[Lines], enough: float) -> Iterator[list[Lines]]:
+    """The batches, in groups that have enough lines."""
+    joined: list[Lines] = []
     for batch in batches:
-        rows += batch
-        if len(rows) >= _ALIGNED_AT_ONCE:
-            yield rows
-            rows = []
-    if rows:
-        yield rows
+        joined.append(batch)
+        if sum(map(len, joined)) >= enough:
+            yield joined
+            joined = []
+    if joined:
+        yield joined
 
 
 def _fitted(cells: Sequence[str], start: int) -> Iterable[str]:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from itertools import chain, compress, repeat
 from json.encoder import encode_basestring_ascii
 from operator import not_
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import grpc
 import msgspec
@@ -17,24 +17,15 @@ import msgspec
 from agent.cli.client.connection import other_release
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import format_keys, parse_path
-from agent.cli.client.state import Row, Tree
+from agent.cli.client.state import Row, Tree, stack_text
 from agent.cli.errors import CommandError
-from agent.cli.output import json_text
+from agent.cli.output import Column, Lines, columns_of, json_text
 from agent.gnmi.stubs import gnmi_pb2
 
-T = TypeVar("T")
 Line = Sequence[object]
 
+_FIRST_UNRESERVED_LABEL = 16
 _GAP = "\0"  # stands for a Column in JSON; no name or other text of a router has this character
-
-
-class Column:
-    """One value for each entry of a shape."""
-
-    __slots__ = ("values",)
-
-    def __init__(self, values: Sequence[Any]) -> None:
-        self.values = values
 
 
 def for_each(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -42,6 +33,13 @@ def for_each(function: Callable[..., Any], *arguments: Any) -> Any:
     if Column not in map(type, arguments):
         return function(*arguments)
     return Column(list(map(function, *map(_values, arguments))))
+
+
+def stack_cell(*labels: Any) -> Any:
+    """`stack_text` for labels that may be Columns."""
+    if len(labels) == 1 and isinstance(labels[0], Column) and min(labels[0].values) >= _FIRST_UNRESERVED_LABEL:
+        return labels[0]
+    return for_each(stack_text, *labels)
 
 
 def _values(cell: object) -> Iterable[Any]:
@@ -78,16 +76,10 @@ class Listing:
         """The rows with their own values."""
         return (row for text in self.json_texts(None, ",") for row in json.loads(f"[{text}]"))
 
-    def lines(self, lines_of: Callable[[Row], list[Line]]) -> Iterator[list[Line]]:
+    def lines(self, lines_of: Callable[[Row], list[Line]]) -> Iterator[Lines]:
         """Batches of the lines of a table. `lines_of` gives one or more for a row."""
-
-        def fill(rows: list[Row]) -> Iterator[Sequence[Line]]:
-            lines = [line for row in rows for line in lines_of(row)]
-            if Column not in map(type, chain.from_iterable(lines)):
-                return repeat(lines)
-            return zip(*(zip(*map(_values, line), strict=False) for line in lines), strict=False)
-
-        return (list(chain.from_iterable(batch)) for batch in self._each_entry(fill))
+        for shapes, order in self._batches:
+            yield _lines([[line for row in rows for line in lines_of(row)] for rows in shapes], order)
 
     def json_texts(self, margin: str | None, separator: str) -> Iterator[str]:
         """Batches of rows as JSON, with the separator between them. With a `margin` each takes several lines."""
@@ -106,12 +98,26 @@ class Listing:
             parts = chain.from_iterable(zip(map(_json_values, columns), others, strict=True))
             return map("".join, zip(first, *parts, strict=False))
 
-        return map(separator.join, self._each_entry(fill))
-
-    def _each_entry(self, fill: Callable[[list[Row]], Iterator[T]]) -> Iterator[Iterator[T]]:
-        """For each batch, what `fill` makes for its entries. That gets the rows of a shape."""
         for shapes, order in self._batches:
-            yield map(next, map(list(map(fill, shapes)).__getitem__, order))
+            filled = list(map(fill, shapes))
+            yield separator.join(map(next, map(filled.__getitem__, order)))
+
+
+def _lines(shapes: list[list[Line]], order: list[int]) -> Lines:
+    """The lines of a batch, from those of each shape. All that have no Column share the last template."""
+    templates: list[Line] = []
+    indexes: list[Sequence[int]] = []  # of the templates of each shape
+    plain: dict[int, list[Line]] = {}
+    for number, lines in enumerate(shapes):
+        if Column in map(type, chain.from_iterable(lines)):
+            indexes.append(range(len(templates), len(templates) + len(lines)))
+            templates += lines
+        else:
+            indexes.append([-1] * len(lines))
+            plain[number] = lines
+    if plain:
+        templates.append(columns_of(list(chain.from_iterable(filter(None, map(plain.get, order))))))
+    return Lines(templates, list(chain.from_iterable(map(indexes.__getitem__, order))))
 
 
 def _json_values(column: Column) -> Iterator[str]:
@@ -167,14 +173,17 @@ def _entries(message: _Message, apart: Set[str]) -> list[Tree]:
     """The entry of each shape. Those that are set apart follow, and the order of the message is changed to suit."""
     entries, singles = [], list[Tree]()
     for number, shape in enumerate(message.shapes):
-        columns = shape.columns
-        if apart and any(flags := [not apart.isdisjoint(values) for values in zip(*columns, strict=True)]):
+        cells: Sequence[object] = list(map(Column, shape.columns))
+        if apart and any(flags := [not apart.isdisjoint(values) for values in zip(*shape.columns, strict=True)]):
+            if all(flags):  # one stays, so that no shape is without entries
+                flags[0], cells = False, [column[0] for column in shape.columns]
+            else:
+                cells = [Column(list(compress(column, map(not_, flags)))) for column in shape.columns]
             places = [place for place, each in enumerate(message.order) if each == number]
-            for place, *values in compress(zip(places, *columns, strict=True), flags):
+            for place, *values in compress(zip(places, *shape.columns, strict=True), flags):
                 message.order[place] = len(message.shapes) + len(singles)
                 singles.append(_tree(shape.entry, values))
-            columns = [list(compress(column, map(not_, flags))) for column in columns]
-        entries.append(_tree(shape.entry, list(map(Column, columns))))
+        entries.append(_tree(shape.entry, cells))
     return entries + singles
 
 

@@ -1,15 +1,14 @@
 """The views of the LFIB: entry by entry, and as the health of each LSP."""
 
 from enum import StrEnum
-from itertools import chain
 from operator import add
 
-from agent.cli.client.columns import Line, for_each, read_fecs
+from agent.cli.client.columns import Line, for_each, read_fecs, stack_cell
 from agent.cli.client.filters import LdpId, Prefix
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import LFIB, MPLS
-from agent.cli.client.state import Row, Tree, entries, read, stack_text
-from agent.cli.output import print_batches, print_table, progress
+from agent.cli.client.state import Row, Tree, entries, read
+from agent.cli.output import print_batches
 from agent.cli.show.display import TOTALS, Counters
 
 _COUNTERS = ("switched-packets", "switched-octets", "imposed-packets", "imposed-octets")
@@ -76,16 +75,15 @@ def _lines(entry: Row, counters: Counters) -> list[Line]:
     what = [entry["owner"], entry["name"], entry["in-label"], _OPERATIONS.get(entry["operation"])]
     lines: list[Line] = []
     for hop in entry["next-hops"] or [_next_hop_row({"active": True})]:
-        labels = for_each(stack_text, *hop["labels"])
+        labels = stack_cell(*hop["labels"])
         lines.append([*what, labels, hop["interface"], hop["address"], packets, _status(entry, hop)])
         packets = None  # they are the entry's, not this next hop's
     return lines
 
 
 def print_lfib(view: Row, counters: Counters = TOTALS) -> None:
-    print_batches(
-        _headings(counters), view["entries"].lines(lambda row: _lines(row, counters)), "No forwarding entries."
-    )
+    lines = view["entries"].lines(lambda row: _lines(row, counters))
+    print_batches(_headings(counters), lines, "No forwarding entries.", as_they_come=True)
 
 
 def _status(entry: Row, hop: Row) -> str:
@@ -144,6 +142,5 @@ def _lsp_lines(row: Row) -> list[Line]:
 
 
 def print_lsps(view: Row) -> None:
-    with progress("Reading"):
-        rows = list(chain.from_iterable(view["lsps"].lines(_lsp_lines)))
-    print_table(["OWNER", "NAME", "PREFIX", "IN", "STATE", "PATHS", "MONITOR", "REMARKS"], rows, "No LSPs.")
+    headings = ["OWNER", "NAME", "PREFIX", "IN", "STATE", "PATHS", "MONITOR", "REMARKS"]
+    print_batches(headings, view["lsps"].lines(_lsp_lines), "No LSPs.")

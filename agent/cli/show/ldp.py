@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator
 
-from agent.cli.client.columns import Line, for_each, read_fecs
+from agent.cli.client.columns import Line, read_fecs, stack_cell
 from agent.cli.client.filters import LdpId, Prefix
 from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import ANY_LDP
@@ -14,7 +14,6 @@ from agent.cli.client.state import (
     label_number,
     number,
     read,
-    stack_text,
     value_at,
 )
 from agent.cli.output import duration, print_batches, print_fields, print_notes, print_table, text
@@ -253,9 +252,9 @@ def _binding_rows(entry: Tree) -> list[Row]:
 
 
 def _binding_lines(row: Row) -> list[Line]:
-    local, remote = (for_each(stack_text, row[name]) for name in _LABEL_COLUMNS.values())
+    local, remote = (stack_cell(row[name]) for name in _LABEL_COLUMNS.values())
     return [[row["prefix"], local, row["peer"], remote, row["in-use"]]]
 
 
 def print_bindings(view: Row) -> None:
-    print_batches(_BINDING_HEADINGS, view["bindings"].lines(_binding_lines), "No bindings.")
+    print_batches(_BINDING_HEADINGS, view["bindings"].lines(_binding_lines), "No bindings.", as_they_come=True)

@@ -1,12 +1,10 @@
 """The view of the IP routes, with the labels that LDP or a static LSP adds to each."""
 
-from itertools import chain
-
-from agent.cli.client.columns import Line, Listing, for_each, read_fecs
+from agent.cli.client.columns import Line, Listing, read_fecs, stack_cell
 from agent.cli.client.filters import Prefix
 from agent.cli.client.gnmi import Client
-from agent.cli.client.state import Row, Tree, as_tree, entries, label_number, stack_text
-from agent.cli.output import print_table, progress
+from agent.cli.client.state import Row, Tree, as_tree, entries, label_number
+from agent.cli.output import print_batches
 
 _RIB = "/ietf-routing:routing/ribs/rib"
 
@@ -53,10 +51,8 @@ def _next_hop_row(hop: Tree) -> Row:
 def _lines(route: Row) -> list[Line]:
     what = [route["prefix"], route["source"] + ("" if route["active"] else " (unused)"), route["in-label"]]
     hops = route["next-hops"] or [{"labels": [], "interface": None, "address": route["special-next-hop"]}]
-    return [[*what, for_each(stack_text, *hop["labels"]), hop["interface"], hop["address"]] for hop in hops]
+    return [[*what, stack_cell(*hop["labels"]), hop["interface"], hop["address"]] for hop in hops]
 
 
 def print_routes(view: Row) -> None:
-    with progress("Reading"):
-        rows = list(chain.from_iterable(view["routes"].lines(_lines)))
-    print_table(["PREFIX", "SOURCE", "IN", "OUT", "VIA", "NEXT HOP"], rows, "No routes.")
+    print_batches(["PREFIX", "SOURCE", "IN", "OUT", "VIA", "NEXT HOP"], view["routes"].lines(_lines), "No routes.")

@@ -11,7 +11,7 @@ from agent.cli.client import columns
 from agent.cli.client.filters import parse_ldp_id, parse_prefix
 from agent.cli.client.paths import MPLS
 from agent.cli.client.state import as_tree, label_number
-from agent.cli.output import json_text, print_batches, print_table
+from agent.cli.output import Lines, json_text, print_batches, print_table
 from agent.cli.show import display, forwarding, ldp, routes
 from agent.cli.show.display import Rates
 from agent.cli.show.forwarding import Owner
@@ -209,14 +209,20 @@ def test_json_and_lines_from_columns_are_those_from_single_rows(r2, capsys, watc
         assert printed == capsys.readouterr().out
 
 
-def test_a_monitor_shows_only_beside_its_own_lsp(r2):
+@pytest.mark.parametrize("monitored", [["in1"], ["in0", "in1", "in2"]])
+def test_a_monitor_shows_only_beside_its_own_lsp(r2, monitored):
     monitors = f"{MPLS}/ietf-mpls-lsp-ping:mpls-oam/lsrd-oam:monitors"
-    r2.gnmi.update(monitors, {"monitor": [{"name": "m", "static-lsp": "in1"}]})
-    rows = wait_for(lambda: (rows := shown(r2, "lsps", "--owner", "static")) and rows[3]["monitor"] and rows)
+    r2.gnmi.update(monitors, {"monitor": [{"name": name, "static-lsp": name} for name in monitored]})
+
+    def rows_with_status():
+        rows = shown(r2, "lsps", "--owner", "static")
+        return sum(bool(row["monitor"]) for row in rows) >= len(monitored) and rows
+
+    rows = wait_for(rows_with_status)
     r2.gnmi.delete(monitors)
     assert [row["name"] for row in rows] == ["end9", "end10", "in0", "in1", "in2", 'é"%s']
     assert [row["prefix"] for row in rows[2:5]] == ["198.18.0.0/24", "198.18.1.0/24", "198.18.2.0/24"]
-    assert [row["name"] for row in rows if row["monitor"]] == ["in1"]
+    assert [row["name"] for row in rows if row["monitor"]] == monitored
 
 
 @pytest.mark.parametrize("value", [{}, [], {"a": [{}, [], None, True, 2**64], "b": {"c": 'é東😀\x7f\x1b\n"\\/'}}])
@@ -272,7 +278,7 @@ def test_wide_characters_align_and_a_terminal_gets_no_line_too_long(capsys, monk
     print_table(["A", "B"], [["東京", 1], ["e\u0301", 2], ["abcde", 3]], "")
     assert capsys.readouterr().out.splitlines() == ["A      B", "東京   1", "e\u0301      2", "abcde  3"]
     monkeypatch.setattr("agent.cli.output._screen_width", lambda: 40)
-    print_batches(["A", "B"], [[["a", "word " * 10]], [["b", "c"]]], "")
+    print_batches(["A", "B"], [Lines([["a", "word " * 10]], [0]), Lines([["b", "c"]], [0])], "")
     assert capsys.readouterr().out.splitlines()[1:] == ["a  " + "word " * 6 + "word", "   word word word", "b  c"]
 
 
