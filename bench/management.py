@@ -128,11 +128,12 @@ def static_lsps(options: Options) -> Samples:
             yield "set one among 10000", meters.median_seconds(add_and_remove, 21) / 2
             client.set(set_request(workload.STATIC_LSPS, None))
             bed.wait_idle()
-            yield "yanglint", _yanglint(bed, lsps)
+            command = yanglint_command(bed, lsps)
+            yield "yanglint", meters.seconds(partial(subprocess.run, command, check=True, capture_output=True))
 
 
-def _yanglint(bed: Testbed, lsps: object) -> float:
-    """Seconds that yanglint takes to validate the LSPs."""
+def yanglint_command(bed: Testbed, lsps: object) -> list[str | Path]:
+    """Write the LSPs to a file, and return the command that validates it."""
     interface = {"name": bed.lab.links[0].a.interface, "type": "iana-if-type:ethernetCsmacd"}
     data, ours = bed.lab.directory / "lsps.json", Path(__file__).parent.parent / "yang"
     tree = {
@@ -142,5 +143,4 @@ def _yanglint(bed: Testbed, lsps: object) -> float:
     data.write_text(json.dumps(tree))
     bundled = Path(sys.prefix, "share/yang/modules")
     modules = [bundled / "iana/iana-if-type.yang", ours / "ietf-mpls-static.yang", ours / "lsrd-mpls.yang"]
-    command: list[str | Path] = ["yanglint", "-t", "config", "-p", bundled, "-p", ours, *modules, data]
-    return meters.seconds(lambda: subprocess.run(command, check=True, capture_output=True))
+    return ["yanglint", "-t", "config", "-p", bundled, "-p", ours, *modules, data]
