@@ -11,7 +11,7 @@ from agent.datastore.datastore import Datastore
 from agent.datastore.derived import Version
 from agent.events.log import EventLog
 from agent.links import SharedLink
-from agent.models.base import Handler, M, Model, Path, T, Tree, View
+from agent.models.base import Handler, M, Model, Path, RefreshEntries, T, Tree, View
 from agent.schema.nodes import Node
 from agent.telemetry.state import State
 from ipc.settings import Role, Settings
@@ -95,8 +95,9 @@ class Core:
         render: Callable[[], object],
         *,
         refresh: Callable[[], Awaitable[object]] | None = None,
+        refresh_entries: RefreshEntries | None = None,
     ) -> View:
-        return self.state.add(at, render, refresh)
+        return self.state.add(at, render, refresh_entries or (refresh and (lambda _: refresh())))
 
     def emit_many(
         self, notification: str, items: Sequence[T], render: Callable[[T], Tree], time_ns: int | None = None

@@ -19,9 +19,13 @@ def add_interfaces(candidate: Candidate, type_of: Callable[[str], str | None]) -
     for key in changed_keys(old, new):
         if key in new and "type" not in new[key] and (known_type := type_of(key[0])):
             candidate.put(Path(whole_list[:-1]).child(interface, key).child(interface.child("type")), known_type)
+    new = lookup(candidate.new.data, whole_list) or {}
     for name, referrers in candidate.referrers("/interfaces/interface/name").items():
-        path = Path().child(candidate.schema.find("/interfaces")).child(interface, (name,))
-        entry = lookup(candidate.new.data, path)
+        # RFC 9070's references have a `must` that wants an address family too.
+        entry, needs_family = new.get((name,)), any(node.spec.musts for node in referrers)
+        if entry is not None and not needs_family:
+            continue
+        path = Path(whole_list[:-1]).child(interface, (name,))
         if entry is None:
             if (interface_type := type_of(name)) is None:
                 users = candidate.new.descend(Path(map(Step.whole, referrers[0].lineage)))
@@ -31,6 +35,5 @@ def add_interfaces(candidate: Candidate, type_of: Callable[[str], str | None]) -
                 )
             entry = {"name": name, "type": interface_type}
             candidate.put(path, entry)
-        # RFC 9070's references have a `must` that wants an address family too.
-        if any(node.spec.musts for node in referrers) and not entry.keys() & {"ietf-ip:ipv4", "ietf-ip:ipv6"}:
+        if needs_family and not entry.keys() & {"ietf-ip:ipv4", "ietf-ip:ipv6"}:
             candidate.put(path.child(interface.child("ipv4")), {})

@@ -56,6 +56,7 @@ REFRESH_SECONDS = 2
 Tree = dict[Any, Any]
 Path = tuple[Any, ...]
 Row = tuple[Any, ...]
+RefreshEntries = Callable[[list[tuple[Any, ...]] | None], Awaitable[object]]
 
 K = TypeVar("K")
 T = TypeVar("T")
@@ -204,6 +205,7 @@ class Agent(Protocol):
         render: Callable[[], object],
         *,
         refresh: Callable[[], Awaitable[object]] | None = None,
+        refresh_entries: RefreshEntries | None = None,
     ) -> View:
         """Serve state at a path, or at one that depends on the configuration (None: nowhere for now).
 
@@ -211,7 +213,8 @@ class Agent(Protocol):
         something there and the view has changed, a Set was committed or `refresh` has run. Views may overlap one
         another and the configuration: they are merged, and state wins. `refresh` fetches counters before a Get, a
         sample or a subscription's first sync; if it fails or takes too long, the last values are served. Mount a view
-        as deep as possible, so that reading its neighbours does not run it.
+        as deep as possible, so that reading its neighbours does not run it. A view of a list may have
+        `refresh_entries` instead, which gets the keys of the entries that are wanted, or None for all.
         """
 
     def emit_many(

@@ -10,6 +10,7 @@ from agent.schema.nodes import Node
 from agent.telemetry import encoding
 from agent.telemetry.encoding import Encoding
 from agent.telemetry.query import Branch
+from agent.telemetry.state import Overlay
 
 _NOTHING: Mapping[Any, Any] = {}
 
@@ -147,7 +148,12 @@ class Differ:
 
     def _keys(self, branch: Branch, old: Mapping[Key, Any], new: Mapping[Key, Any]) -> list[Key]:
         """The keys of the entries that are wanted and may have something to send."""
-        keys = [branch.key] if branch.names_one else list(dict.fromkeys([*old, *new]))
+        if branch.names_one:
+            keys = [branch.key]
+        elif isinstance(old, Overlay) and isinstance(new, Overlay) and not self._visits_unchanged(branch):
+            keys = new.replaced_since(old)
+        else:
+            keys = list(dict.fromkeys([*old, *new]))
         if branch.key or branch.hidden_modules:
             keys = list(filter(branch.admits, keys))
         if old and not self._visits_unchanged(branch):

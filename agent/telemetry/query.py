@@ -113,18 +113,18 @@ class Query:
             children = {node.member: branch} if branch.covered or not node.is_leaf else {}
         return Branch(self.schema.root, children, self.scope, name=None, selected=not self.path)
 
-    def reaches(self, at: tuple[Any, ...]) -> bool:
-        """Whether anything that is wanted could lie at or below a place in the tree, given by its dict keys."""
+    def branch_at(self, at: tuple[Any, ...]) -> Branch | None:
+        """The branch at a place in the tree, given by its dict keys. None if nothing at or below it is wanted."""
         branch = self.root
         for step in at:
             if isinstance(step, tuple):
                 if not branch.admits(step):
-                    return False
+                    return None
             elif step in branch.children:
                 branch = branch.children[step]
             else:
-                return False
-        return True
+                return None
+        return branch
 
 
 @functools.lru_cache(maxsize=2048)

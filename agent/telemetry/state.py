@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, ItemsView, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, ItemsView, Iterable, Iterator, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
-from agent.models.base import Path, Row, Rows, Tree, best_effort
+from agent.datastore.paths import Key
+from agent.models.base import Path, RefreshEntries, Row, Rows, Tree, best_effort
 from agent.telemetry.query import Query
 
 RowWatcher = Callable[[dict[Any, Row | None]], None]
@@ -51,6 +53,14 @@ class Overlay(Mapping[Any, Any]):
             merged[member] = self.get(member)
         return merged.items()
 
+    def replaced_since(self, old: Overlay) -> list[Any]:
+        """The members that may differ from an earlier version: those that are not the very same in every layer."""
+        members: list[Any] = []
+        for before, after in zip_longest(old.layers, self.layers, fillvalue=dict[Any, Any]()):
+            if before is not after:
+                members += [member for member in before | after if before.get(member) is not after.get(member)]
+        return list(dict.fromkeys(members))
+
     def __len__(self) -> int:
         return len(set().union(*self.layers))
 
@@ -68,7 +78,7 @@ class StateView:
         self,
         at: Path | Callable[[], Path | None],
         render: Callable[[], object],
-        refresh: Callable[[], Awaitable[object]] | None,
+        refresh: RefreshEntries | None,
         on_change: Callable[[StateView], None],
     ) -> None:
         self._at = at
@@ -112,7 +122,7 @@ class State:
         self,
         at: Path | Callable[[], Path | None],
         render: Callable[[], object],
-        refresh: Callable[[], Awaitable[object]] | None = None,
+        refresh: RefreshEntries | None = None,
     ) -> StateView:
         self._views.append(StateView(at, render, refresh, self._notify_watchers))
         return self._views[-1]
@@ -126,7 +136,7 @@ class State:
     def views(self, queries: Sequence[Query]) -> list[StateView]:
         """The views that could hold something that the queries want."""
         placed = ((view, view.at) for view in self._views)
-        return [view for view, at in placed if at is not None and any(query.reaches(at) for query in queries)]
+        return [view for view, at in placed if at is not None and any(query.branch_at(at) for query in queries)]
 
     def tree(self, views: Iterable[StateView]) -> Overlay:
         """A snapshot. Only the large lists in it, which are Rows, go on changing."""
@@ -135,7 +145,7 @@ class State:
     async def refresh(self, queries: Sequence[Query]) -> None:
         """Fetch the counters that the queries could read."""
         due = [(view, view.refresh) for view in self.views(queries) if view.refresh]
-        await asyncio.gather(*(best_effort(refresh) for _, refresh in due))
+        await asyncio.gather(*(best_effort(refresh, _named_keys(queries, view)) for view, refresh in due))
         for view, _ in due:
             view.changed()
 
@@ -162,3 +172,9 @@ class State:
     def _notify_watchers(self, view: StateView | None) -> None:
         for watcher in self.watchers:
             watcher(view)
+
+
+def _named_keys(queries: Sequence[Query], view: StateView) -> list[Key] | None:
+    """The keys of the entries that the queries want of a view, if that is a list and each of them names one."""
+    branches = list(filter(None, (query.branch_at(view.at or ()) for query in queries)))
+    return [branch.key for branch in branches] if all(branch.names_one for branch in branches) else None

@@ -461,6 +461,8 @@ class ReadDrops(Struct, frozen=True, tag=True):
 class ReadStatistics(Struct, frozen=True, tag=True):
     """Returns dict[int, dict[str, int]]: by ifindex, the fields of rtnl_link_stats64. Updates `ip_state_table` too."""
 
+    ifindexes: list[int] | None = None  # the links that are wanted; None for all
+
 
 class ReadStatus(Struct, frozen=True, tag=True):
     """Looks the host over again, and returns once `Lfib.status` is up to date."""

@@ -6,6 +6,7 @@ from agent.datastore.tree import below, changed_keys
 from agent.errors import DataError, quote
 from agent.events.transitions import Transitions
 from agent.models.base import Agent, Model, Tree
+from agent.models.entry_cache import EntryCache
 from agent.models.routing.forwarding import MPLS, ROUTING, Forwarding
 from agent.models.times import date_and_time
 from forwarding.api import pseudowires as api
@@ -40,12 +41,15 @@ class Pseudowires(Model):
         self.tables = api.Tables()
         self.traffic: dict[str, Traffic] = {}  # as last fetched
         self.why_no_session: Callable[[str], str] = lambda _: ""  # what discovery knows about a peer's address
-        self._rendered: dict[str, tuple[object, Tree]] = {}  # each entry, with all that it was made from
+        self._causes: dict[str, str] = {}  # its answers that the entries show, by address
+        self._entries = EntryCache(self.tables.states.keys, self._render_entry)
         self._events = Transitions(agent.events, "lsrd-pseudowires:pseudowire-event")
         self._link = agent.model(Forwarding).link.attach(
             publishes=[self.tables.config], mirrors=[self.tables.states], on_synced=self._reconcile_events
         )
         self.view = agent.view((ROOT,), self._render, refresh=self.fetch_traffic)
+        for table in (self.tables.states, self.tables.config):
+            table.watch(self._entries.changed)
         self.tables.states.watch(self.view.changed)
         self.tables.states.watch(self._emit_events)
 
@@ -62,21 +66,26 @@ class Pseudowires(Model):
         self.tables.config.update({key[0]: parse(found[key]) if key in found else None for key in changed})
 
     async def fetch_traffic(self) -> None:
-        self.traffic = await self._link.call(api.ReadTraffic(), dict[str, Traffic]) if self.tables.config else {}
+        found = await self._link.call(api.ReadTraffic(), dict[str, Traffic]) if self.tables.config else {}
+        self._entries.changed(name for name in self.traffic | found if self.traffic.get(name) != found.get(name))
+        self.traffic = found
 
     def _render(self) -> Tree | None:
-        rendered = {}
-        for name, state in self.tables.states.items():
-            if name in self.tables.config:
-                sources = state, self.traffic.get(name), self._detail(state)
-                known = self._rendered.get(name)
-                rendered[name] = known if known and known[0] == sources else (sources, _entry(name, *sources))
-        self._rendered = rendered
-        return {"pseudowire": {(name,): entry for name, (_, entry) in rendered.items()}} if rendered else None
+        if any(self.why_no_session(peer) != cause for peer, cause in self._causes.items()):
+            self._causes = {}
+            self._entries.all_changed()
+        entries = self._entries.entries()
+        return entries and {"pseudowire": entries}
+
+    def _render_entry(self, name: str) -> Tree | None:
+        if name not in self.tables.config or (state := self.tables.states.get(name)) is None:
+            return None
+        if _lacks_peer(state):
+            self._causes[state.config.peer] = self.why_no_session(state.config.peer)
+        return _entry(name, state, self.traffic.get(name), self._detail(state))
 
     def _detail(self, state: PseudowireState) -> str:
-        unknown_peer = state.reason is Reason.NO_SESSION and not state.binding.ldp_peer
-        cause = self.why_no_session(state.config.peer) if unknown_peer else ""
+        cause = self.why_no_session(state.config.peer) if _lacks_peer(state) else ""
         return f"{state.detail}: {cause}" if cause else state.detail
 
     def _emit_events(self, before: dict[str, PseudowireState | None]) -> None:
@@ -90,6 +99,10 @@ class Pseudowires(Model):
     def _reconcile_events(self) -> None:
         states = self.tables.states.items()
         self._events.reconcile({name: _subject(name, state) for name, state in states if not state.reason})
+
+
+def _lacks_peer(state: PseudowireState) -> bool:
+    return state.reason is Reason.NO_SESSION and not state.binding.ldp_peer
 
 
 def _inputs(config: Tree) -> tuple[Tree, ...]:

@@ -5,12 +5,14 @@ import ipaddress
 import socket
 import struct
 import time
+from collections.abc import Callable, Iterable
 
 from agent.datastore.candidate import Candidate
 from agent.datastore.implicit import add_interfaces
 from agent.datastore.tree import below, changed_keys
 from agent.errors import DataError
-from agent.models.base import Agent, Model, Tree
+from agent.models.base import Agent, Model, Path, Tree, View
+from agent.models.entry_cache import EntryCache
 from agent.models.routing.forwarding import ROUTING, Forwarding
 from agent.models.times import date_and_time
 from forwarding import api
@@ -84,16 +86,27 @@ class Interfaces(Model):
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent)
         self._forwarding = forwarding = agent.model(Forwarding)
-        self.statistics: dict[int, dict[str, int]] = {}  # by ifindex, as of the last `read_statistics`
+        self.statistics: dict[int, dict[str, int]] = {}  # by ifindex, as `_read_statistics` last found them
+        self.ifindexes: dict[str, int] = {}
+        self._addresses: dict[int, dict[object, api.Address]] = {}  # by ifindex
         self._started_ns = time.time_ns()
         self._appeared_ns: dict[int, int] = {}
-        forwarding.host.interfaces.watch(self._note_appearances)
-        view = agent.view((INTERFACES,), self._render, refresh=self.read_statistics)
-        for table in (*forwarding.host.tables, forwarding.ip_state):
-            table.watch(view.changed)
-        routing = agent.view((ROUTING, "interfaces"), self._render_routing_interfaces)
-        for table in forwarding.host.tables:
-            table.watch(routing.changed)
+        self._lists: list[tuple[EntryCache, View]] = []
+        self.serve_list((INTERFACES, "interface"), self._render_entry)
+        self._layers = agent.view((INTERFACES, "interface"), self._render_layers)
+        self._routing = agent.view((ROUTING, "interfaces"), self._render_routing_interfaces)
+        forwarding.host.interfaces.watch(self._links_changed)
+        forwarding.host.addresses.watch(self._addresses_changed)
+        forwarding.ip_state.watch(self._state_changed)
+
+    def serve_list(self, at: Path, render: Callable[[str], Tree | None]) -> None:
+        """Serve a list with an entry for each interface that the host or the configuration has, by name."""
+        cache = EntryCache(lambda: [*(name for (name,) in self._configured), *self.ifindexes], render)
+        self._lists.append((cache, self.agent.view(at, cache.entries, refresh_entries=self._read_statistics)))
+
+    @property
+    def _configured(self) -> Tree:
+        return below(self.agent.config, INTERFACES, "interface")
 
     def complete(self, candidate: Candidate) -> None:
         add_interfaces(candidate, type_in_kernel)
@@ -110,48 +123,84 @@ class Interfaces(Model):
         self._forwarding.config.interfaces.update(
             {key[0]: _parse_interface(entries[key]) if key in entries else None for key in changed}
         )
+        self._entries_changed([name for (name,) in changed])
 
-    async def read_statistics(self) -> None:
-        self.statistics = await self._forwarding.link.call(api.ReadStatistics(), dict[int, dict[str, int]])
+    async def _read_statistics(self, keys: list[tuple[str]] | None) -> None:
+        wanted = None if keys is None else [self.ifindexes[name] for (name,) in keys if name in self.ifindexes]
+        found = await self._forwarding.link.call(api.ReadStatistics(wanted), dict[int, dict[str, int]])
+        links = self._forwarding.host.interfaces
+        new = {i: counts for i, counts in found.items() if i in links and counts != self.statistics.get(i)}
+        self.statistics |= new
+        self._state_changed(new)
 
-    def _note_appearances(self, before: dict[int, api.Interface | None]) -> None:
-        """Record when each link appeared, which is the discontinuity time of its counters."""
+    def _entries_changed(self, names: list[str]) -> None:
+        for cache, view in self._lists:
+            cache.changed(names)
+            view.changed()
+
+    def _state_changed(self, ifindexes: Iterable[int]) -> None:
+        if names := list(filter(None, map(self._forwarding.interface_name, ifindexes))):
+            self._entries_changed(names)
+
+    def _links_changed(self, before: dict[int, api.Interface | None]) -> None:
+        names = []
         for ifindex, old in before.items():
-            if ifindex not in self._forwarding.host.interfaces:
+            new = self._forwarding.host.interfaces.get(ifindex)
+            names += [link.name for link in (old, new) if link]
+            if old and self.ifindexes.get(old.name) == ifindex and (not new or new.name != old.name):
+                del self.ifindexes[old.name]
+            if new:
+                self.ifindexes[new.name] = ifindex
+                self._appeared_ns.setdefault(ifindex, time.time_ns())  # the discontinuity time of its counters
+            else:
                 self._appeared_ns.pop(ifindex, None)
-            elif old is None:
-                self._appeared_ns[ifindex] = time.time_ns()
+                self.statistics.pop(ifindex, None)
+            if not old or not new or (old.name, old.master, old.parent) != (new.name, new.master, new.parent):
+                self._layers.changed()
+                self._routing.changed()
+        self._entries_changed(names)
+
+    def _addresses_changed(self, before: dict[tuple[int, bytes, int], api.Address | None]) -> None:
+        for key in before:
+            of_link = self._addresses.setdefault(key[0], {})
+            if own := self._forwarding.host.addresses.get(key):
+                of_link[key] = own
+            else:
+                del of_link[key]
+            if not of_link:
+                del self._addresses[key[0]]
+        self._state_changed(ifindex for ifindex, _, _ in before)
+        self._routing.changed()
 
     def _render_routing_interfaces(self) -> Tree | None:
-        names = {self._forwarding.interface_name(own.ifindex) for own in self._forwarding.host.addresses.values()}
+        names = list(map(self._forwarding.interface_name, self._addresses))
         return {"interface": tuple(sorted(filter(None, names)))} if names else None
 
-    def _render(self) -> Tree:
-        host = self._forwarding.host
-        addresses: dict[int, list[api.Address]] = {}
-        for own in host.addresses.values():
-            addresses.setdefault(own.ifindex, []).append(own)
-        entries = {
-            key: {
-                "name": key[0],
-                "admin-status": "down" if entry.get("enabled") is False else "up",
-                "oper-status": "not-present",
-                "statistics": {"discontinuity-time": date_and_time(self._started_ns)},
-            }
-            for key, entry in below(self.agent.config, INTERFACES, "interface").items()
+    def _render_entry(self, name: str) -> Tree | None:
+        if (ifindex := self.ifindexes.get(name)) is not None:
+            return self._render_link(ifindex, self._forwarding.host.interfaces[ifindex]) | self._render_ip(ifindex)
+        if (configured := self._configured.get((name,))) is None:
+            return None
+        return {
+            "name": name,
+            "admin-status": "down" if configured.get("enabled") is False else "up",
+            "oper-status": "not-present",
+            "statistics": {"discontinuity-time": date_and_time(self._started_ns)},
         }
-        for ifindex, interface in host.interfaces.items():
-            entries[interface.name,] = self._render_link(ifindex, interface) | self._render_ip(
-                ifindex, addresses.get(ifindex, [])
-            )
-        for ifindex, interface in host.interfaces.items():
+
+    def _render_layers(self) -> Tree | None:
+        """Which interfaces lie over and under which."""
+        links, entries = self._forwarding.host.interfaces, Tree()
+        for ifindex, link in links.items():
             # A veth names its peer as its parent.
-            for upper, lower in ((interface.master, ifindex), (ifindex, interface.parent * (interface.kind != "veth"))):
-                if upper != lower and upper in host.interfaces and lower in host.interfaces:
-                    over, under = entries[host.interfaces[upper].name,], entries[host.interfaces[lower].name,]
+            for upper, lower in ((link.master, ifindex), (ifindex, link.parent * (link.kind != "veth"))):
+                if upper != lower and upper in links and lower in links:
+                    over, under = (
+                        entries.setdefault((links[i].name,), {"name": links[i].name}) for i in (upper, lower)
+                    )
                     over["lower-layer-if"] = (*over.get("lower-layer-if", ()), under["name"])
                     under["higher-layer-if"] = (*under.get("higher-layer-if", ()), over["name"])
-        return {"interface": entries} if entries else {}
+        return entries or None
 
     def _render_link(self, ifindex: int, interface: api.Interface) -> Tree:
         since = {"discontinuity-time": date_and_time(self._appeared_ns[ifindex])}
@@ -170,10 +219,10 @@ class Interfaces(Model):
             entry["phys-address"] = interface.mac.hex(":")
         return entry
 
-    def _render_ip(self, ifindex: int, addresses: list[api.Address]) -> Tree:
+    def _render_ip(self, ifindex: int) -> Tree:
         """The ipv4 and ipv6 containers of one interface."""
         settings = self._forwarding.ip_state.get(ifindex, api.InterfaceConfig())
-        families = {}
+        addresses, families = self._addresses.get(ifindex, {}).values(), {}
         for member, size, ip in ((IPV4, 4, settings.ipv4), (IPV6, 16, settings.ipv6)):
             mtu = min(ip.mtu, _LARGEST_IPV4_MTU) if ip.mtu and size == 4 else ip.mtu
             entries = [_render_address(own) for own in addresses if len(own.address) == size]

@@ -18,19 +18,19 @@ class OpenConfigInterfaces(Model):
         super().__init__(agent)
         self._links = agent.model(Forwarding).host.interfaces
         self._ietf = agent.model(Interfaces)
-        view = agent.view(("openconfig-interfaces:interfaces",), self._render, refresh=self._ietf.read_statistics)
-        self._links.watch(view.changed)
+        self._ietf.serve_list(("openconfig-interfaces:interfaces", "interface"), self._render_entry)
 
-    def _render(self) -> Tree | None:
-        configured = {name: entry for (name,), entry in below(self.agent.config, INTERFACES, "interface").items()}
-        states = {name: _render_absent(entry) for name, entry in configured.items()}
-        for ifindex, link in self._links.items():
-            states[link.name] = _render_link(ifindex, link, self._ietf.statistics.get(ifindex))
-        for name, entry in configured.items():
-            if "description" in entry:
-                states[name]["description"] = entry["description"]
-        entries = {(name,): {"name": name, "state": {"name": name} | state} for name, state in states.items()}
-        return {"interface": entries} if entries else None
+    def _render_entry(self, name: str) -> Tree | None:
+        configured = below(self.agent.config, INTERFACES, "interface", (name,))
+        if (ifindex := self._ietf.ifindexes.get(name)) is not None:
+            state = _render_link(ifindex, self._links[ifindex], self._ietf.statistics.get(ifindex))
+        elif configured:
+            state = _render_absent(configured)
+        else:
+            return None
+        if "description" in configured:
+            state["description"] = configured["description"]
+        return {"name": name, "state": {"name": name} | state}
 
 
 def _render_absent(entry: Tree) -> Tree:

@@ -268,7 +268,7 @@ def test_many_paths_into_one_list_share_the_room_for_changes(tmp_path, monkeypat
 
 def test_a_read_that_is_cancelled_before_its_refresh_begins_leaves_no_coroutine_behind():
     made, state = [], State()
-    state.add((), dict, lambda: made.append(1) or asyncio.sleep(0))
+    state.add((), dict, lambda _: made.append(1) or asyncio.sleep(0))
 
     async def story():
         reading = asyncio.create_task(state.refresh([Query(load_schema(), Path(), ())]))
