@@ -23,6 +23,7 @@ _GROUPS = (
     *(c.RTNLGRP_LINK, c.RTNLGRP_IPV4_IFADDR, c.RTNLGRP_IPV6_IFADDR),
     *(c.RTNLGRP_IPV4_NETCONF, c.RTNLGRP_IPV6_NETCONF, c.RTNLGRP_IPV6_IFINFO),
 )
+_RECEIVE_BUFFER = 32 << 20  # for thousands of new links, since reading all links again is one long step
 _EVENTS_PER_READ, _READS_PER_STEP = 128, 16
 _STEP_SECONDS = 0.25  # after which no further read begins, so that a flood of events starves nothing else
 
@@ -51,7 +52,7 @@ class Host(api.Host):
         self.interfaces.watch(self._index_names)  # first, so that the other watchers can rely on the indexes
         self.addresses.watch(self._index_addresses)
         self.interfaces.watch(self._report_settings)
-        self.events = Events(_GROUPS, 4 << 20, self.process_events)
+        self.events = Events(_GROUPS, _RECEIVE_BUFFER, self.process_events)
         self._read_all(changed_ns=0)
 
     def name(self, ifindex: int) -> str:
@@ -60,8 +61,9 @@ class Host(api.Host):
 
     def all_addresses(self, ifindex: int | None = None) -> Iterator[api.Address]:
         """The addresses of one interface or of all, each once for each of its peers."""
-        rows = self.addresses if ifindex is None else self.addresses_on.get(ifindex, {})
-        return (own for key, row in rows.items() for own in self._by_peer.get(key, {b"": row}).values())
+        for rows in self.addresses_on.values() if ifindex is None else [self.addresses_on.get(ifindex, {})]:
+            for key, row in rows.items():
+                yield from self._by_peer[key].values() if key in self._by_peer else (row,)
 
     def is_on_link(self, ifindex: int, address: bytes) -> bool:
         """Whether an address is on one of an interface's subnets."""

@@ -385,7 +385,8 @@ def test_unused_groups_are_forgotten_and_the_others_keep_their_numbers(node, fol
     follower.expect("192.0.2.2/32", "10.0.1.2")
 
 
-def test_a_flap_among_lost_interface_events_is_still_noticed(node, follow, caplog):
+def test_a_flap_among_lost_interface_events_is_still_noticed(node, follow, caplog, monkeypatch):
+    monkeypatch.setattr("forwarding.host.links._RECEIVE_BUFFER", 4 << 20)
     node.route("192.0.2.0/24", A)
     follower = follow()
     flood = [f"link set to-b-2 mtu {1400 + n % 2}" for n in range(6000)]
