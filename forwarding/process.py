@@ -214,6 +214,7 @@ class Manager:
         for work in (self._plane.run(), lfib.zebra.run(), lfib.bgp.run()):
             self._start(work)
         await lfib.pseudowires.converge(lambda: 0)
+        await lfib.take_over()
         self._converged.set()  # requests are refused until now, since their answers would lack what is not yet adopted
         lfib.pseudowires.on_problems = self._status_due.set
         # Events follow the cells, so that a client which reads state on an event finds it changed.

@@ -2,8 +2,8 @@
 """The one interface to the data planes. `choose.open_dataplane` returns an implementation.
 
 Every entry belongs to a `Group`, and a pseudowire follows the group of a prefix. What a data plane reports is read from
-the kernel. Opening one adopts whatever an earlier process left, without touching it; the owner installs what it wants
-and then calls `sweep`. Every call but `run` and `watch` is synchronous, and costs in proportion to its arguments.
+the kernel. Opening one does not disturb what an earlier process left forwarding. The owner installs what it wants, and
+then calls `sweep` and `take_over`. Every call that is no coroutine costs in proportion to its arguments.
 """
 
 import enum
@@ -133,6 +133,8 @@ class Dataplane(ABC):
     """Whether it forwards nothing, and is in use only because `auto` found no other."""
     adopted: bool = False
     """Whether an earlier process had left it running."""
+    is_waiting: bool = False
+    """Whether that process left another data plane or other maps, which go on forwarding until `take_over`."""
     adopted_deadline_ns: int = 1
     """What that process last gave to `expire_at`. Where that is unknown it counts as long past."""
     circuits: Circuits
@@ -205,6 +207,9 @@ class Dataplane(ABC):
         stale = [key for key in self.keys(kind) if not wanted(key)]
         self.remove(kind, stale)
         return len(stale)
+
+    async def take_over(self) -> None:
+        """Start to forward by the entries installed so far, and remove what an earlier process left in their place."""
 
     def counters(self, kind: Kind, keys: Sequence[int] | None = None) -> dict[int, Counters]:
         """What these entries, or all, have forwarded. An entry that has forwarded nothing is left out."""

@@ -5,43 +5,50 @@ from pathlib import Path
 
 from forwarding.dataplane import Dataplane, DataplaneError
 from forwarding.dataplane.journal import Journal
+from forwarding.dataplane.kernel import sysctls
+from forwarding.dataplane.kernel_only import link_for_kernel_only
 from forwarding.dataplane.none import NoDataplane
 from ipc.fec_table import FecIndex
 
 log = logging.getLogger(__name__)
 
-_AUTO_ORDER = ("kernel", "bpf")
-
 
 def open_dataplane(choice: str, state_dir: Path, index: FecIndex | None = None) -> Dataplane:
     """Open `auto`, `kernel`, `bpf` or `none`. Raises DataplaneError, with the cause, if it does not work here."""
     journal = Journal(state_dir)
+    if choice == "auto":
+        return _open_best(journal, index)
+    if choice == "none" and journal.plane:
+        log.info("removing the %s data plane that an earlier run left", journal.plane)
+        _open(journal.plane, journal, index).close()
+    try:
+        plane = _open(choice, journal, index)
+    except DataplaneError as error:
+        raise DataplaneError(f"the {choice} data plane does not work here: {error}") from error
+    plane.reason = f"chosen by --dataplane {choice}"
+    return plane
+
+
+def _open_best(journal: Journal, index: FecIndex | None) -> Dataplane:
     left_running = journal.plane
-    if left_running and choice not in ("auto", left_running):
-        log.info("removing the %s data plane that an earlier run left", left_running)
-        _open(left_running, journal, index).close()
-    if choice != "auto":
-        try:
-            plane = _open(choice, journal, index)
-        except DataplaneError as error:
-            raise DataplaneError(f"the {choice} data plane does not work here: {error}") from error
-        plane.reason = f"chosen by --dataplane {choice}"
-        return plane
-    if left_running:  # a module loaded meanwhile must not cost the packets of a restart
+    if left_running == "bpf":  # if that fails now, `kernel` might lack what the configuration needs
         plane = _open(left_running, journal, index)
         plane.reason = "adopted from an earlier run"
         return plane
-    reasons = []
-    for name in _AUTO_ORDER:
+    obstacle = link_for_kernel_only() if sysctls.DIRECTORY.exists() else ""
+    reasons = [f"not bpf: {obstacle}"] if obstacle else []
+    for name in ("kernel", "bpf") if obstacle else ("bpf", "kernel"):
         try:
             plane = _open(name, journal, index)
-            break
         except DataplaneError as error:
+            if name == left_running:  # it may still forward, and `none` would deny that
+                raise
             reasons.append(f"not {name}: {error}")
-    else:
-        plane = NoDataplane(state_dir)
-        plane.is_last_resort = True
-    plane.reason = "; ".join(reasons) or "the kernel has MPLS"
+        else:
+            plane.reason = "; ".join(reasons[-1:]) or "it is the fastest, and works here"
+            return plane
+    plane = NoDataplane(journal.state_dir)
+    plane.is_last_resort, plane.reason = True, "; ".join(reasons[-2:])
     return plane
 
 

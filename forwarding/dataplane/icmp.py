@@ -12,7 +12,7 @@ _QUOTE = 128  # RFC 4884
 _FRAGMENTATION_NEEDED, _TTL_EXCEEDED = (3, 4), (11, 0)  # type and code
 _PACKET_TOO_BIG, _TIME_EXCEEDED = 2, 3
 _ECHO_REPLY, _ECHO_REQUEST = b"\0", b"\x08"
-_FIRST_INFORMATIONAL, _ECHO_REPLY_V6 = 128, b"\x81"
+_FIRST_INFORMATIONAL = 128
 _SOL_RAW, _ICMP_FILTER = 255, 1  # ICMPv6 has the same number for its filter
 
 
@@ -31,15 +31,6 @@ def error_message(stack: bytes, packet: bytes, mtu: int) -> bytes | None:
     if len(packet) > ip.IPV6.size and packet[0] >> 4 == 6 and _allows_ipv6_error(packet):
         return struct.pack("!BxxxI", *((_PACKET_TOO_BIG, mtu) if mtu else (_TIME_EXCEEDED, _QUOTE // 8 << 24))) + body
     return None
-
-
-def echo_reply(source: bytes, destination: bytes, like: bytes, flow_label: int) -> bytes:
-    """One with the class and size of the packet `like`. An error about it teaches Linux an MTU, and tells no socket."""
-    if len(source) == 4:
-        return ip.header(source, destination, ICMP, len(like) - ip.IPV4.size, like[8], like[1]) + _ECHO_REPLY + bytes(7)
-    first, length, _, hop_limit, _, _ = ip.IPV6.unpack_from(like)
-    header = ip.header(source, destination, ICMPV6, length, hop_limit, first >> 20 & 0xFF, flow_label)
-    return header + _ECHO_REPLY_V6 + bytes(7)
 
 
 def _allows_ipv4_error(packet: bytes) -> bool:

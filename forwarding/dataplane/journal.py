@@ -11,6 +11,8 @@ from msgspec import Struct
 from forwarding.dataplane import DataplaneError
 from forwarding.journal_file import JournalFile, UnknownFormatError
 
+_REPLACED = "replaced"
+
 
 class _Changes(Struct):
     plane: str | None = None
@@ -58,6 +60,20 @@ class Journal:
         """Record which data plane is about to change the host."""
         self.plane = plane
         self._save()
+
+    @property
+    def replaced(self) -> str | None:
+        """The other data plane, while something of it is left."""
+        return self.originals.get(_REPLACED)
+
+    def begin_replacing(self, plane: str) -> None:
+        """`begin`, which also notes that any other data plane has yet to be removed."""
+        if self.plane not in (None, plane):
+            self.originals[_REPLACED] = self.plane or ""
+        self.begin(plane)
+
+    def end_replacing(self) -> None:
+        self.forget(_REPLACED)
 
     def remember(self, name: str, original: str) -> None:
         """Record the value that something had before we changed it. Only the first value counts."""

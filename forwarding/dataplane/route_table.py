@@ -176,14 +176,20 @@ class RouteTable:
     def clear(self) -> None:
         """Remove all our routes and rules, those of an earlier process too."""
         self._netlink.batch([(c.RTM_DELROUTE, 0, _LSP_PING_BLACKHOLE)])
+        self.remove_rules()
+        self.clear_tables(lambda _: True)
+
+    def remove_rules(self) -> None:
         for family in _BITS:
             self._delete_rules(family, self._read_rules(family))
             self._rules[family].clear()
+
+    def clear_tables(self, is_meant: Callable[[int], bool]) -> None:
         tables: dict[int, list[int]] = {}
         for key, table, _ in self.read():
             tables.setdefault(table, []).append(key)
-        for table, keys in tables.items():
-            self.remove(keys, table)
+        for table in filter(is_meant, tables):
+            self.remove(tables[table], table)
 
     def _add_rules(self, family: int, rules: set[_Rule]) -> NetlinkError | None:
         """Add rules for our tables, with those for the main table between them. Returns the first error.

@@ -102,6 +102,16 @@ class LfibManager:
         if self._plane.adopted:
             log.info("adopted the %s data plane and removed %d stale entries", self._plane.name, self.installer.sweep())
 
+    async def take_over(self) -> None:
+        """Have the data plane forward. If another has done so until now, ours must have every entry first."""
+        was_waiting = self._plane.is_waiting
+        if was_waiting:
+            await self.bgp.catch_up()
+            await self.join.join_pending()
+        await self._plane.take_over()
+        if was_waiting:
+            log.info("the %s data plane has taken over from what an earlier run left", self._plane.name)
+
     async def catch_up(self) -> None:
         """Wait until the data plane has all that LDP has told us, or for a while if changes keep coming."""
         await _wait_while(lambda: self.join.busy or self.pseudowires.busy)

@@ -74,7 +74,7 @@ def test_an_end_built_from_tc_actions_exchanges_frames_with_a_vlan_circuit(lab):
 
 
 def test_ldp_joins_the_kernel_data_plane_and_bpf_and_a_crash_loses_no_frame(lab):
-    kernel, bpf = lab.router("kernel", dataplane="auto"), lab.router("bpf", dataplane="bpf")
+    kernel, bpf = lab.router("kernel", dataplane="kernel"), lab.router("bpf", dataplane="bpf")
     widen(lab.link(kernel, bpf))
     lab.add_routes([4])
     for near, far, host in ((kernel, bpf, "h1"), (bpf, kernel, "h2")):

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from forwarding.dataplane import OWN_LINKS, DataplaneError
@@ -12,20 +12,19 @@ from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.bpf.maps.neighbors import NeighborMap
 from forwarding.dataplane.bpf.maps.pseudowires import LAYOUT, PseudowireEntries
 from forwarding.dataplane.bpf.programs import OBJECT, explain_load_error, running_maps
-from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.bpf.veth import VethPair
 
 _OBJECT = OBJECT.with_name("pseudowire.o")
 _OWN_MAPS = ("pseudowires", "traffic", "neighbours", "deadline")
-# The companion lacks the last two.
-_SHARED_MAPS = ("prefixes", "pages", "groups", "interfaces", "counters", "neighbours", "deadline")
+_SHARED_MAPS = ("prefixes", "pages", "groups", "interfaces", "counters")
+_SHARED_WITH_BPF = ("neighbours", "deadline")
 
 
 class Beside(NamedTuple):
     """The data plane whose LSPs the pseudowires follow."""
 
     name: str
-    running_maps: Callable[[Filters], dict[str, libbpf.Map]]
+    maps: Mapping[str, libbpf.Map]  # empty if it has none
     has_veth_and_neighbors: bool  # otherwise the pseudowires keep their own
 
 
@@ -35,11 +34,13 @@ class CircuitPrograms:
     def __init__(self, links: PseudowireLinks, beside: Beside) -> None:
         self._links, self._beside, self._veth = links, beside, VethPair(links.netlink)
         with contextlib.ExitStack() as resources:
-            identity = f"{beside.name} {layout.LAYOUT} {LAYOUT}"
-            self._programs, maps = self._load(Filters(links.netlink, links.journal), links.journal.plane == identity)
+            self._identity = f"{beside.name} {layout.LAYOUT} {LAYOUT}"
+            self._programs, maps = self._load(adopt=links.journal.plane == self._identity)
             for fd in (*self._programs.values(), *(each.fd for each in maps.values())):
                 resources.callback(os.close, fd)
-            links.journal.begin(identity)
+            links.filters.holds = links.journal.plane not in (None, self._identity)
+            if not links.filters.holds:
+                links.journal.begin(self._identity)
             try:
                 self.ends = self._veth.set_up()
             except OSError as error:
@@ -50,28 +51,35 @@ class CircuitPrograms:
             self._deadline = maps["deadline"]
             self._resources = resources.pop_all()
 
-    def _load(self, its_filters: Filters, adopt: bool) -> tuple[dict[str, int], dict[str, libbpf.Map]]:
+    def _load(self, adopt: bool) -> tuple[dict[str, int], dict[str, libbpf.Map]]:
         """Load the programs on the data plane's maps and, with `adopt`, on those that our earlier programs had."""
-        own: dict[str, libbpf.Map] = {}
-        shared: dict[str, libbpf.Map] = {}
+        beside, own = self._beside, dict[str, libbpf.Map]()
+        if not beside.maps:
+            raise DataplaneError(f"the {beside.name} data plane runs without its BPF programs")
         try:
             own = running_maps(self._links.filters) if adopt else {}
-            shared = self._beside.running_maps(its_filters)
-            if not shared:
-                raise DataplaneError(f"no link has the programs of the {self._beside.name} data plane")
             reused = {name: own[name] for name in _OWN_MAPS if name in own}
-            reused |= {name: shared[name] for name in _SHARED_MAPS if name in shared}
+            shared = _SHARED_MAPS + (_SHARED_WITH_BPF if beside.has_veth_and_neighbors else ())
+            reused |= {name: beside.maps[name] for name in shared}
             return libbpf.load(_OBJECT, {name for role in Role for _, name in role.value if name}, reused)
         except OSError as error:
             raise DataplaneError(explain_load_error(error)) from error
         finally:
-            for each in (*own.values(), *shared.values()):
+            for each in own.values():
                 each.close()
 
     def _attach_to_veth(self) -> None:
         self.attach(self.ends.gso_path, Role.ANCHOR)
         if not self._beside.has_veth_and_neighbors:
             self.attach(self.ends.slow_path, Role.GSO_PATH_END)
+
+    def take_over(self) -> None:
+        """Replace the programs of another data plane or layout, if those have gone on forwarding."""
+        if self._links.filters.holds:
+            self._links.filters.release()
+            self._links.journal.begin(self._identity)
+        if self._beside.has_veth_and_neighbors and self.ends.slow_path in self._links.changed():
+            self._links.detach(self.ends.slow_path)
 
     def repair(self) -> None:
         """Put back the veth pair and our filters on it, as far as that is possible."""

@@ -72,6 +72,12 @@ class BpfCircuits(Circuits):
             self._retry_due.set()
         return self._load_failure != before
 
+    def take_over(self) -> bool:
+        """As `Dataplane.take_over`. Returns whether the pseudowires need the veth pair."""
+        if self._programs:
+            self._programs.take_over()
+        return self._programs is not None
+
     def unload(self, *, keep_closed: bool = False) -> None:
         self._release()
         if (self._state_dir / JOURNAL).exists():

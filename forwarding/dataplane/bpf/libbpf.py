@@ -3,10 +3,11 @@
 import ctypes
 import errno
 import functools
+import itertools
 import logging
 import os
 import struct
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from ctypes import byref, c_bool, c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from pathlib import Path
 
@@ -17,7 +18,8 @@ log = logging.getLogger(__name__)
 _BATCH = 4096
 _MAX_MAPS = 64  # of one program, the kernel's limit
 _WARNING = 0
-_MAP_INFO = struct.Struct("=8xII8x16s")  # struct bpf_map_info: key size, value size, name
+_PERCPU_ARRAY = 6
+_MAP_INFO = struct.Struct("=I4xII8x16s")  # struct bpf_map_info: type, key size, value size, name
 _PROGRAM_INFO = struct.Struct("=52xIQ")  # struct bpf_prog_info: room for map IDs, and where
 
 _SIGNATURES: dict[str, tuple[type, list[type]]] = {
@@ -32,6 +34,7 @@ _SIGNATURES: dict[str, tuple[type, list[type]]] = {
     "bpf_program__name": (c_char_p, [c_void_p]),
     "bpf_program__set_autoload": (c_int, [c_void_p, c_bool]),
     "bpf_program__fd": (c_int, [c_void_p]),
+    "bpf_prog_bind_map": (c_int, [c_int, c_int, c_void_p]),
     "bpf_prog_get_fd_by_id": (c_int, [c_uint32]),
     "bpf_map_get_fd_by_id": (c_int, [c_uint32]),
     "bpf_obj_get_info_by_fd": (c_int, [c_int, c_void_p, c_void_p]),
@@ -86,18 +89,23 @@ def _read_info(fd: int, info: bytes) -> bytes:
 class Map:
     """A BPF map, whose descriptor it owns. Keys and values are bytes; the `_many` methods take them joined."""
 
+    on_write: Callable[[], None] = staticmethod(lambda: None)
+    """Called after each change."""
+
     def __init__(self, fd: int) -> None:
         self.fd = fd
         self.key_size: int
         self.value_size: int
-        self.key_size, self.value_size, name = _MAP_INFO.unpack(_read_info(fd, bytes(_MAP_INFO.size)))
+        kind, self.key_size, self.value_size, name = _MAP_INFO.unpack(_read_info(fd, bytes(_MAP_INFO.size)))
+        if kind == _PERCPU_ARRAY:  # a value is those of all CPUs, each aligned to 8 octets
+            self.value_size = (self.value_size + 7 & ~7) * possible_cpus()
         self.name: str = name.rstrip(b"\0").decode()
 
     def close(self) -> None:
         os.close(self.fd)
 
     def get(self, key: bytes) -> bytes | None:
-        """The value of a key, which in a trie is that of its longest match. Not for a per-CPU map."""
+        """The value of a key, which in a trie is that of its longest match."""
         value = ctypes.create_string_buffer(self.value_size)
         result = _library().bpf_map_lookup_elem(self.fd, key, value)
         if result == -errno.ENOENT:
@@ -107,6 +115,7 @@ class Map:
 
     def set(self, key: bytes, value: bytes) -> None:
         _checked(_library().bpf_map_update_elem(self.fd, key, value, 0))
+        self.on_write()
 
     def write(self, key: bytes, value: bytes) -> None:
         """`set`, for a map that may be full. Raises DataplaneError."""
@@ -118,12 +127,16 @@ class Map:
     def discard(self, key: bytes) -> None:
         if (result := _library().bpf_map_delete_elem(self.fd, key)) != -errno.ENOENT:
             _checked(result)
+            self.on_write()
 
     def set_many(self, keys: bytes, values: bytes) -> dict[int, str]:
         """Write a batch, and return the errors by position. The kernel stops at the first, so the rest go singly."""
         total = len(keys) // self.key_size
         done = c_uint32(total)
-        if not total or _library().bpf_map_update_batch(self.fd, keys, values, byref(done), None) == 0:
+        failed = total and _library().bpf_map_update_batch(self.fd, keys, values, byref(done), None)
+        if total:
+            self.on_write()
+        if not failed:
             return {}
         errors = {}
         for at in range(done.value % total, total):  # a batch that was refused whole leaves the count as it was
@@ -139,6 +152,8 @@ class Map:
         if total and _library().bpf_map_delete_batch(self.fd, keys, byref(done), None):
             for at in range(done.value % total, total):
                 self.discard(_item(keys, at, self.key_size))
+        if total:
+            self.on_write()
 
     def items(self) -> Iterator[tuple[bytes, bytes]]:
         for keys, values in self.batches():
@@ -207,6 +222,8 @@ def load(path: Path, wanted: Collection[str], reuse: Mapping[str, Map]) -> tuple
         for name, existing in reuse.items():
             _checked(library.bpf_map__reuse_fd(maps[name], existing.fd))
         _checked(library.bpf_object__load(handle))
+        for program, item in itertools.product(programs.values(), maps.values()):  # so that any one leads to them all
+            _checked(library.bpf_prog_bind_map(library.bpf_program__fd(program), library.bpf_map__fd(item), None))
         return (
             {name: os.dup(library.bpf_program__fd(program)) for name, program in programs.items()},
             {name: Map(os.dup(library.bpf_map__fd(item))) for name, item in maps.items()},

@@ -105,6 +105,6 @@ class Links:
 
     def problem(self, ifindex: int, direction: int) -> str:
         """Why no program of ours runs in one direction of a link; empty if one does."""
-        if ifindex not in self._interfaces or self._filters.program_id(ifindex, direction):
+        if ifindex not in self._interfaces or self._filters.runs_program(ifindex, direction):
             return ""
         return f"the tc filters of lsrd on {self._interfaces[ifindex].name} were removed; they need a clsact qdisc"

@@ -1,8 +1,9 @@
 """The bpf data plane: puts its parts together behind the `Dataplane` interface."""
 
+import asyncio
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from forwarding import api
 from forwarding.api.inspection import Flow
@@ -15,12 +16,14 @@ from forwarding.dataplane.bpf.maps.counters import CounterMap
 from forwarding.dataplane.bpf.maps.entries import Entries
 from forwarding.dataplane.bpf.maps.neighbors import NeighborMap
 from forwarding.dataplane.bpf.maps.reader import Reader
-from forwarding.dataplane.bpf.programs import Programs, running_maps
+from forwarding.dataplane.bpf.programs import Programs
 from forwarding.dataplane.bpf.punts import Punts
+from forwarding.dataplane.bpf.push import PushFilter
 from forwarding.dataplane.bpf.steering import SteeringRoutes, remove_nexthop_objects
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
 from forwarding.dataplane.bpf.veth import VethPair, find_ends
 from forwarding.dataplane.journal import Journal, lock_namespace
+from forwarding.dataplane.kernel import leftovers
 from forwarding.dataplane.route_table import RouteTable, loss_problem
 from forwarding.netlink.socket import Netlink
 from ipc.fec_table import Column, FecIndex, FecTable
@@ -46,47 +49,76 @@ class BpfDataplane(Dataplane):
             self.adopted, maps = self._programs.adopted, self._programs.maps
             (self.adopted_deadline_ns,) = layout.U64.unpack(maps["deadline"].get(layout.ONLY_KEY) or b"")
             self._links, self._neighbors = Links(self._programs, filters), NeighborMap(maps["neighbours"])
-            self._entries, self._counters = Entries(maps, index), CounterMap(maps["counters"])
+            self._entries, self._counters = Entries(maps, index), CounterMap(maps)
             try:
                 self._start()
                 self._punts = Punts(maps["punted_at"], maps["process_socket"])
                 resources.callback(self._punts.close)
             except OSError as error:
-                if not self.adopted:
+                if not (self.adopted or self.is_waiting):
                     with contextlib.suppress(OSError):
                         self._remove_from_host()
                 raise DataplaneError(f"cannot set up the veth pair {OWN_LINKS[0]}: {error.strerror}") from error
-            circuits = BpfCircuits(journal.state_dir, Beside(self.name, running_maps, has_veth_and_neighbors=True))
-            self.circuits = resources.enter_context(contextlib.closing(circuits))
+            circuits = BpfCircuits(journal.state_dir, Beside(self.name, maps, has_veth_and_neighbors=True))
+            self.circuits = self._circuits = resources.enter_context(contextlib.closing(circuits))
             self._resources = resources.pop_all()
 
     def _start(self) -> None:
         """Set up the veth pair with its programs, and take over the links of an earlier process."""
-        if not self.adopted and find_ends():  # left by a release with another layout, or by a crash while starting
-            self._remove_from_host()
-        self._journal.begin(self.name)
+        is_left = bool(find_ends() or self._journal.plane == "kernel" or self._journal.replaced)
+        self.is_waiting = self._filters.holds = is_left and not self.adopted
+        self._journal.begin_replacing(self.name)
         ends = self._ends = self._veth.set_up()
         _, uniform, self._seed, *_ = layout.SETTINGS.unpack(self._programs.maps["settings"].get(layout.ONLY_KEY) or b"")
         if not self.adopted:
             uniform, self._seed = True, int.from_bytes(os.urandom(4))
-        self.set_ttl_propagate(bool(uniform))
+        self._uniform, self._push = bool(uniform), PushFilter(self._netlink, self._journal, ends.gso_path)
         self._veth_programs = {
             (ends.slow_path, INGRESS): "lsrd_gso_path",  # each path ends where the other begins
             (ends.gso_path, INGRESS): "lsrd_slow_path",
             (ends.slow_path, EGRESS): "lsrd_egress",  # for the steering routes that lead there
+            (ends.gso_path, EGRESS): "lsrd_push",
         }
         self._attach_to_veth()
         self._routes.add_lsp_ping_blackhole()
         self._steering = SteeringRoutes(self._routes, self._netlink, ends.slow_path)
-        if self.adopted:
+        self._steering.holds = self.is_waiting
+        if self.adopted or self.is_waiting:
             self._links.adopt()
 
+    async def take_over(self) -> None:
+        if self.is_waiting:
+            self.is_waiting = False
+            self._filters.release()
+            self._attach_to_veth()
+            failed = self._steering.release()
+            self.remove(Kind.PREFIX, failed)
+            self.on_failure(failed)
+        self._circuits.take_over()
+        for _ in self._remove_predecessor():
+            await asyncio.sleep(0)
+
+    def _remove_predecessor(self) -> Iterator[None]:
+        """Remove, step by step, the routes that no entry has asked for, and all that `kernel` has left."""
+        yield from self._steering.remove_unclaimed()
+        if self._journal.replaced:
+            yield from leftovers.remove(self._netlink, self._journal)
+            if not self._steering.fecs():
+                self._routes.remove_rules()
+            self._journal.end_replacing()
+            self._write_settings()
+
     def _attach_to_veth(self) -> None:
+        self._write_settings()
         for hook, name in self._veth_programs.items():
             self._programs.attach(*hook, name)
+        if not self.is_waiting:
+            self._push.ensure()
+        self._write_settings()
 
     def _veth_problem(self) -> str:
-        if (problem := self._veth.problem()) or all(self._filters.program_id(*hook) for hook in self._veth_programs):
+        has_programs = all(self._filters.runs_program(*hook) for hook in self._veth_programs)
+        if (problem := self._veth.problem()) or (has_programs and not self._push.is_missing()):
             return problem
         return f"the tc filters of lsrd on the veth pair {OWN_LINKS[0]} were removed, so no labels are imposed"
 
@@ -99,7 +131,8 @@ class BpfDataplane(Dataplane):
         super().expire_at(deadline_ns)
 
     def _write_settings(self) -> None:
-        settings = layout.SETTINGS.pack(layout.LAYOUT, self._uniform, self._seed, *self._ends, _kernel_has_labels())
+        of_kernel = _kernel_has_labels(), self._push.works
+        settings = layout.SETTINGS.pack(layout.LAYOUT, self._uniform, self._seed, *self._ends, *of_kernel)
         self._programs.maps["settings"].set(layout.ONLY_KEY, settings)
 
     async def watch(self, on_change: Callable[[], None]) -> None:
@@ -177,7 +210,7 @@ class BpfDataplane(Dataplane):
         elif kind == Kind.PREFIX:
             self._steering.remove(keys)
         if kind == Kind.PREFIX and not action.paths:
-            self._punts.bridged_mtus.take_back(keys, self._netlink)
+            self._punts.path_mtus.take_back(keys, self._netlink)
         if failed:
             self.remove(kind, list(failed))
         return failed
@@ -185,9 +218,9 @@ class BpfDataplane(Dataplane):
     def remove(self, kind: Kind, keys: Sequence[int]) -> None:
         if kind == Kind.PREFIX:
             self._steering.remove(keys)
-            self._punts.bridged_mtus.take_back(keys, self._netlink)
+            self._punts.path_mtus.take_back(keys, self._netlink)
         self._entries.remove(kind, keys)
-        self._counters.clear(kind, keys)
+        self._counters.clear(kind, keys, are_removed=True)
 
     def lookup(self, kind: Kind, key: int) -> Action | None:
         return Reader(self._programs.maps).lookup(kind, key)
@@ -240,6 +273,8 @@ class BpfDataplane(Dataplane):
     def _remove_from_host(self) -> None:
         self._routes.clear()
         remove_nexthop_objects(self._netlink)
+        if self._journal.replaced:
+            list(leftovers.remove(self._netlink, self._journal))
         self._links.detach_all()
         self._veth.remove()
         self._journal.end()

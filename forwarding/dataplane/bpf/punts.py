@@ -7,11 +7,10 @@ import time
 from typing import NamedTuple
 
 from forwarding import ip
-from forwarding.addresses import DISCARD_PORT, address_text, family_of
 from forwarding.dataplane import OWN_LINKS, icmp
-from forwarding.dataplane.bpf.bridged_mtus import BridgedMtus
 from forwarding.dataplane.bpf.libbpf import Map
 from forwarding.dataplane.bpf.maps import layout
+from forwarding.dataplane.bpf.path_mtus import PRETEXT, PathMtus, kernel_knows
 from forwarding.dataplane.fragments import allows_fragments, fragment
 from forwarding.dataplane.packet_thread import PacketThread
 from forwarding.label_stack import ETH_P_MPLS, split_stack
@@ -22,8 +21,6 @@ _PUNT = struct.Struct("=HIIIIQ")  # what follows the Ethernet header in `struct 
 _ETHERNET = struct.Struct("!6s6xH")  # destination, ethertype
 _LEARNING_SECONDS = 0.1  # in which packets that were sent before the kernel knew the MTU may still come
 _FORGET_SECONDS = 1.5  # after such a pause a packet counts as the first again
-_PATH_MTU_OPTIONS = {4: (socket.IPPROTO_IP, 14), 16: (socket.IPPROTO_IPV6, 24)}  # IP_MTU and IPV6_MTU, by address size
-_FLOW_LABELS_TRIED = 64
 
 _LinkAddress = tuple[str, int, int, int, bytes]
 
@@ -58,7 +55,7 @@ class Punts:
         self._told: dict[bytes, _Told] = {}  # by destination; the latest at the end
         with contextlib.ExitStack() as resources:
             self._errors = resources.enter_context(contextlib.closing(icmp.ErrorSockets()))
-            self.bridged_mtus = BridgedMtus(self._errors)
+            self.path_mtus = PathMtus(self._errors)
             self._socket = resources.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0))
             set_receive_buffer(self._socket, 1 << 20)
             self.listen()
@@ -85,54 +82,58 @@ class Punts:
         mac, ethertype = _ETHERNET.unpack_from(data, _PUNT.size)
         payload = data[_PUNT.size + _ETHERNET.size :]
         stack, packet = split_stack(payload) if ethertype == ETH_P_MPLS else (b"", payload)
-        if punt.resend_ifindex:
-            self._send_own(packet, punt, (socket.if_indextoname(punt.resend_ifindex), ethertype, 0, 0, mac))
+        if not punt.resend_ifindex:
+            self._errors.send(stack, packet, punt.mtu)
             return
-        if punt.mtu and ethertype == ip.ETH_P_IPV6:
-            self.bridged_mtus.tell(packet, punt.origin, punt.mtu)
-        self._errors.send(stack, packet, punt.mtu)
+        link = socket.if_indextoname(punt.resend_ifindex), ethertype, 0, 0, mac
+        if punt.origin:
+            self._refuse_forwarded(packet, punt, link)
+        elif not packet.endswith(PRETEXT):
+            self._send_own(packet, punt, link)
+
+    def _refuse_forwarded(self, packet: bytes, punt: _Punt, link: _LinkAddress) -> None:
+        """Send the error. The packet goes on too if its source may have fragmented it, and the kernel will not."""
+        _, destination = ip.addresses(packet)
+        if self.path_mtus.may_have_joined(packet, punt.origin):
+            told = self._take_told(destination, punt)
+            if not told or told.was_learnt:  # it forgets with the route
+                was_learnt = self.path_mtus.teach_for_others(punt.mtu, destination, punt.mark)
+                told = _Told(now := time.monotonic(), now, was_learnt)
+            self._told[destination] = told._replace(last_at=time.monotonic())
+            if not told.was_learnt:
+                self._send_fragments(packet, punt, link)
+        self._errors.send(b"", packet, punt.mtu)
 
     def _send_own(self, packet: bytes, punt: _Punt, link: _LinkAddress) -> None:
         """Send a packet of this host in fragments, unless its socket ignores the path MTU, and tell the kernel the MTU.
 
-        An error about the packet itself would make a connected socket fail once, so the first is about another. If
-        packets keep coming, their socket ignores the path MTU, or a firewall dropped that error as unrelated.
+        An error about the packet itself would make a connected socket fail once. It gets one only if packets keep
+        coming: then their socket ignores the path MTU, or the kernel could not be taught otherwise.
         """
-        mtu, mark, (source, destination) = punt.mtu, punt.mark, ip.addresses(packet)
-        sent_at = punt.at / 1e9  # it may have waited for us since
-        while self._told and sent_at - self._told[oldest := next(iter(self._told))].last_at > _FORGET_SECONDS:
-            del self._told[oldest]
-        told, is_known = self._told.pop(destination, None), _kernel_knows(mtu, packet, mark)
+        source, destination = ip.addresses(packet)
+        flow = punt.mtu, source, destination, punt.mark
+        told, is_known = self._take_told(destination, punt), kernel_knows(*flow)
         if told and told.was_learnt and not is_known:
             told = None  # it forgets with the route
-        learning = not told or sent_at - told.first_at < _LEARNING_SECONDS
-        # Linux notes an IPv6 MTU for one of a route's next hops, which it picks by the flow label in the error.
-        tries = _FLOW_LABELS_TRIED if not told and len(source) == 16 else int(learning)
-        for flow_label in range(tries):
-            self._tell_kernel(icmp.echo_reply(source, destination, packet, flow_label), mtu)
-            if _kernel_knows(mtu, packet, mark):
-                break
+        if not told:
+            self.path_mtus.teach(*flow)
+        learning = not told or punt.at / 1e9 - told.first_at < _LEARNING_SECONDS  # it may have waited for us since
         if learning or not is_known or allows_fragments(packet):
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, layout.U32.pack(punt.priority))
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, layout.U32.pack(mark))
-            for piece in fragment(packet, mtu):  # lsrd_egress labels these
-                self._socket.sendto(piece, socket.MSG_DONTWAIT, link)
+            self._send_fragments(packet, punt, link)
         if not learning:
-            self._tell_kernel(packet, mtu)
+            with contextlib.suppress(OSError):  # a firewall's refusal
+                self._errors.send(b"", packet, punt.mtu)
         now = time.monotonic()
-        self._told[destination] = _Told(told.first_at if told else now, now, _kernel_knows(mtu, packet, mark))
+        self._told[destination] = _Told(told.first_at if told else now, now, kernel_knows(*flow))
 
-    def _tell_kernel(self, about: bytes, mtu: int) -> None:
-        with contextlib.suppress(OSError):  # a firewall's refusal
-            self._errors.send(b"", about, mtu)
+    def _take_told(self, destination: bytes, punt: _Punt) -> _Told | None:
+        """Remove and return the record of a destination, if it is recent."""
+        while self._told and punt.at / 1e9 - self._told[oldest := next(iter(self._told))].last_at > _FORGET_SECONDS:
+            del self._told[oldest]
+        return self._told.pop(destination, None)
 
-
-def _kernel_knows(mtu: int, packet: bytes, mark: int) -> bool:
-    """Whether the kernel's path MTU for a packet of its own is no larger."""
-    source, destination = ip.addresses(packet)
-    with contextlib.suppress(OSError), socket.socket(family_of(source), socket.SOCK_DGRAM) as asker:
-        asker.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, layout.U32.pack(mark))
-        asker.bind((address_text(source), 0))
-        asker.connect((address_text(destination), DISCARD_PORT))  # sends nothing
-        return asker.getsockopt(*_PATH_MTU_OPTIONS[len(source)]) <= mtu
-    return False
+    def _send_fragments(self, packet: bytes, punt: _Punt, link: _LinkAddress) -> None:
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, layout.U32.pack(punt.priority))
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, layout.U32.pack(punt.mark))
+        for piece in fragment(packet, punt.mtu):  # lsrd_egress labels these
+            self._socket.sendto(piece, socket.MSG_DONTWAIT, link)

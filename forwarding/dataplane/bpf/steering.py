@@ -1,11 +1,12 @@
 """The routes for prefixes whose action has `steer`."""
 
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from forwarding.api import NextHop
 from forwarding.dataplane import Action, Kind, Path, routes
 from forwarding.dataplane.foreign_changes import FIRST_NEXTHOP_ID
+from forwarding.dataplane.kernel import metrics
 from forwarding.dataplane.route_table import RouteTable, table_for
 from forwarding.netlink import constants as c
 from forwarding.netlink import nexthops
@@ -13,6 +14,8 @@ from forwarding.netlink.attributes import attr_u32
 from forwarding.netlink.socket import Netlink
 from ipc import fec
 from ipc.fec_table import partition
+
+_SLICE = 1024
 
 
 class SteeringRoutes:
@@ -26,12 +29,22 @@ class SteeringRoutes:
     def __init__(self, route_table: RouteTable, netlink: Netlink, veth_ifindex: int) -> None:
         self._routes, self._netlink, self._to_veth = route_table, netlink, Path(veth_ifindex, b"")
         self._table_of = {key: table for key, table, _ in route_table.read()}
+        self._unclaimed = set(self._table_of)  # of an earlier process, which may have run another data plane
+        self.holds = False
+        """Whether the routes of an earlier process are left as they are, until `release`."""
+        self._held: dict[int, tuple[Action, str]] = {}
         self._groups: dict[tuple[NextHop, ...], int] = {}  # those known to be whole; 0 if the kernel refused one
 
     def replace(self, fecs: Sequence[int], action: Action, incoming_name: str) -> dict[int, str]:
         """Route the FECs by the action's first path, and return why for each that failed."""
+        if self.holds:
+            self._held |= dict.fromkeys(fecs, (action, incoming_name))
+            return {}
         table = table_for(action.incoming_ifindex)
         failed = self._routes.replace(fecs, [self._encode(key, action, table) for key in fecs], table, incoming_name)
+        if claimed := self._unclaimed.intersection(fecs):
+            self._unclaimed -= claimed
+            self._netlink.batch(metrics.removals(claimed))
         self.remove([key for key in fecs if self._table_of.get(key) != table])
         self._table_of |= dict.fromkeys(fecs, table)
         if failed:
@@ -40,9 +53,27 @@ class SteeringRoutes:
 
     def remove(self, fecs: Sequence[int]) -> None:
         """Remove the routes of those FECs that have one."""
-        if self._table_of:
-            for key in filter(self._table_of.__contains__, fecs):
-                self._routes.remove([key], self._table_of.pop(key))
+        if self.holds:
+            for key in fecs if self._held else ():
+                self._held.pop(key, None)
+        elif self._table_of:
+            present = list(filter(self._table_of.__contains__, dict.fromkeys(fecs)))
+            self._unclaimed.difference_update(present)
+            for table, keys in partition(list(map(self._table_of.pop, present)), present).items():
+                self._routes.remove(keys, table)
+
+    def release(self) -> list[int]:
+        """Write the routes that were held back, and return the FECs for which that failed."""
+        self.holds, held, self._held = False, self._held, {}
+        batches = partition(list(held.values()), list(held))
+        return [key for (action, name), keys in batches.items() for key in self.replace(keys, action, name)]
+
+    def remove_unclaimed(self) -> Iterator[None]:
+        """Remove, a few at a time, the routes of an earlier process that were not written again."""
+        keys = list(self._unclaimed)
+        for start in range(0, len(keys), _SLICE):
+            self.remove(list(self._unclaimed.intersection(keys[start : start + _SLICE])))
+            yield
 
     def fecs(self) -> Collection[int]:
         return self._table_of.keys()

@@ -1,15 +1,17 @@
 """The tc filters that run our programs on a link. Unlike BPF links, filters outlive the process."""
 
+import contextlib
 import errno
 import functools
 import socket
 import struct
+from collections.abc import Sequence
 
 from forwarding import classic_bpf
 from forwarding.dataplane import OWN_LINKS, DataplaneError
 from forwarding.dataplane.journal import Journal
 from forwarding.netlink import constants as c
-from forwarding.netlink.attributes import integer, parse_attrs
+from forwarding.netlink.attributes import attr, integer, parse_attrs
 from forwarding.netlink.pyroute import TcMessage, encode, for_link
 from forwarding.netlink.socket import Netlink, NetlinkError
 
@@ -17,7 +19,8 @@ INGRESS, EGRESS = 0xFFFF_FFF2, 0xFFFF_FFF3  # the directions, as the parent of a
 _CLSACT = encode(TcMessage, handle=0xFFFF_0000, parent=0xFFFF_FFF1, TCA_KIND="clsact")  # or else an ingress qdisc
 _ALL_FILTERS = {direction: encode(TcMessage, parent=direction) for direction in (INGRESS, EGRESS)}
 _HANDLE_AND_INFO = struct.Struct("=8xI4xI")  # a tcmsg
-_TCA_OPTIONS, _TCA_BPF_ID = 2, 11
+_TCA_OPTIONS, _TCA_BPF_ACT, _TCA_BPF_OPS_LEN, _TCA_BPF_OPS, _TCA_BPF_ID = 2, 1, 4, 5, 11
+_TCA_ACT_KIND, _TCA_ACT_OPTIONS = 1, 2
 _PRIORITY = 646  # earlier filters, such as a firewall's, see a packet before we take it
 _ETH_P_ALL = 3
 _HANDLE = 646
@@ -34,13 +37,37 @@ class Filters:
         self._netlink = netlink
         self._journal = journal
         self._info = priority << 16 | socket.htons(_ETH_P_ALL)
+        self.holds = False
+        """Whether `attach` leaves the programs of an earlier process running, until `release`."""
+        self._held: dict[tuple[int, int], tuple[str, int]] = {}
 
     def attach(self, ifindex: int, direction: int, name: str, fd: int) -> None:
         """Add our filter, or give it another program without a gap. Raises NetlinkError or DataplaneError."""
-        self._replace(ifindex, direction, TCA_BPF_FD=fd, TCA_BPF_NAME=name)
+        if self.holds:
+            self._ensure_clsact(ifindex)
+            self._held[ifindex, direction] = name, fd
+        else:
+            self._replace(ifindex, direction, TCA_BPF_FD=fd, TCA_BPF_NAME=name)
+
+    def release(self) -> None:
+        """Attach the programs that were held back, in their order."""
+        self.holds, held, self._held = False, self._held, {}
+        for hook, program in held.items():
+            with contextlib.suppress(NetlinkError, DataplaneError):  # it has gone, or shows as in need of repair
+                self.attach(*hook, *program)
+
+    def add_action(self, ifindex: int, direction: int, match: Sequence[classic_bpf.Step | str], action: bytes) -> None:
+        """Add or replace our filter with one that runs an action, given as its attributes. Raises as `attach`."""
+        code = classic_bpf.assemble(match).tobytes()
+        options = attr(_TCA_BPF_OPS_LEN, struct.pack("=H", len(code) // 8)) + attr(_TCA_BPF_OPS, code)
+        options += attr(_TCA_BPF_ACT, attr(1, action))
+        self._ensure_clsact(ifindex)
+        request = self._encode_filter(ifindex, direction) + attr(_TCA_OPTIONS, options)
+        self._netlink.request(c.RTM_NEWTFILTER, c.NLM_F_CREATE | c.NLM_F_REPLACE, request)
 
     def drop_all(self, ifindex: int, direction: int) -> None:
         """The same for a program that drops every frame. It is classic BPF, which needs neither libbpf nor maps."""
+        self._held.pop((ifindex, direction), None)
         self._replace(ifindex, direction, TCA_BPF_OPS_LEN=1, TCA_BPF_OPS=_DROP_ALL)
 
     def _replace(self, ifindex: int, direction: int, **program: object) -> None:
@@ -51,6 +78,7 @@ class Filters:
     def detach(self, ifindex: int) -> None:
         """Remove our filters, and the qdisc if we made it and nobody else has come to use it."""
         for direction in (INGRESS, EGRESS):
+            self._held.pop((ifindex, direction), None)
             self._delete(c.RTM_DELTFILTER, self._encode_filter(ifindex, direction))
         if self.made_qdisc(ifindex) and not self._dump(ifindex, INGRESS) and not self._dump(ifindex, EGRESS):
             self._delete(c.RTM_DELQDISC, for_link(_CLSACT, ifindex))
@@ -73,7 +101,11 @@ class Filters:
 
     def has(self, ifindex: int, direction: int) -> bool:
         """Whether one direction of a link has our filter."""
-        return bool(self._find(ifindex, direction))
+        return (ifindex, direction) in self._held or bool(self._find(ifindex, direction))
+
+    def runs_program(self, ifindex: int, direction: int) -> bool:
+        """Whether it has our filter with a program that was attached, or is held back."""
+        return (ifindex, direction) in self._held or bool(self.program_id(ifindex, direction))
 
     def program_id(self, ifindex: int, direction: int) -> int:
         """The ID of the program that our filter runs; 0 if there is no such filter, or it is that of `drop_all`."""
@@ -111,6 +143,10 @@ class Filters:
         except NetlinkError as error:
             if error.errno not in _GONE:
                 raise
+
+
+def encode_action(kind: str, options: bytes) -> bytes:
+    return attr(_TCA_ACT_KIND, f"{kind}\0".encode()) + attr(_TCA_ACT_OPTIONS | c.NLA_F_NESTED, options)
 
 
 def _journal_key(ifindex: int) -> str:

@@ -52,10 +52,6 @@ class CarrierSettings(Events):
     def repair(self) -> None:
         _switch(self._wanted, True)
 
-    def restore(self) -> None:
-        """Turn the setting off wherever only we, or an earlier process, wanted it."""
-        _switch(((family, ifindex) for ifindex, _ in socket.if_nameindex() for family in _DIRECTORIES), False)
-
     async def watch(self, on_change: Callable[[], None]) -> None:
         """Report that a setting may have been turned off, until cancelled."""
         self._on_change = on_change
@@ -73,6 +69,11 @@ class CarrierSettings(Events):
         (family,), attributes = unpack(_NETCONFMSG, event)
         is_off = attributes.get(_NETCONFA_IGNORE_ROUTES_WITH_LINKDOWN) == bytes(4)
         return is_off and (family, integer(attributes, _NETCONFA_IFINDEX)) in self._wanted
+
+
+def restore() -> None:
+    """Turn the setting off wherever only we, or an earlier process, wanted it."""
+    _switch(((family, ifindex) for ifindex, _ in socket.if_nameindex() for family in _DIRECTORIES), False)
 
 
 def _switch(links: Iterable[tuple[int, int]], wanted: bool) -> None:

@@ -20,14 +20,14 @@ WITHOUT_COMPANION = "nothing is counted, and an LSP that ends here enters the fi
 _UNSEEN_DROPS = ("unknown-label", "wrong-interface", "no-neighbor", "no-entry")
 
 
-def running_maps(filters: Filters) -> dict[str, libbpf.Map]:
+def _running_maps(filters: Filters) -> dict[str, libbpf.Map]:
     """The maps of the companion that runs in this network namespace, if one does. The caller closes them."""
     programs = (filters.program_id(ifindex, INGRESS) for ifindex in filters.links())
     program = next(filter(None, programs), 0)
-    return libbpf.maps_of_program(program) if program else {}  # lsrd_kernel_in uses every map that the other does
+    return libbpf.maps_of_program(program) if program else {}
 
 
-_PROGRAMS = ProgramSet("lsrd_kernel_in", "lsrd_kernel_out", (), running_maps)
+_PROGRAMS = ProgramSet("lsrd_kernel_in", "lsrd_kernel_out", (), _running_maps)
 
 
 class Companion:
@@ -36,11 +36,12 @@ class Companion:
     It adopts the maps of an earlier process. A link that cannot have the programs is left to the kernel alone.
     """
 
-    def __init__(self, filters: Filters, index: FecIndex | None) -> None:
-        self._programs = Programs(filters, _PROGRAMS)
-        maps = self._programs.maps
+    def __init__(self, filters: Filters, index: FecIndex | None, *, may_adopt: bool) -> None:
+        self._programs = Programs(filters, _PROGRAMS, may_adopt=may_adopt)
+        maps = self.maps = self._programs.maps
+        filters.holds |= not self._programs.adopted and bool(filters.links())
         self._links, self._entries = Links(self._programs, filters), Entries(maps, index)
-        self.counters = CounterMap(maps["counters"])
+        self.counters = CounterMap(maps)
         self._refused: dict[int, str] = {}  # why the programs are not on a link that should have them
         if not self._programs.adopted:
             self.set_ttl_propagate(True)
@@ -55,7 +56,8 @@ class Companion:
         self._programs.close()
 
     def set_ttl_propagate(self, propagate: bool) -> None:
-        self._programs.maps["settings"].set(layout.ONLY_KEY, layout.SETTINGS.pack(layout.LAYOUT, propagate, 0, 0, 0, 1))
+        settings = layout.SETTINGS.pack(layout.LAYOUT, propagate, 0, 0, 0, True, False)
+        self._programs.maps["settings"].set(layout.ONLY_KEY, settings)
 
     def set_interface(self, interface: Interface) -> None:
         self._refused.pop(interface.ifindex, None)

@@ -10,7 +10,7 @@ import struct
 from forwarding import classic_bpf as bpf
 from forwarding.classic_bpf import Step
 from forwarding.dataplane import DataplaneError, Path
-from forwarding.dataplane.bpf.tc import INGRESS, Filters
+from forwarding.dataplane.bpf.tc import INGRESS, Filters, encode_action
 from forwarding.dataplane.journal import Journal
 from forwarding.label_stack import ETH_P_MPLS
 from forwarding.netlink import constants as c
@@ -20,8 +20,7 @@ from forwarding.netlink.socket import Netlink, NetlinkError
 PATH = Path(c.LOOPBACK_IFINDEX, b"\x02\x00lsrd")
 
 _PRIORITY = 647  # not the companion's, which takes over every filter that has its own
-_TCA_OPTIONS, _TCA_BPF_ACT, _TCA_BPF_OPS_LEN, _TCA_BPF_OPS = 2, 1, 4, 5
-_TCA_ACT_KIND, _TCA_ACT_OPTIONS, _TCA_SKBEDIT_PARMS, _TCA_SKBEDIT_PTYPE = 1, 2, 2, 7
+_TCA_SKBEDIT_PARMS, _TCA_SKBEDIT_PTYPE = 2, 7
 _GO_ON = struct.pack("=8xi8x", -1)  # struct tc_skbedit, with TC_ACT_UNSPEC: the host's own filters come next
 _PACKET_HOST = bytes(2)
 _IS_IP_FOR_PATH: list[Step | str] = [
@@ -35,7 +34,6 @@ _IS_IP_FOR_PATH: list[Step | str] = [
     "no",
     Step(bpf.RETURN, 0),
 ]
-_CODE = bpf.assemble(_IS_IP_FOR_PATH).tobytes()
 
 
 class LoopbackFilter(Filters):
@@ -50,13 +48,8 @@ class LoopbackFilter(Filters):
         if self.has(c.LOOPBACK_IFINDEX, INGRESS):
             return
         edit = attr(_TCA_SKBEDIT_PARMS, _GO_ON) + attr(_TCA_SKBEDIT_PTYPE, _PACKET_HOST)
-        action = attr(_TCA_ACT_KIND, b"skbedit\0") + attr(_TCA_ACT_OPTIONS | c.NLA_F_NESTED, edit)
-        options = attr(_TCA_BPF_OPS_LEN, struct.pack("=H", len(_CODE) // 8)) + attr(_TCA_BPF_OPS, _CODE)
-        options += attr(_TCA_BPF_ACT, attr(1, action))
         try:
-            self._ensure_clsact(c.LOOPBACK_IFINDEX)
-            request = self._encode_filter(c.LOOPBACK_IFINDEX, INGRESS) + attr(_TCA_OPTIONS, options)
-            self._netlink.request(c.RTM_NEWTFILTER, c.NLM_F_CREATE | c.NLM_F_EXCL, request)
+            self.add_action(c.LOOPBACK_IFINDEX, INGRESS, _IS_IP_FOR_PATH, encode_action("skbedit", edit))
             self._failure = ""
         except (NetlinkError, DataplaneError) as error:
             self._failure = f": {getattr(error, 'strerror', error)}"

@@ -7,6 +7,7 @@ kernel 72 s instead of 0.7 s.
 
 from collections.abc import Iterable
 
+from forwarding.dataplane import Kind, routes
 from forwarding.netlink import constants as c
 from forwarding.netlink.attributes import attr_u32
 from ipc.fec import IPV6_BASE
@@ -19,6 +20,15 @@ def attribute(fec: int) -> bytes:
     return attr_u32(c.RTA_PRIORITY, 1 + fec % _METRICS) if fec < IPV6_BASE else b""
 
 
-def lacking(routes: Iterable[tuple[int, int, bytes]]) -> set[int]:
+def removals(fecs: Iterable[int]) -> list[tuple[int, int, bytes]]:
+    """The requests that remove these FECs' routes with a metric, and leave any without."""
+    return [
+        (c.RTM_DELROUTE, 0, routes.identify(Kind.PREFIX, fec, scope=c.RT_SCOPE_NOWHERE) + attribute(fec))
+        for fec in fecs
+        if fec < IPV6_BASE
+    ]
+
+
+def lacking(found: Iterable[tuple[int, int, bytes]]) -> set[int]:
     """The FECs that have a route without its metric, as lsrd 0.1.0 wrote them. Takes what `RouteTable.read` yields."""
-    return {fec for fec, _, message in routes if attribute(fec) not in message}
+    return {fec for fec, _, message in found if attribute(fec) not in message}

@@ -15,19 +15,19 @@ import msgspec
 from forwarding.api import FIRST_LABEL, Feature, RouteOptions
 from forwarding.api.inspection import Flow
 from forwarding.dataplane import Action, Counters, Dataplane, DataplaneError, Group, Interface, Kind, Path, routes
+from forwarding.dataplane.bpf import leftovers as leftovers_of_bpf
 from forwarding.dataplane.bpf.circuit_programs import Beside
 from forwarding.dataplane.bpf.circuits import BpfCircuits
 from forwarding.dataplane.bpf.maps.layout import ETH_ALEN
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal, lock_namespace
-from forwarding.dataplane.kernel import early_end, metrics, path_hash, sysctls, weights
+from forwarding.dataplane.kernel import early_end, leftovers, metrics, path_hash, sysctls, weights
 from forwarding.dataplane.kernel.carrier import CarrierSettings
-from forwarding.dataplane.kernel.companion import WITHOUT_COMPANION, Companion, running_maps
+from forwarding.dataplane.kernel.companion import WITHOUT_COMPANION, Companion
 from forwarding.dataplane.kernel.groups import KernelGroups
 from forwarding.dataplane.kernel.slow_path import SlowPath
 from forwarding.dataplane.route_table import RouteTable, loss_problem
 from forwarding.netlink import constants as c
-from forwarding.netlink.routes import route_header
 from forwarding.netlink.socket import Netlink, NetlinkError, split
 from ipc import fec
 from ipc.fec_table import FecIndex
@@ -36,7 +36,6 @@ _SMALLEST_TABLE, _LARGEST_TABLE = 1 << 10, (1 << 20) - 1
 _IMPOSSIBLE_IFINDEX = 0x7FFF_FFFF
 _POP_AND_LOOK_UP = (Path(c.LOOPBACK_IFINDEX, b""),)  # what is sent to the loopback interface is received again
 _UNSUPPORTED = frozenset(Feature) - {Feature.COUNTERS}
-_DUMP_LABELS = route_header(c.AF_MPLS)
 
 
 class KernelDataplane(Dataplane):
@@ -72,10 +71,11 @@ class KernelDataplane(Dataplane):
             for label, _ in self._label_routes():
                 self._is_ours[label] = True
             self._without_metric = metrics.lacking(self._routes.read([c.AF_INET]))
-            self.adopted = journal.plane == self.name or any(self._is_ours)
-            journal.begin(self.name)
+            self.adopted = journal.plane is not None or any(self._is_ours)
+            journal.begin_replacing(self.name)
             self._routes.add_lsp_ping_blackhole()
             self._filters = Filters(self._netlink, journal)
+            self._filters.holds = bool(journal.replaced)
             self._loopback = early_end.LoopbackFilter(self._netlink, journal)
             self._companion, self._why_no_companion = self._open_companion(index)
             if self._companion:
@@ -84,17 +84,29 @@ class KernelDataplane(Dataplane):
                 self.unsupported |= {Feature.COUNTERS}
                 if any(self._is_ours):
                     self._loopback.ensure()
-            circuits = BpfCircuits(journal.state_dir, Beside(self.name, running_maps, has_veth_and_neighbors=False))
-            self.circuits = resources.enter_context(contextlib.closing(circuits))
+            self.is_waiting, maps = self._filters.holds, self._companion.maps if self._companion else {}
+            circuits = BpfCircuits(journal.state_dir, Beside(self.name, maps, has_veth_and_neighbors=False))
+            self.circuits = self._circuits = resources.enter_context(contextlib.closing(circuits))
             self._resources = resources.pop_all()
 
     def _open_companion(self, index: FecIndex | None) -> tuple[Companion | None, str]:
         """The companion, or else why there is none."""
         try:
-            return Companion(self._filters, index), ""
+            return Companion(self._filters, index, may_adopt=not self._journal.replaced), ""
         except DataplaneError as error:
-            self._detach_all()  # an earlier one would go on popping labels that have passed to other LSPs
+            if not self._journal.replaced:
+                self._detach_all()  # an earlier one would go on popping labels that have passed to other LSPs
             return None, str(error)
+
+    async def take_over(self) -> None:
+        self.is_waiting = False
+        self._filters.release()
+        needs_veth = self._circuits.take_over()
+        if self._journal.replaced:
+            if not self._companion:
+                self._filters.detach_all()
+            leftovers_of_bpf.remove(self._netlink, self._journal, self._routes, keep_veth=needs_veth)
+            self._journal.end_replacing()
 
     def _detach_all(self) -> None:
         self._loopback.detach(c.LOOPBACK_IFINDEX)  # first, or its qdisc would seem to be in use by others
@@ -270,14 +282,14 @@ class KernelDataplane(Dataplane):
 
     def _label_routes(self) -> Iterator[tuple[int, bytes]]:
         """The label and the message of each label route of ours."""
-        for body in self._netlink.dump(c.RTM_GETROUTE, _DUMP_LABELS):
+        for body in self._netlink.dump(c.RTM_GETROUTE, leftovers.DUMP_LABELS):
             if routes.is_ours(body):
                 yield routes.decode_key(body)[0], body
 
     def _find_label(self, label: int) -> bytes | None:
         """The message of a label's route. A request for it would show only one path, so this searches a dump."""
         pattern = routes.destination(Kind.LABEL, label)
-        for data in self._netlink.dump_datagrams(c.RTM_GETROUTE, _DUMP_LABELS):
+        for data in self._netlink.dump_datagrams(c.RTM_GETROUTE, leftovers.DUMP_LABELS):
             if pattern in data:
                 for _, _, _, body in split(data):
                     if pattern in body and routes.decode_key(body)[0] == label:
@@ -388,15 +400,9 @@ class KernelDataplane(Dataplane):
                 return
             self._routes.clear()
             self._detach_all()
-            self.remove(Kind.LABEL, [label for label, _ in self._label_routes()])
-            for ifindex, _ in socket.if_nameindex():
-                sysctls.set_input(ifindex, False)
-            self._carrier.restore()
-            self._sysctls.restore(sysctls.TTL_PROPAGATE)
-            # A smaller table would take with it the routes that others have added meanwhile.
-            others = (routes.decode_key(body)[0] for body in self._netlink.dump(c.RTM_GETROUTE, _DUMP_LABELS))
-            if max(others, default=0) < max(FIRST_LABEL, int(self._journal.originals.get(sysctls.TABLE_SIZE, 0))):
-                self._sysctls.restore(sysctls.TABLE_SIZE)
+            list(leftovers.remove(self._netlink, self._journal))
+            if self._journal.replaced:
+                leftovers_of_bpf.remove(self._netlink, self._journal, self._routes, keep_veth=False)
             self._journal.end()
 
 

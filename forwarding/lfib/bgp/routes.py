@@ -30,6 +30,7 @@ _BATCH = 4096
 _GATHER_SECONDS = 0.005  # for the kernel's event and zebra's message about a route to meet, and for a batch to fill
 # A route whose next hops zebra has not named is left as it is for a while, and only then to IP routing.
 NAMING_SECONDS, CONNECTING_SECONDS = 2.0, 60.0
+_LISTING_SECONDS = 30.0
 
 
 class _Via(Struct, frozen=True, cache_hash=True):
@@ -79,6 +80,7 @@ class BgpRoutes:
         self._pending, self._unnamed = rib.bgp_routes.fecs(), list[int]()
         self._pending_due, self._unnamed_due = asyncio.Event(), asyncio.Event()
         self._pending_due.set()
+        self._applying = asyncio.Lock()
         installer.adopt_bgp(self._pending)
         installer.watchers.append(self._schedule)
         for table in (rib.bgp_table, self.from_zebra.table):
@@ -91,6 +93,13 @@ class BgpRoutes:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._run_pending())
             tasks.create_task(self._run_unnamed())
+
+    async def catch_up(self) -> None:
+        """Wait until the routes known so far are installed, with the next hops that zebra names in good time."""
+        if self.from_zebra.expected and self._rib.bgp_routes:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self.from_zebra.complete.wait(), _LISTING_SECONDS)
+        await self._apply_pending()
 
     def collect_and_retry(self) -> bool:
         """Forget what no route uses, and retry what the data plane refused. Returns whether there was any."""
@@ -164,6 +173,10 @@ class BgpRoutes:
         while True:
             await self._pending_due.wait()
             await asyncio.sleep(_GATHER_SECONDS)
+            await self._apply_pending()
+
+    async def _apply_pending(self) -> None:
+        async with self._applying:
             self._pending_due.clear()
             pending, self._pending = self._pending, []
             await self._apply_in_batches(pending)

@@ -280,12 +280,23 @@ def test_linkdown_is_set_only_where_it_helps_and_a_stop_leaves_it_as_others_want
     assert linkdown(router, version, *names) == [0, 1, 1, 0]
 
 
-def test_auto_prefers_the_kernel(lab):
-    router = lab.host("router")
-    with router.entered():
-        plane = open_dataplane("auto", router.directory)
-        plane.close()
-    assert (plane.name, plane.reason) == ("kernel", "the kernel has MPLS")
+def test_auto_prefers_bpf_unless_only_the_kernel_can_use_a_link_or_bpf_does_not_work(lab, monkeypatch, tmp_path):
+    def chosen():
+        with router.entered():
+            plane = open_dataplane("auto", router.directory)
+            plane.close()
+        return plane.name, plane.reason
+
+    router, other = lab.host("router"), lab.host("other")
+    lab.link(router, other, names=("routed", "routed"))
+    lab.link(router, other, names=("bare", "bare"), prefix_length=None)
+    router.run("tc", "qdisc", "add", "dev", "bare", "ingress")
+    assert chosen() == ("bpf", "it is the fastest, and works here")
+    router.run("tc", "qdisc", "add", "dev", "routed", "ingress")
+    assert chosen() == ("kernel", "not bpf: routed has an ingress qdisc")
+    router.run("tc", "qdisc", "delete", "dev", "routed", "ingress")
+    monkeypatch.setattr(programs, "OBJECT", tmp_path / "mpls.o")
+    assert chosen() == ("kernel", f"not bpf: {programs.OBJECT} is missing; install lsrd again to build it")
 
 
 def settings(node, *names):

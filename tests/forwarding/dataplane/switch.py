@@ -1,5 +1,6 @@
 """A data plane in a lab node, driven directly, without the rest of lsrd."""
 
+import asyncio
 import fcntl
 import socket
 
@@ -45,6 +46,10 @@ class Switch:
             for address in (far.address, far.address6):
                 self.set_neighbor(self.ifindex(link), packed(address), link_facts(far)[1])
         return self
+
+    def take_over(self):
+        with self.node.entered():
+            asyncio.run(self.plane.take_over())
 
     def far(self, link):
         return link.b if link.a.node is self.node else link.a

@@ -6,7 +6,7 @@ from forwarding.dataplane import Kind
 from forwarding.dataplane.bpf.maps import layout
 from forwarding.dataplane.bpf.maps.columns import Columns
 from forwarding.dataplane.bpf.maps.reader import Reader
-from forwarding.dataplane.bpf.programs import running_maps
+from forwarding.dataplane.bpf.programs import outdate_decisions_on_write, running_maps
 from forwarding.dataplane.bpf.tc import Filters
 from forwarding.dataplane.journal import Journal
 from forwarding.netlink.socket import Netlink
@@ -17,6 +17,7 @@ from ipc.fec_table import ABSENT
 def bpf_maps(node):
     with node.entered(), Netlink() as netlink:
         maps = running_maps(Filters(netlink, Journal(node.directory / "elsewhere")))
+    outdate_decisions_on_write(maps)
     try:
         yield maps
     finally:

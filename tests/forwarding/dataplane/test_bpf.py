@@ -3,25 +3,27 @@
 import asyncio
 import contextlib
 import itertools
+import os
+import re
 import socket
 import struct
 import time
 
 import pytest
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from forwarding.dataplane import OWN_LINKS, Action, DataplaneError, Group, Interface, Kind, Path
-from forwarding.dataplane.bpf.maps import entries, layout
+from forwarding.dataplane.bpf.maps import entries, layout, tallies
 from forwarding.dataplane.choose import open_dataplane
 from forwarding.oam.capture import RequestCapture
 from forwarding.oam.sockets import Datagram, Sockets
 from ipc import fec
 from lab import wait_until_equal
-from tests.forwarding.dataplane.bench import PREFIX, SOURCE, TARGET, both_versions, icmp_of, probe, too_big
+from tests.forwarding.dataplane.bench import MARKER, PREFIX, SOURCE, TARGET, both_versions, icmp_of, probe, too_big
 from tests.forwarding.dataplane.frames import IPV4, IPV6, MPLS, packed, stack, udp
 from tests.forwarding.dataplane.one_router import OneRouter
 from tests.forwarding.dataplane.switch import Switch, link_facts
-from tests.forwarding.dataplane.tamper import bpf_maps
+from tests.forwarding.dataplane.tamper import bpf_maps, installed
 from tests.forwarding.dataplane.transfer import transfer
 from tests.forwarding.dataplane.whole_lsp import FAMILIES, WholeLsp, address
 from tests.forwarding.edge_cases import DESTINATIONS, SOURCES, TAGS
@@ -117,6 +119,66 @@ class TestOneRouter(OneRouter):
             fast, general = (bench.switched([(n, traffic_class, ttl)], probe(version, size=size)) for n in (100, 101))
             assert fast == general
         assert switch.counters(Kind.LABEL)[100] == switch.counters(Kind.LABEL)[101]
+
+    @pytest.mark.parametrize(("out", "most"), [(200, 1492), (3, 1496)], ids=["swap", "pop"])
+    @pytest.mark.parametrize("uniform", [True, False])
+    def test_the_fast_path_does_the_same_above_another_label(self, bench, switch, out, most, uniform):
+        switch.set_ttl_propagate(uniform)
+        switch.label(100, switch.path(bench.east, out))
+        switch.label(101, *[switch.path(bench.east, out)] * 2)
+        for size in (100, most):
+            fast, general = (bench.switched([(n, 5, 9), (77, 1, 3)], probe(size=size)) for n in (100, 101))
+            assert fast == general
+        assert icmp_of(bench.switched([100, 77], probe(size=most + 1))) == too_big(4, most)
+
+    @pytest.mark.parametrize("change", ["entry", "group", "neighbour", "input", "mtu", "model"])
+    def test_the_fast_path_follows_a_change_of_any_map_at_once(self, bench, switch, change):
+        def popped():
+            """The link and the TTL with which the packet leaves. The marker is installed already."""
+            bench.send(stack((100, 0, 9)) + probe(size=1400))
+            bench.send(stack(MARKER) + probe(), by="south")
+            frames = itertools.takewhile(lambda frame: frame.labels != [MARKER], iter(bench.tap.receive, None))
+            return [(frame.interface, frame.ttl) for frame in frames if len(frame.packet) == 1400]
+
+        east = switch.ifindex(bench.east), packed(bench.east.b.address)
+        to_south = Group(Action((switch.path(bench.south),)), "group", ("peer",))
+        changes = {
+            "entry": lambda: switch.remove(Kind.LABEL, [100]),
+            "group": lambda: switch.update(to_south),
+            "neighbour": lambda: switch.set_neighbor(*east, None),
+            "input": lambda: switch.describe(bench.west, mpls_input=False),
+            "mtu": lambda: switch.describe(bench.east, mtu=1300),
+            "model": lambda: switch.set_ttl_propagate(False),
+        }
+        switch.label(MARKER, switch.path(bench.south, MARKER))
+        fecs, to_east = [fec.parse(TARGET[4])], Action((switch.path(bench.east),))
+        assert switch.install_ldp(Kind.LABEL, [100], fecs, to_east, {"peer": [3]}) == {}
+        assert popped() == popped() == [("east", 8)]
+        changes[change]()
+        after = popped()
+        switch.set_neighbor(*east, link_facts(bench.east.b)[1])
+        assert after == {"group": [("south", 8)], "model": [("east", 64)]}.get(change, [])
+
+    @pytest.mark.parametrize("others", [0, 100], ids=["few", "many"])
+    def test_labels_that_want_the_same_tally_are_counted_apart(self, bench, switch, others):
+        first, second, rest = 100, 100 + tallies.TALLIES, range(1000, 1000 + others)
+
+        def counted(*sent):
+            for label in sent:
+                assert bench.switched([label], probe(size=100)).labels == [200]
+            found = switch.counters(Kind.LABEL)
+            assert found == switch.counters(Kind.LABEL, [first, second, *rest])
+            return [astuple(found[label]) if label in found else None for label in (first, second)]
+
+        assert switch.install(Kind.LABEL, [first, second, *rest], Action((switch.path(bench.east, 200),))) == {}
+        assert counted(*rest, first, second, second) == [(1, 104), (2, 208)]
+        switch.clear_counters(Kind.LABEL, [first, *rest])
+        assert counted(first, *rest) == [(1, 104), (2, 208)]
+        switch.remove(Kind.LABEL, [first, *rest])
+        assert counted(second) == [None, (3, 312)]
+        switch.close(keep_forwarding=True)
+        switch.open()
+        assert counted(second) == [None, (4, 416)]
 
     def test_pop_never_raises_the_ip_ttl(self, bench, switch):
         switch.label(100, switch.path(bench.east))
@@ -233,6 +295,8 @@ class TestWholeLsp(WholeLsp):
         before = counted()
         transfer(r1, address(r1, version), r4, address(r4, version), 2)
         wait_until_equal(counted, before)
+        if tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) < (6, 11):  # it refuses UDP GSO otherwise
+            r1.run("ethtool", "-K", "to-r2", "tx", "on")
         with r4.socket(FAMILIES[version], socket.SOCK_DGRAM) as into, r1.socket(into.family, into.type) as out:
             into.bind((address(r4, version), 0))
             into.settimeout(30)
@@ -254,8 +318,12 @@ def test_maps_of_another_layout_are_replaced(lab, pair):
     switch.label(100, switch.path(link, 200))
     switch.close(keep_forwarding=True)
     with bpf_maps(router) as maps:
-        maps["settings"].set(bytes(4), layout.SETTINGS.pack(layout.LAYOUT + 1, 0, 0, 0, 0, 0))
-    assert (switch.open().plane.adopted, switch.read(Kind.LABEL)) == (False, {})
+        maps["settings"].set(bytes(4), layout.SETTINGS.pack(layout.LAYOUT + 1, 0, 0, 0, 0, 0, 0))
+    assert (switch.open().plane.is_waiting, switch.read(Kind.LABEL)) == (True, {})
+    switch.label(101, switch.path(link, 200))
+    assert (list(installed(router, Kind.LABEL)), switch.problems()) == ([100], [])
+    switch.take_over()
+    assert (list(installed(router, Kind.LABEL)), switch.problems()) == ([101], [])
     switch.close()
 
 

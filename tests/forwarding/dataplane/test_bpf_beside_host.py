@@ -191,14 +191,14 @@ def test_the_programs_send_errors_themselves_while_lsrd_is_stopped(bench, switch
 @pytest.fixture
 def held_up(bench, switch, monkeypatch):
     """A socket whose first full-size datagram keeps the process busy, until `resume` is set."""
-    is_busy, resume, kernel_knows = threading.Event(), threading.Event(), punts._kernel_knows
+    is_busy, resume, kernel_knows = threading.Event(), threading.Event(), punts.kernel_knows
 
     def slowly(*arguments):
         is_busy.set()
         resume.wait(30)
         return kernel_knows(*arguments)
 
-    monkeypatch.setattr(punts, "_kernel_knows", slowly)
+    monkeypatch.setattr(punts, "kernel_knows", slowly)
     switch.prefix(PREFIX[4], switch.path(bench.east, 200))
     with bench.router.socket(socket.AF_INET, socket.SOCK_DGRAM) as out:
         out.connect((TARGET[4], 4999))

@@ -14,7 +14,7 @@ from ipc import fec
 @pytest.mark.needs("root")
 def test_many_counters_read_as_single_ones_do():
     _, maps = libbpf.load(programs.OBJECT, [], {})
-    chance, counters = random.Random(1), CounterMap(maps["counters"])
+    chance, counters = random.Random(1), CounterMap(maps)
     prefixes = {fec.make(chance.randbytes(size), chance.randint(8, 8 * size)) for size in [4, 16] * 2500}
     entries = {Kind.LABEL: chance.sample(range(16, 1 << 20), 5000), Kind.PREFIX: list(prefixes)}
     try:

@@ -1,7 +1,6 @@
 """The parts of the data planes that need no traffic."""
 
 import json
-import os
 import random
 import sys
 
@@ -50,7 +49,7 @@ def test_structures_have_the_sizes_that_the_compiler_gave_them(lab):
         "counters": (layout.counter_key(Kind.LABEL, 16, 0), layout.COUNTER.pack(0, 0)),
         "neighbours": (layout.next_hop_key(1, b""), bytes(6)),
         "interfaces": (bytes(4), layout.pack_interface(Interface(1, "", b"", 0))),
-        "settings": (bytes(4), layout.SETTINGS.pack(0, 0, 0, 0, 0, 0)),
+        "settings": (bytes(4), layout.SETTINGS.pack(0, 0, 0, 0, 0, 0, 0)),
     }
     with bpf_maps(router) as maps:
         sizes = {name: (maps[name].key_size, maps[name].value_size) for name in samples}
@@ -86,14 +85,10 @@ def test_auto_says_why_it_passed_each_data_plane_over(lab):
     )
     command = (sys.executable, "-c", script, router.directory)
     powerless = router.run("setpriv", "--bounding-set=-all", "--inh-caps=-all", *command)
-    assert powerless.stdout.startswith("none not kernel: ")
-    assert "; not bpf: BPF programs may not be loaded: that needs CAP_SYS_ADMIN" in powerless.stdout
+    assert powerless.stdout.startswith("none not bpf: BPF programs may not be loaded: that needs CAP_SYS_ADMIN")
+    assert "; not kernel: " in powerless.stdout
     assert powerless.stderr == ""
-    if os.path.exists("/proc/sys/net/mpls"):
-        expected = "kernel the kernel has MPLS\n"
-    else:
-        expected = "bpf not kernel: this kernel has no MPLS routing (the module mpls_router)\n"
-    assert router.run(*command).stdout == expected
+    assert router.run(*command).stdout == "bpf it is the fastest, and works here\n"
 
 
 def test_data_plane_that_was_asked_for_and_does_not_work_is_an_error(lab, monkeypatch):

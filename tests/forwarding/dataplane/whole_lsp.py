@@ -149,7 +149,7 @@ class WholeLsp:
         router.ip_batch([f"route add 203.0.113.0/24 via {first.b.address} table 646", "rule add table 9"])
         wait_for(lambda: (shown := router.ip("address")).count("state UP") == shown.count("inet6 fe80") == 2)
         before = host_state(router)
-        for successor, expected in {self.plane: self.plane, "auto": self.plane, "none": "none"}.items():
+        for successor, expected in {self.plane: self.plane, "auto": "bpf", "none": "none"}.items():
             switch = Switch(lab, router, self.plane).open()
             assert not switch.plane.adopted
             switch.set_ttl_propagate(False)
@@ -160,7 +160,7 @@ class WholeLsp:
             assert "lookup 646" in router.ip("rule")
             with router.entered():
                 plane = open_dataplane(successor, router.directory)
-                assert (plane.name, plane.adopted) == (expected, expected != "none")
+                assert (plane.name, plane.adopted) == (expected, expected == self.plane)
                 plane.close()
             assert host_state(router) == before
             assert list(router.directory.iterdir()) == []

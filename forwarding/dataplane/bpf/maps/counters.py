@@ -1,13 +1,14 @@
 """The packets and octets that the programs have counted for each entry."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice, starmap
 from typing import NamedTuple
 
 from forwarding.dataplane import Counters, Kind
 from forwarding.dataplane.bpf import libbpf
 from forwarding.dataplane.bpf.maps import layout
+from forwarding.dataplane.bpf.maps.tallies import Tallies
 from ipc import fec
 
 _MAX_LOOKUPS = 1024  # up to so many counters are quicker to look up one by one than to find by reading all
@@ -24,8 +25,8 @@ class _CpuCounter(NamedTuple):
 class CounterMap:
     """Reads and clears the `counters` map, in which each CPU adds its own counter for an entry at its first packet."""
 
-    def __init__(self, counters: libbpf.Map) -> None:
-        self._map = counters
+    def __init__(self, maps: Mapping[str, libbpf.Map]) -> None:
+        self._map, self._tallies = maps["counters"], Tallies(maps)
         self._last_label_key: bytes | None = None  # as far as is known; the prefixes follow it
 
     def read(self, kind: Kind, keys: Sequence[int] | None) -> dict[int, Counters]:
@@ -38,6 +39,8 @@ class CounterMap:
             totals = {}
             for _, key, value in self._find(kind, keys):
                 _add_batch(totals, key, value)
+        if kind == Kind.LABEL:
+            _add(totals, self._tallies.read(keys))
         return totals
 
     def _read_all(self, kind: Kind) -> dict[int, Counters]:
@@ -55,7 +58,9 @@ class CounterMap:
                 break
         return totals
 
-    def clear(self, kind: Kind, keys: Sequence[int]) -> None:
+    def clear(self, kind: Kind, keys: Sequence[int], *, are_removed: bool = False) -> None:
+        if kind == Kind.LABEL:
+            self._tallies.clear(keys, free=are_removed)
         self._map.discard_many(b"".join(counter.key for counter in self._find(kind, keys)))
 
     def _find(self, kind: Kind, entries: Sequence[int]) -> list[_CpuCounter]:
@@ -81,6 +86,10 @@ def _add_batch(totals: dict[int, Counters], keys: bytes, values: bytes) -> None:
         fec.make(word.to_bytes(4) + rest, length) if version == 6 else length << 32 | word
         for version, length, word, rest in _KEY.iter_unpack(keys)
     ]
-    for entry, counts in zip(entries, starmap(Counters, layout.COUNTER.iter_unpack(values)), strict=True):
+    _add(totals, zip(entries, starmap(Counters, layout.COUNTER.iter_unpack(values)), strict=True))
+
+
+def _add(totals: dict[int, Counters], parts: Iterable[tuple[int, Counters]]) -> None:
+    for entry, counts in parts:
         if (known := totals.setdefault(entry, counts)) is not counts:
             totals[entry] = Counters(known.packets + counts.packets, known.octets + counts.octets)

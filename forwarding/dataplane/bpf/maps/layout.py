@@ -13,7 +13,7 @@ from forwarding.dataplane import Action, Interface, Kind, Path
 from forwarding.label_stack import BOTTOM_OF_STACK, pack_entry, unpack_entry
 from ipc import fec
 
-LAYOUT = 2
+LAYOUT = 3
 """Maps that a program of another layout left behind are not adopted."""
 MAX_PATHS = MAX_LABELS = 16
 ETH_ALEN = 6
@@ -38,7 +38,7 @@ DROP_REASONS = (
 )
 
 U32, U64 = struct.Struct("=I"), struct.Struct("=Q")
-SETTINGS = struct.Struct("=IIIIII")  # layout, uniform, seed, the ifindexes of the two paths, kernel_has_labels
+SETTINGS = struct.Struct("=7I")  # layout, uniform, seed, the two paths' ifindexes, kernel_has_labels, kernel_pushes
 ONLY_KEY = U32.pack(0)  # of an array that has one value
 PREFIX = struct.Struct("=II")  # row, length
 PAGE_KEY = struct.Struct("=II")  # column, page

@@ -2,7 +2,8 @@
 
 import errno
 import os
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,19 +32,20 @@ class ProgramSet(NamedTuple):
     running_maps: Callable[[Filters], dict[str, libbpf.Map]]
 
 
-_OF_BPF_PLANE = ProgramSet("lsrd_ingress", "lsrd_egress", ("lsrd_gso_path", "lsrd_slow_path"), running_maps)
+_ON_VETH = "lsrd_gso_path", "lsrd_slow_path", "lsrd_push"
+_OF_BPF_PLANE = ProgramSet("lsrd_ingress", "lsrd_egress", _ON_VETH, running_maps)
 
 
 class Programs:
     """The loaded programs and their maps, by their names in the C files. Making one raises DataplaneError."""
 
-    def __init__(self, filters: Filters, names: ProgramSet = _OF_BPF_PLANE) -> None:
+    def __init__(self, filters: Filters, names: ProgramSet = _OF_BPF_PLANE, *, may_adopt: bool = True) -> None:
         if not OBJECT.exists():
             raise DataplaneError(f"{OBJECT} is missing; install lsrd again to build it")
         self._filters, self.names = filters, names
         running: dict[str, libbpf.Map] = {}
         try:
-            running = names.running_maps(filters)
+            running = names.running_maps(filters) if may_adopt else {}
             settings = running["settings"].get(layout.ONLY_KEY) if "settings" in running else None
             self.adopted = settings is not None and layout.U32.unpack_from(settings)[0] == layout.LAYOUT
             wanted = names.ingress, names.egress, *names.others
@@ -53,6 +55,7 @@ class Programs:
         finally:
             for each in running.values():
                 each.close()
+        outdate_decisions_on_write(self.maps)
 
     def attach(self, ifindex: int, direction: int, name: str) -> None:
         """Run a program in one direction of a link."""
@@ -68,6 +71,16 @@ class Programs:
             os.close(fd)
         for each in self.maps.values():
             each.close()
+
+
+def outdate_decisions_on_write(maps: Mapping[str, libbpf.Map]) -> None:
+    """Have each change to a map that fast_path.h decides by start another generation."""
+
+    def outdate() -> None:
+        maps["generation"].set(layout.ONLY_KEY, layout.U64.pack(time.monotonic_ns()))
+
+    for name in ("pages", "groups", "neighbours", "interfaces", "settings", "deadline"):
+        maps[name].on_write = outdate
 
 
 def explain_load_error(error: OSError) -> str:

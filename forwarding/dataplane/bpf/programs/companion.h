@@ -60,9 +60,9 @@ GLOBAL int count_switched(struct __sk_buff *skb, struct packet *p, const struct 
 /* Removes the labels above the one just popped, which takes over their TTL. */
 GLOBAL int expose_last_popped(struct __sk_buff *skb, const struct packet *p)
 {
-	if (!p || p->popped == 1)
+	if (!p || !labels_done(p))
 		return 0;
-	__u32 above = p->popped - 1;
+	__u32 above = labels_done(p);
 	__be32 exposed = net32((label_entry(skb, above) & ~TTL_BITS) | p->ttl);
 
 	return store(skb, ETH_HLEN + 4 * above, &exposed, sizeof exposed) || resize(skb, -4 * above, ETH_P_MPLS_UC);
@@ -87,6 +87,24 @@ GLOBAL int end_or_count(struct __sk_buff *skb, struct packet *p, const struct ke
 	return NEXT_LABEL;
 }
 
+/* As follow_labels. */
+INLINE int end_or_count_all(struct __sk_buff *skb, struct packet *p, const struct settings *config)
+{
+	struct key key = {};
+
+	for (int i = 0; i < MAX_POPS; i++) {
+		int step = pop(skb, p, &key, config->uniform), verdict;
+
+		if (step != FORWARD && step != POPPED)
+			return drop(step);
+		if (step == FORWARD && (verdict = end_or_count(skb, p, &key)) != NEXT_LABEL)
+			return verdict;
+		if (p->popped == p->depth)
+			return deliver(skb, p, config);
+	}
+	return drop(MALFORMED);
+}
+
 /* Whether the first label that is not reserved is ours, or lies too deep to tell. */
 GLOBAL int leads_to_our_label(struct __sk_buff *skb)
 {
@@ -108,7 +126,6 @@ SEC("tc") int lsrd_kernel_in(struct __sk_buff *skb)
 	struct settings *config = first_value(&settings);
 	struct interface *in = interface(skb->ifindex);
 	struct packet p = { .link_header = ETH_HLEN };
-	struct key key = {};
 
 	if (!config || !in || (!in->is_ethernet && !has_no_link_header(skb)))
 		return TC_ACT_UNSPEC;
@@ -122,17 +139,9 @@ SEC("tc") int lsrd_kernel_in(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 	if (!parse_labelled(skb, &p, 0))
 		return drop(MALFORMED);
-	for (int i = 0; i < MAX_POPS; i++) {
-		int step = pop(skb, &p, &key, config->uniform), verdict;
+	int verdict = end_or_count_all(skb, &p, config);
 
-		if (step != FORWARD && step != POPPED)
-			return drop(step);
-		if (step == FORWARD && (verdict = end_or_count(skb, &p, &key)) != NEXT_LABEL)
-			return verdict;
-		if (p.popped == p.depth)
-			return deliver(skb, &p, config);
-	}
-	return drop(MALFORMED);
+	return verdict == TC_ACT_SHOT && p.is_request ? to_responder(skb) : verdict;
 }
 
 /* Whether a packet leaves by the link of one of a group's paths, and with as many labels and the same one on top. */

@@ -2,27 +2,38 @@
 
 #define NO_PATH -1
 #define OTHER_HOP MAX_PATHS
+#define NEXT_LABEL 0x100 /* in place of a verdict: the label has yet to be dealt with, or what it covered */
 
-/* Adds a packet, or all segments of a GSO packet, to this CPU's counter for an entry. */
+/* Adds to this CPU's counter for an entry, whose key it completes. */
+INLINE void add_to_counter(struct key *key, __u64 packets, __u64 octets)
+{
+	key->cpu = get_smp_processor_id();
+	struct counter *counter = map_lookup_elem(&counters, key);
+
+	if (counter) {
+		counter->packets += packets;
+		counter->octets += octets;
+	} else {
+		map_update_elem(&counters, key, &(struct counter){ packets, octets }, BPF_NOEXIST);
+	}
+}
+
+/* How many segments follow the first, if each repeats these headers. */
+INLINE __u32 more_segments(const struct __sk_buff *skb, __u32 size, __u32 headers)
+{
+	return skb->gso_size && size > headers ? (size - headers - 1) / skb->gso_size : 0;
+}
+
+/* Counts a packet, or all segments of a GSO packet, for an entry. */
 GLOBAL int count(struct __sk_buff *skb, const struct packet *p, const struct key *entry)
 {
 	if (!p || !entry || !entry->bits)
 		return 0;
 	struct key key = *entry;
-
-	key.cpu = get_smp_processor_id();
-	struct counter *counter = map_lookup_elem(&counters, &key), zero = {};
-
-	if (!counter) {
-		map_update_elem(&counters, &key, &zero, BPF_NOEXIST);
-		if (!(counter = map_lookup_elem(&counters, &key)))
-			return 0;
-	}
 	__u32 size = skb->len - p->link_header, headers = 4 * p->depth + p->headers;
-	__u64 more = skb->gso_size && size > headers ? (size - headers - 1) / skb->gso_size : 0;
+	__u64 more = more_segments(skb, size, headers);
 
-	counter->packets += 1 + more;
-	counter->octets += size + more * headers;
+	add_to_counter(&key, 1 + more, size + more * headers);
 	return 0;
 }
 

@@ -8,7 +8,7 @@
 #define INLINE static inline __attribute__((always_inline))
 /*
  * A global function is verified once, not once for each way of reaching it. It must check its pointers, and for
- * Linux 6.1 copy what they point to before using that as a map's key.
+ * Linux 6.1 copy what they point to before using that as a map's key. There, calls may be only 8 deep.
  */
 #define GLOBAL __attribute__((noinline))
 #define net16(value) __builtin_bswap16(value)
@@ -18,6 +18,7 @@
 HELPER(map_lookup_elem, void *, void *map, const void *key);
 HELPER(map_update_elem, long, void *map, const void *key, const void *value, __u64 flags);
 HELPER(get_smp_processor_id, __u32, void);
+HELPER(get_prandom_u32, __u32, void);
 HELPER(get_hash_recalc, __u32, void *skb);
 HELPER(ktime_get_ns, __u64, void);
 HELPER(ktime_get_coarse_ns, __u64, void);
@@ -123,6 +124,7 @@ struct settings {
 	__u32 slow_path_ifindex; /* the end of the veth pair on which a packet is sent into that path */
 	__u32 gso_path_ifindex;
 	__u32 kernel_has_labels; /* the kernel's own MPLS may know a label that we do not */
+	__u32 kernel_pushes; /* the GSO path has the filters of push.h */
 };
 
 struct counter {

@@ -2,10 +2,10 @@
  * A label switching router in tc programs. lsrd_ingress switches labelled frames as they arrive. lsrd_egress imposes
  * labels on IP packets after routing and netfilter, if the kernel has sent them to a next hop of their prefix's route.
  *
- * The kernel passes TCP along in GSO packets of up to 64 KiB, and cannot segment one once it knows it as MPLS. Nor can
- * drivers such as ice and i40e finish a checksum under labels that a program put on: they look for the IP header at
- * skb->inner_network_header, which no helper sets. A veth pair without offloads does both for us. Its two directions
- * serve different packets:
+ * The kernel passes TCP along in GSO packets of up to 64 KiB, and cannot segment one under labels that a program put on.
+ * Nor can drivers such as ice and i40e finish a checksum there: all look for the IP header at
+ * skb->inner_network_header, which no helper sets. So the kernel pushes the labels where it can, as push.h describes.
+ * Otherwise a veth pair without offloads does both for us. Its two directions serve different packets:
  *
  * The GSO path takes what lsrd_egress has labelled. The labels went on as if they were part of the Ethernet header,
  * which the kernel copies to each segment, so a GSO packet is looked up only once. lsrd_gso_path sends the segments on.
@@ -18,6 +18,8 @@
 #include "entries.h"
 #include "icmp.h"
 #include "slow_path.h"
+#include "fast_path.h"
+#include "push.h"
 
 #define MAX_POPS 16 /* labels looked up in one packet */
 #define PIPE_TTL 255
@@ -50,7 +52,10 @@ GLOBAL int write_label(struct __sk_buff *skb, const struct packet *p, __u32 entr
 	__be32 word = net32(LABEL(entry) << 12 | (entry & FIXED_CLASS ? entry & CLASS_BITS : p->class) |
 			    (last && p->popped == p->depth ? BOTTOM : 0) | (entry & TTL_BITS ?: ttl));
 
-	return store(skb, ETH_HLEN + 4 * position, &word, sizeof word);
+	if (!p->by_kernel)
+		return store(skb, ETH_HLEN + 4 * position, &word, sizeof word);
+	note_label(skb, word);
+	return 0;
 }
 
 /* Replaces the popped labels with those of the path. */
@@ -71,7 +76,7 @@ GLOBAL int rewrite_stack(struct __sk_buff *skb, struct packet *p, const struct p
 	}
 	__u32 total = new + p->alert;
 
-	if (p->depth ? resize(skb, 4 * (total - p->popped), ETH_P_MPLS_UC) : extend_link_header(skb, total))
+	if (p->depth ? resize(skb, 4 * (total - p->popped), ETH_P_MPLS_UC) : !p->by_kernel && extend_link_header(skb, total))
 		return -1;
 	if (p->alert && write_label(skb, p, ROUTER_ALERT << 12 | p->ttl, 0, total))
 		return -1;
@@ -90,19 +95,24 @@ GLOBAL int send(struct __sk_buff *skb, struct packet *p, const struct path *path
 
 	if (!p || !path || !config)
 		return TC_ACT_SHOT;
-	if (!p->version && p->popped == p->depth && !labels_pushed(p, path))
+	__u32 new = labels_pushed(p, path);
+
+	if (!p->version && p->popped == p->depth && !new)
 		return drop(NOT_IP);
 	if (key)
 		count_for_path(skb, p, key, path);
 	if (!p->link_header && add_link_header(skb))
 		return drop(REWRITE_FAILED);
 	p->link_header = ETH_HLEN;
+	p->by_kernel = !p->depth && new && new <= MAX_PUSHED && kernel_may_push(skb, p);
 	if (rewrite_stack(skb, p, path, config->uniform) || skb_store_bytes(skb, 0, p->macs, sizeof p->macs, 0))
 		return drop(REWRITE_FAILED);
-	if (p->depth || !labels_pushed(p, path))
+	if (p->depth || !new)
 		return redirect(path->next_hop.ifindex, 0);
 	skb->cb[LINK] = path->next_hop.ifindex;
 	skb->cb[PRIORITY] = skb->priority;
+	if (p->by_kernel)
+		prepare_push(skb, path->next_hop.ifindex, new);
 	return redirect(config->gso_path_ifindex, 0);
 }
 
@@ -111,6 +121,8 @@ INLINE int deliver(struct __sk_buff *skb, struct packet *p, const struct setting
 {
 	if (!p->version)
 		return drop(NOT_IP);
+	if (p->is_request)
+		return TC_ACT_SHOT;
 	if ((config->uniform && lower_ip_ttl(skb, p)) || resize(skb, -4 * p->depth, ip_protocol(p)))
 		return drop(REWRITE_FAILED);
 	return TC_ACT_OK;
@@ -130,6 +142,7 @@ GLOBAL int pop(struct __sk_buff *skb, struct packet *p, struct key *key, int uni
 		p->class = word & CLASS_BITS;
 	}
 	p->popped++;
+	p->raised_exception |= label == ROUTER_ALERT || (word & TTL_BITS) <= 1;
 	if (!p->ttl)
 		return TTL_EXPIRED;
 	if (label == IPV4_EXPLICIT_NULL || label == IPV6_EXPLICIT_NULL) /* anywhere in the stack, RFC 4182 */
@@ -176,7 +189,12 @@ GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *p
 		return TC_ACT_SHOT;
 	__u32 mtu = payload_mtu(p, path), expired = --p->ttl == 0;
 
-	if (!expired && skb->len - payload_at(p) <= mtu)
+	if (p->is_request && p->raised_exception && !in_slow_path) { /* the responder needs it, so a copy goes on */
+		to_slow_path(skb, p, config, NO_PATH);
+		copy_to_slow_path(skb, config, 0);
+		return TC_ACT_SHOT;
+	}
+	if (!expired && largest_packet(skb, p) <= mtu)
 		return send(skb, p, path, key);
 	if (!in_slow_path)
 		return to_slow_path(skb, p, config, NO_PATH);
@@ -187,16 +205,22 @@ GLOBAL int forward(struct __sk_buff *skb, struct packet *p, const struct path *p
 }
 
 /* Leaves a frame to the kernel's own MPLS, where other programs may have labels. Without that, it is dropped there. */
-GLOBAL int leave_to_kernel(struct __sk_buff *skb, __u32 labels_done, __u32 reason)
+GLOBAL int leave_to_kernel(struct __sk_buff *skb, __u32 labels, __u32 reason)
 {
 	struct settings *config = first_value(&settings);
 
-	if (!config || !config->kernel_has_labels)
+	if (!config || !config->kernel_has_labels) {
 		drop(reason);
-	return resize(skb, -4 * labels_done, ETH_P_MPLS_UC) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
+		return TC_ACT_UNSPEC;
+	}
+	return resize(skb, -4 * labels, ETH_P_MPLS_UC) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }
 
-#define NEXT_LABEL 0x100 /* no verdict */
+/* How many labels to remove before the kernel looks up the one just popped: none if the responder needs them. */
+INLINE __u32 labels_done(const struct packet *p)
+{
+	return p->is_request && p->raised_exception ? 0 : p->popped - 1;
+}
 
 /* Acts on the entry of the label just popped. Returns a verdict, or NEXT_LABEL if what it covered is looked up. */
 GLOBAL int apply_entry(struct __sk_buff *skb, struct packet *p, const struct key *key, int in_slow_path)
@@ -207,7 +231,7 @@ GLOBAL int apply_entry(struct __sk_buff *skb, struct packet *p, const struct key
 	int last = p->popped == p->depth;
 
 	if (!group)
-		return in_slow_path ? drop(NO_ENTRY) : leave_to_kernel(skb, p->popped - 1, UNKNOWN_LABEL);
+		return in_slow_path ? drop(NO_ENTRY) : leave_to_kernel(skb, labels_done(p), UNKNOWN_LABEL);
 	if (group->incoming_ifindex && group->incoming_ifindex != p->origin)
 		return drop(WRONG_INTERFACE);
 	if (group->count && !(last && has_longer_route(p))) {
@@ -225,63 +249,35 @@ GLOBAL int apply_entry(struct __sk_buff *skb, struct packet *p, const struct key
 	return NEXT_LABEL;
 }
 
-/*
- * The fast path for the commonest work: a lone label to swap or pop, one path, and nothing to report. It spares the
- * choice of a path and, in a swap, parsing the payload. Returns NEXT_LABEL, with the frame untouched, for other work.
- */
-GLOBAL int switch_lone_label(struct __sk_buff *skb)
+/* Pops labels until one has a path, or until the payload is left for the kernel. */
+INLINE int follow_labels(struct __sk_buff *skb, struct packet *p, const struct settings *config, int in_slow_path)
 {
-	struct packet p = { .link_header = ETH_HLEN, .depth = 1, .popped = 1 };
-	struct {
-		__be32 entry;
-		__u8 payload;
-	} top;
+	struct key key = {};
 
-	if (skb->gso_size || skb_load_bytes(skb, ETH_HLEN, &top, sizeof top))
-		return NEXT_LABEL;
-	__u32 word = net32(top.entry);
-	struct group *group = group_of(&p, cell(ROW_OF_LABEL, LABEL(word)));
+	for (int i = 0; i < MAX_POPS; i++) {
+		int step = pop(skb, p, &key, config->uniform), verdict;
 
-	if (!group || group->count != 1 || group->incoming_ifindex || group->paths[0].depth || group->paths[0].enters.bits)
-		return NEXT_LABEL;
-	if ((word & TTL_BITS) < 2 || !(word & BOTTOM) || p.fec_length < (top.payload >> 4 == 4 ? 32 : 128))
-		return NEXT_LABEL;
-	if (!try_path(&p, group, 0) || skb->len - payload_at(&p) > payload_mtu(&p, &group->paths[0]))
-		return NEXT_LABEL;
-	struct key key = { .bits = KEY_BITS, .address = { net32(LABEL(word)) } };
-
-	if (p.top == IMPLICIT_NULL) {
-		p.ttl = (word & TTL_BITS) - 1;
-		parse_ip(skb, &p, 0);
-		return send(skb, &p, &group->paths[0], &key);
+		if (step != FORWARD && step != POPPED)
+			return drop(step);
+		if (step == FORWARD && (verdict = apply_entry(skb, p, &key, in_slow_path)) != NEXT_LABEL)
+			return verdict;
+		if (p->popped == p->depth)
+			return in_slow_path ? drop(NO_ENTRY) : deliver(skb, p, config);
 	}
-	count(skb, &p, &key);
-	top.entry = net32(p.top << 12 | ((word & (CLASS_BITS | BOTTOM | TTL_BITS)) - 1));
-	if (store(skb, ETH_HLEN, &top.entry, sizeof top.entry) || skb_store_bytes(skb, 0, p.macs, sizeof p.macs, 0))
-		return drop(REWRITE_FAILED);
-	return redirect(group->paths[0].next_hop.ifindex, 0);
+	return drop(MALFORMED);
 }
 
-/* Pops labels until one has a path, or until the payload is left for the kernel. */
+/* An echo request that goes no further is for the responder. */
 GLOBAL int switch_labels(struct __sk_buff *skb, __u32 origin, int in_slow_path)
 {
 	struct settings *config = first_value(&settings);
 	struct packet p = { .link_header = ETH_HLEN, .origin = origin };
-	struct key key = {};
 
 	if (!config || !parse_labelled(skb, &p, config->seed))
 		return drop(MALFORMED);
-	for (int i = 0; i < MAX_POPS; i++) {
-		int step = pop(skb, &p, &key, config->uniform), verdict;
+	int verdict = follow_labels(skb, &p, config, in_slow_path);
 
-		if (step != FORWARD && step != POPPED)
-			return drop(step);
-		if (step == FORWARD && (verdict = apply_entry(skb, &p, &key, in_slow_path)) != NEXT_LABEL)
-			return verdict;
-		if (p.popped == p.depth)
-			return in_slow_path ? drop(NO_ENTRY) : deliver(skb, &p, config);
-	}
-	return drop(MALFORMED);
+	return verdict == TC_ACT_SHOT && p.is_request && !in_slow_path ? to_responder(skb) : verdict;
 }
 
 /*
@@ -312,7 +308,7 @@ GLOBAL int report_at_ingress(struct __sk_buff *skb, struct packet *p, const stru
 	if (!grant_error(p))
 		return TC_ACT_SHOT;
 	if (process_listens())
-		return punt(skb, mtu, 0);
+		return punt(skb, mtu, p->origin && p->protocol != TCP ? skb->cb[LINK] : 0);
 	return replace_with_error(skb, p, interface(path->next_hop.ifindex), mtu) ? route_error(skb, p) : TC_ACT_SHOT;
 }
 
@@ -343,7 +339,7 @@ GLOBAL int impose(struct __sk_buff *skb, struct packet *p, const struct group *g
 	if (largest_packet(skb, p) > mtu) {
 		if (!in_slow_path)
 			return to_slow_path(skb, p, config, routed);
-		return may_fragment(p) ? fragment(skb, p, mtu) : report_at_ingress(skb, p, path, mtu);
+		return may_fragment(p) || is_of_own_tunnel(p) ? fragment(skb, p, mtu) : report_at_ingress(skb, p, path, mtu);
 	}
 	p->ttl = p->version == 4 ? p->v4.ttl : p->v6.ttl;
 	/* The class is the IP precedence. */
@@ -365,30 +361,12 @@ INLINE struct group *classify(struct __sk_buff *skb, struct packet *p, struct ke
 	return group;
 }
 
-SEC("tc") int lsrd_ingress(struct __sk_buff *skb)
+/* Labels an IP packet that is about to leave, if the kernel has sent it by the route of a prefix that has an LSP. */
+INLINE int label_if_routed(struct __sk_buff *skb)
 {
-	if (!is_labelled_for_us(skb))
-		return TC_ACT_UNSPEC;
-	struct interface *in = interface(skb->ifindex);
-
-	if (!in || !in->mpls_input)
-		return leave_to_kernel(skb, 0, INTERFACE_DISABLED);
-	if ((skb->vlan_present && skb_vlan_pop(skb)) || (!in->is_ethernet && add_link_header(skb)))
-		return drop(REWRITE_FAILED);
-	int verdict = switch_lone_label(skb);
-
-	return verdict == NEXT_LABEL ? switch_labels(skb, skb->ifindex, 0) : verdict;
-}
-
-SEC("tc") int lsrd_egress(struct __sk_buff *skb)
-{
-	if (skb->tc_index == SENT_BY_US) {
-		skb->tc_index = 0;
-		return TC_ACT_UNSPEC;
-	}
 	struct settings *config = first_value(&settings);
 
-	if (!config || skb->tc_index == HAS_METADATA || !is_ip(skb) || skb->vlan_present)
+	if (!config)
 		return TC_ACT_UNSPEC;
 	struct interface *out = interface(skb->ifindex);
 	int steered_here = skb->ifindex == config->slow_path_ifindex;
@@ -405,10 +383,36 @@ SEC("tc") int lsrd_egress(struct __sk_buff *skb)
 	return routed == NO_PATH ? TC_ACT_UNSPEC : impose(skb, &p, group, &key, routed);
 }
 
+SEC("tc") int lsrd_ingress(struct __sk_buff *skb)
+{
+	if (!is_labelled_for_us(skb))
+		return TC_ACT_UNSPEC;
+	int verdict = switch_fast(skb);
+
+	if (verdict != NEXT_LABEL)
+		return verdict;
+	struct interface *in = interface(skb->ifindex);
+
+	if (!in || !in->mpls_input)
+		return leave_to_kernel(skb, 0, INTERFACE_DISABLED);
+	if ((skb->vlan_present && skb_vlan_pop(skb)) || (!in->is_ethernet && add_link_header(skb)))
+		return drop(REWRITE_FAILED);
+	return switch_labels(skb, skb->ifindex, 0);
+}
+
+SEC("tc") int lsrd_egress(struct __sk_buff *skb)
+{
+	if (skb->tc_index == SENT_BY_US) {
+		skb->tc_index = 0;
+		return TC_ACT_UNSPEC;
+	}
+	return is_ip(skb) && skb->tc_index != HAS_METADATA && !skb->vlan_present ? label_if_routed(skb) : TC_ACT_UNSPEC;
+}
+
 /* Small packets come this way too, or they would overtake the GSO packets of their flow. */
 SEC("tc") int lsrd_gso_path(struct __sk_buff *skb)
 {
-	if (skb->protocol != net16(ETH_P_MPLS_UC))
+	if (skb->protocol != net16(ETH_P_MPLS_UC) || !skb->cb[LINK])
 		return skb->protocol == net16(PUNT_ETHERTYPE) ? TC_ACT_OK : TC_ACT_SHOT;
 	skb->priority = skb->cb[PRIORITY];
 	return redirect(skb->cb[LINK], 0);

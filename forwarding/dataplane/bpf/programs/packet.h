@@ -17,9 +17,14 @@
 #define MAX_SHRINK 4088 /* octets removed by one call of skb_adjust_room */
 
 #define ICMP 1
+#define IPV4_IN_IP 4
 #define TCP 6
 #define UDP 17
+#define IPV6_IN_IP 41
+#define FRAGMENT_HEADER 44
+#define GRE 47
 #define ICMPV6 58
+#define DESTINATION_OPTIONS 60
 #define SCTP 132
 #define LSP_PING_PORT 3503
 #define DONT_FRAGMENT 0x4000
@@ -53,6 +58,13 @@ struct ipv6 {
 	__be32 destination[4];
 };
 
+struct fragment_header {
+	__u8 protocol;
+	__u8 reserved;
+	__be16 place; /* the offset in octets, plus 1 if more follow */
+	__be32 id;
+};
+
 /* What has been parsed of a packet, and what has been decided about it. */
 struct packet {
 	__u32 link_header; /* its size: ETH_HLEN, or 0 on a link without one */
@@ -72,6 +84,9 @@ struct packet {
 	__u32 ttl; /* outgoing */
 	__u32 class; /* in the place it has in a label stack entry */
 	__u8 alert; /* whether a router alert label must go back on top, RFC 3032 section 2.1 */
+	__u8 is_request; /* of LSP ping */
+	__u8 raised_exception; /* a label that was popped is the router alert, or has no TTL left */
+	__u8 by_kernel; /* whether the kernel pushes the labels, see push.h */
 	__u8 own_ttl; /* whether new labels get `ttl` in the pipe model too */
 	__u8 fec_length;
 	__u32 row;
@@ -143,6 +158,22 @@ GLOBAL __u32 parse_ip(struct __sk_buff *skb, struct packet *p, __u32 hash)
 	return whole && (protocol == TCP || protocol == UDP || protocol == SCTP) ? mix(hash, p->transport) : hash;
 }
 
+/* Whether it is addressed as an echo request is (RFC 8029 section 4.3). */
+INLINE int is_echo_request(const struct packet *p)
+{
+	const __be32 *words = p->v6.destination;
+
+	if (p->version == 6)
+		return !words[0] && !words[1] && words[2] == net32(0xffff) && (__u8)words[3] == 127;
+	return p->version == 4 && (__u8)p->v4.destination == 127;
+}
+
+/* Whether the labels cover the header of a pseudowire's associated channel (RFC 4385 section 5). */
+INLINE int is_in_channel(const struct packet *p)
+{
+	return p->v4.version_length == 0x10;
+}
+
 /* Finds the depth, the payload and the hash. Returns 0 if the stack has no bottom. */
 GLOBAL int parse_labelled(struct __sk_buff *skb, struct packet *p, __u32 hash)
 {
@@ -159,6 +190,7 @@ GLOBAL int parse_labelled(struct __sk_buff *skb, struct packet *p, __u32 hash)
 	}
 	p->depth = depth;
 	p->hash = parse_ip(skb, p, hash);
+	p->is_request = is_echo_request(p) || is_in_channel(p);
 	return 1;
 }
 
@@ -185,10 +217,10 @@ INLINE long store_ipv4(struct __sk_buff *skb, __u32 at, struct ipv4 *header)
 	return store(skb, at, header, sizeof *header);
 }
 
-/* Changes a 16-bit word of the IPv4 header in `p`, and its checksum by RFC 1624, since the header may have options. */
-INLINE void change_ipv4(struct packet *p, __be16 *word, __be16 value)
+/* Changes a 16-bit word of an IPv4 header, and its checksum by RFC 1624, since the header may have options. */
+INLINE void change_ipv4(struct ipv4 *header, __be16 *word, __be16 value)
 {
-	p->v4.checksum = fold((__u16)~p->v4.checksum + (__u16)~*word + value);
+	header->checksum = fold((__u16)~header->checksum + (__u16)~*word + value);
 	*word = value;
 }
 
@@ -201,7 +233,7 @@ GLOBAL int lower_ip_ttl(struct __sk_buff *skb, struct packet *p)
 		p->v6.ttl = p->ttl;
 		return store(skb, payload_at(p), &p->v6, 8);
 	}
-	change_ipv4(p, &p->v4.ttl_and_protocol, net16(p->ttl << 8 | p->v4.protocol));
+	change_ipv4(&p->v4, &p->v4.ttl_and_protocol, net16(p->ttl << 8 | p->v4.protocol));
 	return store(skb, payload_at(p), &p->v4, sizeof p->v4);
 }
 
@@ -236,16 +268,27 @@ INLINE long prepend(struct __sk_buff *skb, __u32 octets)
 }
 
 /*
- * Sets skb->protocol. No helper does, but taking a VLAN tag out of a frame reads it from the bytes after the tag.
- * The first tag pushed stays outside the frame, so it takes two.
+ * Sets skb->protocol from the Ethernet header. No helper does, but taking a VLAN tag out of a frame reads it from the
+ * bytes after the tag. The first tag pushed stays outside the frame, so it takes two. If the header names a tag, that
+ * is taken out too, and is then beside the frame.
  */
+INLINE long read_protocol(struct __sk_buff *skb)
+{
+	return skb_vlan_push(skb, net16(ETH_P_8021Q), 0) || skb_vlan_push(skb, net16(ETH_P_8021Q), 0) ||
+	       skb_vlan_pop(skb) || skb_vlan_pop(skb);
+}
+
+/* Removes the tag that the Ethernet header names. It is the quickest way to remove any four octets after that. */
+INLINE long remove_tag(struct __sk_buff *skb)
+{
+	return read_protocol(skb) || skb_vlan_pop(skb);
+}
+
 INLINE long set_protocol(struct __sk_buff *skb, __be16 protocol)
 {
 	if (skb->protocol == protocol)
 		return 0;
-	return skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof protocol, 0) ||
-	       skb_vlan_push(skb, net16(ETH_P_8021Q), 0) || skb_vlan_push(skb, net16(ETH_P_8021Q), 0) ||
-	       skb_vlan_pop(skb) || skb_vlan_pop(skb);
+	return skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof protocol, 0) || read_protocol(skb);
 }
 
 /* Adds room after the Ethernet header, or removes some, and sets the protocol. The helper accepts only IP. */
@@ -253,6 +296,12 @@ GLOBAL int resize(struct __sk_buff *skb, int octets, __u32 protocol)
 {
 	if (prepare_to_grow(skb)) /* set_protocol adds a tag for a moment */
 		return -1;
+	if (octets == -4) {
+		__be16 tag_type = net16(ETH_P_8021Q), type = net16(protocol);
+
+		return skb_store_bytes(skb, 2 * ETH_ALEN, &tag_type, sizeof tag_type, 0) ||
+		       store(skb, ETH_HLEN + 2, &type, sizeof type) || remove_tag(skb);
+	}
 	if (octets) {
 		if (skb->protocol == net16(ETH_P_MPLS_UC) &&
 		    set_protocol(skb, net16(protocol == ETH_P_IPV6 ? ETH_P_IPV6 : ETH_P_IP)))
@@ -335,6 +384,15 @@ INLINE int may_enter_lsp(const struct packet *p)
 	return first || words[1] || (words[2] ? words[2] != net32(0xffff) : words[3] != net32(1));
 }
 
+#define RESPONDER_MARK 0x4c535052 /* capture.py has it too */
+
+/* Drops a frame, once LSP ping's socket has seen it: the kernel does nothing else with a frame for another host. */
+INLINE int to_responder(struct __sk_buff *skb)
+{
+	skb->mark = RESPONDER_MARK;
+	return skb_change_type(skb, PACKET_OTHERHOST) ? TC_ACT_SHOT : TC_ACT_OK;
+}
+
 /* A frame with a VLAN ID belongs to the VLAN's own interface. A tag with ID 0 only carries a priority. */
 INLINE int is_labelled_for_us(const struct __sk_buff *skb)
 {
@@ -345,6 +403,22 @@ INLINE int is_labelled_for_us(const struct __sk_buff *skb)
 INLINE int may_fragment(const struct packet *p)
 {
 	return p->version == 4 && !(p->v4.fragment & net16(DONT_FRAGMENT));
+}
+
+/*
+ * Whether it is the outer packet of a tunnel of this router's: IP in IP, GRE, or VXLAN or Geneve on a usual port. Once
+ * the kernel knew the LSP's MTU it would drop those that are too big, and tell few of the inner senders, or none.
+ */
+INLINE int is_of_own_tunnel(const struct packet *p)
+{
+	__u32 protocol = p->protocol == DESTINATION_OPTIONS ? (__u8)p->transport : p->protocol;
+	__u32 port = net32(p->transport) & 0xffff;
+
+	if (p->origin || (p->version == 6 && !p->v6.protocol))
+		return 0;
+	if (p->protocol == UDP)
+		return port == 4789 || port == 4790 || port == 6081 || port == 8472;
+	return protocol == IPV4_IN_IP || protocol == IPV6_IN_IP || protocol == GRE;
 }
 
 INLINE int is_ip(const struct __sk_buff *skb)

@@ -253,7 +253,7 @@ GLOBAL int decapsulate(struct __sk_buff *skb, const struct pseudowire *pw, __u32
 		at += CONTROL_WORD;
 	}
 	if ((net32(word) & CHANNEL_TYPE) == IPV4_CHANNEL || (net32(word) & CHANNEL_TYPE) == IPV6_CHANNEL)
-		return TC_ACT_SHOT; /* LSP ping's packet socket has seen it */
+		return to_responder(skb);
 	/* The other bits must be ignored (RFC 4448 section 4.6). They change nothing about the frame. */
 	if (!is_up(pw) || net32(word) & NOT_WHOLE_FRAME || skb_load_bytes(skb, at, &inner, sizeof inner))
 		return discard(&counts->dropped, 1);

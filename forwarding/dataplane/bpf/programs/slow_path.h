@@ -11,7 +11,7 @@ enum metadata {
 	ROUTED_TO, /* what routed_to found */
 	TASK, /* 0, or a FRAGMENT to cut the packet down to, or ONLY_PUNT with an MTU */
 };
-#define FRAGMENT(offset, size) ((offset) / 8 << 16 | (size)) /* in octets of the IPv4 payload */
+#define FRAGMENT(offset, size) ((offset) / 8 << 16 | (size)) /* in octets of the payload */
 #define ONLY_PUNT 0x80000000
 #define MAX_FRAGMENTS 16 /* made at once; the last is split again if need be */
 
@@ -24,7 +24,7 @@ struct punt {
 	__u8 macs[2 * ETH_ALEN];
 	__be16 ethertype;
 	__u16 mtu; /* the largest payload that fits; 0 if its TTL has expired */
-	__u32 resend_ifindex; /* where to send the packet again in fragments; 0 if its source just gets an error */
+	__u32 resend_ifindex; /* where the packet may be sent again in fragments; 0 if its source just gets an error */
 	__u32 priority;
 	__u32 mark;
 	__u32 origin;
@@ -55,8 +55,30 @@ INLINE long copy_to_slow_path(struct __sk_buff *skb, const struct settings *conf
 	return result < 0;
 }
 
+/* The size of the IP headers that each fragment repeats. */
+INLINE __u32 fragment_headers(const struct packet *p)
+{
+	return p->version == 4 ? 4 * (p->v4.version_length & 15) : sizeof p->v6 + sizeof(struct fragment_header);
+}
+
+/* Makes an IPv6 packet without labels or hop-by-hop options its own only fragment (RFC 8200 section 4.5). */
+GLOBAL int add_fragment_header(struct __sk_buff *skb, const struct packet *p)
+{
+	if (!p)
+		return -1;
+	struct fragment_header added = { .protocol = p->v6.protocol, .id = get_prandom_u32() };
+	struct {
+		__be16 length;
+		__u8 protocol;
+		__u8 ttl;
+	} changed = { net16(net16(p->v6.length) + sizeof added), FRAGMENT_HEADER, p->v6.ttl };
+
+	return linearize_if_owned(skb) || skb_adjust_room(skb, sizeof added, BPF_ADJ_ROOM_NET, 0) ||
+	       store(skb, ETH_HLEN + 4, &changed, sizeof changed) || store(skb, ETH_HLEN + sizeof p->v6, &added, sizeof added);
+}
+
 /*
- * Sends an IPv4 packet through the slow path again, once for each of its fragments. So they stay together in a burst:
+ * Sends an IP packet through the slow path again, once for each of its fragments. So they stay together in a burst:
  * Linux gives up on a datagram when 64 other fragments come between two of its own (ipfrag_max_dist). They are of
  * equal size, which seldom needs fragmenting again further on.
  */
@@ -66,10 +88,13 @@ GLOBAL int fragment(struct __sk_buff *skb, const struct packet *p, __u32 mtu)
 
 	if (!p || !config)
 		return TC_ACT_SHOT;
-	__u32 header = 4 * (p->v4.version_length & 15), payload = net16(p->v4.length) - header, offset = 0;
+	__u32 header = fragment_headers(p), offset = 0;
+	__u32 payload = p->version == 4 ? net16(p->v4.length) - header : net16(p->v6.length);
 
-	if (mtu < header + 8 || net16(p->v4.length) <= mtu)
+	if (mtu < header + 8 || header + payload <= mtu)
 		return drop(TOO_BIG);
+	if (p->version == 6 && add_fragment_header(skb, p))
+		return drop(REWRITE_FAILED);
 	__u32 count = (payload - 1) / ((mtu - header) & ~7) + 1, size = ((payload - 1) / count + 8) & ~7;
 
 	for (int i = 1; i < MAX_FRAGMENTS && offset + size < payload; i++, offset += size)
@@ -89,13 +114,23 @@ GLOBAL int keep_fragment(struct __sk_buff *skb, __u32 task)
 		parse_ip(skb, &p, 0);
 	else
 		parse_labelled(skb, &p, 0);
-	__u32 offset = 8 * (task >> 16), size = task & 0xffff, header = 4 * (p.v4.version_length & 15);
-	__u32 more = header + offset + size < net16(p.v4.length) ? MORE_FRAGMENTS : 0, data = payload_at(&p) + header;
+	__u32 offset = 8 * (task >> 16), size = task & 0xffff, header = fragment_headers(&p), at = payload_at(&p);
+	__u32 more = header + offset + size < (p.version == 4 ? net16(p.v4.length) : sizeof p.v6 + net16(p.v6.length));
 
-	change_ipv4(&p, &p.v4.length, net16(header + size));
-	change_ipv4(&p, &p.v4.fragment, net16((net16(p.v4.fragment) + offset / 8) | more));
-	return store(skb, payload_at(&p), &p.v4, sizeof p.v4) || (offset && remove_octets(skb, data, offset)) ||
-	       (more && remove_octets(skb, data + size, skb->len - data - size));
+	if (p.version == 4) {
+		__u32 place = (net16(p.v4.fragment) & ~DONT_FRAGMENT) + offset / 8;
+
+		change_ipv4(&p.v4, &p.v4.length, net16(header + size));
+		change_ipv4(&p.v4, &p.v4.fragment, net16(place | (more ? MORE_FRAGMENTS : 0)));
+	} else {
+		__be16 place = net16(offset | more);
+
+		p.v6.length = net16(sizeof(struct fragment_header) + size);
+		if (store(skb, at + sizeof p.v6 + 2, &place, sizeof place))
+			return -1;
+	}
+	return store(skb, at, &p.v4, sizeof p.v4) || (offset && remove_octets(skb, at + header, offset)) ||
+	       (more && remove_octets(skb, at + header + size, skb->len - at - header - size));
 }
 
 /* Holds a socket of the forwarding process. The kernel takes that out when the process ends, however it ends. */
