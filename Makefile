@@ -35,7 +35,7 @@ lint: .venv/installed ## Check style, types and the direction of imports
 	$(BIN)/lint-imports
 
 bench: setup ## Measure lsrd beside FRR; ARGS=--help lists the options
-	@tools/debian-packages ethtool frr libyang2-tools
+	@tools/debian-packages busybox-static cpio ethtool frr kmod libyang2-tools qemu-system-x86
 	$(BIN)/python -m bench $(ARGS)
 
 soak: setup ## Inject faults under traffic, and compare random networks with plain IP; ARGS=--help

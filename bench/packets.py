@@ -9,9 +9,10 @@ from functools import partial
 import grpc
 
 from bench import frames, meters
-from bench.client import BINDINGS, Client
+from bench.client import BINDINGS, Client, set_request
 from bench.signalling import exchange_mappings
 from bench.testbed import Options, Samples, testbed
+from lab import peer
 from lab.config import ldp_config, root_config
 from lab.network import Lab, Link
 from lab.node import Node
@@ -19,8 +20,9 @@ from lab.router import Router
 from lab.waiting import wait_for
 
 _TURNS = 3  # in each run; short turns keep a change of the machine's speed out of the ratio
-_TRANSFER_SECONDS = 1
-_SWAPPED_FECS, _FRAMES = 64, 150_000
+_FECS_IN_USE, _FRAMES = 64, 150_000
+_SOURCE, _IMPLICIT_NULL = "198.18.0.1", 3
+_RESPONDER = "/routing/mpls/mpls-oam/enable"
 
 
 def install(options: Options) -> Samples:
@@ -50,22 +52,36 @@ def _is_used(client: Client, fec: str) -> bool:
 
 
 def swap(options: Options) -> Samples:
-    """64-byte frames through a swap, in turns with a router that only forwards IP. Both have the whole table."""
+    """64-byte frames through a swap and a pop, in turns with a router that forwards IP. Both have the whole table."""
     with (
         testbed(options.fecs, peers=2) as ip,
         testbed(options.fecs, peers=2, dataplane="bpf") as bed,
         Client() as client,
     ):
         (out, into), (ip_out, ip_into) = bed.lab.links, ip.lab.links
-        addresses = [fec.partition("/")[0] for fec in bed.fecs[:: max(1, len(bed.fecs) // _SWAPPED_FECS)]]
-        plain = [frames.frame(ip_into, "198.18.0.1", address, bytes(18)) for address in addresses]
+        chosen = bed.fecs[:: max(1, len(bed.fecs) // (2 * _FECS_IN_USE))]
+        swapped, popped = chosen[::2], chosen[1::2]
+        plain = [frames.frame(ip_into, _SOURCE, fec.partition("/")[0], bytes(18)) for fec in swapped]
+
+        def labelled(fec: str) -> bytes:
+            label = int(client.value(f"/routing/mpls/lfib/entry[owner=ldp][name={fec}]/in-label"))
+            return frames.frame(into, _SOURCE, fec.partition("/")[0], bytes(14), label)
+
         with bed.running(bed.router), closing(bed.driver()) as driver:
             list(exchange_mappings(bed, driver))
-            paths = {a: f"/routing/mpls/lfib/entry[owner=ldp][name={a}/32]/in-label" for a in addresses}
-            labelled = [frames.frame(into, "198.18.0.1", a, bytes(14), int(client.value(paths[a]))) for a in paths]
-            for _ in range(_TURNS * options.runs):
-                yield "frames routed", _frames_per_second(ip_into, ip_out, plain)
-                yield "frames swapped", _frames_per_second(into, out, labelled)
+            nulls = (peer.label_message(peer.MAPPING, fec, _IMPLICIT_NULL) for fec in popped)
+            driver.session.socket.sendall(peer.pdus(driver.lsr_id, nulls))
+            wait_for(
+                lambda: b"pop-and-forward" in client.get(f"/routing/mpls/lfib/entry[owner=ldp][name={popped[-1]}]")
+            )
+            sent = {"swapped": list(map(labelled, swapped)), "popped": list(map(labelled, popped))}
+            for suffix, responds in (("", False), (", responder", True)):
+                client.set(set_request(_RESPONDER, responds))
+                bed.wait_idle()
+                for _ in range(_TURNS * options.runs):
+                    yield f"frames routed{suffix}", _frames_per_second(ip_into, ip_out, plain)
+                    for name, its_frames in sent.items():
+                        yield f"frames {name}{suffix}", _frames_per_second(into, out, its_frames)
 
 
 def _frames_per_second(into: Link, out: Link, sent: list[bytes]) -> float:
@@ -102,13 +118,13 @@ def tcp(options: Options, tso: str) -> Samples:
 def _row_of_four(lab: Lab, tso: str) -> list[Router]:
     routers = [lab.router(f"r{number}", dataplane="bpf") for number in range(1, 5)]
     for link in lab.chain(*routers):
-        for end in (link.a, link.b):  # with TSO, veth never segments plain TCP, and no NIC segments labelled TCP
+        for end in (link.a, link.b):  # with TSO, veth never segments plain TCP
             end.node.run("ethtool", "-K", end.interface, "tso", tso, "gso", "on")
     lab.add_routes([4])
     return routers
 
 
-def gigabits_per_second(source: Node, sink: Node) -> float:
+def gigabits_per_second(source: Node, sink: Node, seconds: float = 1) -> float:
     with sink.socket() as listener, source.socket() as sender:
         listener.bind((sink.loopback, 0))
         listener.listen()
@@ -119,7 +135,7 @@ def gigabits_per_second(source: Node, sink: Node) -> float:
 
         def send() -> None:
             block = bytes(1 << 20)
-            while time.perf_counter() - started < _TRANSFER_SECONDS:
+            while time.perf_counter() - started < seconds:
                 sender.sendall(block)
             sender.shutdown(socket.SHUT_WR)
 

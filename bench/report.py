@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from html import escape
+from itertools import product
 from statistics import median
 
 Results = Mapping[str, list[float]]
@@ -25,7 +26,6 @@ class Row:
     at_least: float | None = None
     unit: str = "s"
     difference: bool = False
-    show_range: bool = False  # of the baseline
 
     def result(self, results: Results) -> float | None:
         """None if a sample was not measured."""
@@ -35,6 +35,15 @@ class Row:
             return max(results[self.ours])
         ours, theirs = median(results[self.ours]), median(results[self.baseline])
         return ours - theirs if self.difference else ours / theirs
+
+    def noise(self, results: Results) -> tuple[float, float] | None:
+        """The lowest and highest result of single runs, if they lie on both sides of the baseline or of the goal."""
+        ours, theirs = results[self.ours], results[self.baseline or self.ours]
+        pairs = zip(ours, theirs, strict=True) if len(ours) == len(theirs) else product(ours, theirs)
+        single = [a - b if self.difference else a / b for a, b in pairs]
+        marks = (0 if self.difference else 1, self.at_most, self.at_least)
+        is_unsure = any(mark is not None and min(single) < mark < max(single) for mark in marks)
+        return (min(single), max(single)) if is_unsure else None
 
     def text(self, result: float) -> str:
         """A result or a goal as the table shows it."""
@@ -50,11 +59,14 @@ class Row:
         ours = _amount(median(results[self.ours]), self.unit)
         if result is None:
             return [self.work, ours, "", ""]
-        samples = results[self.baseline]
-        theirs = f"{self.against}: {_amount(median(samples), self.unit)}"
-        if self.show_range and len(samples) > 1:
-            theirs += f" ({_amount(min(samples), self.unit)} to {_amount(max(samples), self.unit)})"
-        return [self.work, ours, theirs, self.text(result)]
+        theirs = f"{self.against}: {_amount(median(results[self.baseline]), self.unit)}"
+        noise = self.noise(results)
+        return [
+            self.work,
+            ours,
+            theirs,
+            self.text(result) + (f" ({' to '.join(map(self.text, noise))})" if noise else ""),
+        ]
 
     def goal_cells(self, results: Results) -> list[str]:
         """The goal, and whether it is met."""
@@ -67,15 +79,26 @@ class Row:
 
 
 def _versus_frr(work: str, sample: str, at_most: float, unit: str = "s") -> Row:
-    return Row(work, f"lsrd {sample}", f"frr {sample}", "FRR", at_most, unit=unit, show_range=unit == "B")
+    return Row(work, f"lsrd {sample}", f"frr {sample}", "FRR", at_most, unit=unit)
 
 
 def _repair(change: str, ours: str, baseline: str) -> Row:
     return Row(f"Traffic lost: {change}", ours, baseline, "with 100", 0.05, difference=True)
 
 
+def _on_kernel(change: str, sample: str, at_most: float | None) -> Row:
+    ours, baseline = (f"kernel lost in {sample}, {size}" for size in ("large", "small"))
+    return Row(f"Traffic lost on `kernel`, 10,000 FECs: {change}", ours, baseline, "with 100", at_most, difference=True)
+
+
+def _frames(work: str, sample: str, suffix: str, at_least: float) -> Row:
+    title = f"64-byte frames through a {work}{suffix and ', responder on'}"
+    return Row(title, f"frames {sample}{suffix}", f"frames routed{suffix}", "IP forwarding", None, at_least, "/s")
+
+
 ROWS = [
     _versus_frr("Advertise all mappings", "advertise", 0.33),
+    _versus_frr("CPU to advertise all mappings, until idle", "advertise cpu", 0.8),
     _versus_frr("Learn all mappings", "learn", 0.33),
     _versus_frr("Advertise, IPv6", "advertise ipv6", 0.5),
     _versus_frr("Learn, IPv6", "learn ipv6", 0.5),
@@ -109,7 +132,18 @@ ROWS = [
     _repair("nexthop object moves", "lost in move x1", "lost in move x0.001"),
     _repair("nexthop object moves, ten times the FECs", "lost in move x10", "lost in move x0.001"),
     _repair("10,000 static LSPs go to their backup", "lost to backup 10000", "lost to backup 100"),
-    Row("64-byte frames through a swap", "frames swapped", "frames routed", "IP forwarding", at_least=0.9, unit="/s"),
+    Row("Traffic lost: ECMP link fails 0.1 s after another link", "lost in second failure"),
+    _on_kernel("ECMP link fails", "failure, ipv4", 0.05),
+    _on_kernel("ECMP link fails, IPv6", "failure, ipv6", 0.05),
+    _on_kernel("nexthop object moves", "move", None),
+    _frames("swap", "swapped", "", 1.15),
+    _frames("pop", "popped", "", 1),
+    _frames("swap", "swapped", ", responder", 1.15),
+    _frames("pop", "popped", ", responder", 1),
+    Row("TCP over an LSP, one label", "tcp under 1 in guest", "tcp plain in guest", "IP", at_least=0.75, unit="Gbit/s"),
+    Row(
+        "TCP over an LSP, two labels", "tcp under 2 in guest", "tcp plain in guest", "IP", at_least=0.75, unit="Gbit/s"
+    ),
     Row("TCP over an LSP, TSO off", "tcp labelled, tso off", "tcp plain, tso off", "IP", at_least=0.8, unit="Gbit/s"),
     Row("TCP over an LSP, TSO on", "tcp labelled, tso on", "tcp plain, tso on", "IP", at_least=0.5, unit="Gbit/s"),
     _versus_frr("Signal 4,000 pseudowires", "pseudowires", 1),
@@ -138,13 +172,26 @@ ROWS = [
     Row("BGP routes: a peer's new labels reach all", "bgp change", at_most=0.05),
     Row("BGP routes: latest hello or keepalive", "bgp late", at_most=1),
     Row("Peers of 200 that are not up", "peers down", at_most=0, unit=""),
+    Row("CPU: one link of 2,000 goes down", "link down among 2000", "link down among 20", "one of 20", 2),
+    Row("CPU: the same with LDP on half", "link down among 2000 with ldp", "link down among 20 with ldp", "of 20", 2),
+    Row("CPU: 2,000 links appear", "add 2000 links", "add 20 links", "20 links", 100),
+    Row("CPU: Get of one link of 2,000", "get link among 2000", "get link among 20", "one of 20", 100),
+    Row("CPU: enable LDP on 1,000 links", "ldp on half of 2000", "ldp on half of 20", "on 10", 100),
+    Row("CPU: stop afterwards", "stop among 2000 with ldp", "stop among 20 with ldp", "with 10", 100),
+    Row("CPU: Set of 1,000 pseudowires on circuits", "set 1000 circuits", at_most=2.2),
+    Row("CPU: `config apply` of them", "apply 1000 circuits", at_most=2.2),
+    Row("CPU: Set of 4,000", "set 4000 circuits", "set 1000 circuits", "1,000", 5),
+    Row("CPU: `config apply` of 4,000", "apply 4000 circuits", "apply 1000 circuits", "1,000", 5),
+    Row("CPU: stop with 4,000", "stop 4000 circuits", "stop 1000 circuits", "1,000", 5),
+    Row("CPU: `lsrd cleanup` of 4,000", "cleanup 4000 circuits", "cleanup 1000 circuits", "1,000", 5),
+    Row("Bytes written for 4,000", "written for 4000 circuits", "written for 1000 circuits", "1,000", 5, unit="B"),
     Row("Idle CPU, of one core", "idle", at_most=1, unit="%"),
 ]
 
 
 def _amount(value: float, unit: str) -> str:
     if unit == "B":
-        return f"{value / 1e6:.0f} MB"
+        return f"{value / 1e6:.3g} MB"
     if unit == "/s":
         return f"{float(f'{value:.3g}'):,.0f}/s"
     if unit == "s" and value < 0.9995:

@@ -14,7 +14,7 @@ def test_the_page_gets_ratios_differences_and_ranges_but_no_goals():
         "idle": [0.1, 0.3],
     }
     assert cells(results, goals=False)[2:] == [
-        ["Memory, 1 peer", "170 MB", "FRR: 200 MB (160 MB to 440 MB)", "0.85"],
+        ["Memory, 1 peer", "170 MB", "FRR: 200 MB", "0.85 (0.39 to 1.06)"],
         ["Slowest peer event, Set of 50,000 LSPs", "50 ms", "at rest: 10 ms", "+40 ms"],
         ["Idle CPU, of one core", "0.3 %", "", ""],
     ]
