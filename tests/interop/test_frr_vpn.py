@@ -12,9 +12,10 @@ TIMEOUT = 1800
 @pytest.mark.interop
 @pytest.mark.needs(*qemu.NEEDS, "frr", "bird", "ping")
 @pytest.mark.timeout(TIMEOUT + 300)
-def test_bgp_and_an_l3vpn_on_both_data_planes():
+@pytest.mark.parametrize("dataplane", ["kernel", "bpf"])
+def test_bgp_and_an_l3vpn(dataplane):
     qemu.require_kernel()
-    command = [sys.executable, "-m", "tests.forwarding.dataplane.in_guest", "--timeout=900"]
+    command = [sys.executable, "-m", "tests.forwarding.dataplane.in_guest", "--timeout=900", "-k", f"on-{dataplane}"]
     status, output = qemu.run_in_guest([*command, "tests/interop/vpn_in_guest.py"], TIMEOUT)
     print(output)
     assert status == 0

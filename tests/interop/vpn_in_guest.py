@@ -1,6 +1,6 @@
 """BGP and VPNs under Debian's kernel, for test_frr_vpn.py. The tests build on one another, since routers start slowly.
 
-h1 - a - b - c - h2        a and b use the kernel data plane, and c uses bpf
+h1 - a - b - c - h2        c uses the bpf data plane. a and b use either, in a boot for each.
 """
 
 import signal
@@ -16,9 +16,9 @@ SLOW = 300  # seconds
 FOREIGN_LABEL = 70000
 
 
-@pytest.fixture(scope="module")
-def core(module_lab):
-    a, b, c = line(module_lab, "kernel")
+@pytest.fixture(scope="module", params=["kernel", "bpf"], ids="on-{}".format)
+def core(module_lab, request):
+    a, b, c = line(module_lab, request.param)
     c.dataplane = "bpf"
     for router in (a, b, c):
         router.sysctl("net.mpls.platform_labels", 100_000)
@@ -60,7 +60,7 @@ def test_frrs_routes_cross_the_core(core):
         frr.start()
     wait_reaches(core.a, core.c, timeout=SLOW)
     for version, prefix in zip((4, 6), sites(core.c), strict=True):
-        assert prefix in copies(core.a, version)
+        assert (prefix in copies(core.a, version)) == (core.a.dataplane == "kernel")  # bpf needs no route
         transfer(core.a, site(core.a, version), core.c, site(core.c, version), 1)
 
 
