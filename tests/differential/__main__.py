@@ -1,6 +1,6 @@
 """python -m tests.differential [--dataplane NAME] [--routers N] [--suite NAME] [--emulated] SCENARIO...
 
-If a scenario has a tunnel and a small MTU, all run in a guest.
+If a scenario has a tunnel and a small MTU, or e1000 links, all run in a guest.
 """
 
 import argparse
@@ -9,7 +9,7 @@ import sys
 
 from tests.differential.links import LINKS
 from tests.differential.probes import EMULATED, NATIVE
-from tests.differential.runner import run, run_in_guest
+from tests.differential.runner import has_nics, run, run_in_guest
 from tests.differential.scenarios import Scenario
 from tests.differential.setups import SETUPS
 from tests.emulated import is_guest
@@ -29,7 +29,7 @@ def main():
     parser.add_argument("--emulated", action="store_true", help="wait longer and send less, for QEMU")
     arguments = parser.parse_args()
     scenarios = arguments.scenarios
-    if not is_guest() and (arguments.suite or any(scenario.endangers_kernel for scenario in scenarios)):
+    if not is_guest() and (arguments.suite or any(each.endangers_kernel or has_nics(each) for each in scenarios)):
         print("running in a guest, which takes minutes", flush=True)
         passed, output = run_in_guest(scenarios, arguments.dataplane, arguments.suite, arguments.routers or 3)
         print(output)

@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
+from tests import emulated
 from tests.differential.network import GROUP
 
 _ROOM_FOR_TUNNELS = 1600
@@ -38,6 +39,17 @@ class Wire(Veth):
         super().create(net, a, b)
         for end in (a, b):
             net.run(end.node, "ethtool", "-K", end.interface, "tx", "off", "rx", "off", "gro", "on")
+
+
+class Nic(LinkKind):
+    """Two e1000 NICs that QEMU emulates, joined back to back, with their offloads on."""
+
+    needs_guest = True
+
+    def create(self, net, a, b):
+        net.keep(emulated.nics(a, b))
+        for end in (a, b):
+            net.when_built(emulated.wait_for_carrier, end)
 
 
 class Stacked(LinkKind):
@@ -163,6 +175,7 @@ LINKS = {
     "vxlan": Vxlan(),
     "tun": Tun(packet_information=False),
     "tun-pi": Tun(packet_information=True),
+    "e1000": Nic(),
     "vlan": Stacked("link add {name} link {lower} type vlan id 10", needs_guest=True),
     "bond": Stacked("link add {name} type bond mode active-backup", "link set {lower} master {name}", needs_guest=True),
     "gre": Gre(),

@@ -123,7 +123,10 @@ class Network:
 
     def run(self, node, *command, **options):
         """Queue a command for when the links and routes are there."""
-        self._commands.append(lambda: node.run(*command, **options))
+        self.when_built(node.run, *command, **options)
+
+    def when_built(self, function, *arguments, **options):
+        self._commands.append(lambda: function(*arguments, **options))
 
     def nft(self, node, chains):
         table = f"inet setup{self.number()}"
@@ -136,6 +139,10 @@ class Network:
 
     def on_clear(self, function, *arguments, **options):
         self._undo.callback(function, *arguments, **options)
+
+    def keep(self, context):
+        """Enter a context, which ends with the scenario."""
+        self._undo.enter_context(context)
 
     def veth(self, a, a_name, b, b_name, mtu=1500):
         ends = [f"name {name} netns {node.netns} mtu {mtu} group {GROUP}" for node, name in ((a, a_name), (b, b_name))]

@@ -6,6 +6,7 @@ import time
 from tests.differential.compare import BadScenario, differences
 from tests.differential.network import Network
 from tests.differential.probes import NATIVE
+from tests.differential.scenarios import Scenario
 from tests.support import ManagedLab, qemu
 
 GUEST_START_SECONDS, GUEST_SCENARIO_SECONDS = 700, 300  # limits, for a busy machine
@@ -29,9 +30,15 @@ def run(scenarios, dataplane, length=4, pace=NATIVE):
     return passed
 
 
+def has_nics(scenario):
+    return "e1000" in scenario.link_names
+
+
 def run_in_guest(scenarios, dataplane, suite=None, length=3):
     """What `run` returns and what it prints. Raises qemu.GuestPanic."""
     command = [sys.executable, "-m", __package__, "--emulated", "--routers", str(length), "--dataplane", dataplane]
     timeout = GUEST_START_SECONDS + GUEST_SCENARIO_SECONDS * len(scenarios)
-    status, output = qemu.run_in_guest([*command, *map(str, scenarios)], timeout, suite)
+    texts = [str(scenario) for scenario in scenarios]
+    nic_pairs = length - 1 if any(has_nics(Scenario.parse(text)) for text in texts) else 0
+    status, output = qemu.run_in_guest([*command, *texts], timeout, suite, nic_pairs=nic_pairs)
     return status == 0, output

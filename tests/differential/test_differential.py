@@ -43,7 +43,7 @@ IN_GUEST = {
         "vxlan+vxlan6+gre+wireguard+ipsec+explicit-null/bond,vxlan",
         "ecmp+host-routes-only+egress-stops/tun-pi,tun",
         "shaping+transit-killed/gre,wireguard",
-        "snat+firewall+ingress-qdisc+transit-stops/veth",
+        "snat+firewall+ingress-qdisc+transit-stops/veth,e1000",
     ],
     "bpf": [
         "snat+shaping+container/vlan,bond",
@@ -51,6 +51,12 @@ IN_GUEST = {
         "snat+shaping+small-mtu/gre",
         "vxlan+small-mtu/veth",
         "/veth,wireguard",
+        "ingress-qdisc/veth",
+        f"{AT_THE_EDGES}+rp-filter+explicit-null+transit-stops/e1000",
+        f"{AT_THE_BORDER}+default-route+pseudowire/wire",
+        f"{POLICY_RULES}+container+more-specific+egress-stops/bridge,macvlan",
+        "vxlan+vxlan6+transit-killed/e1000,vxlan",
+        "ecmp+host-routes-only/tun-pi,tun",
     ],
 }
 
@@ -119,18 +125,18 @@ def guest_output():
 
 @pytest.mark.interop
 @pytest.mark.needs("wg")
-@in_guest(IN_GUEST["kernel"])
+@in_guest(max(IN_GUEST.values(), key=len))
 @pytest.mark.parametrize(("dataplane", "scenario"), [(name, each) for name in IN_GUEST for each in IN_GUEST[name]])
 def test_ldp_changes_nothing_under_debians_kernel(guest_output, dataplane, scenario):
     assert f"PASSED {scenario} " in guest_output[dataplane], guest_output[dataplane]
 
 
-@pytest.mark.parametrize("texts", [ON_BPF + IN_GUEST["bpf"], IN_GUEST["kernel"]], ids=["bpf", "kernel"])
-def test_every_setup_and_link_kind_is_tried(texts):
-    scenarios = [Scenario.parse(text) for text in texts]
+@pytest.mark.parametrize("dataplane", IN_GUEST)
+def test_every_setup_and_link_kind_is_tried_under_debians_kernel(dataplane):
+    scenarios = [Scenario.parse(text) for text in IN_GUEST[dataplane]]
     assert {name for scenario in scenarios for name in scenario.setup_names} == set(SETUPS)
     assert {name for scenario in scenarios for name in scenario.link_names} == set(LINKS)
-    assert all(scenario.is_possible() for scenario in scenarios)
+    assert all(scenario.is_possible() for scenario in (*scenarios, *map(Scenario.parse, ON_BPF)))
 
 
 def test_manual_lists_what_is_tried():
@@ -160,7 +166,7 @@ def test_a_tunnel_with_a_small_mtu_runs_only_in_a_guest(text, monkeypatch):
     with pytest.raises(RuntimeError, match="only in a guest"):
         differences(None, scenario, NATIVE)
     monkeypatch.setattr(command, "run", lambda *_: pytest.fail("it ran on this kernel"))
-    monkeypatch.setattr(qemu, "run_in_guest", lambda words, *_: commands.append(words) or (0, ""))
+    monkeypatch.setattr(qemu, "run_in_guest", lambda words, *_, **__: commands.append(words) or (0, ""))
     monkeypatch.setattr("sys.argv", ["differential", "snat/veth", text])
     with pytest.raises(SystemExit):
         command.main()

@@ -41,7 +41,7 @@ def running(request):
 
 @pytest.mark.interop
 @pytest.mark.needs("wg")
-@in_guest(IN_GUEST["kernel"])
+@in_guest(max(IN_GUEST.values(), key=len))
 @pytest.mark.parametrize("boot", BOOTS)
 def test_under_the_newest_kernel(running, boot):
     passed, output = running[boot].result()

@@ -19,9 +19,12 @@ def guest_run():
     return qemu.run_in_guest([sys.executable, "-m", "tests.forwarding.dataplane.in_guest", *GUEST_TESTS], TIMEOUT)
 
 
-@pytest.mark.parametrize("file", GUEST_TESTS)
-def test_under_debians_kernel(guest_run, file):
-    status, output = guest_run
+def assert_all_passed(file, status, output):
     print(output)
     assert status in (0, 1), "the guest did not finish its tests"
     assert set(re.findall(rf"^([A-Z]+) (?:\[\d+\] )?{re.escape(file)}", output, re.MULTILINE)) == {"PASSED"}
+
+
+@pytest.mark.parametrize("file", GUEST_TESTS)
+def test_under_debians_kernel(guest_run, file):
+    assert_all_passed(file, *guest_run)
