@@ -22,6 +22,10 @@ class Selection(NamedTuple):
     owner: str | None = None
     label: int | None = None
 
+    @property
+    def has_peer(self) -> bool:
+        return self.lsr_id is not None or self.label_space_id is not None
+
     def admits_peer(self, ldp_id: str) -> bool:
         lsr_id, _, space = ldp_id.partition(":")
         return self.lsr_id in (None, lsr_id) and self.label_space_id in (None, int(space))

@@ -72,6 +72,15 @@ class Listing:
             shapes += batch.shapes
         return Listing([_Batch(shapes, order)] if order else [])
 
+    def whole_from(self, test: Callable[[Row], bool]) -> "Listing":
+        """The same rows, but all as one batch from the first batch on whose first row passes the test."""
+
+        def batches(rest: Iterator[_Batch]) -> Iterator[_Batch]:
+            for batch in rest:
+                yield from Listing(chain([batch], rest)).whole()._batches if test(batch.shapes[0][0]) else [batch]
+
+        return Listing(batches(iter(self._batches)))
+
     def __iter__(self) -> Iterator[Row]:
         """The rows with their own values."""
         return (row for text in self.json_texts(None, ",") for row in json.loads(f"[{text}]"))

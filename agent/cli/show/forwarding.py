@@ -82,7 +82,10 @@ def _lines(entry: Row, counters: Counters) -> list[Line]:
 
 
 def print_lfib(view: Row, counters: Counters = TOTALS) -> None:
-    lines = view["entries"].lines(lambda row: _lines(row, counters))
+    rows = view["entries"].whole_from(
+        lambda row: row["owner"] != Owner.LDP
+    )  # names vary too much to align as they come
+    lines = rows.lines(lambda row: _lines(row, counters))
     print_batches(_headings(counters), lines, "No forwarding entries.", as_they_come=True)
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import compress
+from itertools import chain, compress
 from typing import Any
 
 from agent.models.base import Agent, Model, Row, Rows, Tree, best_effort
@@ -87,24 +87,27 @@ class Entries(Rows[EntryKey], Selectable):
         ]
 
     async def select(self, wanted: Selection) -> Iterator[Sequence[Row | None]]:
-        keys: list[EntryKey] = [*self._ldp_keys(wanted)] if wanted.owner in (None, "ldp") else []
-        if wanted.lsr_id is None and wanted.label_space_id is None:  # only LDP's next hops have a peer
+        prefixes = self._ldp_keys(wanted) if wanted.owner in (None, "ldp") else []
+        named: list[EntryKey] = []
+        if not wanted.has_peer:  # only LDP's next hops have one
             if wanted.owner in (None, "pseudowire") and wanted.prefix is None:
                 states = self._pseudowire_states.items()
-                keys += zip(
-                    await _in_order([name for name, state in states if wanted.label in (None, state.binding.label)])
+                named += zip(
+                    await _in_order([name for name, each in states if wanted.label in (None, each.binding.label)])
                 )
             if wanted.owner in (None, "static"):
-                keys += await _in_order(self._static_names(wanted))
-        if keys:
-            await best_effort(self.refresh, keys)
-        return map(self.read, slices(keys))
+                named += await _in_order(self._static_names(wanted))
+        if prefixes or named:
+            await best_effort(self.refresh, [*prefixes, *named])
+        return map(self.read, chain(slices(prefixes), slices(named)))
 
     def _ldp_keys(self, wanted: Selection) -> list[int]:
         lfib = self._lfib
-        sets = {n for n, found in lfib.path_sets.items() if any(wanted.admits_peer(path.peer) for path in found.paths)}
-        if wanted.lsr_id is None and wanted.label_space_id is None:
-            sets = set(lfib.path_sets)
+        sets = {
+            set_id
+            for set_id, found in lfib.path_sets.items()
+            if not wanted.has_peer or any(wanted.admits_peer(path.peer) for path in found.paths)
+        }
         keys = wanted.within(lfib.paths.fecs)
         if wanted.label is not None:
             keys = list(compress(keys, map(({wanted.label} - {ABSENT}).__contains__, lfib.in_labels.get_many(keys))))

@@ -11,6 +11,7 @@ from agent.cli.client import columns
 from agent.cli.client.filters import parse_ldp_id, parse_prefix
 from agent.cli.client.paths import MPLS
 from agent.cli.client.state import as_tree, label_number
+from agent.cli.errors import CommandError
 from agent.cli.output import Lines, json_text, print_batches, print_table
 from agent.cli.show import display, forwarding, ldp, routes
 from agent.cli.show.display import Rates
@@ -247,6 +248,23 @@ def test_only_a_list_of_fecs_can_be_read_in_columns_and_only_with_its_filters(r2
     with pytest.raises(grpc.RpcError) as caught:
         list(columns.read_fecs(r2.gnmi, path, {}, lambda entry: [entry]))
     assert caught.value.code() == grpc.StatusCode.INVALID_ARGUMENT
+
+
+def test_a_filter_that_a_router_of_another_release_refuses_is_explained(r2, monkeypatch):
+    monkeypatch.setattr("importlib.metadata.version", lambda _: "99.0")
+    with pytest.raises(CommandError, match=r"lacks what this command of lsrd 99\.0 asks for"):
+        list(columns.read_fecs(r2.gnmi, f"{LFIB}/entry", {"colour": "red"}, lambda entry: [entry]))
+
+
+def test_static_lsps_are_aligned_however_many_messages_they_take(capsys):
+    def listing(owner, name):
+        entry = forwarding._entry_row({"owner": owner, "name": name, "installed": True})
+        return columns.Listing.of([entry] * 1000)
+
+    rows = listing("ldp", "a") + listing("static", "b") + listing("static", "a long name")
+    forwarding.print_lfib({"entries": rows})
+    starts = [line.index("installed") for line in capsys.readouterr().out.splitlines()[1::1000]]
+    assert starts[0] < starts[1] == starts[2]
 
 
 def test_watch_turns_counters_into_rates(r2):
