@@ -90,6 +90,8 @@ def main() -> None:
         _fail(f"{error.object} is not UTF-8 text")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
+    finally:
+        gc.freeze()  # or the collections at exit take a fifth of a short command's time
 
 
 def _fail(message: str) -> None:

@@ -83,11 +83,16 @@ def wrapped(line: str, indent: int = 4) -> str:
     return textwrap.fill(line, width, subsequent_indent=" " * indent, break_long_words=False, break_on_hyphens=False)
 
 
+def number_texts(numbers: Sequence[int]) -> list[str]:
+    """`str` of each of one or more, in a third of the time."""
+    return msgspec.json.encode(numbers)[1:-1].decode().split(",")
+
+
 def _texts(column: Sequence[Any]) -> Sequence[str]:
     """`text` of each value, with short cuts for the columns of a large table."""
     types = set(map(type, column))
     if types == {int}:
-        return list(map(str, column))
+        return number_texts(column)
     if types == {str} and "" not in column and "".join(column).isprintable():
         return column
     if len(types - {type(None)}) > 1 or list in types:

@@ -5,7 +5,8 @@ proto/lsrd.proto describes the format.
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
-from operator import itemgetter
+from itertools import repeat
+from operator import is_, itemgetter
 from typing import Any
 
 import msgspec
@@ -74,12 +75,14 @@ def _lists(branch: Branch, data: Any) -> Iterator[Selectable]:
 
 
 def _encode(source: Selectable, rows: Sequence[Row]) -> bytes:
+    shapes = list(map(itemgetter(0), rows))
+    if all(map(is_, shapes, repeat(shapes[0]))):
+        return msgspec.json.encode({"shapes": [_shape(source, rows)], "order": [0] * len(rows)})
     # Most rows share their shape as an object, and hashing one costs more than its row.
-    identities = list(map(id, map(itemgetter(0), rows)))
-    numbers: dict[object, int] = {}
+    identities, numbers = list(map(id, shapes)), dict[object, int]()
     by_identity = {
-        identity: numbers.setdefault(row[0], len(numbers))
-        for identity, row in dict(zip(identities, rows, strict=True)).items()
+        identity: numbers.setdefault(shape, len(numbers))
+        for identity, shape in dict(zip(identities, shapes, strict=True)).items()
     }
     order = list(map(by_identity.__getitem__, identities))
     groups: list[list[Row]] = [[] for _ in numbers]
@@ -88,10 +91,10 @@ def _encode(source: Selectable, rows: Sequence[Row]) -> bytes:
     return msgspec.json.encode({"shapes": [_shape(source, group) for group in groups], "order": order})
 
 
-def _shape(source: Selectable, rows: list[Row]) -> dict[str, Any]:
+def _shape(source: Selectable, rows: Sequence[Row]) -> dict[str, Any]:
     if len(rows) == 1:
         return {"entry": _plain(source.entry(*rows[0])), "columns": []}
-    _, *columns = zip(*rows, strict=True)
+    columns = [list(map(itemgetter(at), rows)) for at in range(1, len(rows[0]))]
     return {"entry": _plain(source.entry(rows[0][0], *map(_Column, range(len(columns))))), "columns": columns}
 
 

@@ -19,7 +19,7 @@ from agent.cli.client.gnmi import Client
 from agent.cli.client.paths import format_keys, parse_path
 from agent.cli.client.state import Row, Tree, stack_text
 from agent.cli.errors import CommandError
-from agent.cli.output import Column, Lines, columns_of, json_text
+from agent.cli.output import Column, Lines, columns_of, json_text, number_texts
 from agent.gnmi.stubs import gnmi_pb2
 
 Line = Sequence[object]
@@ -126,12 +126,16 @@ def _lines(shapes: list[list[Line]], order: list[int]) -> Lines:
             plain[number] = lines
     if plain:
         templates.append(columns_of(list(chain.from_iterable(filter(None, map(plain.get, order))))))
+    if len(templates) == len(shapes) and not plain:  # each shape is one line
+        return Lines(templates, order)
     return Lines(templates, list(chain.from_iterable(map(indexes.__getitem__, order))))
 
 
-def _json_values(column: Column) -> Iterator[str]:
+def _json_values(column: Column) -> Iterable[str]:
     types = set(map(type, column.values))
-    return map(str if types == {int} else encode_basestring_ascii if types == {str} else json.dumps, column.values)
+    if types == {int}:
+        return number_texts(column.values)
+    return map(encode_basestring_ascii if types == {str} else json.dumps, column.values)
 
 
 class _Shape(msgspec.Struct):

@@ -160,6 +160,8 @@ class IpRoutes(Selectable):
                 shape = _Shape(group, hops, in_labels[first] != ABSENT, not is_overridden)
                 columns: list[Sequence[object]] = [prefixes, *[in_labels] * shape.has_in_label]
                 columns += [labels for _, labels in labelled if labels[first] not in _IN_SHAPE]
+                if len(kinds) == 1:
+                    return list(zip(repeat(shape), *columns))
                 values = (map(column.__getitem__, positions) for column in columns)
                 rows.update(zip(positions, zip(repeat(shape), *values), strict=True))
         return list(map(rows.get, range(len(keys))))
