@@ -167,6 +167,7 @@ class Feed:
         elif self._polls:
             self._polls -= 1
             if self.updates_only:
+                await self._feeds.state.refresh(plan.queries)  # or counters would be sent once, as new leaves
                 self.cursor.skip()
             else:
                 await self._begin_refreshed_round(Send.ALL)
