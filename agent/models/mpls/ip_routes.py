@@ -149,18 +149,24 @@ class IpRoutes(Selectable):
         used = {
             peer: lfib.used[peer].get_many(keys) for peer in {path.peer for each in paths.values() for path in each}
         }
-        special = (map(_IN_SHAPE.get, column) for column in (in_labels, *used.values()))
-        kinds = partition(list(zip(group_ids, set_ids, overridden, *special, strict=True)), list(range(len(keys))))
+        special = map(_special, (in_labels, *used.values()))
+        varying = [
+            column for column in (group_ids, set_ids, overridden, *special) if column.count(column[0]) < len(keys)
+        ]
+        everywhere = list(range(len(keys)))
+        kinds = partition(list(zip(*varying, strict=True)), everywhere).values() if varying else [everywhere]
         prefixes, rows = fecs.to_texts(keys), dict[int, Row]()
-        for (group_id, set_id, is_overridden, *_), positions in kinds.items():
-            if group := self._rib.groups.get(group_id):
-                first = positions[0]
-                labelled = [(path.hop, used[path.peer]) for path in paths[set_id] if used[path.peer][first] != ABSENT]
+        for positions in kinds:
+            first = positions[0]
+            if group := self._rib.groups.get(group_ids[first]):
+                labelled = [
+                    (path.hop, used[path.peer]) for path in paths[set_ids[first]] if used[path.peer][first] != ABSENT
+                ]
                 hops = tuple(Hop(hop, (_shared_entry(api.StackEntry(labels[first])),)) for hop, labels in labelled)
-                shape = _Shape(group, hops, in_labels[first] != ABSENT, not is_overridden)
+                shape = _Shape(group, hops, in_labels[first] != ABSENT, not overridden[first])
                 columns: list[Sequence[object]] = [prefixes, *[in_labels] * shape.has_in_label]
                 columns += [labels for _, labels in labelled if labels[first] not in _IN_SHAPE]
-                if len(kinds) == 1:
+                if not varying:
                     return list(zip(repeat(shape), *columns))
                 values = (map(column.__getitem__, positions) for column in columns)
                 rows.update(zip(positions, zip(repeat(shape), *values), strict=True))
@@ -172,6 +178,11 @@ class IpRoutes(Selectable):
             shape and (shape._replace(active=False) if fec in overridden else shape, prefix)
             for fec, prefix, shape in zip(keys, fecs.to_texts(keys), shapes, strict=False)
         ]
+
+
+def _special(labels: list[int]) -> list[int | None]:
+    """Those of the labels that a shape holds, and None for the others."""
+    return [None] * len(labels) if _IN_SHAPE.keys().isdisjoint(labels) else list(map(_IN_SHAPE.get, labels))
 
 
 def _shared_entry(entry: api.StackEntry) -> api.StackEntry:
