@@ -32,13 +32,15 @@ def _all_equal(cells: "array[int]") -> bool:
 
 
 def _count_empty(cells: "array[int]") -> int:
-    if _EMPTY_CELL.tobytes() not in cells.tobytes():
-        return 0
-    return len(cells) if _all_equal(cells) else cells.count(ABSENT)
+    if _all_equal(cells):
+        return len(cells) * cells[:1].count(ABSENT)
+    return cells.count(ABSENT) if _EMPTY_CELL.tobytes() in cells.tobytes() else 0
 
 
 def _all_differ(old: "array[int]", new: "array[int]") -> bool:
     """True if plainly no cell keeps its value."""
+    if _all_equal(old):
+        return old[:1].tobytes() not in new.tobytes()
     return bytes(_CELL) not in (int.from_bytes(old) ^ int.from_bytes(new)).to_bytes(_CELL * len(old))
 
 

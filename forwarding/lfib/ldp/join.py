@@ -2,8 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import compress, repeat
+
+from msgspec.structs import replace
 
 from forwarding import api
 from forwarding.api import LdpPath, LdpPaths
@@ -48,7 +50,8 @@ class LdpJoin:
         self._candidates: dict[tuple[int, int], LdpPaths] = {}  # by next-hop group and IP version
         self._next_hop_peers: set[str] = set()  # the labels of other peers cannot matter
         self._candidates_stale = False
-        self._reasons_due: set[int] = set()  # next-hop groups whose FECs without a label may show an old reason
+        self._reasons_due = False
+        self._old_reasons: set[int] = set()  # next-hop groups whose FECs without a label may show an old reason
         self._pending: dict[int, None] = {}
         self._joining = False
         self._failed: set[int] = set()
@@ -112,6 +115,9 @@ class LdpJoin:
         """Join the FECs that are pending now, and report those that go up or down."""
         self._wake.clear()
         self._refresh_candidates()
+        if self._reasons_due:
+            with one_update():
+                self._update_reasons()
         pending, self._pending, self._joining = list(self._pending), {}, True
         for start in range(0, len(pending), _BATCH):
             self._refresh_candidates()
@@ -148,20 +154,28 @@ class LdpJoin:
         labels = [table[peer] for peer in peers for table in (self._ldp.labels, self._lfib.used)]
         if len(self._rib.routes) > _BURST_FECS > sum(map(len, labels)):
             # A session has just come up, and LDP is busy. For a FEC without a label only the reason changes.
-            if not self._reasons_due:
-                asyncio.get_running_loop().call_later(_BURST_MAX_WAIT_SECONDS, self._schedule_unlabelled)
-            self._reasons_due |= groups
+            if not self._old_reasons:
+                asyncio.get_running_loop().call_later(_BURST_MAX_WAIT_SECONDS, self._reasons_waited)
+            self._old_reasons |= groups
             self.schedule([fec for column in labels for fec in column.fecs()])
         else:
             self.schedule(self._rib.routes.where(groups.__contains__))
 
-    def _schedule_unlabelled(self) -> None:
-        groups, self._reasons_due = self._reasons_due, set()
-        fecs = self._rib.routes.where(groups.__contains__)
-        if self._lfib.used.columns():  # else no FEC has a path
-            pathless = {number for number, found in self._lfib.path_sets.items() if not found.paths}
-            fecs = list(compress(fecs, map(pathless.__contains__, self._lfib.paths.get_many(fecs))))
-        self.schedule(fecs)
+    def _reasons_waited(self) -> None:
+        self._reasons_due = True
+        self._wake.set()
+
+    def _update_reasons(self) -> None:
+        """Give the FECs without a path their present reason. Nothing else of theirs changes, so they need no join."""
+        groups, self._old_reasons, self._reasons_due = self._old_reasons, set(), False
+        paths, affected = self._lfib.paths, self._rib.routes.where(groups.__contains__)
+        for start in range(0, len(affected), _BATCH):
+            for group, version, fecs in self._by_group(affected[start : start + _BATCH]):
+                reason = self._candidates_of(group, version).reason or NO_LABEL
+                for number, part in partition(paths.get_many(fecs), fecs).items():
+                    if (found := self._lfib.path_sets.get(number)) and not found.paths:
+                        paths.fill(part, self._path_sets.number(replace(found, reason=reason)))
+        self._pending.update(dict.fromkeys(self._failed))  # these have a reason of their own
 
     def _candidates_of(self, group: int, version: int) -> LdpPaths:
         found = self._candidates.get((group, version))
@@ -174,13 +188,18 @@ class LdpJoin:
         """Bring the entries of these FECs up to date, one next-hop group at a time."""
         if self._failed:
             self._failed.difference_update(pending)
-        for version, of_family in fec_codec.by_version(pending):
+        for group, version, fecs in self._by_group(pending):
+            candidates = self._candidates_of(group, version)
+            if candidates.paths:
+                self._join_labels(fecs, group, version, candidates.paths)
+            else:
+                self._uninstall(fecs, candidates.reason, routed=group != ABSENT)
+
+    def _by_group(self, run: list[int]) -> Iterator[tuple[int, int, list[int]]]:
+        """Each next-hop group and IP version among these FECs, with its FECs."""
+        for version, of_family in fec_codec.by_version(run):
             for group, fecs in partition(self._rib.routes.get_many(of_family), of_family).items():
-                candidates = self._candidates_of(group, version)
-                if candidates.paths:
-                    self._join_labels(fecs, group, version, candidates.paths)
-                else:
-                    self._uninstall(fecs, candidates.reason, routed=group != ABSENT)
+                yield group, version, fecs
 
     def _join_labels(self, fecs: list[int], group: int, version: int, paths: tuple[LdpPath, ...]) -> None:
         """Install each FEC with those of the candidate paths whose peer has bound a label to it."""

@@ -245,6 +245,7 @@ def test_under_random_changes_the_bulk_join_equals_a_plain_one(story, seed, monk
     monkeypatch.setattr(ldp_join, "_BATCH", 5)
     monkeypatch.setattr(ldp_join, "_PAUSE_SECONDS", 0)
     monkeypatch.setattr(ldp_join, "_BURST_FECS", 2000 if seed % 2 else 4)
+    monkeypatch.setattr(ldp_join, "_BURST_MAX_WAIT_SECONDS", 0)
     dice = random.Random(seed)
     prefixes = [fec.parse(text) for n in range(6) for text in (f"192.0.2.{n}/32", f"2001:db8::{n}/128")]
 
@@ -291,6 +292,13 @@ def test_under_random_changes_the_bulk_join_equals_a_plain_one(story, seed, monk
                 kinds = [kind for f, kind in router.events if f == prefix]
                 assert kinds == (["up", "down"] * len(kinds))[: len(kinds)]
                 assert len(kinds) % 2 == any(f == prefix for _, f in used)
+            while router.lfib.join._old_reasons:
+                await asyncio.sleep(0)
+                await join()
+            paths = router.state.paths.items()
+            router.lfib.join.schedule_all()
+            await join()
+            assert router.state.paths.items() == paths
 
 
 P, BACKUP = StaticNhlfe("p"), StaticNhlfe("b", primary=False, backup=True)
