@@ -149,10 +149,8 @@ class IpRoutes(Selectable):
         used = {
             peer: lfib.used[peer].get_many(keys) for peer in {path.peer for each in paths.values() for path in each}
         }
-        special = map(_special, (in_labels, *used.values()))
-        varying = [
-            column for column in (group_ids, set_ids, overridden, *special) if column.count(column[0]) < len(keys)
-        ]
+        deciding: list[list[Any]] = [group_ids, set_ids, overridden, *map(_special, (in_labels, *used.values()))]
+        varying = [column for column in deciding if column.count(column[0]) < len(keys)]
         everywhere = list(range(len(keys)))
         kinds = partition(list(zip(*varying, strict=True)), everywhere).values() if varying else [everywhere]
         prefixes, rows = fecs.to_texts(keys), dict[int, Row]()
