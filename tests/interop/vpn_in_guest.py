@@ -21,6 +21,7 @@ def core(module_lab, request):
     a, b, c = line(module_lab, request.param)
     c.dataplane = "bpf"
     for router in (a, b, c):
+        router.start_timeout = SLOW
         router.sysctl("net.mpls.platform_labels", 100_000)
         for name in router.interfaces:
             router.sysctl(f"net.mpls.conf.{name}.input", 1)
