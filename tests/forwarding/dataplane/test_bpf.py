@@ -18,7 +18,7 @@ from forwarding.dataplane.choose import open_dataplane
 from forwarding.oam.capture import RequestCapture
 from forwarding.oam.sockets import Datagram, Sockets
 from ipc import fec
-from lab import wait_until_equal
+from lab import wait_for, wait_until_equal
 from tests.forwarding.dataplane.bench import MARKER, PREFIX, SOURCE, TARGET, both_versions, icmp_of, probe, too_big
 from tests.forwarding.dataplane.frames import IPV4, IPV6, MPLS, packed, stack, udp
 from tests.forwarding.dataplane.one_router import OneRouter
@@ -292,7 +292,7 @@ class TestWholeLsp(WholeLsp):
             return imposed.packets - switched.packets, imposed.octets + 4 * imposed.packets - switched.octets
 
         transfer(r1, address(r1, version), r4, address(r4, version), 1)
-        before = counted()
+        before = wait_for(lambda: (once := counted()) == counted() and once)  # the last ACK may be on its way
         transfer(r1, address(r1, version), r4, address(r4, version), 2)
         wait_until_equal(counted, before)
         if tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) < (6, 11):  # it refuses UDP GSO otherwise
