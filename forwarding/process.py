@@ -254,9 +254,10 @@ class Manager:
                 return lfib.bgp.read(request)
             case api.ReadDrops():
                 return self._plane.drops()
-            case api.ReadStatistics():
-                self._reconciler.interfaces.read_state()
-                return self._host.statistics()
+            case api.ReadStatistics(ifindexes):
+                self._reconciler.interfaces.read_state(ifindexes)
+                found = self._host.statistics()
+                return found if ifindexes is None else {each: found[each] for each in ifindexes if each in found}
             case api.ReadStatus():
                 self._update_status()
                 return None
