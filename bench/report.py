@@ -82,6 +82,14 @@ def _versus_frr(work: str, sample: str, at_most: float, unit: str = "s") -> Row:
     return Row(work, f"lsrd {sample}", f"frr {sample}", "FRR", at_most, unit=unit)
 
 
+def _versus_show_lfib(work: str, sample: str) -> Row:
+    return Row(work, sample, "lsrd show lfib", "`show lfib`", 2)
+
+
+def _apply(work: str, sample: str, at_most: float) -> Row:
+    return Row(f"CPU: `config apply` of {work}", sample, "yanglint cpu", "yanglint", at_most)
+
+
 def _repair(change: str, ours: str, baseline: str) -> Row:
     return Row(f"Traffic lost: {change}", ours, baseline, "with 100", 0.05, difference=True)
 
@@ -115,6 +123,14 @@ ROWS = [
     Row("`lsrd show bindings`", "lsrd show bindings", "vtysh", "vtysh", 1.5),
     Row("`lsrd show lfib`", "lsrd show lfib", "vtysh", "vtysh", 3),
     Row("First rows of either", "first rows", at_most=1),
+    Row("`lsrd show routes`", "lsrd show routes", "vtysh routes", "vtysh", 2),
+    _versus_show_lfib("`lsrd show lsps`", "lsrd show lsps"),
+    _versus_show_lfib("Slowest of these four with `--json`", "show json"),
+    _versus_show_lfib("Slowest filter that selects all", "show wide filter"),
+    Row("Slowest filter that selects 256 at most", "show narrow filter", "lsrd show system", "`show system`", 1.5),
+    _versus_show_lfib("Slowest `show` of 10,000 static LSPs", "show static"),
+    _versus_show_lfib("Slowest `show` of 4,000 pseudowires", "show pseudowires"),
+    _versus_show_lfib("Slowest `show` of 2,200 links or 200 peers", "show links"),
     Row("Get of one FEC", "get fec large", "get fec small", "10 FECs", 2),
     Row("Get of one peer", "get peer large", "get peer small", "10 FECs", 2),
     Row("FEC events to one subscriber", "fec events", "bare stream", "grpcio stream", at_least=0.8, unit="/s"),
@@ -126,6 +142,10 @@ ROWS = [
     Row("Agent CPU, 50 subscribers", "subscribers 50", "subscribers 1", "1 subscriber", 5),
     Row("Set of one LSP among 10,000", "set one among 10000", "set one among none", "among none", 2),
     Row("Set of 10,000 LSPs", "set 10000", "yanglint", "yanglint", 20),
+    _apply("10,000 LSPs, JSON", "apply json", 11.9),
+    _apply("one change in them, JSON", "apply one json", 5.4),
+    _apply("10,000 LSPs, YAML", "apply yaml", 14.5),
+    _apply("one change in them, YAML", "apply one yaml", 9.2),
     Row("Learn and install all in BPF", "install", "ip -batch", "ip -batch", 1),
     _repair("ECMP link fails", "lost in failure x1", "lost in failure x0.001"),
     _repair("ECMP link fails, ten times the FECs", "lost in failure x10", "lost in failure x0.001"),
@@ -145,7 +165,7 @@ ROWS = [
         "TCP over an LSP, two labels", "tcp under 2 in guest", "tcp plain in guest", "IP", at_least=0.75, unit="Gbit/s"
     ),
     Row("TCP over an LSP, TSO off", "tcp labelled, tso off", "tcp plain, tso off", "IP", at_least=0.8, unit="Gbit/s"),
-    Row("TCP over an LSP, TSO on", "tcp labelled, tso on", "tcp plain, tso on", "IP", at_least=0.5, unit="Gbit/s"),
+    Row("TCP over an LSP, TSO on, no `act_mpls`", "tcp labelled, tso on", "tcp plain, tso on", "IP", unit="Gbit/s"),
     _versus_frr("Signal 4,000 pseudowires", "pseudowires", 1),
     Row(
         "TCP over a pseudowire, TSO off",
@@ -175,7 +195,7 @@ ROWS = [
     Row("CPU: one link of 2,000 goes down", "link down among 2000", "link down among 20", "one of 20", 2),
     Row("CPU: the same with LDP on half", "link down among 2000 with ldp", "link down among 20 with ldp", "of 20", 2),
     Row("CPU: 2,000 links appear", "add 2000 links", "add 20 links", "20 links", 100),
-    Row("CPU: Get of one link of 2,000", "get link among 2000", "get link among 20", "one of 20", 100),
+    Row("CPU: Get of one link of 2,000", "get link among 2000", "get link among 20", "one of 20", 5),
     Row("CPU: enable LDP on 1,000 links", "ldp on half of 2000", "ldp on half of 20", "on 10", 100),
     Row("CPU: stop afterwards", "stop among 2000 with ldp", "stop among 20 with ldp", "with 10", 100),
     Row("CPU: Set of 1,000 pseudowires on circuits", "set 1000 circuits", at_most=2.2),

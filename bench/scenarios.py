@@ -3,7 +3,21 @@
 from collections.abc import Callable
 from functools import partial
 
-from bench import bgp, events, gso, guest, links, management, packets, pseudowires, repair, scale, signalling, terminal
+from bench import (
+    bgp,
+    config_files,
+    events,
+    gso,
+    guest,
+    links,
+    management,
+    packets,
+    pseudowires,
+    repair,
+    scale,
+    signalling,
+    terminal,
+)
 from bench.testbed import Options, Samples
 
 SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
@@ -12,7 +26,8 @@ SCENARIOS: dict[str, list[Callable[[Options], Samples]]] = {
     "mixed": [partial(signalling.other_prefixes, shape="mixed")],
     "memory": [signalling.ten_peers],
     "get": [partial(management.get, size="small"), partial(management.get, size="large")],
-    "show": [terminal.show],
+    "show": [terminal.show, terminal.other_tables],
+    "apply": [config_files.apply],
     "fec-events": [events.fec_events],
     "close": [events.session_close],
     "delay": [events.during_set, events.during_get],
