@@ -7,11 +7,18 @@ import pytest
 from tests.forwarding.dataplane.test_kernel import assert_all_passed
 from tests.support import qemu
 
-NAMES = ("test_bpf", "test_bpf_beside_host", "test_counters", "test_repairs", "nics_in_guest")
+NAMES = (
+    "test_bpf",
+    "test_bpf_beside_host",
+    "test_bpf_behind_firewall",
+    "test_counters",
+    "test_repairs",
+    "nics_in_guest",
+)
 FILES = [f"tests/forwarding/dataplane/{name}.py" for name in NAMES]
 TIMEOUT = 1500
 
-pytestmark = [pytest.mark.interop, pytest.mark.needs(*qemu.NEEDS, "ethtool"), pytest.mark.timeout(TIMEOUT + 300)]
+pytestmark = [pytest.mark.interop, pytest.mark.needs(*qemu.NEEDS, "ethtool", "nft"), pytest.mark.timeout(TIMEOUT + 300)]
 
 
 @pytest.fixture(scope="module")

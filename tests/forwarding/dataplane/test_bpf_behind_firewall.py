@@ -6,6 +6,7 @@ import socket
 import pytest
 
 from lab import wait_for, wait_until_equal
+from tests.emulated import is_guest
 from tests.forwarding.dataplane.bench import FAMILIES, both_versions
 from tests.forwarding.dataplane.switch import Switch
 from tests.forwarding.dataplane.whole_lsp import address
@@ -57,6 +58,8 @@ def path_mtu(router, destination, version):
 
 def test_a_bridged_hosts_full_size_ipv6_arrives_once_the_host_has_fragmented_it(row, firewall):
     host, ingress, egress = row
+    if is_guest():
+        ingress.run("/run/modprobe", "br_netfilter")
     if not os.path.exists("/proc/sys/net/bridge"):
         unavailable("this kernel has not loaded br_netfilter")
     with host.socket(socket.AF_INET6, socket.SOCK_DGRAM) as out, egress.socket(out.family, out.type) as into:
