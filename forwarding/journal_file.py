@@ -22,8 +22,10 @@ T = TypeVar("T")
 
 Edit = tuple[tuple[str, ...], Any]  # the members that lead to a value in the JSON, and the value; None removes it
 
-_PLAIN, _AMENDED = 1, 2  # the formats. In the second, lists of edits follow the document, framed as in RFC 7464.
-_SEPARATOR = b"\x1e"
+# The formats. The second ends with a list of lists of edits, each on a line of its own. It is JSON too, so that an
+# earlier release sees its number.
+_PLAIN, _AMENDED = 1, 2
+_EDITS_BEGIN, _EDITS_END = b',"edits":[[]\n', b"]}"
 _AMEND_FROM_BYTES = 1024  # a smaller file stays plain, which earlier releases read too
 _SO_NETNS_COOKIE = 71
 
@@ -58,7 +60,8 @@ class JournalFile(Generic[T]):
         """The stored changes; None if there are none that apply here. Raises UnknownFormatError."""
         try:
             self._saved = self._path.read_bytes()
-            document, *amendments = self._saved.split(_SEPARATOR)
+            head, has_edits, edits = self._saved.partition(_EDITS_BEGIN)
+            document, amendments = head + b"}" if has_edits else head, edits.split(b"\n")[:-1]
             if (found := msgspec.json.decode(document, type=_Format).format) not in (_PLAIN, _AMENDED):
                 raise UnknownFormatError(f"{self._path} has format {found}; this lsrd reads formats 1 and 2")
             stored = msgspec.json.decode(document, type=_Stored)
@@ -78,7 +81,7 @@ class JournalFile(Generic[T]):
         """As `save(whole())`, where only the edits are new. On average its cost does not depend on the rest."""
         if not edits and not self._is_behind:
             return
-        record = _SEPARATOR + msgspec.json.encode(edits) + b"\n"
+        record = b"," + msgspec.json.encode(edits) + b"\n"
         if len(record) <= self._room:
             self._saved = None
             with contextlib.suppress(OSError):
@@ -92,6 +95,8 @@ class JournalFile(Generic[T]):
         room = len(encoded) if for_edits and len(encoded) >= _AMEND_FROM_BYTES else 0
         stored = _Stored(_AMENDED if room else _PLAIN, self._network, Raw(encoded))
         content = b"" if changes is None else msgspec.json.encode(stored)
+        if room:
+            content = content.removesuffix(b"}") + _EDITS_BEGIN + _EDITS_END
         try:
             if content and content != self._saved:
                 with replacing(self._path) as file:
@@ -105,19 +110,20 @@ class JournalFile(Generic[T]):
 
 
 def _append(path: Path, record: bytes) -> bool:
-    """Add to a file that exists, and return whether all was written. Raises OSError."""
-    descriptor = os.open(path, os.O_WRONLY | os.O_APPEND)
+    """Add to the edits of a file, and return whether all was written. Raises OSError."""
+    descriptor = os.open(path, os.O_WRONLY)
     try:
-        return os.write(descriptor, record) == len(record)
+        os.lseek(descriptor, -len(_EDITS_END), os.SEEK_END)
+        return os.write(descriptor, record + _EDITS_END) == len(record + _EDITS_END)
     finally:
         os.close(descriptor)
 
 
 def _amended(document: Raw, amendments: list[bytes]) -> bytes:
-    """The JSON with its edits. One that a crash cut short is left out: its change was not yet made."""
+    """The JSON with the edits of these whole lines. If a line was cut short, its change was not yet made."""
     tree = msgspec.json.decode(document)
-    for record in (each for each in amendments if each.endswith(b"\n")):
-        for (*parents, member), value in msgspec.json.decode(record, type=list[Edit]):
+    for record in amendments:
+        for (*parents, member), value in msgspec.json.decode(record[1:], type=list[Edit]):
             parent = functools.reduce(operator.getitem, parents, tree)
             parent[member] = value
             if value is None:

@@ -56,7 +56,7 @@ def test_a_record_that_a_crash_cut_short_costs_no_other(tmp_path):
     expected, size = dict(journal.originals), path.stat().st_size
     journal.remember("last", "off")
     content = path.read_bytes()
-    for length in range(size, len(content)):
+    for length in range(size - 2, len(content) - 2):
         path.write_bytes(content[:length])
         later = Journal(tmp_path)
         assert later.originals == expected
@@ -67,8 +67,8 @@ def test_a_record_that_a_crash_cut_short_costs_no_other(tmp_path):
 @pytest.mark.parametrize("record", [b"7", b"[[[], 1]]", b'[[["no", "such"], 1]]', b'[[["plane", "x"], 1]]', b"\xff"])
 def test_a_damaged_record_is_reported(tmp_path, caplog, record):
     large_journal(tmp_path)
-    with (tmp_path / "dataplane.json").open("ab") as file:
-        file.write(b"\x1e" + record + b"\n")
+    path = tmp_path / "dataplane.json"
+    path.write_bytes(path.read_bytes()[:-2] + b"," + record + b"\n]}")
     assert Journal(tmp_path).originals == {}
     assert "dataplane.json is unreadable" in caplog.text
 
@@ -80,11 +80,13 @@ def test_a_file_that_was_lost_is_written_whole(tmp_path):
     assert Journal(tmp_path).originals == journal.originals
 
 
-def test_a_small_journal_and_one_after_a_stop_are_plain_json(tmp_path):
+def test_an_earlier_release_can_read_the_format_and_a_small_journal_or_one_after_a_stop(tmp_path):
     path = tmp_path / "dataplane.json"
     large_journal(tmp_path, 20)
     assert json.loads(path.read_text())["format"] == 1
-    with large_journal(tmp_path).saved_once():
+    journal = large_journal(tmp_path)
+    assert json.loads(path.read_text())["format"] == 2
+    with journal.saved_once():
         pass
     assert json.loads(path.read_text())["format"] == 1
 
