@@ -9,7 +9,7 @@ from typing import Annotated
 import msgspec
 import typer
 
-from ipc.settings import DEFAULT_STATE_DIR, Settings
+from ipc.settings import DEFAULT_STATE_DIR, DEFAULT_WATCHDOG_SECONDS, Settings
 
 
 class DataPlane(StrEnum):
@@ -57,7 +57,7 @@ def run(
     log_format: Annotated[LogFormat, typer.Option(help="How to write each log line.")] = LogFormat.TEXT,
     watchdog: Annotated[
         float, typer.Option(metavar="SECONDS", min=1, max=3600, help="Restart a process that hangs this long.")
-    ] = 15,
+    ] = DEFAULT_WATCHDOG_SECONDS,
 ) -> None:
     """Run the router in the foreground."""
     if insecure and (tls_cert or tls_key or tls_client_ca):
