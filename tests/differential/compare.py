@@ -1,6 +1,7 @@
 """Runs a scenario, and says how LDP's network differs from plain IP's."""
 
 import contextlib
+import re
 
 from tests.differential.links import LINKS
 from tests.differential.probes import DELIVERED, TOO_BIG, Datagram, Prober
@@ -12,8 +13,11 @@ class BadScenario(Exception):
     """Plain IP does not work in it, so it can show nothing."""
 
 
-def differences(net, scenario, pace):
-    """Every complaint, as a line of text. The network is clear again afterwards."""
+def differences(net, scenario, pace, expected=None):
+    """Every complaint, as a line of text. The network is clear again afterwards.
+
+    The reasons for the failures that were expected, and did occur, are added to the list `expected`.
+    """
     if scenario.endangers_kernel and not is_guest():
         raise RuntimeError(f"{scenario} has a tunnel and a small MTU, so it runs only in a guest")
     with contextlib.ExitStack() as stack:
@@ -26,13 +30,25 @@ def differences(net, scenario, pace):
         plain = _record_plain_ip(prober)
         prober.open_old_sockets()
         net.enable_ldp()
-        found = [*_compare(prober, plain), *_idle_counters(net)]
+        found = [*_unexpected(prober, plain, scenario, expected), *_idle_counters(net)]
         for setup in scenario.setups:
             if setup.disturbs:
                 prober.open_old_sockets()
                 setup.disturb(net)
-                found += [f"after the disturbance, {line}" for line in _compare(prober, plain)]
+                found += [f"after the disturbance, {line}" for line in _unexpected(prober, plain, scenario, expected)]
         return [*found, *_tracebacks(net)]
+
+
+def _unexpected(prober, plain, scenario, expected):
+    found = list(_compare(prober, plain))
+    for limit in filter(None, (setup.expected_failure(prober.net) for setup in scenario.setups)):
+        others = [line for line in found if not re.search(limit.pattern, line)]
+        if others == found:
+            others.append(f"an expected failure did not occur: {limit.reason}")
+        elif expected is not None:
+            expected.append(limit.reason)
+        found = others
+    return found
 
 
 def _tracebacks(net):

@@ -19,13 +19,16 @@ def run(scenarios, dataplane, length=4, pace=NATIVE):
         net = Network(lab, dataplane, length)
         print(f"routers run on the {net.dataplane} data plane", flush=True)
         for scenario in scenarios:
-            started = time.monotonic()
+            started, expected = time.monotonic(), []
             try:
-                found = differences(net, scenario, pace)
+                found = differences(net, scenario, pace, expected)
             except BadScenario as error:
                 found = [f"plain IP does not work: {error}"]
-            verdict = f"{'FAILED' if found else 'PASSED'} {scenario} in {time.monotonic() - started:.0f} s"
-            print(verdict, *found, sep="\n  ", flush=True)
+            verdict = "FAILED" if found else "XFAILED" if expected else "PASSED"
+            reasons = (f"expected: {reason}" for reason in dict.fromkeys(expected))
+            print(
+                f"{verdict} {scenario} in {time.monotonic() - started:.0f} s", *found, *reasons, sep="\n  ", flush=True
+            )
             passed &= not found
     return passed
 

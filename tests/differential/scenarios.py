@@ -44,14 +44,12 @@ class Scenario:
     def random(cls, chance, in_guest):
         """A few set-ups that go together, on three links of any kinds that the kernel has."""
         setups, links = ([n for n, each in t.items() if in_guest or not each.needs_guest] for t in (SETUPS, LINKS))
-        if in_guest:  # on `kernel`, an LSP that ends behind it shows one more hop
-            setups.remove("ingress-qdisc")
         while True:
             names = set(chance.sample(setups, chance.randint(2, 6)))
             if names & _AT_BORDER:  # a router that only switches labels shows no packet to netfilter
                 names.add("no-ldp")
             scenario = cls(tuple(name for name in SETUPS if name in names), tuple(chance.choices(links, k=3)))
-            if scenario.is_possible() and (in_guest or not (scenario.needs_guest or scenario.meets_limit_of_bpf())):
+            if scenario.is_possible() and (in_guest or not scenario.needs_guest):
                 return scenario
 
     def __str__(self):
@@ -69,7 +67,7 @@ class Scenario:
     @property
     def endangers_kernel(self):
         """Whether it has a tunnel and a small MTU. A fault of ours in fragmenting that can stop a machine."""
-        return self.has_tunnel and "small-mtu" in self.setup_names
+        return "vxlan6" in self.setup_names or (self.has_tunnel and "small-mtu" in self.setup_names)
 
     @property
     def has_tunnel(self):
@@ -85,16 +83,7 @@ class Scenario:
         kinds = self.link_kinds(3)
         if any(setup in self.setup_names and kinds[at] is LINKS[link] for setup, at, link in _CONFLICTS_WITH_LINKS):
             return False
-        if _AT_BORDER & {*self.setup_names} and kinds[2] is LINKS["bridge"] and not kinds[1].carries_labels:
-            return False  # br_netfilter forgets the size of the fragments that conntrack has joined
         first = kinds[0]
         if "ecmp" in self.setup_names and not first.carries_labels:  # the next router would send "too big", as above
             return False
         return first.is_ethernet or not any(setup.needs_ethernet for setup in self.setups)
-
-    def meets_limit_of_bpf(self):
-        """Whether a firewall drops the error that tells the kernel an LSP's MTU, where that shows. See the manual."""
-        names = {*self.setup_names}
-        if "small-mtu" in names and names & {"firewall", "egress-firewall"}:
-            return True
-        return "border-firewall" in names and self.link_kinds(3)[2] is LINKS["bridge"]

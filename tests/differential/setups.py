@@ -3,6 +3,7 @@
 import re
 import signal
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from tests.differential.links import LINKS
 from tests.differential.network import BORDER, EGRESS, FAMILIES, GROUP, INGRESS, TRANSIT
@@ -39,6 +40,13 @@ def _on_first_link(net, host, beside):
     return end
 
 
+class Limit(NamedTuple):
+    """What plain IP does and an LSP cannot. The test requires complaints that match the pattern."""
+
+    pattern: str
+    reason: str
+
+
 class Setup:
     is_tunnel = False
     needs_guest = False
@@ -47,6 +55,9 @@ class Setup:
 
     def apply(self, net):
         raise NotImplementedError
+
+    def expected_failure(self, net):
+        """The Limit that this set-up must meet in a network as it was built, if any."""
 
 
 @dataclass
@@ -172,6 +183,13 @@ class IngressQdisc(Setup):
         net.counts_in_transit = False  # on `kernel` likewise, but only the counting needs them
         net.flow("through ifb", net.west, net.east, meter=meter)
 
+    def expected_failure(self, net):
+        """An LSP ends at the second router if the third has no label for it."""
+        ends_there = 1 in net.plain_links or net.routers[2] not in net.ldp_interfaces
+        if net.dataplane != "kernel" or 0 in net.plain_links or not ends_there:
+            return None
+        return Limit(": traceroute: ", "without the companion, a label is popped by way of lo, which is one more hop")
+
 
 @dataclass
 class TunnelOverLsp(Setup):
@@ -188,10 +206,6 @@ class TunnelOverLsp(Setup):
     def apply(self, net):
         tunnel, routers = LINKS[self.kind], (net.routers[INGRESS], net.routers[EGRESS])
         mtu = 1500 - tunnel.overhead - (20 if self.family == 6 else 0)
-        # On any path that is 4 octets short Linux drops what it may not fragment. On `kernel`, any VXLAN that
-        # leaves no room loses one fragmented IPv6 datagram of a host.
-        if self.family == 6 or tunnel.sets_df or (self.kind, net.dataplane) == ("vxlan", "kernel"):
-            mtu -= 4
 
         def create(net, *ends):
             tunnel.between(net, {end: net.address(end.node)[self.family] for end in ends}, mtu)
@@ -203,6 +217,15 @@ class TunnelOverLsp(Setup):
         name = f"in {self.kind} over IPv{self.family}"
         net.flow(f"routers {name}", near, far, fec="host", tunnelled=True)
         net.flow(f"hosts {name}", west, east, fec="host", tunnelled=True)
+
+    def expected_failure(self, net):
+        """It takes a label on the first link, which is there if the next router has one to give."""
+        is_labelled = 0 not in net.plain_links and net.routers[TRANSIT] in net.ldp_interfaces
+        if not is_labelled or not (LINKS[self.kind].sets_df or (self.kind, net.dataplane) == ("vxlan", "kernel")):
+            return None
+        probes = "a f|TCP" if self.family == 6 else "a f" if self.kind == "gre" else "a fragmented datagram"
+        reason = "the tunnel leaves no room for the label, and Linux drops what it may not fragment"
+        return Limit(f"in {self.kind} over IPv{self.family}, IPv.: ({probes})", reason)
 
 
 class Ipsec(Setup):

@@ -1,6 +1,7 @@
 """Every set-up and every kind of link, on both data planes. `python -m tests.differential` repeats one scenario."""
 
 import random
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -12,7 +13,7 @@ from tests.differential.network import EGRESS, Network
 from tests.differential.probes import NATIVE
 from tests.differential.runner import GUEST_SCENARIO_SECONDS, GUEST_START_SECONDS, run_in_guest
 from tests.differential.scenarios import Scenario
-from tests.differential.setups import SETUPS, Setup
+from tests.differential.setups import SETUPS, Limit, Setup
 from tests.support import REPOSITORY, qemu
 
 TOOLS = ("root", "nft", "tc", "ethtool")
@@ -27,7 +28,9 @@ ON_BPF = [
     "border-snat+no-ldp+transit-killed/veth,veth,bridge",
     f"{POLICY_RULES}+container+egress-stops/veth",
     "shaping+container+more-specific+default-route/bridge,macvlan,vxlan",
-    "vxlan+vxlan6+explicit-null+pseudowire/wire",
+    "vxlan+explicit-null+pseudowire/wire",
+    "firewall+egress-firewall+small-mtu/veth",
+    "border-firewall+no-ldp/veth,tun,bridge",
     "ecmp+transit-stops/veth",
     "snat+small-mtu+transit-killed/veth",
     "ingress-qdisc+host-routes-only/veth",
@@ -41,6 +44,7 @@ IN_GUEST = {
         f"{AT_THE_BORDER}+default-route+pseudowire/wire",
         f"{POLICY_RULES}+container+more-specific/bridge,macvlan",
         "vxlan+vxlan6+gre+wireguard+ipsec+explicit-null/bond,vxlan",
+        "ingress-qdisc+no-ldp/veth",
         "ecmp+host-routes-only+egress-stops/tun-pi,tun",
         "shaping+transit-killed/gre,wireguard",
         "snat+firewall+ingress-qdisc+transit-stops/veth,e1000",
@@ -106,12 +110,29 @@ def test_differences_are_noticed(net, monkeypatch):
     assert "IPv6" not in found
 
 
+@pytest.mark.needs(*TOOLS)
+def test_an_expected_failure_must_occur_and_excuses_no_other(net, monkeypatch):
+    class Hopeless(Setup):
+        def apply(self, net):
+            pass
+
+        def expected_failure(self, net):
+            return Limit("IPv4: the path lost", "no luck")
+
+    monkeypatch.setitem(SETUPS, "sabotage", Sabotage())
+    monkeypatch.setitem(SETUPS, "hopeless", Hopeless())
+    expected = []
+    found = "\n".join(differences(net, Scenario.parse("sabotage+hopeless"), NATIVE, expected))
+    assert (found.count("an expected failure did not occur: no luck"), expected) == (1, ["no luck"])
+    assert "a full-size datagram" in found and "the path lost" not in found
+
+
 @in_guest(ON_AUTO_IN_GUEST)
 def test_ldp_changes_nothing_on_what_auto_picks_under_debians_kernel():
     qemu.require_kernel()
     passed, output = run_in_guest(ON_AUTO_IN_GUEST, "auto")
     assert passed, output
-    assert "routers run on the kernel data plane" in output
+    assert "routers run on the bpf data plane" in output
 
 
 @pytest.fixture(scope="module")
@@ -128,6 +149,8 @@ def guest_output():
 @in_guest(max(IN_GUEST.values(), key=len))
 @pytest.mark.parametrize(("dataplane", "scenario"), [(name, each) for name in IN_GUEST for each in IN_GUEST[name]])
 def test_ldp_changes_nothing_under_debians_kernel(guest_output, dataplane, scenario):
+    if expected := re.search(rf"XFAILED {re.escape(scenario)} .*\n  expected: (.*)", guest_output[dataplane]):
+        pytest.xfail(expected[1])
     assert f"PASSED {scenario} " in guest_output[dataplane], guest_output[dataplane]
 
 
