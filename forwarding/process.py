@@ -68,6 +68,8 @@ async def main(settings: Settings) -> None:
     except (DataplaneError, UnknownFormatError) as error:
         raise process.FatalError(str(error)) from None
     log.info("data plane: %s (%s)", plane.name, plane.reason)
+    if plane.is_waiting:
+        log.info("an earlier run left another data plane or other maps, which forward until ours has all entries")
     manager = Manager(settings, plane, journals, index)
     try:
         await manager.run()
@@ -91,7 +93,7 @@ class Manager:
         self._ip_state = api.ip_state_table()
         self._reconciler: HostReconciler | None = None
         self._lfib: LfibManager | None = None
-        self._converged = asyncio.Event()
+        self._converged, self._knows_ldp = asyncio.Event(), False
         self._status_due, self._cleanup_due = asyncio.Event(), asyncio.Event()
         self._host_problems: list[str] | None = None  # finding them takes a look at every MPLS interface
         self._tasks = asyncio.TaskGroup()
@@ -106,6 +108,7 @@ class Manager:
             mirrors=[*tables.ldp.tables, signalling.bindings],
             receives=api.CatchUp,
             on_message=self._catch_up,
+            on_synced=self._on_ldp_synced,
         )
         self._agent = Link(
             me,
@@ -163,21 +166,31 @@ class Manager:
     async def leave_zebra(self) -> None:
         """Take our labels off zebra's routes, unless graceful restart wants them kept."""
         if self._lfib:
-            await self._lfib.zebra.close(self._tables.ldp.settings.value.keep_at_stop)
+            await self._lfib.zebra.close(self._keeps_forwarding())
 
     def stop(self) -> None:
         """Undo our changes to the host, unless graceful restart wants them kept. The circuits stay closed."""
-        keep = self._tables.ldp.settings.value.keep_at_stop
+        keep = self._keeps_forwarding()
         self._journals.ports.close_again()
         with contextlib.ExitStack() as then:
             then.callback(self._plane.close, keep_forwarding=keep)
             if keep:
-                log.info("graceful restart is on: the data plane, addresses and static routes stay as they are")
+                why = "graceful restart is on" if self._knows_ldp else "graceful restart may be on"
+                log.info("%s: the data plane, addresses and static routes stay as they are", why)
                 return
             self._journals.zebra.save(None)
             then.callback(self._plane.circuits.unload, keep_closed=True)
             if self._reconciler:
                 self._reconciler.restore()  # first, since the host's events that it reads may reach the data plane
+
+    def _keeps_forwarding(self) -> bool:
+        """Whether a stop leaves the data plane. One that was found forwarding stays until LDP has said otherwise."""
+        if self._knows_ldp:
+            return self._tables.ldp.settings.value.keep_at_stop
+        return self._plane.adopted or self._plane.is_waiting
+
+    def _on_ldp_synced(self) -> None:
+        self._knows_ldp = True
 
     def _start(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.create_task(work)

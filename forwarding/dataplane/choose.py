@@ -6,11 +6,13 @@ from pathlib import Path
 from forwarding.dataplane import Dataplane, DataplaneError
 from forwarding.dataplane.journal import Journal
 from forwarding.dataplane.kernel import sysctls
-from forwarding.dataplane.kernel_only import link_for_kernel_only
+from forwarding.dataplane.kernel_only import why_kernel_is_needed
 from forwarding.dataplane.none import NoDataplane
 from ipc.fec_table import FecIndex
 
 log = logging.getLogger(__name__)
+
+_BEST = "it is the fastest, and works here"
 
 
 def open_dataplane(choice: str, state_dir: Path, index: FecIndex | None = None) -> Dataplane:
@@ -20,7 +22,12 @@ def open_dataplane(choice: str, state_dir: Path, index: FecIndex | None = None) 
         return _open_best(journal, index)
     if choice == "none" and journal.plane:
         log.info("removing the %s data plane that an earlier run left", journal.plane)
-        _open(journal.plane, journal, index).close()
+        try:
+            _open(journal.plane, journal, index).close()
+        except DataplaneError:
+            if not journal.replaced:
+                raise
+            _open(journal.replaced, journal, index).close()
     try:
         plane = _open(choice, journal, index)
     except DataplaneError as error:
@@ -31,22 +38,22 @@ def open_dataplane(choice: str, state_dir: Path, index: FecIndex | None = None) 
 
 def _open_best(journal: Journal, index: FecIndex | None) -> Dataplane:
     left_running = journal.plane
-    if left_running == "bpf":  # if that fails now, `kernel` might lack what the configuration needs
+    if left_running == "bpf" and not journal.replaced:  # `kernel` might lack what the configuration needs
         plane = _open(left_running, journal, index)
-        plane.reason = "adopted from an earlier run"
+        plane.reason = "adopted from an earlier run" if plane.adopted else _BEST
         return plane
-    obstacle = link_for_kernel_only() if sysctls.DIRECTORY.exists() else ""
+    obstacle = why_kernel_is_needed(journal) if sysctls.DIRECTORY.exists() else ""
     reasons = [f"not bpf: {obstacle}"] if obstacle else []
     for name in ("kernel", "bpf") if obstacle else ("bpf", "kernel"):
         try:
             plane = _open(name, journal, index)
         except DataplaneError as error:
-            if name == left_running:  # it may still forward, and `none` would deny that
-                raise
             reasons.append(f"not {name}: {error}")
         else:
-            plane.reason = "; ".join(reasons[-1:]) or "it is the fastest, and works here"
+            plane.reason = "; ".join(reasons[-1:]) or _BEST
             return plane
+    if left_running:  # it may still forward, and `none` would deny that
+        raise DataplaneError("; ".join(reasons[-2:]))
     plane = NoDataplane(journal.state_dir)
     plane.is_last_resort, plane.reason = True, "; ".join(reasons[-2:])
     return plane

@@ -106,11 +106,14 @@ class LfibManager:
         """Have the data plane forward. If another has done so until now, ours must have every entry first."""
         was_waiting = self._plane.is_waiting
         if was_waiting:
-            await self.bgp.catch_up()
+            moved = asyncio.Event()  # the old data plane follows no change
+            self.host.interfaces.watch(lambda changed: moved.set() if self.interfaces.mtus.keys() & changed else None)
+            self.rib.table.watch(lambda *_: moved.set())
+            await self.bgp.catch_up(moved.is_set)
             await self.join.join_pending()
         await self._plane.take_over()
         if was_waiting:
-            log.info("the %s data plane has taken over from what an earlier run left", self._plane.name)
+            log.info("the %s data plane has taken over, and its counters start at zero", self._plane.name)
 
     async def catch_up(self) -> None:
         """Wait until the data plane has all that LDP has told us, or for a while if changes keep coming."""

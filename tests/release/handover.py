@@ -20,11 +20,11 @@ _GRACEFUL = {"enabled": True, "reconnect-time": 300, "recovery-time": 300, "forw
 class Network:
     def __init__(self, lab, dataplane, source):
         self.a, self.b, self.c = self.routers = a, b, c = line(lab, dataplane)
-        west, east = lab.links
+        self.west, _ = west, east = lab.links
         for end in (west.a, west.b, east.a, east.b):
             end.node.ip(f"link set {end.interface} mtu 1600")
         c.ip(f"address add {HIDDEN} dev lo")
-        daemons = add_frr(lab, a, c), add_frr(lab, c, a)
+        self.daemons = add_frr(lab, a, c), add_frr(lab, c, a)
         self.hosts = attach_host(lab, a, "h1", 1), attach_host(lab, c, "h2", 2)
         for near, far, host in ((a, c, "h1"), (c, a, "h2")):
             near.config["lsrd-pseudowires:pseudowires"] = {"pseudowire": [pseudowire(f"to-{host}", far.loopback)]}
@@ -41,7 +41,7 @@ class Network:
                     "static-lsp": [lsps[router]]
                 }
             router.source, router.start_timeout = source, PATIENCE
-        for each in (*daemons, *self.routers):
+        for each in (*self.daemons, *self.routers):
             each.start()
         wait_reaches(a, c, timeout=PATIENCE)
         wait_for(lambda: reaches(self.hosts[0], self.hosts[1].address), "the pseudowire", PATIENCE)

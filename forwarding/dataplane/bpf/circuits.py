@@ -37,7 +37,7 @@ class BpfCircuits(Circuits):
         self._failures: dict[int, str] = {}  # by link
         self._circuits: set[int] = set()
         self._core: set[int] = set()
-        self._deadline_ns = 0
+        self._deadline_ns, self._has_taken_over = 0, False
         self._retry_due = asyncio.Event()
         self._events = Events([], 1 << 18, self._process_tc_events)
 
@@ -67,6 +67,8 @@ class BpfCircuits(Circuits):
                 self._programs, self._load_failure = CircuitPrograms(self._links, self._beside), ""
                 self.needs_neighbors = not self._beside.has_veth_and_neighbors
                 self.expire_at(self._deadline_ns)
+                if self._has_taken_over:  # loading failed until now
+                    self._programs.take_over()
         except DataplaneError as error:
             self._load_failure = f"pseudowires cannot be forwarded: {error}"
             self._retry_due.set()
@@ -74,6 +76,7 @@ class BpfCircuits(Circuits):
 
     def take_over(self) -> bool:
         """As `Dataplane.take_over`. Returns whether the pseudowires need the veth pair."""
+        self._has_taken_over = True
         if self._programs:
             self._programs.take_over()
         return self._programs is not None

@@ -27,6 +27,10 @@ class Links:
             raise DataplaneError(f"there is no interface with index {ifindex}")
         return self._interfaces[ifindex]
 
+    def accepting(self) -> list[Interface]:
+        """The links on which labelled packets may arrive."""
+        return [link for link in self._interfaces.values() if link.mpls_input and link.ifindex != LOOPBACK_IFINDEX]
+
     def update(self, interface: Interface) -> None:
         """Add or change a link. Raises DataplaneError."""
         self._interfaces[interface.ifindex] = interface

@@ -23,7 +23,7 @@ from forwarding.dataplane.bpf.steering import SteeringRoutes, remove_nexthop_obj
 from forwarding.dataplane.bpf.tc import EGRESS, INGRESS, Filters
 from forwarding.dataplane.bpf.veth import VethPair, find_ends
 from forwarding.dataplane.journal import Journal, lock_namespace
-from forwarding.dataplane.kernel import leftovers
+from forwarding.dataplane.kernel import leftovers, sysctls
 from forwarding.dataplane.route_table import RouteTable, loss_problem
 from forwarding.netlink.socket import Netlink
 from ipc.fec_table import Column, FecIndex, FecTable
@@ -67,7 +67,8 @@ class BpfDataplane(Dataplane):
         """Set up the veth pair with its programs, and take over the links of an earlier process."""
         is_left = bool(find_ends() or self._journal.plane == "kernel" or self._journal.replaced)
         self.is_waiting = self._filters.holds = is_left and not self.adopted
-        self._journal.begin_replacing(self.name)
+        if not self.is_waiting:
+            self._journal.begin_replacing(self.name)
         ends = self._ends = self._veth.set_up()
         _, uniform, self._seed, *_ = layout.SETTINGS.unpack(self._programs.maps["settings"].get(layout.ONLY_KEY) or b"")
         if not self.adopted:
@@ -80,6 +81,7 @@ class BpfDataplane(Dataplane):
             (ends.gso_path, EGRESS): "lsrd_push",
         }
         self._attach_to_veth()
+        self._journal.begin_replacing(self.name)  # only now if we wait, so that a failure leaves the old one in charge
         self._routes.add_lsp_ping_blackhole()
         self._steering = SteeringRoutes(self._routes, self._netlink, ends.slow_path)
         self._steering.holds = self.is_waiting
@@ -155,7 +157,7 @@ class BpfDataplane(Dataplane):
             self.on_lost(Kind.PREFIX, list(lost))
 
     def why_unusable(self, link: api.Interface) -> str:
-        is_known = len(link.mac) == layout.ETH_ALEN or link.point_to_point
+        is_known = layout.has_known_framing(link)
         return super().why_unusable(link) or ("" if is_known else "it is neither Ethernet nor point-to-point")
 
     def set_interface(self, interface: Interface) -> None:
@@ -253,7 +255,16 @@ class BpfDataplane(Dataplane):
     def problems(self) -> list[str]:
         if problem := self._veth_problem():
             return [problem]
-        return list(filter(None, (*self._links.problems(), *self._steering_problems(), self._veth.rps_problem)))
+        problems = *self._links.problems(), *self._steering_problems(), self._veth.rps_problem, self._others_problem()
+        return list(filter(None, problems))
+
+    def _others_problem(self) -> str:
+        """Say so if the kernel drops the labels that we leave to it."""
+        if not (_kernel_has_labels() and leftovers.others_have_labels(self._netlink)):
+            return ""
+        closed = sorted(link.name for link in self._links.accepting() if sysctls.input_problem(link.ifindex))
+        problem = f"another program has label routes, but net.mpls.conf.*.input is 0 for {', '.join(closed)}"
+        return problem if closed else ""
 
     def _steering_problems(self) -> list[str]:
         self._routes.changes.collect()

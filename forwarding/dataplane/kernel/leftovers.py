@@ -15,6 +15,12 @@ DUMP_LABELS = route_header(c.AF_MPLS)
 _SLICE = 1024
 
 
+def others_have_labels(netlink: Netlink) -> bool:
+    """Whether another program has a route for a label that is not reserved."""
+    found = (body for body in netlink.dump(c.RTM_GETROUTE, DUMP_LABELS) if not routes.is_ours(body))
+    return any(routes.decode_key(body)[0] >= FIRST_LABEL for body in found)
+
+
 def remove(netlink: Netlink, journal: Journal) -> Iterator[None]:
     """Remove the label routes and restore the settings, step by step. Raises DataplaneError."""
     early_end.LoopbackFilter(netlink, journal).detach(c.LOOPBACK_IFINDEX)

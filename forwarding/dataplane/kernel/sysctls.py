@@ -6,6 +6,7 @@ from pathlib import Path
 
 from forwarding.dataplane import DataplaneError
 from forwarding.dataplane.journal import Journal
+from forwarding.netlink.constants import LOOPBACK_IFINDEX
 
 DIRECTORY = Path("/proc/sys/net/mpls")
 TABLE_SIZE, TTL_PROPAGATE = "platform_labels", "ip_ttl_propagate"
@@ -68,6 +69,15 @@ def is_off(path: Path) -> bool:
     with contextlib.suppress(DataplaneError):
         return read(path) == "0"
     return False
+
+
+def has_input_for_us(journal: Journal) -> bool:
+    """Whether a link other than lo accepts labelled packets only because we have wanted that."""
+    paths = {ifindex: _input_path(ifindex) for ifindex, _ in socket.if_nameindex() if ifindex != LOOPBACK_IFINDEX}
+    return any(
+        path and (read(path) == _ON_FOR_US or journal.originals.get(f"{_INPUT}{ifindex}") == "0")
+        for ifindex, path in paths.items()
+    )
 
 
 def links_with_input() -> set[int]:

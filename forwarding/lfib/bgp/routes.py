@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import logging
+import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from msgspec import Struct
@@ -26,11 +28,13 @@ from ipc.fec import IPV6_BASE
 from ipc.fec_table import FecTable, partition
 from ipc.table import Table
 
+log = logging.getLogger(__name__)
+
 _BATCH = 4096
 _GATHER_SECONDS = 0.005  # for the kernel's event and zebra's message about a route to meet, and for a batch to fill
 # A route whose next hops zebra has not named is left as it is for a while, and only then to IP routing.
 NAMING_SECONDS, CONNECTING_SECONDS = 2.0, 60.0
-_LISTING_SECONDS = 30.0
+LISTING_SECONDS = 30.0
 
 
 class _Via(Struct, frozen=True, cache_hash=True):
@@ -94,11 +98,24 @@ class BgpRoutes:
             tasks.create_task(self._run_pending())
             tasks.create_task(self._run_unnamed())
 
-    async def catch_up(self) -> None:
-        """Wait until the routes known so far are installed, with the next hops that zebra names in good time."""
-        if self.from_zebra.expected and self._rib.bgp_routes:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self.from_zebra.complete.wait(), _LISTING_SECONDS)
+    async def catch_up(self, is_urgent: Callable[[], bool]) -> None:
+        """Wait until the routes known so far are installed, with the next hops that zebra names in good time.
+
+        A zebra that has fallen silent is given up as soon as something else `is_urgent`.
+        """
+        named = self.from_zebra
+        if named.expected and self._rib.bgp_routes and not named.complete.is_set():
+            log.info("waiting up to %.0f s for zebra to name the next hops of BGP's routes", LISTING_SECONDS)
+            began = heard_at = time.monotonic()
+            heard = len(named.cells)
+            while not named.complete.is_set():
+                if heard != (heard := len(named.cells)):
+                    heard_at = time.monotonic()
+                now = time.monotonic()
+                if now > began + LISTING_SECONDS or (now > heard_at + NAMING_SECONDS and is_urgent()):
+                    log.warning("zebra has not listed BGP's routes, so those that it has not named follow no LSP")
+                    break
+                await asyncio.sleep(_GATHER_SECONDS)
         await self._apply_pending()
 
     def collect_and_retry(self) -> bool:

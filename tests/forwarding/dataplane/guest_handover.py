@@ -2,8 +2,10 @@
 
 import pytest
 
-from forwarding.dataplane import Kind
+from forwarding.dataplane import OWN_LINKS, DataplaneError, Kind
+from forwarding.dataplane.choose import open_dataplane
 from ipc import fec
+from tests.forwarding.dataplane.switch import Switch
 from tests.forwarding.dataplane.transfer import Stream
 from tests.forwarding.dataplane.whole_lsp import Line, host_state
 
@@ -41,6 +43,36 @@ def test_no_packet_is_lost_even_if_the_first_attempt_crashes_and_nothing_is_left
         assert taken_over ^ without_own_links(host_state(switch.node)) == set()
     for switch in line.switches:
         switch.close()
+
+
+def test_kernel_stays_in_charge_if_bpf_cannot_start(lab):
+    router = lab.host("router")
+    lab.link(router, lab.host("other"))
+    switch = Switch(lab, router, "kernel").open()
+    switch.label(100)
+    switch.close(keep_forwarding=True)
+    router.ip(f"link add {OWN_LINKS[0]} type bridge")
+    with router.entered():
+        with pytest.raises(DataplaneError, match="cannot set up the veth pair"):
+            open_dataplane("bpf", router.directory)
+        plane = open_dataplane("auto", router.directory)
+        assert (plane.name, plane.is_waiting, list(plane.keys(Kind.LABEL))) == ("kernel", False, [100])
+        plane.close()
+
+
+def test_auto_stays_on_kernel_while_label_routes_of_others_rely_on_it_and_bpf_reports_those(lab):
+    router = lab.host("router")
+    link = lab.link(router, lab.host("other"))
+    switch = Switch(lab, router, "kernel").open()
+    router.ip(f"-M route add 300 as 100 via inet {link.b.address}")
+    switch.close(keep_forwarding=True)
+    switch.name = "auto"
+    assert (switch.open().plane.name, "label routes of another program" in switch.plane.reason) == ("kernel", True)
+    switch.close()
+    assert switch.open().problems() == ["another program has label routes, but net.mpls.conf.*.input is 0 for to-other"]
+    router.sysctl("net.mpls.conf.to-other.input", 1)
+    assert (switch.plane.name, switch.problems()) == ("bpf", [])
+    switch.close()
 
 
 def without_own_links(state):

@@ -28,7 +28,7 @@ class Column:
             return
         self._extend(max(rows) // PAGE_CELLS + 1)
         old = list(map(self.cells.__getitem__, rows))
-        if old == values:
+        if old == list(values):
             return
         deque(map(self.cells.__setitem__, rows, values), maxlen=0)
         if errors := self._write_pages(set(map(floordiv, rows, repeat(PAGE_CELLS)))):

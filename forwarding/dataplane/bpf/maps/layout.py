@@ -8,6 +8,7 @@ from itertools import accumulate, repeat
 
 from msgspec import Struct
 
+from forwarding import api
 from forwarding.api.inspection import Flow
 from forwarding.dataplane import Action, Interface, Kind, Path
 from forwarding.label_stack import BOTTOM_OF_STACK, pack_entry, unpack_entry
@@ -189,6 +190,11 @@ def pack_interface(interface: Interface) -> bytes:
     mtus = interface.mtu, min(interface.mtu, interface.maximum_labeled_packet or interface.mtu)
     ethernet = len(interface.mac) == ETH_ALEN
     return _INTERFACE.pack(interface.mac, interface.mpls_input, ethernet, *mtus, interface.ipv4, interface.ipv6)
+
+
+def has_known_framing(link: api.Interface) -> bool:
+    """Whether the programs can read and write a link's frames."""
+    return len(link.mac) == ETH_ALEN or link.point_to_point
 
 
 def is_ethernet(interface: bytes) -> bool:
