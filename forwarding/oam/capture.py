@@ -12,6 +12,7 @@ from forwarding import classic_bpf as bpf
 from forwarding.classic_bpf import Step
 from forwarding.ip import ETH_P_IP, ETH_P_IPV6
 from forwarding.label_stack import BOTTOM_OF_STACK, ETH_P_MPLS
+from forwarding.netlink.constants import LOOPBACK_IFINDEX
 from forwarding.oam.packet import CHANNEL_HEADER_SIZE
 from forwarding.oam.sockets import ANCILLARY_OCTETS, MAX_PACKET_OCTETS, RECEIVE_BUFFER_OCTETS
 
@@ -37,6 +38,8 @@ def _request_filter() -> list[Step | str]:
     After the labels there may be the header of a pseudowire's associated channel.
     """
     program: list[Step | str] = [
+        Step(bpf.LOAD, bpf.IFINDEX),
+        Step(bpf.IF_EQUAL, LOOPBACK_IFINDEX, then="drop"),  # what the kernel has popped by way of lo was seen before
         Step(bpf.LOAD, bpf.PACKET_TYPE),
         Step(bpf.IF_EQUAL, socket.PACKET_HOST, then="for us"),
         Step(bpf.LOAD, bpf.MARK),

@@ -28,6 +28,7 @@ PRETEXT = b"lsrd measures the MTU of an LSP"
 
 _REMEMBERED = 256  # destinations
 _PATH_MTU_OPTIONS = {4: (socket.IPPROTO_IP, 14), 16: (socket.IPPROTO_IPV6, 24)}  # IP_MTU and IPV6_MTU, by address size
+_HOP_LIMIT_OPTIONS = {4: (socket.IPPROTO_IP, socket.IP_TTL), 16: (socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS)}
 _FLOW_LABELS_TRIED = 64
 _UDP = struct.Struct("!HHH2x")
 
@@ -51,6 +52,7 @@ class PathMtus:
             size = mtu + 1 - (ip.IPV4 if len(source) == 4 else ip.IPV6).size
             for is_sent in (False, True):
                 if is_sent:
+                    pretext.setsockopt(*_HOP_LIMIT_OPTIONS[len(source)], 1)  # in case another path has room for it
                     pretext.send(PRETEXT.rjust(size - _UDP.size, b"\0"))
                 # Linux notes an IPv6 MTU for one of a route's next hops, which it picks by the flow label in the error.
                 for flow_label in range(1 if len(source) == 4 else _FLOW_LABELS_TRIED):

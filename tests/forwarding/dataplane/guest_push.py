@@ -35,14 +35,14 @@ class Row:
         self.third.run("ethtool", "-K", "to-far", "tso", "off")
         self.host.ip("link set to-ingress mtu 1400")
 
-    def carry(self, sender, source, version, depth=1):
-        """Send a megabyte without a retransmission, and return the size of the largest frame at `third`."""
+    def carry(self, sender, source, version, depth=1, megabytes=1):
+        """Send data that `third` does not drop, and return the size of the largest frame at `third`."""
         switch, destination = self.first_switch, address(self.far, version)
         switch.prefix(destination, switch.path(self.links[1], 100, *[102] * (depth - 1), version=version))
         with self.third.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.htons(MPLS)) as tap:
             tap.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 24)
             dropped = self.third.ip_json("-s link show to-far")[0]["stats64"]["tx"]["dropped"]
-            transfer(sender, source, self.far, destination, 1)
+            transfer(sender, source, self.far, destination, megabytes)
             assert self.third.ip_json("-s link show to-far")[0]["stats64"]["tx"]["dropped"] == dropped
             sizes = []
             with pytest.raises(BlockingIOError):
@@ -66,6 +66,20 @@ def row():
 def test_gso_packets_stay_whole_under_up_to_three_labels_and_linux_can_segment_them(row, version, depth):
     largest = row.carry(row.host, address(row.host, version), version, depth)
     assert (largest > LONGEST_FRAME) == (depth <= 3)
+
+
+def test_big_tcp_over_ipv6_leaves_as_whole_segments(row):
+    row.host.ip("link set to-ingress gso_max_size 185000")
+    row.ingress.ip("link set to-second gso_max_size 185000")
+    before = retransmissions(row.host)
+    for _ in range(3):  # the window must grow first
+        row.carry(row.host, row.host.loopback6, 6, megabytes=4)
+    row.host.ip("link set to-ingress gso_max_size 65536")
+    assert retransmissions(row.host) - before < 20
+
+
+def retransmissions(node):
+    return int(node.run("nstat", "-asz", "TcpRetransSegs").stdout.split()[2])
 
 
 def test_each_segment_is_counted_at_the_ingress_and_in_transit(row):

@@ -1,5 +1,6 @@
 """The router's own tunnels over an LSP that leaves no room for its label. test_kernel.py runs this under QEMU."""
 
+import contextlib
 import random
 import socket
 
@@ -10,14 +11,7 @@ from tests.forwarding.dataplane.transfer import transfer
 from tests.forwarding.dataplane.whole_lsp import Line, address
 
 _IP_MTU_DISCOVER, _DONT = 10, 0
-TUNNELS = {
-    "vxlan id 1 dstport 4789": (6, 70),
-    "vxlan id 1 dstport 8472 df set": (4, 50),
-    "gre ttl 64": (4, 24),
-    "ipip ttl 64": (4, 20),
-    "ip6gre": (6, 52),
-    "ip6tnl mode any": (6, 48),
-}
+OVERLAY = "vxlan id 1 dstport 4789", 6, 70
 
 
 @pytest.fixture(scope="module")
@@ -25,27 +19,52 @@ def line():
     with Lab() as lab:
         line = Line(lab, "bpf")
         line.provision()
-        for switch in line.switches:  # so that no process helps
-            switch.close(keep_forwarding=True)
         yield line
+        for switch in line.switches:
+            switch.close()
 
 
-@pytest.mark.parametrize("kind", TUNNELS)
-def test_full_size_packets_cross(line, kind):
-    (version, overhead), ends = TUNNELS[kind], line.nodes[1:5:3]
+@contextlib.contextmanager
+def tunnel(line, kind, version, overhead):
+    """From the first router to the last, and the largest datagram that fits."""
+    ends = line.nodes[1:5:3]
     for number, (near, far) in enumerate((ends, ends[::-1]), 1):
         outer = f"local {address(near, version)} remote {address(far, version)}"
+        near.ip(f"-{version} route flush cache")
         near.ip(f"link add over up mtu {1500 - overhead} type {kind} {outer}")
         near.ip(f"address add 192.0.2.{number}/24 dev over")
     try:
-        transfer(ends[0], "192.0.2.1", ends[1], "192.0.2.2", 1)
-        with ends[0].socket(kind=socket.SOCK_DGRAM) as out, ends[1].socket(kind=socket.SOCK_DGRAM) as into:
-            into.bind(("192.0.2.2", 0))
-            into.settimeout(30)
-            out.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _DONT)
-            for size in (1500 - overhead - 28, 4000):
-                out.sendto(data := random.Random(size).randbytes(size), into.getsockname())
-                assert into.recv(9000) == data
+        yield *ends, 1500 - overhead - 28
     finally:
         for each in ends:
             each.ip("link delete over")
+
+
+def send_without_df(near, far, sizes):
+    with near.socket(kind=socket.SOCK_DGRAM) as out, far.socket(kind=socket.SOCK_DGRAM) as into:
+        into.bind(("192.0.2.2", 0))
+        into.settimeout(3)
+        out.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _DONT)
+        for size in sizes:
+            out.sendto(data := random.Random(size).randbytes(size), into.getsockname())
+            assert into.recv(9000) == data
+
+
+def test_vxlan_over_ipv6_is_fragmented(line):
+    with tunnel(line, *OVERLAY) as (near, far, largest):
+        transfer(near, "192.0.2.1", far, "192.0.2.2", 1)
+        send_without_df(near, far, [largest, 4000])
+
+
+@pytest.mark.xfail(strict=True, raises=TimeoutError, reason="Linux drops it once it knows the path MTU")
+def test_vxlan_over_ipv6_is_fragmented_after_tcp_between_its_ends(line):
+    with tunnel(line, *OVERLAY) as (near, far, largest):
+        transfer(near, near.loopback6, far, far.loopback6, 1)
+        send_without_df(near, far, [largest])
+
+
+def test_tcp_finds_the_mtu_of_a_tunnel_with_df_whose_far_end_joins_no_fragments(line):
+    with tunnel(line, "gre ttl 64", 4, 24) as (near, far, _):
+        for limit in ("low", "high"):
+            far.sysctl(f"net.ipv4.ipfrag_{limit}_thresh", 0)
+        transfer(near, "192.0.2.1", far, "192.0.2.2", 1)

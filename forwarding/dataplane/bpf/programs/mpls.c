@@ -339,7 +339,7 @@ GLOBAL int impose(struct __sk_buff *skb, struct packet *p, const struct group *g
 	if (largest_packet(skb, p) > mtu) {
 		if (!in_slow_path)
 			return to_slow_path(skb, p, config, routed);
-		return may_fragment(p) || is_of_own_tunnel(p) ? fragment(skb, p, mtu) : report_at_ingress(skb, p, path, mtu);
+		return may_fragment(p) || is_own_overlay(p) ? fragment(skb, p, mtu) : report_at_ingress(skb, p, path, mtu);
 	}
 	p->ttl = p->version == 4 ? p->v4.ttl : p->v6.ttl;
 	/* The class is the IP precedence. */

@@ -17,14 +17,10 @@
 #define MAX_SHRINK 4088 /* octets removed by one call of skb_adjust_room */
 
 #define ICMP 1
-#define IPV4_IN_IP 4
 #define TCP 6
 #define UDP 17
-#define IPV6_IN_IP 41
 #define FRAGMENT_HEADER 44
-#define GRE 47
 #define ICMPV6 58
-#define DESTINATION_OPTIONS 60
 #define SCTP 132
 #define LSP_PING_PORT 3503
 #define DONT_FRAGMENT 0x4000
@@ -353,12 +349,15 @@ INLINE long extend_link_header(struct __sk_buff *skb, __u32 labels)
 	return prepend(skb, 4 * labels) || skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, sizeof protocol, 0);
 }
 
-/* The size of an IP packet, or of its GSO segments. Unknown unless they are TCP: a tunnel's have more headers. */
+/*
+ * The size of an IP packet, or of its GSO segments. Unknown unless they are TCP: a tunnel's have more headers. So is
+ * that of BIG TCP with a jumbo option, which Linux removes wrongly if it segments under labels.
+ */
 INLINE __u32 largest_packet(const struct __sk_buff *skb, const struct packet *p)
 {
 	if (!skb->gso_size)
 		return skb->len - payload_at(p);
-	return p->protocol == TCP ? p->headers + skb->gso_size : ~0u;
+	return p->protocol == TCP && (p->version == 4 || p->v6.protocol == TCP) ? p->headers + skb->gso_size : ~0u;
 }
 
 INLINE __u32 ip_protocol(const struct packet *p)
@@ -406,19 +405,16 @@ INLINE int may_fragment(const struct packet *p)
 }
 
 /*
- * Whether it is the outer packet of a tunnel of this router's: IP in IP, GRE, or VXLAN or Geneve on a usual port. Once
- * the kernel knew the LSP's MTU it would drop those that are too big, and tell few of the inner senders, or none.
+ * Whether it is the router's own VXLAN or Geneve over IPv6, on a usual port. We fragment that, as Linux does over IPv4.
+ * If it knew the LSP's MTU it would drop such a packet, and tell no host whose IPv4 it had routed into the tunnel.
  */
-INLINE int is_of_own_tunnel(const struct packet *p)
+INLINE int is_own_overlay(const struct packet *p)
 {
-	__u32 protocol = p->protocol == DESTINATION_OPTIONS ? (__u8)p->transport : p->protocol;
 	__u32 port = net32(p->transport) & 0xffff;
 
-	if (p->origin || (p->version == 6 && !p->v6.protocol))
+	if (p->origin || p->version != 6 || p->v6.protocol != UDP)
 		return 0;
-	if (p->protocol == UDP)
-		return port == 4789 || port == 4790 || port == 6081 || port == 8472;
-	return protocol == IPV4_IN_IP || protocol == IPV6_IN_IP || protocol == GRE;
+	return port == 4789 || port == 4790 || port == 6081 || port == 8472;
 }
 
 INLINE int is_ip(const struct __sk_buff *skb)

@@ -310,6 +310,17 @@ GLOBAL __u32 last_label(struct __sk_buff *skb, struct packet *p, int counting)
 	return 0;
 }
 
+/* Whether the labels cover an echo request, and the first or last has no TTL left (RFC 8029 section 4.3). */
+GLOBAL int is_expired_request(struct __sk_buff *skb, __u32 depth)
+{
+	struct packet p = { .link_header = ETH_HLEN, .depth = depth };
+
+	if ((label_entry(skb, 0) & TTL_BITS) > 1 && (label_entry(skb, depth - 1) & TTL_BITS) > 1)
+		return 0;
+	parse_ip(skb, &p, 0);
+	return is_echo_request(&p) && p.protocol == UDP && net16(p.transport >> 16) == LSP_PING_PORT;
+}
+
 INLINE int from_core(struct __sk_buff *skb, __u32 link_header)
 {
 	struct packet p = { .link_header = link_header };
@@ -325,7 +336,7 @@ INLINE int from_core(struct __sk_buff *skb, __u32 link_header)
 		last_label(skb, &p, 1);
 	if ((skb->vlan_present && skb_vlan_pop(skb)) || (!link_header && add_link_header(skb)))
 		return TC_ACT_SHOT;
-	return decapsulate(skb, pw, p.depth);
+	return is_expired_request(skb, p.depth) ? to_responder(skb) : decapsulate(skb, pw, p.depth);
 }
 
 SEC("tc") int lsrd_from_core(struct __sk_buff *skb)

@@ -60,7 +60,7 @@ GLOBAL int kernel_may_push(struct __sk_buff *skb, const struct packet *p)
 
 	if (!skb->gso_size)
 		return trial >> 32 != p->hash || trial & 1;
-	__u64 due = (__u64)p->hash << 32 | (__u32)(ktime_get_coarse_ns() >> TRIAL_PERIOD << 1);
+	__u64 due = (__u64)p->hash << 32 | (__u32)((ktime_get_coarse_ns() + p->hash) >> TRIAL_PERIOD << 1);
 
 	if ((trial & ~1ull) != due) {
 		prepare_push(skb, 0, 1);

@@ -61,7 +61,7 @@ INLINE __u32 fragment_headers(const struct packet *p)
 	return p->version == 4 ? 4 * (p->v4.version_length & 15) : sizeof p->v6 + sizeof(struct fragment_header);
 }
 
-/* Makes an IPv6 packet without labels or hop-by-hop options its own only fragment (RFC 8200 section 4.5). */
+/* Makes an IPv6 packet without labels or extension headers its own only fragment (RFC 8200 section 4.5). */
 GLOBAL int add_fragment_header(struct __sk_buff *skb, const struct packet *p)
 {
 	if (!p)
@@ -118,10 +118,8 @@ GLOBAL int keep_fragment(struct __sk_buff *skb, __u32 task)
 	__u32 more = header + offset + size < (p.version == 4 ? net16(p.v4.length) : sizeof p.v6 + net16(p.v6.length));
 
 	if (p.version == 4) {
-		__u32 place = (net16(p.v4.fragment) & ~DONT_FRAGMENT) + offset / 8;
-
 		change_ipv4(&p.v4, &p.v4.length, net16(header + size));
-		change_ipv4(&p.v4, &p.v4.fragment, net16(place | (more ? MORE_FRAGMENTS : 0)));
+		change_ipv4(&p.v4, &p.v4.fragment, net16((net16(p.v4.fragment) + offset / 8) | (more ? MORE_FRAGMENTS : 0)));
 	} else {
 		__be16 place = net16(offset | more);
 

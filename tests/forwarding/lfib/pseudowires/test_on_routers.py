@@ -1,5 +1,6 @@
 """Pseudowires on whole routers with the bpf data plane: h1 - r1 = r2 - r3 - h2."""
 
+import contextlib
 import json
 import socket
 import struct
@@ -287,6 +288,24 @@ def test_a_request_for_a_reply_in_the_channel_is_checked_and_answered_there(net,
             pass
     assert int.from_bytes(reply[18:22]) >> 12 == state(net.r1)["local-label"]
     assert (reply[38:46], reply[48:50], reply[58], reply[60]) == (far + near, (4000).to_bytes(2), 2, code)
+
+
+def test_a_request_whose_ttl_ends_at_the_pseudowires_label_is_answered(net):
+    net.r3.gnmi.update(f"{OAM}/enable", True)
+    near, far = (socket.inet_aton(router.loopback) for router in (net.r2, net.r3))
+    request = Echo(type=1, reply_mode=2, handle=9, sequence=1, fecs=(TargetFec(10, near + far + bytes(6)),))
+    mac = bytes.fromhex(net.r3.ip_json("link show to-r2")[0]["address"].replace(":", ""))
+    with raw_socket(net.r2, "to-r3") as link, net.r2.socket(kind=socket.SOCK_DGRAM) as replies:
+        replies.bind((net.r2.loopback, 4000))
+        replies.settimeout(0.2)
+        packet = Packet((Label(state(net.r3)["local-label"], ttl=1),), near, b"\x7f\0\0\1", request.encode(False), 4000)
+
+        def answer():
+            link.send(mac + SOURCE + b"\x88\x47" + packet.encode())
+            with contextlib.suppress(TimeoutError):
+                return replies.recv(2000)
+
+        assert wait_for(answer)[4] == 2  # an echo reply
 
 
 def test_a_monitor_follows_the_pseudowire(net):
