@@ -7,9 +7,11 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from lab import wait_for
+from tests.emulated import is_guest
 
 _CHUNK = 1 << 20
 _TIMEOUT = 60
+_PAUSE_SECONDS = 0.01 if is_guest() else 0.001  # between datagrams; a few streams would take all of a guest's CPU
 
 
 def transfer(sender, source, receiver, destination, megabytes):
@@ -68,7 +70,7 @@ class Stream:
         wait_for(lambda: self.carried > enough or self.lost, "more datagrams")
 
     def _run(self):
-        while not self._done.wait(0.001):
+        while not self._done.wait(_PAUSE_SECONDS):
             try:
                 self._out.sendto(b"x", self._into.getsockname())
                 self.carried += len(self._into.recv(1))
