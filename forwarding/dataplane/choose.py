@@ -12,8 +12,6 @@ from ipc.fec_table import FecIndex
 
 log = logging.getLogger(__name__)
 
-_BEST = "it is the fastest, and works here"
-
 
 def open_dataplane(choice: str, state_dir: Path, index: FecIndex | None = None) -> Dataplane:
     """Open `auto`, `kernel`, `bpf` or `none`. Raises DataplaneError, with the cause, if it does not work here."""
@@ -40,7 +38,7 @@ def _open_best(journal: Journal, index: FecIndex | None) -> Dataplane:
     left_running = journal.plane
     if left_running == "bpf" and not journal.replaced:  # `kernel` might lack what the configuration needs
         plane = _open(left_running, journal, index)
-        plane.reason = "adopted from an earlier run" if plane.adopted else _BEST
+        plane.reason = "adopted from an earlier run" if plane.adopted else "an earlier run used it"
         return plane
     obstacle = why_kernel_is_needed(journal) if sysctls.DIRECTORY.exists() else ""
     reasons = [f"not bpf: {obstacle}"] if obstacle else []
@@ -50,7 +48,7 @@ def _open_best(journal: Journal, index: FecIndex | None) -> Dataplane:
         except DataplaneError as error:
             reasons.append(f"not {name}: {error}")
         else:
-            plane.reason = "; ".join(reasons[-1:]) or _BEST
+            plane.reason = "; ".join(reasons[-1:]) or "it is the fastest, and works here"
             return plane
     if left_running:  # it may still forward, and `none` would deny that
         raise DataplaneError("; ".join(reasons[-2:]))

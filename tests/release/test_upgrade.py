@@ -77,7 +77,7 @@ def test_json_outputs_keep_their_members(network, release):
 def test_what_the_release_changed_on_the_host_is_undone(network):
     """The last test, since it stops the router."""
     r1 = network.r1
-    assert "adopted" in network.json("show", "system")["dataplane-reason"]
+    assert "an earlier run" in network.json("show", "system")["dataplane-reason"]
     network.set(delete=["lsrd-pseudowires:pseudowires"])
     network.set(delete=["ietf-routing:routing"])
     network.set(delete=["ietf-interfaces:interfaces"])
