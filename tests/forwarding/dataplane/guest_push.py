@@ -1,5 +1,6 @@
 """TCP whose labels the kernel pushes for bpf, which takes the module act_mpls. test_kernel.py runs this under QEMU."""
 
+import contextlib
 import socket
 
 import pytest
@@ -8,13 +9,29 @@ from forwarding.dataplane import OWN_LINKS, Kind
 from ipc import fec
 from lab import Lab
 from tests.forwarding.dataplane.bench import both_versions
-from tests.forwarding.dataplane.frames import MPLS
+from tests.forwarding.dataplane.frames import MPLS, packed
 from tests.forwarding.dataplane.switch import Switch
 from tests.forwarding.dataplane.transfer import transfer
 from tests.forwarding.dataplane.whole_lsp import address
 
 LONGEST_FRAME = 1514
-_SO_RCVBUFFORCE = 33
+_SO_RCVBUFFORCE, _ETH_P_ALL = 33, 3
+
+
+def tap(node, protocol):
+    made = node.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.htons(protocol))
+    made.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 26)
+    return made
+
+
+def frames(made):
+    """The size and the start of each frame that has come by a link other than lo."""
+    start = bytearray(64)
+    with contextlib.suppress(BlockingIOError):
+        while True:
+            size, (link, *_) = made.recvfrom_into(start, 0, socket.MSG_TRUNC)
+            if link != "lo":
+                yield size, bytes(start)
 
 
 class Row:
@@ -39,15 +56,11 @@ class Row:
         """Send data that `third` does not drop, and return the size of the largest frame at `third`."""
         switch, destination = self.first_switch, address(self.far, version)
         switch.prefix(destination, switch.path(self.links[1], 100, *[102] * (depth - 1), version=version))
-        with self.third.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.htons(MPLS)) as tap:
-            tap.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 24)
+        with tap(self.third, MPLS) as at_third:
             dropped = self.third.ip_json("-s link show to-far")[0]["stats64"]["tx"]["dropped"]
             transfer(sender, source, self.far, destination, megabytes)
             assert self.third.ip_json("-s link show to-far")[0]["stats64"]["tx"]["dropped"] == dropped
-            sizes = []
-            with pytest.raises(BlockingIOError):
-                while True:
-                    sizes.append(tap.recv_into(bytearray(1), 1, socket.MSG_TRUNC))
+            sizes = [size for size, _ in frames(at_third)]
         assert sum(sizes) > 1 << 20
         return max(sizes)
 
@@ -69,17 +82,16 @@ def test_gso_packets_stay_whole_under_up_to_three_labels_and_linux_can_segment_t
 
 
 def test_big_tcp_over_ipv6_leaves_as_whole_segments(row):
-    row.host.ip("link set to-ingress gso_max_size 185000")
-    row.ingress.ip("link set to-second gso_max_size 185000")
-    before = retransmissions(row.host)
-    for _ in range(3):  # the window must grow first
-        row.carry(row.host, row.host.loopback6, 6, megabytes=4)
-    row.host.ip("link set to-ingress gso_max_size 65536")
-    assert retransmissions(row.host) - before < 20
-
-
-def retransmissions(node):
-    return int(node.run("nstat", "-asz", "TcpRetransSegs").stdout.split()[2])
+    """Linux would corrupt them when `third` removes the jumbo option under the labels."""
+    senders = ((row.host, "to-ingress"), (row.ingress, "to-second"), (row.second, "to-third"))
+    for node, link in senders:
+        node.ip(f"link set {link} gso_max_size 185000")
+    with tap(row.far, _ETH_P_ALL) as at_far:
+        row.carry(row.host, row.host.loopback6, 6, megabytes=8)
+        starts = {(frame[12:14], frame[42:58]) for size, frame in frames(at_far) if size > 1000}
+    for node, link in senders:
+        node.ip(f"link set {link} gso_max_size 65536")
+    assert starts == {(MPLS.to_bytes(2), packed(row.far.loopback6))}
 
 
 def test_each_segment_is_counted_at_the_ingress_and_in_transit(row):
