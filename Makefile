@@ -70,7 +70,7 @@ $(BIN)/uv:
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q uv
 
-.venv/installed: pyproject.toml constraints.txt $(wildcard forwarding/dataplane/bpf/programs/*.[ch]) | $(BIN)/uv
+.venv/installed: pyproject.toml hatch_build.py constraints.txt $(wildcard forwarding/dataplane/bpf/programs/*.[ch]) | $(BIN)/uv
 	$(BIN)/uv pip install -q -p .venv --compile-bytecode --reinstall-package lsrd -c constraints.txt -e '.[dev]'
 	@touch $@
 

@@ -31,6 +31,8 @@ def _compile(root: Path, source: str, target: Path) -> None:
     includes = [f"-I{headers / name}" for name in ("any-linux-any", "x86-linux-any")]
     # -g makes the BTF that describes the maps. v3 is the instruction set that Linux 5.1 and later run.
     flags = ["-target", "bpfel-freestanding", "-mcpu=v3", "-O2", "-g", "-Wall"]
+    # The verifier of Linux 6.18 can fail, with a warning, where a helper is the first to write a variable.
+    flags += ["-ftrivial-auto-var-init=zero"]
     flags += ["-fdebug-compilation-dir=.", f"-fdebug-prefix-map={headers}=include"]
     # Beside its final place, so that a router that starts meanwhile never reads half an object.
     with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory(dir=target.parent) as drafts:
