@@ -31,3 +31,10 @@ def guest_run():
 @pytest.mark.parametrize("file", FILES)
 def test_bpf_under_debians_kernel(guest_run, file):
     assert_all_passed(file, *guest_run)
+
+
+def test_bpf_under_the_kernel_of_debian_13():
+    """Each release of Linux has a verifier of its own."""
+    qemu.require_kernel("trixie")
+    command = [sys.executable, "-m", "tests.forwarding.dataplane.in_guest", FILES[0]]
+    assert_all_passed(FILES[0], *qemu.run_in_guest(command, TIMEOUT, "trixie"))
