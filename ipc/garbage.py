@@ -56,7 +56,15 @@ class Collector:
         self._busy = False  # what a tick itself freezes is no sign of work
 
     def _freeze_if_many(self, phase: str, _: object) -> None:
-        if phase == "stop" and len(gc.get_objects()) >= _FREEZE_FROM_OBJECTS:
+        if phase == "stop" and _count_unfrozen() >= _FREEZE_FROM_OBJECTS:
             gc.freeze()
             self._busy = True
             self._full_at = min(self._full_at, self._ticks + _FULL_AFTER_TICKS)
+
+
+def _count_unfrozen() -> int:
+    """`len(gc.get_objects())` in one step, so that no other thread runs while the list exists.
+
+    The list refers to any tuple that a thread is still filling, which then could not grow: a SystemError.
+    """
+    return sum(map(len, map(gc.get_objects, [None])))

@@ -1,6 +1,8 @@
 import gc
 import sys
 import weakref
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
@@ -59,3 +61,14 @@ def test_frozen_cycles_are_freed_within_an_hour(collector):
     assert cycle()
     collector.tick()
     assert not cycle()
+
+
+def test_a_collection_does_not_break_a_tuple_that_another_thread_is_making(collector, request):
+    request.addfinalizer(partial(sys.setswitchinterval, sys.getswitchinterval()))
+    sys.setswitchinterval(1e-6)
+    kept = [[] for _ in range(10_000)]  # counting them outlasts a thread's turn
+    with ThreadPoolExecutor() as pool:
+        made = pool.submit(lambda: sum(len(tuple(each for each in kept)) for _ in range(200)))
+        while not made.done():
+            gc.collect(0)
+    assert made.result() == 200 * len(kept)
