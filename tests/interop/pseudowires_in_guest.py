@@ -3,6 +3,8 @@
 import json
 from types import SimpleNamespace
 
+import pytest
+
 from lab import wait_for
 from lab.config import ldp_config, root_config
 from tests.forwarding.dataplane.transfer import Stream, transfer
@@ -27,9 +29,10 @@ def mac(node, interface):
     return node.ip_json(f"link show {interface}")[0]["address"]
 
 
-def test_an_end_built_from_tc_actions_exchanges_frames_with_a_vlan_circuit(lab):
-    """On the data plane that `auto` picks. The far end pushes a label that ends here above the pseudowire's."""
-    router, far = lab.router("r", dataplane="auto"), lab.host("far")
+@pytest.mark.parametrize(("asked", "used"), [("auto", "bpf"), ("kernel", "kernel")])
+def test_an_end_built_from_tc_actions_exchanges_frames_with_a_vlan_circuit(lab, asked, used):
+    """The far end pushes a label that ends here above the pseudowire's."""
+    router, far = lab.router("r", dataplane=asked), lab.host("far")
     core = lab.link(router, far)
     widen(core)
     h1, h2 = attach_host(lab, router, "h1", 1), attach_host(lab, far, "h2", 2)
@@ -60,7 +63,7 @@ def test_an_end_built_from_tc_actions_exchanges_frames_with_a_vlan_circuit(lab):
     router.config = with_pseudowire({"ietf-routing:routing": {"ietf-mpls:mpls": mpls}}, entry)
     before = router.run("tc", "qdisc", "show").stdout
     lab.start()
-    assert "data plane: kernel" in router.log()
+    assert f"data plane: {used}" in router.log()
     wait_for(lambda: reaches(h1, h2.address), timeout=SLOWLY)
     transfer(h1, h1.address, h2, h2.address, 1)
     transfer(h2, h2.address, h1, h1.address, 1)

@@ -16,4 +16,4 @@ def test_pseudowires_under_debians_kernel():
     qemu.require_kernel()
     command = [sys.executable, "-m", "tests.forwarding.dataplane.in_guest", "tests/interop/pseudowires_in_guest.py"]
     status, output = qemu.run_in_guest([*command, f"--timeout={TIMEOUT}"], TIMEOUT)
-    assert (status, "2 passed" in output) == (0, True), output
+    assert (status, "3 passed" in output) == (0, True), output
