@@ -16,6 +16,7 @@ Request = tuple[int, int, bytes]  # type, flags, payload
 
 _SOL_NETLINK, _ADD_MEMBERSHIP, _CAP_ACK, _EXT_ACK, _GET_STRICT_CHK = 270, 1, 10, 11, 12
 _SO_RCVBUFFORCE = 33
+_RECEIVE_FLAGS = int(socket.MSG_DONTWAIT | socket.MSG_TRUNC)
 _NLMSG_NOOP = 1
 _NLMSGERR_ATTR_MSG = 1
 _READ_BYTES = 1 << 17  # dumps come in 32 KiB pieces, but one link with many functions may need more
@@ -96,7 +97,7 @@ class Netlink:
     def receive(self) -> bytes:
         """The next datagram, or nothing if none waits. Raises OSError(ENOBUFS) once after events were lost."""
         try:
-            size = self.socket.recv_into(self._buffer, 0, socket.MSG_DONTWAIT | socket.MSG_TRUNC)
+            size = self.socket.recv_into(self._buffer, 0, _RECEIVE_FLAGS)
         except BlockingIOError:
             return b""
         if size > _READ_BYTES:
