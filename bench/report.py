@@ -231,10 +231,10 @@ def table(results: Results, *, goals: bool) -> str:
 def chart(results: Results) -> str:
     """An SVG bar chart of the ratios to FRR."""
     bars = [(row.work, ratio) for row in ROWS if row.against == "FRR" and (ratio := row.result(results))]
-    left, step, height = 230, 24, 24 * len(bars) + 50
+    left, step, height = 280, 24, 24 * len(bars) + 50
     scale = 400 / math.ceil(max([1.0, *(ratio for _, ratio in bars)]))
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="700" height="{height}" style="font:13px sans-serif">',
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="750" height="{height}" style="font:13px sans-serif">',
         '<rect width="100%" height="100%" fill="white"/>',
         '<text x="10" y="20" font-weight="bold">lsrd as a share of FRR (shorter is better)</text>',
         f'<path d="M{left + scale} 28V{height - 8}" stroke="#888" stroke-dasharray="4"/>',
